@@ -1,0 +1,43 @@
+"""Every bound on what a publisher can make us do."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from difflib import get_close_matches
+from typing import Self
+
+from rpvalidator.model.errors import InputError
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    object_bytes: int = 20_000_000
+    download_bytes: int = 4_000_000_000  # one RRDP file once decoded, or one rsync transfer
+    notification_bytes: int = 20_000_000
+    expansion: int = 100  # how many times gzip may multiply a large download
+    deltas: int = 300  # when more are needed, the snapshot is taken
+    redirects: int = 5
+
+    depth: int = 32  # CA certificates below a trust anchor
+    paths: int = 8  # times one certificate is followed with the same resources and depth
+    repositories: int = 1_000  # for each trust anchor
+    objects: int = 5_000_000  # for each trust anchor, and in each repository
+    manifest_entries: int = 500_000
+    point_payloads: int = 1_000_000  # from one publication point
+    aspa_providers: int = 10_000  # for one customer
+    router_asns: int = 1_000  # in one router certificate
+
+    connect_seconds: int = 15
+    silence_seconds: int = 30
+    repository_seconds: int = 900
+    run_seconds: int = 3_600
+
+    def with_overrides(self, overrides: Mapping[str, int]) -> Self:
+        names = [field.name for field in fields(self)]
+        changes = {name.replace("-", "_"): value for name, value in overrides.items()}
+        for name, value in changes.items():
+            if name not in names:
+                (nearest,) = get_close_matches(name, names, 1, cutoff=0)
+                raise InputError(f"there is no limit {name!r}; did you mean {nearest!r}?")
+            if type(value) is not int or not 0 < value < 2**53:
+                raise InputError(f"the limit {name} must be a positive whole number, not {value!r}")
+        return replace(self, **changes)

@@ -1,0 +1,44 @@
+"""A repository as the cache knows it."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Breach
+
+
+class Transport(StrEnum):
+    RRDP = "rrdp"
+    RSYNC = "rsync"
+    MIRROR = "mirror"
+
+
+class Address(NamedTuple):
+    """A notification URI, or an rsync module. Objects belong to the address that served them."""
+
+    transport: Transport
+    uri: str
+
+
+@dataclass(frozen=True, slots=True)
+class Edition:
+    """Which version of a repository is held. rsync and mirrors have only the notes."""
+
+    session: str | None = None
+    serial: int = 0
+    etag: str | None = None
+    last_modified: str | None = None
+    delta_hashes: dict[int, str] = field(default_factory=dict)  # RFC 9697 3
+    notes: tuple[tuple[Breach, str], ...] = ()  # what was odd about it, and the action taken
+
+
+@dataclass(frozen=True, slots=True)
+class Health:
+    """How fetching has gone. These times are the real clock's, whatever `--at` says."""
+
+    fetched_at: float | None = None  # the last success
+    attempted_at: float | None = None
+    seconds: float = 0.0  # that the last attempt took
+    failing_since: float | None = None
+    failures: int = 0  # in a row
+    error: Breach | None = None

@@ -1,0 +1,324 @@
+"""The catalogue: every code a finding can have. Codes are stable once released."""
+
+from enum import StrEnum
+from typing import Self
+
+
+class Severity(StrEnum):
+    ERROR = "error"  # an object was rejected
+    WARNING = "warning"  # a point or a repository is in trouble; the action says what that cost
+    NOTICE = "notice"  # nothing was lost
+
+
+ERROR, WARNING, NOTICE = Severity
+
+
+class Rule(StrEnum):
+    """Each member is a code, the clause behind it, what is wrong, a severity and a letter."""
+
+    code: str
+    reference: str
+    summary: str
+    severity: Severity
+    letter: str | None
+
+    def __new__(
+        cls,
+        code: str,
+        reference: str = "",
+        summary: str = "",
+        severity: Severity = ERROR,
+        letter: str | None = None,
+    ) -> Self:
+        rule = str.__new__(cls, code)
+        rule._value_ = rule.code = code
+        rule.reference, rule.summary = reference, summary
+        rule.severity, rule.letter = severity, letter
+        return rule
+
+    # fmt: off
+
+    # Names, times, keys and algorithms, wherever they appear
+    NAME_ATTRIBUTES = ("name.attributes", "RFC 6487 4.4",
+        "a name is not one commonName with at most one serialNumber")
+    NAME_NOT_PRINTABLE = "name.not-printable", "RFC 6487 4.4", "a name is not a PrintableString"
+    TIME_ENCODING = "time.encoding", "RFC 5280 4.1.2.5", "a time is encoded in the wrong form"
+    KEY_ALGORITHM = "key.algorithm", "RFC 7935 3.1", "the public key is not an RSA key"
+    KEY_SIZE = "key.size", "RFC 7935 3", "the RSA key has the wrong size or exponent"
+    KEY_ROUTER = ("key.router", "RFC 8608 3.1",
+        "the router key is not an uncompressed point on P-256")
+    SIGNATURE_ALGORITHM = ("signature.algorithm", "RFC 7935 2",
+        "the signature algorithm is not RSA with SHA-256")
+
+    # Certificates
+    CERT_MALFORMED = "cert.malformed", "RFC 5280 4.1", "the certificate cannot be decoded"
+    CERT_VERSION = "cert.version", "RFC 6487 4.1", "the certificate has the wrong version"
+    CERT_SERIAL = ("cert.serial", "RFC 6487 4.2",
+        "the serial number is not a positive integer of at most 20 octets")
+    CERT_VALIDITY = "cert.validity", "RFC 6487 4.6", "the validity period ends before it begins"
+    CERT_UNIQUE_ID = ("cert.unique-id", "RFC 6487 4",
+        "the certificate has an issuer or subject unique identifier")
+    CERT_EXTENSION_DUPLICATE = ("cert.extension-duplicate", "RFC 5280 4.2",
+        "an extension appears twice")
+    CERT_EXTENSION_MISSING = ("cert.extension-missing", "RFC 6487 4.8",
+        "a required extension is missing")
+    CERT_EXTENSION_FORBIDDEN = ("cert.extension-forbidden", "RFC 6487 4.8",
+        "an extension is not allowed in this kind of certificate")
+    CERT_EXTENSION_CRITICALITY = ("cert.extension-criticality", "RFC 6487 4.8",
+        "an extension has the wrong criticality")
+    CERT_EXTENSION_UNKNOWN = ("cert.extension-unknown", "RFC 6487 4.8",
+        "a non-critical extension is outside the profile")
+    CERT_EXTENSION_UNKNOWN_CRITICAL = ("cert.extension-unknown-critical", "RFC 6487 4.8",
+        "a critical extension is not recognised")
+    CERT_BASIC_CONSTRAINTS = ("cert.basic-constraints", "RFC 6487 4.8.1",
+        "the basic constraints are not cA alone")
+    CERT_SKI = ("cert.ski", "RFC 6487 4.8.2",
+        "the subject key identifier is not the SHA-1 hash of the key")
+    CERT_AKI = ("cert.aki", "RFC 6487 4.8.3",
+        "the authority key identifier is not a 160-bit identifier alone")
+    CERT_KEY_USAGE = "cert.key-usage", "RFC 6487 4.8.4", "the key usage is wrong"
+    CERT_EKU = ("cert.eku", "RFC 8209 3.1.3.2",
+        "the extended key usage does not name a BGPsec router")
+    CERT_CRLDP = "cert.crldp", "RFC 6487 4.8.6", "the CRL distribution point is wrong"
+    CERT_AIA = "cert.aia", "RFC 6487 4.8.7", "the authority information access is wrong"
+    CERT_SIA = "cert.sia", "RFC 6487 4.8.8", "the subject information access is wrong"
+    CERT_POLICY = "cert.policy", "RFC 7318 2", "the certificate policy is wrong"
+
+    # Resources
+    RESOURCES_MISSING = ("resources.missing", "RFC 6487 4.8.10",
+        "the certificate has neither IP nor AS resources")
+    RESOURCES_MALFORMED = ("resources.malformed", "RFC 3779 2.2.3",
+        "a resource extension holds an impossible value")
+    RESOURCES_FAMILY = ("resources.family", "RFC 6487 4.8.10",
+        "an address family is not plain IPv4 or IPv6")
+    RESOURCES_RDI = ("resources.rdi", "RFC 6487 4.8.11",
+        "the AS resources include routing domain identifiers")
+    RESOURCES_EMPTY = "resources.empty", "RFC 6487 4.8.10", "a resource extension is empty"
+    RESOURCES_NOT_CANONICAL = ("resources.not-canonical", "RFC 3779 2.2.3.6",
+        "the resources are not in canonical form")
+    RESOURCES_OVERCLAIM = ("resources.overclaim", "RFC 6487 7.1",
+        "the certificate claims resources that its issuer does not hold")
+
+    # Certification paths
+    PATH_ISSUER_KEY = ("path.issuer-key", "RFC 6487 4.8.3",
+        "the authority key identifier is not the issuer's")
+    PATH_ISSUER_NAME = ("path.issuer-name", "RFC 6487 7.2",
+        "the issuer name is not the issuer's subject")
+    PATH_SIGNATURE = "path.signature", "RFC 6487 7.2", "the issuer's signature does not verify"
+    PATH_NOT_YET_VALID = "path.not-yet-valid", "RFC 6487 7.2", "the certificate is not valid yet"
+    PATH_EXPIRED = "path.expired", "RFC 6487 7.2", "the certificate has expired"
+    PATH_CRL = ("path.crl", "RFC 9829 2",
+        "the certificate points to a CRL other than its issuer's current one")
+    PATH_REVOKED = "path.revoked", "RFC 6487 7.2", "the certificate is revoked"
+    PATH_LOOP = ("path.loop", "RFC 6487 7.2",
+        "the certificate certifies a key that is already on its own path")
+
+    # Trust anchors
+    TA_KEY_MISMATCH = ("ta.key-mismatch", "RFC 8630 3",
+        "the certificate's key is not the key in the TAL")
+    TA_INHERIT = "ta.inherit", "RFC 8630 2.3", "the trust anchor inherits resources"
+    TA_SUPERSEDED = ("ta.superseded", "draft-ietf-sidrops-rpki-ta-tiebreaker",
+        "the certificate held takes precedence over the one fetched", WARNING)
+    TA_UNUSABLE = "ta.unusable", "RFC 8630 3", "the trust anchor has no usable certificate"
+
+    # CRLs
+    CRL_MALFORMED = "crl.malformed", "RFC 5280 5.1", "the CRL cannot be decoded"
+    CRL_VERSION = "crl.version", "RFC 6487 5", "the CRL has the wrong version"
+    CRL_UPDATES = ("crl.updates", "RFC 5280 5.1.2.5",
+        "the CRL has no nextUpdate after its thisUpdate")
+    CRL_EXTENSIONS = ("crl.extensions", "RFC 9829 3.1",
+        "the CRL does not have exactly its two non-critical extensions")
+    CRL_NUMBER = "crl.number", "RFC 9829 3.1", "the CRL number is negative or longer than 20 octets"
+    CRL_ENTRY_SERIAL = ("crl.entry-serial", "RFC 5280 5.1.2.6",
+        "a revoked serial number is not a positive integer of at most 20 octets")
+    CRL_ENTRY_EXTENSIONS = "crl.entry-extensions", "RFC 6487 5", "a CRL entry has extensions"
+    CRL_MISSING = "crl.missing", "RFC 9286 6", "the publication point has no CRL to use"
+    CRL_PREMATURE = "crl.premature", "RFC 5280 5.1.2.4", "the CRL is not valid yet"
+    CRL_STALE = "crl.stale", "RFC 5280 6.3.3", "the CRL is past its nextUpdate", WARNING
+
+    # The CMS wrapper of signed objects
+    CMS_MALFORMED = "cms.malformed", "RFC 6488 2", "the signed object cannot be decoded"
+    CMS_BER = "cms.ber", "RFC 6488 3", "the signed object is encoded in BER, not DER"
+    CMS_NOT_SIGNED_DATA = "cms.not-signed-data", "RFC 6488 2", "the content is not SignedData"
+    CMS_VERSION = "cms.version", "RFC 6488 2.1.1", "SignedData has the wrong version"
+    CMS_DIGEST_ALGORITHM = ("cms.digest-algorithm", "RFC 6488 2.1.2",
+        "the digest algorithm is not SHA-256 alone")
+    CMS_CONTENT_TYPE = ("cms.content-type", "RFC 6488 2.1.3.1",
+        "the content type does not belong to this kind of file")
+    CMS_CONTENT_MISSING = ("cms.content-missing", "RFC 6488 2.1.3.2",
+        "the signed object has no content")
+    CMS_CERTIFICATES = ("cms.certificates", "RFC 6488 2.1.4",
+        "the signed object does not hold exactly one certificate")
+    CMS_CRLS = "cms.crls", "RFC 6488 2.1.5", "the signed object holds CRLs"
+    CMS_SIGNERS = ("cms.signers", "RFC 6488 2.1",
+        "the signed object does not have exactly one signer")
+    CMS_SIGNER_VERSION = ("cms.signer-version", "RFC 6488 2.1.6.1",
+        "SignerInfo has the wrong version")
+    CMS_SIGNER_ID = ("cms.signer-id", "RFC 6488 2.1.6.2",
+        "the signer is not identified by the EE certificate's key identifier")
+    CMS_ATTRIBUTE_MISSING = ("cms.attribute-missing", "RFC 6488 2.1.6.4",
+        "a required signed attribute is missing")
+    CMS_ATTRIBUTE_REPEATED = ("cms.attribute-repeated", "RFC 6488 2.1.6.4",
+        "a signed attribute does not appear once with one value")
+    CMS_ATTRIBUTE_FORBIDDEN = ("cms.attribute-forbidden", "RFC 9589 4",
+        "a signed attribute is not allowed")
+    CMS_ATTRIBUTE_CONTENT_TYPE = ("cms.attribute-content-type", "RFC 6488 2.1.6.4.1",
+        "the content-type attribute is not the eContentType")
+    CMS_MESSAGE_DIGEST = ("cms.message-digest", "RFC 6488 2.1.6.4.2",
+        "the message digest is not the hash of the content")
+    CMS_SIGNING_TIME_MISSING = ("cms.signing-time-missing", "RFC 9589 4",
+        "the signing-time attribute is missing")
+    CMS_BINARY_SIGNING_TIME = ("cms.binary-signing-time", "RFC 9589 4",
+        "the binary-signing-time attribute is present")
+    CMS_SIGNATURE_ALGORITHM = ("cms.signature-algorithm", "RFC 7935 2",
+        "the signer's algorithm is not RSA")
+    CMS_SIGNATURE = "cms.signature", "RFC 6488 3", "the signer's signature does not verify"
+    CMS_UNSIGNED_ATTRIBUTES = ("cms.unsigned-attributes", "RFC 6488 2.1.6.7",
+        "the signer has unsigned attributes")
+
+    # Manifests
+    MANIFEST_MALFORMED = ("manifest.malformed", "RFC 9286 4.2",
+        "the manifest's content cannot be decoded")
+    MANIFEST_VERSION = "manifest.version", "RFC 9286 4.2.1", "the manifest has the wrong version"
+    MANIFEST_NUMBER = ("manifest.number", "RFC 9286 4.2.1",
+        "the manifest number is negative or longer than 20 octets")
+    MANIFEST_UPDATES = ("manifest.updates", "RFC 9286 4.4",
+        "the manifest's thisUpdate does not precede its nextUpdate")
+    MANIFEST_HASH_ALGORITHM = ("manifest.hash-algorithm", "RFC 9286 4.2.1",
+        "the file hash algorithm is not SHA-256")
+    MANIFEST_FILE_HASH = "manifest.file-hash", "RFC 9286 4.2.1", "a file hash is not 256 bits long"
+    MANIFEST_FILE_NAME = "manifest.file-name", "RFC 9286 4.2.2", "a file name is not allowed"
+    MANIFEST_FILE_DUPLICATE = "manifest.file-duplicate", "RFC 9286 4.2.1", "a file is listed twice"
+    MANIFEST_RESOURCES = ("manifest.resources", "RFC 9286 5.1",
+        "the manifest's EE certificate does not inherit its resources")
+    MANIFEST_LOCATION = "manifest.location", "RFC 9981 4", "the manifest was issued for another URI"
+    MANIFEST_PREMATURE = "manifest.premature", "RFC 9286 6.3", "the manifest is not valid yet"
+    MANIFEST_REPLAYED = ("manifest.replayed", "RFC 9286 4.2.1",
+        "the manifest is not newer than the one held")
+    MANIFEST_RENAMED = ("manifest.renamed", "RFC 9981 2",
+        "the manifest has a new file name, which resets its number", NOTICE)
+    MANIFEST_UNLISTED_FILES = ("manifest.unlisted-files", "RFC 9286 6",
+        "files are present that the manifest does not list", NOTICE)
+
+    # Warnings A to G
+    MANIFEST_UNAVAILABLE = ("manifest.unavailable", "draft-ietf-sidr-arch-02 5.4.2",
+        "no current manifest is available, but an earlier one is held", WARNING, "A")
+    MANIFEST_STALE = ("manifest.stale", "draft-ietf-sidr-arch-02 5.4.2",
+        "the manifest is past its nextUpdate", WARNING, "A")
+    MANIFEST_NONE = ("manifest.none", "draft-ietf-sidr-arch-02 5.4.2",
+        "no manifest is available, so deletions cannot be detected", WARNING, "B")
+    MANIFEST_WRONG_HASH = ("manifest.wrong-hash", "draft-ietf-sidr-arch-02 5.4.2",
+        "listed files have the wrong hash", WARNING, "C")
+    MANIFEST_MISSING_FILES = ("manifest.missing-files", "draft-ietf-sidr-arch-02 5.4.2",
+        "listed files are missing", WARNING, "D")
+    MANIFEST_EE_EXPIRED = ("manifest.ee-expired", "draft-ietf-sidr-arch-02 5.4.2",
+        "the manifest is current, but its EE certificate has expired", WARNING, "E")
+    MANIFEST_EE_REVOKED = ("manifest.ee-revoked", "draft-ietf-sidr-arch-02 5.4.2",
+        "the manifest's EE certificate is revoked", WARNING, "F")
+    MANIFEST_EXPIRED = ("manifest.expired", "draft-ietf-sidr-arch-02 5.4.2",
+        "the manifest is past its nextUpdate and its EE certificate has expired", WARNING, "G")
+
+    # ROAs, router certificates, ASPAs and Ghostbusters records
+    ROA_MALFORMED = "roa.malformed", "RFC 9582 4", "the ROA's content cannot be decoded"
+    ROA_VERSION = "roa.version", "RFC 9582 4.1", "the ROA has the wrong version"
+    ROA_ASN = "roa.asn", "RFC 9582 4.2", "the AS number is out of range"
+    ROA_FAMILY = ("roa.family", "RFC 9582 4.3.1",
+        "the ROA does not list IPv4, IPv6 or both, once each and with addresses")
+    ROA_PREFIX = "roa.prefix", "RFC 9582 4.3.2.1", "a prefix does not belong to its address family"
+    ROA_MAX_LENGTH = "roa.max-length", "RFC 9582 4.3.2.2", "a maxLength is out of range"
+    ROA_RESOURCES = ("roa.resources", "RFC 9582 5",
+        "the ROA's EE certificate inherits, or has AS resources")
+    ROA_OVERCLAIM = ("roa.overclaim", "RFC 9582 5",
+        "a prefix is outside the resources of the ROA's EE certificate")
+    ROUTER_RESOURCES = ("router.resources", "RFC 8209 3.1.3.5",
+        "the router certificate inherits its AS numbers")
+    ASPA_MALFORMED = ("aspa.malformed", "draft-ietf-sidrops-aspa-profile 3",
+        "the ASPA's content cannot be decoded")
+    ASPA_VERSION = ("aspa.version", "draft-ietf-sidrops-aspa-profile 3.1",
+        "the ASPA has the wrong version")
+    ASPA_CUSTOMER = ("aspa.customer", "draft-ietf-sidrops-aspa-profile 3.2",
+        "the customer AS number is out of range")
+    ASPA_PROVIDERS = ("aspa.providers", "draft-ietf-sidrops-aspa-profile 3.3",
+        "the list of providers is wrong")
+    ASPA_RESOURCES = ("aspa.resources", "draft-ietf-sidrops-aspa-profile 4",
+        "the ASPA's EE certificate does not hold the customer AS alone")
+    GBR_VCARD = "gbr.vcard", "RFC 6493 5", "the content is not a vCard 4.0"
+    GBR_PROPERTY = "gbr.property", "RFC 6493 5", "the vCard has a property outside the profile"
+    GBR_CONTACT = "gbr.contact", "RFC 6493 5", "the vCard lacks a name or a means of contact"
+    GBR_RESOURCES = ("gbr.resources", "RFC 6493 6",
+        "the record's EE certificate does not inherit its resources")
+    OBJECT_UNSUPPORTED = ("object.unsupported", "RFC 9286 4.2.2",
+        "listed files are of a type that is not validated", NOTICE)
+
+    # Fetching
+    FETCH_UNREACHABLE = ("fetch.unreachable", "RFC 8182 3.4.5",
+        "the server cannot be reached", WARNING)
+    FETCH_DUBIOUS_HOST = ("fetch.dubious-host", "RFC 8182 5",
+        "the host is not on the public Internet", WARNING)
+    FETCH_TLS = "fetch.tls", "RFC 8630 4", "the TLS connection cannot be trusted", WARNING
+    FETCH_STATUS = ("fetch.status", "RFC 8182 3.4.5",
+        "the server did not answer with the file", WARNING)
+    FETCH_INTERRUPTED = "fetch.interrupted", "RFC 8182 3.4.5", "the transfer broke off", WARNING
+    FETCH_TIMEOUT = "fetch.timeout", "RFC 8182 3.4.5", "the server is too slow", WARNING
+    FETCH_ABSENT = "fetch.absent", "RFC 6481 3", "the file or directory is not there", WARNING
+    RRDP_MALFORMED = "rrdp.malformed", "RFC 8182 3.5.4", "the RRDP file is malformed", WARNING
+    RRDP_CROSS_ORIGIN = ("rrdp.cross-origin", "RFC 9674 3.2",
+        "a reference or redirect leaves the notification file's origin", WARNING)
+    RRDP_HASH = ("rrdp.hash", "RFC 8182 3.5.1.3",
+        "the file does not have the hash in the notification file", WARNING)
+    RRDP_MISMATCH = ("rrdp.mismatch", "RFC 8182 3.4.2",
+        "the file has the wrong session or serial", WARNING)
+    RRDP_SERIAL_DECREASED = ("rrdp.serial-decreased", "RFC 8182 3.4.3",
+        "the serial went back within a session", WARNING)
+    RRDP_DELTA_REWRITTEN = ("rrdp.delta-rewritten", "RFC 9697 3",
+        "a delta has changed since it was first listed", WARNING)
+    RRDP_DELTA_CONFLICT = ("rrdp.delta-conflict", "RFC 8182 3.4.2",
+        "a delta does not fit the objects held", WARNING)
+    RRDP_DUPLICATE_URI = ("rrdp.duplicate-uri", "RFC 8182 3.5.2.1",
+        "the snapshot publishes one URI twice", WARNING)
+    RRDP_BAD_URI = ("rrdp.bad-uri", "RFC 6481 2.2",
+        "objects are published at URIs that are not safe rsync URIs", WARNING)
+    RRDP_FOREIGN_URI = ("rrdp.foreign-uri", "RFC 8182 3.4.2",
+        "the repository publishes in directories that another one serves", NOTICE)
+    RSYNC_FAILED = "rsync.failed", "RFC 6481 3", "rsync did not complete the transfer", WARNING
+    RSYNC_SPECIAL_FILES = ("rsync.special-files", "RFC 6481 2.2",
+        "links, devices or unsafe names are among the files", NOTICE)
+
+    # Limits
+    LIMIT_OBJECT_SIZE = "limit.object-size", "local limit", "files are too large", WARNING
+    LIMIT_DOWNLOAD_SIZE = "limit.download-size", "local limit", "the download is too large", WARNING
+    LIMIT_REDIRECTS = "limit.redirects", "local limit", "there are too many redirects", WARNING
+    LIMIT_DEPTH = "limit.depth", "RFC 6487 7.2", "the certification path is too long"
+    LIMIT_PATHS = "limit.paths", "RFC 6487 7.2", "too many paths lead to this certificate"
+    LIMIT_REPOSITORIES = ("limit.repositories", "local limit",
+        "the trust anchor has too many repositories")
+    LIMIT_OBJECTS = "limit.objects", "local limit", "there are too many objects"
+    LIMIT_MANIFEST_ENTRIES = ("limit.manifest-entries", "local limit",
+        "the manifest lists too many files")
+    LIMIT_POINT_PAYLOADS = ("limit.point-payloads", "local limit",
+        "the publication point has too many payloads")
+    LIMIT_ASPA_PROVIDERS = ("limit.aspa-providers", "draft-ietf-sidrops-aspa-profile 5.5",
+        "the customer has too many providers")
+    LIMIT_ROUTER_ASNS = ("limit.router-asns", "local limit",
+        "the router certificate has too many AS numbers")
+
+    # Our own problems
+    LOCAL_RSYNC_MISSING = ("local.rsync-missing", "local problem",
+        "rsync is not installed, so only RRDP is used", WARNING)
+    LOCAL_DATABASE_REBUILT = ("local.database-rebuilt", "local problem",
+        "the database was damaged, and has been set aside and rebuilt", WARNING)
+    LOCAL_BUG = ("local.bug", "local problem",
+        "rpvalidator failed unexpectedly; please report this as a bug")
+    # fmt: on
+
+
+TOLERATED_BY_DEFAULT = frozenset(
+    rule.code for rule in (Rule.CMS_BER, Rule.NAME_NOT_PRINTABLE, Rule.CERT_EXTENSION_UNKNOWN)
+)
+"""Broken by real publishers, and rejected only by `--strict`."""
+
+TOLERABLE = TOLERATED_BY_DEFAULT | {
+    Rule.CMS_SIGNING_TIME_MISSING.code,
+    Rule.CMS_BINARY_SIGNING_TIME.code,
+}
+"""Signatures, revocation, validity and resources are never among these."""

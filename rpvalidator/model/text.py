@@ -1,0 +1,50 @@
+"""Text from other people: reading it however it was saved, and showing it safely."""
+
+import codecs
+
+from rpvalidator.model.errors import InputError
+
+# The UTF-32 marks come first, because the little-endian one begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def detect_encoding(start: bytes) -> str:
+    """The encoding of a file that begins with a byte-order mark or an ASCII character."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start[:1] == b"\0":
+        return "utf-16-be"
+    return "utf-16-le" if start[1:2] == b"\0" else "utf-8"
+
+
+def decode_text(data: bytes, *, replace: bool = False) -> str:
+    """Decode a saved file, with every line ending turned into a line feed.
+
+    `replace` is for formats that are ASCII outside their comments, where a legacy code page
+    cannot change the meaning.
+    """
+    encoding = detect_encoding(data)
+    try:
+        text = data.decode(encoding, "replace" if replace else "strict")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not {encoding} text; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal or a log could take for a command or a new line."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

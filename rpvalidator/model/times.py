@@ -1,0 +1,50 @@
+"""Instants are whole seconds of Unix time; people read and write them as RFC 3339."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+from rpvalidator.model.errors import InputError
+
+MINUTE = 60
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+NEVER = 253402300799  # 9999-12-31T23:59:59Z, the last instant a certificate can name
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": 1}
+
+
+def to_datetime(instant: int) -> datetime:
+    return _EPOCH + timedelta(seconds=instant)
+
+
+def format_time(instant: int) -> str:
+    return to_datetime(instant).isoformat().replace("+00:00", "Z")
+
+
+def parse_time(text: str) -> int:
+    """Read RFC 3339 or Unix time. A time without an offset is UTC."""
+    text = text.strip()
+    if re.fullmatch(r"[0-9]{9,11}", text):
+        return int(text)
+    try:
+        moment = datetime.fromisoformat(text.upper())
+    except ValueError:
+        raise InputError(f"{text!r} is not a time; write it like 2026-01-31T12:00:00Z") from None
+    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+
+
+def parse_duration(text: str) -> int:
+    """Read a number of seconds, or a number followed by s, m, h or d."""
+    match = re.fullmatch(r"([0-9]{1,9})\s*([smhd]?)", text.strip().lower())
+    if not match:
+        raise InputError(f"{text!r} is not a duration; write it like 90s, 15m, 24h or 7d")
+    return int(match[1]) * _UNITS[match[2] or "s"]
+
+
+def format_duration(seconds: int) -> str:
+    """The largest unit of which there are at least two, rounded down."""
+    for unit, size in _UNITS.items():
+        if abs(seconds) >= 2 * size:
+            return f"{seconds // size}{unit}"
+    return f"{seconds}s"
