@@ -1,0 +1,242 @@
+"""Resource certificates (RFC 6487 4) and BGPsec router certificates (RFC 8209 3)."""
+
+from collections.abc import Iterable
+from enum import Enum
+from typing import Annotated, NamedTuple
+
+from cryptography.hazmat import asn1
+
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.resources import Resources
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import format_time
+from rpvalidator.objects import extensions, keys, oids
+from rpvalidator.objects.delegations import read_resources
+from rpvalidator.objects.der import (
+    LARGEST_NUMBER,
+    AlgorithmIdentifier,
+    Extension,
+    Signed,
+    Time,
+    decode,
+    x509_instant,
+)
+from rpvalidator.objects.names import RdnSequence, read_issuer, read_name
+from rpvalidator.objects.oids import Oid
+
+
+@asn1.sequence
+class Validity:
+    not_before: Time
+    not_after: Time
+
+
+@asn1.sequence
+class TbsCertificate:
+    version: Annotated[int, asn1.Explicit(0), asn1.Default(0)]
+    serial: int
+    algorithm: AlgorithmIdentifier
+    issuer: asn1.TLV
+    validity: Validity
+    subject: RdnSequence
+    key_info: asn1.TLV
+    issuer_unique_id: Annotated[asn1.BitString | None, asn1.Implicit(1)]
+    subject_unique_id: Annotated[asn1.BitString | None, asn1.Implicit(2)]
+    extensions: Annotated[list[Extension] | None, asn1.Explicit(3)]
+
+
+# The extensions of the profile: what each is called, and whether it is critical.
+_PROFILE = {
+    oids.BASIC_CONSTRAINTS: ("basic constraints", True),
+    oids.SUBJECT_KEY_IDENTIFIER: ("subject key identifier", False),
+    oids.AUTHORITY_KEY_IDENTIFIER: ("authority key identifier", False),
+    oids.KEY_USAGE: ("key usage", True),
+    oids.EXTENDED_KEY_USAGE: ("extended key usage", False),
+    oids.CRL_DISTRIBUTION_POINTS: ("CRL distribution points", False),
+    oids.AUTHORITY_INFORMATION_ACCESS: ("authority information access", False),
+    oids.SUBJECT_INFORMATION_ACCESS: ("subject information access", False),
+    oids.CERTIFICATE_POLICIES: ("certificate policies", True),
+    oids.IP_RESOURCES: ("IP resources", True),
+    oids.AS_RESOURCES: ("AS resources", True),
+}
+_ALWAYS = {oids.SUBJECT_KEY_IDENTIFIER, oids.KEY_USAGE, oids.CERTIFICATE_POLICIES}
+_ISSUED = _ALWAYS | {
+    oids.AUTHORITY_KEY_IDENTIFIER,
+    oids.CRL_DISTRIBUTION_POINTS,
+    oids.AUTHORITY_INFORMATION_ACCESS,
+}
+_OF_A_CA = {oids.BASIC_CONSTRAINTS, oids.SUBJECT_INFORMATION_ACCESS}
+_RESOURCES = {oids.IP_RESOURCES, oids.AS_RESOURCES}
+
+
+class Role(Enum):
+    """A kind of certificate, with the extensions it must have and those it may have."""
+
+    TRUST_ANCHOR = (_ALWAYS | _OF_A_CA, _RESOURCES | {oids.AUTHORITY_KEY_IDENTIFIER})
+    CA = (_ISSUED | _OF_A_CA, _RESOURCES)
+    END_ENTITY = (_ISSUED | {oids.SUBJECT_INFORMATION_ACCESS}, _RESOURCES)
+    ROUTER = (_ISSUED | {oids.EXTENDED_KEY_USAGE, oids.AS_RESOURCES}, frozenset[Oid]())
+
+    def __init__(self, required: set[Oid], optional: set[Oid]) -> None:
+        self.required = required
+        self.allowed = required | optional
+        self.is_ca = oids.BASIC_CONSTRAINTS in required
+
+
+class Certificate(NamedTuple):
+    role: Role
+    serial: int
+    subject: str
+    not_before: int
+    not_after: int
+    key_info: bytes
+    key_id: bytes
+    resources: Resources
+    crl_uris: tuple[str, ...]
+    issuer_uri: str | None
+    publication: extensions.Publication | None  # of a CA
+    locations: tuple[str, ...]  # of an EE certificate's signed object
+    signature: keys.IssuerSignature
+    lapses: tuple[str, ...]
+
+
+def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
+    """Decode a `.cer` file. Without a role it is a CA's or a router's, as its content says."""
+    return read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
+
+
+def is_self_issued(data: bytes) -> bool:
+    """Whether a file met outside any repository should be read as a trust anchor's."""
+    signed = decode(Signed, data, Rule.CERT_MALFORMED)
+    fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
+    issued = any(
+        each.identifier == oids.CRL_DISTRIBUTION_POINTS for each in fields.extensions or ()
+    )
+    return not issued and read_issuer(fields.issuer) == read_name(fields.subject)
+
+
+def read_certificate(signed: Signed, role: Role | None) -> Certificate:
+    fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
+    not_before, not_after = _check_fields(fields)
+    signature = keys.signature_value(signed, fields.algorithm)
+    issuer, subject = read_issuer(fields.issuer), read_name(fields.subject)
+    key_info = asn1.encode_der(fields.key_info)
+    role = role or _role_of(fields.extensions or (), key_info)
+    values, has_unknown = _index_extensions(fields.extensions or (), role)
+
+    is_router = role is Role.ROUTER
+    key_id = (keys.router_key_identifier if is_router else keys.rsa_key_identifier)(key_info)
+    extensions.check_subject_key_identifier(values[oids.SUBJECT_KEY_IDENTIFIER], key_id)
+    extensions.check_key_usage(values[oids.KEY_USAGE], ca=role.is_ca)
+    extensions.check_policies(values[oids.CERTIFICATE_POLICIES])
+    resources = read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
+    publication, locations = _read_for_role(role, values, resources)
+    authority_key_id, crl_uris, issuer_uri = _read_pointers_to_issuer(values)
+
+    lapses: tuple[str, ...] = (Rule.CERT_EXTENSION_UNKNOWN.code,) if has_unknown else ()
+    if not issuer.printable or not (subject.printable or is_router):  # RFC 8209 3.1.1
+        lapses += (Rule.NAME_NOT_PRINTABLE.code,)
+    signed_bytes = asn1.encode_der(signed.to_be_signed)
+    return Certificate(
+        role,
+        fields.serial,
+        subject.text,
+        not_before,
+        not_after,
+        key_info,
+        key_id,
+        resources,
+        crl_uris,
+        issuer_uri,
+        publication,
+        locations,
+        keys.IssuerSignature(issuer.text, authority_key_id, signed_bytes, signature),
+        lapses,
+    )
+
+
+def _check_fields(fields: TbsCertificate) -> tuple[int, int]:
+    """RFC 6487 4.1, 4.2 and 4.6. Returns the validity period."""
+    if fields.version != 2:
+        raise Rejection(Rule.CERT_VERSION, fields.version + 1, 3)
+    if not 0 < fields.serial <= LARGEST_NUMBER:
+        raise Rejection(Rule.CERT_SERIAL, fields.serial)
+    if fields.issuer_unique_id is not None or fields.subject_unique_id is not None:
+        raise Rejection(Rule.CERT_UNIQUE_ID)
+    not_before = x509_instant(fields.validity.not_before)
+    not_after = x509_instant(fields.validity.not_after)
+    if not_after < not_before:
+        raise Rejection(
+            Rule.CERT_VALIDITY, f"{format_time(not_before)} to {format_time(not_after)}"
+        )
+    return not_before, not_after
+
+
+def _index_extensions(listed: Iterable[Extension], role: Role) -> tuple[dict[Oid, bytes], bool]:
+    """The values of the profile's extensions, and whether there are any others."""
+    values: dict[Oid, bytes] = {}
+    unknown: set[Oid] = set()
+    for extension in listed:
+        identifier = extension.identifier
+        if identifier in values or (unknown and identifier in unknown):
+            raise Rejection(Rule.CERT_EXTENSION_DUPLICATE, _names([identifier]))
+        if known := _PROFILE.get(identifier):
+            name, critical = known
+            if identifier not in role.allowed:
+                raise Rejection(Rule.CERT_EXTENSION_FORBIDDEN, name)
+            if extension.critical != critical:
+                raise Rejection(Rule.CERT_EXTENSION_CRITICALITY, name)
+            values[identifier] = extension.value
+        elif extension.critical:
+            raise Rejection(Rule.CERT_EXTENSION_UNKNOWN_CRITICAL, identifier.dotted_string)
+        else:
+            unknown.add(identifier)
+    if missing := role.required.difference(values):
+        raise Rejection(Rule.CERT_EXTENSION_MISSING, _names(missing))
+    return values, bool(unknown)
+
+
+def _role_of(listed: Iterable[Extension], key_info: bytes) -> Role:
+    present = [extension.identifier for extension in listed]
+    if oids.BASIC_CONSTRAINTS in present:
+        return Role.CA
+    is_router = oids.EXTENDED_KEY_USAGE in present or keys.is_elliptic(key_info)
+    return Role.ROUTER if is_router else Role.CA
+
+
+def _read_for_role(
+    role: Role, values: dict[Oid, bytes], resources: Resources
+) -> tuple[extensions.Publication | None, tuple[str, ...]]:
+    """Check what only this kind of certificate has, and return what its SIA says."""
+    if role is Role.END_ENTITY:
+        access = values[oids.SUBJECT_INFORMATION_ACCESS]
+        return None, extensions.read_signed_object_locations(access)
+    if role is Role.ROUTER:
+        extensions.check_router_purpose(values[oids.EXTENDED_KEY_USAGE])
+        if resources.inherits:
+            raise Rejection(Rule.ROUTER_RESOURCES)
+        return None, ()
+    extensions.check_basic_constraints(values[oids.BASIC_CONSTRAINTS])
+    if role is Role.TRUST_ANCHOR and resources.inherits:
+        raise Rejection(Rule.TA_INHERIT, resources)
+    return extensions.read_publication(values[oids.SUBJECT_INFORMATION_ACCESS]), ()
+
+
+def _read_pointers_to_issuer(
+    values: dict[Oid, bytes],
+) -> tuple[bytes | None, tuple[str, ...], str | None]:
+    """The AKI, the CRL's URIs and the AIA. A trust anchor has at most the first."""
+    identifier = values.get(oids.AUTHORITY_KEY_IDENTIFIER)
+    key_id = None if identifier is None else extensions.read_authority_key_identifier(identifier)
+    if oids.CRL_DISTRIBUTION_POINTS not in values:
+        return key_id, (), None
+    return (
+        key_id,
+        extensions.read_crl_distribution_points(values[oids.CRL_DISTRIBUTION_POINTS]),
+        extensions.read_authority_information_access(values[oids.AUTHORITY_INFORMATION_ACCESS]),
+    )
+
+
+def _names(identifiers: Iterable[Oid]) -> str:
+    names = (_PROFILE[each][0] if each in _PROFILE else each.dotted_string for each in identifiers)
+    return ", ".join(sorted(names))

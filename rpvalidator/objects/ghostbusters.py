@@ -1,0 +1,52 @@
+"""Ghostbusters records (RFC 6493)."""
+
+import re
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.rules import Rule
+from rpvalidator.objects import oids
+from rpvalidator.objects.signed import SignedObject, decode_signed_object
+
+_MEANS_OF_CONTACT = {"ADR", "TEL", "EMAIL"}
+_ALLOWED = {"FN", "ORG"} | _MEANS_OF_CONTACT
+
+# RFC 6350 3.3: an optional group, the name, parameters that may be quoted, and the value.
+_CONTENT_LINE = re.compile(r'(?:[\w-]+\.)?([\w-]+)(?:;(?:[^":]++|"[^"]*+")*+)?:(.*)', re.ASCII)
+
+
+class Ghostbusters(NamedTuple):
+    signed: SignedObject
+    properties: tuple[tuple[str, str], ...]  # name and value, without the vCard's packaging
+
+
+def decode_ghostbusters(data: bytes) -> Ghostbusters:
+    signed = decode_signed_object(data, oids.GHOSTBUSTERS)
+    if any(signed.certificate.resources):
+        raise Rejection(Rule.GBR_RESOURCES, signed.certificate.resources)
+    properties = tuple(map(_read_property, _lines_within_vcard(signed.content)))
+    names = {name for name, _ in properties}
+    if not names <= _ALLOWED:
+        raise Rejection(Rule.GBR_PROPERTY, ", ".join(sorted(names - _ALLOWED)))
+    if "FN" not in names or not names & _MEANS_OF_CONTACT:
+        raise Rejection(Rule.GBR_CONTACT, expected="FN, and one of ADR, TEL and EMAIL")
+    return Ghostbusters(signed, properties)
+
+
+def _lines_within_vcard(content: bytes) -> list[str]:
+    try:
+        text = re.sub(rb"\r?\n[ \t]", b"", content).decode()  # RFC 6350 3.2: unfolding
+    except UnicodeDecodeError:
+        raise Rejection(Rule.GBR_VCARD, "it is not UTF-8") from None
+    lines = re.split(r"\r?\n", text.rstrip("\r\n"))
+    packaging = [line.upper() for line in lines[:2] + lines[-1:]]
+    if packaging != ["BEGIN:VCARD", "VERSION:4.0", "END:VCARD"]:
+        raise Rejection(Rule.GBR_VCARD, expected="BEGIN:VCARD, VERSION:4.0 and END:VCARD")
+    return lines[2:-1]
+
+
+def _read_property(line: str) -> tuple[str, str]:
+    match = _CONTENT_LINE.fullmatch(line)
+    if match is None:
+        raise Rejection(Rule.GBR_VCARD, repr(line), "NAME:value")
+    return match[1].upper(), match[2]
