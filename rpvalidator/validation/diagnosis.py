@@ -1,0 +1,197 @@
+"""The state of a publication point: its manifest, its CRL and its files (RFC 9286 6).
+
+This is the one routine for a fresh manifest and a held one, under either policy. It says what is
+wrong, with the letters of draft-ietf-sidr-arch-02 5.4; `point` decides what to do about it.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Breach, Rejection, breach
+from rpvalidator.model.policy import Policy
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import format_time
+from rpvalidator.model.uri import split_file
+from rpvalidator.objects.crl import Crl, decode_crl
+from rpvalidator.objects.manifest import Manifest, decode_manifest
+from rpvalidator.validation.clock import Clock
+from rpvalidator.validation.files import Cache, Copy, File, Listing
+from rpvalidator.validation.path import Authority, check_issued_by, check_lapses
+from rpvalidator.validation.proofs import as_breach
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What stays the same while one publication point is judged."""
+
+    authority: Authority
+    cache: Cache
+    policy: Policy
+    clock: Clock
+
+    def read(self, file: File) -> bytes:
+        return next(self.cache.contents([file.id]))
+
+    def uri(self, name: str) -> str:
+        return self.authority.subject.directory + name
+
+
+class Problem(NamedTuple):
+    breach: Breach
+    name: str  # of the manifest or the CRL
+    files: tuple[str, ...] = ()
+
+
+@dataclass(slots=True)
+class Diagnosis:
+    manifest_name: str
+    manifest: Manifest | None = None  # set unless it is absent, unusable or revoked
+    revoked: bool = False
+    crl_name: str = ""
+    crl: Crl | None = None  # set if the CA signed it, even when it is stale
+    files: Listing = field(default_factory=dict)  # listed, present and with the right hash
+    problems: list[Problem] = field(default_factory=list)
+
+    def note(self, found: Breach, name: str | None = None, files: tuple[str, ...] = ()) -> None:
+        self.problems.append(Problem(found, name or self.manifest_name, files))
+
+
+def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None) -> Diagnosis:
+    """Examine the manifest `name` among `listing`. `newest` is the one it must not predate."""
+    diagnosis = Diagnosis(name)
+    manifest = _acquire_manifest(context, diagnosis, listing, newest)  # 6.2
+    if manifest is None:
+        return diagnosis
+
+    # The CRL is read even if its hash is wrong, since a newer one may have revoked this manifest.
+    certificate = manifest.signed.certificate
+    crl_name = _name_of_crl(context, manifest)
+    crl = acquire_crl(context, crl_name, listing[crl_name]) if crl_name in listing else None
+    if isinstance(crl, Crl) and certificate.serial in crl.revoked:
+        diagnosis.revoked = True
+        diagnosis.note(breach(Rule.MANIFEST_EE_REVOKED, f"serial {certificate.serial}"))
+        return diagnosis
+
+    diagnosis.manifest = manifest
+    _check_currency(context.clock, diagnosis, manifest)  # 6.3
+    _match_files(diagnosis, manifest, listing)  # 6.4 and 6.5
+    if not crl_name:
+        expected = f"{certificate.crl_uris[0]} on the manifest"
+        diagnosis.note(breach(Rule.CRL_MISSING, expected=expected))
+    elif crl is not None and crl_name in diagnosis.files:
+        adopt_crl(context.clock, diagnosis, crl_name, crl)
+    return diagnosis
+
+
+def acquire_crl(context: Context, name: str, file: File) -> Crl | Breach:
+    data = context.read(file)
+    try:
+        crl = decode_crl(data)
+        check_issued_by(crl.signature, context.authority)
+        check_lapses(crl.lapses, context.policy)
+        if context.clock.before(crl.this_update):
+            raise Rejection(Rule.CRL_PREMATURE, f"its thisUpdate is {format_time(crl.this_update)}")
+    except Exception as error:
+        return as_breach(error)
+    return crl
+
+
+def adopt_crl(clock: Clock, diagnosis: Diagnosis, name: str, crl: Crl | Breach) -> None:
+    if isinstance(crl, Breach):
+        diagnosis.note(crl, name)
+        return
+    diagnosis.crl_name, diagnosis.crl = name, crl
+    if clock.after(crl.next_update):
+        diagnosis.note(
+            breach(Rule.CRL_STALE, f"it was due at {format_time(crl.next_update)}"), name
+        )
+
+
+def _acquire_manifest(
+    context: Context, diagnosis: Diagnosis, listing: Listing, newest: Copy | None
+) -> Manifest | None:
+    name = diagnosis.manifest_name
+    cause = f"{name} is absent"
+    if name in listing:
+        data = context.read(listing[name])
+        try:
+            manifest = _verify_manifest(context, name, data)
+            if newest and newest.sha256 != listing[name].sha256:
+                _check_newer(context.clock, name, manifest, newest)
+            return manifest
+        except Exception as error:
+            rejected = as_breach(error)
+        diagnosis.note(rejected)
+        cause = f"{name} was rejected ({rejected.code})"
+    diagnosis.note(breach(Rule.MANIFEST_UNAVAILABLE if newest else Rule.MANIFEST_NONE, cause))
+    return None
+
+
+def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
+    manifest = decode_manifest(data, context.policy.limits.manifest_entries)
+    certificate = manifest.signed.certificate
+    check_issued_by(certificate.signature, context.authority)
+    check_lapses(manifest.signed.lapses, context.policy)
+    if context.uri(name) not in certificate.locations:
+        raise Rejection(Rule.MANIFEST_LOCATION, certificate.locations[0], context.uri(name))
+    start = max(manifest.this_update, certificate.not_before)
+    if context.clock.before(start):
+        raise Rejection(Rule.MANIFEST_PREMATURE, f"it begins at {format_time(start)}")
+    return manifest
+
+
+def _check_newer(clock: Clock, name: str, manifest: Manifest, held: Copy) -> None:
+    """RFC 9286 4.2.1 and RFC 9981 2."""
+    if clock.before(held.this_update):
+        return  # only a clock that ran ahead can have accepted the held one
+    if manifest.this_update < held.this_update:
+        found, newest = format_time(manifest.this_update), format_time(held.this_update)
+        raise Rejection(Rule.MANIFEST_REPLAYED, f"thisUpdate {found}", f"{newest} or later")
+    # The held number stops binding when its manifest lapses, so that a CA restored from a backup
+    # recovers. Replays are still caught by their thisUpdate.
+    if name == held.name and manifest.number <= held.number and not clock.after(held.next_update):
+        raise Rejection(Rule.MANIFEST_REPLAYED, f"number {manifest.number}", f"above {held.number}")
+
+
+def _name_of_crl(context: Context, manifest: Manifest) -> str:
+    """RFC 9829 2: the CRL is the file that is both listed and pointed to. Empty if none is."""
+    for location in manifest.signed.certificate.crl_uris:
+        directory, name = split_file(location)
+        if directory == context.authority.subject.directory and name in manifest.hashes:
+            return name
+    return ""
+
+
+def _check_currency(clock: Clock, diagnosis: Diagnosis, manifest: Manifest) -> None:
+    not_after = manifest.signed.certificate.not_after
+    expired = clock.after(not_after)
+    if clock.after(manifest.next_update):
+        rule = Rule.MANIFEST_EXPIRED if expired else Rule.MANIFEST_STALE
+        diagnosis.note(breach(rule, f"it was due at {format_time(manifest.next_update)}"))
+    elif expired:
+        diagnosis.note(
+            breach(Rule.MANIFEST_EE_EXPIRED, f"its notAfter is {format_time(not_after)}")
+        )
+
+
+def _match_files(diagnosis: Diagnosis, manifest: Manifest, listing: Listing) -> None:
+    wrong: list[str] = []
+    missing: list[str] = []
+    for name, digest in manifest.hashes.items():
+        file = listing.get(name)
+        if file is None:
+            missing.append(name)
+        elif file.sha256 != digest:
+            wrong.append(name)
+        else:
+            diagnosis.files[name] = file
+    for rule, names in ((Rule.MANIFEST_WRONG_HASH, wrong), (Rule.MANIFEST_MISSING_FILES, missing)):
+        if names:
+            diagnosis.note(breach(rule, some_of(names)), files=tuple(sorted(names)))
+
+
+def some_of(names: list[str]) -> str:
+    """Enough names for a message. The finding itself carries them all."""
+    shown = ", ".join(sorted(names)[:3])
+    return shown if len(names) <= 3 else f"{shown} and {counted(len(names) - 3, 'other')}"

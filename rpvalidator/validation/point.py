@@ -1,0 +1,189 @@
+"""Judging one publication point: the unit of work.
+
+`judge_point` is a pure function. Given the memory it returns, it returns the same again, which is
+what lets a stored result stand in for it.
+"""
+
+from dataclasses import dataclass
+
+from rpvalidator.model.findings import Action, Finding, Rejection, Status, breach
+from rpvalidator.model.policy import ManifestPolicy
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import NEVER
+from rpvalidator.objects.crl import Crl
+from rpvalidator.objects.manifest import decode_manifest
+from rpvalidator.validation.diagnosis import (
+    Context,
+    Diagnosis,
+    acquire_crl,
+    adopt_crl,
+    diagnose,
+    some_of,
+)
+from rpvalidator.validation.files import Copy, Listing, Memory
+from rpvalidator.validation.products import Harvest, Products
+from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
+
+_MOST_NEIGHBOURS = 8  # other manifests read in a shared directory; a key rollover needs one
+_INCOMPLETE = (Rule.MANIFEST_WRONG_HASH, Rule.MANIFEST_MISSING_FILES)
+_KNOWN_EXTENSIONS = (*PRODUCT_EXTENSIONS, ".crl", ".mft")
+
+
+@dataclass(frozen=True, slots=True)
+class Judgement:
+    action: Action | None  # None if nothing was wrong
+    products: Products
+    memory: Memory
+    crl_expires: int
+
+
+@dataclass(frozen=True, slots=True)
+class _Choice:
+    action: Action | None
+    diagnosis: Diagnosis | None = None  # of the files that will be used
+    listing: Listing | None = None
+
+
+def judge_point(context: Context, present: Listing, memory: Memory, known: Proofs) -> Judgement:
+    fresh = diagnose(context, _manifest_name(context, memory), present, memory.latest)
+    memory = _remember(context, memory, fresh, present)
+    choice = _choose(context, fresh, present, memory)
+    products, crl_expires = _harvest(context, choice, known)
+    _report(context, products, fresh, choice, present, memory)
+    return Judgement(choice.action, products, memory, crl_expires)
+
+
+def _manifest_name(context: Context, memory: Memory) -> str:
+    """RFC 9981 3: the name has not changed while the certificate still gives the one held."""
+    names = context.authority.subject.manifests
+    return memory.latest.name if memory.latest and memory.latest.name in names else names[0]
+
+
+def _remember(context: Context, memory: Memory, fresh: Diagnosis, present: Listing) -> Memory:
+    if fresh.manifest is None:
+        return memory
+    name, manifest, held = fresh.manifest_name, fresh.manifest, memory.latest
+    files = fresh.files | {name: present[name]}
+    renamed_from = held.name if held and held.name != name else None
+    if held and held.sha256 == present[name].sha256:
+        renamed_from = renamed_from or held.renamed_from
+        if fresh.problems:  # files that have gone missing under this manifest stay held
+            files = context.cache.listing(held.file_ids) | files
+    file_ids = tuple(file.id for file in files.values())
+    dates = manifest.this_update, manifest.next_update
+    copy = Copy(name, present[name].sha256, manifest.number, *dates, renamed_from, file_ids)
+    return Memory(copy, memory.last_good if fresh.problems else copy)
+
+
+def _choose(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> _Choice:
+    """The action: RFC 9286 6.6, or under `warn` the draft's, wherever that leaves a CRL to use."""
+    if not fresh.problems:
+        return _Choice(None, fresh, present)
+    if context.policy.manifests is ManifestPolicy.WARN:
+        choice = _warn_and_go_on(context, fresh, present, memory)
+        if choice.diagnosis and choice.diagnosis.crl:
+            return choice
+    if memory.last_good:
+        choice = _recall(context, memory.last_good, Action.LAST_GOOD)
+        if choice.diagnosis and not choice.diagnosis.problems:
+            return choice
+    return _Choice(Action.NOTHING)
+
+
+def _warn_and_go_on(
+    context: Context, fresh: Diagnosis, present: Listing, memory: Memory
+) -> _Choice:
+    """draft-ietf-sidr-arch-02 5.4.2."""
+    if fresh.manifest:
+        incomplete = any(problem.breach.code in _INCOMPLETE for problem in fresh.problems)
+        return _Choice(Action.REST if incomplete else Action.PROCEEDED, fresh, present)
+    if memory.latest and not fresh.revoked:
+        return _recall(context, memory.latest, Action.EARLIER_MANIFEST)
+
+    unlisted = Diagnosis(fresh.manifest_name, files=present)
+    names = sorted(name for name in present if name.endswith(".crl"))
+    candidates = ((name, acquire_crl(context, name, present[name])) for name in names)
+    signed = ((name, crl) for name, crl in candidates if isinstance(crl, Crl))
+    if newest := max(signed, key=lambda each: each[1].this_update, default=None):
+        adopt_crl(context.clock, unlisted, *newest)
+    else:
+        fresh.note(breach(Rule.CRL_MISSING, expected="a CRL signed by this CA"))
+    return _Choice(Action.EVERY_FILE, unlisted, present)
+
+
+def _recall(context: Context, copy: Copy, action: Action) -> _Choice:
+    listing = context.cache.listing(copy.file_ids)
+    return _Choice(action, diagnose(context, copy.name, listing, None), listing)
+
+
+def _harvest(context: Context, choice: _Choice, known: Proofs) -> tuple[Products, int]:
+    used, listing = choice.diagnosis, choice.listing
+    if used is None or used.crl is None or listing is None:
+        return Products(), NEVER
+    harvest = Harvest(context, used.crl_name, used.crl)
+    harvest.accept(used.crl_name, listing[used.crl_name], used.crl.lapses)
+    if used.manifest:
+        harvest.accept(used.manifest_name, listing[used.manifest_name], used.manifest.signed.lapses)
+    harvest.gather(used.files, known, listed=used.manifest is not None)
+    # A stale CRL that the operator lets serve cannot also mark its payloads as already expired.
+    stale = context.clock.after(used.crl.next_update)
+    return harvest.products, NEVER if stale else used.crl.next_update
+
+
+def _report(
+    context: Context,
+    products: Products,
+    fresh: Diagnosis,
+    choice: _Choice,
+    present: Listing,
+    memory: Memory,
+) -> None:
+    """Add the point's own findings, and a verdict for each file that has none yet."""
+    problems = list(fresh.problems)
+    if choice.diagnosis and choice.diagnosis is not fresh:
+        stale = (each for each in choice.diagnosis.problems if each.breach.code == Rule.CRL_STALE)
+        problems += stale
+    directory = context.authority.subject.directory
+    for what, name, files in problems:
+        products.findings.append(
+            Finding(what, directory + name, str(choice.action), directory, files)
+        )
+        for faulty in files or (name,):
+            if faulty in present:
+                products.verdicts.setdefault(faulty, (present[faulty].id, Status.INVALID.value))
+    for name in present.keys() - products.verdicts.keys():
+        products.verdicts[name] = (present[name].id, Status.IGNORED.value)
+    if fresh.manifest:
+        products.findings += _notices(context, fresh, present, memory)
+
+
+def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> list[Finding]:
+    assert fresh.manifest and memory.latest
+    directory, location = context.authority.subject.directory, context.uri(fresh.manifest_name)
+    notices = []
+    if old_name := memory.latest.renamed_from:
+        what = breach(Rule.MANIFEST_RENAMED, f"it was {old_name}")
+        notices.append(Finding(what, location, Action.PROCEEDED.value, directory))
+    unlisted = present.keys() - fresh.manifest.hashes.keys() - {fresh.manifest_name}
+    unsupported = [name for name in fresh.files if not name.endswith(_KNOWN_EXTENSIONS)]
+    for rule, names in (
+        (Rule.MANIFEST_UNLISTED_FILES, _not_of_neighbours(context, unlisted, present)),
+        (Rule.OBJECT_UNSUPPORTED, sorted(unsupported)),
+    ):
+        if names:
+            what = breach(rule, some_of(names))
+            notices.append(Finding(what, location, Action.IGNORED.value, directory, tuple(names)))
+    return notices
+
+
+def _not_of_neighbours(context: Context, unlisted: set[str], present: Listing) -> list[str]:
+    """Leave out the files of other CAs that share the directory (RFC 9286 6.1)."""
+    for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_NEIGHBOURS]:
+        data = context.read(present[name])
+        try:
+            other = decode_manifest(data, context.policy.limits.manifest_entries)
+        except Rejection:
+            continue
+        if other.signed.certificate.signature.authority_key_id != context.authority.subject.key_id:
+            unlisted = unlisted - other.hashes.keys() - {name}
+    return sorted(unlisted)

@@ -1,0 +1,138 @@
+"""From the files that a point may use to its payloads and child CAs."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Action, Breach, Finding, Rejection, Status, breach
+from rpvalidator.model.rules import Rule
+from rpvalidator.objects.crl import Crl
+from rpvalidator.validation.diagnosis import Context
+from rpvalidator.validation.files import File, Listing
+from rpvalidator.validation.path import Subject, check_lapses, check_resources, check_validity
+from rpvalidator.validation.proofs import (
+    PRODUCT_EXTENSIONS,
+    Origins,
+    Proof,
+    Proofs,
+    Providers,
+    Router,
+    payload_count,
+    prove_each,
+)
+
+
+class Child(NamedTuple):
+    """A valid CA certificate."""
+
+    name: str
+    sha256: bytes
+    not_after: int
+    subject: Subject
+
+
+@dataclass(slots=True)
+class Products:
+    """Each payload ends with the file it came from and its own certificate's notAfter."""
+
+    verdicts: dict[str, tuple[int, str]] = field(default_factory=dict)  # file id and status
+    vrps: list[tuple[bytes, str, int, int, int, int]] = field(default_factory=list)
+    router_keys: list[tuple[int, bytes, bytes, int, int]] = field(default_factory=list)
+    providers: list[tuple[int, int, int, int]] = field(default_factory=list)
+    children: list[Child] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    proofs: Proofs = field(default_factory=dict)
+
+
+def product_files(files: Listing) -> list[tuple[str, File]]:
+    return sorted(item for item in files.items() if item[0].endswith(PRODUCT_EXTENSIONS))
+
+
+class Harvest:
+    """Checks the objects of one point against its CRL, the time and the CA's resources."""
+
+    def __init__(self, context: Context, crl_name: str, crl: Crl) -> None:
+        self.products = Products()
+        self._context = context
+        self._crl_uri = context.uri(crl_name)
+        self._revoked = crl.revoked
+        self._room = context.policy.limits.point_payloads
+
+    def gather(self, files: Listing, known: Proofs, *, listed: bool) -> None:
+        """Without a manifest (`listed` false), other CAs' files may be among `files`."""
+        context, candidates = self._context, product_files(files)
+        proofs = prove_each(candidates, known, context.authority, context.cache)
+        for (name, file), (key, proof) in zip(candidates, proofs, strict=True):
+            if isinstance(proof, Breach):
+                if proof.code != Rule.LOCAL_BUG:
+                    self.products.proofs[key] = proof
+                if listed or proof.code != Rule.PATH_ISSUER_KEY:
+                    self._reject(name, file, proof)
+                continue
+            try:
+                self._make_room(proof)
+                self.products.proofs[key] = proof
+                self._check(proof)
+                self._take(name, file, proof)
+            except Rejection as rejection:
+                self._reject(name, file, rejection.breach)
+            else:
+                self.accept(name, file, proof.lapses)
+
+    def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
+        self.products.verdicts[name] = (file.id, Status.VALID.value)
+        for code in lapses:
+            if code in self._context.policy.tolerate:
+                self._report(name, breach(Rule(code)), Action.ACCEPTED)
+
+    def _reject(self, name: str, file: File, why: Breach) -> None:
+        self.products.verdicts[name] = (file.id, Status.INVALID.value)
+        self._report(name, why, Action.REJECTED)
+
+    def _report(self, name: str, what: Breach, action: Action) -> None:
+        directory = self._context.authority.subject.directory
+        self.products.findings.append(Finding(what, directory + name, action.value, directory))
+
+    def _make_room(self, proof: Proof) -> None:
+        limits, count = self._context.policy.limits, payload_count(proof)
+        if isinstance(proof.statement, Router) and count > limits.router_asns:
+            raise Rejection(Rule.LIMIT_ROUTER_ASNS, count, f"at most {limits.router_asns}")
+        if count > self._room:
+            raise Rejection(Rule.LIMIT_POINT_PAYLOADS, expected=f"at most {limits.point_payloads}")
+        self._room -= count
+
+    def _check(self, proof: Proof) -> None:
+        """RFC 6487 7.2, conditions 2 to 6."""
+        context = self._context
+        check_lapses(proof.lapses, context.policy)
+        check_validity(proof.not_before, proof.not_after, context.clock)
+        if self._crl_uri not in proof.crl_uris:
+            raise Rejection(Rule.PATH_CRL, proof.crl_uris[0], self._crl_uri)
+        if proof.serial in self._revoked:
+            raise Rejection(Rule.PATH_REVOKED, f"serial {proof.serial}")
+        check_resources(proof.resources, context.authority)
+
+    def _take(self, name: str, file: File, proof: Proof) -> None:
+        products, source = self.products, (file.id, proof.not_after)
+        match proof.statement:
+            case Origins(asn, prefixes):
+                products.vrps += [(*entry, asn, *source) for entry in prefixes]
+            case Subject() as subject:
+                self._check_descent(subject)
+                products.children.append(Child(name, file.sha256, proof.not_after, subject))
+            case Router(ranges, key_id, key_info):
+                asns = (asn for first, last in ranges for asn in range(first, last + 1))
+                products.router_keys += [(asn, key_id, key_info, *source) for asn in asns]
+            case Providers(customer, providers):
+                # An overlong list is kept to one past the limit, which is what makes the
+                # customer's union overlong too: its other ASPAs alone would be a partial list.
+                most = self._context.policy.limits.aspa_providers
+                products.providers += [(customer, each, *source) for each in providers[: most + 1]]
+                if len(providers) > most:
+                    raise Rejection(Rule.LIMIT_ASPA_PROVIDERS, len(providers), f"at most {most}")
+
+    def _check_descent(self, subject: Subject) -> None:
+        path, deepest = self._context.authority.path, self._context.policy.limits.depth
+        if subject.key_id in path:
+            raise Rejection(Rule.PATH_LOOP, subject.key_id)
+        if len(path) > deepest:
+            raise Rejection(Rule.LIMIT_DEPTH, len(path), f"at most {deepest} CAs below the anchor")

@@ -1,0 +1,144 @@
+"""What can be proved of an object once and for all: its profile and its signatures.
+
+A proof depends only on the object's bytes and its issuer's name and key, so it outlives the
+manifests, CRLs and resource changes that come and go around the object.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import PurePath
+from traceback import extract_tb
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Breach, Rejection, breach
+from rpvalidator.model.resources import Ranges, Resources
+from rpvalidator.model.rules import Rule
+from rpvalidator.objects.aspa import decode_aspa
+from rpvalidator.objects.certificate import Certificate, Role, decode_certificate
+from rpvalidator.objects.ghostbusters import decode_ghostbusters
+from rpvalidator.objects.roa import decode_roa
+from rpvalidator.validation.files import Cache, File
+from rpvalidator.validation.path import Authority, Subject, check_issued_by
+
+
+class Origins(NamedTuple):
+    asn: int
+    prefixes: list[tuple[bytes, str, int]]  # packed, as text, and the maxLength
+
+
+class Router(NamedTuple):
+    asns: Ranges
+    key_id: bytes
+    key_info: bytes
+
+
+class Providers(NamedTuple):
+    customer: int
+    providers: tuple[int, ...]
+
+
+Statement = Subject | Origins | Router | Providers | None
+
+
+class Proof(NamedTuple):
+    """All that is still to be checked of an object, and what it says if it passes."""
+
+    serial: int
+    not_before: int
+    not_after: int
+    crl_uris: tuple[str, ...]
+    resources: Resources
+    lapses: tuple[str, ...]
+    statement: Statement
+
+
+Proofs = dict[bytes, Proof | Breach]
+"""By `proof_key`. That an object can never be valid is worth keeping too."""
+
+_Reading = tuple[Certificate, tuple[str, ...], Statement]
+
+
+def _read_certificate(data: bytes) -> _Reading:
+    certificate = decode_certificate(data)
+    if certificate.role is Role.CA:
+        return certificate, certificate.lapses, Subject.of(certificate)
+    router = Router(certificate.resources.asns or (), certificate.key_id, certificate.key_info)
+    return certificate, certificate.lapses, router
+
+
+def _read_roa(data: bytes) -> _Reading:
+    signed, asn, prefixes = decode_roa(data)
+    entries = [(prefix.pack(), str(prefix), max_length) for prefix, max_length in prefixes]
+    return signed.certificate, signed.lapses, Origins(asn, entries)
+
+
+def _read_aspa(data: bytes) -> _Reading:
+    signed, customer, providers = decode_aspa(data)
+    return signed.certificate, signed.lapses, Providers(customer, providers)
+
+
+def _read_ghostbusters(data: bytes) -> _Reading:
+    signed = decode_ghostbusters(data).signed
+    return signed.certificate, signed.lapses, None
+
+
+_READERS: dict[str, Callable[[bytes], _Reading]] = {
+    ".cer": _read_certificate,
+    ".roa": _read_roa,
+    ".asa": _read_aspa,
+    ".gbr": _read_ghostbusters,
+}
+PRODUCT_EXTENSIONS = tuple(_READERS)
+
+
+def proof_key(name: str, file: File) -> bytes:
+    """The same bytes under another extension are another claim."""
+    return file.sha256 + name[-3:].encode()
+
+
+def prove(name: str, data: bytes, issuer: Authority) -> Proof | Breach:
+    try:
+        certificate, lapses, statement = _READERS[name[-4:]](data)
+        check_issued_by(certificate.signature, issuer)
+    except Exception as error:
+        return as_breach(error)
+    return Proof(
+        certificate.serial,
+        certificate.not_before,
+        certificate.not_after,
+        certificate.crl_uris,
+        certificate.resources,
+        lapses,
+        statement,
+    )
+
+
+def prove_each(
+    files: Sequence[tuple[str, File]],
+    known: Mapping[bytes, Proof | Breach],
+    issuer: Authority,
+    cache: Cache,
+) -> Iterator[tuple[bytes, Proof | Breach]]:
+    """The key and proof of each file in turn, reading only the files not yet proved."""
+    keys = [proof_key(name, file) for name, file in files]
+    unproved = [file.id for (_, file), key in zip(files, keys, strict=True) if key not in known]
+    contents = cache.contents(unproved)
+    for (name, _), key in zip(files, keys, strict=True):
+        yield key, known.get(key) or prove(name, next(contents), issuer)
+
+
+def payload_count(proof: Proof | Breach) -> int:
+    match None if isinstance(proof, Breach) else proof.statement:
+        case Origins(_, entries) | Providers(_, entries):
+            return len(entries)
+        case Router(asns):
+            return sum(last - first + 1 for first, last in asns)
+    return 0
+
+
+def as_breach(error: Exception) -> Breach:
+    """A rejection as it is; anything else as our bug, which costs only the object it struck."""
+    if isinstance(error, Rejection):
+        return error.breach
+    frames = extract_tb(error.__traceback__)
+    place = f" at {PurePath(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""
+    return breach(Rule.LOCAL_BUG, f"{type(error).__name__}{place} ({error})")
