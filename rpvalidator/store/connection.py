@@ -1,0 +1,104 @@
+"""Opening the database, and saying in plain words why that failed."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rpvalidator.model.bundled import bundled
+from rpvalidator.model.errors import BusyError, StoreError
+
+DATABASE_NAME = "rpki.sqlite"
+
+_SIGNS_OF_DAMAGE = ("no such table", "no such column", "Could not decode to UTF-8")
+
+
+class DamagedError(StoreError):
+    """The file is not the database that was written."""
+
+
+def default_data_dir() -> Path:
+    if chosen := os.environ.get("RPVALIDATOR_DATA_DIR"):
+        return Path(chosen)
+    state = os.environ.get("XDG_STATE_HOME", "")
+    return (Path(state) if os.path.isabs(state) else Path.home() / ".local/state") / "rpvalidator"
+
+
+def connect(path: Path, parameters: str = "mode=ro") -> sqlite3.Connection:
+    """A connection on which transactions begin only when asked for."""
+    location = f"{path.absolute().as_uri()}?{parameters}"
+    return sqlite3.connect(
+        location, uri=True, timeout=30, isolation_level=None, check_same_thread=False
+    )
+
+
+@contextmanager
+def translated_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        cause = getattr(error, "orig", error)  # SQLAlchemy wraps the driver's exceptions
+        if not isinstance(cause, sqlite3.DatabaseError):
+            raise
+        code = getattr(cause, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or str(cause).startswith(
+            _SIGNS_OF_DAMAGE
+        ):
+            raise DamagedError(f"{path} is damaged ({cause})") from error
+        if code == sqlite3.SQLITE_FULL:
+            raise StoreError(f"the disk that holds {path} is full; free some space") from error
+        if isinstance(cause, sqlite3.OperationalError):
+            raise StoreError(f"cannot use {path}: {cause}; check space and permissions") from error
+        raise
+
+
+def known_revisions() -> list[str]:
+    """Oldest first. A migration's file name begins with its revision."""
+    return sorted(file.name.split("_")[0] for file in bundled("migrations").glob("versions/*_*.py"))
+
+
+def revision_of(connection: sqlite3.Connection, path: Path) -> str | None:
+    """The database's format, or None if it is empty. A format from the future is refused."""
+    if not connection.execute("SELECT 1 FROM sqlite_master").fetchall():
+        return None
+    rows = connection.execute("SELECT version_num FROM alembic_version").fetchall()
+    if not rows:
+        raise DamagedError(f"{path} is damaged (it records no format)")
+    if rows[0][0] not in known_revisions():
+        raise StoreError(
+            f"{path} was written by a newer release (format {rows[0][0]!r}) and is left untouched; "
+            "upgrade rpvalidator, or choose another --data-dir"
+        )
+    return str(rows[0][0])
+
+
+@contextmanager
+def exclusive(data_dir: Path) -> Iterator[None]:
+    """Hold the data directory. The kernel lets go when the process ends, however it ends."""
+    try:
+        data_dir.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        message = f"cannot use {data_dir} as the data directory: {error.strerror}"
+        raise StoreError(f"{message}; choose another with --data-dir") from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise BusyError(f"another sync is using {data_dir}; try again when it ends") from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def set_aside(path: Path) -> Path:
+    """Move a damaged database out of the way, over any that was set aside before."""
+    aside = path.with_name(path.name + ".damaged")
+    for suffix in ("-wal", "-shm", ""):
+        source, target = Path(f"{path}{suffix}"), Path(f"{aside}{suffix}")
+        target.unlink(missing_ok=True)
+        if source.exists():
+            source.rename(target)
+    return aside

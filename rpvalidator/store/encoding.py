@@ -1,0 +1,58 @@
+"""How a point's memory, subject and proofs are written into single columns."""
+
+import io
+import json
+import pickle
+from typing import Any
+
+from rpvalidator.model.findings import Breach
+from rpvalidator.model.resources import Resources
+from rpvalidator.store.connection import DamagedError
+from rpvalidator.validation.files import Copy, Memory
+from rpvalidator.validation.path import Subject
+from rpvalidator.validation.proofs import Origins, Proof, Providers, Router
+
+_VALUE_TYPES = {
+    kind.__name__: kind for kind in (Breach, Origins, Proof, Providers, Resources, Router, Subject)
+}
+
+
+def encode_memory(memory: Memory) -> str:
+    """JSON, since every later release must read it. Usually both copies are one."""
+    copies = memory[:1] if memory.latest == memory.last_good else memory
+    return json.dumps(
+        [copy and (copy.name, copy.sha256.hex(), *copy[2:]) for copy in copies],
+        separators=(",", ":"),
+    )
+
+
+def decode_memory(text: str) -> Memory:
+    try:
+        copies = [
+            row and Copy._make((row[0], bytes.fromhex(row[1]), *row[2:6], tuple(row[6])))
+            for row in json.loads(text)
+        ]
+        return Memory(copies[0], copies[-1])
+    except (ValueError, TypeError, LookupError) as error:
+        raise DamagedError(f"a point's record cannot be read ({error})") from error
+
+
+def freeze(value: object) -> bytes:
+    """For values that only this very version of the validator will read back."""
+    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+
+def thaw(data: bytes) -> Any:
+    try:
+        return _ValuesOnly(io.BytesIO(data)).load()
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DamagedError(f"a stored proof cannot be read ({error})") from error
+
+
+class _ValuesOnly(pickle.Unpickler):
+    """Builds our own tuples and nothing else, so a database can never run code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        return _VALUE_TYPES[name]

@@ -1,0 +1,71 @@
+"""Reading the cache, for the processes that judge publication points."""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from hashlib import sha256
+
+from rpvalidator.store.connection import DamagedError
+from rpvalidator.store.encoding import decode_memory, thaw
+from rpvalidator.validation.files import File, Listing, Memory
+from rpvalidator.validation.proofs import Proofs
+
+
+class CacheReader:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._execute = connection.execute
+
+    def directories(self, repository_id: int | None) -> dict[str, tuple[int, int, int]]:
+        """The id, version and number of files of each directory, by URI."""
+        rows = self._execute(
+            "SELECT uri, id, version, file_count FROM directories "
+            "WHERE repository_id = ? AND file_count > 0",
+            (repository_id,),
+        )
+        return {row[0]: row[1:] for row in rows}
+
+    def present(self, directory_id: int, start: int = 0, count: int = -1) -> Listing:
+        """The files now published in a directory, or a stretch of them in name order."""
+        rows = self._execute(
+            "SELECT name, id, sha256 FROM files WHERE directory_id = ? AND retired = 0 "
+            "ORDER BY name LIMIT ? OFFSET ?",
+            (directory_id, count, start),
+        )
+        return {name: File(file_id, digest) for name, file_id, digest in rows}
+
+    def listing(self, file_ids: Sequence[int]) -> Listing:
+        rows = self._execute(
+            "SELECT name, id, sha256 FROM files WHERE id IN (SELECT value FROM json_each(?))",
+            (json.dumps(file_ids),),
+        )
+        return {name: File(file_id, digest) for name, file_id, digest in rows}
+
+    def contents(self, file_ids: Sequence[int]) -> Iterator[bytes]:
+        for file_id in file_ids:
+            row = self._execute(
+                "SELECT sha256, content FROM files WHERE id = ?", (file_id,)
+            ).fetchone()
+            # SQLite has no checksums, and a flipped bit must not be blamed on the publisher.
+            if row is None or type(row[1]) is not bytes or sha256(row[1]).digest() != row[0]:
+                raise DamagedError("a cached object no longer has its hash")
+            yield row[1]
+
+    def memory(self, point_id: int) -> Memory:
+        row = self._execute(
+            "SELECT memory FROM point_memories WHERE point_id = ?", (point_id,)
+        ).fetchone()
+        return decode_memory(row[0]) if row else Memory()
+
+    def proofs(self, point_id: int) -> Proofs:
+        row = self._execute(
+            "SELECT proofs FROM point_proofs WHERE point_id = ?", (point_id,)
+        ).fetchone()
+        return thaw(row[0]) if row else {}
+
+    def subject(self, point_id: int) -> bytes:
+        row = self._execute(
+            "SELECT subject FROM point_subjects WHERE point_id = ?", (point_id,)
+        ).fetchone()
+        if row is None:
+            raise DamagedError("a point's certificate is not on record")
+        return bytes(row[0])

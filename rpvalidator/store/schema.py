@@ -1,0 +1,196 @@
+"""The tables. They are private; the documented views are made by the migrations."""
+
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    Boolean,
+    Column,
+    Float,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    text,
+)
+
+metadata = MetaData()
+
+
+def _key(name: str, kind: Any = Integer) -> Column[Any]:
+    return Column(name, kind, primary_key=True)
+
+
+def _required(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name in names]
+
+
+def _optional(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind) for name in names]
+
+
+# The cache. It changes as repositories are fetched, whether or not the run is published.
+
+anchors = Table(
+    "anchors",
+    metadata,
+    _key("name", Text),
+    _key("key_info", LargeBinary),
+    *_required(Text, "uri"),
+    *_required(LargeBinary, "certificate"),
+    *_required(Integer, "used_at"),
+)
+
+repositories = Table(
+    "repositories",
+    metadata,
+    _key("id"),
+    *_required(Text, "transport", "uri"),
+    *_required(JSON, "edition", "health"),
+    *_required(Integer, "file_count", "byte_count", "used_at"),
+    Index("repositories_by_address", "transport", "uri", unique=True),
+)
+
+# An id is never given twice and `version` rises with each change, so together they stand for the
+# directory's whole content.
+directories = Table(
+    "directories",
+    metadata,
+    _key("id"),
+    *_required(Integer, "repository_id", "version", "file_count"),
+    *_required(Text, "uri"),
+    Index("directories_by_uri", "repository_id", "uri", unique=True),
+    sqlite_autoincrement=True,
+)
+
+# A file that is replaced or withdrawn is only retired, since a last good copy may still need it.
+files = Table(
+    "files",
+    metadata,
+    _key("id"),
+    *_required(Integer, "directory_id"),
+    *_required(Boolean, "retired"),
+    *_required(Text, "name"),
+    *_required(LargeBinary, "sha256", "content"),
+    Index("files_by_name", "directory_id", "retired", "name", "sha256"),
+    Index("files_retired", "directory_id", sqlite_where=text("retired")),
+    sqlite_autoincrement=True,
+)
+
+# The result. It changes only in the one transaction that publishes a run.
+
+runs = Table(
+    "runs",
+    metadata,
+    _key("id"),
+    *_required(Integer, "started_at", "validated_at", "most_providers"),
+    *_required(Boolean, "fixed_time"),
+    *_required(Float, "seconds"),
+    *_required(Text, "version", "manifest_policy", "fingerprint"),
+    *_required(JSON, "counts", "trust_anchors"),
+    sqlite_autoincrement=True,
+)
+
+fetches = Table(
+    "fetches",
+    metadata,
+    _key("uri", Text),
+    _key("transport", Text),
+    *_required(Text, "state"),
+    *_required(Integer, "objects"),
+    *_required(Float, "seconds"),
+    *_optional(Integer, "fetched_at"),
+    *_optional(Text, "serial", "error"),
+)
+
+# A row for each path to a CA; `store.tree.Point` says what the columns mean.
+points = Table(
+    "points",
+    metadata,
+    _key("id"),
+    *_optional(Integer, "parent_id"),
+    *_required(LargeBinary, "identity", "fingerprint", "key_id"),
+    *_required(Text, "ta", "name", "directory"),
+    *_optional(Text, "notify"),
+    *_required(Boolean, "inherits", "usable"),
+    *_required(Integer, "not_after", "crl_expires", "directory_id", "version", "since", "until"),
+    *_required(Integer, "valid_files", "invalid_files", "ignored_files", "vrp_count"),
+    *_optional(Integer, "dormant_since"),
+    Index("points_by_directory", "directory"),
+)
+
+# The earliest end on a point's path. A payload keeps only its own certificate's, so a new CRL
+# high in the tree rewrites these narrow rows and nothing else.
+point_expiries = Table(
+    "point_expiries",
+    metadata,
+    _key("point_id"),
+    *_required(Integer, "expires"),
+    *_required(Text, "ta"),
+)
+
+point_memories = Table("point_memories", metadata, _key("point_id"), *_required(Text, "memory"))
+
+# These two can be made again from the files, and only the validator that wrote them reads them.
+point_subjects = Table(
+    "point_subjects", metadata, _key("point_id"), *_required(LargeBinary, "subject")
+)
+point_proofs = Table("point_proofs", metadata, _key("point_id"), *_required(LargeBinary, "proofs"))
+
+point_verdicts = Table(
+    "point_verdicts",
+    metadata,
+    _key("point_id"),
+    _key("name", Text),
+    *_required(Integer, "file_id"),
+    *_required(Text, "status"),
+    sqlite_with_rowid=False,
+)
+
+# Kept in the order of the export, which is also the index for prefix lookups.
+point_vrps = Table(
+    "point_vrps",
+    metadata,
+    _key("packed", LargeBinary),
+    _key("max_length"),
+    _key("asn"),
+    _key("point_id"),
+    _key("file_id"),
+    *_required(Text, "prefix"),
+    *_required(Integer, "not_after"),
+    Index("point_vrps_by_asn", "asn"),
+    Index("point_vrps_by_point", "point_id"),
+    sqlite_with_rowid=False,
+)
+
+point_router_keys = Table(
+    "point_router_keys",
+    metadata,
+    *_required(Integer, "point_id", "asn", "file_id", "not_after"),
+    *_required(LargeBinary, "ski", "public_key"),
+    Index("point_router_keys_by_asn", "asn"),
+    Index("point_router_keys_by_point", "point_id"),
+)
+
+point_providers = Table(
+    "point_providers",
+    metadata,
+    *_required(Integer, "point_id", "customer", "provider", "file_id", "not_after"),
+    Index("point_providers_by_customer", "customer", "provider"),
+    Index("point_providers_by_point", "point_id"),
+)
+
+# Findings without a point belong to the run as a whole, and each run replaces them.
+findings = Table(
+    "findings",
+    metadata,
+    *_optional(Integer, "point_id"),
+    *_required(Text, "code", "severity", "uri", "action", "message", "found", "expected"),
+    *_required(Text, "reference"),
+    *_optional(Text, "letter", "publication_point", "repository"),
+    *_required(JSON, "files"),
+    *_required(Integer, "first_seen", "first_run"),
+    Index("findings_by_point", "point_id"),
+)
