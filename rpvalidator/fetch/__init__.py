@@ -1,0 +1,4 @@
+"""RRDP, rsync and mirrors to bytes.
+
+A fetch that fails raises `Rejection` and changes nothing that is held.
+"""

@@ -1,0 +1,56 @@
+"""Keeping publishers from aiming our requests at the operator's own network."""
+
+import ipaddress
+import socket
+from contextlib import suppress
+
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.rules import Rule
+
+_NAT64 = ipaddress.ip_network("64:ff9b::/96")
+_MOST_ADDRESSES = 4
+
+
+def check_name(host: str) -> None:
+    """What can be told without a resolver, which is all there is behind a proxy."""
+    name = host.rstrip(".")
+    if name == "localhost" or name.endswith(".localhost"):
+        raise _dubious(host)
+    if ":" in name:
+        try:
+            _check_address(host, name)
+        except ValueError:
+            raise _dubious(host) from None
+        return
+    with suppress(OSError):  # inet_aton also reads 127.1 and 0x7f000001, as resolvers do
+        _check_address(host, socket.inet_ntoa(socket.inet_aton(name)))
+
+
+def resolve(host: str, port: int, *, public_only: bool) -> list[str]:
+    """The addresses to try. Callers connect to these, so a second answer cannot differ."""
+    try:
+        answers = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise Rejection(Rule.FETCH_UNREACHABLE, f"{host} does not resolve ({cause})") from None
+    addresses = list(dict.fromkeys(str(answer[4][0]) for answer in answers))
+    if public_only:
+        for address in addresses:
+            _check_address(host, address)
+    # Take the families in turn, so that one without a route cannot use up every try.
+    first = [each for each in addresses if (":" in each) == (":" in addresses[0])]
+    second = [each for each in addresses if each not in first]
+    return [*first[:1], *second[:1], *first[1:], *second[1:]][:_MOST_ADDRESSES]
+
+
+def _check_address(host: str, text: str) -> None:
+    address = ipaddress.ip_address(text)
+    if isinstance(address, ipaddress.IPv6Address):
+        embedded = ipaddress.IPv4Address(address.packed[-4:]) if address in _NAT64 else None
+        address = embedded or address.ipv4_mapped or address.sixtofour or address
+    if not address.is_global or address.is_multicast or address.is_reserved:
+        raise _dubious(host if host == text else f"{host} is {text}")
+
+
+def _dubious(what: str) -> Rejection:
+    return Rejection(Rule.FETCH_DUBIOUS_HOST, f"{what}; --allow-dubious-hosts permits it")

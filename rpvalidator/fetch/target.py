@@ -1,0 +1,43 @@
+"""Where fetched files go. The store provides this."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+from rpvalidator.model.findings import Action, Breach, breach
+from rpvalidator.model.repository import Edition
+from rpvalidator.model.rules import Rule
+
+
+class Update(Protocol):
+    edition: Edition
+
+    def hash_at(self, uri: str) -> bytes | None: ...
+
+    def publish(self, uri: str, content: bytes) -> bool:
+        """False if this update had already published at that URI."""
+
+    def withdraw(self, uri: str) -> None: ...
+
+    def withdraw_the_rest(self) -> None: ...
+
+
+Target = Callable[[], AbstractContextManager[Update]]
+"""Opens an update, which takes effect only if its block ends without an exception."""
+
+
+class Skipped:
+    """Files left out of an update. Others share the repository, and must not lose by them."""
+
+    def __init__(self) -> None:
+        self._first_and_count: dict[Rule, tuple[str, int]] = {}
+
+    def add(self, rule: Rule, name: str) -> None:
+        first, count = self._first_and_count.get(rule, (name, 0))
+        self._first_and_count[rule] = min(first, name), count + 1
+
+    def notes(self) -> tuple[tuple[Breach, str], ...]:
+        return tuple(
+            (breach(rule, f"{count} in all, such as {first[:300]}"), Action.IGNORED.value)
+            for rule, (first, count) in self._first_and_count.items()
+        )
