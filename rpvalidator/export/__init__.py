@@ -1,0 +1,1 @@
+"""The published payloads as files."""

@@ -1,0 +1,49 @@
+"""Replacing a file so that a reader sees the old one or the new one, whole."""
+
+import fcntl
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from secrets import token_hex
+
+from rpvalidator.model.errors import Error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield an empty file that takes the place of `path` if the block ends well."""
+    target = path.resolve()  # write through a link, and leave the link
+    draft = target.with_name(f".{target.name}.{token_hex(4)}.part")
+    try:
+        _remove_abandoned_drafts(target)
+        with draft.open("xb") as handle:
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX)
+                yield draft
+                _copy_ownership(target, draft)
+                os.fsync(handle)
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise Error(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def _remove_abandoned_drafts(target: Path) -> None:
+    """A draft that nobody has locked was left by a process that was killed."""
+    for other in target.parent.glob(".*.part"):
+        if other.name.rsplit(".", 2)[0] == f".{target.name}":
+            with suppress(OSError), other.open("rb") as handle:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                other.unlink()
+
+
+def _copy_ownership(old: Path, new: Path) -> None:
+    """Whoever could read the old file, a routing daemon for one, can read the new."""
+    with suppress(FileNotFoundError, PermissionError):
+        status = old.stat()
+        new.chmod(stat.S_IMODE(status.st_mode))
+        os.chown(new, -1, status.st_gid)
+        os.chown(new, status.st_uid, -1)

@@ -1,0 +1,87 @@
+"""The JSON and CSV that rpki-client writes, which other programs already read."""
+
+import json
+from base64 import b64encode
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import islice
+
+from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.text import printable
+from rpvalidator.model.times import format_time
+from rpvalidator.store import payloads
+from rpvalidator.store.published import Published
+
+CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
+
+_ROWS_AT_ONCE = 2000
+
+
+def vrp_record(vrp: Vrp) -> dict[str, object]:
+    asn, prefix, max_length, ta, expires = vrp
+    return {"asn": asn, "prefix": prefix, "maxLength": max_length, "ta": ta, "expires": expires}
+
+
+def key_record(key: RouterKey) -> dict[str, object]:
+    ski, pubkey = key.ski.hex().upper(), b64encode(key.public_key).decode()
+    return {"asn": key.asn, "ski": ski, "pubkey": pubkey, "ta": key.ta, "expires": key.expires}
+
+
+def aspa_record(aspa: Aspa) -> dict[str, object]:
+    return {"customer_asid": aspa.customer, "expires": aspa.expires, "providers": aspa.providers}
+
+
+def as_json(published: Published) -> Iterator[str]:
+    run = published.run
+    metadata = {
+        "buildtime": format_time(run.validated_at),
+        "generator": f"rpvalidator {run.version}",
+        "tals": len(run.trust_anchors),
+        "invalidtals": sum(not anchor.usable for anchor in run.trust_anchors),
+        "uniquevrps": run.counts.vrps,
+        "bgpsec_pubkeys": run.counts.router_keys,
+        "uniquevaps": run.counts.aspas,
+    }
+    quoted = cache(json.dumps)
+    # The same fields as `vrp_record`, without the cost of a dictionary for each of a million.
+    roas = (
+        f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
+        f'"ta": {quoted(ta)}, "expires": {expires}}}'
+        for asn, prefix, max_length, ta, expires in payloads.vrps(published)
+    )
+    yield f'{{\n"metadata": {json.dumps(metadata)},\n"roas": '
+    yield from json_array(roas)
+    yield ',\n"bgpsec_keys": '
+    yield from json_array(json.dumps(key_record(key)) for key in payloads.router_keys(published))
+    yield ',\n"aspas": '
+    yield from json_array(json.dumps(aspa_record(aspa)) for aspa in payloads.aspas(published))
+    yield "\n}\n"
+
+
+def json_array(items: Iterable[str]) -> Iterator[str]:
+    """One item to a line, streamed."""
+    remaining, opening = iter(items), "[\n  "
+    while rows := list(islice(remaining, _ROWS_AT_ONCE)):
+        yield opening + ",\n  ".join(rows)
+        opening = ",\n  "
+    yield "[]" if opening.startswith("[") else "\n]"
+
+
+def as_csv(published: Published) -> Iterator[str]:
+    return vrps_as_csv(payloads.vrps(published))
+
+
+def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
+    yield CSV_HEADER
+    cell = cache(csv_cell)
+    lines = (f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps)
+    while text := "".join(islice(lines, _ROWS_AT_ONCE)):
+        yield text
+
+
+def csv_cell(text: str) -> str:
+    """Quoted as RFC 4180 says, and never something that a spreadsheet would run."""
+    text = printable(text)
+    if text.startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text

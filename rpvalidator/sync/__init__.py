@@ -1,0 +1,1 @@
+"""One run: walk the tree, schedule fetches and workers, reuse what stands, and publish."""

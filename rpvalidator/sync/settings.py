@@ -1,0 +1,62 @@
+"""Everything that a run is told."""
+
+import os
+import sys
+from dataclasses import dataclass, field
+from hashlib import sha256
+from pathlib import Path
+
+import cryptography
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.policy import Policy
+
+_DECIDING_PACKAGES = ("model", "objects", "validation", "store", "sync")
+_MOST_DEFAULT_JOBS = 8  # beyond this the one writing process is what limits a run
+
+
+def default_jobs() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MOST_DEFAULT_JOBS)
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    data_dir: Path
+    tals: tuple[Path, ...] = ()  # files or directories; none means the five RIRs
+    policy: Policy = field(default_factory=Policy)
+    offline: bool = False
+    mirror: Path | None = None
+    at: int | None = None
+    revalidate: bool = False
+    jobs: int = field(default_factory=default_jobs)
+    rrdp: bool = True
+    rsync: bool = True
+    ca_bundle: Path | None = None
+    allow_dubious_hosts: bool = False
+
+    def __post_init__(self) -> None:
+        if self.offline and self.mirror:
+            raise InputError("--offline and --mirror exclude each other; choose one")
+        if not (self.rrdp or self.rsync or self.offline or self.mirror):
+            raise InputError("--no-rrdp and --no-rsync leave no way to fetch; use --offline")
+        if self.mirror and not self.mirror.is_dir():
+            raise InputError(f"the mirror {self.mirror} is not a directory")
+        if self.ca_bundle and not self.ca_bundle.exists():
+            raise InputError(f"the CA bundle {self.ca_bundle} does not exist")
+        if self.jobs < 1:
+            raise InputError("--jobs must be at least 1")
+
+
+def fingerprint(policy: Policy) -> str:
+    """Stands for the validator and its settings.
+
+    It covers the source itself and not a release number, so that no patch, however it arrived,
+    can leave results of the code before it in use.
+    """
+    digest = sha256(repr((policy, sys.version, cryptography.__version__)).encode())
+    package = Path(__file__).parent.parent
+    for name in _DECIDING_PACKAGES:
+        for source in sorted((package / name).glob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()

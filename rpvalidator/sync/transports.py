@@ -1,0 +1,105 @@
+"""Choosing the means by which one URI or repository is fetched."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.https import Client, Network
+from rpvalidator.fetch.rrdp import RrdpFetch
+from rpvalidator.fetch.rsync import Rsync, find_rsync, remove_copies_except
+from rpvalidator.fetch.target import Skipped
+from rpvalidator.fetch.tree import path_in, read_file, take_tree
+from rpvalidator.model import uri
+from rpvalidator.model.errors import StoreError
+from rpvalidator.model.findings import Breach
+from rpvalidator.model.repository import Address, Transport
+from rpvalidator.objects.tal import Tal
+from rpvalidator.store.cache import CacheWriter, Repository
+from rpvalidator.sync.settings import Settings
+from rpvalidator.validation.proofs import as_breach
+
+T = TypeVar("T")
+
+
+def attempt(fetch: Callable[[], T]) -> T | Breach:
+    """What a fetch gave, or why it failed. Trouble with our own disk ends the run instead."""
+    try:
+        return fetch()
+    except (StoreError, OSError):
+        raise
+    except Exception as error:
+        return as_breach(error)
+
+
+class Transports:
+    def __init__(self, settings: Settings, cache: CacheWriter) -> None:
+        self.rsync_was_missed = False
+        self._settings = settings
+        self._cache = cache
+        self._limits = settings.policy.limits
+        self._network = Network(self._limits, settings.ca_bundle, settings.allow_dubious_hosts)
+        self._rsync = find_rsync()
+        self._rsync_root = settings.data_dir / "rsync"
+
+    def allows(self, transport: Transport) -> bool:
+        settings = self._settings
+        if settings.offline or settings.mirror:
+            return transport is Transport.MIRROR and not settings.offline
+        if transport is Transport.RSYNC and settings.rsync:
+            self.rsync_was_missed |= self._rsync is None
+            return self._rsync is not None
+        return transport is Transport.RRDP and settings.rrdp
+
+    def fetch(self, repository: Repository, deadline: Deadline, *, held_is_fresh: bool) -> None:
+        transport, location = repository.address
+        target = partial(self._cache.update, repository)
+        if transport is Transport.RRDP:
+            with Client(self._network, deadline) as client:
+                scratch = self._settings.data_dir
+                rrdp = RrdpFetch(location, client, target, self._limits, deadline, scratch)
+                rrdp.run(repository.edition, held_is_fresh=held_is_fresh)
+        elif transport is Transport.RSYNC:
+            self._rsync_until(deadline).fetch_module(location, target)
+        else:
+            assert self._settings.mirror
+            root = path_in(self._settings.mirror, location)
+            take_tree(location, root, target, self._limits, deadline, Skipped())
+
+    def anchor_uris(self, tal: Tal) -> list[str]:
+        """HTTPS first (RFC 8630 4). `--no-rrdp` does not forbid it, since it is not RRDP."""
+        if self._settings.offline:
+            return []
+        https = [each for each in tal.uris if each.startswith("https:")]
+        rsync = [each for each in tal.uris if each not in https]
+        if mirror := self._settings.mirror:
+            present = [each for each in rsync + https if _in_mirror(mirror, tal, each).exists()]
+            return present or (rsync + https)[:1]
+        return https + rsync if rsync and self.allows(Transport.RSYNC) else https
+
+    def fetch_anchor(self, tal: Tal, location: str, deadline: Deadline) -> bytes:
+        most = self._limits.object_bytes
+        if self._settings.mirror:
+            return read_file(_in_mirror(self._settings.mirror, tal, location).resolve(), most)
+        if location.startswith("rsync:"):
+            return self._rsync_until(deadline).fetch_file(location, tal.name)
+        body = bytearray()
+        with Client(self._network, deadline) as client:
+            client.download(location, body.extend, most, same_origin=False)
+        return bytes(body)
+
+    def remove_rsync_copies_except(self, kept: list[Address]) -> None:
+        modules = [location for transport, location in kept if transport is Transport.RSYNC]
+        remove_copies_except(self._rsync_root, modules)
+
+    def _rsync_until(self, deadline: Deadline) -> Rsync:
+        assert self._rsync
+        return Rsync(self._rsync, self._network, deadline, self._rsync_root)
+
+
+def _in_mirror(mirror: Path, tal: Tal, location: str) -> Path:
+    """Where the URI says, or where rpki-client keeps its anchors."""
+    usual = path_in(mirror, location)
+    apart = mirror / "ta" / tal.name / uri.split_file(location)[1]
+    return apart if apart.is_file() else usual
