@@ -1,0 +1,3 @@
+from rpvalidator.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line: read arguments, call one function, print. A module for each command."""

@@ -1,0 +1,25 @@
+"""`rpvalidator aspas`."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import ASN, query_options
+from rpvalidator.cli.output import last_result, print_records
+from rpvalidator.export.records import aspa_record
+from rpvalidator.model.payloads import Aspa
+from rpvalidator.store import payloads
+
+
+@click.command("aspas")
+@click.option("--customer", type=ASN, help="Only this AS's.")
+@query_options
+def command(customer: int | None, style: str | None, data_dir: Path) -> None:
+    """List each customer AS's authorized providers."""
+    with last_result(data_dir) as published:
+        print_aspas(payloads.aspas(published, customer), style)
+
+
+def print_aspas(aspas: Iterable[Aspa], style: str | None) -> None:
+    print_records(map(aspa_record, aspas), ("customer_asid", "providers", "expires"), style)

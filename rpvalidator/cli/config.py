@@ -1,0 +1,63 @@
+"""The TOML configuration file. Its keys are the long options of `sync`."""
+
+import tomllib
+from collections.abc import Iterable
+from datetime import date
+from difflib import get_close_matches
+from pathlib import Path
+
+import click
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.text import decode_text
+
+
+def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, object]:
+    """The file's values by option name, in the form that each would have on the command line."""
+    try:
+        document = tomllib.loads(decode_text(path.read_bytes()))
+    except OSError as error:
+        raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+    options = {option.opts[0].removeprefix("--"): option for option in settings}
+    values: dict[str, object] = {}
+    for key, value in document.items():
+        option = options.get("limit" if key == "limits" else key.replace("_", "-"))
+        if option is None:
+            (nearest,) = get_close_matches(key, options, 1, cutoff=0)
+            raise InputError(f"{path}: unknown key {key!r}; did you mean {nearest!r}?")
+        if option.name in values:
+            raise InputError(f"{path}: {key!r} is given twice; keep one")
+        try:
+            values[str(option.name)] = _converted(option, value, path.parent)
+        except click.BadParameter as error:
+            raise InputError(f"{path}: {key}: {error.message}") from None
+    return values
+
+
+def _converted(option: click.Option, value: object, base: Path) -> object:
+    if not option.multiple:
+        return _one(option, value, base)
+    if isinstance(value, dict) and option.name == "limit":
+        value = [f"{name}={number}" for name, number in value.items()]
+    return [_one(option, each, base) for each in (value if isinstance(value, list) else [value])]
+
+
+def _one(option: click.Option, value: object, base: Path) -> object:
+    if option.is_flag:
+        if not isinstance(value, bool):
+            raise click.BadParameter(f"it must be true or false, not {value!r}")
+        return value
+    if isinstance(value, bool) or not isinstance(value, str | int | float | date):
+        raise click.BadParameter(f"it must be a single string or number, not {value!r}")
+    text = str(value)
+    # Cron's working directory means nothing, so a relative path is relative to the file.
+    if isinstance(option.type, click.Path):
+        text = str(base / Path(text).expanduser())
+    elif option.name == "export" and ":" in text:
+        name, _, place = text.partition(":")
+        text = f"{name}:{base / Path(place).expanduser()}"
+    option.type.convert(text, option, None)  # so that a bad value is blamed on the file
+    return text

@@ -1,0 +1,92 @@
+"""`rpvalidator demo`."""
+
+import os
+import shlex
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+
+import click
+
+from rpvalidator.cli.aspas import print_aspas
+from rpvalidator.cli.keys import print_keys
+from rpvalidator.cli.options import PATH
+from rpvalidator.cli.output import last_result
+from rpvalidator.cli.sync import summary_line
+from rpvalidator.cli.vrps import print_vrps
+from rpvalidator.cli.warnings import print_findings
+from rpvalidator.lab.serving import Server
+from rpvalidator.lab.showcase import Showcase, holder_name
+from rpvalidator.lab.warnings import LETTERS
+from rpvalidator.model.errors import InputError
+from rpvalidator.store import payloads, reports
+from rpvalidator.store.connection import DATABASE_NAME
+from rpvalidator.sync.run import synchronise
+from rpvalidator.sync.settings import Settings
+
+
+# Neither the variable nor the configuration file is read here: they name the real data directory.
+@click.command("demo")
+@click.option("--data-dir", type=PATH, metavar="DIR", help="[default: a new temporary directory]")
+def command(data_dir: Path | None) -> None:
+    """Do the whole job on a small built-in RPKI, without a network."""
+    data_dir = _own_directory(data_dir or click.get_current_context().meta.get("data_dir"))
+    tal = data_dir / "demo.tal"
+    os.environ["no_proxy"] = "127.0.0.1"
+    with TemporaryDirectory() as scratch, Server(Path(scratch)) as server:
+        _heading(f"Issuing a small RPKI, and serving it over RRDP at {server.url}")
+        showcase = Showcase(server.root, server.url, int(time.time()))
+        tal.write_text(showcase.tal)
+        bundle = server.root / "ca.pem"
+        server.issuer.cert_pem.write_to_path(str(bundle))
+        settings = Settings(
+            data_dir, (tal,), rsync=False, ca_bundle=bundle, allow_dubious_hosts=True
+        )
+        print(summary_line(synchronise(settings)))
+
+        _heading("Breaking seven publication points, and syncing again")
+        for letter, what in LETTERS.items():
+            print(f"{holder_name(letter)}: {what}")
+        showcase.break_every_way()
+        print(summary_line(synchronise(settings)))
+    _show(data_dir)
+
+    place = f"--data-dir {shlex.quote(str(data_dir))}"
+    _heading("Ask it more")
+    print(f"rpvalidator status {place}")
+    print(f"rpvalidator vrps {place} --prefix 192.0.2.0/24")
+    print(f"rpvalidator warnings {place} --letter D --format json")
+    print(
+        f"rpvalidator sync {place} --tal {shlex.quote(str(tal))} --offline --manifest-policy warn"
+    )
+
+
+def _own_directory(chosen: Path | None) -> Path:
+    if chosen is None:
+        return Path(mkdtemp(prefix="rpvalidator-demo-"))
+    if (chosen / DATABASE_NAME).exists() and not _holds_a_demo(chosen):
+        raise InputError(f"{chosen} holds real results; give the demo a directory of its own")
+    chosen.mkdir(parents=True, exist_ok=True)
+    return chosen
+
+
+def _holds_a_demo(data_dir: Path) -> bool:
+    with last_result(data_dir) as published:
+        names = [anchor.name for anchor in published.run.trust_anchors]
+    return names == ["demo"] and (data_dir / "demo.tal").exists()
+
+
+def _show(data_dir: Path) -> None:
+    with last_result(data_dir) as published:
+        _heading("Warnings")
+        print_findings(reports.findings(published), "table")
+        _heading("VRPs: each broken point serves its last good copy, and holder-b never had one")
+        print_vrps(payloads.vrps(published), "table")
+        _heading("Router keys")
+        print_keys(payloads.router_keys(published), "table")
+        _heading("ASPAs")
+        print_aspas(payloads.aspas(published), "table")
+
+
+def _heading(text: str) -> None:
+    click.secho(f"\n== {text}", bold=True)

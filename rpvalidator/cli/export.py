@@ -1,0 +1,30 @@
+"""`rpvalidator export`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import PATH, state_options
+from rpvalidator.cli.output import last_result
+from rpvalidator.export.formats import FORMATS, check_destination, export_to_file, export_to_stream
+from rpvalidator.model.errors import InputError
+
+
+@click.command("export")
+@click.option("--format", "name", type=click.Choice(FORMATS, case_sensitive=False), required=True)
+@click.option("--output", "-o", type=PATH, metavar="FILE", help="Replaced atomically.")
+@state_options
+def command(name: str, output: Path | None, data_dir: Path) -> None:
+    """Write the last result for another program to read."""
+    if output == Path("-"):
+        output = None
+    if output:
+        check_destination(output, data_dir)
+    elif name == "sqlite" and sys.stdout.isatty():
+        raise InputError("a database cannot be shown on a terminal; give --output FILE")
+    with last_result(data_dir) as published:
+        if output:
+            export_to_file(published, name, output)
+        else:
+            export_to_stream(published, name, sys.stdout.buffer)

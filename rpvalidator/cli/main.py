@@ -1,0 +1,109 @@
+"""The program: finds the command, and turns every failure into one line and an exit code."""
+
+import gc
+import os
+import signal
+import sys
+from importlib import import_module
+from typing import Any, NoReturn
+
+import click
+
+from rpvalidator.cli.options import state_options
+from rpvalidator.cli.output import say
+from rpvalidator.model.errors import BusyError, Error, InputError
+from rpvalidator.model.version import VERSION
+
+# Each is a module of this package, imported only when it is run.
+COMMANDS = (
+    "sync",
+    "status",
+    "vrps",
+    "keys",
+    "aspas",
+    "warnings",
+    "objects",
+    "export",
+    "demo",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(
+            f"rpvalidator.cli.{cmd_name.replace('-', '_')}"
+        ).command
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has seen enough
+            _discard_output()
+            return 0
+        return result
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, message="rpvalidator %(version)s")
+@state_options
+def program(data_dir: object) -> None:
+    """An RPKI relying-party validator.
+
+    Start with `rpvalidator sync`, or with `rpvalidator demo`, which needs no network.
+    """
+
+
+def run(arguments: list[str] | None = None) -> int:
+    try:
+        return int(program.main(arguments, "rpvalidator", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.UsageError as error:
+        where = error.ctx.command_path if error.ctx else "rpvalidator"
+        return _fail(f"{' '.join(error.format_message().split())} (see `{where} --help`)", 2)
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("interrupted", 128 + signal.SIGINT)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except BusyError as error:
+        return _fail(str(error), os.EX_TEMPFAIL)
+    except Error as error:
+        return _fail(str(error), 1)
+    except OSError as error:
+        _discard_output()
+        return _fail(f"{error.filename or 'output'}: {error.strerror or error}", 1)
+    except MemoryError:
+        return _fail("out of memory; try fewer --jobs", 1)
+
+
+def main() -> NoReturn:
+    gc.set_threshold(200_000)  # a run makes millions of objects, and hardly any cycles
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, _end)
+    sys.exit(run())
+
+
+def _end(number: int, frame: object) -> NoReturn:
+    """Leave through every `finally`, so that no process or file stays behind."""
+    signal.signal(number, signal.SIG_IGN)
+    raise SystemExit(128 + number)
+
+
+def _fail(message: str, code: int) -> int:
+    say(f"rpvalidator: {message}")
+    return code
+
+
+def _discard_output() -> None:
+    """Python flushes standard output as it exits, which would fail again."""
+    if sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

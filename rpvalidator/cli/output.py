@@ -1,0 +1,75 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+
+from rpvalidator.export.records import csv_cell, json_array
+from rpvalidator.model.text import printable
+from rpvalidator.model.times import format_duration, format_time
+from rpvalidator.store.published import Published, open_published
+
+Record = Mapping[str, object]
+
+_ROWS_TO_MEASURE = 2000
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+@contextmanager
+def last_result(data_dir: Path) -> Iterator[Published]:
+    with open_published(data_dir, int(time.time())) as published:
+        if published.is_stale:
+            say(
+                f"rpvalidator: warning: this result is stale ({format_duration(published.age)} "
+                "old) and what has expired since is left out; run `rpvalidator sync`"
+            )
+        yield published
+
+
+def style_or_default(style: str | None) -> str:
+    return style or ("table" if sys.stdout.isatty() else "csv")
+
+
+def print_records(records: Iterable[Record], columns: Sequence[str], style: str | None) -> None:
+    """JSON has every field of each record; a table and CSV have the `columns`."""
+    match style_or_default(style):
+        case "json":
+            sys.stdout.writelines(chain(json_array(map(json.dumps, records)), "\n"))
+        case "csv":
+            rows = ([_text(record[name]) for name in columns] for record in records)
+            sys.stdout.writelines(
+                ",".join(map(csv_cell, row)) + "\n" for row in chain([columns], rows)
+            )
+        case _:
+            print_table(
+                columns,
+                ([_for_people(name, record[name]) for name in columns] for record in records),
+            )
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Streamed, so the widths are those of the first rows."""
+    lines = ([printable(_text(cell)) for cell in row] for row in rows)
+    first = [[heading.upper() for heading in headings], *islice(lines, _ROWS_TO_MEASURE)]
+    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+    for cells in chain(first, lines):
+        print("  ".join(map(str.ljust, cells, widths)).rstrip())
+
+
+def _text(value: object) -> str:
+    if isinstance(value, tuple | list):
+        return " ".join(map(str, value))
+    return "" if value is None else str(value)
+
+
+def _for_people(name: str, value: object) -> object:
+    if name == "expires" and isinstance(value, int):
+        return format_time(value)
+    return f"AS{value}" if name in ("asn", "customer_asid") else value

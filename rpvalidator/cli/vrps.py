@@ -1,0 +1,48 @@
+"""`rpvalidator vrps`."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import ASN, PREFIX, query_options
+from rpvalidator.cli.output import last_result, print_records, style_or_default
+from rpvalidator.export.records import vrp_record, vrps_as_csv
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.payloads import Vrp
+from rpvalidator.model.resources import Prefix
+from rpvalidator.store import payloads
+
+
+@click.command("vrps")
+@click.option("--asn", type=ASN, help="Only those of this origin.")
+@click.option("--prefix", type=PREFIX, help="Only those that cover this prefix or address.")
+@click.option("--more-specifics", is_flag=True, help="Also those within the prefix.")
+@click.option("--ta", metavar="NAME", help="Only those under this trust anchor.")
+@query_options
+def command(
+    asn: int | None,
+    prefix: Prefix | None,
+    more_specifics: bool,
+    ta: str | None,
+    style: str | None,
+    data_dir: Path,
+) -> None:
+    """List validated ROA payloads."""
+    if more_specifics and prefix is None:
+        raise InputError("--more-specifics needs --prefix")
+    with last_result(data_dir) as published:
+        names = [anchor.name for anchor in published.run.trust_anchors]
+        if ta is not None and ta not in names:
+            raise InputError(
+                f"the last run had no trust anchor {ta!r}; choose from {', '.join(names)}"
+            )
+        print_vrps(payloads.vrps(published, asn, prefix, more_specifics, ta), style)
+
+
+def print_vrps(vrps: Iterable[Vrp], style: str | None) -> None:
+    if style_or_default(style) == "csv":
+        sys.stdout.writelines(vrps_as_csv(vrps))
+    else:
+        print_records(map(vrp_record, vrps), ("asn", "prefix", "maxLength", "ta", "expires"), style)

@@ -1,0 +1,50 @@
+"""The eContent of each kind of signed object."""
+
+from collections.abc import Iterable, Mapping
+
+from rpvalidator.lab import der
+from rpvalidator.lab.drafts import SHA256
+from rpvalidator.lab.extensions import AFI, prefix_bits
+from rpvalidator.model.resources import Prefix
+
+ROA = "1.2.840.113549.1.9.16.1.24"
+MANIFEST = "1.2.840.113549.1.9.16.1.26"
+GHOSTBUSTERS = "1.2.840.113549.1.9.16.1.35"
+ASPA = "1.2.840.113549.1.9.16.1.49"
+
+
+def roa(asn: int, prefixes: Iterable[tuple[Prefix, int]]) -> bytes:
+    families: dict[int, list[bytes]] = {}
+    for prefix, most in sorted(prefixes):
+        max_length = b"" if most == prefix.length else der.integer(most)
+        families.setdefault(prefix.width, []).append(der.sequence(prefix_bits(prefix), max_length))
+    blocks = (der.sequence(AFI[width], der.sequence(*each)) for width, each in families.items())
+    return der.sequence(der.integer(asn), der.sequence(*blocks))
+
+
+def aspa(customer: int, providers: Iterable[int]) -> bytes:
+    version = der.tagged(0, der.integer(1))
+    return der.sequence(version, der.integer(customer), der.sequence(*map(der.integer, providers)))
+
+
+def manifest(number: int, this_update: int, next_update: int, hashes: Mapping[str, bytes]) -> bytes:
+    entries = (
+        der.sequence(der.ia5_string(name), der.bit_string(each)) for name, each in hashes.items()
+    )
+    return der.sequence(
+        der.integer(number),
+        der.generalized_time(this_update),
+        der.generalized_time(next_update),
+        der.oid(SHA256),
+        der.sequence(*entries),
+    )
+
+
+def vcard(properties: Mapping[str, str]) -> bytes:
+    lines = (f"{name}:{_escaped(value)}" for name, value in properties.items())
+    return "\r\n".join(["BEGIN:VCARD", "VERSION:4.0", *lines, "END:VCARD", ""]).encode()
+
+
+def _escaped(value: str) -> str:
+    """RFC 6350 3.4."""
+    return "\\n".join(value.replace("\\", "\\\\").replace(",", "\\,").splitlines())

@@ -1,0 +1,106 @@
+"""Serving a directory over HTTPS on loopback, as an RRDP server would."""
+
+import gzip
+import shutil
+import ssl
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from email.utils import formatdate
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from socket import socket
+from socketserver import TCPServer
+from typing import Any, Self
+
+import trustme
+
+_LARGEST_TO_COMPRESS = 4 << 20
+
+
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+    timeout = 60
+    server: "Server"
+
+    def do_GET(self) -> None:
+        self.server.answers.get(self.path, Handler.send_file)(self)
+
+    def send_file(self) -> None:
+        root = self.server.root.resolve()
+        path = (root / self.path.lstrip("/")).resolve()
+        if not (path.is_relative_to(root) and path.is_file()):
+            self.reply(404)
+            return
+        status = path.stat()
+        etag = f'"{status.st_ino:x}-{status.st_mtime_ns:x}"'
+        headers = {"ETag": etag, "Last-Modified": formatdate(status.st_mtime, usegmt=True)}
+        if self.headers.get("If-None-Match") == etag:
+            self.reply(304, headers=headers)
+        elif status.st_size <= _LARGEST_TO_COMPRESS and "gzip" in self.headers.get(
+            "Accept-Encoding", ""
+        ):
+            self.reply(
+                200, gzip.compress(path.read_bytes(), 1), headers | {"Content-Encoding": "gzip"}
+            )
+        else:
+            self.reply(200, headers=headers | {"Content-Length": str(status.st_size)})
+            with path.open("rb") as file:
+                shutil.copyfileobj(file, self.wfile, 1 << 18)
+
+    def reply(self, status: int, body: bytes = b"", headers: dict[str, str] | None = None) -> None:
+        self.send_response(status)
+        length = {} if status == 304 else {"Content-Length": str(len(body))}
+        for name, value in (length | (headers or {})).items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_request(self, code: int | str = "-", size: int | str = "-") -> None:
+        self.server.log(self.path, int(code))
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Requests go to the server's `log`, and nothing to the terminal."""
+
+
+class Server(ThreadingHTTPServer):
+    """Clients need the certificate of `issuer`, which is made anew unless one is passed."""
+
+    request_queue_size = 256
+
+    def __init__(
+        self,
+        root: Path,
+        port: int = 0,
+        issuer: trustme.CA | None = None,
+        names: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(("127.0.0.1", port), Handler)
+        self.root = root
+        self.answers: dict[str, Callable[[Handler], object]] = {}  # by path, in place of the file
+        self.log: Callable[[str, int], object] = lambda path, status: None
+        self.issuer = issuer or trustme.CA()
+        self.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.issuer.issue_cert(*(names or ("localhost", "127.0.0.1"))).configure_cert(self.tls)
+
+    @property
+    def url(self) -> str:
+        return f"https://127.0.0.1:{self.server_address[1]}/"
+
+    def server_bind(self) -> None:
+        TCPServer.server_bind(self)  # HTTPServer's own would ask the resolver for our name
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        plain: socket = request
+        plain.settimeout(Handler.timeout)
+        with suppress(OSError), self.tls.wrap_socket(plain, server_side=True) as secured:
+            super().finish_request(secured, client_address)
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.shutdown()
+        self.server_close()
