@@ -1,0 +1,29 @@
+"""Whether the data directory grows under churn. `make bench-disk`."""
+
+from benchmarks.measure import disk_bytes, machine, report
+from benchmarks.stage import staged
+from benchmarks.world import load_world
+
+STEPS = 50
+
+
+def main() -> None:
+    print(f"Scale 0.1 on {machine()}")
+    ratios = []
+    with staged(load_world(0.1)) as stage:
+        for step in range(STEPS + 1):
+            if step:
+                stage.world.churn()
+                stage.publish()
+            stage.run_ours(export=False)
+            used, objects = disk_bytes(stage.data_dir), stage.world.object_bytes
+            ratios.append(used / objects)
+            if step % 10 == 0 or step == 1:
+                print(
+                    f"Step {step}: {used / 1e6:.1f} MB for {objects / 1e6:.1f} MB of objects, {ratios[-1]:.3f} times"
+                )
+    report("Disk at its largest, over the objects' size", max(ratios), 2)
+
+
+if __name__ == "__main__":
+    main()
