@@ -19,9 +19,7 @@ def main() -> None:
             used, objects = disk_bytes(stage.data_dir), stage.world.object_bytes
             ratios.append(used / objects)
             if step % 10 == 0 or step == 1:
-                print(
-                    f"Step {step}: {used / 1e6:.1f} MB for {objects / 1e6:.1f} MB of objects, {ratios[-1]:.3f} times"
-                )
+                print(f"Step {step}: {used / 1e6:.1f} MB, {ratios[-1]:.3f} times the objects")
     report("Disk at its largest, over the objects' size", max(ratios), 2)
 
 

@@ -26,9 +26,7 @@ def run(stage: Stage, name: str) -> list[tuple[float, int]]:
     )
     summary = synchronise(settings, note)
     failed = sum(fetch.state == "failed" for fetch in summary.fetches)
-    print(
-        f"{failed} of {len(summary.fetches)} repositories failed: published after {summary.run.seconds:.1f} s"
-    )
+    print(f"{failed} of {len(summary.fetches)} failed: published after {summary.run.seconds:.1f} s")
     return timeline
 
 

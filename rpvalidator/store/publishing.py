@@ -55,14 +55,11 @@ class Publisher:
         stale = json.dumps([*rejudged, *lost_ids])
         among = "WHERE point_id IN (SELECT value FROM json_each(?))"
 
-        seen = "SELECT code, uri, publication_point, first_seen, first_run FROM findings"
-        for row in self._connection.exec_driver_sql(
-            f"{seen} {among} OR point_id IS NULL", (stale,)
-        ):
-            self._first_seen[row.code, row.uri, row.publication_point] = (
-                row.first_seen,
-                row.first_run,
-            )
+        earlier = self._connection.exec_driver_sql(
+            "SELECT code, uri, publication_point, min(first_run), first_seen FROM findings "
+            "GROUP BY 1, 2, 3"
+        )
+        self._first_seen = {(row[0], row[1], row[2]): (row[4], row[3]) for row in earlier}
         self._connection.execute(
             delete(schema.findings).where(schema.findings.c.point_id.is_(None))
         )

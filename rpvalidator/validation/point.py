@@ -151,6 +151,9 @@ def _report(
         for faulty in files or (name,):
             if faulty in present:
                 products.verdicts.setdefault(faulty, (present[faulty].id, Status.INVALID.value))
+    if fresh.manifest and fresh.crl:  # sound in itself, whatever became of the files it lists
+        for name in (fresh.manifest_name, fresh.crl_name):
+            products.verdicts.setdefault(name, (present[name].id, Status.VALID.value))
     for name in present.keys() - products.verdicts.keys():
         products.verdicts[name] = (present[name].id, Status.IGNORED.value)
     if fresh.manifest:

@@ -1,0 +1,65 @@
+"""The guard against dubious hosts. No address here is ever connected to, except loopback."""
+
+import socket
+
+import pytest
+
+from rpvalidator.fetch import addresses
+from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.https import Network
+from rpvalidator.fetch.rsync import Rsync
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.limits import Limits
+from tests.support.catalogue import provokes
+from tests.support.servers import proxy
+
+DUBIOUS = ["127.0.0.1", "10.1.2.3", "169.254.0.1", "100.64.0.1", "0.0.0.0", "224.0.0.1", "::1"]
+DUBIOUS += ["fe80::1", "fd00::1", "::ffff:10.0.0.1", "64:ff9b::a00:1", "2002:a00:1::", "::10.0.0.1"]
+
+
+def resolving_to(monkeypatch, *found):
+    answers = [(0, 0, 0, "", (address, 0)) for address in found]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *arguments, **options: answers)
+
+
+@pytest.mark.parametrize("host", [*DUBIOUS, "localhost", "a.localhost.", "127.1", "0x7f000001"])
+def test_dubious_names(host):
+    with pytest.raises(Rejection, match="allow-dubious-hosts"):
+        addresses.check_name(host)
+
+
+@pytest.mark.parametrize("address", DUBIOUS)
+def test_one_dubious_answer_among_public_ones_is_enough(monkeypatch, address):
+    resolving_to(monkeypatch, "193.0.6.1", address)
+    with pytest.raises(Rejection, match="allow-dubious-hosts"):
+        addresses.resolve("rpki.test", 443, public_only=True)
+
+
+def test_rsync_is_given_the_addresses_that_were_checked(monkeypatch, tmp_path):
+    resolving_to(monkeypatch, "2001:67c::1", "2001:67c::2", "193.0.6.1")
+    rsync = Rsync("never run", Network(Limits()), Deadline(1), tmp_path)
+    assert list(rsync._sources("rsync://rpki.test/module/")) == [
+        "rsync://[2001:67c::1]:873/module/",
+        "rsync://193.0.6.1:873/module/",
+        "rsync://[2001:67c::2]:873/module/",
+    ]
+
+
+@provokes("fetch.dubious-host")
+@pytest.mark.parametrize("through", ["nothing", "a proxy", "a name"])
+def test_loopback_is_refused_by_default(lab, server, daemon, monkeypatch, through):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.validate()
+    server.requests.clear()
+    connections = daemon.log.read_text().count("connect from")
+    with proxy({"127.0.0.1": server.server_address[1]}) as running:
+        if through == "a proxy":
+            monkeypatch.setenv("https_proxy", running.url)
+        if through == "a name":
+            tal = lab.tals / "test.tal"
+            tal.write_text(tal.read_text().replace("127.0.0.1", "rpki.test"))
+            resolving_to(monkeypatch, "127.0.0.1")
+        seen = lab.sync(allow_dubious_hosts=False)
+    assert (seen.asns, seen.codes) == ({1}, {"fetch.dubious-host"})
+    assert (server.requests, running.asked) == ([], [])
+    assert daemon.log.read_text().count("connect from") == connections

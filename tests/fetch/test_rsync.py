@@ -1,0 +1,178 @@
+"""Against a real rsync daemon."""
+
+import os
+import shutil
+import threading
+
+import psutil
+import pytest
+
+from rpvalidator.model.times import DAY, HOUR
+from tests.support.catalogue import provokes
+from tests.support.servers import relay, tcp_server
+
+
+@pytest.fixture
+def isp(lab, daemon):
+    made = lab.ca("isp")
+    made.roa(1, "10.0.0.0/8", file="1.roa")
+    return made
+
+
+def transfers(daemon):
+    return daemon.log.read_text().count("rsync on main/ ") if daemon.log.exists() else 0
+
+
+def test_each_module_is_fetched_once_and_follows_changes(lab, daemon, isp):
+    for name in "abc":
+        lab.ca(name)
+    assert (lab.validate().asns, transfers(daemon)) == ({1}, 1)
+    isp.withdraw("1.roa")
+    isp.roa(2, "10.0.0.0/8")
+    seen = lab.validate()
+    assert (seen.asns, seen.codes, transfers(daemon)) == ({2}, set(), 2)
+
+
+def test_a_change_within_one_second_at_the_same_size_is_seen(lab, daemon, isp):
+    for asn in (2, 3):
+        isp.roa(asn, "10.0.0.0/8", file="1.roa")
+        lab.publish()
+        os.utime(daemon.root / isp.directory[8:] / "1.roa", ns=(10**18 + asn, 10**18 + asn))
+        assert lab.sync().asns == {asn}
+
+
+def test_rsync_waits_while_the_rrdp_copy_is_fresh(lab, server, daemon, isp):
+    assert (lab.validate().asns, transfers(daemon)) == ({1}, 0)
+    server.answers["/main/notification.xml"] = lambda to: to.reply(500)
+    isp.roa(2, "10.0.0.0/8")
+    lab.wait(HOUR - 1)
+    assert (lab.validate().asns, transfers(daemon)) == ({1}, 0)
+    lab.wait(2)
+    seen = lab.sync()
+    assert (seen.asns, seen.finding("fetch.status").action) == ({1, 2}, "fell back to rsync")
+    assert lab.sync(offline=True).asns == {1, 2}
+
+
+def test_with_no_rrdp_copy_rsync_is_used_at_once_and_later_cleaned_away(lab, server, daemon, isp):
+    server.answers["/main/notification.xml"] = lambda to: to.reply(500)
+    assert lab.validate().asns == {1}
+    server.answers.clear()
+    for days, copies in ((6, 1), (2, 0)):
+        lab.wait(days * DAY)
+        isp.publish()
+        lab.anchor.publish()
+        assert (lab.validate().asns, len(list((lab.data_dir / "rsync").iterdir()))) == ({1}, copies)
+
+
+def test_no_rrdp(lab, server, daemon, isp):
+    assert lab.validate(rrdp=False).asns == {1}
+    assert [path for path, _ in server.requests] == ["/test.cer"]
+
+
+@provokes("local.rsync-missing")
+def test_without_the_program_it_is_said_once_and_rrdp_goes_on(lab, server, cli, monkeypatch):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    for name in "ab":
+        lab.ca(name, repository=lab.new_repository(name)).repository.rrdp = server.url + "gone/"
+    monkeypatch.setenv("PATH", "")
+    seen = lab.validate(rsync=True)
+    assert (seen.asns, seen.finding("local.rsync-missing").uri) == ({1}, "rsync")
+    output = cli("sync", *lab.arguments(), "--rsync")
+    assert (output.code, output.err.count("rsync is not installed")) == (0, 1)
+
+
+@provokes("rsync.special-files")
+def test_links_and_devices_are_never_copied(lab, daemon, isp):
+    lab.publish()
+    directory = daemon.root / isp.directory[8:]
+    (directory / "link.roa").symlink_to("/etc/passwd")
+    (directory / "loop").symlink_to("..")
+    os.mkfifo(directory / "pipe.roa")
+    if os.getuid() == 0:
+        os.mknod(directory / "null.roa", 0o20644, os.makedev(1, 3))
+    seen = lab.sync()
+    assert (seen.asns, seen.codes) == ({1}, {"rsync.special-files"})
+    copied = list((lab.data_dir / "rsync").rglob("*"))
+    assert all((path.is_file() or path.is_dir()) and not path.is_symlink() for path in copied)
+
+
+def test_an_oversized_file_is_not_transferred(lab, daemon, isp):
+    lab.validate()
+    isp.products["large.roa"] = bytes(30_000)
+    isp.roa(2, "10.0.0.0/8")
+    lab.ca("sibling").roa(3, "10.0.0.0/8")
+    seen = lab.validate(limits={"object_bytes": 20_000})
+    assert (seen.asns, seen.codes) == ({1, 3}, {"limit.object-size", "manifest.missing-files"})
+    assert not list(lab.data_dir.rglob("large.roa"))
+
+
+def test_an_oversized_module_is_broken_off_and_removed(lab, daemon, isp):
+    other = lab.new_repository("other")
+    lab.ca("large", repository=other)
+    other.files.update({f"{other.module}{n}.roa": bytes(10_000) for n in range(50)})
+    seen = lab.validate(limits={"download_bytes": 100_000})
+    assert (seen.asns, seen.codes) == ({1}, {"limit.download-size", "manifest.none"})
+    assert len(list(lab.data_dir.rglob("*.roa"))) == 1
+
+
+@pytest.fixture
+def behind_a_relay(lab, daemon, isp):
+    """A second repository that has been fetched once, and whose connections can now be spoilt."""
+    behaviour = [lambda client: relay(client, daemon.port)]
+    with tcp_server(lambda client: behaviour[-1](client)) as port:
+        (daemon.root / f"127.0.0.1:{port}").symlink_to(f"127.0.0.1:{daemon.port}")
+        other = lab.new_repository("other")
+        other.module = f"rsync://127.0.0.1:{port}/other/"
+        far = lab.ca("far", repository=other)
+        far.roa(2, "11.0.0.0/8")
+        assert lab.validate().asns == {1, 2}
+        for _ in range(20):
+            far.roa(3, "11.0.0.0/8")
+        isp.roa(4, "10.0.0.0/8")
+        yield behaviour
+
+
+@provokes("rsync.failed")
+def test_a_partial_transfer(lab, daemon, behind_a_relay):
+    behind_a_relay.append(lambda client: relay(client, daemon.port, most_bytes=10_000))
+    seen = lab.validate()
+    assert (seen.asns, seen.codes) == ({1, 2, 4}, {"rsync.failed"})
+    behind_a_relay.pop()
+    assert lab.sync().asns == {1, 2, 3, 4}
+
+
+@pytest.mark.parametrize("limit", ["silence_seconds", "repository_seconds"])
+def test_a_hang(lab, daemon, behind_a_relay, limit):
+    hung_up = threading.Event()
+
+    def hang(client):
+        try:
+            while client.recv(100):
+                pass
+        finally:
+            hung_up.set()
+
+    behind_a_relay.append(hang)
+    seen = lab.validate(limits={limit: 3})
+    assert (seen.asns, seen.codes) == ({1, 2, 4}, {"fetch.timeout"})
+    assert hung_up.wait(10)
+    assert not [
+        each for each in psutil.Process().children() if "tether" in " ".join(each.cmdline())
+    ]
+
+
+def test_a_mirror_skips_what_is_not_a_regular_file(lab):
+    isp = lab.ca("isp")
+    isp.roa(1, "10.0.0.0/8")
+    lab.publish()
+    os.mkfifo(lab.mirror / isp.directory[8:] / "pipe.roa")
+    (lab.mirror / isp.directory[8:] / "loop").symlink_to("..")
+    assert (lab.sync().asns, lab.sync().codes) == ({1}, {"rsync.special-files"})
+
+
+def test_an_rpki_client_cache_is_a_mirror(lab):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.publish()
+    (lab.mirror / "ta/test").mkdir(parents=True)
+    shutil.move(lab.mirror / lab.anchor.certificate_uri[8:], lab.mirror / "ta/test")
+    assert (lab.sync().asns, lab.sync().codes) == ({1}, set())

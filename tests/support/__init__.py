@@ -1,0 +1,1 @@
+"""What the tests share: a lab to issue into, real servers, and outside data and programs."""

@@ -1,0 +1,125 @@
+"""Fuzz targets, with seeds from the lab. A target may refuse its input, but never crash.
+
+`python -m tests.support.fuzzing TARGET SECONDS` runs one under atheris.
+"""
+
+import sys
+from contextlib import nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+if __name__ == "__main__":
+    import atheris
+
+with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
+    from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
+    from rpvalidator.model.errors import InputError
+    from rpvalidator.model.findings import Rejection
+    from rpvalidator.objects import (
+        aspa,
+        certificate,
+        crl,
+        ghostbusters,
+        keys,
+        manifest,
+        roa,
+        signed,
+    )
+    from rpvalidator.objects.tal import decode_tal
+    from tests.support.lab import Lab
+
+SIGNED = {
+    "roa": roa.decode_roa,
+    "asa": aspa.decode_aspa,
+    "gbr": ghostbusters.decode_ghostbusters,
+    "mft": lambda data: manifest.decode_manifest(data, 100),
+}
+
+
+class AnyDigest:
+    """Publishers sign whatever they like, so a fuzzer must get past the digest and signature."""
+
+    def __init__(self, data):
+        pass
+
+    def digest(self):
+        return self
+
+    def __ne__(self, other):
+        return False
+
+
+def signatures_waived():
+    return patch.object(keys, "verify", lambda *arguments: None), patch.object(
+        signed, "sha256", AnyDigest
+    )
+
+
+def objects(data):
+    for decode in (*SIGNED.values(), certificate.decode_certificate, crl.decode_crl):
+        with suppress(Rejection):
+            decode(data)
+    with suppress(Rejection):
+        certificate.decode_certificate(data, certificate.Role.TRUST_ANCHOR)
+
+
+def tal(data):
+    with suppress(InputError):
+        decode_tal("fuzzed", data)
+
+
+def rrdp(data):
+    chunks = [data[: len(data) // 2], data[len(data) // 2 :]]
+    with suppress(Rejection):
+        parse_notification(chunks)
+    for kind in ("snapshot", "delta"):
+        with suppress(Rejection):
+            list(parse_changes(chunks, kind, 100)[1])
+
+
+TARGETS = {"objects": objects, "tal": tal, "rrdp": rrdp}
+
+
+@cache
+def seeds():
+    with TemporaryDirectory() as name:
+        lab = Lab(Path(name))
+        lab.repository.rrdp = "https://rrdp.test/"
+        isp = lab.ca("isp", "10.0.1.0-10.0.6.255", "2001:db8::/32", "AS1", "AS5-AS9")
+        isp.roa(1, "10.0.2.0/23-24", "2001:db8::/32")
+        isp.roa(1, "10.0.1.0/24", defect=lambda draft: setattr(draft, "ber", True))
+        isp.aspa(1, 2, 3)
+        isp.ghostbusters({"FN": "Operations", "TEL;TYPE=WORK": "+1 555 0100"})
+        isp.revoke(isp.router(5))
+        lab.publish()
+        issued = list(lab.repository.files.values())
+        for files in (
+            {"rsync://h/m/a": b"one", "rsync://h/m/b": b"two"},
+            {"rsync://h/m/a": b"three"},
+        ):
+            lab.repository.files = files
+            lab.repository.write_rrdp(lab.root / "rrdp")
+        text = lab.anchor.tal("https://h:443/ta.cer")
+        return {
+            "objects": issued,
+            "tal": [text.encode(), f"# comment\r\n{text}".encode("utf-16")],
+            "rrdp": [
+                path.read_bytes()
+                for path in sorted(lab.root.rglob("*.xml"), key=lambda each: each.name)
+            ],
+        }
+
+
+if __name__ == "__main__":
+    target, seconds = sys.argv[1:]
+    corpus = Path(".fuzz") / target
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds()[target]):
+        (corpus / f"seed-{number}").write_bytes(seed)
+    for waiver in signatures_waived():
+        waiver.start()
+    options = [f"-max_total_time={seconds}", "-timeout=10", f"-artifact_prefix={corpus}-"]
+    atheris.Setup([sys.argv[0], *options, "-print_final_stats=1", str(corpus)], TARGETS[target])
+    atheris.Fuzz()
