@@ -1,0 +1,62 @@
+# Each target sets up what it needs, in .venv. Pass options with ARGS, as in: make sync ARGS=--strict
+
+PYTHON ?= python3
+VENV ?= .venv
+SCALE ?= 1
+SECONDS_EACH ?= 300
+BIN := $(VENV)/bin
+
+.PHONY: sync demo test lint wheel-check soak fuzz bench clean
+
+sync: $(VENV)/.product
+	$(BIN)/rpvalidator sync $(ARGS)
+
+demo: $(VENV)/.product
+	$(BIN)/rpvalidator demo $(ARGS)
+
+test: $(VENV)/.development
+	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+
+lint: $(VENV)/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+wheel-check: $(VENV)/.development
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(BIN)/python -m build --outdir "$$away" . >/dev/null; \
+	cd "$$away"; \
+	$(PYTHON) -m venv venv; venv/bin/pip install -q ./*.whl; \
+	venv/bin/rpvalidator demo --data-dir demo | grep '^Published'; \
+	test "$$(ls venv/lib/*/site-packages/rpvalidator/tal | wc -l)" -eq 5
+
+soak: $(VENV)/.development
+	$(BIN)/python -m tests.support.kills 200
+
+fuzz: $(VENV)/.development
+	$(BIN)/pip install -q atheris
+	set -e; for target in $$($(BIN)/python -c 'from tests.support.fuzzing import TARGETS; print(*TARGETS)'); do \
+		$(BIN)/python -m tests.support.fuzzing $$target $(SECONDS_EACH); \
+	done
+
+bench: $(VENV)/.development
+	$(BIN)/python -m benchmarks.sync --scale $(SCALE) $(ARGS)
+
+bench-%: $(VENV)/.development
+	$(BIN)/python -m benchmarks.$* $(ARGS)
+
+clean:
+	rm -rf $(VENV) .bench .fuzz dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rpvalidator needs Python 3.11 or later; name one with PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/.development: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]'
+	@touch $@ $(VENV)/.product
