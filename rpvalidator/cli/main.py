@@ -24,6 +24,18 @@ COMMANDS = (
     "warnings",
     "objects",
     "export",
+    "filter",
+    "validate",
+    "verify-path",
+    "bgpsec",
+    "explain",
+    "inspect",
+    "report",
+    "history",
+    "diff",
+    "expiring",
+    "serve",
+    "lab",
     "demo",
 )
 

@@ -144,8 +144,9 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
     path = context.meta.get("config", path)
     if path and not context.resilient_parsing and not isinstance(context.command, click.Group):
         from rpvalidator.cli.config import read_config
+        from rpvalidator.cli.serve_options import SERVE_SETTINGS
 
-        values = read_config(path, [DATA_DIR, *SYNC_SETTINGS])
+        values = read_config(path, [DATA_DIR, *SYNC_SETTINGS, *SERVE_SETTINGS])
         # A query's own option may share a setting's name without being that setting.
         names = {each.name for each in context.command.params if each.envvar}
         context.default_map = {name: value for name, value in values.items() if name in names}
