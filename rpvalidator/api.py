@@ -37,6 +37,7 @@ def run_sync(
     *,
     tals: Iterable[Location] = (),
     manifest_policy: str = "rfc9286",
+    slurm: Iterable[Location] = (),
     offline: bool = False,
     mirror: Location | None = None,
     at: datetime | str | None = None,
@@ -48,6 +49,7 @@ def run_sync(
     rsync: bool = True,
     ca_bundle: Location | None = None,
     allow_dubious_hosts: bool = False,
+    max_drop: float | None = None,
     limits: Mapping[str, int] | None = None,
 ) -> SyncSummary:
     """Fetch, validate and publish, as `rpvalidator sync` does with the options of these names."""
@@ -59,7 +61,9 @@ def run_sync(
     bounds = Limits().with_overrides(limits or {})
     settings = Settings(
         data_dir=_data_dir(data_dir),
-        tals=tuple(map(Path, [tals] if isinstance(tals, str | PathLike) else tals)),
+        tals=_paths(tals),
+        slurm=_paths(slurm),
+        max_drop=max_drop,
         policy=Policy(ManifestPolicy(manifest_policy), strict, tolerable_codes(tolerate), bounds),
         offline=offline,
         mirror=None if mirror is None else Path(mirror),
@@ -124,6 +128,10 @@ def open_result(data_dir: Location | None = None) -> Iterator[Result]:
 
 def _data_dir(given: Location | None) -> Path:
     return default_data_dir() if given is None else Path(given)
+
+
+def _paths(given: Iterable[Location]) -> tuple[Path, ...]:
+    return tuple(map(Path, [given] if isinstance(given, str | PathLike) else given))
 
 
 def _asn(given: int | str | None) -> int | None:

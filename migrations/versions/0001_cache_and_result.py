@@ -47,6 +47,26 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("name", "key_info"),
     )
     op.create_table(
+        "changes",
+        sa.Column("run_id", sa.Integer(), nullable=False),
+        sa.Column("asn", sa.Integer(), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("ta", sa.Text(), nullable=False),
+        sa.Column("gained", sa.Boolean(), nullable=False),
+        sa.Column("packed", sa.LargeBinary(), nullable=True),
+        sa.Column("ski", sa.LargeBinary(), nullable=True),
+        sa.Column("max_length", sa.Integer(), nullable=True),
+        sa.Column("provider", sa.Integer(), nullable=True),
+        sa.Column("prefix", sa.Text(), nullable=True),
+        sa.Column("uri", sa.Text(), nullable=True),
+        sa.Column("cause", sa.Text(), nullable=True),
+        sa.Column("cause_uri", sa.Text(), nullable=True),
+        sa.Column("cause_code", sa.Text(), nullable=True),
+    )
+    op.create_index("changes_by_asn", "changes", ["asn"], unique=False)
+    op.create_index("changes_by_prefix", "changes", ["packed"], unique=False)
+    op.create_index("changes_by_run", "changes", ["run_id"], unique=False)
+    op.create_table(
         "directories",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("repository_id", sa.Integer(), nullable=False),
@@ -217,11 +237,31 @@ def upgrade() -> None:
     )
     op.create_index("repositories_by_address", "repositories", ["transport", "uri"], unique=True)
     op.create_table(
+        "resolved_findings",
+        sa.Column("point_id", sa.Integer(), nullable=True),
+        sa.Column("code", sa.Text(), nullable=False),
+        sa.Column("severity", sa.Text(), nullable=False),
+        sa.Column("uri", sa.Text(), nullable=False),
+        sa.Column("action", sa.Text(), nullable=False),
+        sa.Column("message", sa.Text(), nullable=False),
+        sa.Column("found", sa.Text(), nullable=False),
+        sa.Column("expected", sa.Text(), nullable=False),
+        sa.Column("reference", sa.Text(), nullable=False),
+        sa.Column("letter", sa.Text(), nullable=True),
+        sa.Column("publication_point", sa.Text(), nullable=True),
+        sa.Column("repository", sa.Text(), nullable=True),
+        sa.Column("files", sa.JSON(), nullable=False),
+        sa.Column("first_seen", sa.Integer(), nullable=False),
+        sa.Column("first_run", sa.Integer(), nullable=False),
+    )
+    op.create_table(
         "runs",
         sa.Column("id", sa.Integer(), nullable=False),
         sa.Column("started_at", sa.Integer(), nullable=False),
         sa.Column("validated_at", sa.Integer(), nullable=False),
         sa.Column("most_providers", sa.Integer(), nullable=False),
+        sa.Column("vrps_gained", sa.Integer(), nullable=False),
+        sa.Column("vrps_lost", sa.Integer(), nullable=False),
         sa.Column("fixed_time", sa.Boolean(), nullable=False),
         sa.Column("seconds", sa.Float(), nullable=False),
         sa.Column("version", sa.Text(), nullable=False),
@@ -232,5 +272,33 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id"),
         sqlite_autoincrement=True,
     )
+    op.create_table(
+        "withheld_providers",
+        sa.Column("point_id", sa.Integer(), nullable=False),
+        sa.Column("customer", sa.Integer(), nullable=False),
+        sa.Column("provider", sa.Integer(), nullable=False),
+        sa.Column("file_id", sa.Integer(), nullable=False),
+        sa.Column("not_after", sa.Integer(), nullable=False),
+    )
+    op.create_table(
+        "withheld_router_keys",
+        sa.Column("point_id", sa.Integer(), nullable=False),
+        sa.Column("asn", sa.Integer(), nullable=False),
+        sa.Column("file_id", sa.Integer(), nullable=False),
+        sa.Column("not_after", sa.Integer(), nullable=False),
+        sa.Column("ski", sa.LargeBinary(), nullable=False),
+        sa.Column("public_key", sa.LargeBinary(), nullable=False),
+    )
+    op.create_table(
+        "withheld_vrps",
+        sa.Column("packed", sa.LargeBinary(), nullable=False),
+        sa.Column("max_length", sa.Integer(), nullable=False),
+        sa.Column("asn", sa.Integer(), nullable=False),
+        sa.Column("point_id", sa.Integer(), nullable=False),
+        sa.Column("file_id", sa.Integer(), nullable=False),
+        sa.Column("prefix", sa.Text(), nullable=False),
+        sa.Column("not_after", sa.Integer(), nullable=False),
+    )
+    op.create_index("withheld_by_prefix", "withheld_vrps", ["packed"], unique=False)
     for view in _VIEWS:
         op.execute(view)

@@ -51,6 +51,12 @@ def _parse_limit(text: str) -> tuple[str, int]:
     return match[1], int(match[2])
 
 
+def _parse_percent(text: str) -> float:
+    if not re.fullmatch(r"[0-9]+(\.[0-9]+)?\s*%?", text.strip()) or float(text.strip(" %")) > 100:
+        raise InputError(f"{text!r} is not a percentage from 0 to 100")
+    return float(text.strip(" %"))
+
+
 ASN = Parsed("asn", parse_asn)
 PREFIX = Parsed("prefix", Prefix.parse)
 DURATION = Parsed("duration", parse_duration)
@@ -93,6 +99,13 @@ SYNC_SETTINGS = [
         default=ManifestPolicy.RFC9286.value,
         show_default=True,
     ),
+    setting(
+        "--slurm",
+        "Apply these local exceptions (RFC 8416).",
+        type=PATH,
+        multiple=True,
+        metavar="FILE",
+    ),
     setting("--offline/--online", "Use only what is held."),
     setting(
         "--mirror",
@@ -133,6 +146,18 @@ SYNC_SETTINGS = [
         "Write this file after publishing.",
         type=Parsed("format:path", _parse_export),
         multiple=True,
+    ),
+    setting(
+        "--max-drop",
+        "Publish nothing if the VRPs fall by more than this.",
+        type=Parsed("percent", _parse_percent),
+    ),
+    setting(
+        "--keep-history",
+        "How long runs and their changes are kept.",
+        type=DURATION,
+        default="30d",
+        show_default=True,
     ),
     setting("--quiet/--no-quiet", "Print only when the exit is not 0."),
 ]

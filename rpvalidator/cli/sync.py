@@ -25,6 +25,8 @@ _ANCHOR_UNUSABLE = 3
 
 @click.command("sync")
 @with_options(*SYNC_SETTINGS)
+# Not a setting, since left in a file or a variable it would switch --max-drop off for good.
+@click.option("--accept-drop", is_flag=True, help="Publish this once, whatever --max-drop says.")
 @state_options
 def command(quiet: bool, export: tuple[tuple[str, Path], ...], **options: Any) -> int:
     """Fetch and validate the RPKI, and publish the result.
@@ -75,6 +77,10 @@ def settings_from(options: dict[str, Any]) -> Settings:
         rsync=not options["no_rsync"],
         ca_bundle=options["ca_bundle"],
         allow_dubious_hosts=options["allow_dubious_hosts"],
+        slurm=options["slurm"],
+        max_drop=options["max_drop"],
+        accept_drop=options.get("accept_drop", False),
+        history=options["keep_history"],
     )
 
 

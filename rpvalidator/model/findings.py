@@ -13,6 +13,7 @@ class Action(StrEnum):
     REJECTED = "rejected the object"
     ACCEPTED = "accepted the object"
     IGNORED = "ignored the files"
+    LEFT_OUT = "left it out"
     PROCEEDED = "proceeded"
     REST = "used the rest of the files"
     EVERY_FILE = "processed every file present"

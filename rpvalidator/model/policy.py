@@ -1,10 +1,11 @@
 """The operator's choices that change what is valid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from enum import StrEnum
 
+from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import TOLERABLE, TOLERATED_BY_DEFAULT
@@ -21,6 +22,7 @@ class Policy:
     strict: bool = False
     tolerate: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits)
+    constraints: Mapping[str, Constraints] = field(default_factory=dict)  # by trust anchor
 
     def rejects(self, code: str) -> bool:
         """Whether breaking this tolerable rule makes an object invalid."""

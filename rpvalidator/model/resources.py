@@ -66,6 +66,14 @@ class Prefix(NamedTuple):
         width, address, length = self
         return ((width << width | address) << 8 | length).to_bytes(width // 8 + 2)
 
+    def packed_ancestry(self) -> list[bytes]:
+        """The keys of every prefix that covers this one, itself last."""
+        return [self.shortened(length).pack() for length in range(self.length + 1)]
+
+    def packed_span(self) -> tuple[bytes, bytes]:
+        """The lowest and highest key of the prefixes that this one covers."""
+        return self.pack(), Prefix(self.width, self.last, self.width).pack()
+
     @property
     def last(self) -> int:
         return self.address | (1 << self.width - self.length) - 1
@@ -98,6 +106,11 @@ def contains(ranges: Ranges, first: int, last: int) -> bool:
     return index > 0 and last <= ranges[index - 1][1]
 
 
+def _overlaps(ranges: Ranges, first: int, last: int) -> bool:
+    index = bisect_right(ranges, (last, _ABOVE_ALL))
+    return index > 0 and first <= ranges[index - 1][1]
+
+
 def canonical(ranges: Iterable[Range]) -> Ranges:
     merged: list[Range] = []
     for first, last in sorted(ranges):
@@ -120,9 +133,9 @@ class Resources(NamedTuple):
         """Read prefixes, AS numbers, and ranges `a-b` of addresses or AS numbers."""
         families: tuple[list[Range], ...] = ([], [], [])
         for item in items:
-            start, _, end = item.partition("-")
+            start, dash, end = item.partition("-")
             family, first, last = _parse_bounds(start)
-            end_family, _, last = _parse_bounds(end) if end else (family, first, last)
+            end_family, _, last = _parse_bounds(end) if dash else (family, first, last)
             if end_family != family or last < first:
                 raise InputError(f"{item!r} is not a range from low to high within one family")
             families[family].append((first, last))
@@ -151,6 +164,15 @@ class Resources(NamedTuple):
             *(
                 tuple(each for each in claimed or () if not contains(held or (), *each))
                 for claimed, held in zip(self, holder, strict=True)
+            )
+        )
+
+    def touching(self, other: "Resources") -> "Resources":
+        """The ranges of this set that have any member in `other`."""
+        return Resources(
+            *(
+                tuple(each for each in ours or () if _overlaps(theirs or (), *each))
+                for ours, theirs in zip(self, other, strict=True)
             )
         )
 

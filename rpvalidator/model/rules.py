@@ -119,6 +119,8 @@ class Rule(StrEnum):
     TA_INHERIT = "ta.inherit", "RFC 8630 2.3", "the trust anchor inherits resources"
     TA_SUPERSEDED = ("ta.superseded", "draft-ietf-sidrops-rpki-ta-tiebreaker",
         "the certificate held takes precedence over the one fetched", WARNING)
+    TA_CONSTRAINTS = ("ta.constraints", "local policy",
+        "the object speaks for resources that its trust anchor is not trusted with")
     TA_UNUSABLE = "ta.unusable", "RFC 8630 3", "the trust anchor has no usable certificate"
 
     # CRLs
@@ -307,6 +309,10 @@ class Rule(StrEnum):
         "rsync is not installed, so only RRDP is used", WARNING)
     LOCAL_DATABASE_REBUILT = ("local.database-rebuilt", "local problem",
         "the database was damaged, and has been set aside and rebuilt", WARNING)
+    LOCAL_SLURM_KEY = ("local.slurm-key", "RFC 8416 3.4.2",
+        "a SLURM assertion holds no real router key", WARNING)
+    LOCAL_LARGE_DROP = ("local.large-drop", "local problem",
+        "the number of VRPs fell sharply", WARNING)
     LOCAL_BUG = ("local.bug", "local problem",
         "rpvalidator failed unexpectedly; please report this as a bug")
     # fmt: on

@@ -4,6 +4,7 @@ import base64
 from dataclasses import dataclass
 
 from rpvalidator.model import uri
+from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.text import decode_text
@@ -15,6 +16,7 @@ class Tal:
     name: str
     uris: tuple[str, ...]
     key_info: bytes
+    constraints: Constraints | None = None
 
 
 def decode_tal(name: str, data: bytes) -> Tal:

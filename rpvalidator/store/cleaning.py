@@ -9,6 +9,7 @@ from rpvalidator.model.times import DAY
 from rpvalidator.store.encoding import decode_memory
 from rpvalidator.store.schema import (
     anchors,
+    changes,
     directories,
     files,
     point_memories,
@@ -20,17 +21,19 @@ from rpvalidator.store.schema import (
 GRACE = 7 * DAY
 """How long a CA or repository may be out of the tree and still find its last state on return."""
 
-HISTORY = 30 * DAY
 
-
-def clean(connection: Connection, used_repositories: Collection[int], clock: int) -> None:
+def clean(
+    connection: Connection, used_repositories: Collection[int], clock: int, history: int
+) -> None:
     """Runs in the publishing transaction, when every point has seen its directory's changes."""
     forgotten = points.c.dormant_since < clock - GRACE
     of_forgotten = point_memories.c.point_id.in_(select(points.c.id).where(forgotten))
     connection.execute(delete(point_memories).where(of_forgotten))
     connection.execute(delete(points).where(forgotten))
     connection.execute(delete(anchors).where(anchors.c.used_at < clock - GRACE))
-    connection.execute(delete(runs).where(runs.c.started_at < clock - HISTORY))
+    old = runs.c.started_at < clock - history
+    connection.execute(delete(changes).where(changes.c.run_id.in_(select(runs.c.id).where(old))))
+    connection.execute(delete(runs).where(old))
 
     used = repositories.c.id.in_(used_repositories)
     connection.execute(update(repositories).where(used).values(used_at=clock))

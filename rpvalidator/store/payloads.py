@@ -41,14 +41,12 @@ def vrps(
     if prefix is None:
         yield from _select_vrps(published, asn, ta)
         return
-    covering = [prefix.shortened(length).pack() for length in range(prefix.length + 1)]
+    covering = prefix.packed_ancestry()
     marks = ",".join("?" * len(covering))
     yield from _select_vrps(published, asn, ta, f"packed IN ({marks})", *covering)
     if more_specifics:
-        last = Prefix(prefix.width, prefix.last, prefix.width).pack()
-        yield from _select_vrps(
-            published, asn, ta, "packed > ? AND packed <= ?", covering[-1], last
-        )
+        within = "packed > ? AND packed <= ?"
+        yield from _select_vrps(published, asn, ta, within, *prefix.packed_span())
 
 
 def _select_vrps(

@@ -10,8 +10,11 @@ from sqlalchemy import Connection, delete, insert, select
 
 from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.model.slurm import LocalExceptions
 from rpvalidator.store import schema
+from rpvalidator.store.journal import Journal
 from rpvalidator.store.records import Counts, FetchReport, PointRows, Run
+from rpvalidator.store.slurm import apply_exceptions, lift_exceptions
 from rpvalidator.store.tree import COLUMNS, Point, Tree, row_of
 
 _POINTS_AT_ONCE = 1000
@@ -39,10 +42,11 @@ _INSERTS = {
 class Publisher:
     """Call the methods in the order they stand."""
 
-    def __init__(self, connection: Connection, run: Run) -> None:
+    def __init__(self, connection: Connection, run: Run, previous: Run | None) -> None:
         self._connection = connection
         self._run = run
-        self._vrps_changed = False
+        self._previous = previous
+        self._journal = Journal(connection) if previous else None
         self._first_seen: dict[tuple[str, str, str | None], tuple[int, int]] = {}
 
     def withdraw(self, tree: Tree, rejudged: Iterable[int]) -> None:
@@ -55,6 +59,9 @@ class Publisher:
         stale = json.dumps([*rejudged, *lost_ids])
         among = "WHERE point_id IN (SELECT value FROM json_each(?))"
 
+        lift_exceptions(self._connection)
+        self._connection.execute(delete(schema.resolved_findings))
+        self._connection.exec_driver_sql("INSERT INTO resolved_findings SELECT * FROM findings")
         earlier = self._connection.exec_driver_sql(
             "SELECT code, uri, publication_point, min(first_run), first_seen FROM findings "
             "GROUP BY 1, 2, 3"
@@ -64,8 +71,7 @@ class Publisher:
             delete(schema.findings).where(schema.findings.c.point_id.is_(None))
         )
         for table in _RESULT_TABLES:
-            deleted = self._connection.exec_driver_sql(f"DELETE FROM {table} {among}", (stale,))
-            self._vrps_changed |= table == "point_vrps" and deleted.rowcount > 0
+            self._connection.exec_driver_sql(f"DELETE FROM {table} {among}", (stale,))
         for table in ("point_subjects", "point_expiries"):
             self._connection.exec_driver_sql(
                 f"DELETE FROM {table} {among}", (json.dumps(lost_ids),)
@@ -91,7 +97,6 @@ class Publisher:
         remaining = iter(results)
         while batch := list(islice(remaining, _POINTS_AT_ONCE)):
             points = [rows for rows, _ in batch]
-            self._vrps_changed |= any(rows.vrps for rows in points)
             for name, statement in _INSERTS.items():
                 self._many(statement, (row for rows in points for row in getattr(rows, name)))
             self._many(
@@ -114,19 +119,27 @@ class Publisher:
         while rows := [self._finding_row(*each) for each in islice(remaining, 5000)]:
             self._connection.execute(insert(schema.findings), rows)
 
-    def finish(self, previous: Run | None, fetches: Sequence[FetchReport], seconds: float) -> Run:
+    def settle_payloads(self, exceptions: LocalExceptions) -> Run:
+        """Apply the local exceptions, record what changed, and return the run with its counts."""
+        apply_exceptions(self._connection, exceptions)
+        keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
+        gained, lost = self._journal.record(self._run.id) if self._journal else (0, 0)
+        vrps = self._previous.counts.vrps + gained - lost if self._previous else self._count_vrps()
+        counts = Counts(vrps, keys, aspas)
+        self._run = replace(self._run, counts=counts, vrps_gained=gained, vrps_lost=lost)
+        return self._run
+
+    def finish(self, fetches: Sequence[FetchReport], seconds: float) -> Run:
         self._connection.execute(delete(schema.fetches))
         if fetches:
             self._connection.execute(insert(schema.fetches), [each._asdict() for each in fetches])
-        aspas = self._count_aspas()
-        by_severity = "SELECT severity, count(*) FROM findings GROUP BY severity"
-        severities = {row[0]: row[1] for row in self._connection.exec_driver_sql(by_severity)}
-        counts = Counts(
-            previous.counts.vrps if previous and not self._vrps_changed else self._count_vrps(),
-            self._scalar("SELECT count(*) FROM router_keys"),
-            aspas,
-            *(severities.get(severity, 0) for severity in Severity),
+        what = "code, uri, ifnull(publication_point, '')"
+        self._connection.exec_driver_sql(
+            f"DELETE FROM resolved_findings WHERE ({what}) IN (SELECT {what} FROM findings)"
         )
+        by_severity = "SELECT severity, count(*) FROM warnings GROUP BY severity"
+        severities = {row[0]: row[1] for row in self._connection.exec_driver_sql(by_severity)}
+        counts = Counts(*self._run.counts[:3], *(severities.get(each, 0) for each in Severity))
         run = replace(self._run, counts=counts, seconds=seconds)
         anchors = [anchor._asdict() for anchor in run.trust_anchors]
         row = asdict(run) | {"counts": counts._asdict(), "trust_anchors": anchors}

@@ -69,3 +69,5 @@ class Run:
     most_providers: int
     counts: Counts
     trust_anchors: tuple[AnchorReport, ...]
+    vrps_gained: int = 0  # since the run before, if there was one
+    vrps_lost: int = 0

@@ -44,9 +44,13 @@ class ObjectVerdict(NamedTuple):
 
 def findings(published: Published) -> Iterator[Reported]:
     """In order of URI. What two paths both found appears once."""
+    return findings_in(published, "findings")
+
+
+def findings_in(published: Published, table: str) -> Iterator[Reported]:
     columns = ", ".join(Reported._fields[:-2])
     rows = published.connection.execute(
-        f"SELECT {columns}, min(first_seen), min(first_run) FROM findings "
+        f"SELECT {columns}, min(first_seen), min(first_run) FROM {table} "
         f"GROUP BY uri, {columns} ORDER BY uri, {columns}"
     )
     for row in rows:

@@ -86,6 +86,7 @@ runs = Table(
     metadata,
     _key("id"),
     *_required(Integer, "started_at", "validated_at", "most_providers"),
+    *_required(Integer, "vrps_gained", "vrps_lost"),
     *_required(Boolean, "fixed_time"),
     *_required(Float, "seconds"),
     *_required(Text, "version", "manifest_policy", "fingerprint"),
@@ -193,4 +194,33 @@ findings = Table(
     *_required(JSON, "files"),
     *_required(Integer, "first_seen", "first_run"),
     Index("findings_by_point", "point_id"),
+)
+
+
+def _like(model: Table, name: str, *indexes: Index) -> Table:
+    """The same columns in the same order, so that rows can be moved across whole."""
+    columns = [Column(each.name, each.type, nullable=each.nullable) for each in model.columns]
+    return Table(name, metadata, *columns, *indexes)
+
+
+resolved_findings = _like(findings, "resolved_findings")
+
+# Valid payloads that SLURM filters remove.
+withheld_vrps = _like(point_vrps, "withheld_vrps", Index("withheld_by_prefix", "packed"))
+withheld_router_keys = _like(point_router_keys, "withheld_router_keys")
+withheld_providers = _like(point_providers, "withheld_providers")
+
+# `store.history.Change` says what the columns mean.
+changes = Table(
+    "changes",
+    metadata,
+    *_required(Integer, "run_id", "asn"),
+    *_required(Text, "kind", "ta"),
+    *_required(Boolean, "gained"),
+    *_optional(LargeBinary, "packed", "ski"),
+    *_optional(Integer, "max_length", "provider"),
+    *_optional(Text, "prefix", "uri", "cause", "cause_uri", "cause_code"),
+    Index("changes_by_run", "run_id"),
+    Index("changes_by_asn", "asn"),
+    Index("changes_by_prefix", "packed"),
 )

@@ -37,6 +37,7 @@ class Stretch(NamedTuple):
 class Job(NamedTuple):
     point_id: int
     identity: bytes
+    ta: str
     lineage: tuple[bytes, ...]  # frozen subjects, for `Authority.at_end_of`
     path: tuple[bytes, ...]
     directory_id: int
@@ -131,7 +132,8 @@ class Judge:
         return freeze(proofs)
 
     def _judge(self, job: Job) -> Outcome:
-        context = Context(_authority(job), self._cache, self._policy, Clock(self._now))
+        constraints = self._policy.constraints.get(job.ta)
+        context = Context(_authority(job), self._cache, self._policy, Clock(self._now), constraints)
         try:
             return self._outcome(job, context)
         except (StoreError, sqlite3.Error, MemoryError):

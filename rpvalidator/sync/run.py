@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from rpvalidator.model.errors import InputError, NotPublishedError, StoreError
 from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.rules import Rule
+from rpvalidator.model.slurm import LocalExceptions
 from rpvalidator.model.times import DAY
 from rpvalidator.model.version import VERSION
 from rpvalidator.objects.tal import Tal
@@ -29,12 +30,17 @@ from rpvalidator.store.runs import last_run
 from rpvalidator.store.tree import Tree
 from rpvalidator.sync.anchors import AnchorSearch
 from rpvalidator.sync.events import Fetchers, Inbox
+from rpvalidator.sync.inputs import Inputs, load_inputs
 from rpvalidator.sync.settings import Settings, fingerprint
 from rpvalidator.sync.sources import Sources
 from rpvalidator.sync.spool import Spool
-from rpvalidator.sync.tals import load_tals
 from rpvalidator.sync.transports import Transports
-from rpvalidator.sync.verdict import anchor_reports, why_nothing_is_usable
+from rpvalidator.sync.verdict import (
+    anchor_reports,
+    judge_drop,
+    refuse_emptiness,
+    why_nothing_is_usable,
+)
 from rpvalidator.sync.walk import Means, Progress, Walk
 from rpvalidator.sync.workers import Workers
 
@@ -60,36 +66,29 @@ def synchronise(
 ) -> Summary:
     """Fetch, validate and publish. `clock` stands in for the real one, which is read only here."""
     clock = time.time() if clock is None else clock
-    tals = load_tals(settings.tals)
+    inputs = load_inputs(settings)
     path = settings.data_dir / DATABASE_NAME
     with exclusive(settings.data_dir):
         try:
-            return _attempt(settings, tals, clock, show, [])
+            return _attempt(inputs, clock, show)
         except DamagedError as damage:
             what = breach(Rule.LOCAL_DATABASE_REBUILT, f"{damage}; it is now {set_aside(path)}")
+        findings = (*inputs.findings, Finding(what, str(path), Action.PROCEEDED))
         try:
-            return _attempt(
-                settings, tals, clock, show, [Finding(what, str(path), Action.PROCEEDED)]
-            )
+            return _attempt(replace(inputs, findings=findings), clock, show)
         except NotPublishedError as error:
             raise NotPublishedError(f"{what.message}; then {error}") from error
 
 
-def _attempt(
-    settings: Settings,
-    tals: list[Tal],
-    clock: float,
-    show: Callable[[Progress], None],
-    own_problems: list[Finding],
-) -> Summary:
-    path = settings.data_dir / DATABASE_NAME
+def _attempt(inputs: Inputs, clock: float, show: Callable[[Progress], None]) -> Summary:
+    path = inputs.settings.data_dir / DATABASE_NAME
     try:
         with translated_errors(path), Database(path) as database, ExitStack() as resources:
-            sync = _Sync(settings, database, clock, resources)
-            sync.walk_from(tals, show)
-            return sync.publish(own_problems)
+            sync = _Sync(inputs.settings, database, clock, resources)
+            sync.walk_from(inputs.tals, show)
+            return sync.publish(inputs.exceptions, list(inputs.findings))
     except OSError as error:
-        place = error.filename or settings.data_dir
+        place = error.filename or path.parent
         raise StoreError(f"cannot write in {place}: {error.strerror or error}") from error
 
 
@@ -144,7 +143,7 @@ class _Sync:
         self._walk.finish(show)
         self._means.workers.close()
 
-    def publish(self, own_problems: list[Finding]) -> Summary:
+    def publish(self, exceptions: LocalExceptions, own_problems: list[Finding]) -> Summary:
         sources, spool = self._means.sources, self._means.spool
         if self._transports.rsync_was_missed:
             own_problems.append(
@@ -159,14 +158,20 @@ class _Sync:
 
         fetches = tuple(sources.reports())
         with self._database.transaction() as connection:
-            publisher = Publisher(connection, run)
+            publisher = Publisher(connection, run, self._previous)
             publisher.withdraw(self._tree, (point.id for point in spool.points if point.stored))
             publisher.add_points(self._tree)
             publisher.add_results(self._results())
             publisher.add_findings((finding, repository, None) for finding, repository in findings)
-            clean(connection, [each.id for each in sources.used() if each.id], int(self._clock))
-            run = publisher.finish(self._previous, fetches, round(self._means.inbox.elapsed, 3))
-            self._refuse_emptiness(run.counts)
+            run = publisher.settle_payloads(exceptions)
+            if self._previous:
+                refuse_emptiness(self._previous, run, nothing_answered=sources.nothing_answered)
+                drops = judge_drop(self._previous, run, self._settings)
+                publisher.add_findings((finding, None, None) for finding in drops)
+                own_problems += drops
+            used = [each.id for each in sources.used() if each.id]
+            clean(connection, used, int(self._clock), self._settings.history)
+            run = publisher.finish(fetches, round(self._means.inbox.elapsed, 3))
         with suppress(OSError, StoreError):  # the run is published, and the next one tidies again
             self._transports.remove_rsync_copies_except(list(self._cache.repositories()))
         return Summary(run, fetches, tuple(own_problems), len(spool.points))
@@ -197,11 +202,3 @@ class _Sync:
             counts=Counts(),
             trust_anchors=anchor_reports([each.tal for each in self._walk.anchors], self._tree),
         )
-
-    def _refuse_emptiness(self, counts: Counts) -> None:
-        """An anchor's own point can outlast all below it, and so look usable with no network."""
-        had_vrps = self._previous is not None and self._previous.counts.vrps > 0
-        if had_vrps and not counts.vrps and self._means.sources.nothing_answered:
-            raise NotPublishedError(
-                "no repository could be fetched and all that is held has expired; check the network"
-            )

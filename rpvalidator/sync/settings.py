@@ -10,6 +10,9 @@ import cryptography
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.policy import Policy
+from rpvalidator.model.times import DAY
+
+DEFAULT_HISTORY = 30 * DAY
 
 _DECIDING_PACKAGES = ("model", "objects", "validation", "store", "sync")
 _MOST_DEFAULT_JOBS = 8  # beyond this the one writing process is what limits a run
@@ -34,6 +37,10 @@ class Settings:
     rsync: bool = True
     ca_bundle: Path | None = None
     allow_dubious_hosts: bool = False
+    slurm: tuple[Path, ...] = ()
+    max_drop: float | None = None  # per cent of the last result's VRPs
+    accept_drop: bool = False
+    history: int = DEFAULT_HISTORY  # seconds for which runs and their changes are kept
 
     def __post_init__(self) -> None:
         if self.offline and self.mirror:

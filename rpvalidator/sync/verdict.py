@@ -1,12 +1,17 @@
-"""Whether each trust anchor was usable, and what to tell the operator when none was."""
+"""Whether a run is fit to be published, and what to tell the operator when it is not."""
 
-from rpvalidator.model.findings import Finding
+from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.model.times import format_time
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.records import AnchorReport
+from rpvalidator.store.records import AnchorReport, Run
 from rpvalidator.store.tree import Point, Tree
 from rpvalidator.sync.settings import Settings
+
+# A fall is large when it is both of these; in a handful of VRPs, one is always a tenth.
+_LARGE_DROP_PERCENT = 10
+_LARGE_DROP_COUNT = 5
 
 _OF_THE_NETWORK = {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT}
 _OF_THE_CLOCK = {
@@ -41,7 +46,7 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
     causes = [
         each
         for each in findings
-        if each.rule not in (Rule.TA_UNUSABLE, Rule.LOCAL_DATABASE_REBUILT)
+        if each.rule not in (Rule.TA_UNUSABLE, Rule.LOCAL_DATABASE_REBUILT, Rule.LOCAL_SLURM_KEY)
         and each.severity != Severity.NOTICE
     ]
     if not causes:
@@ -64,3 +69,30 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
     if any(each.rule in _OF_THE_CLOCK for each in causes):
         return f"{message}; is the time really {format_time(now)}?"
     return message
+
+
+def refuse_emptiness(previous: Run, run: Run, *, nothing_answered: bool) -> None:
+    """An anchor's own point can outlast all below it, and so look usable with no network."""
+    had, has = (any(anchor.vrps for anchor in each.trust_anchors) for each in (previous, run))
+    if had and not has and nothing_answered:
+        raise NotPublishedError(
+            "no repository could be fetched and all that is held has expired; check the network"
+        )
+
+
+def judge_drop(previous: Run, run: Run, settings: Settings) -> list[Finding]:
+    before, after = previous.counts.vrps, run.counts.vrps
+    percent = 100 * (before - after) / before if before else 0
+    fall = f"from {before:,} to {after:,}, by {percent:.1f}%"
+    too_large = settings.max_drop is not None and percent > settings.max_drop
+    if too_large and not settings.accept_drop:
+        now = {anchor.name: anchor.vrps for anchor in run.trust_anchors}
+        worst = max(previous.trust_anchors, key=lambda each: each.vrps - now.get(each.name, 0))
+        raise NotPublishedError(
+            f"the VRPs would fall {fall}, which is more than --max-drop (under {worst.name}, from "
+            f"{worst.vrps:,} to {now.get(worst.name, 0):,}); the last result stands, and "
+            "`rpvalidator sync --accept-drop` with the same options publishes the new one"
+        )
+    if too_large or (percent > _LARGE_DROP_PERCENT and before - after >= _LARGE_DROP_COUNT):
+        return [Finding(breach(Rule.LOCAL_LARGE_DROP, fall), "vrps", Action.PROCEEDED)]
+    return []

@@ -183,7 +183,9 @@ class Walk:
                 break
         path = tuple([each.key_id for each in point.lineage()][::-1])
         has_proofs = self._reuse and point.stored
-        return Job(point.id, point.identity, tuple(lineage), path, point.directory_id, has_proofs)
+        return Job(
+            point.id, point.identity, point.ta, tuple(lineage), path, point.directory_id, has_proofs
+        )
 
     def _refuse(self, point: Point, rule: Rule, limit: int) -> None:
         uri = point.parent.directory + point.name if point.parent else point.name

@@ -7,6 +7,7 @@ wrong, with the letters of draft-ietf-sidr-arch-02 5.4; `point` decides what to 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.findings import Breach, Rejection, breach
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
@@ -29,6 +30,7 @@ class Context:
     cache: Cache
     policy: Policy
     clock: Clock
+    constraints: Constraints | None = None  # of its trust anchor
 
     def read(self, file: File) -> bytes:
         return next(self.cache.contents([file.id]))

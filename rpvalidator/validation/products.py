@@ -110,6 +110,8 @@ class Harvest:
         if proof.serial in self._revoked:
             raise Rejection(Rule.PATH_REVOKED, f"serial {proof.serial}")
         check_resources(proof.resources, context.authority)
+        if context.constraints and not isinstance(proof.statement, Subject):
+            context.constraints.check(proof.resources)
 
     def _take(self, name: str, file: File, proof: Proof) -> None:
         products, source = self.products, (file.id, proof.not_after)

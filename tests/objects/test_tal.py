@@ -4,7 +4,7 @@ import pytest
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.objects.tal import decode_tal
-from rpvalidator.sync.tals import load_tals
+from rpvalidator.sync.inputs import load_tals
 from tests.support.outside import ROOT, data
 
 CLEAN = (ROOT / "tal/ripe.tal").read_text()

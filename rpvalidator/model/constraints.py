@@ -1,0 +1,46 @@
+"""What a trust anchor's ROAs, ASPAs and router certificates may speak for.
+
+The format is rpki-client's: lines of `allow` or `deny` with a prefix, an AS number or a range.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.resources import Resources
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.text import decode_text
+
+_EVERYTHING = ("0.0.0.0/0", "::/0", "0-4294967295")
+
+
+@dataclass(frozen=True, slots=True)
+class Constraints:
+    allowed: Resources
+    denied: Resources
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        """Once anything is allowed, the rest is not. A file that only denies allows the rest."""
+        entries: dict[str, list[str]] = {"allow": [], "deny": []}
+        for number, line in enumerate(decode_text(data, replace=True).split("\n"), 1):
+            verb, *rest = line.partition("#")[0].split() or [""]
+            if not verb:
+                continue
+            try:
+                if verb.lower() not in entries:
+                    raise InputError(f"{verb[:40]!r} is neither allow nor deny")
+                Resources.parse(" ".join(rest))
+            except InputError as error:
+                raise InputError(f"line {number}: {error}") from None
+            entries[verb.lower()].append(" ".join(rest))
+        return cls(
+            Resources.parse(*entries["allow"] or _EVERYTHING), Resources.parse(*entries["deny"])
+        )
+
+    def check(self, claimed: Resources) -> None:
+        if any(denied := claimed.touching(self.denied)):
+            raise Rejection(Rule.TA_CONSTRAINTS, f"{denied} is denied")
+        if not self.allowed.encompasses(claimed):
+            raise Rejection(Rule.TA_CONSTRAINTS, f"{claimed.beyond(self.allowed)} is not allowed")
