@@ -12,7 +12,7 @@ from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
 
-_EVERYTHING = ("0.0.0.0/0", "::/0", "0-4294967295")
+_EVERYTHING = Resources.parse("0.0.0.0/0", "::/0", "0-4294967295")
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +22,7 @@ class Constraints:
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
-        """Once anything is allowed, the rest is not. A file that only denies allows the rest."""
+        """Once any address is allowed, the others are not; likewise, and apart, AS numbers."""
         entries: dict[str, list[str]] = {"allow": [], "deny": []}
         for number, line in enumerate(decode_text(data, replace=True).split("\n"), 1):
             verb, *rest = line.partition("#")[0].split() or [""]
@@ -35,9 +35,11 @@ class Constraints:
             except InputError as error:
                 raise InputError(f"line {number}: {error}") from None
             entries[verb.lower()].append(" ".join(rest))
-        return cls(
-            Resources.parse(*entries["allow"] or _EVERYTHING), Resources.parse(*entries["deny"])
-        )
+        allowed = Resources.parse(*entries["allow"])
+        if not (allowed.ipv4 or allowed.ipv6):
+            allowed = allowed._replace(ipv4=_EVERYTHING.ipv4, ipv6=_EVERYTHING.ipv6)
+        allowed = allowed._replace(asns=allowed.asns or _EVERYTHING.asns)
+        return cls(allowed, Resources.parse(*entries["deny"]))
 
     def check(self, claimed: Resources) -> None:
         if any(denied := claimed.touching(self.denied)):

@@ -214,7 +214,7 @@ _Claim = tuple[str, int, int, str, str]
 
 def _claims(file: Slurm) -> Iterator[_Claim]:
     own = file.exceptions
-    for prefix in (entry[0] for entry in (*own.prefix_filters, *own.vrps)):
+    for prefix in [each[0] for each in own.prefix_filters] + [each[0] for each in own.vrps]:
         if prefix:
             yield (
                 f"{prefix.width}-bit addresses",
@@ -223,7 +223,7 @@ def _claims(file: Slurm) -> Iterator[_Claim]:
                 file.name,
                 str(prefix),
             )
-    for asn in (entry[0] for entry in (*own.key_filters, *own.router_keys)):
+    for asn in [each[0] for each in own.key_filters] + [each[0] for each in own.router_keys]:
         if asn is not None:
             yield "keys", asn, asn, file.name, f"the router keys of AS{asn}"
     for asn in (*own.aspa_filters, *(customer for customer, _ in own.aspas)):

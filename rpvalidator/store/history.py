@@ -74,8 +74,8 @@ def withheld_vrps(
     published: Published, *, asn: int | None = None, prefix: Prefix | None = None
 ) -> Iterator[Withheld]:
     clause, values = _selecting(asn, prefix)
-    query = f"SELECT {', '.join(Withheld._fields)} FROM withheld_vrps WHERE {clause} "
-"ORDER BY packed, max_length, asn"
+    columns = ", ".join(Withheld._fields)
+    query = f"SELECT {columns} FROM withheld_vrps WHERE {clause} ORDER BY packed, max_length, asn"
     return map(Withheld._make, published.connection.execute(query, values))
 
 

@@ -163,7 +163,8 @@ OTHER = {"asn": "AS2", "prefix": "10.0.0.0/8", "maxLength": 8}
     "text",
     [
         "ASN,IP Prefix,Max Length,Trust Anchor\nAS1,2001:db8::/32,48,ripe\nAS2,10.0.0.0/8,8,ripe\n",
-        '"ASN","IP Prefix","Max Length"\r\n"AS1","2001:db8::/32","48"\r\n"2","10.0.0.0/8","8"\r\n\r\n',
+        '"ASN","IP Prefix","Max Length"\r\n"AS1","2001:db8::/32","48"\r\n'
+        '"2","10.0.0.0/8","8"\r\n\r\n',
         "URI,ASN,IP Prefix,Max Length,Not Before\nx,AS1,2001:db8::/32,48,y\nx,AS2,10.0.0.0/8,8,y",
         "\ufeffASN;Prefix;Max prefix length\nAS1;2001:db8::/32;48\nAS2;10.0.0.0/8;8\n",
         json.dumps({"roas": [ROA, OTHER]}),
