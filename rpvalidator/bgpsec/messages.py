@@ -1,0 +1,102 @@
+"""The BGP message header (RFC 4271 4.1), and cutting a stream into messages."""
+
+import re
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.text import counted
+
+MARKER = b"\xff" * 16
+HEADER_LENGTH = 19
+MAXIMUM_LENGTH = 4096
+EXTENDED_MAXIMUM_LENGTH = 65535  # RFC 8654
+
+_HEADER = re.compile(rb"\xff{16}(?!\x00[\x00-\x12])..[\x01-\x05]", re.DOTALL)
+
+
+class MessageType(IntEnum):
+    OPEN = 1
+    UPDATE = 2
+    NOTIFICATION = 3
+    KEEPALIVE = 4
+    ROUTE_REFRESH = 5
+
+
+class MalformedError(InputError):
+    """A message breaks the protocol. `prefixes` are those to withdraw, if they could be read."""
+
+    def __init__(self, reason: str, prefixes: tuple[Prefix, ...] = ()) -> None:
+        super().__init__(reason)
+        self.prefixes = prefixes
+
+
+class TooLargeError(InputError):
+    """A message would pass the size limit, so its route cannot be sent (RFC 4271 9.2)."""
+
+
+def message_type(message: bytes) -> MessageType:
+    """The type of one whole message, once its header is checked (RFC 4271 6.1)."""
+    if not _HEADER.match(message):
+        raise MalformedError(
+            f"{counted(len(message), 'octet')} with no BGP header's marker, length and type"
+        )
+    length = int.from_bytes(message[16:18])
+    if length != len(message):
+        cut = "the message is cut off: " if len(message) < length else ""
+        raise MalformedError(f"{cut}the header gives {length} octets, and there are {len(message)}")
+    return MessageType(message[18])
+
+
+def message_body(message: bytes, expected: MessageType) -> bytes:
+    found = message_type(message)
+    if found is not expected:
+        raise MalformedError(f"the message is of type {found.name}, not {expected.name}")
+    return message[HEADER_LENGTH:]
+
+
+def with_length(value: bytes, *, inclusive: bool = False) -> bytes:
+    """`value` after its two-octet length, which counts itself if it is `inclusive`."""
+    length = len(value) + 2 * inclusive
+    if length > EXTENDED_MAXIMUM_LENGTH:
+        raise TooLargeError(f"a field of {length:,} octets fits in no BGP message")
+    return length.to_bytes(2) + value
+
+
+def frame(kind: MessageType, body: bytes, *, extended: bool = False) -> bytes:
+    length = HEADER_LENGTH + len(body)
+    limit = EXTENDED_MAXIMUM_LENGTH if extended else MAXIMUM_LENGTH
+    if length > limit:
+        raise TooLargeError(f"the message would have {length:,} octets, and the limit is {limit:,}")
+    return MARKER + length.to_bytes(2) + bytes([kind]) + body
+
+
+def split_messages(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Each message of a stream, however the stream arrives in chunks.
+
+    No octet is dropped. What lies between messages, and a last message that is cut off, come out
+    as pieces of their own, which the decoders then call malformed.
+    """
+    held = b""
+    for chunk in chunks:
+        held += chunk
+        start = 0
+        while end := _end_of_piece(held, start):
+            yield held[start:end]
+            start = end
+        held = held[start:]
+    if held:
+        yield held
+
+
+def _end_of_piece(data: bytes, start: int) -> int | None:
+    """None if that depends on octets still to come."""
+    horizon = start + EXTENDED_MAXIMUM_LENGTH
+    header = _HEADER.search(data, start, horizon + HEADER_LENGTH)
+    if header is None:
+        return horizon if len(data) >= horizon + HEADER_LENGTH else None
+    if header.start() > start:
+        return header.start()
+    end = start + int.from_bytes(data[start + 16 : start + 18])
+    return end if end <= len(data) else None
