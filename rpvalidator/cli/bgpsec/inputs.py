@@ -1,0 +1,116 @@
+"""The files and options that the BGPsec commands share."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import TypeVar
+
+import click
+
+from rpvalidator.bgpsec.attributes import BGPSEC_PATH, check_bgpsec_type
+from rpvalidator.bgpsec.messages import (
+    MARKER,
+    MalformedError,
+    MessageType,
+    message_type,
+    split_messages,
+)
+from rpvalidator.bgpsec.pasted import read_hex
+from rpvalidator.cli.options import ASN, with_options
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.text import decode_text
+
+T = TypeVar("T")
+
+Numbered = tuple[int, bytes]
+"""A message, after its place in the stream, counted from 1."""
+
+_CHUNK = 1 << 16
+_LARGEST_CREDENTIAL = 20_000_000
+_CAPTURE = "a packet capture; extract the stream with `tshark -r FILE -T fields -e tcp.payload`"
+_OTHER_FORMATS = {
+    bytes.fromhex(magic): remedy
+    for magics, remedy in (
+        ("a1b2c3d4 d4c3b2a1 a1b23c4d 4d3cb2a1 0a0d0d0a", _CAPTURE),
+        ("1f8b 425a68 fd377a585a", "compressed; unpack it first"),
+    )
+    for magic in magics.split()
+}
+
+
+def _checked_type(context: click.Context, option: click.Parameter, value: int) -> int:
+    check_bgpsec_type(value)
+    return value
+
+
+attribute_type_option = click.option(
+    "--attribute-type",
+    type=int,
+    default=BGPSEC_PATH,
+    show_default=True,
+    metavar="N",
+    callback=_checked_type,
+    help="The type code of BGPsec_PATH. The examples of RFC 8608 use 30.",
+)
+
+speaker_options = with_options(
+    click.Option(
+        ["--local-as"], type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
+    ),
+    click.Option(["--confederation"], type=ASN, help="The public AS of our confederation."),
+    click.Option(["--peer-in-confederation"], is_flag=True, help="The peer is a member of it too."),
+)
+
+
+@contextmanager
+def _naming(name: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror or error}") from None
+
+
+def read_credential(path: Path, read: Callable[[bytes], T]) -> T:
+    with _naming(path), path.open("rb") as file:
+        return read(file.read(_LARGEST_CREDENTIAL))
+
+
+def read_messages(path: Path) -> Iterator[Numbered]:
+    """From a binary or hexadecimal file; `-` is standard input. An unusable one fails at once."""
+    messages = _messages(path)
+    return enumerate(chain([next(messages)], messages), 1)
+
+
+def _messages(path: Path) -> Iterator[bytes]:
+    piped = str(path) == "-"
+    with (
+        _naming("standard input" if piped else path),
+        nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file,
+    ):
+        start = file.read(_CHUNK)
+        for magic, remedy in _OTHER_FORMATS.items():
+            if start.startswith(magic):
+                raise InputError(f"this is {remedy}")
+        if MARKER in start:
+            yield from split_messages(chain([start], iter(partial(file.read, _CHUNK), b"")))
+            return
+        binary = "\0" in decode_text(start, replace=True)
+        stream = b"" if binary else read_hex(decode_text(start + file.read(), replace=True))
+        if MARKER not in stream:
+            raise InputError(
+                "there is no BGP message in it, binary or hex; one begins with 16 octets of FF"
+            )
+        yield from split_messages([stream])
+
+
+def may_be_update(message: bytes) -> bool:
+    """False only for a sound message of another type."""
+    try:
+        return message_type(message) is MessageType.UPDATE
+    except MalformedError:
+        return True

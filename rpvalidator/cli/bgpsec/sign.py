@@ -1,0 +1,159 @@
+"""`rpvalidator bgpsec sign`."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
+from rpvalidator.bgpsec.attributes import AS_PATH
+from rpvalidator.bgpsec.signing import parse_next_hop
+from rpvalidator.cli.bgpsec.inputs import (
+    Numbered,
+    attribute_type_option,
+    may_be_update,
+    read_credential,
+    read_messages,
+    speaker_options,
+)
+from rpvalidator.cli.options import ASN, PATH, PREFIX
+from rpvalidator.cli.output import say
+from rpvalidator.export.files import replacing
+from rpvalidator.model.errors import Error, InputError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.text import counted
+
+
+@click.command("sign")
+@click.argument("file", type=PATH, required=False)
+@click.option("--prefix", type=PREFIX, multiple=True, help="Originate this, in place of FILE.")
+@click.option("--next-hop", metavar="ADDRESS", help="[default: the one in FILE]")
+@click.option("--key", type=PATH, metavar="FILE", help="The router's private key.")
+@speaker_options
+@click.option(
+    "--confederation-key",
+    type=PATH,
+    metavar="FILE",
+    help="The key of the confederation's public AS.  [default: --key]",
+)
+@click.option("--peer-as", type=ASN, required=True, help="The AS that the messages are for.")
+@click.option(
+    "--pcount",
+    type=click.IntRange(0, 255),
+    default=1,
+    metavar="N",
+    help="How often our AS counts: more to prepend, 0 for a route server.  [default: 1]",
+)
+@click.option("--unsigned", is_flag=True, help="The peer has no BGPsec: send it an AS_PATH.")
+@click.option("--extended-messages", is_flag=True, help="The peer takes 65,535 octets, not 4,096.")
+@attribute_type_option
+@click.option(
+    "--format",
+    "style",
+    type=click.Choice(["hex", "binary"], case_sensitive=False),
+    default="hex",
+    show_default=True,
+)
+@click.option("--output", type=PATH, metavar="FILE", help="[default: standard output]")
+def command(
+    file: Path | None,
+    prefix: tuple[Prefix, ...],
+    next_hop: str | None,
+    key: Path | None,
+    confederation_key: Path | None,
+    pcount: int,
+    unsigned: bool,
+    style: str,
+    output: Path | None,
+    **peering: Any,
+) -> int:
+    """Forward each UPDATE in FILE to a peer, or originate a --prefix.
+
+    A message that cannot be forwarded is named and left out, and the exit is then 1.
+    """
+    session = Session(**peering)
+    if bool(file) == bool(prefix):
+        raise InputError("give either a FILE to forward or a --prefix to originate")
+    if confederation_key and session.confederation is None:
+        raise InputError("--confederation-key needs --confederation")
+    for secret in filter(None, (key, confederation_key)):
+        if output and output.resolve() == secret.resolve():
+            raise InputError(f"{output} is the private key; choose another --output")
+    signer = None if unsigned else _read_signer(key, confederation_key)
+    if next_hop is not None:
+        parse_next_hop(next_hop)
+
+    if file:
+        relay = _Relay(session, signer, pcount, next_hop)
+        _write(relay.forward_all(read_messages(file)), style, output)
+        return 1 if relay.refused else 0
+    if next_hop is None:
+        raise InputError("--prefix needs --next-hop")
+    routes = [originate(str(each), next_hop, session, signer, pcount=pcount) for each in prefix]
+    _write(routes, style, output)
+    return 0
+
+
+def _read_signer(key: Path | None, confederation_key: Path | None) -> Signer:
+    if key is None:
+        raise InputError("give the router's --key, or --unsigned for a peer without BGPsec")
+    outer = read_credential(confederation_key, read_private_key) if confederation_key else None
+    return Signer(read_credential(key, read_private_key), confederation_key=outer)
+
+
+class _Relay:
+    """Forwards a stream, and says what it could not sign or send."""
+
+    def __init__(
+        self, session: Session, signer: Signer | None, pcount: int, next_hop: str | None
+    ) -> None:
+        self._session, self._signer = session, signer
+        self._pcount, self._next_hop = pcount, next_hop
+        self._left_unsigned = 0
+        self.refused = 0
+
+    def forward_all(self, messages: Iterable[Numbered]) -> Iterator[bytes]:
+        sent = 0
+        for number, message in messages:
+            try:
+                outgoing = self._forward(message) if may_be_update(message) else []
+            except InputError as error:
+                self.refused += 1
+                say(f"rpvalidator: message {number} is left out: {error}")
+                continue
+            sent += len(outgoing)
+            yield from outgoing
+        if not sent:
+            raise Error("there is no UPDATE to forward, so nothing is written")
+        if self._left_unsigned:
+            say(
+                f"rpvalidator: {counted(self._left_unsigned, 'message')} had no signatures to "
+                "add to, and went on with an AS_PATH (RFC 8205 4.1 and 4.2)"
+            )
+
+    def _forward(self, message: bytes) -> list[bytes]:
+        update = decode_update(message, self._session.attribute_type)
+        outgoing = forward(
+            update, self._session, self._signer, pcount=self._pcount, next_hop=self._next_hop
+        )
+        path = update.bgpsec_path
+        if self._signer and (update.has(AS_PATH) or (path and not path.supported_block)):
+            self._left_unsigned += 1
+        return outgoing
+
+
+def _write(messages: Iterable[bytes], style: str, output: Path | None) -> None:
+    if style == "hex":
+        messages = (message.hex().upper().encode() + b"\n" for message in messages)
+    if output is None or str(output) == "-":
+        if style == "binary" and sys.stdout.isatty():
+            raise InputError("binary is not for a terminal; give --output, or use --format hex")
+        sys.stdout.buffer.writelines(messages)
+    elif output.exists() and not output.is_file():  # a device or a pipe cannot be replaced
+        with output.open("wb") as file:
+            file.writelines(messages)
+    else:
+        with replacing(output) as draft, draft.open("wb") as file:
+            file.writelines(messages)

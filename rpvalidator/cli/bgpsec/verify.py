@@ -1,0 +1,166 @@
+"""`rpvalidator bgpsec verify`."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, get_args
+
+import click
+
+from rpvalidator.bgpsec import KeySet, Session, read_router_certificates, verify
+from rpvalidator.bgpsec.validation import State
+from rpvalidator.cli.bgpsec.inputs import (
+    Numbered,
+    attribute_type_option,
+    may_be_update,
+    read_credential,
+    read_messages,
+    speaker_options,
+)
+from rpvalidator.cli.bgpsec.parallel import parallel_map, usable_cores
+from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
+from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.model.errors import NoResultError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.text import counted
+from rpvalidator.routing.origin import validate_origin
+from rpvalidator.store import payloads
+from rpvalidator.store.published import Published
+
+Route = dict[str, Any]
+
+_COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")
+_HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "signature", "reason")
+
+
+@click.command("verify")
+@click.argument("file", type=PATH)
+@speaker_options
+@click.option("--peer-as", type=ASN, help="The sender's AS.  [default: that of the newest segment]")
+@click.option("--allow-pcount-zero", is_flag=True, help="The peer is a route server, or the like.")
+@click.option(
+    "--router-cert",
+    type=PATH,
+    multiple=True,
+    metavar="FILE",
+    help="Take this certificate's key on trust, in place of the last run's keys.",
+)
+@attribute_type_option
+@with_options(
+    setting(
+        "--jobs",
+        "Worker processes.  [default: the cores]",
+        type=click.IntRange(1, 256),
+        metavar="N",
+    )
+)
+@query_options
+def command(
+    file: Path,
+    router_cert: tuple[Path, ...],
+    jobs: int | None,
+    style: str | None,
+    data_dir: Path,
+    **peering: Any,
+) -> None:
+    """Validate the path of each UPDATE in FILE: binary or hex, or - for standard input."""
+    session = Session(**peering)
+    trusted = [
+        key for path in router_cert for key in read_credential(path, read_router_certificates)
+    ]
+    with ExitStack() as stack:
+        try:
+            published = stack.enter_context(last_result(data_dir))
+        except NoResultError as error:
+            if not trusted:
+                raise NoResultError(f"{error}, or give keys with --router-cert") from None
+            published = None
+        keys = KeySet(payloads.router_keys(published) if published and not trusted else trusted)
+        judged = parallel_map(
+            partial(_routes_of, session, keys), read_messages(file), jobs or usable_cores()
+        )
+        tally = _Tally()
+        routes = (_with_origin_state(each, published) for each in chain.from_iterable(judged))
+        _print_routes(map(tally.count, routes), style)
+    tally.report()
+
+
+def _routes_of(session: Session, keys: KeySet, numbered: Numbered) -> list[Route]:
+    """A record for each prefix announced, or one for an UPDATE that has none."""
+    number, message = numbered
+    if not may_be_update(message):
+        return []
+    verdict = verify(message, session, keys)
+    usable = verdict.update if verdict.state != "malformed" and verdict.prefixes else None
+    as_path = usable.as_path if usable else None
+    hops = [hop._asdict() | {"ski": hop.ski.hex().upper()} for hop in verdict.hops]
+    prefixes: Iterable[Prefix | None] = verdict.prefixes or [None]
+    return [
+        {
+            "message": number,
+            "prefix": prefix,
+            "state": verdict.state,
+            "reason": verdict.reason,
+            "as_path": str(as_path) if as_path else None,
+            "origin_asn": as_path.origin(session.public_as) if as_path else None,
+            "origin_state": None,
+            "hops": hops,
+        }
+        for prefix in prefixes
+    ]
+
+
+def _with_origin_state(route: Route, published: Published | None) -> Route:
+    """Looked up in this process, so that every route is held against one run's result."""
+    if prefix := route["prefix"]:
+        route["prefix"] = str(prefix)
+        if published and route["state"] != "malformed":
+            covering = payloads.vrps(published, prefix=prefix)
+            validity = validate_origin(prefix.length, route["origin_asn"], covering)
+            route["origin_state"] = validity.state
+    return route
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self._states: Counter[str] = Counter()
+        self._remedies: set[str] = set()
+
+    def count(self, route: Route) -> Route:
+        self._states[route["state"]] += 1
+        if "--attribute-type" in (route["reason"] or ""):
+            self._remedies.add(route["reason"])
+        return route
+
+    def report(self) -> None:
+        for remedy in sorted(self._remedies):
+            say(f"rpvalidator: {remedy}")
+        states = self._states
+        if not states:
+            say("rpvalidator: none of the messages is an UPDATE")
+        elif states.total() > 1:
+            parts = (f"{states[state]:,} {state}" for state in get_args(State) if states[state])
+            say(f"{counted(states.total(), 'result')}: {', '.join(parts)}")
+
+
+def _print_routes(routes: Iterable[Route], style: str | None) -> None:
+    if style_or_default(style) == "table":
+        print_table(_HEADINGS, chain.from_iterable(map(_rows, routes)))
+        return
+    if style_or_default(style) == "csv":
+        brief = "AS{asn}:{ski}:{verdict}".format_map
+        routes = (route | {"hops": list(map(brief, route["hops"]))} for route in routes)
+    print_records(routes, _COLUMNS, style)
+
+
+def _rows(route: Route) -> Iterator[list[object]]:
+    """A row for each hop. The first also speaks for the route."""
+    lead = [route["message"], route["prefix"], route["state"], route["origin_state"]]
+    reason = route["reason"]
+    hops = [[f"AS{hop['asn']}", hop["pcount"], hop["ski"], hop["verdict"]] for hop in route["hops"]]
+    for hop in hops or [[None] * 4]:
+        yield [*lead, *hop, reason]
+        lead, reason = [None] * len(lead), None
