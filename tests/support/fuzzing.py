@@ -14,6 +14,8 @@ if __name__ == "__main__":
     import atheris
 
 with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
+    from rpvalidator import bgpsec
+    from rpvalidator.bgpsec.pasted import read_hex
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection
@@ -28,6 +30,7 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
         signed,
     )
     from rpvalidator.objects.tal import decode_tal
+    from tests.support import updates
     from tests.support.lab import Lab
 
 SIGNED = {
@@ -79,7 +82,39 @@ def rrdp(data):
             list(parse_changes(chunks, kind, 100)[1])
 
 
-TARGETS = {"objects": objects, "tal": tal, "rrdp": rrdp}
+PEERINGS = (
+    bgpsec.Session(9, 10),
+    bgpsec.Session(9, 9, confederation=8),
+    bgpsec.Session(9, 2, confederation=8, peer_in_confederation=True),
+    bgpsec.Session(9, 10, confederation=8, extended_messages=True),
+)
+
+
+def update(data):
+    with suppress(InputError):
+        read_hex(data.decode("latin-1"))
+    pieces = list(bgpsec.split_messages([data[: len(data) // 2], data[len(data) // 2 :]]))
+    assert b"".join(pieces) == data
+    # With a sound header too, or nearly every change of length would stop there.
+    for message in {*pieces[:3], updates.framed(data[19:65535])}:
+        with suppress(bgpsec.MalformedError):
+            bgpsec.Capabilities.from_open(message)
+        bgpsec.verify(message, bgpsec.Session(9), updates.key_set(1, 2))
+        try:
+            decoded = bgpsec.decode_update(message)
+        except bgpsec.MalformedError:
+            continue
+        encoded = bgpsec.encode_update(decoded, extended_messages=True)
+        assert bgpsec.decode_update(encoded) == decoded
+        try:
+            sent = bgpsec.forward(decoded, PEERINGS[len(data) % 4], updates.signer(9))
+        except InputError:
+            continue
+        announced = [prefix for each in sent for prefix in bgpsec.decode_update(each).prefixes]
+        assert sorted(announced) == sorted(decoded.prefixes)
+
+
+TARGETS = {"objects": objects, "tal": tal, "rrdp": rrdp, "update": update}
 
 
 @cache
@@ -104,6 +139,7 @@ def seeds():
         text = lab.anchor.tal("https://h:443/ta.cer")
         return {
             "objects": issued,
+            "update": updates.samples(),
             "tal": [text.encode(), f"# comment\r\n{text}".encode("utf-16")],
             "rrdp": [
                 path.read_bytes()
