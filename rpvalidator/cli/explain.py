@@ -1,0 +1,40 @@
+"""`rpvalidator explain`."""
+
+import json
+import sys
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import Parsed, state_options
+from rpvalidator.cli.output import last_result
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.report.answers import explanation_record
+from rpvalidator.report.explain import Query, explain, parse_query
+from rpvalidator.report.explain_text import explanation_text
+
+text_or_json = click.option(
+    "--format",
+    "style",
+    type=click.Choice(["table", "text", "json"], case_sensitive=False),
+    default="table",
+    help="table and text are the same, and the default.",
+)
+
+
+@click.command("explain")
+@click.argument("query", metavar="PREFIX|ASN|URI", type=Parsed("query", parse_query))
+@click.option("--more-specifics", is_flag=True, help="Also what lies within the prefix.")
+@text_or_json
+@state_options
+def command(query: Query, more_specifics: bool, style: str, data_dir: Path) -> None:
+    """Say why a payload is there, or why it is missing."""
+    if more_specifics and not isinstance(query, Prefix):
+        raise InputError("--more-specifics needs a prefix")
+    with last_result(data_dir) as published:
+        explanation = explain(published, query, more_specifics=more_specifics)
+    if style == "json":
+        print(json.dumps(explanation_record(explanation), indent=2))
+    else:
+        sys.stdout.writelines(explanation_text(explanation))

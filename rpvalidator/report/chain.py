@@ -1,0 +1,130 @@
+"""The chain from a trust anchor down to an object, a link for each certificate."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+from rpvalidator.model.findings import Status
+from rpvalidator.model.resources import Resources
+from rpvalidator.model.times import NEVER
+from rpvalidator.report import sketch
+from rpvalidator.report.blame import UNREACHED, Blame, Descent
+from rpvalidator.report.claims import Scope
+from rpvalidator.report.contacts import Contact, contacts_of
+from rpvalidator.store import tracing
+from rpvalidator.store.reports import Reported
+from rpvalidator.store.tracing import Held, Place
+
+MOST_RESOURCES = 12  # a registry's certificate has thousands
+
+_KINDS = {
+    ".roa": "ROA",
+    ".asa": "ASPA",
+    ".gbr": "Ghostbusters record",
+    ".mft": "manifest",
+    ".crl": "CRL",
+    ".cer": "certificate",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    kind: str
+    uri: str
+    status: str  # valid, invalid, ignored, unreached or vanished
+    resources: tuple[str, ...] = ()  # those in question first
+    resource_count: int = 0
+    not_after: int | None = None
+    findings: tuple[Reported, ...] = ()  # of the file itself, and of a CA's publication point
+
+    # Of a CA.
+    ta: str | None = None
+    publication_point: str | None = None
+    crl_next_update: int | None = None
+    manifest_next_update: int | None = None
+
+
+def kind_of(name: str) -> str:
+    return _KINDS.get(name[-4:], "file")
+
+
+class Chains:
+    def __init__(self, blame: Blame, scope: Scope) -> None:
+        self._blame, self._published, self._scope = blame, blame.published, scope
+        self._link_of_place = cache(self._describe_place)
+        self._contacts_of_place = cache(self._read_contacts)
+
+    def to_place(self, place: Place) -> tuple[Link, ...]:
+        return tuple(map(self._link_of_place, self._blame.lineage(place)))
+
+    def along(self, descent: Descent) -> tuple[Link, ...]:
+        place, (first, *below) = descent
+        findings = self._blame.naming(place, first.name) if place else ()
+        top = self._link(first.uri, first.content, self._blame.status(place, first))
+        return (
+            *(self.to_place(place) if place else ()),
+            replace(top, findings=tuple(findings)),
+            *(self._link(file.uri, file.content, UNREACHED) for file in below),
+        )
+
+    def certificate(self, place: Place) -> bytes:
+        if place.parent_id is None:
+            return tracing.anchor_certificate(self._published, place.ta)
+        verdict = tracing.verdict(self._published, place.parent_id, place.name)
+        file = tracing.held(self._published, verdict[0]) if verdict else None
+        return file.content if file else b""
+
+    def resources(self, place: Place) -> Resources:
+        """With inheritance resolved."""
+        certificate = sketch.certificate_in(self.certificate(place))
+        own = (certificate and certificate.resources) or Resources()
+        if own.inherits and place.parent_id:
+            return own.under(self.resources(self._blame.place(place.parent_id)))
+        return own
+
+    def contacts(self, place: Place | None, below: tuple[Held, ...] = ()) -> tuple[Contact, ...]:
+        """Those of the unused CAs `below`, then the nearest at or above the place."""
+        found: list[Contact] = []
+        for file in reversed(below):
+            certificate = sketch.certificate_in(file.content) if file.name[-4:] == ".cer" else None
+            if certificate and certificate.publication:
+                directory = certificate.publication.directory
+                found += contacts_of(self._blame, directory, file.content, None)
+        above = reversed(self._blame.lineage(place)) if place else ()
+        return (*found, *next(filter(None, map(self._contacts_of_place, above)), ()))
+
+    def _read_contacts(self, place: Place) -> list[Contact]:
+        return contacts_of(self._blame, place.directory, self.certificate(place), place)
+
+    def _describe_place(self, place: Place) -> Link:
+        parent = self._blame.place(place.parent_id) if place.parent_id else None
+        location = parent.directory + place.name if parent else place.name
+        manifest = tracing.manifest_in_use(self._published, place.id) if place.usable else None
+        return replace(
+            self._link(location, self.certificate(place), Status.VALID.value),
+            kind="CA" if parent else "trust anchor",
+            not_after=place.not_after,
+            findings=tuple(self._blame.trouble(place)),
+            ta=place.ta,
+            publication_point=place.directory,
+            crl_next_update=None if place.crl_expires == NEVER else place.crl_expires,
+            manifest_next_update=manifest[1] if manifest else None,
+        )
+
+    def _link(self, location: str, data: bytes, status: str) -> Link:
+        kind, certificate = kind_of(location), sketch.certificate_in(data)
+        if certificate is None:
+            return Link(kind, location, status)
+        if kind == "certificate":
+            kind = "CA" if certificate.is_ca else "router certificate"
+        held = certificate.resources or Resources()
+        some = Resources(*(ranges and ranges[:MOST_RESOURCES] for ranges in held))
+        shown = dict.fromkeys(self._scope.part_of(held).items() + some.items())
+        return Link(
+            kind,
+            location,
+            status,
+            tuple(shown)[:MOST_RESOURCES],
+            sum(1 if ranges is None else len(ranges) for ranges in held),
+            certificate.not_after,
+            publication_point=certificate.publication and certificate.publication.directory,
+        )

@@ -1,0 +1,57 @@
+"""The number of VRPs over the runs, laid out for the `chart` macro."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rpvalidator.store.published import Published
+from rpvalidator.store.runs import recent_runs
+
+_MOST_COLUMNS = 300
+
+
+class Sample(NamedTuple):
+    at: int
+    vrps: int
+
+
+@dataclass(frozen=True, slots=True)
+class Chart:
+    first: Sample
+    last: Sample
+    low: int
+    high: int
+    runs: int
+    line: str  # SVG points, in a box 100 wide and high
+
+
+def vrps_over_time(published: Published) -> list[Sample]:
+    """Oldest first."""
+    runs = reversed(recent_runs(published.connection))
+    return sorted((Sample(run.validated_at, run.counts.vrps) for run in runs), key=lambda s: s.at)
+
+
+def chart_of(samples: Sequence[Sample]) -> Chart:
+    """A step for each run. Where runs crowd, the extremes stay, so that no dip is smoothed away."""
+    first, last = samples[0], samples[-1]
+    low, high = min(each.vrps for each in samples), max(each.vrps for each in samples)
+    columns: dict[int, list[int]] = {}
+    for number, (at, vrps) in enumerate(samples):
+        span = last.at - first.at
+        share = (at - first.at) / span if span else number / len(samples)
+        columns.setdefault(round(share * _MOST_COLUMNS), []).append(vrps)
+
+    points, level = [], first.vrps
+    for column, counts in columns.items():
+        points += [(column, each) for each in (level, min(counts), max(counts), counts[-1])]
+        level = counts[-1]
+    points.append((_MOST_COLUMNS, level))
+
+    def height(vrps: int) -> float:
+        return 95 - 90 * (vrps - low) / (high - low) if high > low else 50
+
+    places = [f"{99 * column / _MOST_COLUMNS:.1f},{height(vrps):.1f}" for column, vrps in points]
+    line = " ".join(
+        each for each, before in zip(places, ["", *places], strict=False) if each != before
+    )
+    return Chart(first, last, low, high, len(samples), line)

@@ -1,0 +1,278 @@
+"""Following a payload or a file back through the published tree and the cache."""
+
+import json
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from rpvalidator.model import uri
+from rpvalidator.model.resources import Prefix
+from rpvalidator.store.published import Published
+from rpvalidator.store.reports import Reported
+
+
+class Place(NamedTuple):
+    """A CA as one path reaches it. The fields are `store.tree.Point`'s."""
+
+    id: int
+    parent_id: int | None
+    ta: str
+    name: str
+    directory: str
+    notify: str | None
+    key_id: bytes
+    usable: bool
+    not_after: int
+    crl_expires: int
+    directory_id: int
+    until: int
+    vrp_count: int
+
+    @property
+    def repository(self) -> str:
+        return self.notify or uri.module(self.directory)
+
+
+class Held(NamedTuple):
+    """A file in the cache. A retired one is no longer published, but a point remembers it."""
+
+    id: int
+    directory: str
+    name: str
+    retired: bool
+    content: bytes
+
+    @property
+    def uri(self) -> str:
+        return self.directory + self.name
+
+
+class VrpSource(NamedTuple):
+    """One ROA's statement of one VRP. A local assertion has point 0 and file 0."""
+
+    asn: int
+    packed: bytes
+    max_length: int
+    point_id: int
+    file_id: int
+    not_after: int
+    expires: int
+
+
+class AsSource(NamedTuple):
+    """A router key with its SKI, or one provider of an ASPA's customer."""
+
+    asn: int
+    detail: bytes | int
+    point_id: int
+    file_id: int
+    not_after: int
+    expires: int
+
+
+_PLACES = f"SELECT {', '.join(Place._fields)} FROM points WHERE dormant_since IS NULL"
+_HELD = "SELECT files.id, uri, name, retired, content"
+_FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
+_AMONG = "IN (SELECT value FROM json_each(?))"
+_SOURCE = "point_id, file_id, not_after, min(not_after, expires)"
+_WITH_EXPIRY = "CROSS JOIN point_expiries USING (point_id)"
+
+# Where a file can lie unused: at a point that was not all valid or has changed since it was
+# judged, and in a directory that no point reads from any repository.
+_DOUBTFUL_DIRECTORIES = """
+    SELECT directory_id FROM points JOIN directories ON directories.id = directory_id
+    WHERE dormant_since IS NULL AND (
+        NOT usable OR invalid_files OR ignored_files OR points.version != directories.version
+        OR points.id IN (SELECT point_id FROM findings WHERE severity != 'notice'))
+    UNION
+    SELECT id FROM directories WHERE NOT EXISTS (
+        SELECT 1 FROM points WHERE directory = uri AND dormant_since IS NULL AND directory_id)"""
+_UNUSED = """NOT EXISTS (
+    SELECT 1 FROM points CROSS JOIN point_verdicts ON point_id = points.id
+    WHERE directory = uri AND point_verdicts.name = files.name AND file_id = files.id
+          AND status = 'valid')"""
+
+
+def _rows(published: Published, query: str, *values: object) -> Iterator[Any]:
+    return published.connection.execute(query, values)
+
+
+def place(published: Published, point_id: int) -> Place:
+    return Place._make(next(_rows(published, f"{_PLACES} AND id = ?", point_id)))
+
+
+def places(published: Published) -> Iterator[Place]:
+    return map(Place._make, _rows(published, _PLACES))
+
+
+def places_at(published: Published, directory: str) -> list[Place]:
+    return list(map(Place._make, _rows(published, f"{_PLACES} AND directory = ?", directory)))
+
+
+def places_with_key(published: Published, key_id: bytes) -> list[Place]:
+    return list(map(Place._make, _rows(published, f"{_PLACES} AND key_id = ?", key_id)))
+
+
+def anchor_places(published: Published) -> list[Place]:
+    return list(map(Place._make, _rows(published, f"{_PLACES} AND parent_id IS NULL")))
+
+
+def troubled_places(published: Published) -> list[Place]:
+    """Those whose manifest, CRL or repository is at fault, so that a ROA may never have come."""
+    failed = "SELECT uri FROM fetches WHERE state = 'failed'"
+    query = f"""{_PLACES} AND (
+        NOT usable OR id IN (SELECT point_id FROM findings WHERE severity = 'warning')
+        OR notify IN ({failed})
+        OR directory_id IN (SELECT id FROM directories WHERE repository_id IN
+                               (SELECT id FROM repositories WHERE uri IN ({failed}))))"""
+    return list(map(Place._make, _rows(published, query)))
+
+
+def anchor_certificate(published: Published, ta: str) -> bytes:
+    query = "SELECT certificate FROM anchors WHERE name = ? ORDER BY used_at DESC"
+    return bytes(next(_rows(published, query, ta), (b"",))[0])
+
+
+def verdict(published: Published, point_id: int, name: str) -> tuple[int, str] | None:
+    """The file that the point judged under this name, and its status."""
+    query = "SELECT file_id, status FROM point_verdicts WHERE point_id = ? AND name = ?"
+    found: tuple[int, str] | None = next(_rows(published, query, point_id, name), None)
+    return found
+
+
+def held(published: Published, file_id: int) -> Held | None:
+    query = f"{_HELD} FROM files JOIN directories ON directory_id = directories.id"
+    row = next(_rows(published, f"{query} WHERE files.id = ?", file_id), None)
+    return Held._make(row) if row else None
+
+
+def file_name(published: Published, file_id: int) -> str:
+    return str(next(_rows(published, "SELECT name FROM files WHERE id = ?", file_id), ("",))[0])
+
+
+def held_at(published: Published, location: str) -> list[Held]:
+    """Every repository's copy, those still published first."""
+    query = (
+        f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ? "
+        "AND retired IN (0, 1) AND name = ? ORDER BY retired, files.id DESC"
+    )
+    return list(map(Held._make, _rows(published, query, *uri.split_file(location))))
+
+
+def held_in(published: Published, directory: str, extension: str) -> Iterator[Held]:
+    query = (
+        f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ? "
+        "AND name GLOB ?"
+    )
+    return map(Held._make, _rows(published, query, directory, f"*{extension}"))
+
+
+def unused_files(published: Published, extensions: Collection[str]) -> Iterator[Held]:
+    """The files of these types that no path made valid. No other file's content is read."""
+    query = (
+        f"{_HELD} {_FILES} WHERE directories.id IN ({_DOUBTFUL_DIRECTORIES}) "
+        f"AND substr(name, -4) {_AMONG} AND {_UNUSED}"
+    )
+    return map(Held._make, _rows(published, query, json.dumps(list(extensions))))
+
+
+def point_findings(published: Published, point_id: int | None) -> list[Reported]:
+    """With no point, the findings of the run as a whole."""
+    query = f"SELECT {', '.join(Reported._fields)} FROM findings WHERE point_id IS ? ORDER BY rowid"
+    rows = _rows(published, query, point_id)
+    return [Reported._make((*row[:6], tuple(json.loads(row[6])), *row[7:])) for row in rows]
+
+
+def points_with_findings(published: Published) -> list[int]:
+    query = "SELECT DISTINCT point_id FROM findings WHERE point_id IS NOT NULL"
+    return [row[0] for row in _rows(published, query)]
+
+
+def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
+    """The name and nextUpdate of the manifest whose files the point uses."""
+    copy = "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
+    query = (
+        f"SELECT json_extract(memory, '{copy}[0]'), json_extract(memory, '{copy}[4]') "
+        "FROM point_memories WHERE point_id = ?"
+    )
+    return next((row for row in _rows(published, query, point_id) if row[0]), None)
+
+
+def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
+    query = (
+        "SELECT name FROM point_verdicts WHERE point_id = ? AND status = 'valid' AND name GLOB ?"
+    )
+    return [row[0] for row in _rows(published, query, point_id, f"*{extension}")]
+
+
+def _vrp_sources(published: Published, clause: str, *values: object) -> Iterator[VrpSource]:
+    query = f"SELECT asn, packed, max_length, {_SOURCE} FROM point_vrps {_WITH_EXPIRY}"
+    return map(VrpSource._make, _rows(published, f"{query} WHERE {clause}", *values))
+
+
+def sources_of_origin(published: Published, asn: int) -> Iterator[VrpSource]:
+    """Like the three that follow, it includes what has expired since the run."""
+    return _vrp_sources(published, "asn = ?", asn)
+
+
+def sources_covering(published: Published, prefix: Prefix) -> Iterator[VrpSource]:
+    covering = prefix.packed_ancestry()
+    return _vrp_sources(published, f"packed IN ({','.join('?' * len(covering))})", *covering)
+
+
+def sources_within(published: Published, prefix: Prefix) -> Iterator[VrpSource]:
+    return _vrp_sources(published, "packed > ? AND packed <= ?", *prefix.packed_span())
+
+
+def sources_at(published: Published, point_id: int) -> Iterator[VrpSource]:
+    return _vrp_sources(published, "point_id = ?", point_id)
+
+
+def sources_ending(
+    published: Published, horizon: int, point_ids: Collection[int]
+) -> Iterator[VrpSource]:
+    """All the sources of each VRP of which one ends by `horizon` or lies at one of the points."""
+    ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {_AMONG}"
+    clause = f"packed IN ({ending}) ORDER BY packed, max_length, asn"
+    return _vrp_sources(published, clause, horizon, json.dumps(list(point_ids)))
+
+
+def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:
+    clause = "packed = ? AND max_length = ? AND asn = ? AND min(not_after, expires) >= ?"
+    return any(_vrp_sources(published, clause, prefix.pack(), max_length, asn, published.now))
+
+
+def key_sources(
+    published: Published, asn: int | None, withheld: bool = False
+) -> Iterator[AsSource]:
+    table = "withheld_router_keys" if withheld else "point_router_keys"
+    return _as_sources(published, table, "asn", "ski", asn)
+
+
+def provider_sources(
+    published: Published, customer: int | None, withheld: bool = False
+) -> Iterator[AsSource]:
+    table = "withheld_providers" if withheld else "point_providers"
+    return _as_sources(published, table, "customer", "provider", customer)
+
+
+def _as_sources(
+    published: Published, table: str, holder: str, detail: str, asn: int | None
+) -> Iterator[AsSource]:
+    where = "? IS NULL" if asn is None else f"{holder} = ?"
+    query = f"SELECT {holder}, {detail}, {_SOURCE} FROM {table} {_WITH_EXPIRY} WHERE {where}"
+    return map(AsSource._make, _rows(published, f"{query} ORDER BY 1, 2", asn))
+
+
+def edition_of_session(published: Published, session: str) -> tuple[str, int] | None:
+    """The notification URI and the serial held of the RRDP repository in this session."""
+    query = (
+        "SELECT uri, json_extract(edition, '$.serial') FROM repositories "
+        "WHERE json_extract(edition, '$.session') = ?"
+    )
+    found: tuple[str, int] | None = next(_rows(published, query, session), None)
+    return found
+
+
+def held_with_hash(published: Published, place: Place, sha256: bytes) -> list[Held]:
+    query = f"{_HELD} {_FILES} WHERE directories.id = ? AND sha256 = ? ORDER BY retired"
+    return list(map(Held._make, _rows(published, query, place.directory_id, sha256)))
