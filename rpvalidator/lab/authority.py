@@ -126,7 +126,11 @@ class Authority:
         return self._add_signed("gbr", contents.GHOSTBUSTERS, content, INHERIT, terms)
 
     def router(
-        self, *asns: int | str, key: ec.EllipticCurvePublicKey | None = None, **terms: Unpack[Terms]
+        self,
+        *asns: int | str,
+        key: ec.EllipticCurvePublicKey | None = None,
+        serial_number: str = "",
+        **terms: Unpack[Terms],
     ) -> str:
         key_info, key_id = describe_router_key(
             key or ec.generate_private_key(ec.SECP256R1()).public_key()
@@ -134,7 +138,8 @@ class Authority:
         resources = Resources.parse(*map(str, asns))
         own = extensions.of_any_subject(key_id, resources, ca=False) | self._as_an_issuer()
         own |= drafts.extension(extensions.EKU, der.sequence(der.oid(extensions.BGPSEC_ROUTER)))
-        subject = drafts.name(f"ROUTER-{resources.asns[0][0] if resources.asns else 0:08X}")
+        asn = resources.asns[0][0] if resources.asns else 0
+        subject = drafts.name(f"ROUTER-{asn:08X}", serial_number)  # RFC 8209 3.1.1
         file = terms.get("file", f"router-{self.last_serial + 1}.cer")
         return self._add(file, self._draft(file, subject, key_info, own, terms), terms)
 

@@ -17,6 +17,7 @@ CONTENT_TYPE = "1.2.840.113549.1.9.3"
 MESSAGE_DIGEST = "1.2.840.113549.1.9.4"
 SIGNING_TIME = "1.2.840.113549.1.9.5"
 COMMON_NAME = "2.5.4.3"
+SERIAL_NUMBER = "2.5.4.5"
 
 Extensions = dict[str, bytes]
 """Whole encoded extensions, by object identifier."""
@@ -26,9 +27,12 @@ def algorithm(identifier: str, parameters: bytes = der.NULL) -> bytes:
     return der.sequence(der.oid(identifier), parameters)
 
 
-def name(common_name: str) -> bytes:
-    attribute = der.sequence(der.oid(COMMON_NAME), der.printable_string(common_name))
-    return der.sequence(der.set_of(attribute))
+def name(common_name: str, serial_number: str = "") -> bytes:
+    parts = {COMMON_NAME: common_name} | ({SERIAL_NUMBER: serial_number} if serial_number else {})
+    pairs = (
+        der.sequence(der.oid(kind), der.printable_string(text)) for kind, text in parts.items()
+    )
+    return der.sequence(*map(der.set_of, pairs))
 
 
 def extension(identifier: str, value: bytes, *, critical: bool = False) -> Extensions:

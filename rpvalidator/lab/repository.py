@@ -23,6 +23,7 @@ class Repository:
     serial: int = 0
     deltas: dict[int, str] = field(default_factory=dict)  # the hash of each
     announced: dict[str, bytes] = field(default_factory=dict)  # the files as of `serial`
+    bounds_deltas: bool = False  # tests of a client want more deltas than RFC 8182 allows
 
     @property
     def notify(self) -> str | None:
@@ -48,18 +49,31 @@ class Repository:
         self.serial += 1
         if self.serial > 1:
             delta = self._document("delta", self._changes())
-            self.deltas[self.serial] = _write(directory / self._path(self.serial, "delta"), delta)
+            self.deltas[self.serial] = _write(directory / self.path_of(self.serial, "delta"), delta)
             self.deltas.pop(self.serial - _DELTAS_KEPT, None)
         snapshot = self._document("snapshot", (_publish(*each) for each in self.files.items()))
-        digest = _write(directory / self._path(self.serial, "snapshot"), snapshot)
+        digest = _write(directory / self.path_of(self.serial, "snapshot"), snapshot)
         self.announced = dict(self.files)
+        if self.bounds_deltas:
+            self._drop_costly_deltas(directory)
 
         references = [self._reference("snapshot", self.serial, digest)]
         references += (self._reference("delta", *each) for each in reversed(self.deltas.items()))
         _write(directory / "notification.xml", self._document("notification", references))
         # The snapshot before this one stays, for a client that has just read the old notification.
-        (directory / self._path(self.serial - 2, "snapshot")).unlink(missing_ok=True)
-        (directory / self._path(self.serial - _DELTAS_KEPT - 1, "delta")).unlink(missing_ok=True)
+        (directory / self.path_of(self.serial - 2, "snapshot")).unlink(missing_ok=True)
+        (directory / self.path_of(self.serial - _DELTAS_KEPT - 1, "delta")).unlink(missing_ok=True)
+
+    def path_of(self, serial: int, kind: str) -> str:
+        return f"{self.session}/{kind}-{serial}.xml"
+
+    def _drop_costly_deltas(self, directory: Path) -> None:
+        """RFC 8182 3.3.2: the deltas on offer are together no larger than the snapshot."""
+        room = (directory / self.path_of(self.serial, "snapshot")).stat().st_size
+        for serial in sorted(self.deltas, reverse=True):
+            room -= (directory / self.path_of(serial, "delta")).stat().st_size
+            if room < 0:
+                del self.deltas[serial]
 
     def _changes(self) -> Iterator[bytes]:
         for uri, data in self.files.items():
@@ -78,11 +92,8 @@ class Repository:
 
     def _reference(self, kind: str, serial: int, digest: str) -> bytes:
         number = f' serial="{serial}"' if kind == "delta" else ""
-        location = quoteattr(f"{self.rrdp}{self._path(serial, kind)}")
+        location = quoteattr(f"{self.rrdp}{self.path_of(serial, kind)}")
         return f'<{kind}{number} uri={location} hash="{digest}"/>\n'.encode()
-
-    def _path(self, serial: int, kind: str) -> str:
-        return f"{self.session}/{kind}-{serial}.xml"
 
 
 def _publish(uri: str, data: bytes, replaces: str = "") -> bytes:

@@ -22,14 +22,18 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
     timeout = 60
+    path = ""  # of a request too malformed to have one
     server: "Server"
 
     def do_GET(self) -> None:
         self.server.answers.get(self.path, Handler.send_file)(self)
 
     def send_file(self) -> None:
+        self.send_named(self.path.lstrip("/"))
+
+    def send_named(self, name: str) -> None:
         root = self.server.root.resolve()
-        path = (root / self.path.lstrip("/")).resolve()
+        path = (root / name).resolve()
         if not (path.is_relative_to(root) and path.is_file()):
             self.reply(404)
             return

@@ -1,0 +1,91 @@
+"""`rpvalidator lab`."""
+
+import shlex
+import sys
+import time
+from importlib.resources import files
+from pathlib import Path
+from urllib.request import getproxies
+
+import click
+
+from rpvalidator.cli.options import PATH
+from rpvalidator.cli.output import say
+from rpvalidator.lab.build import build
+from rpvalidator.lab.directory import LabDirectory
+from rpvalidator.lab.plan_file import read_plan
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import format_time
+
+
+@click.group("lab")
+def command() -> None:
+    """Run a trust anchor of your own, sound or with chosen defects."""
+
+
+@command.command("example")
+def print_example() -> None:
+    """Print a commented plan that works as it is."""
+    sys.stdout.write(files("rpvalidator.lab").joinpath("example.toml").read_text())
+
+
+@command.command("build")
+@click.argument("plan_file", metavar="PLAN", type=PATH)
+@click.option("--out", required=True, type=PATH, metavar="DIR", help="The lab's directory.")
+def build_plan(plan_file: Path, out: Path) -> None:
+    """Issue a plan as DIR/NAME.tal, DIR/mirror/ and DIR/rrdp/.
+
+    Building again keeps the keys, renews what is near expiry and revokes what left the plan.
+
+    \b
+    Exit 0   built
+    Exit 1   DIR could not be written
+    Exit 2   the plan or DIR was refused
+    Exit 75  another build holds DIR
+    """
+    plan, lab = read_plan(plan_file), LabDirectory(out)
+    built = build(plan, lab, int(time.time()))
+    for name in built.too_late_for_b:
+        say(f"rpvalidator: note: a validator that holds a manifest of {name!r} reports A, not B")
+    outcomes = "issued", "renewed", "kept", "withdrawn"
+    say(
+        f"Built {counted(len(plan.cas), 'CA')} as RRDP serial {built.state.serial}: "
+        f"{', '.join(f'{built.tally[each]:,} {each}' for each in outcomes)}; "
+        f"build again before {format_time(built.next_update)}"
+    )
+    if built.state.build == 1:
+        say(f"Try: {_sync_command(lab, built.state.anchors, '--mirror', out / 'mirror')}")
+
+
+@command.command("serve")
+@click.argument("directory", metavar="DIR", type=PATH)
+def serve_directory(directory: Path) -> None:
+    """Serve a built lab over RRDP on loopback, and print the command that syncs from it.
+
+    The port is that of `rrdp` in the plan. Each new build is served at once.
+    """
+    from rpvalidator.lab.site import Site
+
+    lab = LabDirectory(directory)
+    site = Site(lab)
+    site.log = lambda path, status: say(f"{status} {path}")
+    options = "--ca-bundle", site.bundle, "--allow-dubious-hosts", "--no-rsync"
+    direct = "no_proxy=127.0.0.1,localhost " if getproxies().keys() & {"https", "all"} else ""
+    try:
+        say(f"Serving {site.state.rrdp}notification.xml until interrupted. Sync with:")
+        print(direct + _sync_command(lab, site.state.anchors, *options), flush=True)
+        site.serve_forever()
+    except KeyboardInterrupt:
+        pass
+    finally:
+        site.server_close()
+
+
+def _sync_command(lab: LabDirectory, anchors: list[str], *options: str | Path) -> str:
+    """It has a data directory of its own, or it would replace what the routers are fed from."""
+    words: list[str | Path] = ["rpvalidator", "sync", "--data-dir", lab.root / "data"]
+    for anchor in anchors:
+        words += "--tal", lab.tal(anchor)
+    return shlex.join(
+        str(word.absolute()) if isinstance(word, Path) else word for word in (*words, *options)
+    )

@@ -1,0 +1,96 @@
+"""One build: from a plan and what the last build left, to a published repository."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+
+from rpvalidator.lab.directory import LabDirectory
+from rpvalidator.lab.issuing import Issuance
+from rpvalidator.lab.keyring import Keyring
+from rpvalidator.lab.keys import Key
+from rpvalidator.lab.plan import Plan
+from rpvalidator.lab.repository import Repository
+from rpvalidator.lab.state import Delta, State
+from rpvalidator.model.errors import Error
+
+
+@dataclass(frozen=True, slots=True)
+class Built:
+    state: State
+    tally: Counter[str]  # certificates and signed objects issued, renewed, kept and withdrawn
+    next_update: int
+    too_late_for_b: list[str]  # CAs that ask for warning B, but whose manifest may be held
+
+
+def build(plan: Plan, lab: LabDirectory, clock: int, new_key: Callable[[], Key] = Key) -> Built:
+    try:
+        with lab.locked():
+            return _build(plan, lab, clock, Keyring(lab.keys, new_key))
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        raise Error(f"cannot build in {lab.root}: {where}{error.strerror or error}") from None
+
+
+def _build(plan: Plan, lab: LabDirectory, clock: int, keyring: Keyring) -> Built:
+    earlier, anchors = lab.state() or State(), [anchor.name for anchor in plan.anchors]
+    lab.check_room_for(anchors)
+    repository = Repository(plan.rsync, plan.rrdp, bounds_deltas=True)
+    issuance = Issuance(plan, earlier, repository, keyring, clock)
+    cas, now = issuance.run(), issuance.practice.now
+
+    with lab.staging() as draft:
+        _write_tree(lab, draft, repository, now)
+        if (earlier.rsync, earlier.rrdp) == (plan.rsync, plan.rrdp):
+            _resume_session(lab, draft, repository, earlier)
+        repository.write_rrdp(draft / "rrdp")
+        for anchor in plan.anchors:
+            (draft / "rrdp" / anchor.file).write_bytes(repository.files[plan.rsync + anchor.file])
+            (draft / lab.tal(anchor.name).name).write_text(issuance.tal(anchor))
+        state = State(
+            build=earlier.build + 1,
+            issued_at=now,
+            rsync=plan.rsync,
+            rrdp=plan.rrdp,
+            session=repository.session,
+            serial=repository.serial,
+            deltas=[Delta(*each) for each in repository.deltas.items()],
+            anchors=anchors,
+            cas=cas,
+            files=repository.files,
+        )
+        lab.publish(draft, state)
+
+    too_late = [
+        ca.name
+        for ca in plan.cas
+        if ca.warning == "B" and f"{plan.rsync}{ca.name}/{ca.name}.mft" in earlier.files
+    ]
+    return Built(state, issuance.tally, now + issuance.practice.manifest_life, too_late)
+
+
+def _write_tree(lab: LabDirectory, draft: Path, repository: Repository, now: int) -> None:
+    names = [f"mirror/{uri.removeprefix('rsync://')}" for uri in repository.files]
+    lab.carry_over(draft, names)
+    repository.write_tree(draft / "mirror")
+    # rsync goes by size and whole seconds, and `now` is different for every build.
+    for path in (draft / name for name in names):
+        if path.stat().st_nlink == 1:
+            os.utime(path, (now, now))
+
+
+def _resume_session(lab: LabDirectory, draft: Path, repository: Repository, earlier: State) -> None:
+    """Keep all that the last notification names, for a client that has just read it."""
+    repository.session, repository.serial = earlier.session, earlier.serial
+    repository.announced = earlier.files
+    lab.carry_over(draft, [f"rrdp/{repository.path_of(earlier.serial, 'snapshot')}"])
+    for delta in earlier.deltas:
+        name = f"rrdp/{repository.path_of(delta.serial, 'delta')}"
+        lab.carry_over(draft, [name])
+        path = draft / name
+        if path.exists() and sha256(path.read_bytes()).hexdigest() == delta.sha256:
+            repository.deltas[delta.serial] = delta.sha256
+        else:  # RFC 8182 3.5.1.3: the deltas on offer have no gap
+            repository.deltas.clear()

@@ -1,0 +1,212 @@
+"""Bringing what the CAs have issued into line with a plan: keep, renew, issue or revoke."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
+
+from rpvalidator.lab.authority import Authority, Practice, Terms
+from rpvalidator.lab.drafts import CertificateDraft, SignedDraft
+from rpvalidator.lab.keyring import Keyring
+from rpvalidator.lab.keys import describe_router_key
+from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
+from rpvalidator.lab.repository import Repository
+from rpvalidator.lab.state import CaState, Issued, Revocation, State
+from rpvalidator.lab.warnings import publish_with_warning
+from rpvalidator.model.times import DAY, MINUTE
+from rpvalidator.model.uri import split_file
+
+# Everything is dated back, so that a validator whose clock lags accepts it at once.
+_LEEWAY = 5 * MINUTE
+_LAPSED = 2  # seconds after its date by which a manifest made to lapse has done so
+
+
+class Issuance:
+    """One build's work, in memory. It fills `repository.files`."""
+
+    def __init__(
+        self, plan: Plan, earlier: State, repository: Repository, keyring: Keyring, clock: int
+    ) -> None:
+        now = clock - _LEEWAY
+        # RFC 9286 4.2.1: thisUpdate must advance. That cannot hold if the clock was set back.
+        if earlier.issued_at + _LAPSED < clock:
+            now = max(now, earlier.issued_at + 1)
+        lives = (life + clock - now for life in (plan.certificate_life, plan.manifest_life))
+        self.practice = Practice(now, keyring.new_key, *lives)
+        self.plan, self.earlier, self.repository, self.keyring = plan, earlier, repository, keyring
+        self.tally: Counter[str] = Counter()
+        self.ledgers: dict[str, _Ledger] = {}
+
+    def run(self) -> dict[str, CaState]:
+        for ca in self.plan.cas:
+            self._certify(ca)
+        for ca in self.plan.cas:
+            for product in ca.products:
+                self._issue(self.ledgers[ca.name], product)
+        left = {
+            name: self._retired(state)
+            for name, state in self.earlier.cas.items()
+            if name not in self.ledgers
+        }
+        return left | {ca.name: self.ledgers[ca.name].publish(ca.warning) for ca in self.plan.cas}
+
+    def tal(self, anchor: Ca) -> str:
+        return self.ledgers[anchor.name].authority.tal(self.plan.rrdp + anchor.file)
+
+    def _certify(self, ca: Ca) -> None:
+        before = self.earlier.cas.get(ca.name)
+        key = self.keyring.of_ca(ca.name, before.key_id if before else None)
+        directory = f"{self.plan.rsync}{ca.name}/"
+        subject = Authority(ca.name, self.practice, self.repository, key, directory)
+        own = self.ledgers[ca.name] = _Ledger(
+            self, subject, before or CaState(key.identifier.hex())
+        )
+        says = [str(ca.resources), key.identifier.hex(), directory, self.plan.rrdp]
+        if ca.issuer:
+            issuer = self.ledgers[ca.issuer]
+            subject.certificate_uri = issuer.authority.directory + ca.file
+            issuer.product(ca, says, partial(issuer.authority.certify, subject, ca.resources))
+        else:
+            subject.certificate_uri = self.plan.rsync + ca.file
+            own.self_sign(ca, says)
+
+    def _issue(self, ledger: "_Ledger", product: Product) -> None:
+        authority = ledger.authority
+        match product:
+            case Roa():
+                sign = partial(authority.roa, product.asn, *product.entries)
+                ledger.product(product, [product.says], sign)
+            case Aspa():
+                sign = partial(authority.aspa, product.customer, *product.providers)
+                ledger.product(product, [product.says], sign)
+            case Contact():
+                sign = partial(authority.ghostbusters, dict(product.properties))
+                ledger.product(product, [product.says], sign)
+            case Router(request=request):
+                key = (
+                    request.key if request else self.keyring.of_router(authority.name, product.name)
+                )
+                key_id = describe_router_key(key)[1].hex().upper()
+                # RFC 6487 4.5: two routers of one AS still need different names.
+                serial_number = (request and request.router_id) or key_id
+                sign = partial(
+                    authority.router, *product.asns, key=key, serial_number=serial_number
+                )
+                ledger.product(product, [*map(str, product.asns), key_id, serial_number], sign)
+
+    def _retired(self, state: CaState) -> CaState:
+        """A CA that left keeps its numbers, so that it can return without seeming a replay."""
+        known = {each.serial for each in state.revoked}
+        revoked = [
+            Revocation(each.serial, self.practice.now, each.not_after)
+            for each in state.issued.values()
+            if each.serial not in known
+        ]
+        self.tally["withdrawn"] += sum(not uri.endswith(".mft") for uri in state.issued)
+        return replace(state, issued={}, revoked=state.revoked + revoked)
+
+
+class _Ledger:
+    """One CA's certificates, as the last build left them and as this one will."""
+
+    def __init__(self, issuance: Issuance, authority: Authority, before: CaState) -> None:
+        self.authority = authority
+        self._issuance, self._before = issuance, before
+        self._issued: dict[str, Issued] = {}
+        authority.last_serial, authority.number = before.last_serial, before.number
+        # RFC 5280 3.3: an entry may go once a CRL issued after its expiry has carried it.
+        authority.revoked = {
+            each.serial: min(each.revoked_at, authority.practice.now)
+            for each in before.revoked
+            if each.not_after >= issuance.earlier.issued_at
+        }
+
+    def product(self, wanted: Ca | Product, says: list[str], sign: Callable[..., str]) -> None:
+        authority, file = self.authority, wanted.file
+
+        def signed(**terms: Unpack[Terms]) -> bytes:
+            return authority.products[sign(**terms)]
+
+        issued = self._ensure(authority.directory + file, says, wanted.defect, signed)
+        authority.products[file], authority.serials[file] = issued.data, issued.serial
+        if wanted.defect is NamedDefect.REVOKED:
+            authority.revoke(file)
+
+    def self_sign(self, ca: Ca, says: list[str]) -> None:
+        authority = self.authority
+        sign = partial(authority.self_sign, ca.resources)
+        issued = self._ensure(authority.certificate_uri, says, ca.defect, sign)
+        authority.repository.files[authority.certificate_uri] = issued.data
+
+    def publish(self, warning: str | None) -> CaState:
+        """Revoke all that was not kept, and issue the next CRL and manifest."""
+        authority, before, now = self.authority, self._before, self.authority.practice.now
+        kept = {each.serial for each in self._issued.values()}
+        for uri, old in before.issued.items():
+            # A trust anchor's own certificate is on no CRL: a later one displaces it.
+            if old.serial not in kept and uri != authority.certificate_uri:
+                authority.revoked.setdefault(old.serial, now)
+            self._issuance.tally["withdrawn"] += uri not in self._issued and uri[-4:] != ".mft"
+
+        end = now + authority.practice.manifest_life
+        if warning is None:
+            authority.publish()
+        elif warning == "A":  # an absent manifest would be B to a validator that holds none
+            authority.publish(next_update=now + 1, not_after=end)
+        else:
+            publish_with_warning(authority, warning)
+        name = authority.manifest_name
+        self._issued[authority.directory + name] = Issued(
+            [], authority.serials[name], now, end, b""
+        )
+
+        ends = {each.serial: each.not_after for each in before.revoked}
+        for each in (*before.issued.values(), *self._issued.values()):
+            ends[each.serial] = each.not_after
+        revoked = [Revocation(serial, at, ends[serial]) for serial, at in authority.revoked.items()]
+        return CaState(
+            before.key_id, authority.last_serial, authority.number, self._issued, revoked
+        )
+
+    def _ensure(
+        self, uri: str, says: list[str], defect: NamedDefect | None, sign: Callable[..., bytes]
+    ) -> Issued:
+        authority, issuance = self.authority, self._issuance
+        life = issuance.plan.certificate_life
+        terms = [*says, authority.certificate_uri, f"{life}s", str(defect or "sound")]
+        issued = self._before.issued.get(uri)
+        if issued is None or issued.terms != terms:
+            outcome = "issued"
+        else:
+            outcome = "renewed" if self._is_due(issued) else "kept"
+        if issued is None or outcome != "kept":
+            chosen = _terms_for(defect, authority.practice)
+            data = sign(file=split_file(uri)[1], **chosen)
+            now = authority.practice.now
+            issued = Issued(terms, authority.last_serial, now, chosen["not_after"], data)
+        issuance.tally[outcome] += 1
+        self._issued[uri] = issued
+        return issued
+
+    def _is_due(self, issued: Issued) -> bool:
+        """In the last third of its life, or sure to end before the manifest that lists it."""
+        plan, age = self._issuance.plan, self.authority.practice.now - issued.issued_at
+        margin = max(plan.certificate_life // 3, plan.manifest_life)
+        return not 0 <= age < plan.certificate_life - margin
+
+
+def _terms_for(defect: NamedDefect | None, practice: Practice) -> Terms:
+    now, life = practice.now, practice.certificate_life
+    match defect:
+        case NamedDefect.EXPIRED:
+            return Terms(not_before=now - DAY, not_after=now)
+        case NamedDefect.NOT_YET_VALID:
+            return Terms(not_before=now + life, not_after=now + 2 * life)
+        case NamedDefect.BAD_SIGNATURE:
+            return Terms(not_after=now + life, defect=partial(_sign_with_another_key, practice))
+    return Terms(not_after=now + life)
+
+
+def _sign_with_another_key(practice: Practice, draft: CertificateDraft | SignedDraft) -> None:
+    draft.signer = practice.new_key()

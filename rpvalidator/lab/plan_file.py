@@ -1,0 +1,313 @@
+"""Reading a plan. What a validator would reject is refused, unless it is asked for by name."""
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from rpvalidator.lab.certificate_request import read_request
+from rpvalidator.lab.document import Node, read_document, suggestion
+from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
+from rpvalidator.lab.warnings import LETTERS
+from rpvalidator.model import uri
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import INHERIT, Prefix, Resources, canonical, parse_asn
+from rpvalidator.model.times import DAY, MINUTE, parse_duration
+
+_RSYNC = "rsync://127.0.0.1:8873/lab/"
+_RRDP = "https://127.0.0.1:8443/"
+_CERTIFICATE_LIFE = 365 * DAY
+_MANIFEST_LIFE = 7 * DAY
+_LONGEST_LIFE = 36_500 * DAY
+
+_OF_AN_ANCHOR = NamedDefect.EXPIRED, NamedDefect.NOT_YET_VALID, NamedDefect.BAD_SIGNATURE
+_OF_ANY_PRODUCT = *_OF_AN_ANCHOR, NamedDefect.REVOKED
+_OF_A_CLAIM = *_OF_ANY_PRODUCT, NamedDefect.OVERCLAIM
+
+_VCARD = {"name": "FN", "organization": "ORG", "address": "ADR", "phone": "TEL", "email": "EMAIL"}
+_IPV4_MAPPED = Prefix.parse("::ffff:0:0/96")
+
+Fault = tuple[Node, str]
+"""Where the plan says something that a validator would reject, and what."""
+
+
+def read_plan(path: Path) -> Plan:
+    top = read_document(path)
+    top.expect_keys("rsync", "rrdp", "certificate-life", "manifest-life", "ca")
+    return Plan(
+        top["rsync"].read(_parse_rsync) if top["rsync"].given else _RSYNC,
+        top["rrdp"].read(_parse_rrdp) if top["rrdp"].given else _RRDP,
+        *_read_lives(top["certificate-life"], top["manifest-life"]),
+        tuple(_read_cas(top)),
+    )
+
+
+def _read_lives(certificate: Node, manifest: Node) -> tuple[int, int]:
+    longer = certificate.read(_parse_life) if certificate.given else _CERTIFICATE_LIFE
+    shorter = manifest.read(_parse_life) if manifest.given else min(_MANIFEST_LIFE, longer)
+    if shorter > longer:
+        manifest.refuse("a manifest would outlive what it lists; raise certificate-life")
+    return longer, shorter
+
+
+def _read_cas(top: Node) -> Iterator[Ca]:
+    """Each CA after its issuer, whatever their order in the file."""
+    tables = _by_name(top)
+    below: dict[str | None, list[str]] = {}
+    for name, table in tables.items():
+        issuer = table["issuer"].text() if table["issuer"].given else None
+        if issuer is not None and issuer not in tables:
+            table["issuer"].refuse(f"there is no CA {issuer!r}; {suggestion(issuer, tables)}")
+        below.setdefault(issuer, []).append(name)
+
+    pending = [(name, Resources()) for name in below.get(None, [])]
+    for name, available in pending:
+        children = below.get(name, [])
+        ca = _read_ca(tables.pop(name), available, children)
+        pending += [(child, ca.resources.under(available)) for child in children]
+        yield ca
+    for table in tables.values():
+        table["issuer"].refuse("the issuers go round in a circle; a trust anchor has no issuer")
+
+
+def _by_name(top: Node) -> dict[str, Node]:
+    tables: dict[str, Node] = {}
+    taken = set()
+    for table in top["ca"].tables():
+        if table["name"].given:
+            table = table.called(f"ca {table['name'].read(_parse_name)!r}")
+        table.expect_keys("name", "issuer", "resources", "defect", "warning", *_READERS)
+        name = table["name"].text()
+        if name.lower() in taken:  # as on a file system that ignores case
+            table["name"].refuse("another CA has this name; give each its own")
+        taken.add(name.lower())
+        tables[name] = table
+    return tables or top.refuse("it has no [[ca]]; `rpvalidator lab example` prints a plan")
+
+
+def _read_ca(table: Node, available: Resources, children: list[str]) -> Ca:
+    issuer = table["issuer"].text() if table["issuer"].given else None
+    resources = _read_resources(table["resources"])
+    if issuer is None and resources.inherits:
+        table["resources"].refuse("a trust anchor cannot inherit; list them, or name an issuer")
+    defect = _read_defect(table, *(_OF_A_CLAIM if issuer else _OF_AN_ANCHOR))
+    if issuer:
+        claims = [] if resources.inherits else table["resources"].items()
+        excess = _overclaims(claims, _parse_resource, available, f"its issuer {issuer!r}")
+        _allow_if_named(table, defect, NamedDefect.OVERCLAIM, excess)
+
+    products = tuple(_read_products(table, resources.under(available), children))
+    warning = table["warning"].choice(LETTERS)
+    if warning in ("C", "D") and not (products or children):
+        table["warning"].refuse(f"warning {warning} needs a file to strike; give this CA a ROA")
+    return Ca(table["name"].text(), issuer, resources, products, defect, warning)
+
+
+def _read_resources(node: Node) -> Resources:
+    items = node.items()
+    if [each.text().lower() for each in items] == ["inherit"]:
+        return INHERIT
+    parts = [each.read(_parse_resource) for each in items]
+    families = zip(*parts, strict=True)
+    return Resources(*(canonical(r for part in each for r in part or ()) for each in families))
+
+
+def _read_products(ca: Node, held: Resources, children: list[str]) -> Iterator[Product]:
+    taken = {f"{child.lower()}.cer": f"the CA {child!r}" for child in children}
+    for key, read in _READERS.items():
+        for table in ca[key].tables():
+            product = read(table, held)
+            if other := taken.get(product.file.lower()):
+                table.refuse(f"it repeats {other}, as both would be {product.file}; keep one")
+            taken[product.file.lower()] = table.place[-1]
+            yield product
+
+
+def _read_roa(table: Node, held: Resources) -> Roa:
+    table.expect_keys("asn", "prefixes", "max-length", "defect")
+    asn, claims, limit = (
+        table["asn"].read(parse_asn),
+        table["prefixes"].items(),
+        table["max-length"],
+    )
+    prefixes = sorted({each.read(_parse_roa_prefix) for each in claims})
+    entries = [
+        (each, limit.read(_parse_length) if limit.given else each.length) for each in prefixes
+    ]
+
+    defect = _read_defect(table, *_OF_A_CLAIM, NamedDefect.MAX_LENGTH)
+    misfits = [
+        (limit, f"{most} does not suit {prefix}, which allows {prefix.length} to {prefix.width}")
+        for prefix, most in entries
+        if not prefix.length <= most <= prefix.width
+    ]
+    _allow_if_named(table, defect, NamedDefect.MAX_LENGTH, misfits)
+    _allow_if_named(
+        table, defect, NamedDefect.OVERCLAIM, _overclaims(claims, Resources.parse, held)
+    )
+    return Roa(asn, tuple(entries), defect)
+
+
+def _read_aspa(table: Node, held: Resources) -> Aspa:
+    table.expect_keys("customer", "providers", "defect")
+    customer, listed = table["customer"].read(_parse_real_asn), table["providers"]
+    providers = sorted({each.read(parse_asn) for each in listed.items()})
+
+    defect = _read_defect(table, *_OF_A_CLAIM, NamedDefect.PROVIDERS)
+    faults = []
+    if customer in providers:
+        faults.append((listed, f"AS{customer} cannot be its own provider"))
+    if 0 in providers and len(providers) > 1:
+        faults.append((listed, "AS0 says that there is no provider, so it must stand alone"))
+    _allow_if_named(table, defect, NamedDefect.PROVIDERS, faults)
+    excess = _overclaims([table["customer"]], Resources.parse, held)
+    _allow_if_named(table, defect, NamedDefect.OVERCLAIM, excess)
+    return Aspa(customer, tuple(providers), defect)
+
+
+def _read_router(table: Node, held: Resources) -> Router:
+    table.expect_keys("name", "asns", "request", "defect")
+    name, claims = table["name"].read(_parse_name), table["asns"].items()
+    asns = sorted({each.read(_parse_real_asn) for each in claims})
+    request = None
+    if table["request"].given:
+        request = table["request"].read(lambda text: read_request(_beside(table.file, text)))
+
+    defect = _read_defect(table, *_OF_A_CLAIM)
+    _allow_if_named(
+        table, defect, NamedDefect.OVERCLAIM, _overclaims(claims, Resources.parse, held)
+    )
+    return Router(name, tuple(asns), request, defect)
+
+
+def _read_contact(table: Node, held: Resources) -> Contact:
+    table.expect_keys(*_VCARD, "defect")
+    properties = {
+        name: table[key].read(_parse_words)
+        for key, name in _VCARD.items()
+        if key == "name" or table[key].given
+    }
+    if not properties.keys() & {"ADR", "TEL", "EMAIL"}:  # RFC 6493 5
+        table.refuse("it gives no way to make contact; add email, phone or address")
+    if "EMAIL" in properties and not re.fullmatch(r"\S+@[^\s@]+", properties["EMAIL"]):
+        table["email"].refuse("it is not an address; write it like noc@example.net")
+    if "ADR" in properties:  # RFC 6350 6.3.1: seven parts, of which the street is the third
+        properties["ADR"] = f";;{properties['ADR'].replace(';', ',')};;;;"
+    return Contact(tuple(properties.items()), _read_defect(table, *_OF_ANY_PRODUCT))
+
+
+# ROAs come last, because warnings C and D strike a CA's last file.
+_READERS: dict[str, Callable[[Node, Resources], Product]] = {
+    "contact": _read_contact,
+    "router": _read_router,
+    "aspa": _read_aspa,
+    "roa": _read_roa,
+}
+
+
+def _read_defect(table: Node, *possible: NamedDefect) -> NamedDefect | None:
+    name = table["defect"].choice(possible)
+    return NamedDefect(name) if name else None
+
+
+def _overclaims(
+    claims: list[Node], parse: Callable[[str], Resources], held: Resources, holder: str = "this CA"
+) -> list[Fault]:
+    return [
+        (claim, f"{claimed} is not within the resources of {holder}")
+        for claim in claims
+        if not held.encompasses(claimed := claim.read(parse))
+    ]
+
+
+def _allow_if_named(
+    table: Node, named: NamedDefect | None, defect: NamedDefect, faults: list[Fault]
+) -> None:
+    if faults and named is not defect:
+        node, cause = faults[0]
+        node.refuse(f'{cause}; correct it, or ask for it with defect = "{defect}"')
+    if named is defect and not faults:
+        table["defect"].refuse(f"the values here do not have the defect {defect}; change them")
+
+
+def _beside(plan: Path, text: str) -> Path:
+    """Cron's working directory means nothing, so a relative path is relative to the plan."""
+    try:
+        return plan.parent / Path(_parse_words(text)).expanduser()
+    except RuntimeError:
+        raise InputError(f"{text!r} is in the home of nobody known; give the full path") from None
+
+
+def _parse_name(text: str) -> str:
+    """It becomes a file name on a manifest (RFC 9286 4.2.2)."""
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", text):
+        raise InputError(f"{text!r} cannot name a file; use up to 64 letters, digits, - and _")
+    return text
+
+
+def _parse_words(text: str) -> str:
+    if re.search(r"[\x00-\x09\x0b-\x1f\x7f]", text):
+        raise InputError(f"{text!r} holds a control character; remove it")
+    return text
+
+
+def _parse_resource(text: str) -> Resources:
+    if text.lower() == "inherit":
+        raise InputError('"inherit" cannot be mixed with resources; keep one or the other')
+    if text.endswith("-"):
+        raise InputError(f"the range {text!r} has no end; add it")
+    resources = Resources.parse(text)
+    if not resources.asns and "-" not in text:
+        _parse_prefix(text)
+    return resources
+
+
+def _parse_prefix(text: str) -> Prefix:
+    prefix = Prefix.parse(text)
+    if "/" not in text:
+        raise InputError(f"{text!r} has no length; add it, as in {prefix} for that one address")
+    return prefix
+
+
+def _parse_roa_prefix(text: str) -> Prefix:
+    if re.fullmatch(r".*/[0-9]+ *- *[0-9]+", text):
+        raise InputError(f"{text!r} is not a prefix; give the longest length as max-length")
+    prefix = _parse_prefix(text)
+    if _IPV4_MAPPED.covers(prefix):
+        raise InputError(f"{text!r} is IPv4-mapped, which RFC 9582 forbids; write it as IPv4")
+    return prefix
+
+
+def _parse_length(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,3}", text):
+        raise InputError(f"{text!r} is not a prefix length; write it like 24")
+    return int(text)
+
+
+def _parse_real_asn(text: str) -> int:
+    if asn := parse_asn(text):
+        return asn
+    raise InputError("AS0 is reserved; give the network's own AS number")
+
+
+def _parse_life(text: str) -> int:
+    seconds = parse_duration(text)
+    if text.isdigit() or not MINUTE <= seconds <= _LONGEST_LIFE:
+        raise InputError(f"{text!r} is not a life from 1m to 36500d; write it like 12h or 30d")
+    return seconds
+
+
+def _parse_rsync(text: str) -> str:
+    return _directory(uri.rsync_uri, text, "rsync://rpki.example.net/repository/")
+
+
+def _parse_rrdp(text: str) -> str:
+    if text.endswith(".xml"):
+        raise InputError(f"{text!r} names a file; give the directory that holds notification.xml")
+    return _directory(uri.https_uri, text, "https://rpki.example.net/rrdp/")
+
+
+def _directory(normalise: Callable[[str], str | None], text: str, example: str) -> str:
+    location = normalise(text.removesuffix("/") + "/")
+    if not location or not re.fullmatch(r"\w+://[^/]+/([\w~-][\w.~-]*/)*", location):
+        raise InputError(f"{text!r} is not a usable URI; write it like {example}")
+    return location
