@@ -60,9 +60,10 @@ def build_plan(plan_file: Path, out: Path) -> None:
 @command.command("serve")
 @click.argument("directory", metavar="DIR", type=PATH)
 def serve_directory(directory: Path) -> None:
-    """Serve a built lab over RRDP on loopback, and print the command that syncs from it.
+    """Serve a built lab over RRDP on loopback.
 
-    The port is that of `rrdp` in the plan. Each new build is served at once.
+    It prints the command that syncs from it. The port is that of `rrdp` in the plan. Each new
+    build is served at once.
     """
     from rpvalidator.lab.site import Site
 

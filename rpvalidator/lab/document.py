@@ -68,6 +68,8 @@ class Node:
             self.refuse("it is missing; add it")
         if isinstance(self.value, bool) or not isinstance(self.value, str | int):
             self.refuse("it must be a single string or number")
+        if isinstance(self.value, int) and self.value.bit_length() > 64:
+            self.refuse("the number is too large")
         return str(self.value).strip() or self.refuse("it is empty; give it a value")
 
     def read(self, parse: Callable[[str], T]) -> T:

@@ -34,6 +34,7 @@ REFUSED = [
     ("begin it with the line [[ca.roa]]", 'roa = ["10.1.0.0/16"] # here'),
     ("asn: it must be a single", roa("true # here")),
     ("'4294967296' is not an AS number", roa("4294967296 # here")),
+    ("asn: the number is too large", roa(f"0x{'f' * 17} # here")),
     ("did you mean 10.1.0.0/16?", '[[ca.roa]]\nasn = 1\nprefixes = "10.1.2.0/16" # here'),
     ("has no length", '[[ca.roa]]\nasn = 1\nprefixes = "10.1.0.0" # here'),
     ("as max-length", '[[ca.roa]]\nasn = 1\nprefixes = "10.1.0.0/16-24" # here'),
