@@ -71,6 +71,13 @@ def test_the_key_of_a_request_is_certified(planned, data):
     assert key.public_key == KEY_INFO
 
 
+def test_a_request_from_keygen_is_certified(planned, cli):
+    named = "--asn", 64512, "--router-id", "192.0.2.1"
+    ski = cli("bgpsec", "keygen", "--key", planned.root / "made.key", *named).out
+    key, certificate = certify(planned, (planned.root / "made.csr").read_bytes())
+    assert (key.ski, certificate.subject) == (bytes.fromhex(ski), SUBJECT)
+
+
 def test_a_ca_bit_and_an_sia_are_not_honoured(planned):
     place = x509.UniformResourceIdentifier("rsync://localhost/a/")
     method = x509.ObjectIdentifier(extensions.CA_REPOSITORY)

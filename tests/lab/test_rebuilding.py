@@ -191,6 +191,12 @@ def test_a_tree_changed_by_hand_is_restored(planned):
     assert (seen.asns, seen.codes) == ({1, 2}, set())
 
 
+def test_constraints_beside_the_tal_hold_through_a_rebuild(planned):
+    planned.build(ANCHOR, roa(1), roa(2, "10.2.0.0/16"))
+    (planned.out / "local.constraints").write_text("allow 10.1.0.0/16\n")
+    assert planned.validate().asns == {1}
+
+
 def test_the_operators_own_files_are_left_alone(planned):
     planned.out.mkdir()
     own = {"ripe.tal": b"theirs", "local.constraints": b"allow 10.0.0.0/8"}
