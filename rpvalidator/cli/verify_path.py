@@ -1,0 +1,58 @@
+"""`rpvalidator verify-path`."""
+
+import json
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import ASN, query_options
+from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
+from rpvalidator.routing import aspa
+from rpvalidator.store import payloads
+
+ROLE = click.Choice([role.value for role in aspa.Role], case_sensitive=False)
+
+
+@click.command("verify-path")
+@click.argument("words", nargs=-1, required=True, metavar="ASN...")
+@click.option("--from", "role", type=ROLE, required=True, help="What the neighbour is to you.")
+@click.option("--peer-as", type=ASN, help="The neighbour's AS, with which the path must begin.")
+@query_options
+def command(
+    words: tuple[str, ...], role: str, peer_as: int | None, style: str | None, data_dir: Path
+) -> None:
+    """Check an AS path against the ASPAs.
+
+    Give the neighbour first and the origin last. Quote an AS_SET, as in '{64496,64497}'.
+    """
+    path = aspa.parse_path(" ".join(words))
+    with last_result(data_dir) as published:
+        providers = aspa.providers_by_customer(payloads.aspas(published))
+    validity = aspa.verify_path(path, aspa.Role(role), providers, peer_as)
+    record = {
+        "as_path": aspa.format_path(path),
+        "from": role,
+        "state": validity.state,
+        "reason": validity.reason,
+        "description": validity.description,
+        "hops": [hop._asdict() for hop in validity.hops],
+    }
+    match style_or_default(style):
+        case "json":
+            print(json.dumps(record, indent=2))
+        case "csv":
+            print_records([record], list(record)[:-1], "csv")
+        case _:
+            print(f"{validity.state}: {validity.description}")
+            _print_attestations(path, providers)
+
+
+def _print_attestations(path: aspa.AsPath, providers: aspa.Providers) -> None:
+    rows = [
+        (f"AS{asn}", (sorted(providers[asn]) or "none (AS0)") if asn in providers else "no ASPA")
+        for asn in dict.fromkeys(path)
+        if isinstance(asn, int)
+    ]
+    if rows:
+        print()
+        print_table(("asn", "providers"), rows)
