@@ -7,16 +7,25 @@ import click
 
 from rpvalidator.cli.options import PATH, state_options
 from rpvalidator.cli.output import last_result
-from rpvalidator.export.formats import FORMATS, check_destination, export_to_file, export_to_stream
+from rpvalidator.export.formats import (
+    FORMATS,
+    check_destination,
+    export_to_file,
+    export_to_stream,
+    with_aspas,
+)
 from rpvalidator.model.errors import InputError
 
 
 @click.command("export")
 @click.option("--format", "name", type=click.Choice(FORMATS, case_sensitive=False), required=True)
 @click.option("--output", "-o", type=PATH, metavar="FILE", help="Replaced atomically.")
+@click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @state_options
-def command(name: str, output: Path | None, data_dir: Path) -> None:
+def command(name: str, output: Path | None, aspa: bool, data_dir: Path) -> None:
     """Write the last result for another program to read."""
+    if aspa:
+        name = with_aspas(name)
     if output == Path("-"):
         output = None
     if output:

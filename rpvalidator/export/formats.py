@@ -2,20 +2,53 @@
 
 import shutil
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import IO
 
+from rpvalidator.export import assertions, routers
 from rpvalidator.export.files import replacing
 from rpvalidator.export.records import as_csv, as_json
+from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.model.errors import Error, InputError
+from rpvalidator.model.times import NEVER
 from rpvalidator.store import payloads
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.published import Published
 from rpvalidator.store.standalone import write_standalone
 
-_TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {"json": as_json, "csv": as_csv}
+
+def _as_openmetrics(published: Published) -> Iterator[str]:
+    from rpvalidator.export.metrics import as_openmetrics  # brings in prometheus_client
+
+    return as_openmetrics(published)
+
+
+# A format with ASPAs has a name of its own, so that FORMAT:PATH can ask for it.
+_TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
+    "json": as_json,
+    "csv": as_csv,
+    "bird": routers.as_bird,
+    "bird-aspa": routers.as_bird_with_aspas,
+    "openbgpd": routers.as_openbgpd,
+    "openbgpd-aspa": routers.as_openbgpd_with_aspas,
+    "slurm": assertions.as_slurm,
+    "slurm-aspa": assertions.as_slurm_with_aspas,
+    "rpsl": as_rpsl,
+    "openmetrics": _as_openmetrics,
+}
 FORMATS = (*_TEXT_FORMATS, "sqlite")
+
+
+def with_aspas(name: str) -> str:
+    """The name of the format that is this one with the ASPAs in it."""
+    if name in ("json", "sqlite") or name.endswith("-aspa"):
+        return name
+    if f"{name}-aspa" not in FORMATS:
+        raise InputError(f"{name} cannot hold ASPAs; leave out --aspa, or choose another format")
+    return f"{name}-aspa"
 
 
 def check_destination(path: Path, data_dir: Path) -> None:
@@ -29,21 +62,18 @@ def check_destination(path: Path, data_dir: Path) -> None:
 
 
 def export_to_file(published: Published, name: str, path: Path) -> None:
-    if path.exists() and not path.is_file():  # a pipe or a device is written to, not replaced
-        with path.open("wb") as stream:
+    if name in _TEXT_FORMATS or _is_special(path):
+        with writing(path) as stream:
             export_to_stream(published, name, stream)
         return
+    refuse_if_all_expired(published)
     with replacing(path) as draft:
-        if name in _TEXT_FORMATS:
-            with draft.open("wb") as stream:
-                export_to_stream(published, name, stream)
-        else:
-            _refuse_if_all_expired(published)
-            write_standalone(published, draft)
+        write_standalone(published, draft)
 
 
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
-    _refuse_if_all_expired(published)
+    if name != "openmetrics":  # which is how monitoring learns that the result is old
+        refuse_if_all_expired(published)
     if name in _TEXT_FORMATS:
         stream.writelines(text.encode() for text in _TEXT_FORMATS[name](published))
         return
@@ -52,8 +82,25 @@ def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None
         shutil.copyfileobj(scratch, stream)
 
 
-def _refuse_if_all_expired(published: Published) -> None:
-    if published.run.counts.vrps and next(payloads.vrps(published), None) is None:
+@contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    place = nullcontext(path) if _is_special(path) else replacing(path)
+    with place as target, target.open("wb") as stream:
+        yield stream
+
+
+def _is_special(path: Path) -> bool:
+    """A pipe or a device is written to, not replaced."""
+    return path.exists() and not path.is_file()
+
+
+def refuse_if_all_expired(published: Published) -> None:
+    """Local assertions never expire, so they are no sign of life."""
+
+    def has_signed_vrps(now: int) -> bool:
+        return any(vrp.expires != NEVER for vrp in payloads.vrps(replace(published, now=now)))
+
+    if not has_signed_vrps(published.now) and has_signed_vrps(published.run.validated_at):
         raise Error(
             "every VRP of the last run has expired, so nothing is exported; "
             "run `rpvalidator sync`, and check the clock"

@@ -15,6 +15,7 @@ from rpvalidator.store.published import Published
 CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
 _ROWS_AT_ONCE = 2000
+_LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file over a later one
 
 
 def vrp_record(vrp: Vrp) -> dict[str, object]:
@@ -52,7 +53,10 @@ def as_json(published: Published) -> Iterator[str]:
     yield f'{{\n"metadata": {json.dumps(metadata)},\n"roas": '
     yield from json_array(roas)
     yield ',\n"bgpsec_keys": '
-    yield from json_array(json.dumps(key_record(key)) for key in payloads.router_keys(published))
+    yield from json_array(
+        json.dumps(key_record(key) | {"expires": min(key.expires, _LATEST_KEY_EXPIRY)})
+        for key in payloads.router_keys(published)
+    )
     yield ',\n"aspas": '
     yield from json_array(json.dumps(aspa_record(aspa)) for aspa in payloads.aspas(published))
     yield "\n}\n"

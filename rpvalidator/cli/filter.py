@@ -1,0 +1,54 @@
+"""`rpvalidator filter`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import ASN, PATH, state_options
+from rpvalidator.cli.output import last_result, say
+from rpvalidator.export.filters import DIALECTS, as_filters, permits_by_origin
+from rpvalidator.export.formats import check_destination, refuse_if_all_expired, writing
+
+
+@click.command("filter")
+@click.option("--asn", "asns", type=ASN, multiple=True, required=True, help="One or more origins.")
+@click.argument("more_asns", type=ASN, nargs=-1, metavar="")
+@click.option(
+    "--format", "dialect", type=click.Choice(DIALECTS, case_sensitive=False), required=True
+)
+@click.option(
+    "--two-byte-asn", is_flag=True, help="For a router that sees four-byte ASes as AS23456."
+)
+@click.option("--output", "-o", type=PATH, metavar="FILE", help="Replaced atomically.")
+@state_options
+def command(
+    asns: tuple[int, ...],
+    more_asns: tuple[int, ...],
+    dialect: str,
+    two_byte_asn: bool,
+    output: Path | None,
+    data_dir: Path,
+) -> None:
+    """Write a prefix filter for each origin AS, from its VRPs."""
+    if output == Path("-"):
+        output = None
+    if output:
+        check_destination(output, data_dir)
+    with last_result(data_dir) as published:
+        refuse_if_all_expired(published)
+        by_origin = permits_by_origin(published, asns + more_asns, two_byte=two_byte_asn)
+
+    for asn in sorted({*asns, *more_asns} - by_origin.keys()):
+        say(f"rpvalidator: AS{asn} gets the filter of AS23456, which all four-byte ASes share")
+    for asn, permitted in by_origin.items():
+        if not permitted:
+            say(
+                f"rpvalidator: warning: no VRP authorises AS{asn}, so its filter denies every route"
+            )
+    lines = as_filters(by_origin, dialect)
+    if output:
+        with writing(output) as stream:
+            stream.writelines(line.encode() for line in lines)
+    else:
+        sys.stdout.writelines(lines)
