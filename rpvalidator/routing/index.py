@@ -1,0 +1,69 @@
+"""Origin validation of a whole table: the states of `origin.validate_origin`, from memory."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterable
+from typing import Literal
+
+from rpvalidator.model.payloads import Vrp
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
+from rpvalidator.routing.origin import State
+from rpvalidator.routing.routes import parse_prefix
+
+Verdict = tuple[State, Literal["as", "length"] | None]
+
+VERDICTS: tuple[Verdict, ...] = (
+    ("valid", None),
+    ("invalid", "as"),
+    ("invalid", "length"),
+    ("not-found", None),
+)
+_VALID, _WRONG_AS, _TOO_LONG, _NOT_FOUND = VERDICTS
+
+
+class _Family:
+    """Parallel columns with a row for each VRP, in order of prefix."""
+
+    def __init__(self) -> None:
+        self.starts: list[int] = []  # the address and then eight bits of length
+        self.lasts: list[int] = []
+        self.parents = array("q")  # the nearest earlier row that covers this one, or -1
+        self.asns = array("Q")
+        self.max_lengths = bytearray()
+
+
+class VrpIndex:
+    def __init__(self, vrps: Iterable[Vrp]) -> None:
+        """`vrps` are in order of prefix, as the store gives them."""
+        self._families = {IPV4_WIDTH: _Family(), IPV6_WIDTH: _Family()}
+        for asn, text, max_length, _, _ in vrps:
+            width, address, length = parse_prefix(text)
+            family = self._families[width]
+            lasts, parents = family.lasts, family.parents
+            row = len(lasts) - 1
+            while row >= 0 and lasts[row] < address:
+                row = parents[row]
+            parents.append(row)
+            lasts.append(address | (1 << width - length) - 1)
+            family.starts.append(address << 8 | length)
+            family.asns.append(asn)
+            family.max_lengths.append(max_length)
+
+    def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
+        """Whatever covers a route is the last row at or before it, or an ancestor of that row."""
+        width, address, length = prefix
+        family = self._families[width]
+        lasts, parents = family.lasts, family.parents
+        row = bisect_right(family.starts, address << 8 | length) - 1
+        while row >= 0 and lasts[row] < address:
+            row = parents[row]
+        if row < 0:
+            return _NOT_FOUND
+        verdict = _WRONG_AS
+        while origin and row >= 0:
+            if family.asns[row] == origin:
+                if length <= family.max_lengths[row]:
+                    return _VALID
+                verdict = _TOO_LONG
+            row = parents[row]
+        return verdict

@@ -1,0 +1,206 @@
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import random
+import sys
+
+import pytest
+
+from rpvalidator.cli import mrt_dumps
+from rpvalidator.export import verdicts
+from tests.support.outside import data
+from tests.support.routers import mrt_record, mrt_table
+
+LIST = "Prefix;ASN;Qui\r\n10.1.0.0/16;1;été\r\n10.1.0.0/17;1;\r\n10.0.0.0/8;2;\r\n::/0;1;\r\n"
+STATES = [("valid", None), ("invalid", "length"), ("invalid", "as"), ("not-found", None)]
+
+
+@pytest.fixture(autouse=True)
+def published(lab):
+    lab.anchor.roa(1, "10.0.0.0/8-16")
+    lab.anchor.roa(64512, "172.17.0.0/23-24", "fd01:1::/48-64")
+    lab.ca("one").aspa(1, 2)
+    lab.validate()
+
+
+@pytest.fixture
+def validate(cli, tmp_path):
+    def on(content, *arguments, style="json"):
+        (tmp_path / "input").write_bytes(content)
+        return cli("validate", "--input", tmp_path / "input", "--format", style, *arguments)
+
+    return on
+
+
+def fields(output, *names):
+    return [tuple(row[name] for name in names) for row in output.json]
+
+
+def test_one_route(cli):
+    def validity(prefix, asn):
+        answer = cli("validate", prefix, asn, "--format", "json").json["validated_route"]
+        assert answer["route"] == {"origin_asn": f"AS{asn}", "prefix": prefix}
+        return answer["validity"]
+
+    vrp = {"asn": "AS1", "prefix": "10.0.0.0/8", "max_length": "16"}
+    assert validity("10.1.0.0/16", 1) == {
+        "state": "valid",
+        "description": "At least one VRP Matches the Route Prefix",
+        "VRPs": {"matched": [vrp], "unmatched_as": [], "unmatched_length": []},
+    }
+    assert validity("10.1.0.0/17", 1)["VRPs"]["unmatched_length"] == [vrp]
+    assert validity("10.0.0.0/7", 1)["state"] == "not-found"
+    assert cli("validate", "10.0.0.0/8", 0).out.endswith("\n10.0.0.0/8,AS0,invalid,as\n")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["", "10.0.0.0/8", "10.0.0.1/8 1", "10.0.0.0/8 1 --input x", "10.0.0.0/8 1 --from peer"],
+)
+def test_misuse(cli, arguments):
+    output = cli("validate", *arguments.split())
+    assert (output.code, output.out, output.err.count("\n")) == (2, "", 1)
+
+
+def test_lists_however_they_were_saved(validate):
+    encodings = "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"
+    files = [LIST.encode(encoding) for encoding in encodings]
+    files += [module.compress(files[0]) for module in (gzip, bz2, lzma)]
+    files += [LIST.replace("\n", "").encode(), f"##\r\n{LIST}".encode("utf-16-be")]
+    for content in files:
+        assert fields(validate(content), "state", "reason") == STATES
+
+
+def test_a_list_that_outgrows_single_queries(validate, monkeypatch):
+    monkeypatch.setattr(verdicts, "_VRPS_FOR_EACH_QUERY", 1)
+    assert fields(validate(LIST.encode() * 2), "state", "reason") == STATES * 2
+
+
+def test_standard_input_with_a_bad_row(cli, monkeypatch):
+    text = b"10.0.0.0/8 => 1\n10.0.0.0/8 => \x1b[2J\n10.0.0.0/8 => 2\n"
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text)))
+    output = cli("validate", "--input", "-", "--only-invalid")
+    assert (output.code, output.out.split()[1:]) == (2, ["10.0.0.0/8,AS2,invalid,as"])
+    assert "standard input: line 2: '\\x1b[2J' is not an AS number" in output.err
+    assert "2 routes: 1 valid, 1 invalid (1 by AS, 0 by length), 0 not found; 1 bad" in output.err
+
+
+def test_what_is_no_list_gets_one_line(validate):
+    cut = gzip.compress(LIST.encode())[:-12]
+    for content, words in ((b"PK\3\4", "as CSV"), (cut, "cut off"), (b"\x89PNG\r\n", "line 1")):
+        output = validate(content, style="csv")
+        assert (output.code, output.out, output.err.count("\n")) == (2, "", 1)
+        assert words in output.err
+
+
+def test_verify_path(cli):
+    assert cli("verify-path", "--from", "peer", "AS3 1", 1, "--format", "json").json == {
+        "as_path": "3 1 1",
+        "from": "peer",
+        "state": "invalid",
+        "reason": "not-provider",
+        "description": "the ASPA of AS1 does not list AS3 as a provider",
+        "hops": [{"customer": 1, "provider": 3}],
+    }
+    assert ",valid," in cli("verify-path", "--from", "provider", 3, 1).out
+    assert ",neighbor," in cli("verify-path", "--from", "peer", "--peer-as", 9, 2, 1).out
+
+
+TABLE = mrt_table(
+    ("10.0.0.0/8", 2, [2, 1, 1]),
+    ("10.0.0.0/8", 3, [3, 1]),
+    ("10.0.0.0/8", 2, [2, {1, 5}]),
+    ("10.0.0.0/8", 2, [2, {1}]),
+    ("10.0.0.0/8", 9, [2, 1]),
+    ("10.0.0.0/8", 1, []),
+    ("11.0.0.0/7", 4, [4, 5]),
+)
+
+
+def test_a_table_with_origins_and_paths(validate, monkeypatch):
+    monkeypatch.setattr(mrt_dumps, "_BATCH", 100)
+    output = validate(lzma.compress(b"".join(TABLE)), "--from", "customer", "--local-as", 1)
+    assert fields(output, "prefix", "asn", "state", "aspa_state") == [
+        ("10.0.0.0/8", 1, "valid", "valid"),
+        ("10.0.0.0/8", 1, "valid", "invalid"),
+        ("10.0.0.0/8", None, "invalid", "invalid"),
+        ("10.0.0.0/8", None, "invalid", "invalid"),
+        ("10.0.0.0/8", 1, "valid", "invalid"),
+        ("10.0.0.0/8", 1, "valid", None),
+        ("10.0.0.0/7", 5, "not-found", "unknown"),
+    ]
+    assert output.err.splitlines()[1:] == ["Paths: 1 valid, 4 invalid, 1 unknown, 1 internal"]
+    plain = validate(b"".join(TABLE), "--only-invalid", style="csv")
+    paths = [row["as_path"] for row in csv.DictReader(plain.out.splitlines())]
+    assert (paths, "--local-as" in plain.err) == (["2 {1,5}", "2 {1}", ""], True)
+
+
+@pytest.mark.parametrize(
+    ("name", "routes", "valid"),
+    [
+        ("bird6-mrtdump_rib", 10, 1),
+        ("openbgpd_rib_table-v2", 31, 0),
+        ("quagga_bgp", 18, 8),
+        ("quagga_rib", 9, 4),
+    ],
+)
+def test_dumps_of_real_routers(cli, name, routes, valid):
+    output = cli("validate", "--input", data(f"mrt/{name}"), "--format", "json")
+    assert (output.code, len(output.json)) == (0, routes)
+    assert output.err.startswith(f"{routes} routes: {valid} valid")
+    assert "cut off" not in output.err
+
+
+def test_a_real_dump_that_is_cut_off(validate):
+    output = validate(data("mrt/rib.20140523.0600_firstMB.bz2").read_bytes()[:90_000], style="csv")
+    assert (output.code, "the dump is cut off after" in output.err) == (0, True)
+    assert output.out.splitlines()[2].startswith("1.0.0.0/24,AS15169,not-found,,701,")
+
+
+def test_losses_are_told(validate):
+    whole = b"".join(TABLE[:3])
+    junk = mrt_record(13, 2, b"abc") + mrt_record(99, 1, b"a")
+    for content, routes, words in (
+        (whole[:-1], 1, "cut off after 2 records"),
+        (whole + b"\1\2", 2, "cut off after 3 records"),
+        (gzip.compress(whole)[:-4], 2, "cut off after 3 records"),
+        (whole + b"\xff" * 12, 2, "damaged after 3 records"),
+        (whole + junk + TABLE[1], 3, "1 route could not be decoded"),
+        (whole + junk + TABLE[1], 3, "passed over 1 record"),
+        (TABLE[1], 0, "1 route could not be decoded"),
+    ):
+        output = validate(content)
+        assert (output.code, len(output.json), words in output.err) == (0, routes, True)
+
+
+def test_damage_never_gives_a_traceback(validate):
+    chance = random.Random(0)
+    for original in (b"".join(TABLE), data("mrt/quagga_bgp").read_bytes()):
+        for _ in range(30):
+            damaged = bytearray(original)
+            for _ in range(8):
+                damaged[chance.randrange(12, len(damaged))] = chance.randrange(256)
+            output = validate(damaged, "--from", "provider")
+            assert (output.code, output.err.split()[0]) == (0, str(len(output.json)))
+
+
+def test_the_library_never_sees_a_name_from_the_user(cli, tmp_path, monkeypatch):
+    given = []
+    monkeypatch.setattr("pybgpkit_parser.Parser", lambda name: given.append(name) or [])
+    monkeypatch.chdir(tmp_path)
+    url = "http://127.0.0.1:9/rib"
+    output = cli("validate", "--input", url)
+    assert (output.code, given, "download it first" in output.err) == (2, [], True)
+    (tmp_path / url).parent.mkdir(parents=True)
+    (tmp_path / url).write_bytes(b"".join(TABLE))
+    cli("validate", "--input", url)
+    assert [(name[0], "http" in name) for name in given] == [("/", False)]
+
+
+def test_without_the_library(validate, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pybgpkit_parser", None)
+    output = validate(b"".join(TABLE))
+    assert (output.code, output.out, "[mrt]" in output.err) == (1, "", True)
+    assert validate(LIST.encode()).code == 0
