@@ -23,12 +23,11 @@ from rpvalidator.cli.bgpsec.inputs import (
 from rpvalidator.cli.bgpsec.parallel import parallel_map, usable_cores
 from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.export.verdicts import OriginChecker
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
-from rpvalidator.routing.origin import validate_origin
 from rpvalidator.store import payloads
-from rpvalidator.store.published import Published
 
 Route = dict[str, Any]
 
@@ -82,8 +81,8 @@ def command(
         judged = parallel_map(
             partial(_routes_of, session, keys), read_messages(file), jobs or usable_cores()
         )
-        tally = _Tally()
-        routes = (_with_origin_state(each, published) for each in chain.from_iterable(judged))
+        tally, origins = _Tally(), OriginChecker(published) if published else None
+        routes = (_with_origin_state(each, origins) for each in chain.from_iterable(judged))
         _print_routes(map(tally.count, routes), style)
     tally.report()
 
@@ -113,14 +112,12 @@ def _routes_of(session: Session, keys: KeySet, numbered: Numbered) -> list[Route
     ]
 
 
-def _with_origin_state(route: Route, published: Published | None) -> Route:
+def _with_origin_state(route: Route, origins: OriginChecker | None) -> Route:
     """Looked up in this process, so that every route is held against one run's result."""
     if prefix := route["prefix"]:
         route["prefix"] = str(prefix)
-        if published and route["state"] != "malformed":
-            covering = payloads.vrps(published, prefix=prefix)
-            validity = validate_origin(prefix.length, route["origin_asn"], covering)
-            route["origin_state"] = validity.state
+        if origins and route["state"] != "malformed":
+            route["origin_state"], _ = origins.verdict(prefix, route["origin_asn"])
     return route
 
 
