@@ -9,7 +9,7 @@ from rpvalidator.model.findings import Action, Rejection, Status
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.objects.certificate import Role, decode_certificate
 from rpvalidator.report import sketch
-from rpvalidator.store import tracing
+from rpvalidator.store import reports, tracing
 from rpvalidator.store.published import Published
 from rpvalidator.store.reports import Reported
 from rpvalidator.store.tracing import Held, Place
@@ -120,8 +120,14 @@ class Blame:
         return sorted(own, key=lambda each: each.letter is None) + self.fetch_trouble(place)
 
     def fetch_trouble(self, place: Place) -> list[Reported]:
+        if place.notify in self._fetched:  # then it is nothing to this point if rsync failed
+            return []
         addresses = (place.notify, uri.module(place.directory))
         return [each for address in addresses for each in self._failed_fetches.get(address, ())]
+
+    @cached_property
+    def _fetched(self) -> set[str]:
+        return {each.uri for each in reports.fetches(self.published) if each.state == "ok"}
 
     @cached_property
     def _failed_fetches(self) -> dict[str | None, list[Reported]]:

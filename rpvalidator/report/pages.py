@@ -31,10 +31,17 @@ def environment(*loaders: BaseLoader) -> Environment:
         "duration": format_duration,
         "counted": counted,
         "number": "{:,}".format,
-        "advice": advice_for,
+        "advice": lambda code: _prose(advice_for(code)),
+        "prose": _prose,
         "resources": resources_text,
     }
     return pages
+
+
+def _prose(text: str) -> Markup:
+    """One of our own sentences, in which backquotes mark a command."""
+    parts = enumerate(text.split("`"))
+    return Markup().join(Markup("<code>%s</code>") % part if n % 2 else part for n, part in parts)
 
 
 def _visible(value: object) -> object:

@@ -28,6 +28,11 @@ T = TypeVar("T")
 _SUBJECT_KEY = re.compile(rb"\x06\x03\x55\x1d\x0e\x04\x16\x04\x14(.{20})", re.DOTALL)
 _AUTHORITY_KEY = re.compile(rb"\x06\x03\x55\x1d\x23\x04\x18\x30\x16\x80\x14(.{20})", re.DOTALL)
 
+# An eContentType under id-ct, when the eContent follows.
+_CONTENT_TYPE = re.compile(
+    rb"\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x09\x10\x01.(?=\xa0.)", re.DOTALL
+)
+
 
 class Sketch(NamedTuple):
     """A certificate. A field is None where it is absent or cannot be read."""
@@ -65,8 +70,17 @@ def authority_key_id(data: bytes) -> bytes | None:
     return match[1] if match else None
 
 
+def _element_at(data: bytes, start: int) -> bytes:
+    """The DER element that begins here, without whatever follows it."""
+    length = int.from_bytes(data[start + 1 : start + 2])
+    octets = max(length - 0x80, 0)
+    if octets:
+        length = int.from_bytes(data[start + 2 : start + 2 + octets])
+    return data[start : start + 2 + octets + length]
+
+
 def signed_data(data: bytes) -> SignedData | None:
-    wrapper = attempt(lambda: decode(ContentInfo, data, Rule.CMS_MALFORMED))
+    wrapper = attempt(lambda: decode(ContentInfo, _element_at(data, 0), Rule.CMS_MALFORMED))
     if wrapper is None and (repaired := wrapper_as_der(data)):
         wrapper = attempt(lambda: decode(ContentInfo, repaired, Rule.CMS_MALFORMED))
     return wrapper.content if wrapper else None
@@ -74,7 +88,7 @@ def signed_data(data: bytes) -> SignedData | None:
 
 def certificate_in(data: bytes) -> Sketch | None:
     """The certificate that a file is, or the EE certificate that it holds."""
-    signed = attempt(lambda: decode(Signed, data, Rule.CERT_MALFORMED))
+    signed = attempt(lambda: decode(Signed, _element_at(data, 0), Rule.CERT_MALFORMED))
     if signed is None and (wrapped := signed_data(data)) and wrapped.certificates:
         signed = wrapped.certificates[0]
     return attempt(lambda: _sketch(signed)) if signed else None
@@ -111,6 +125,10 @@ def _sketch(signed: Signed) -> Sketch:
 def _content(data: bytes, schema: type[T]) -> T | None:
     wrapped = signed_data(data)
     content = wrapped.encapsulated.content if wrapped else None
+    if wrapped is None and (start := _CONTENT_TYPE.search(data)):  # the content comes early
+        wrapper = _element_at(data, start.end())
+        inner = wrapper[2 + max(wrapper[1] - 0x80, 0) :]
+        content = attempt(lambda: decode(bytes, inner, Rule.CMS_MALFORMED))
     return attempt(lambda: decode(schema, content, Rule.CMS_MALFORMED)) if content else None
 
 

@@ -276,3 +276,9 @@ def edition_of_session(published: Published, session: str) -> tuple[str, int] | 
 def held_with_hash(published: Published, place: Place, sha256: bytes) -> list[Held]:
     query = f"{_HELD} {_FILES} WHERE directories.id = ? AND sha256 = ? ORDER BY retired"
     return list(map(Held._make, _rows(published, query, place.directory_id, sha256)))
+
+
+def publishes_at(published: Published, host: str) -> bool:
+    """Whether any CA's directory is on this host, which need not be the one that was fetched."""
+    query = "SELECT directory FROM points WHERE dormant_since IS NULL AND instr(directory, ?)"
+    return any(uri.host(row[0]) == host for row in _rows(published, query, host))

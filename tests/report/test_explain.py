@@ -113,6 +113,15 @@ def test_claim_of_a_malformed_roa_is_read(lab, isp, ask, prefix, defect, code):
     assert only_cause(ask("10.1.0.0/16"))["code"] == code
 
 
+@pytest.mark.parametrize("damage", [lambda data: data + b"\0", lambda data: data[:300]])
+def test_claim_of_a_damaged_file_is_read(lab, isp, ask, damage):
+    location = isp.directory + isp.roa(64496, "10.1.0.0/16")
+    lab.publish()
+    lab.repository.files[location] = damage(lab.repository.files[location])
+    lab.validate()
+    assert only_cause(ask("10.1.0.0/16"))["letter"] == "C"
+
+
 def test_unlisted_roa(lab, isp, ask):
     lab.publish()
     name = isp.roa(64496, "10.1.0.0/16")
@@ -121,7 +130,7 @@ def test_unlisted_roa(lab, isp, ask):
     assert only_cause(ask("10.1.0.0/16"))["code"] == "manifest.unlisted-files"
 
 
-@pytest.mark.parametrize("letter", "BCDEFG")
+@pytest.mark.parametrize("letter", "BDFG")
 def test_roa_in_a_failed_point(lab, isp, ask, letter):
     isp.ghostbusters(NOC)
     isp.roa(64496, "10.1.0.0/16")

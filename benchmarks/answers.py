@@ -1,0 +1,48 @@
+"""How long `explain`, `expiring` and `report` take beside `vrps`. `make bench-answers`."""
+
+import argparse
+from statistics import median
+
+from benchmarks.measure import RPVALIDATOR, machine, measure
+from benchmarks.stage import Stage, staged
+from benchmarks.world import Holder, load_world
+
+
+def ask(stage: Stage, name: str, holder: Holder) -> None:
+    def seconds(query: list[str]) -> float:
+        command = [*RPVALIDATOR, *query, "--data-dir", str(stage.data_dir)]
+        return median(measure(command).cpu for _ in range(3))
+
+    stage.publish()
+    stage.run_ours(export=False)
+    lookup = seconds(["vrps", "--prefix", holder.prefix(0)])
+    print(f"{name}: vrps --prefix takes {lookup:.2f} s CPU", flush=True)
+    for query in (
+        ["explain", holder.prefix(0)],
+        ["explain", str(holder.asn)],
+        ["expiring", "--asn", str(holder.asn)],
+        ["expiring"],
+        ["report", "--asn", str(holder.asn)],
+        ["report"],
+    ):
+        cost = seconds(query)
+        print(f"  {' '.join(query)}: {cost:.2f} s CPU, {cost / lookup:.1f} times that", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scale", type=float, default=1.0, help="1 is the global RPKI")
+    scale = parser.parse_args().scale
+    print(f"Scale {scale:g} on {machine()}")
+    with staged(load_world(scale)) as stage:
+        world = stage.world
+        holder, _ = world.holders[0]
+        ask(stage, "All valid", holder)
+        world.practice.now += 60
+        world.anchors[0].revoke("registry.cer")
+        world.anchors[0].publish()
+        ask(stage, "The largest registry's certificate revoked", holder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""`rpvalidator inspect`."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+import click
+
+from rpvalidator.cli.explain import text_or_json
+from rpvalidator.cli.options import PATH, state_options
+from rpvalidator.cli.output import last_result, say
+from rpvalidator.model.errors import NoResultError, StoreError
+from rpvalidator.report.inspect import Inspected, inspection_record, read_file, verdict_on
+from rpvalidator.report.inspect_text import inspection_text
+
+
+@click.command("inspect")
+@click.argument("file", type=PATH)
+@text_or_json
+@state_options
+def command(file: Path, style: str, data_dir: Path) -> None:
+    """Decode an object, TAL or RRDP file, and judge it against the cache.
+
+    FILE may be - for standard input. No cache is needed for decoding.
+    """
+    inspected = _read(file)
+    try:
+        with last_result(data_dir) as published:
+            verdict = verdict_on(inspected, published)
+    except StoreError as error:
+        if not isinstance(error, NoResultError):
+            say(f"rpvalidator: warning: {error}")
+        verdict = verdict_on(inspected, None)
+    if style == "json":
+        json.dump(inspection_record(inspected, verdict), sys.stdout, indent=2)
+        print()
+    else:
+        sys.stdout.writelines(inspection_text(inspected, verdict))
+
+
+def _read(file: Path) -> Inspected:
+    if file != Path("-") and not file.is_fifo():
+        return read_file(file, str(file))
+    with NamedTemporaryFile() as copy:  # it is read more than once, and a pipe cannot be
+        with click.open_file(file, "rb") as stream:
+            shutil.copyfileobj(stream, copy)
+        copy.flush()
+        return read_file(Path(copy.name), str(file))

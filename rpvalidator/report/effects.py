@@ -1,0 +1,127 @@
+"""What each finding costs: the VRPs it loses, and those that it leaves served but in doubt."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+
+from rpvalidator.model import uri
+from rpvalidator.report.blame import is_of_a_point
+from rpvalidator.report.claims import Claim, Origin, Scope
+from rpvalidator.report.explain import holders_in_trouble, unserved_claims, unused_holders
+from rpvalidator.report.losses import claim_of, losses_in
+from rpvalidator.report.traces import Tracer
+from rpvalidator.store import tracing
+from rpvalidator.store.reports import Reported
+from rpvalidator.store.tracing import Place
+
+MOST_EXAMPLES = 20
+
+Key = tuple[str, str]
+"""A finding's code and URI."""
+
+
+def key_of(finding: Reported) -> Key:
+    return finding.code, finding.uri
+
+
+@dataclass(slots=True)
+class Effect:
+    lost: set[Origin] = field(default_factory=set)
+    doubtful: set[int] = field(default_factory=set)  # points with VRPs in scope
+
+
+class Effects:
+    """Has an entry for each finding that touches the scope, even if it costs no VRP."""
+
+    def __init__(self, tracer: Tracer, scope: Scope) -> None:
+        self._published, self._blame = tracer.published, tracer.blame
+        self._places = {each.id: each for each in tracing.places(self._published)}
+        self._in_scope = self._origins_by_point(scope) if scope else None
+        self._by_key = defaultdict[Key, Effect](Effect)
+        self._add_losses(scope)
+        self._add_doubts()
+        if scope:
+            self._add_holders(tracer, scope)
+
+    def __contains__(self, finding: Reported) -> bool:
+        return key_of(finding) in self._by_key
+
+    def of(self, finding: Reported) -> Effect:
+        return self._by_key.get(key_of(finding)) or Effect()
+
+    def count(self, point_ids: set[int]) -> int:
+        """A VRP counts once for each ROA that gives it."""
+        if self._in_scope is not None:
+            return sum(len(self._in_scope[each]) for each in point_ids)
+        return sum(self._places[each].vrp_count for each in point_ids)
+
+    def examples(self, point_ids: set[int]) -> list[Origin]:
+        origins = (origin for each in sorted(point_ids) for origin in self._origins_at(each))
+        return sorted(set(islice(origins, MOST_EXAMPLES)))
+
+    def paths_in_scope(self) -> set[str]:
+        """The directories and repositories on the way to each VRP in scope."""
+        places = (self._places[each] for each in self._in_scope or ())
+        return {
+            address
+            for place in places
+            for each in self._blame.lineage(place)
+            for address in (each.directory, each.repository, uri.module(each.directory))
+        }
+
+    def _origins_at(self, point_id: int) -> Iterator[Origin]:
+        if self._in_scope is not None:
+            return iter(sorted(self._in_scope[point_id]))
+        return map(Origin.of, tracing.sources_at(self._published, point_id))
+
+    def _origins_by_point(self, scope: Scope) -> dict[int, set[Origin]]:
+        by_point = defaultdict[int, set[Origin]](set)
+        for source in scope.sources(self._published):
+            if source.point_id:
+                by_point[source.point_id].add(Origin.of(source))
+        return dict(by_point)
+
+    def _add_losses(self, scope: Scope) -> None:
+        for file, claims in unserved_claims(self._published, scope):
+            descent = self._blame.descent(file)
+            faults = self._blame.faults(descent)
+            if descent.place and any(map(is_of_a_point, faults)):
+                faults = faults + self._blame.fetch_trouble(descent.place)
+            for finding in faults:
+                self._lose(key_of(finding), claims)
+        for change in losses_in(self._published, scope):
+            if change.cause_code and change.cause_uri:
+                self._lose((change.cause_code, change.cause_uri), [claim_of(change)])
+
+    def _lose(self, key: Key, claims: list[Claim]) -> None:
+        self._by_key[key].lost.update(each for each in claims if isinstance(each, Origin))
+
+    def _add_doubts(self) -> None:
+        children = defaultdict[int | None, list[Place]](list)
+        for place in self._places.values():
+            children[place.parent_id].append(place)
+
+        def with_vrps(top: Place) -> Iterator[int]:
+            if top.vrp_count if self._in_scope is None else top.id in self._in_scope:
+                yield top.id
+            for child in children.get(top.id, ()):
+                yield from with_vrps(child)
+
+        for place in tracing.troubled_places(self._published):
+            if below := set(with_vrps(place)):
+                for finding in self._blame.trouble(place):
+                    self._by_key[key_of(finding)].doubtful |= below
+
+    def _add_holders(self, tracer: Tracer, scope: Scope) -> None:
+        for place in holders_in_trouble(tracer, scope):
+            for finding in self._blame.trouble(place):
+                self._lose(key_of(finding), [])
+        for descent in unused_holders(self._blame, scope):
+            for finding in self._blame.faults(descent):
+                self._lose(key_of(finding), [])
+        # A point that gives only VRPs in scope is one's own, and so is all that is wrong in it.
+        for point_id, origins in (self._in_scope or {}).items():
+            if len(origins) >= self._places[point_id].vrp_count:
+                for finding in self._blame.findings(point_id):
+                    self._lose(key_of(finding), [])
