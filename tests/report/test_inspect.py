@@ -135,7 +135,8 @@ def described(file):
 
 
 def test_real_files():
-    for file in [*data("objects").glob("*/*"), *data("bbn-conformance").rglob("*.*")]:
+    files = [*data("objects").glob("*/*"), *data("bbn-conformance").rglob("*.???")]
+    for file in (each for each in files if each.is_file()):
         record = described(file)
         # The property tests' samples have an EE certificate of no real CA.
         if file.name.startswith(("GOOD-", "BAD-")) and "propertytest" not in file.name:
