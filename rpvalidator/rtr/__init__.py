@@ -1,0 +1,5 @@
+"""The cache's side of the RPKI-to-Router protocol, without I/O.
+
+Version 0 is RFC 6810, version 1 RFC 8210, and version 2 draft-ietf-sidrops-8210bis-26. Section
+numbers in this package are the draft's.
+"""

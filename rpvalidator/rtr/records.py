@@ -1,0 +1,73 @@
+"""Payloads as records: byte strings that sort in the order of section 11.2.
+
+A record is its PDU type followed by the fields that the order compares. So one sort gives the
+order on the wire, and one set difference gives a delta, whatever the kind of payload.
+
+    prefix      type, address, max length, prefix length, AS
+    router key  type, SKI, length of the key, key, AS
+    ASPA        type, customer, providers
+"""
+
+from collections.abc import Collection, Iterator
+from struct import pack
+
+from rpvalidator.model.payloads import Aspa, RouterKey
+from rpvalidator.rtr.pdu import HEADER, LONGEST_PDU, Type, encode, is_defined
+
+ADDRESS_SIZES = {Type.IPV4_PREFIX: 4, Type.IPV6_PREFIX: 16}
+MOST_PROVIDERS = (LONGEST_PDU - HEADER.size - 4) // 4
+
+WITHDRAW, ANNOUNCE = 0, 1
+
+
+def prefix_record_size(kind: Type) -> int:
+    return 1 + ADDRESS_SIZES[kind] + 2 + 4
+
+
+def of_router_key(key: RouterKey) -> bytes:
+    head = pack("!B20sH", Type.ROUTER_KEY, key.ski, len(key.public_key))
+    return head + key.public_key + key.asn.to_bytes(4)
+
+
+def of_aspa(aspa: Aspa) -> bytes:
+    return pack(f"!BI{len(aspa.providers)}I", Type.ASPA, aspa.customer, *aspa.providers)
+
+
+def encode_prefixes(version: int, kind: Type, flag: int, ascending: bytes) -> bytearray:
+    """PDUs for records laid end to end: announcements descend, and withdrawals ascend (11.2.1).
+
+    They are filled a column at a time, which takes a few dozen copies however many there are.
+    """
+    size, address_size = prefix_record_size(kind), ADDRESS_SIZES[kind]
+    blank = encode(version, kind, 0, bytes([flag]) + bytes(3 + address_size + 4))
+    pdus = bytearray(blank) * (len(ascending) // size)
+    address, asn = range(12, 12 + address_size), range(len(blank) - 4, len(blank))
+    for column, place in enumerate((*address, 10, 9, *asn), start=1):
+        values = ascending[column::size]
+        pdus[place :: len(blank)] = values[::-1] if flag == ANNOUNCE else values
+    return pdus
+
+
+def encode_changes(
+    version: int, announced: Collection[bytes], withdrawn: Collection[bytes]
+) -> Iterator[bytes | bytearray]:
+    """By type, and within a type announcements first. What the version lacks is left out."""
+    # An announcement replaces the customer's ASPA, so none is withdrawn as well (5.12).
+    replaced = {record[:5] for record in announced if record[0] == Type.ASPA}
+    withdrawn = [record for record in withdrawn if record[:5] not in replaced]
+    for kind in (*ADDRESS_SIZES, Type.ROUTER_KEY, Type.ASPA):
+        if not is_defined(kind, version):
+            continue
+        for flag, records in ((ANNOUNCE, announced), (WITHDRAW, withdrawn)):
+            chosen = sorted(record for record in records if record[0] == kind)
+            if kind in ADDRESS_SIZES:
+                yield encode_prefixes(version, kind, flag, b"".join(chosen))
+            else:
+                yield from (encode(version, kind, flag << 8, _body(flag, each)) for each in chosen)
+
+
+def _body(flag: int, record: bytes) -> bytes:
+    if record[0] == Type.ASPA:
+        return record[1:] if flag == ANNOUNCE else record[1:5]
+    ski, public_key, asn = record[1:21], record[23:-4], record[-4:]
+    return ski + asn + public_key

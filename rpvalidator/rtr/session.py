@@ -1,0 +1,158 @@
+"""One router's session: bytes in, replies out. The caller brings the data and the time."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from rpvalidator.rtr import pdu
+from rpvalidator.rtr.edition import Edition, Pdus
+from rpvalidator.rtr.pdu import HEADER, ErrorCode, Timers, Type
+
+NOTIFY_INTERVAL = 60  # seconds (8.2)
+
+_QUERY_LENGTHS: dict[int, int] = {Type.SERIAL_QUERY: 12, Type.RESET_QUERY: 8}
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What the cache offers to every router."""
+
+    first_session_id: int
+    highest_version: int = pdu.HIGHEST_VERSION
+    timers: Timers = Timers()  # noqa: RUF009  (it is frozen)
+
+    def session_id(self, version: int) -> int:
+        """Each version has its own (5.1)."""
+        return (self.first_session_id + version) % 2**16
+
+
+class Answer(StrEnum):
+    TABLE = "table"
+    DELTA = "delta"
+    CACHE_RESET = "cache_reset"
+    NO_DATA = "no_data"
+    ERROR = "error"
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    answer: Answer
+    pdus: Pdus
+    ends_because: str | None = None  # if set, the connection is to be closed after the PDUs
+
+
+class Session:
+    def __init__(self, terms: Terms) -> None:
+        self.version: int | None = None  # fixed by the first acceptable query (7)
+        self.serial: int | None = None  # of the last End of Data
+        self._terms = terms
+        self._unread = bytearray()
+        self._ended = False
+        self._told: int | None = None  # the newest serial that the router has heard of
+        self._quiet_until = float("-inf")
+
+    def receive(self, data: bytes) -> None:
+        self._unread += data
+
+    def next_reply(self, edition: Edition | None) -> Reply | None:
+        """The reply to the next PDU, or None if no whole one has come."""
+        if self._ended or len(self._unread) < HEADER.size:
+            return None
+        version, kind, field, length = HEADER.unpack_from(self._unread)
+        if kind == Type.ERROR_REPORT:
+            return self._take_error_report(length)
+        if refusal := self._refuse_header(version, kind, length):
+            return refusal
+        if len(self._unread) < length:
+            return None
+        query = bytes(self._unread[:length])
+        del self._unread[:length]
+
+        highest = self._terms.highest_version
+        if version > highest:  # not fatal: the router may ask again at our version (7)
+            code, text = ErrorCode.UNSUPPORTED_PROTOCOL_VERSION, f"try version {highest}"
+            return Reply(Answer.ERROR, (pdu.error_report(highest, code, query, text),))
+        self.version = version
+        if edition is None:
+            code, text = ErrorCode.NO_DATA_AVAILABLE, "there is no validated result yet"
+            return Reply(Answer.NO_DATA, (pdu.error_report(version, code, query, text),))
+        if kind == Type.RESET_QUERY:
+            return self._respond(Answer.TABLE, version, edition, edition.everything(version))
+        return self._answer_serial_query(version, field, query, edition)
+
+    def notify_due(self, edition: Edition | None) -> float | None:
+        """The earliest time for a Serial Notify, or None if there is nothing to tell."""
+        if self._ended or self.version is None or edition is None or edition.serial == self._told:
+            return None
+        return self._quiet_until
+
+    def notify(self, edition: Edition | None, now: float) -> bytes:
+        """A Serial Notify if one is due, and else nothing."""
+        due = self.notify_due(edition)
+        if due is None or now < due or edition is None or self.version is None:
+            return b""
+        self._told, self._quiet_until = edition.serial, now + NOTIFY_INTERVAL
+        return pdu.serial_notify(self.version, self._terms.session_id(self.version), edition.serial)
+
+    def farewell(self) -> bytes:
+        """Cache Restart (8.5). Cache Shutdown would make routers drop what they hold."""
+        if self._ended or self.version != 2:
+            return b""
+        return pdu.error_report(2, ErrorCode.CACHE_RESTART, b"", "the cache is stopping")
+
+    def _refuse_header(self, version: int, kind: int, length: int) -> Reply | None:
+        """Judged before the body comes, so that no length makes us wait or keep anything."""
+        header = bytes(self._unread[: HEADER.size])
+        cause = bytes(self._unread[:length]) if HEADER.size < length <= 64 else header
+        if self.version not in (None, version):
+            # Version 0 has no code for this.
+            code = ErrorCode.UNEXPECTED_PROTOCOL_VERSION
+            code = code if self.version else ErrorCode.UNSUPPORTED_PROTOCOL_VERSION
+            return self._fail(code, cause, f"version {version} in a version {self.version} session")
+        if version > pdu.HIGHEST_VERSION:
+            code, text = ErrorCode.UNSUPPORTED_PROTOCOL_VERSION, f"unknown version {version}"
+        elif not pdu.is_defined(kind, version):
+            code, text = ErrorCode.UNSUPPORTED_PDU_TYPE, f"unknown PDU type {kind}"
+        elif kind not in _QUERY_LENGTHS:
+            code, text = ErrorCode.INVALID_REQUEST, f"only a cache sends PDU type {kind}"
+        elif length != _QUERY_LENGTHS[kind]:
+            code, text = ErrorCode.CORRUPT_DATA, f"a query of type {kind} with length {length}"
+        else:
+            return None
+        return self._fail(code, cause, text)
+
+    def _take_error_report(self, length: int) -> Reply | None:
+        """A report is never answered with another (5.11)."""
+        if not 16 <= length <= pdu.LONGEST_PDU:
+            reason = "it sent a malformed Error Report"
+        elif len(self._unread) < length:
+            return None
+        else:
+            reason = f"it reported {pdu.describe_error_report(bytes(self._unread[:length]))}"
+        self._ended = True
+        return Reply(Answer.ERROR, (), reason)
+
+    def _answer_serial_query(
+        self, version: int, session_id: int, query: bytes, edition: Edition
+    ) -> Reply:
+        changes = None
+        if session_id == self._terms.session_id(version):
+            changes = edition.since(version, int.from_bytes(query[HEADER.size :]))
+        elif self.serial is not None:  # until we have given ours, it may be from before a restart
+            return self._fail(ErrorCode.CORRUPT_DATA, query, "the session ID has changed")
+        if changes is None:
+            self._told = edition.serial
+            return Reply(Answer.CACHE_RESET, (pdu.encode(version, Type.CACHE_RESET),))
+        return self._respond(Answer.DELTA, version, edition, changes)
+
+    def _respond(self, answer: Answer, version: int, edition: Edition, payloads: Pdus) -> Reply:
+        self.serial = self._told = edition.serial
+        session_id = self._terms.session_id(version)
+        start = pdu.encode(version, Type.CACHE_RESPONSE, session_id)
+        end = pdu.end_of_data(version, session_id, edition.serial, self._terms.timers)
+        return Reply(answer, (start, *payloads, end))
+
+    def _fail(self, code: ErrorCode, cause: bytes, text: str) -> Reply:
+        self._ended = True
+        version = min(cause[0], self._terms.highest_version)
+        version = version if self.version is None else self.version
+        return Reply(Answer.ERROR, (pdu.error_report(version, code, cause, text),), text)
