@@ -1,0 +1,87 @@
+"""`rpvalidator serve`."""
+
+from collections.abc import Iterator, Mapping
+from ipaddress import ip_network
+from typing import Any
+
+import click
+
+from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
+from rpvalidator.cli.serve_options import DEFAULT_RTR, SERVE_SETTINGS
+from rpvalidator.model.errors import InputError
+from rpvalidator.rtr.pdu import Timers
+from rpvalidator.server.log import log, start_logging
+from rpvalidator.server.settings import RouterSettings, Settings, TlsFiles
+
+
+class _KeepingWhatWasTyped(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        typed = list(args)
+        rest = super().parse_args(ctx, args)
+        ctx.meta["typed"] = self.make_parser(ctx).parse_args(typed)[0]
+        return rest
+
+
+@click.command("serve", cls=_KeepingWhatWasTyped)
+@with_options(*SERVE_SETTINGS, *SYNC_SETTINGS)
+@state_options
+@click.pass_context
+def command(context: click.Context, /, **options: Any) -> None:
+    """Feed routers over RTR, and people and programs over HTTP.
+
+    It runs `sync` on an interval, with the options of `sync` that are given here. SIGHUP syncs
+    now, and so rereads the TALs, the SLURM files and sync's configuration; it also rereads the
+    TLS files.
+    """
+    if options["no_sync"] and context.meta["typed"].get("slurm"):
+        raise InputError(
+            "--slurm has no effect with --no-sync, because exceptions are applied when a run is "
+            "published; give it to `rpvalidator sync`"
+        )
+    if options["interval"] < 1:
+        raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
+    settings = Settings(
+        data_dir=options["data_dir"],
+        rtr=options["rtr"] or (() if options["rtr_tls"] else (DEFAULT_RTR,)),
+        rtr_tls=options["rtr_tls"],
+        http=options["http"],
+        routers=RouterSettings(
+            highest_version=options["rtr_max_version"],
+            timers=Timers(options["rtr_refresh"], options["rtr_retry"], options["rtr_expire"]),
+            allowed=tuple(ip_network(str(prefix)) for prefix in options["rtr_allow"]),
+            most_connections=options["rtr_max_connections"],
+            tls=_tls_files(options),
+        ),
+        sync_arguments=None if options["no_sync"] else tuple(_sync_arguments(context)),
+        interval=options["interval"],
+    )
+
+    from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
+
+    start_logging(quiet=options["quiet"])
+    if options["no_sync"] and options.get("slurm"):  # from settings that `sync` may well share
+        log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
+    serve(settings)
+
+
+def _tls_files(options: Mapping[str, Any]) -> TlsFiles | None:
+    files = TlsFiles(options["tls_cert"], options["tls_key"], options["tls_client_ca"])
+    if options["rtr_tls"] and not files.certificate:
+        raise InputError("--rtr-tls needs --tls-cert")
+    if not options["rtr_tls"] and (files.certificate or files.key or files.client_ca):
+        raise InputError("the --tls options protect nothing without --rtr-tls; give it HOST:PORT")
+    return files if options["rtr_tls"] else None
+
+
+def _sync_arguments(context: click.Context) -> Iterator[str]:
+    """Only what was typed. The child reads the environment and the configuration anew each time."""
+    yield f"--data-dir={context.params['data_dir']}"
+    if config := context.meta.get("config"):
+        yield f"--config={config}"
+    for option in SYNC_SETTINGS:
+        typed = context.meta["typed"].get(option.name)
+        if isinstance(typed, bool):
+            yield option.opts[0] if typed else option.secondary_opts[0]
+        elif isinstance(typed, str | list):
+            values = typed if isinstance(typed, list) else [typed]
+            yield from (f"{option.opts[0]}={value}" for value in values)

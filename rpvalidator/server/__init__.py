@@ -1,0 +1,1 @@
+"""RTR and HTTP listeners over the published result."""

@@ -1,0 +1,100 @@
+"""The server from start to end."""
+
+import asyncio
+import resource
+import signal
+import socket
+import sys
+import time
+from contextlib import ExitStack
+
+from rpvalidator.model.errors import Error
+from rpvalidator.server.endpoint import Endpoint, listen
+from rpvalidator.server.follower import Follower
+from rpvalidator.server.http import MOST_CONNECTIONS, HttpServer
+from rpvalidator.server.log import log
+from rpvalidator.server.routers import Routers
+from rpvalidator.server.settings import Settings
+from rpvalidator.server.state import State
+from rpvalidator.server.syncer import Syncer
+
+_SPARE_FILES = 512
+
+
+def serve(settings: Settings) -> None:
+    """Until SIGTERM or SIGINT."""
+    _allow_open_files(settings.routers.most_connections + MOST_CONNECTIONS + _SPARE_FILES)
+    sys.setswitchinterval(0.001)  # how long a thread that renders an answer can hold up RTR
+    asyncio.run(_serve(settings))
+
+
+async def _serve(settings: Settings) -> None:
+    arguments = settings.sync_arguments
+    syncer = None if arguments is None else Syncer(arguments, settings.interval)
+    state = State(settings.data_dir, Follower(settings.data_dir), Routers(settings.routers), syncer)
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_signal_handler(signal.SIGHUP, _reload, state)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+
+    with ExitStack() as sockets:
+        plain = _listen(sockets, settings.rtr, "--rtr", "RTR on %s")
+        secure = _listen(sockets, settings.rtr_tls, "--rtr-tls", "RTR over TLS on %s")
+        web = _listen(sockets, settings.http, "--http", "HTTP on http://%s/")
+
+        # Routers wait in the backlog meanwhile. No Data would send them away for many minutes.
+        await asyncio.to_thread(state.follower.look, time.time())
+        if state.follower.edition:
+            state.routers.offer(state.follower.edition)
+        else:
+            log.info("routers get No Data until a sync publishes in %s", settings.data_dir)
+
+        http = HttpServer(state)
+        async with asyncio.TaskGroup() as group:
+            group.create_task(http.serve(web))
+            work = [state.follower.follow(state.routers.offer), *([syncer.run()] if syncer else [])]
+            work += [
+                state.routers.accept_from(each, secure=each in secure) for each in plain + secure
+            ]
+            tasks = [group.create_task(each) for each in work]
+            await stop.wait()
+            log.info("stopping")
+            http.should_exit = True
+            for task in tasks:
+                task.cancel()
+            await state.routers.close()
+
+
+def _listen(
+    sockets: ExitStack, endpoints: tuple[Endpoint, ...], option: str, announcement: str
+) -> list[socket.socket]:
+    listeners = [sockets.enter_context(listen(each, option)) for each in dict.fromkeys(endpoints)]
+    for listener in listeners:
+        log.info(announcement, Endpoint(*listener.getsockname()[:2]))
+    return listeners
+
+
+def _reload(state: State) -> None:
+    log.info("reloading")
+    try:
+        state.routers.reload_tls()
+    except Error as error:
+        log.error("%s; the TLS files loaded before still serve", error)
+    if state.syncer:
+        state.syncer.sync_now()
+
+
+def _allow_open_files(needed: int) -> None:
+    """Connections must never use up the descriptors that reading a result needs."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+    except (ValueError, OSError):
+        log.warning(
+            "a flood could use up the %d open files allowed; raise `ulimit -n` to %d, "
+            "or lower --rtr-max-connections",
+            soft,
+            needed,
+        )

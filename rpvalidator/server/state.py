@@ -1,0 +1,36 @@
+"""The running server, as its HTTP side sees it."""
+
+import time
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from rpvalidator.model.times import format_duration
+from rpvalidator.server.follower import Follower
+from rpvalidator.server.routers import Routers
+from rpvalidator.server.syncer import Syncer
+from rpvalidator.store.published import Published, open_published
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    data_dir: Path
+    follower: Follower
+    routers: Routers
+    syncer: Syncer | None
+
+    def result(self) -> AbstractContextManager[Published]:
+        return open_published(self.data_dir, int(time.time()))
+
+    def ailment(self, published: Published) -> str | None:
+        """Why routers should not rely on this server, if they should not."""
+        edition = self.routers.edition
+        if published.is_stale:
+            return f"the result is stale: it is {format_duration(published.age)} old"
+        if self.follower.problem and edition:
+            return self.follower.problem
+        if edition is None:
+            return "routers have no data yet"
+        if published.run.counts.vrps and not edition.table.counts()[0]:
+            return "every VRP has expired"
+        return None

@@ -1,0 +1,12 @@
+import re
+
+import pytest
+
+from tests.support.outside import ROOT
+
+
+@pytest.fixture
+def documented():
+    """The manual's examples in one language."""
+    manual = (ROOT / "docs/serving.md").read_text()
+    return lambda language: "".join(re.findall(rf"(?s)```{language}\n(.*?)```", manual))

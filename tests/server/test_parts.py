@@ -1,0 +1,164 @@
+"""The server's parts, without a process."""
+
+import socket
+from dataclasses import dataclass
+
+import pytest
+
+from rpvalidator.cli import serve
+from rpvalidator.cli.options import SYNC_SETTINGS
+from rpvalidator.cli.sync import command as sync_command
+from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.server import follower as following
+from rpvalidator.server import service
+from rpvalidator.server.follower import Follower
+from rpvalidator.server.roster import Roster
+from rpvalidator.store import bulk
+from tests.support.lab import read_result
+from tests.support.outside import ROOT, data
+from tests.support.router import loaded
+
+
+@pytest.fixture
+def follower(lab, monkeypatch):
+    monkeypatch.setattr(following, "_RETRY_INTERVAL", 0)
+    monkeypatch.setattr(following, "_REST_FACTOR", 0)
+    return Follower(lab.data_dir)
+
+
+def test_the_table_is_the_query_s_answer_on_real_data(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(bulk, "_ROWS_AT_ONCE", 3)
+    pilot = data("ripe-pilot")
+    source = "--tal", pilot / "ripe-pilot.tal", "--mirror", pilot / "mirror"
+    assert cli("sync", *source, "--at", "2023-08-04T12:00:00Z").code == 0
+    follower, seen = Follower(tmp_path / "data"), read_result(tmp_path / "data")
+    for clock in (2e9, 3e9):  # a result made with --at never expires
+        follower.look(clock)
+        assert loaded(follower.edition).vrps == seen.vrps and len(seen.vrps) == 782
+    assert follower.edition.table.first_expiry() == min(vrp.expires for vrp in seen.full_vrps)
+
+
+@pytest.mark.parametrize("fate", ["kept", "deleted", "damaged"])
+def test_payloads_expire_whatever_becomes_of_the_database(lab, follower, fate):
+    isp, soon = lab.ca("isp", "10.0.0.0/8", "AS1"), lab.now + 2 * HOUR
+    isp.roa(1, "10.0.0.0/8", "10.1.0.0/16", not_after=soon)
+    isp.roa(1, "10.0.0.0/8")
+    isp.router(1, not_after=soon)
+    isp.aspa(1, 2, not_after=soon)
+    isp.aspa(1, 3)
+    lab.validate()
+    follower.look(soon)
+    assert follower.edition.table.counts() == (2, 1, 1)
+    for file in lab.data_dir.glob("rpki.sqlite*") if fate != "kept" else ():
+        file.unlink()
+    if fate == "damaged":
+        (lab.data_dir / "rpki.sqlite").write_bytes(b"rubbish" * 1000)
+
+    follower.look(soon + 1)
+    held = loaded(follower.edition)
+    assert (held.vrps, held.keys) == ({(1, "10.0.0.0/8", 8)}, set())
+    assert held.aspas == ({1: (3,)} if fate == "kept" else {})
+    assert (follower.problem is None) == (fate == "kept")
+
+
+def test_a_rebuilt_database_is_followed_though_its_run_has_the_same_number(lab, follower):
+    isp = lab.ca("isp", "10.0.0.0/8")
+    isp.roa(1, "10.0.0.0/8")
+    first = lab.validate()
+    follower.look(lab.clock)
+    (lab.data_dir / "rpki.sqlite").write_bytes(b"rubbish" * 1000)
+    isp.roa(2, "10.0.0.0/8")
+    second = lab.validate()
+    follower.look(lab.clock)
+    assert first.summary.run.id == second.summary.run.id
+    assert (loaded(follower.edition).vrps, follower.edition.serial) == (second.vrps, 1)
+
+
+def test_a_stored_result_that_has_all_expired_is_no_data(lab, follower):
+    lab.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
+    lab.validate()
+    follower.look(lab.clock + 900 * DAY)
+    assert follower.edition is None
+
+
+@dataclass(eq=False)
+class Client:
+    address: str
+    is_idle: bool = False
+
+
+def test_at_the_cap_no_address_loses_its_only_session():
+    roster, first, second = Roster(2), Client("a"), Client("b", is_idle=True)
+    assert (roster.admit(first), roster.admit(second)) == (None, None)
+    assert roster.admit(third := Client("c")) is second
+    assert roster.admit(fourth := Client("d")) is fourth
+    assert roster.clients() == [first, third]
+
+
+@pytest.fixture
+def settings_of(cli, monkeypatch):
+    def settings_of(*arguments):
+        seen = []
+        monkeypatch.setattr(service, "serve", seen.append)
+        assert cli(*arguments).err == ""
+        return seen[0]
+
+    return settings_of
+
+
+@pytest.fixture(autouse=True)
+def logging_untouched(monkeypatch):
+    monkeypatch.setattr(serve, "start_logging", lambda quiet: None)
+
+
+@pytest.mark.parametrize("form", [0, -1])
+def test_the_child_gets_each_option_of_sync_as_it_was_typed(settings_of, form):
+    flags = [(each.opts + each.secondary_opts)[form] for each in SYNC_SETTINGS if each.is_flag]
+    typed = [*flags, "--tal", "a b", "--tal=-c", "--limit", "depth=9", "--max-drop", "5%"]
+    typed += ["--export", "csv:x=y", "--at", "2026-01-01T00:00:00Z", "--data-dir", "there"]
+    arguments = settings_of("serve", "--rtr-max-version=1", *typed).sync_arguments
+    assert (
+        sync_command.make_context("sync", list(arguments)).params
+        == sync_command.make_context("sync", typed).params
+    )
+
+
+def test_the_manual_s_configuration_and_the_environment_are_read(
+    settings_of, documented, tmp_path, monkeypatch
+):
+    (tmp_path / "serve.toml").write_text(documented("toml"))
+    monkeypatch.setenv("RPVALIDATOR_RTR_MAX_VERSION", "1")
+    settings = settings_of("--config", tmp_path / "serve.toml", "serve")
+    assert list(map(str, settings.rtr)) == ["192.0.2.53:3323", "[2001:db8::53]:3323"]
+    assert (len(settings.routers.allowed), settings.routers.highest_version) == (2, 1)
+    assert f"--config={tmp_path / 'serve.toml'}" in settings.sync_arguments
+
+
+def test_the_unit_s_command_listens_only_on_loopback(settings_of, tmp_path):
+    unit = (ROOT / "deploy/rpvalidator-serve.service").read_text()
+    _, *arguments, _ = unit.partition("ExecStart=")[2].splitlines()[0].split()
+    (tmp_path / "empty.toml").touch()
+    settings = settings_of(*arguments, tmp_path / "empty.toml")
+    assert list(map(str, settings.rtr + settings.http)) == ["127.0.0.1:3323", "127.0.0.1:8323"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        ("--slurm x.json", 2, "give it to `rpvalidator sync`"),
+        ("--rtr 3323", 2, "is not HOST:PORT"),
+        ("--http ::1:80", 2, "is not HOST:PORT"),
+        ("--rtr 127.0.0.1:{taken}", 1, "already in use; choose another --rtr"),
+        ("--rtr-allow 10.0.0.1/8", 2, "did you mean 10.0.0.0/8"),
+        ("--rtr-refresh 3h", 2, "must be longer"),
+        ("--interval 0", 2, "at least 1s"),
+        ("--rtr-tls 127.0.0.1:0", 2, "needs --tls-cert"),
+        ("--tls-cert x.pem", 2, "without --rtr-tls"),
+        ("--rtr-tls 127.0.0.1:0 --tls-cert absent.pem", 2, "cannot read absent.pem"),
+        ("--rtr-tls 127.0.0.1:0 --tls-cert /dev/null", 2, "must be a PEM certificate"),
+    ],
+)
+def test_bad_settings_get_one_line(cli, arguments, code, words):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        output = cli("serve", "--no-sync", *arguments.format(taken=taken.getsockname()[1]).split())
+    assert (output.code, output.err.count("\n")) == (code, 1) and words in output.err

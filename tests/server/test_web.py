@@ -1,0 +1,228 @@
+"""The HTTP side of one running server, which these tests share and leave as it is."""
+
+import os
+import re
+import shlex
+import time
+from urllib.parse import urlencode
+
+import pytest
+import requests
+from prometheus_client.parser import text_string_to_metric_families
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from rpvalidator.model.times import HOUR
+from tests.support.lab import Lab
+from tests.support.outside import ROOT, eventually, program
+from tests.support.router import Router
+from tests.support.serving import following, serving
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    lab = Lab(tmp_path_factory.mktemp("site"))
+    isp = lab.ca("isp", "192.0.2.0/24", "2001:db8::/32", "AS64496")
+    isp.roa(64496, "192.0.2.0/24", *(f"2001:db8:{number:x}::/48" for number in range(1, 5)))
+    isp.router(64496)
+    isp.aspa(64496, 64510)
+    isp.ghostbusters({"FN": MARKUP, "EMAIL": "noc@example.net"})
+    revoked = isp.roa(64497, "192.0.2.128/25")
+    other = lab.ca("other", "198.51.100.0/24")
+    missing = other.roa(64498, "198.51.100.0/24")
+    lab.validate()
+
+    isp.revoke(revoked)
+    isp.roa(64499, *(f"2001:db8:{number:x}00::/40" for number in range(1, 121)))
+    lab.publish()
+    next(lab.mirror.rglob(missing)).unlink()
+    lab.sync()
+    with serving("--no-sync", "--data-dir", lab.data_dir) as server, Router(server.rtr) as router:
+        router.reset()
+        server.lab = lab
+        yield server
+
+
+@pytest.fixture
+def command(cli, site):
+    return lambda line: cli(*line.split(), "--data-dir", site.lab.data_dir)
+
+
+@pytest.mark.parametrize(
+    ("asn", "prefix", "state", "reason"),
+    [
+        ("AS64496", "192.0.2.0/24", "valid", None),
+        ("64496", "2001:db8:1::/64", "invalid", "length"),
+        ("1", "192.0.2.0/24", "invalid", "as"),
+        ("1", "203.0.113.0/24", "not-found", None),
+    ],
+)
+def test_validity_is_the_same_at_both_addresses(site, asn, prefix, state, reason):
+    answer = site.get(f"/api/v1/validity/{asn}/{prefix}").json()
+    assert answer == site.get("/validity?" + urlencode({"asn": asn, "prefix": prefix})).json()
+    route = answer["validated_route"]
+    assert route["route"] == {"origin_asn": "AS" + asn.removeprefix("AS"), "prefix": prefix}
+    assert (route["validity"]["state"], route["validity"].get("reason")) == (state, reason)
+
+
+@pytest.mark.parametrize("name", ["json", "csv"])
+def test_a_download_is_the_export_and_has_an_etag(site, command, name):
+    whole = site.get(f"/{name}")
+    assert whole.text == command(f"export --format {name}").out
+    assert site.get(f"/{name}", **{"If-None-Match": '"other"'}).content == whole.content
+    again = site.get(f"/{name}", **{"If-None-Match": f'"other", W/{whole.headers["ETag"]}'})
+    assert (again.status_code, again.content) == (304, b"")
+    assert requests.head(f"{site.url}/{name}").headers["Content-Length"] == str(len(whole.content))
+
+
+@pytest.mark.parametrize(
+    ("path", "line"),
+    [
+        ("vrps?limit=50", "vrps"),
+        ("vrps?asn=AS64496&ta=test&limit=1", "vrps --asn 64496"),
+        ("vrps?prefix=::/0&more_specifics=true&limit=62", "vrps --prefix ::/0 --more-specifics"),
+        ("keys?asn=64496", "keys"),
+        ("aspas?customer=64496", "aspas"),
+        ("warnings?limit=1", "warnings"),
+        ("warnings?letter=d&new=true&repository=127.0.0.1", "warnings --letter D"),
+        ("objects?status=valid&type=roa&limit=2", "objects --status valid --type roa"),
+    ],
+)
+def test_the_pages_of_a_query_add_up_to_the_command_s_answer(site, command, path, line):
+    items, path = [], f"/api/v1/{path}"
+    while path:
+        page = site.get(path).json()
+        items, path = items + page["items"], page["next"]
+    assert items and items == command(f"{line} --format json").json
+
+
+def test_explain_and_status_are_the_commands_answers(site, command):
+    for path, line, changing in (
+        ("explain?q=192.0.2.128/25", "explain 192.0.2.128/25", "as_of"),
+        ("status", "status", "age_seconds"),
+    ):
+        ours, theirs = site.get(f"/api/v1/{path}").json(), command(f"{line} --format json").json
+        assert ours | {changing: 0} == theirs | {changing: 0}
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "words"),
+    [
+        ("/validity?asn=1", 400, "give both"),
+        ("/api/v1/validity/1/10.0.0.1/8", 400, "did you mean 10.0.0.0/8"),
+        ("/api/v1/vrps?ans=1", 400, "no parameter 'ans'"),
+        ("/api/v1/vrps?asn=1&asn=2", 400, "twice"),
+        ("/api/v1/vrps?limit=0", 400, "from 1 to 10000"),
+        ("/api/v1/vrps?offset=-1", 400, "offset:"),
+        ("/api/v1/vrps?ta=nobody", 400, "choose from test"),
+        ("/api/v1/keys?ski=00", 400, "40 hexadecimal digits"),
+        ("/api/v1/explain?q=%ff%00", 400, "is not a prefix"),
+        ("/json?select-asn=1", 400, "no parameters"),
+        ("/api/v1/vrps?run=1&offset=5", 409, "start again"),
+        ("/elsewhere", 404, "Not Found"),
+    ],
+)
+def test_a_bad_request_is_told_why(site, path, status, words):
+    answer = site.get(path)
+    assert answer.status_code == status and words in answer.json()["error"]
+
+
+def test_nothing_can_be_written(site):
+    assert {requests.post(site.url + path).status_code for path in ("/", "/json")} == {405}
+
+
+def test_the_manual_s_requests_succeed(site, documented):
+    urls = [shlex.split(line)[-1] for line in documented("sh").splitlines()]
+    paths = [url.removeprefix("http://127.0.0.1:8323") for url in urls]
+    assert {site.get(path).status_code for path in paths} == {200}
+
+
+def test_metrics_have_what_the_alert_rules_use(site):
+    families = text_string_to_metric_families(site.get("/metrics").text)
+    values = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+    assert values["rpvalidator_healthy",] == values["rpvalidator_manifest_warnings", "D"] == 1
+    assert values["rpvalidator_trust_anchor_vrps", "test"] == 126
+    assert values["rpvalidator_rtr_payloads", "vrp"] == 126
+    assert values["rpvalidator_router_version", "127.0.0.1"] == 2
+    used = set(re.findall(r"rpvalidator_\w+", (ROOT / "deploy/alerts.yml").read_text()))
+    assert used - {name for name, *_ in values} == {"rpvalidator_syncs_total"}  # it does not sync
+
+
+def test_health_fails_while_the_result_is_stale(lab):
+    lab.wait(-4 * HOUR)
+    lab.new_anchor("old").ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
+    lab.validate()
+    with following(lab) as server:
+        stale, before = server.get("/healthz"), server.get("/json")
+        assert stale.status_code == 503 and "stale" in stale.text
+        assert "Not healthy" in server.get("/").text
+        lab.wait(time.time() - lab.clock)
+        lab.validate()
+        assert server.get("/healthz").text == "ok\n"
+        assert server.get("/json").headers["ETag"] != before.headers["ETag"]
+
+
+@pytest.fixture
+def browser(tmp_path):
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
+    flags += ["disable-background-networking", "disable-component-update", "disable-dev-shm-usage"]
+    flags += ["no-proxy-server", "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    flags += [f"user-data-dir={tmp_path / 'profile'}", "window-size=1100,900"]
+    for flag in flags + (["no-sandbox"] if os.geteuid() == 0 else []):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
+        yield driver
+
+
+def test_a_visit_in_chromium(site, browser, tmp_path):
+    def shown():
+        """The page's text, once it is seen to be whole, self-contained and no wider than it may."""
+        assert not browser.find_elements(By.CSS_SELECTOR, "img, script, iframe")
+        assert browser.execute_script("return performance.getEntriesByType('resource')") == []
+        assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
+        assert not [each for each in browser.get_log("browser") if each["source"] != "network"]
+        browser.save_screenshot(tmp_path / f"{len(list(tmp_path.glob('*.png'))):02}.png")
+        return browser.find_element(By.TAG_NAME, "main").text
+
+    def follow(element):
+        before = browser.current_url
+        element.click()
+        eventually(lambda: browser.current_url != before)
+        return shown()
+
+    def click(words):
+        return follow(browser.find_element(By.PARTIAL_LINK_TEXT, words))
+
+    def search(text):
+        box = browser.find_element(By.NAME, "q")
+        box.clear()
+        box.send_keys(text)
+        return follow(browser.find_element(By.TAG_NAME, "button"))
+
+    browser.get(site.url)
+    assert re.search(r"(?s)\nhealthy Run 2.*VRPs\n126.*test usable.*127.0.0.1:\d+ current", shown())
+
+    assert "\nvalid A VRP lets AS64496" in search("192.0.2.0/24 AS64496")
+    links = browser.find_elements(By.CSS_SELECTOR, ".chain > li > code")
+    assert [link.text[-4:] for link in links] == [".cer", ".cer", ".roa"]
+    assert "In use" in search(links[-1].text)
+    lost = search("AS64497, 192.0.2.128/25")
+    assert "\ninvalid VRPs cover" in lost and "revoked" in lost and MARKUP in lost
+    assert MARKUP in search(f'">{MARKUP}')
+
+    assert "revoked" in click("Warnings")
+    assert "revoked" not in (only := click("Warning D")) and "last good copy" in only
+    assert "warning D" in click("Explain")
+    assert "revoked" in search("rsync://127.0.0.1:9/main/")
+    assert "rsync://127.0.0.1:9/main/" in click("Repositories")
+
+    browser.set_window_size(500, 900)
+    assert "VRPs over 2 runs" in click("Changes")
+    assert re.search(r"lost AS64497 192.0.2.128/25 up to /25\n.*revoked", click("Run 2"))
+    assert click("Next page").count("gained") == 21
+    assert "120 payloads served" in click("AS64499")
