@@ -1,0 +1,69 @@
+"""A data directory that publishes given VRPs, with no repository behind them."""
+
+import bz2
+import json
+import random
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.slurm import LocalExceptions
+from rpvalidator.model.times import DAY
+from rpvalidator.model.version import VERSION
+from rpvalidator.store.connection import DATABASE_NAME
+from rpvalidator.store.database import Database
+from rpvalidator.store.publishing import Publisher
+from rpvalidator.store.records import Counts, PointRows, Run
+from rpvalidator.store.runs import last_run
+
+REAL = Path(__file__).parents[2] / "shared/data/vrps/rpki-client-2025-07-20.json.bz2"
+REAL_COUNT = 723_521
+
+_POINTS = 50_000
+
+Triple = tuple[int, str, int]
+
+
+def real_vrps() -> list[Triple]:
+    roas = json.loads(bz2.decompress(REAL.read_bytes()))["roas"]
+    return [(each["asn"], each["prefix"], each["maxLength"]) for each in roas]
+
+
+def invented_vrps(count: int) -> list[Triple]:
+    """A fifth are IPv6, as in the real RPKI."""
+    chance = random.Random(count)
+    return [
+        (chance.randrange(1, 400_000), str(Prefix(32, number << 8, 24)), 24)
+        if index % 5
+        else (chance.randrange(1, 400_000), str(Prefix(128, 1 << 125 | number << 80, 48)), 48)
+        for index, number in enumerate(chance.sample(range(1 << 16, 224 << 16), count))
+    ]
+
+
+def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
+    """Add VRPs in one run, over as many points as the RPKI has. Gives the time of the commit."""
+    now = int(time.time())
+    by_point: dict[int, list[tuple[int, bytes, str, int, int, int, int]]] = {}
+    for asn, prefix, most in vrps:
+        point = 1 + asn % _POINTS
+        row = point, Prefix.parse(prefix).pack(), prefix, most, asn, 0, now + 365 * DAY
+        by_point.setdefault(point, []).append(row)
+
+    data_dir.mkdir(exist_ok=True)
+    with Database(data_dir / DATABASE_NAME) as database:
+        previous = last_run(database.reader)
+        number = previous.id + 1 if previous else 1
+        run = Run(number, now, now, False, 0, VERSION, "rfc9286", "", 10_000, Counts(), ())
+        with database.transaction() as connection:
+            connection.exec_driver_sql(
+                "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",
+                [(point, now + DAY + point) for point in by_point],
+            )
+            publisher = Publisher(connection, run, previous)
+            publisher.add_results(
+                (PointRows(point, vrps=tuple(rows)), "") for point, rows in by_point.items()
+            )
+            publisher.settle_payloads(LocalExceptions())
+            publisher.finish((), 0)
+        return time.perf_counter()
