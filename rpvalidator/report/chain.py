@@ -1,5 +1,6 @@
 """The chain from a trust anchor down to an object, a link for each certificate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -51,6 +52,7 @@ class Chains:
     def __init__(self, blame: Blame, scope: Scope) -> None:
         self._blame, self._published, self._scope = blame, blame.published, scope
         self._link_of_place = cache(self._describe_place)
+        self._inheritable: Callable[[Place], Resources] = cache(self.resources)
         self._contacts_of_place = cache(self._read_contacts)
 
     def to_place(self, place: Place) -> tuple[Link, ...]:
@@ -75,10 +77,9 @@ class Chains:
 
     def resources(self, place: Place) -> Resources:
         """With inheritance resolved."""
-        certificate = sketch.certificate_in(self.certificate(place))
-        own = (certificate and certificate.resources) or Resources()
+        own = sketch.resources_in(self.certificate(place))
         if own.inherits and place.parent_id:
-            return own.under(self.resources(self._blame.place(place.parent_id)))
+            return own.under(self._inheritable(self._blame.place(place.parent_id)))
         return own
 
     def contacts(self, place: Place | None, below: tuple[Held, ...] = ()) -> tuple[Contact, ...]:

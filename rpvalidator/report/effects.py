@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from rpvalidator.model import uri
+from rpvalidator.model.resources import Prefix
 from rpvalidator.report.blame import is_of_a_point
 from rpvalidator.report.claims import Claim, Origin, Scope
 from rpvalidator.report.explain import holders_in_trouble, unserved_claims, unused_holders
@@ -90,6 +91,9 @@ class Effects:
                 faults = faults + self._blame.fetch_trouble(descent.place)
             for finding in faults:
                 self._lose(key_of(finding), claims)
+        if not scope:
+            for code, location, packed, most, asn in tracing.losses_by_findings(self._published):
+                self._by_key[code, location].lost.add(Origin(Prefix.unpack(packed), most, asn))
         for change in losses_in(self._published, scope):
             if change.cause_code and change.cause_uri:
                 self._lose((change.cause_code, change.cause_uri), [claim_of(change)])

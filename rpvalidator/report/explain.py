@@ -181,12 +181,11 @@ def holders_in_trouble(tracer: Tracer, scope: Scope) -> Iterator[Place]:
 def unused_holders(blame: Blame, scope: Scope) -> Iterator[Descent]:
     """The CA certificates with resources in scope that a point of the tree did not use."""
     for file in tracing.unused_files(blame.published, [".cer"]):
-        if not blame.places_at(file.directory):
+        is_in_the_tree = blame.places_at(file.directory)
+        if not is_in_the_tree or not any(scope.part_of(sketch.resources_in(file.content))):
             continue
         certificate = sketch.certificate_in(file.content)
-        if not (certificate and certificate.is_ca and certificate.resources):
-            continue
-        if any(scope.part_of(certificate.resources)):
+        if certificate and certificate.is_ca:
             publication = certificate.publication
             places = blame.places_at(publication.directory) if publication else []
             if all(each.key_id != certificate.key_id for each in places):

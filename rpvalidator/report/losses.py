@@ -29,8 +29,6 @@ def claim_of(change: Change) -> Claim:
 
 
 def losses_in(published: Published, scope: Scope) -> Iterator[Change]:
-    if not scope:
-        yield from history.losses(published)
     for asn in scope.asns:
         yield from history.losses(published, asn=asn)
     for prefix in scope.prefixes:

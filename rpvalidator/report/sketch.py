@@ -94,6 +94,20 @@ def certificate_in(data: bytes) -> Sketch | None:
     return attempt(lambda: _sketch(signed)) if signed else None
 
 
+def resources_in(data: bytes) -> Resources:
+    """Of a `.cer` file; none if they cannot be read. Several times quicker than its sketch."""
+    try:
+        signed = decode(Signed, data, Rule.CERT_MALFORMED)
+        fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
+        return _resources({each.identifier: each.value for each in fields.extensions or ()})
+    except Rejection:
+        return Resources()
+
+
+def _resources(values: dict[Oid, bytes]) -> Resources:
+    return read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
+
+
 def _sketch(signed: Signed) -> Sketch:
     fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
     values = {each.identifier: each.value for each in fields.extensions or ()}
@@ -112,9 +126,7 @@ def _sketch(signed: Signed) -> Sketch:
         attempt(lambda: instant(fields.validity.not_after)),
         extension(oids.SUBJECT_KEY_IDENTIFIER, lambda value: decode(bytes, value, Rule.CERT_SKI)),
         extension(oids.AUTHORITY_KEY_IDENTIFIER, extensions.read_authority_key_identifier),
-        attempt(
-            lambda: read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
-        ),
+        attempt(lambda: _resources(values)),
         extension(access, extensions.read_publication),
         extension(oids.CRL_DISTRIBUTION_POINTS, extensions.read_crl_distribution_points),
         extension(oids.AUTHORITY_INFORMATION_ACCESS, extensions.read_authority_information_access),

@@ -241,6 +241,15 @@ def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -
     return any(_vrp_sources(published, clause, prefix.pack(), max_length, asn, published.now))
 
 
+def losses_by_findings(published: Published) -> Iterator[tuple[str, str, bytes, int, int]]:
+    """The code and URI of a finding that stands, with each VRP that it cost and is still absent."""
+    query = """SELECT cause_code, cause_uri, packed, max_length, asn FROM changes AS lost
+        WHERE kind = 'vrp' AND (cause_code, cause_uri) IN (SELECT code, uri FROM findings)
+        AND NOT EXISTS (SELECT 1 FROM point_vrps
+            WHERE (packed, max_length, asn) = (lost.packed, lost.max_length, lost.asn))"""
+    return _rows(published, query)
+
+
 def key_sources(
     published: Published, asn: int | None, withheld: bool = False
 ) -> Iterator[AsSource]:

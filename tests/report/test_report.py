@@ -113,6 +113,21 @@ def test_failed_fetch_puts_what_is_held_at_risk(lab, server, cli):
     assert hosts(report(cli, "--asn", 64497)) == []
 
 
+def test_loss_is_counted_though_the_file_is_gone(lab, cli):
+    isp = lab.ca("isp", "10.0.0.0/8")
+    isp.roa(64497, "10.2.0.0/16")
+    isp.roa(64496, "10.1.0.0/16")
+    lab.validate(policy="warn")
+    publish_with_warning(isp, "D")
+    lab.validate(policy="warn")
+    lab.wait(60)
+    lab.anchor.roa(64498, "192.0.2.0/24")
+    lab.validate(policy="warn")
+    for arguments in ((), ("--asn", 64496)):
+        ((finding,),) = (each["findings"] for each in report(cli, *arguments)["repositories"])
+        assert [each["prefix"] for each in finding["lost"]] == ["10.1.0.0/16"]
+
+
 def test_stale_result_and_large_drop_are_our_own(lab):
     name = lab.anchor.roa(64496, *(f"10.0.{number}.0/24" for number in range(200)))
     lab.anchor.roa(64497, "192.0.2.0/24")
