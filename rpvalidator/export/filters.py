@@ -38,7 +38,6 @@ def _prefix_lists(asn: int, permitted: list[Permit]) -> Iterator[str]:
             for prefix, longest in permitted
             if prefix.width == width
         ]
-        # IOS refuses a second entry for the same range, and nothing is left to deny.
         if f"permit {everything} le {width}" not in rules:
             rules.append(f"deny {everything} le {width}")
         name = f"{family} prefix-list RPKI-AS{asn}-V{version}"

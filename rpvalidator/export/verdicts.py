@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import islice
 
 from rpvalidator.export.records import json_array
-from rpvalidator.model.resources import Prefix
+from rpvalidator.model.resources import Prefix, format_address
 from rpvalidator.model.text import counted
 from rpvalidator.routing.index import Verdict, VrpIndex
 from rpvalidator.routing.origin import validate_origin
@@ -59,9 +59,10 @@ def rows_as_csv(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
     """No cell holds anyone's text: only numbers, addresses and our own words."""
     yield ",".join((*COLUMNS, *further)) + "\n"
     lines = (
-        f"{prefix},{'' if origin is None else f'AS{origin}'},{state},{reason or ''}"
+        f"{format_address(width, address)}/{length},"
+        f"{'' if origin is None else f'AS{origin}'},{state},{reason or ''}"
         f"{''.join(map(_cell, more)) if more else ''}\n"
-        for prefix, origin, (state, reason), more in rows
+        for (width, address, length), origin, (state, reason), more in rows
     )
     while text := "".join(islice(lines, _ROWS_AT_ONCE)):
         yield text
@@ -78,8 +79,8 @@ def rows_as_json(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
         return json.dumps(dict(zip((*COLUMNS[2:], *further), verdict + more, strict=True)))[1:]
 
     yield from json_array(
-        f'{{"prefix": "{prefix}", "asn": {"null" if origin is None else origin}, '
-        f"{ending(verdict, more)}"
-        for prefix, origin, verdict, more in rows
+        f'{{"prefix": "{format_address(width, address)}/{length}", '
+        f'"asn": {"null" if origin is None else origin}, {ending(verdict, more)}'
+        for (width, address, length), origin, verdict, more in rows
     )
     yield "\n"

@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableSequence
 from typing import Literal
 
 from rpvalidator.model.payloads import Vrp
@@ -12,30 +12,29 @@ from rpvalidator.routing.routes import parse_prefix
 
 Verdict = tuple[State, Literal["as", "length"] | None]
 
-VERDICTS: tuple[Verdict, ...] = (
-    ("valid", None),
-    ("invalid", "as"),
-    ("invalid", "length"),
-    ("not-found", None),
-)
-_VALID, _WRONG_AS, _TOO_LONG, _NOT_FOUND = VERDICTS
+_VALID: Verdict = "valid", None
+_WRONG_AS: Verdict = "invalid", "as"
+_TOO_LONG: Verdict = "invalid", "length"
+_NOT_FOUND: Verdict = "not-found", None
 
 
 class _Family:
     """Parallel columns with a row for each VRP, in order of prefix."""
 
-    def __init__(self) -> None:
-        self.starts: list[int] = []  # the address and then eight bits of length
-        self.lasts: list[int] = []
-        self.parents = array("q")  # the nearest earlier row that covers this one, or -1
-        self.asns = array("Q")
+    def __init__(self, width: int) -> None:
+        # A search misses the processor's cache far less in an array, but IPv6 does not fit in one.
+        narrow = width == IPV4_WIDTH
+        self.starts: MutableSequence[int] = array("Q") if narrow else []  # address, then length
+        self.lasts: MutableSequence[int] = array("I") if narrow else []
+        self.parents = array("i")  # the nearest earlier row that covers this one, or -1
+        self.asns = array("I")
         self.max_lengths = bytearray()
 
 
 class VrpIndex:
     def __init__(self, vrps: Iterable[Vrp]) -> None:
         """`vrps` are in order of prefix, as the store gives them."""
-        self._families = {IPV4_WIDTH: _Family(), IPV6_WIDTH: _Family()}
+        self._families = {width: _Family(width) for width in (IPV4_WIDTH, IPV6_WIDTH)}
         for asn, text, max_length, _, _ in vrps:
             width, address, length = parse_prefix(text)
             family = self._families[width]

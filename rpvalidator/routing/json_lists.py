@@ -17,7 +17,7 @@ from rpvalidator.routing.routes import (
 )
 
 _LIST = re.compile(r'\s*(\{[^\[]*?"(routes|validated_routes|roas)"\s*:\s*)?\[\s*', re.IGNORECASE)
-_AFTER_ITEM = re.compile(r"\s*(?:(,)\s*)?")
+_AFTER_ITEM = re.compile(r"\s*,?\s*")
 _ADVICE = 'write each route like {"prefix": "192.0.2.0/24", "asn": 64496}'
 
 # As floats, the dotted AS numbers 1.1 and 1.10 would be one.
@@ -52,21 +52,25 @@ def _items(text: str) -> Iterator[tuple[int, object]]:
         gap = _AFTER_ITEM.match(text, end)
         position = gap.end() if gap else end
     if opening:  # what surrounds the items must be JSON too, or more routes may hide there
-        blank = "\n" * text.count("\n", opening.end(), position)
-        json.loads(text[: opening.end()] + blank + text[position:], parse_int=str)
+        head = text[: opening.end()]
+        try:
+            json.loads(head + text[position:], parse_int=str)
+        except json.JSONDecodeError as error:
+            place = error.pos if error.pos < len(head) else error.pos - len(head) + position
+            raise json.JSONDecodeError(error.msg, text, place) from None
 
 
 def _route(item: object) -> Route:
     if isinstance(item, dict):
+        keys = _keys(tuple(item))
+        if len(keys) == 2 and type(item[keys[0]]) is type(item[keys[1]]) is str:
+            return parse_prefix(item[keys[0]]), parse_origin(item[keys[1]])
         for wrapper in ("validated_route", "route"):  # Routinator's answers
             if isinstance(item.get(wrapper), dict):
                 return _route(item[wrapper])
-        fields = [item[key] for key in _keys(tuple(item))]
     elif isinstance(item, str):
-        fields = item.replace("=>", " ").replace(",", " ").split()
-    else:
-        fields = item if isinstance(item, list) else []
-    match fields:
+        item = item.replace("=>", " ").replace(",", " ").split()
+    match item:
         case [str(first), str(second)]:
             prefix, origin = (second, first) if "/" in second else (first, second)
             return parse_prefix(prefix), parse_origin(origin)

@@ -219,7 +219,7 @@ def _is_header(cells: list[str]) -> bool:
 def _is_blank(line: str) -> bool:
     """Also a spreadsheet's empty row or `sep=` line, a table's rule, and a comment."""
     text = line.strip().lstrip("\ufeff")
-    return text.startswith((*_COMMENTS, "sep=")) or not text.strip(' \t,;|"-=+:\x1a')
+    return text.startswith((*_COMMENTS, "sep=")) or not text.strip(' \t,;|"`-=+:\x1a')
 
 
 def _is_address(cell: str) -> bool:

@@ -91,6 +91,7 @@ def test_a_bad_json_item_is_named_by_its_line():
         ("\nhello\n", "line 2: 'hello' is not a prefix"),
         ('[["<A>", 1],\n["<A>"', "line 2, column"),
         ('[["<A>", 1]]\n[["<A>", 2]]', "line 2, column 1"),
+        ('{"routes": [["<A>", 1]] x}', "line 1, column 32"),
         ("[" * 100_000, "nested too deeply"),
     ],
     ids=lambda value: value[:30],
