@@ -1,9 +1,12 @@
 """Strict DER decoding, and the ASN.1 types that certificates, CRLs and CMS share."""
 
 import re
+from functools import cache
 from typing import Annotated, TypeVar
 
 from cryptography.hazmat import asn1
+from cryptography.hazmat.asn1.asn1 import _normalize_field_type
+from cryptography.hazmat.bindings._rust import declarative_asn1
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -50,9 +53,18 @@ class Signed:
 def decode(schema: type[T], data: bytes | asn1.TLV, rule: Rule) -> T:
     """Decode all of `data`, or reject it under `rule`."""
     try:
-        return asn1.decode_der(schema, data) if isinstance(data, bytes) else data.parse(schema)
+        if not isinstance(data, bytes):
+            return data.parse(schema)
+        value: T = declarative_asn1.decode_der(_compiled(schema), data)  # type: ignore[arg-type]
+        return value
     except (ValueError, OverflowError) as error:
         raise Rejection(rule, _in_words(error)) from None
+
+
+@cache
+def _compiled(schema: type) -> declarative_asn1.AnnotatedType:
+    """`asn1.decode_der` does this on every call, which takes longer than most decoding does."""
+    return _normalize_field_type(schema, schema.__name__)
 
 
 def _in_words(error: Exception) -> str:

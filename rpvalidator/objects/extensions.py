@@ -61,6 +61,9 @@ class PolicyInformation:
     qualifiers: list[PolicyQualifier] | None
 
 
+_ACCESS_DESCRIPTIONS = list[AccessDescription]
+
+
 class Publication(NamedTuple):
     """Where a CA publishes."""
 
@@ -162,7 +165,7 @@ def check_policies(value: bytes) -> None:
 def _locations(value: bytes, rule: Rule, *methods: Oid) -> list[list[str]]:
     """The URIs given for each of the allowed access methods."""
     locations: list[list[str]] = [[] for _ in methods]
-    for description in decode(list[AccessDescription], value, rule):
+    for description in decode(_ACCESS_DESCRIPTIONS, value, rule):
         if description.method not in methods:
             raise Rejection(rule, f"it has the access method {description.method.dotted_string}")
         if description.location.tag_bytes == _URI_TAG:

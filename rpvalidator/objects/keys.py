@@ -1,7 +1,7 @@
 """Public keys and signatures: RSA for the RPKI (RFC 7935), P-256 for routers (RFC 8608)."""
 
 from hashlib import sha1
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat import asn1
@@ -89,13 +89,11 @@ def router_key_identifier(key_info: bytes) -> bytes:
 
 
 def load_rsa_key(key_info: bytes) -> RsaKey:
+    """For a key that `rsa_key_identifier` has checked."""
     try:
-        key = load_der_public_key(key_info)
+        return cast(RsaKey, load_der_public_key(key_info))
     except (ValueError, UnsupportedAlgorithm) as error:
         raise Rejection(Rule.KEY_ALGORITHM, error) from None
-    if not isinstance(key, RsaKey):
-        raise Rejection(Rule.KEY_ALGORITHM)
-    return key
 
 
 def verify(key: RsaKey, signature: bytes, message: bytes, rule: Rule) -> None:
