@@ -72,6 +72,7 @@ def upgrade() -> None:
         sa.Column("repository_id", sa.Integer(), nullable=False),
         sa.Column("version", sa.Integer(), nullable=False),
         sa.Column("file_count", sa.Integer(), nullable=False),
+        sa.Column("byte_count", sa.Integer(), nullable=False),
         sa.Column("uri", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
         sqlite_autoincrement=True,
@@ -219,6 +220,7 @@ def upgrade() -> None:
         sa.Column("invalid_files", sa.Integer(), nullable=False),
         sa.Column("ignored_files", sa.Integer(), nullable=False),
         sa.Column("vrp_count", sa.Integer(), nullable=False),
+        sa.Column("payload_count", sa.Integer(), nullable=False),
         sa.Column("dormant_since", sa.Integer(), nullable=True),
         sa.PrimaryKeyConstraint("id"),
     )

@@ -1,7 +1,9 @@
 """A wall-clock limit that ends a transfer even while it is blocked or being drip-fed."""
 
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from rpvalidator.model.findings import Rejection
@@ -9,13 +11,14 @@ from rpvalidator.model.rules import Rule
 
 
 class Deadline:
-    def __init__(self, seconds: float) -> None:
-        self.seconds = seconds
+    def __init__(self, seconds: float, run_has_left: float = float("inf")) -> None:
+        self.seconds = max(0, min(seconds, run_has_left))
+        self._latest = time.monotonic() + run_has_left
         self.passed = False
         self.cancelled = False  # the run is over, so even local work should stop
         self._interrupt: Callable[[], None] | None = None
         self._lock = threading.Lock()
-        self._timer = threading.Timer(seconds, self._expire)
+        self._timer = threading.Timer(self.seconds, self._expire)
         self._timer.daemon = True
 
     def __enter__(self) -> Self:
@@ -32,13 +35,32 @@ class Deadline:
             if interrupt and self.passed:
                 interrupt()
 
+    @contextmanager
+    def part(self, seconds: float) -> Iterator["Deadline"]:
+        """A shorter limit within this one, so that one slow try leaves time for the next."""
+        with Deadline(min(seconds, self.seconds)) as inner:
+            self.watch(inner._expire)
+            try:
+                yield inner
+            finally:
+                self.watch(None)
+
     def check(self) -> None:
         if self.passed:
-            raise Rejection(Rule.FETCH_TIMEOUT, f"it was not done after {self.seconds:.0f} s")
+            raise self._timeout()
 
-    def check_cancelled(self) -> None:
-        if self.cancelled:
-            self.check()
+    def for_storing(self) -> Callable[[], None]:
+        """A check for work that begins now, since waiting to write was not the server's doing."""
+        end = min(time.monotonic() + self.seconds, self._latest)
+
+        def check() -> None:
+            if self.cancelled or time.monotonic() > end:
+                raise self._timeout()
+
+        return check
+
+    def _timeout(self) -> Rejection:
+        return Rejection(Rule.FETCH_TIMEOUT, f"it was not done after {self.seconds:.0f} s")
 
     def cancel(self) -> None:
         self.cancelled = True

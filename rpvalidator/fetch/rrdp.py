@@ -4,7 +4,7 @@ Files are downloaded whole and checked against their hashes before the store is 
 server never keeps another repository from being written.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
@@ -49,7 +49,9 @@ class RrdpFetch:
             validators = self.client.download(self.notify, spool.write, most, unless=conditions)
             if validators is None:
                 return
-            notification = parse_notification(self._chunks(spool, 0, spool.tell()))
+            notification = parse_notification(
+                self._chunks(spool, 0, spool.tell(), self.deadline.check)
+            )
         self._check_origins(notification)
 
         session, serial = notification.header
@@ -99,8 +101,11 @@ class RrdpFetch:
         with TemporaryFile(dir=self.scratch) as spool:
             extents = [self._download(notification.deltas[number], spool) for number in needed]
             with self.target() as update:
+                check_time = self.deadline.for_storing()
                 for number, extent in zip(needed, extents, strict=True):
-                    for change in self._changes(spool, extent, "delta", Header(session, number)):
+                    for change in self._changes(
+                        self._chunks(spool, *extent, check_time), "delta", Header(session, number)
+                    ):
                         _apply_to_held(update, change, skipped)
                 update.edition = replace(edition, notes=skipped.notes() if needed else held.notes)
         return True
@@ -111,15 +116,19 @@ class RrdpFetch:
         with TemporaryFile(dir=self.scratch) as spool:
             extent = self._download(notification.snapshot, spool)
             with self.target() as update:
-                for change in self._changes(spool, extent, "snapshot", notification.header):
+                check_time = self.deadline.for_storing()
+                for change in self._changes(
+                    self._chunks(spool, *extent, check_time), "snapshot", notification.header
+                ):
                     location = uri.rsync_file_uri(change.uri)
                     if location is None:
                         skipped.add(Rule.RRDP_BAD_URI, change.uri)
                     elif change.content is None:
                         skipped.add(Rule.LIMIT_OBJECT_SIZE, location)
-                    elif not update.publish(location, change.content):
-                        raise Rejection(Rule.RRDP_DUPLICATE_URI, location)
-                update.withdraw_the_rest()
+                    else:
+                        update.publish(location, change.content)
+                if repeated := update.withdraw_the_rest():
+                    raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
                 update.edition = replace(edition, notes=edition.notes + skipped.notes())
 
     def _download(self, reference: Reference, spool: IO[bytes]) -> tuple[int, int]:
@@ -137,12 +146,8 @@ class RrdpFetch:
             )
         return start, spool.tell()
 
-    def _changes(
-        self, spool: IO[bytes], extent: tuple[int, int], kind: str, expected: Header
-    ) -> Iterator[Change]:
-        header, changes = parse_changes(
-            self._chunks(spool, *extent), kind, self.limits.object_bytes
-        )
+    def _changes(self, chunks: Iterator[bytes], kind: str, expected: Header) -> Iterator[Change]:
+        header, changes = parse_changes(chunks, kind, self.limits.object_bytes)
         if header != expected:
             found, wanted = (
                 f"{kind} {each.serial} of {each.session}" for each in (header, expected)
@@ -153,10 +158,12 @@ class RrdpFetch:
                 raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {self.limits.objects}")
             yield change
 
-    def _chunks(self, spool: IO[bytes], start: int, end: int) -> Iterator[bytes]:
+    def _chunks(
+        self, spool: IO[bytes], start: int, end: int, check_time: Callable[[], None]
+    ) -> Iterator[bytes]:
         spool.seek(start)
         for position in range(start, end, _CHUNK):
-            self.deadline.check_cancelled()
+            check_time()
             yield spool.read(min(_CHUNK, end - position))
 
 

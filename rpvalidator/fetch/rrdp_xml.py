@@ -12,6 +12,8 @@ from rpvalidator.model.rules import Rule
 NAMESPACE = "http://www.ripe.net/rpki/rrdp"
 
 _LONGEST_TAG = 1 << 20  # expat buffers a tag whole, and rescans it for every chunk
+_MOST_PREFIXES = 8
+_ATTRIBUTES = frozenset({"uri", "hash", "serial"})
 _SESSION = re.compile(r"[-0-9a-fA-F]{1,64}")
 _SERIAL = re.compile(r"[0-9]{1,64}")
 _HASH = re.compile(r"[0-9a-fA-F]{64}")
@@ -140,9 +142,11 @@ class _Reader:
         self._text: list[str] = []
         self._text_length = 0
         self._bytes_fed = 0
+        self._prefixes: set[str | None] = set()
         self._parser = parser = expat.ParserCreate(namespace_separator=" ", intern=None)
         parser.buffer_text, parser.buffer_size = True, 1 << 16
         parser.StartDoctypeDeclHandler = self._refuse_doctype
+        parser.StartNamespaceDeclHandler = self._declare
         parser.StartElementHandler = self._start
         parser.EndElementHandler = self._end
         parser.CharacterDataHandler = self._characters
@@ -163,6 +167,11 @@ class _Reader:
     def _refuse_doctype(self, *declaration: object) -> None:
         raise Rejection(Rule.RRDP_MALFORMED, "it has a DTD")
 
+    def _declare(self, prefix: str | None, namespace: str | None) -> None:
+        self._prefixes.add(prefix)
+        if len(self._prefixes) > _MOST_PREFIXES:  # expat never forgets one of these either
+            raise Rejection(Rule.RRDP_MALFORMED, "it declares too many namespaces")
+
     def _start(self, qualified_name: str, attributes: dict[str, str]) -> None:
         namespace, _, name = qualified_name.rpartition(" ")
         if namespace != NAMESPACE:
@@ -170,10 +179,7 @@ class _Reader:
         if len(self._open) == 2:
             raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> is nested in <{self._open[1][0]}>")
         # expat never forgets an attribute's name, so invented ones could fill the memory.
-        if (
-            not attributes.keys() <= {"uri", "hash", "serial", "version", "session_id"}
-            and self._open
-        ):
+        if not attributes.keys() <= _ATTRIBUTES and self._open:
             raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> has an unknown attribute")
         if not self._open:
             self._ready.append(Element(name, attributes, ""))

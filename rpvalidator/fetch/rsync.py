@@ -16,7 +16,7 @@ from rpvalidator.fetch import addresses
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Network
 from rpvalidator.fetch.target import Skipped, Target
-from rpvalidator.fetch.tree import read_file, take_tree
+from rpvalidator.fetch.tree import read_file, size_of_tree, take_tree
 from rpvalidator.model import uri
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
@@ -29,6 +29,7 @@ _SUCCEEDED = (0, 24)  # 24: files vanished, as they do in a live repository
 _NOT_CONNECTED = (10, 35)
 _TIMED_OUT = 30
 
+_TOO_MUCH = (Rule.LIMIT_DOWNLOAD_SIZE, Rule.LIMIT_OBJECTS)
 _RECEIVED = re.compile(r"received ([0-9]+)")
 _SKIPPED = {
     Rule.RSYNC_SPECIAL_FILES: re.compile(r'skipping non-regular file "(.*)"'),
@@ -49,13 +50,20 @@ class Rsync:
 
     def fetch_module(self, module: str, target: Target) -> None:
         copy = self.root / _directory_name(module)
-        skipped = self._transfer(module, copy, "--recursive", "--delete")
-        take_tree(module, copy, target, self.network.limits, self.deadline, skipped)
+        limits = self.network.limits
+        try:
+            skipped = self._transfer(module, copy, "--recursive", "--delete")
+            take_tree(module, copy, target, limits, self.deadline, skipped)
+        except Rejection as rejection:
+            # What a failed transfer left is a head start for the next, unless it would only grow.
+            if rejection.rule in _TOO_MUCH or size_of_tree(copy) > limits.download_bytes:
+                _remove(copy)
+            raise
 
     def fetch_file(self, location: str, owner: str) -> bytes:
         """`owner` keeps apart two trust anchors that name the same file."""
         copy = self.root / f"anchor-{owner}"
-        shutil.rmtree(copy, ignore_errors=True)
+        _remove(copy)
         try:
             if any(each in location for each in "*?["):
                 raise Rejection(Rule.FETCH_ABSENT, "rsync would take the name for a pattern")
@@ -63,7 +71,7 @@ class Rsync:
                 raise Rejection(Rule(what.code), location)
             return read_file(copy / uri.split_file(location)[1], self.network.limits.object_bytes)
         finally:
-            shutil.rmtree(copy, ignore_errors=True)
+            _remove(copy)
 
     def _transfer(self, location: str, copy: Path, *options: str) -> Skipped:
         limits = self.network.limits
@@ -77,14 +85,14 @@ class Rsync:
             f"--contimeout={limits.connect_seconds}",
             f"--timeout={limits.silence_seconds}",
             f"--max-size={limits.object_bytes}",
-            "--info=skip1,nonreg1",
+            "--info=skip1",
             "--out-format=received %l",
             "--",
         ]
         status, cause, skipped = 0, "", Skipped()
         for source in self._sources(location):
             copy.mkdir(parents=True, exist_ok=True)
-            status, cause = self._run([*command, source, f"{copy.absolute()}/"], copy, skipped)
+            status, cause = self._run([*command, source, f"{copy.absolute()}/"], skipped)
             if status not in _NOT_CONNECTED:
                 break
         if status in _SUCCEEDED:
@@ -112,7 +120,7 @@ class Rsync:
         for address in addresses.resolve(host, port, public_only=True):
             yield f"rsync://{f'[{address}]' if ':' in address else address}:{port}/{path}"
 
-    def _run(self, command: list[str], copy: Path, skipped: Skipped) -> tuple[int, str]:
+    def _run(self, command: list[str], skipped: Skipped) -> tuple[int, str]:
         """The exit value, and the first line that was not about a file."""
         self.deadline.check()
         with subprocess.Popen(
@@ -135,7 +143,6 @@ class Rsync:
             except Rejection:
                 kill()
                 process.wait()
-                shutil.rmtree(copy, ignore_errors=True)  # it is over a limit, and would only grow
                 raise
             finally:
                 self.deadline.watch(None)
@@ -169,8 +176,12 @@ def remove_copies_except(root: Path, modules: Collection[str]) -> None:
     kept = set(map(_directory_name, modules))
     for copy in root.iterdir() if root.is_dir() else ():
         if copy.name not in kept:
-            with suppress(RecursionError):  # a tree can be nested deeper than rmtree can follow
-                shutil.rmtree(copy, ignore_errors=True)
+            _remove(copy)
+
+
+def _remove(copy: Path) -> None:
+    with suppress(RecursionError):  # a tree can be nested deeper than rmtree can follow
+        shutil.rmtree(copy, ignore_errors=True)
 
 
 def _directory_name(module: str) -> str:

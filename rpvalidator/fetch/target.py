@@ -14,12 +14,12 @@ class Update(Protocol):
 
     def hash_at(self, uri: str) -> bytes | None: ...
 
-    def publish(self, uri: str, content: bytes) -> bool:
-        """False if this update had already published at that URI."""
+    def publish(self, uri: str, content: bytes) -> None: ...
 
     def withdraw(self, uri: str) -> None: ...
 
-    def withdraw_the_rest(self) -> None: ...
+    def withdraw_the_rest(self) -> str | None:
+        """Ends a full listing. Returns a URI that it published twice, if there is one."""
 
 
 Target = Callable[[], AbstractContextManager[Update]]

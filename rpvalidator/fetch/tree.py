@@ -17,7 +17,7 @@ from rpvalidator.model.rules import Rule
 def path_in(root: Path, location: str) -> Path:
     """`host/module/path` under `root`. A mirror may leave the port out of the host's name."""
     authority, _, path = location.partition("://")[2].partition("/")
-    if not (root / authority).is_dir() and (root / uri.host(location)).is_dir():
+    if not os.path.isdir(root / authority) and os.path.isdir(root / uri.host(location)):
         authority = uri.host(location)
     return root.joinpath(authority, *(part for part in path.split("/") if part != ".."))
 
@@ -43,8 +43,9 @@ def take_tree(
 ) -> None:
     """Make the copy of `module` the same as the regular files under `root`."""
     with target() as update:
+        check_time = deadline.for_storing()
         for path, entry in _walk(root, module, skipped):
-            deadline.check_cancelled()
+            check_time()
             location = uri.rsync_file_uri(path)
             if location is None or not entry.is_file(follow_symlinks=False):
                 skipped.add(Rule.RSYNC_SPECIAL_FILES, path)
@@ -57,6 +58,10 @@ def take_tree(
                 update.publish(location, content)
         update.withdraw_the_rest()
         update.edition = Edition(notes=skipped.notes())
+
+
+def size_of_tree(root: Path) -> int:
+    return sum(entry.stat(follow_symlinks=False).st_size for _, entry in _walk(root, "", Skipped()))
 
 
 def _walk(root: Path, module: str, skipped: Skipped) -> Iterator[tuple[str, os.DirEntry[str]]]:

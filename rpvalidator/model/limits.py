@@ -22,7 +22,7 @@ class Limits:
     repositories: int = 1_000  # for each trust anchor
     objects: int = 5_000_000  # for each trust anchor, and in each repository
     manifest_entries: int = 500_000
-    point_payloads: int = 1_000_000  # from one publication point
+    point_payloads: int = 1_000_000  # from one CA, and from all that lie below one holder
     aspa_providers: int = 10_000  # for one customer
     router_asns: int = 1_000  # in one router certificate
 

@@ -291,14 +291,14 @@ class Rule(StrEnum):
     LIMIT_DOWNLOAD_SIZE = "limit.download-size", "local limit", "the download is too large", WARNING
     LIMIT_REDIRECTS = "limit.redirects", "local limit", "there are too many redirects", WARNING
     LIMIT_DEPTH = "limit.depth", "RFC 6487 7.2", "the certification path is too long"
-    LIMIT_PATHS = "limit.paths", "RFC 6487 7.2", "too many paths lead to this certificate"
+    LIMIT_PATHS = "limit.paths", "RFC 6487 7.2", "too many paths lead to one CA"
     LIMIT_REPOSITORIES = ("limit.repositories", "local limit",
         "the trust anchor has too many repositories")
     LIMIT_OBJECTS = "limit.objects", "local limit", "there are too many objects"
     LIMIT_MANIFEST_ENTRIES = ("limit.manifest-entries", "local limit",
         "the manifest lists too many files")
     LIMIT_POINT_PAYLOADS = ("limit.point-payloads", "local limit",
-        "the publication point has too many payloads")
+        "there are too many payloads or resources")
     LIMIT_ASPA_PROVIDERS = ("limit.aspa-providers", "draft-ietf-sidrops-aspa-profile 5.5",
         "the customer has too many providers")
     LIMIT_ROUTER_ASNS = ("limit.router-asns", "local limit",

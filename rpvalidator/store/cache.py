@@ -1,7 +1,7 @@
 """Writing what was fetched: anchor certificates, and each repository's files and state."""
 
 import sqlite3
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -16,8 +16,11 @@ from rpvalidator.model.repository import Address, Edition, Health, Transport
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.uri import split_file
 from rpvalidator.objects.tal import Tal
+from rpvalidator.store.connection import decoding
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import anchors, repositories
+
+_BYTES_AT_ONCE = 16 << 20
 
 
 @dataclass(slots=True)
@@ -35,80 +38,112 @@ class Update:
 
     def __init__(self, driver: sqlite3.Connection, repository: Repository, limits: Limits) -> None:
         self.edition = repository.edition
-        self.file_count, self.byte_count = repository.file_count, repository.byte_count
+        self._driver = driver
         self._execute = driver.cursor().execute
-        self._repository_id = repository.id
+        self._repository = repository
         self._limits = limits
         listed = "SELECT uri, id FROM directories WHERE repository_id = ?"
         self._directories: dict[str, int] = dict(self._execute(listed, (repository.id,)))
-        self._growth = Counter[int]()  # of each directory that changed
+        self._growth = defaultdict[int, list[int]](lambda: [0, 0])  # files and bytes, by directory
         self._unchanged: set[int] = set()
+        self._repeated: str | None = None
+        self._unwritten: list[tuple[int, str, bytes, bytes]] = []
+        self._unwritten_bytes = 0
+        # Into an empty repository, files go in bulk and without a look for what they replace.
+        self._bulk = repository.file_count == 0
         (self._last_old_id,) = self._execute("SELECT ifnull(max(id), 0) FROM files").fetchone()
 
     def hash_at(self, uri: str) -> bytes | None:
         held = self._find(*self._place(uri))
         return held[1] if held else None
 
-    def publish(self, uri: str, content: bytes) -> bool:
-        """Add or replace a file. False if this update had already published at that URI."""
+    def publish(self, uri: str, content: bytes) -> None:
         directory_id, name = self._place(uri)
-        digest, held = sha256(content).digest(), self._find(directory_id, name)
-        first_time = not held or not self._is_published(held[0])
-        if held and held[1] == digest:
-            self._unchanged.add(held[0])
-            return first_time
-        if held:
+        digest = sha256(content).digest()
+        if not self._bulk and (held := self._find(directory_id, name)):
+            if held[0] > self._last_old_id or held[0] in self._unchanged:
+                self._repeated = uri
+            if held[1] == digest:
+                self._unchanged.add(held[0])
+                return
             self._retire(held[0], directory_id)
-        self._execute(
-            "INSERT INTO files (directory_id, retired, name, sha256, content) VALUES (?,0,?,?,?)",
-            (directory_id, name, digest, content),
-        )
-        self._growth[directory_id] += 1
-        self.file_count += 1
-        self.byte_count += len(content)
-        return first_time
+        self._unwritten.append((directory_id, name, digest, content))
+        self._unwritten_bytes += len(content) + 100
+        growth = self._growth[directory_id]
+        growth[0] += 1
+        growth[1] += len(content)
+        if self._unwritten_bytes > _BYTES_AT_ONCE:
+            self._write()
 
     def withdraw(self, uri: str) -> None:
         directory_id, name = self._place(uri)
         if held := self._find(directory_id, name):
             self._retire(held[0], directory_id)
 
-    def withdraw_the_rest(self) -> None:
-        """Withdraw every file that this update has not published."""
+    def withdraw_the_rest(self) -> str | None:
+        """Withdraw what this update has not published. Returns any URI that it published twice."""
+        self._write()
+        if self._bulk:
+            return self._first_repeat()
         older = "SELECT id FROM files WHERE directory_id = ? AND retired = 0 AND id <= ?"
         for directory_id in self._directories.values():
             for (file_id,) in self._execute(older, (directory_id, self._last_old_id)).fetchall():
                 if file_id not in self._unchanged:
                     self._retire(file_id, directory_id)
+        return self._repeated
 
-    def finish(self) -> None:
+    def finish(self) -> tuple[int, int]:
+        """Returns the repository's new numbers of files and of bytes."""
+        self._write()
         limits = self._limits
-        if self.file_count > limits.objects:
-            raise Rejection(Rule.LIMIT_OBJECTS, self.file_count, f"at most {limits.objects}")
-        if self.byte_count > limits.download_bytes:  # deltas must not outgrow any snapshot
-            expected = f"at most {limits.download_bytes} bytes in all"
-            raise Rejection(Rule.LIMIT_DOWNLOAD_SIZE, self.byte_count, expected)
-        bump = (
-            "UPDATE directories SET version = version + 1, file_count = file_count + ? WHERE id = ?"
+        files = self._repository.file_count + sum(each[0] for each in self._growth.values())
+        size = self._repository.byte_count + sum(each[1] for each in self._growth.values())
+        if files > limits.objects:
+            raise Rejection(Rule.LIMIT_OBJECTS, files, f"at most {limits.objects}")
+        if size > limits.download_bytes:  # deltas must not outgrow any snapshot
+            raise Rejection(
+                Rule.LIMIT_DOWNLOAD_SIZE, size, f"at most {limits.download_bytes} bytes in all"
+            )
+        self._driver.executemany(
+            "UPDATE directories SET version = version + 1, file_count = file_count + ?, "
+            "byte_count = byte_count + ? WHERE id = ?",
+            ((*growth, directory_id) for directory_id, growth in self._growth.items()),
         )
-        for directory_id, growth in self._growth.items():
-            self._execute(bump, (growth, directory_id))
+        return files, size
 
-    def _is_published(self, file_id: int) -> bool:
-        return file_id > self._last_old_id or file_id in self._unchanged
+    def _write(self) -> None:
+        self._unwritten.sort()  # so that a point's files lie near each other
+        self._driver.executemany(
+            "INSERT INTO files (directory_id, retired, name, sha256, content) VALUES (?,0,?,?,?)",
+            self._unwritten,
+        )
+        self._unwritten, self._unwritten_bytes = [], 0
+
+    def _first_repeat(self) -> str | None:
+        found = self._execute(
+            "SELECT uri || name FROM (SELECT directory_id, name FROM files WHERE retired = 0 AND "
+            "directory_id IN (SELECT id FROM directories WHERE repository_id = ?) "
+            "GROUP BY directory_id, retired, name HAVING count(*) > 1) "
+            "JOIN directories ON id = directory_id",
+            (self._repository.id,),
+        ).fetchall()
+        return str(found[0][0]) if found else None
 
     def _place(self, uri: str) -> tuple[int, str]:
         directory, name = split_file(uri)
         if directory not in self._directories:
             added = self._execute(
-                "INSERT INTO directories (repository_id, uri, version, file_count) "
-                "VALUES (?,?,0,0)",
-                (self._repository_id, directory),
+                "INSERT INTO directories (repository_id, uri, version, file_count, byte_count) "
+                "VALUES (?,?,0,0,0)",
+                (self._repository.id, directory),
             )
             self._directories[directory] = added.lastrowid or 0
         return self._directories[directory], name
 
     def _find(self, directory_id: int, name: str) -> tuple[int, bytes] | None:
+        self._bulk = False
+        if self._unwritten:
+            self._write()
         found: tuple[int, bytes] | None = self._execute(
             "SELECT id, sha256 FROM files WHERE directory_id = ? AND retired = 0 AND name = ?",
             (directory_id, name),
@@ -116,13 +151,11 @@ class Update:
         return found
 
     def _retire(self, file_id: int, directory_id: int) -> None:
-        (size,) = self._execute(
-            "SELECT length(content) FROM files WHERE id = ?", (file_id,)
-        ).fetchone()
+        measured = self._execute("SELECT length(content) FROM files WHERE id = ?", (file_id,))
+        growth = self._growth[directory_id]
+        growth[0] -= 1
+        growth[1] -= measured.fetchone()[0]
         self._execute("UPDATE files SET retired = 1 WHERE id = ?", (file_id,))
-        self._growth[directory_id] -= 1
-        self.file_count -= 1
-        self.byte_count -= size
 
 
 class CacheWriter:
@@ -132,9 +165,9 @@ class CacheWriter:
         self._clock = clock
 
     def repositories(self) -> dict[Address, Repository]:
-        with self._database.transaction() as connection:
-            rows = connection.execute(select(repositories)).mappings().all()
-        return {each.address: each for each in map(_repository, rows)}
+        with self._database.transaction() as connection, decoding("a repository's record"):
+            rows = connection.execute(select(repositories)).mappings()
+            return {each.address: each for each in map(_repository, rows)}
 
     @contextmanager
     def update(self, repository: Repository) -> Iterator[Update]:
@@ -144,11 +177,14 @@ class CacheWriter:
         with self._database.transaction() as connection:
             change = Update(self._database.driver, repository, self._limits)
             yield change
-            change.finish()
-            counts = {"file_count": change.file_count, "byte_count": change.byte_count}
-            self._save(connection, repository, edition=asdict(change.edition), **counts)
-        repository.edition = change.edition
-        repository.file_count, repository.byte_count = change.file_count, change.byte_count
+            files, size = change.finish()
+            edition = asdict(change.edition)
+            self._save(connection, repository, edition=edition, file_count=files, byte_count=size)
+        repository.edition, repository.file_count, repository.byte_count = (
+            change.edition,
+            files,
+            size,
+        )
 
     def save_health(self, repository: Repository) -> None:
         with self._database.transaction() as connection:

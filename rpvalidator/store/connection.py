@@ -54,6 +54,15 @@ def translated_errors(path: Path) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """SQLite cannot tell when the JSON within a row has been damaged."""
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise DamagedError(f"{what} cannot be read ({error})") from error
+
+
 def known_revisions() -> list[str]:
     """Oldest first. A migration's file name begins with its revision."""
     return sorted(file.name.split("_")[0] for file in bundled("migrations").glob("versions/*_*.py"))

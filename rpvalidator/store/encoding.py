@@ -7,7 +7,7 @@ from typing import Any
 
 from rpvalidator.model.findings import Breach
 from rpvalidator.model.resources import Resources
-from rpvalidator.store.connection import DamagedError
+from rpvalidator.store.connection import DamagedError, decoding
 from rpvalidator.validation.files import Copy, Memory
 from rpvalidator.validation.path import Subject
 from rpvalidator.validation.proofs import Origins, Proof, Providers, Router
@@ -27,14 +27,12 @@ def encode_memory(memory: Memory) -> str:
 
 
 def decode_memory(text: str) -> Memory:
-    try:
+    with decoding("a point's record"):
         copies = [
             row and Copy._make((row[0], bytes.fromhex(row[1]), *row[2:6], tuple(row[6])))
             for row in json.loads(text)
         ]
         return Memory(copies[0], copies[-1])
-    except (ValueError, TypeError, LookupError) as error:
-        raise DamagedError(f"a point's record cannot be read ({error})") from error
 
 
 def freeze(value: object) -> bytes:

@@ -94,6 +94,14 @@ class Publisher:
 
     def add_results(self, results: Iterable[tuple[PointRows, str]]) -> None:
         """Each result comes with the URI of its point's repository."""
+        indexes = [] if self._previous else sorted(schema.point_vrps.indexes, key=str)
+        for index in indexes:  # built afterwards by sorting, they take a fraction of the time
+            index.drop(self._connection)
+        self._insert_results(results)
+        for index in indexes:
+            index.create(self._connection)
+
+    def _insert_results(self, results: Iterable[tuple[PointRows, str]]) -> None:
         remaining = iter(results)
         while batch := list(islice(remaining, _POINTS_AT_ONCE)):
             points = [rows for rows, _ in batch]
@@ -128,6 +136,11 @@ class Publisher:
         counts = Counts(vrps, keys, aspas)
         self._run = replace(self._run, counts=counts, vrps_gained=gained, vrps_lost=lost)
         return self._run
+
+    def lettered_codes(self) -> set[str]:
+        """The codes of the warnings A to G that the run has."""
+        query = "SELECT DISTINCT code FROM findings WHERE letter IS NOT NULL"
+        return set(self._connection.exec_driver_sql(query).scalars())
 
     def finish(self, fetches: Sequence[FetchReport], seconds: float) -> Run:
         self._connection.execute(delete(schema.fetches))

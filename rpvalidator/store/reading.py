@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Sequence
 from hashlib import sha256
+from typing import NamedTuple
 
 from rpvalidator.store.connection import DamagedError
 from rpvalidator.store.encoding import decode_memory, thaw
@@ -11,18 +12,24 @@ from rpvalidator.validation.files import File, Listing, Memory
 from rpvalidator.validation.proofs import Proofs
 
 
+class Directory(NamedTuple):
+    id: int
+    version: int
+    file_count: int
+    byte_count: int
+
+
 class CacheReader:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._execute = connection.execute
 
-    def directories(self, repository_id: int | None) -> dict[str, tuple[int, int, int]]:
-        """The id, version and number of files of each directory, by URI."""
+    def directories(self, repository_id: int | None) -> dict[str, Directory]:
         rows = self._execute(
-            "SELECT uri, id, version, file_count FROM directories "
+            "SELECT uri, id, version, file_count, byte_count FROM directories "
             "WHERE repository_id = ? AND file_count > 0",
             (repository_id,),
         )
-        return {row[0]: row[1:] for row in rows}
+        return {row[0]: Directory._make(row[1:]) for row in rows}
 
     def present(self, directory_id: int, start: int = 0, count: int = -1) -> Listing:
         """The files now published in a directory, or a stretch of them in name order."""

@@ -5,6 +5,7 @@ import sqlite3
 from dataclasses import fields
 from typing import Any
 
+from rpvalidator.store.connection import decoding
 from rpvalidator.store.records import AnchorReport, Counts, Run
 
 _COLUMNS = [each.name for each in fields(Run)]
@@ -23,7 +24,10 @@ def last_run(connection: sqlite3.Connection) -> Run | None:
 
 
 def _run(row: dict[str, Any]) -> Run:
-    row["fixed_time"] = bool(row["fixed_time"])
-    row["counts"] = Counts(**json.loads(row["counts"]))
-    row["trust_anchors"] = tuple(AnchorReport(**each) for each in json.loads(row["trust_anchors"]))
+    with decoding("a run's record"):
+        row["fixed_time"] = bool(row["fixed_time"])
+        row["counts"] = Counts(**json.loads(row["counts"]))
+        row["trust_anchors"] = tuple(
+            AnchorReport(**each) for each in json.loads(row["trust_anchors"])
+        )
     return Run(**row)

@@ -59,7 +59,7 @@ directories = Table(
     "directories",
     metadata,
     _key("id"),
-    *_required(Integer, "repository_id", "version", "file_count"),
+    *_required(Integer, "repository_id", "version", "file_count", "byte_count"),
     *_required(Text, "uri"),
     Index("directories_by_uri", "repository_id", "uri", unique=True),
     sqlite_autoincrement=True,
@@ -117,7 +117,8 @@ points = Table(
     *_optional(Text, "notify"),
     *_required(Boolean, "inherits", "usable"),
     *_required(Integer, "not_after", "crl_expires", "directory_id", "version", "since", "until"),
-    *_required(Integer, "valid_files", "invalid_files", "ignored_files", "vrp_count"),
+    *_required(Integer, "valid_files", "invalid_files", "ignored_files"),
+    *_required(Integer, "vrp_count", "payload_count"),
     *_optional(Integer, "dormant_since"),
     Index("points_by_directory", "directory"),
 )

@@ -4,6 +4,7 @@ import sqlite3
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from operator import attrgetter
 
 from rpvalidator.model import uri
@@ -44,6 +45,7 @@ class Point:
     invalid_files: int = 0
     ignored_files: int = 0
     vrp_count: int = 0
+    payload_count: int = 0
     dormant_since: int | None = None  # once no run reaches it; only its memory is then kept
 
     # The rest is not in the `points` table.
@@ -53,6 +55,7 @@ class Point:
     subject: bytes | None = None  # set when the certificate is new to this run
     cost: float = 1.0  # the product of the numbers of siblings along its path
     depth: int = 0
+    branch: "Point | None" = None  # the highest CA on its path that is only one among many
     stored: bool = False
     reached: bool = False
     changed: bool = False
@@ -72,6 +75,7 @@ class Point:
 _NAMES = [each.name for each in fields(Point)]
 COLUMNS = _NAMES[: _NAMES.index("expires")]
 row_of = attrgetter(*COLUMNS)
+_ca_of = attrgetter("ta", "key_id", "directory", "notify")
 
 
 class Tree:
@@ -86,9 +90,20 @@ class Tree:
                 by_id[point.parent_id].children.append(point)
         self._last_id = max(by_id, default=0)
         self._by_identity = {point.identity: point for point in by_id.values()}
+        self._stored = list(by_id.values())
 
     def __iter__(self) -> Iterator[Point]:
         return iter(self._by_identity.values())
+
+    def predecessor(self, point: Point) -> Point:
+        """Whose memory a point starts from: its own, or if its path is new, the same CA's on an
+        old one, as when a CA above has rolled its key. Only that CA's manifests can be in it."""
+        return point if point.stored else self._by_ca.get(_ca_of(point), point)
+
+    @cached_property
+    def _by_ca(self) -> dict[object, Point]:
+        usable_last = sorted(self._stored, key=lambda each: (each.usable, each.id))
+        return {_ca_of(each): each for each in usable_last}
 
     def point(self, identity: bytes, parent: Point | None, ta: str) -> Point:
         """The point with this identity, made if it is new."""

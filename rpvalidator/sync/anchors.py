@@ -61,8 +61,13 @@ class AnchorSearch:
     ) -> tuple[Candidate | None, list[tuple[str, Breach]]]:
         """RFC 8630 3: the next URI is tried whenever one fails or has the wrong certificate."""
         failures: list[tuple[str, Breach]] = []
-        for uri in self.transports.anchor_uris(tal):
-            data = attempt(partial(self.transports.fetch_anchor, tal, uri, deadline))
+        uris, limits = self.transports.anchor_uris(tal), self.policy.limits
+        for uri in uris:
+            seconds = min(
+                2 * (limits.connect_seconds + limits.silence_seconds), deadline.seconds / len(uris)
+            )
+            with deadline.part(seconds) as own:
+                data = attempt(partial(self.transports.fetch_anchor, tal, uri, own))
             outcome = (
                 data
                 if isinstance(data, Breach)

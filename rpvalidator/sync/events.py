@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections import deque
-from collections.abc import Callable
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -16,7 +16,8 @@ from rpvalidator.model.limits import Limits
 T = TypeVar("T")
 
 _TICK = 0.1
-_MOST_FETCHES = 32
+_MOST_FETCHES = 96
+_MOST_FETCHES_OF_A_GROUP = 32
 _FETCHING_SHARE = 0.75  # of the run's limit, so that slow servers cannot keep a run unpublished
 
 
@@ -67,21 +68,33 @@ class Fetchers:
     def __init__(self, inbox: Inbox, limits: Limits) -> None:
         self._inbox = inbox
         self._limits = limits
-        self._waiting: deque[Callable[[], None]] = deque()
+        self._waiting = defaultdict[Hashable, deque[Callable[[], None]]](deque)
+        self._busy = Counter[Hashable]()
         self._running: dict[Deadline, threading.Thread] = {}
 
-    def submit(self, work: Callable[[Deadline], T], then: Callable[[T], None]) -> None:
+    def submit(
+        self, work: Callable[[Deadline], T], then: Callable[[T], None], group: Hashable = None
+    ) -> None:
+        """No one `group` gets every slot, so its servers cannot keep others waiting by hanging."""
         self._inbox.expected += 1
-        self._waiting.append(partial(self._start, work, then))
+        self._waiting[group].append(partial(self._start, work, then, group))
         self._start_waiting()
 
     def _start_waiting(self) -> None:
         while self._waiting and len(self._running) < _MOST_FETCHES:
-            self._waiting.popleft()()
+            group = min(self._waiting, key=self._busy.__getitem__)
+            if self._busy[group] >= _MOST_FETCHES_OF_A_GROUP:
+                return
+            self._waiting[group].popleft()()
+            if not self._waiting[group]:
+                del self._waiting[group]
 
-    def _start(self, work: Callable[[Deadline], T], then: Callable[[T], None]) -> None:
+    def _start(
+        self, work: Callable[[Deadline], T], then: Callable[[T], None], group: Hashable
+    ) -> None:
         left = self._limits.run_seconds * _FETCHING_SHARE - self._inbox.elapsed
-        deadline = Deadline(max(0, min(self._limits.repository_seconds, left)))
+        deadline = Deadline(self._limits.repository_seconds, left)
+        self._busy[group] += 1
 
         def fetch() -> T:
             with deadline:
@@ -89,6 +102,7 @@ class Fetchers:
 
         def finish(result: T) -> None:
             del self._running[deadline]
+            self._busy[group] -= 1
             self._start_waiting()
             then(result)
 

@@ -20,7 +20,7 @@ from rpvalidator.validation.diagnosis import Context
 from rpvalidator.validation.path import Authority
 from rpvalidator.validation.point import judge_point
 from rpvalidator.validation.products import Child, product_files
-from rpvalidator.validation.proofs import Proofs, as_breach, payload_count, prove_each
+from rpvalidator.validation.proofs import Proofs, as_breach, bulk, prove_each
 
 WORTH_KEEPING = 16
 """A point with fewer objects than this is proved again sooner than its proofs are stored."""
@@ -42,6 +42,7 @@ class Job(NamedTuple):
     path: tuple[bytes, ...]
     directory_id: int
     use_stored_proofs: bool
+    memory_of: int  # the point whose memory it starts from; usually itself
     proved: tuple[bytes, ...] = ()  # frozen proofs of stretches
     stretch: Stretch | None = None
 
@@ -69,6 +70,7 @@ class Outcome(NamedTuple):
     crl_expires: int = NEVER
     file_counts: tuple[int, int, int] = (0, 0, 0)  # valid, invalid and ignored
     vrp_count: int = 0
+    payload_count: int = 0  # of every kind
 
 
 def failed(point_id: int, finding: Finding) -> Outcome:
@@ -125,7 +127,7 @@ class Judge:
         proofs: Proofs = {}
         room = stretch.most_payloads
         for key, proof in prove_each(files, {}, _authority(job), self._cache):
-            room -= payload_count(proof)
+            room -= bulk(proof)
             if room < 0:
                 break
             proofs[key] = proof
@@ -150,7 +152,7 @@ class Judge:
         for proved in job.proved:
             known |= thaw(proved)
         judgement = judge_point(
-            context, cache.present(job.directory_id), cache.memory(point_id), known
+            context, cache.present(job.directory_id), cache.memory(job.memory_of), known
         )
 
         products = judgement.products
@@ -176,6 +178,7 @@ class Judge:
             judgement.crl_expires,
             (valid, invalid, len(statuses) - valid - invalid),
             len(products.vrps),
+            len(products.vrps) + len(products.router_keys) + len(products.providers),
         )
 
 

@@ -165,7 +165,12 @@ class _Sync:
             publisher.add_findings((finding, repository, None) for finding, repository in findings)
             run = publisher.settle_payloads(exceptions)
             if self._previous:
-                refuse_emptiness(self._previous, run, nothing_answered=sources.nothing_answered)
+                refuse_emptiness(
+                    self._previous,
+                    run,
+                    publisher.lettered_codes(),
+                    nothing_answered=sources.nothing_answered,
+                )
                 drops = judge_drop(self._previous, run, self._settings)
                 publisher.add_findings((finding, None, None) for finding in drops)
                 own_problems += drops

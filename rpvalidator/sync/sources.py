@@ -1,7 +1,7 @@
 """Which repository each publication point is read from, and fetching each at most once a run."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from rpvalidator.model.repository import Address, Health, Transport
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import HOUR
 from rpvalidator.store.cache import CacheWriter, Repository
-from rpvalidator.store.reading import CacheReader
+from rpvalidator.store.reading import CacheReader, Directory
 from rpvalidator.store.records import FetchReport
 from rpvalidator.store.tree import Point
 from rpvalidator.sync.events import Fetchers
@@ -25,10 +25,7 @@ RRDP_FRESH_FOR = HOUR
 _LONGEST_PAUSE = 4 * HOUR
 _HARM = (Action.RSYNC, Action.HELD, Action.NOTHING)
 
-Directory = tuple[int, int, int]
-"""Id, version and number of files."""
-
-_ABSENT: Directory = (0, 0, 0)
+_ABSENT = Directory(0, 0, 0, 0)
 
 
 class Sources:
@@ -64,22 +61,27 @@ class Sources:
         self._read.add((source, point.directory))
         return self._directories[source].get(point.directory, _ABSENT)
 
-    def fetch(self, address: Address, then: Callable[[], None]) -> None:
+    def fetch(self, address: Address, then: Callable[[], None], group: Hashable) -> None:
         repository = self._repositories.setdefault(address, Repository(address))
 
         def finish(_: None) -> None:
             self._fetched.add(address)
             then()
 
-        self._fetchers.submit(partial(self._fetch, repository), finish)
+        self._fetchers.submit(partial(self._fetch, repository), finish, group)
 
     def _fetch(self, repository: Repository, deadline: Deadline) -> None:
         before, started = repository.health, time.monotonic()
         if is_resting(before, self._clock):
             return
+        if not deadline.seconds:  # not the server's fault, so it does not go on its record
+            late = breach(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
+            repository.health = replace(before, error=late)
+            return
         fresh = self._is_fresh(repository)
         error = attempt(partial(self._transports.fetch, repository, deadline, held_is_fresh=fresh))
-        deadline.check_cancelled()
+        if deadline.cancelled:
+            return
         health = Health(self._clock, self._clock, round(time.monotonic() - started, 3))
         if error:
             since, failures = before.failing_since or self._clock, before.failures + 1

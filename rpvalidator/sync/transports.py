@@ -1,5 +1,6 @@
 """Choosing the means by which one URI or repository is fetched."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -40,6 +41,7 @@ class Transports:
         self._cache = cache
         self._limits = settings.policy.limits
         self._network = Network(self._limits, settings.ca_bundle, settings.allow_dubious_hosts)
+        self._mirror = settings.mirror and settings.mirror.resolve()  # a link may move in mid-run
         self._rsync = find_rsync()
         self._rsync_root = settings.data_dir / "rsync"
 
@@ -63,8 +65,8 @@ class Transports:
         elif transport is Transport.RSYNC:
             self._rsync_until(deadline).fetch_module(location, target)
         else:
-            assert self._settings.mirror
-            root = path_in(self._settings.mirror, location)
+            assert self._mirror
+            root = path_in(self._mirror, location)
             take_tree(location, root, target, self._limits, deadline, Skipped())
 
     def anchor_uris(self, tal: Tal) -> list[str]:
@@ -73,15 +75,17 @@ class Transports:
             return []
         https = [each for each in tal.uris if each.startswith("https:")]
         rsync = [each for each in tal.uris if each not in https]
-        if mirror := self._settings.mirror:
-            present = [each for each in rsync + https if _in_mirror(mirror, tal, each).exists()]
+        if mirror := self._mirror:
+            present = [
+                each for each in rsync + https if os.path.exists(_in_mirror(mirror, tal, each))
+            ]
             return present or (rsync + https)[:1]
         return https + rsync if rsync and self.allows(Transport.RSYNC) else https
 
     def fetch_anchor(self, tal: Tal, location: str, deadline: Deadline) -> bytes:
         most = self._limits.object_bytes
-        if self._settings.mirror:
-            return read_file(_in_mirror(self._settings.mirror, tal, location).resolve(), most)
+        if self._mirror:
+            return read_file(_in_mirror(self._mirror, tal, location).resolve(), most)
         if location.startswith("rsync:"):
             return self._rsync_until(deadline).fetch_file(location, tal.name)
         body = bytearray()
@@ -102,4 +106,4 @@ def _in_mirror(mirror: Path, tal: Tal, location: str) -> Path:
     """Where the URI says, or where rpki-client keeps its anchors."""
     usual = path_in(mirror, location)
     apart = mirror / "ta" / tal.name / uri.split_file(location)[1]
-    return apart if apart.is_file() else usual
+    return apart if os.path.isfile(apart) else usual

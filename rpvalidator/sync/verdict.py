@@ -71,12 +71,22 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
     return message
 
 
-def refuse_emptiness(previous: Run, run: Run, *, nothing_answered: bool) -> None:
-    """An anchor's own point can outlast all below it, and so look usable with no network."""
+def refuse_emptiness(previous: Run, run: Run, codes: set[str], *, nothing_answered: bool) -> None:
+    """An anchor's own point can outlast all below it, and so look usable whatever has gone wrong.
+
+    `codes` are those of the run's warnings A to G.
+    """
     had, has = (any(anchor.vrps for anchor in each.trust_anchors) for each in (previous, run))
-    if had and not has and nothing_answered:
+    if has or not had:
+        return
+    if nothing_answered:
         raise NotPublishedError(
             "no repository could be fetched and all that is held has expired; check the network"
+        )
+    if codes & _OF_THE_CLOCK and not run.fixed_time:
+        raise NotPublishedError(
+            "manifests have lapsed and no VRP is left; is the time really "
+            f"{format_time(run.validated_at)}?"
         )
 
 

@@ -9,26 +9,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
-from math import ceil
 
 from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import Address
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
-from rpvalidator.store.reading import CacheReader
+from rpvalidator.store.reading import CacheReader, Directory
 from rpvalidator.store.tree import Point, Tree
 from rpvalidator.sync.anchors import Anchor
 from rpvalidator.sync.budget import Budget
 from rpvalidator.sync.events import Inbox
-from rpvalidator.sync.jobs import Certified, Job, Outcome, Stretch, certify, failed
-from rpvalidator.sync.sources import Directory, Sources
+from rpvalidator.sync.jobs import Certified, Outcome, certify, failed
+from rpvalidator.sync.judging import Judging
+from rpvalidator.sync.sources import Sources
 from rpvalidator.sync.spool import Spool
 from rpvalidator.sync.workers import Workers
 from rpvalidator.validation.path import Subject
 from rpvalidator.validation.products import Child
 
-FILES_IN_A_STRETCH = 1000
+_ONE_AMONG_MANY = 16  # a path this costly has left the registries behind
 
 
 @dataclass(slots=True)
@@ -58,6 +58,9 @@ class Walk:
         self._now = now
         self._reuse = reuse
         self._ready: deque[Point] = deque()
+        self._judging = Judging(tree, means.workers, means.reader, limits, reuse=reuse)
+        self._to_judge: deque[tuple[Point, Directory]] = deque()
+        self._payloads = Counter[Point]()  # in each branch
         self._awaiting: dict[Address, list[Point]] = {}
         self._paths = Counter[tuple[str, bytes, int]]()
         self._repositories = defaultdict[str, Budget](lambda: Budget(limits.repositories))
@@ -76,11 +79,12 @@ class Walk:
         while True:
             while self._ready:
                 self._locate(self._ready.popleft())
+            self._dispatch()
             self._means.workers.flush()
             show(self.progress)
             if inbox.expected:
                 inbox.handle_next()
-            elif not self._release_deferred():
+            elif not (self._ready or self._to_judge or self._release_deferred()):
                 return
 
     def _release_deferred(self) -> bool:
@@ -103,6 +107,7 @@ class Walk:
         point.reached, point.parent = True, parent
         if parent:
             point.depth, point.cost = parent.depth + 1, parent.cost * len(parent.children)
+            point.branch = parent.branch or (point if point.cost >= _ONE_AMONG_MANY else None)
         self.progress.points += 1
         # Two certificates for each CA in a chain would double the walk at every step. Paths that
         # agree in all of this yield the same payloads, so none is hidden by ending some of them.
@@ -120,13 +125,13 @@ class Walk:
             if place in self._awaiting or budget.take(1, place):
                 self._await(point, place, True)
             else:
-                budget.defer(1, point.cost, partial(self._await, point, place), place)
+                budget.defer(1, _cost(point), partial(self._await, point, place), place)
             return
-        budget, size = self._objects[point.ta], max(place[2], 1)
+        budget, size = self._objects[point.ta], max(place.file_count, 1)
         if budget.take(size):
             self._settle(point, place, True)
         else:
-            budget.defer(size, point.cost * size, partial(self._settle, point, place))
+            budget.defer(size, _cost(point) * size, partial(self._settle, point, place))
 
     def _await(self, point: Point, address: Address, granted: bool) -> None:
         if address in self._awaiting:
@@ -136,7 +141,11 @@ class Walk:
         elif granted:
             self._awaiting[address] = [point]
             self.progress.repositories += 1
-            self._means.sources.fetch(address, partial(self._fetched, address))
+            self._means.sources.fetch(
+                address,
+                partial(self._fetched, address),
+                point.parent and (point.parent.branch or point.parent),
+            )
         else:
             self._refuse(point, Rule.LIMIT_REPOSITORIES, self._limits.repositories)
 
@@ -145,47 +154,29 @@ class Walk:
         self._ready += self._awaiting.pop(address)
 
     def _settle(self, point: Point, directory: Directory, granted: bool) -> None:
-        directory_id, version, size = directory
-        unchanged = point.directory_id == directory_id and point.version == version
+        unchanged = point.directory_id == directory.id and point.version == directory.version
         if not granted:
             self._refuse(point, Rule.LIMIT_OBJECTS, self._limits.objects)
         elif unchanged and point.since <= self._now < point.until:
-            self._descend(point)
+            if self._has_room(point):
+                self._descend(point)
         else:
-            point.directory_id, point.version = directory_id, version
-            self._judge(point, size)
+            point.directory_id, point.version = directory.id, directory.version
+            self._to_judge.append((point, directory))
 
-    def _judge(self, point: Point, size: int) -> None:
-        job = self._job(point)
-        unproved = size - point.valid_files - point.invalid_files if job.use_stored_proofs else size
-        if unproved < 2 * FILES_IN_A_STRETCH or unproved < size / 2:
-            self._means.workers.submit(job, size, partial(self._record, point))
-            return
+    def _dispatch(self) -> None:
+        """Only as fast as the workers go, so that a limit met now still holds back what waits."""
+        while self._to_judge and self._means.workers.want_more:
+            point, directory = self._to_judge.popleft()
+            if self._has_room(point):
+                self._judging.submit(point, directory, partial(self._record, point))
 
-        count = ceil(size / FILES_IN_A_STRETCH)
-        proved: list[bytes] = []
-
-        def collect(proofs: bytes) -> None:
-            proved.append(proofs)
-            if len(proved) == count:
-                whole = job._replace(proved=tuple(proved))
-                self._means.workers.submit(whole, size, partial(self._record, point))
-
-        for start in range(0, size, FILES_IN_A_STRETCH):
-            stretch = Stretch(start, FILES_IN_A_STRETCH, self._limits.point_payloads // count)
-            self._means.workers.submit(job._replace(stretch=stretch), FILES_IN_A_STRETCH, collect)
-
-    def _job(self, point: Point) -> Job:
-        lineage: list[bytes] = []
-        for each in point.lineage():
-            lineage.append(each.subject or self._means.reader.subject(each.id))
-            if not each.inherits:
-                break
-        path = tuple([each.key_id for each in point.lineage()][::-1])
-        has_proofs = self._reuse and point.stored
-        return Job(
-            point.id, point.identity, point.ta, tuple(lineage), path, point.directory_id, has_proofs
-        )
+    def _has_room(self, point: Point) -> bool:
+        """Payloads cannot be counted beforehand, so a holder's CAs stop once they have too many."""
+        if point.branch and self._payloads[point.branch] >= self._limits.point_payloads:
+            self._refuse(point, Rule.LIMIT_POINT_PAYLOADS, self._limits.point_payloads)
+            return False
+        return True
 
     def _refuse(self, point: Point, rule: Rule, limit: int) -> None:
         uri = point.parent.directory + point.name if point.parent else point.name
@@ -197,6 +188,7 @@ class Walk:
     def _record(self, point: Point, outcome: Outcome) -> None:
         point.usable, point.since, point.until = outcome.usable, outcome.since, outcome.until
         point.crl_expires, point.vrp_count = outcome.crl_expires, outcome.vrp_count
+        point.payload_count = outcome.payload_count
         point.valid_files, point.invalid_files, point.ignored_files = outcome.file_counts
         point.changed = True
         point.children = [self._adopt(child, point, point.ta) for child in outcome.children]
@@ -205,5 +197,12 @@ class Walk:
 
     def _descend(self, point: Point) -> None:
         self.progress.points_done += 1
+        if point.branch:
+            self._payloads[point.branch] += point.payload_count
         for child in point.children:
             self._enter(child, point)
+
+
+def _cost(point: Point) -> float:
+    """When a limit is near, whoever served in the last run comes before any newcomer."""
+    return point.cost if point.stored and point.usable else point.cost * 1e30

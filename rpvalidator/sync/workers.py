@@ -21,6 +21,7 @@ FILES_WITHOUT_WORKERS = 1500
 """This many are judged in less time than a worker takes to start."""
 
 _FILES_IN_A_BATCH = 600
+_BATCHES_AHEAD = 6  # for each worker
 
 Batch = list[tuple[Job, Callable[[Any], None]]]
 
@@ -38,9 +39,14 @@ class Workers:
         self._batch: Batch = []
         self._files_in_batch = 0
         self._files_in_all = 0
+        self._batches_out = 0
         self._queue: SimpleQueue[Batch | None] = SimpleQueue()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._threads: list[threading.Thread] = []
+
+    @property
+    def want_more(self) -> bool:
+        return self._batches_out < _BATCHES_AHEAD * self._count
 
     def submit(self, job: Job, files: int, then: Callable[[Any], None]) -> None:
         self._batch.append((job, then))
@@ -55,6 +61,7 @@ class Workers:
         self._files_in_all += self._files_in_batch
         self._files_in_batch = 0
         self._inbox.expected += 1
+        self._batches_out += 1
         if self._files_in_all <= FILES_WITHOUT_WORKERS:
             self._deliver(self._own_judge.run, batch)
             return
@@ -64,6 +71,7 @@ class Workers:
 
     def _deliver(self, run: Callable[[list[Job]], list[Any]], batch: Batch) -> None:
         def hand_back(results: list[Any]) -> None:
+            self._batches_out -= 1
             for (_, then), result in zip(batch, results, strict=True):
                 then(result)
 

@@ -6,7 +6,7 @@ what lets a stored result stand in for it.
 
 from dataclasses import dataclass
 
-from rpvalidator.model.findings import Action, Finding, Rejection, Status, breach
+from rpvalidator.model.findings import Action, Finding, Status, breach
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER
@@ -185,7 +185,7 @@ def _not_of_neighbours(context: Context, unlisted: set[str], present: Listing) -
         data = context.read(present[name])
         try:
             other = decode_manifest(data, context.policy.limits.manifest_entries)
-        except Rejection:
+        except Exception:  # whatever is wrong with a file that is not used, it costs nothing
             continue
         if other.signed.certificate.signature.authority_key_id != context.authority.subject.key_id:
             unlisted = unlisted - other.hashes.keys() - {name}

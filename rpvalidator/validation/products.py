@@ -16,7 +16,7 @@ from rpvalidator.validation.proofs import (
     Proofs,
     Providers,
     Router,
-    payload_count,
+    bulk,
     prove_each,
 )
 
@@ -55,6 +55,7 @@ class Harvest:
         self._context = context
         self._crl_uri = context.uri(crl_name)
         self._revoked = crl.revoked
+        self._certified: dict[tuple[bytes, str], int] = {}  # how often each CA is
         self._room = context.policy.limits.point_payloads
 
     def gather(self, files: Listing, known: Proofs, *, listed: bool) -> None:
@@ -93,7 +94,7 @@ class Harvest:
         self.products.findings.append(Finding(what, directory + name, action.value, directory))
 
     def _make_room(self, proof: Proof) -> None:
-        limits, count = self._context.policy.limits, payload_count(proof)
+        limits, count = self._context.policy.limits, bulk(proof)
         if isinstance(proof.statement, Router) and count > limits.router_asns:
             raise Rejection(Rule.LIMIT_ROUTER_ASNS, count, f"at most {limits.router_asns}")
         if count > self._room:
@@ -120,7 +121,7 @@ class Harvest:
                 products.vrps += [(*entry, asn, *source) for entry in prefixes]
             case Subject() as subject:
                 self._check_descent(subject)
-                products.children.append(Child(name, file.sha256, proof.not_after, subject))
+                self._follow(Child(name, file.sha256, proof.not_after, subject))
             case Router(ranges, key_id, key_info):
                 asns = (asn for first, last in ranges for asn in range(first, last + 1))
                 products.router_keys += [(asn, key_id, key_info, *source) for asn in asns]
@@ -138,3 +139,15 @@ class Harvest:
             raise Rejection(Rule.PATH_LOOP, subject.key_id)
         if len(path) > deepest:
             raise Rejection(Rule.LIMIT_DEPTH, len(path), f"at most {deepest} CAs below the anchor")
+
+    def _follow(self, child: Child) -> None:
+        """Of one CA's certificates, only the first few by name lead to its point."""
+        most, directory = self._context.policy.limits.paths, child.subject.directory
+        who = child.subject.key_id, directory
+        times = self._certified[who] = self._certified.get(who, 0) + 1
+        if times <= most:
+            self.products.children.append(child)
+        elif times == most + 1:
+            what = breach(Rule.LIMIT_PATHS, expected=f"at most {most} from one issuer")
+            ours = self._context.authority.subject.directory
+            self.products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, ours))

@@ -126,13 +126,23 @@ def prove_each(
         yield key, known.get(key) or prove(name, next(contents), issuer)
 
 
-def payload_count(proof: Proof | Breach) -> int:
+def _payload_count(proof: Proof | Breach) -> int:
     match None if isinstance(proof, Breach) else proof.statement:
         case Origins(_, entries) | Providers(_, entries):
             return len(entries)
         case Router(asns):
             return sum(last - first + 1 for first, last in asns)
     return 0
+
+
+def bulk(proof: Proof | Breach) -> int:
+    """How many list entries it takes to keep a proof, whether or not they become payloads."""
+    if isinstance(proof, Breach):
+        return 0
+    ipv4, ipv6, asns = proof.resources
+    names = len(proof.statement.manifests) if isinstance(proof.statement, Subject) else 0
+    ranges = len(ipv4 or ()) + len(ipv6 or ()) + len(asns or ())
+    return max(_payload_count(proof), ranges, len(proof.crl_uris), names)
 
 
 def as_breach(error: Exception) -> Breach:

@@ -104,6 +104,12 @@ FAULTS = [
         {},
         id="unclosed",
     ),
+    case(
+        "rrdp.malformed",
+        lambda f: f.snapshot("".join(f'<publish xmlns:p{n}="a" uri="a"/>' for n in range(99))),
+        {},
+        id="prefixes",
+    ),
     case("rrdp.mismatch", lambda f: f.snapshot(f.document("snapshot", "", serial=7)), {}),
     case("rrdp.duplicate-uri", lambda f: f.snapshot(TWICE), {}),
     case(
@@ -280,3 +286,8 @@ def test_a_connection_that_is_never_accepted(lab, server):
             "fetch.timeout",
             "manifest.none",
         }
+
+
+def test_one_uri_twice_in_the_first_snapshot(lab, server):
+    Faulty(lab, server).snapshot(TWICE)
+    assert "rrdp.duplicate-uri" in lab.sync(data_dir=lab.root / "fresh").codes

@@ -176,3 +176,18 @@ def test_an_rpki_client_cache_is_a_mirror(lab):
     (lab.mirror / "ta/test").mkdir(parents=True)
     shutil.move(lab.mirror / lab.anchor.certificate_uri[8:], lab.mirror / "ta/test")
     assert (lab.sync().asns, lab.sync().codes) == ({1}, set())
+
+
+def test_a_copy_cannot_grow_past_the_limit_a_transfer_at_a_time(lab, daemon, isp):
+    other = lab.new_repository("other")
+    lab.ca("large", repository=other)
+    for number in range(3):
+        other.files[f"{other.module}{number}.bin"] = bytes(60_000)
+        assert lab.validate(limits={"download_bytes": 100_000}).asns == {1}
+        assert len(list(lab.data_dir.rglob("*.bin"))) <= 1
+
+
+def test_a_host_name_too_long_for_a_file_name_costs_only_its_ca(lab):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.ca("long", directory=f"rsync://{'a' * 253}:873/module/").changed = False
+    assert lab.validate().asns == {1}

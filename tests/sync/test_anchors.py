@@ -115,3 +115,25 @@ def test_with_no_network_sync_says_so_and_points_to_the_demo(cli):
     assert (output.code, output.err.count("\n")) == (1, 1)
     assert "the network seems to be down" in output.err
     assert "rpvalidator demo" in output.err
+
+
+def test_a_fast_clock_publishes_no_empty_set_under_a_long_lived_anchor(lab):
+    lab.ca("isp").roa(1, "10.0.0.0/8")
+    lab.anchor.publish_changes()
+    lab.practice.manifest_life = 90 * DAY
+    lab.anchor.publish()
+    lab.validate()
+    lab.clock += 3 * DAY
+    with pytest.raises(NotPublishedError, match="is the time really"):
+        lab.sync()
+
+
+def test_a_uri_that_hangs_leaves_time_for_the_next(lab, server):
+    (lab.tals / "test.tal").write_text(
+        lab.anchor.tal(f"{server.url}slow.cer", f"{server.url}test.cer")
+    )
+    server.answers["/slow.cer"] = lambda to: server.closing.wait()
+    assert (
+        lab.validate(limits={"repository_seconds": 4}).finding("fetch.timeout").action
+        == "used another URI"
+    )

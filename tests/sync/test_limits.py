@@ -2,6 +2,8 @@
 
 import resource
 import subprocess
+import threading
+import time
 
 import psutil
 import pytest
@@ -9,7 +11,8 @@ import pytest
 from rpvalidator import NotPublishedError
 from rpvalidator.lab import contents, der
 from rpvalidator.model.times import DAY
-from rpvalidator.sync import workers
+from rpvalidator.store.cache import Update
+from rpvalidator.sync import events, workers
 from tests.support.catalogue import provokes
 from tests.support.lab import PROGRAM, read_result
 
@@ -153,3 +156,71 @@ def test_the_default_limits_hold_under_a_cap_on_memory_and_time(lab, server, gre
     assert [each.letter for each in seen.findings if each.letter and "/long/" in each.uri] == [
         "B"
     ]  # too large a file
+
+
+def test_a_holder_cannot_multiply_its_payloads_through_many_cas(lab, greedy):
+    for number in range(20):
+        lab.ca(f"member{number}").roa(3, "12.0.0.0/8")
+    source = greedy.ca("source")
+    source.roa(2, *(f"11.{n // 256}.{n % 256}.0/24" for n in range(9000)))
+    for number in range(60):
+        greedy.ca(f"via{number}").certify(source)
+    seen = lab.validate(limits={"point_payloads": 10_000}, jobs=1)
+    assert (seen.asns, seen.codes) == ({1, 2, 3}, {"limit.point-payloads"})
+    assert seen.summary.run.trust_anchors[0].vrps < 20 * 9000
+
+
+def test_resources_count_against_a_points_limit_even_when_rejected(lab, greedy):
+    greedy.ca("large", *(str(2 * number + 2) for number in range(200)))
+    assert lab.validate(limits={"point_payloads": 100}).codes == {"limit.point-payloads"}
+
+
+def test_which_of_too_many_certificates_for_one_key_count_does_not_depend_on_reuse(lab, greedy):
+    child = greedy.ca("child", not_after=lab.now + DAY)
+    child.roa(2, "11.0.0.0/8")
+    for number in range(9):
+        greedy.certify(child, file=f"{number}.cer", not_after=lab.now + DAY + number)
+    lab.validate()
+    greedy.certify(child, file="3.cer", not_after=lab.now + DAY + 99)
+    assert lab.validate().full_vrps == lab.sync(revalidate=True).full_vrps
+
+
+def test_who_served_last_time_comes_before_newcomers_at_a_limit(lab, greedy):
+    registry = lab.ca("national")
+    for number in range(30):
+        registry.ca(f"member{number}")
+    registry.ca("honest", repository=lab.new_repository("own")).roa(3, "12.0.0.0/8")
+    lab.validate(limits={"repositories": 20})
+    for number in range(20):
+        greedy.ca(f"c{number}", repository=lab.new_repository(f"r{number}"))
+    seen = lab.validate(limits={"repositories": 20})
+    assert (seen.asns, seen.codes) == ({1, 3}, {"limit.repositories"})
+
+
+def test_one_cas_hanging_servers_do_not_take_every_slot(lab, server, greedy, monkeypatch):
+    monkeypatch.setattr(events, "_MOST_FETCHES", 4)
+    monkeypatch.setattr(events, "_MOST_FETCHES_OF_A_GROUP", 2)
+    asked = threading.Event()
+    for number in range(6):
+        greedy.ca(f"c{number}", repository=lab.new_repository(f"r{number}"))
+        server.answers[f"/r{number}/notification.xml"] = lambda to: (
+            asked.wait(20) and to.send_file()
+        )
+    lab.ca("late").ca("later").ca("last", repository=lab.new_repository("own"))
+    server.answers["/own/notification.xml"] = lambda to: (asked.set(), to.send_file())
+    assert lab.validate().codes == set()
+
+
+def test_storing_a_snapshot_is_under_the_wall_clock_limit_too(lab, server, greedy, monkeypatch):
+    slow = lab.new_repository("slow")
+    lab.ca("slow", repository=slow)
+    slow.files.update({f"{slow.module}{number}.bin": bytes(300_000) for number in range(9)})
+    publish = Update.publish
+
+    def publish_slowly(self, uri, content):
+        time.sleep(0.5 * uri.endswith(".bin"))
+        publish(self, uri, content)
+
+    monkeypatch.setattr(Update, "publish", publish_slowly)
+    seen = lab.validate(limits={"repository_seconds": 2})
+    assert (seen.asns, seen.codes) == ({1}, {"fetch.timeout", "manifest.none"})

@@ -138,6 +138,8 @@ DAMAGE = {
     "truncated": lambda path: os.truncate(path, 50_000),
     "table": lambda path: execute(path, "DROP TABLE point_vrps"),
     "object": lambda path: execute(path, "UPDATE files SET content = zeroblob(9)"),
+    "health": lambda path: execute(path, "UPDATE repositories SET health = '{\"x'"),
+    "counts": lambda path: execute(path, "UPDATE runs SET counts = '[1]'"),
     "memory": lambda path: execute(path, "UPDATE point_memories SET memory = '[['"),
     "code": lambda path: execute(
         path,

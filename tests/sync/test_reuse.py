@@ -12,7 +12,7 @@ from rpvalidator import NotPublishedError
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import INHERIT
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.sync import jobs, walk, workers
+from rpvalidator.sync import jobs, judging, workers
 from rpvalidator.validation import proofs
 from tests.support.lab import Lab
 
@@ -163,7 +163,7 @@ class Histories(RuleBasedStateMachine):
 
 def test_histories(monkeypatch):
     monkeypatch.setattr(jobs, "WORTH_KEEPING", 1)  # so that small points keep their proofs too
-    monkeypatch.setattr(walk, "FILES_IN_A_STRETCH", 3)
+    monkeypatch.setattr(judging, "FILES_IN_A_STRETCH", 3)
     Histories.TestCase.settings = settings(
         max_examples=20, stateful_step_count=20, phases=[Phase.generate]
     )
@@ -219,7 +219,7 @@ def test_worker_processes_give_the_same_result(lab, monkeypatch):
     lab.anchor.revoke("member7.cer")
     alone = lab.validate()
     monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
-    monkeypatch.setattr(walk, "FILES_IN_A_STRETCH", 4)
+    monkeypatch.setattr(judging, "FILES_IN_A_STRETCH", 4)
     shared = lab.sync(revalidate=True, jobs=2)
     assert (shared.full_vrps, shared.findings, shared.statuses) == (
         alone.full_vrps,

@@ -251,3 +251,14 @@ def test_a_newer_crl_that_revokes_the_manifest_is_heard(lab):
     point.ca.publish()
     point.put("isp.mft", manifest)
     assert lab.validate().letters == "F"
+
+
+def test_the_last_good_copy_outlives_a_key_rollover_above(lab):
+    old = lab.ca("old")
+    isp = old.ca("isp")
+    isp.roa(1, "10.0.0.0/8")
+    lab.validate()
+    isp.publish(revoke_own_manifest=True)
+    lab.ca("new").certify(isp)
+    lab.anchor.withdraw("old.cer")
+    assert (lab.validate().asns, lab.sync(revalidate=True).asns) == ({1}, {1})
