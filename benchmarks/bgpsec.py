@@ -67,7 +67,7 @@ def openssl_rate() -> float:
 def library_rate(messages: list[bytes], keys: bgpsec.KeySet) -> float:
     """The same, from the octets of each message to its verdict."""
     session, started = bgpsec.Session(LOCAL_AS), time.process_time()
-    states = {bgpsec.verify(message, session, keys).state for message in messages}
+    states = {verdict.state for verdict in bgpsec.verify_many(messages, session, keys)}
     seconds = time.process_time() - started
     if states != {"valid"}:
         raise SystemExit(f"the library found routes that are {states}")
@@ -77,7 +77,7 @@ def library_rate(messages: list[bytes], keys: bgpsec.KeySet) -> float:
 def compare(what: str, rate: float, ratio: float) -> None:
     verdict = "met" if ratio >= TARGET else "MISSED"
     print(
-        f"{what}: {rate:,.0f} signatures a second, {ratio:.0%} of openssl's "
+        f"{what}: {rate:,.0f} signatures a second, {ratio:.1%} of openssl's "
         f"(target: at least {TARGET:.0%}, {verdict})",
         flush=True,
     )

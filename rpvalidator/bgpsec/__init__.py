@@ -11,7 +11,7 @@ from rpvalidator.bgpsec.messages import MalformedError, TooLargeError, split_mes
 from rpvalidator.bgpsec.session import Session
 from rpvalidator.bgpsec.signing import Signer, forward, originate
 from rpvalidator.bgpsec.update import Update, decode_update, encode_update
-from rpvalidator.bgpsec.validation import Verdict, verify
+from rpvalidator.bgpsec.validation import Verdict, verify, verify_many
 
 __all__ = [
     "AsPath",
@@ -33,4 +33,5 @@ __all__ = [
     "read_router_certificates",
     "split_messages",
     "verify",
+    "verify_many",
 ]

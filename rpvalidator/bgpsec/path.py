@@ -1,6 +1,6 @@
 """The BGPsec_PATH attribute (RFC 8205 3), and the octets that its signatures cover."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from struct import Struct
 from typing import Literal, NamedTuple
 
@@ -112,7 +112,7 @@ def _decode_signatures(value: bytes, start: int, block_end: int) -> tuple[Signat
 
 def signed_octets(
     target_as: int, segments: Sequence[Segment], older: Sequence[Signature], route: bytes
-) -> Iterator[bytes]:
+) -> list[memoryview]:
     """What each segment's AS signs with suite 1, newest first (RFC 8205 figures 8 and 9).
 
     `older` are the signatures of every segment but the newest; `route` is AFI, SAFI and NLRI.
@@ -124,9 +124,9 @@ def signed_octets(
     octets = b"".join(
         (target_as.to_bytes(4), *pairs, segments[-1].encode(), bytes([ECDSA_P256]), route)
     )
-    yield octets
+    sequences = [memoryview(octets)]
     for pair in pairs:
         # A segment ends in its AS number, which is the Target AS Number of the one before. So
         # each older sequence is a tail of the newer.
-        octets = octets[len(pair) :]
-        yield octets
+        sequences.append(sequences[-1][len(pair) :])
+    return sequences

@@ -134,7 +134,7 @@ def _signed(
     hops: Hops, segment: Segment, target_as: int, route: bytes, key: ec.EllipticCurvePrivateKey
 ) -> Hops:
     segments = [segment, *(older for older, _ in hops)]
-    octets = next(signed_octets(target_as, segments, [signature for _, signature in hops], route))
+    octets = signed_octets(target_as, segments, [signature for _, signature in hops], route)[0]
     ski = key_identifier(key.public_key())
     return [(segment, Signature(ski, key.sign(octets, ECDSA_WITH_SHA256))), *hops]
 

@@ -10,6 +10,7 @@ from rpvalidator.bgpsec import (
     encode_update,
     read_router_certificates,
     verify,
+    verify_many,
 )
 from rpvalidator.model.errors import InputError
 from tests.support import updates as wire
@@ -138,6 +139,13 @@ def test_checking_stops_at_the_first_bad_signature():
     verdict = judged(message, KeySet([router_key(3), impostor]))
     assert verdicts(verdict) == ["valid", "bad-signature", "not-checked"]
     assert (verdict.state, "AS2" in verdict.reason) == ("not-valid", True)
+
+
+def test_many_messages_get_the_verdicts_that_each_gets_alone():
+    messages = [signed([1, 2], 9), b"junk", signed([10, 2], 9), signed([1], 9, suites=(2,))] * 60
+    found = list(verify_many(iter(messages), Session(9), KEYS))
+    assert [each.state for each in found] == ["valid", "malformed", "not-valid", "unsigned"] * 60
+    assert found[-4:] == list(map(judged, messages[:4]))
 
 
 def test_key_of_another_as_does_not_serve():

@@ -1,4 +1,4 @@
-"""Applying one function to a stream on every core, keeping the order and little in memory."""
+"""Working through a stream in batches on every core, keeping the order and little in memory."""
 
 import multiprocessing
 import os
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 BATCH = 200
 
-_function: Callable[[Any], Any]  # set in each worker, so that it is never pickled
+_function: Callable[[list[Any]], list[Any]]  # set in each worker, so that it is never pickled
 
 
 def usable_cores() -> int:
@@ -27,15 +27,15 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], jobs: int
+def map_batches(
+    function: Callable[[list[Item]], list[Result]], items: Iterable[Item], jobs: int
 ) -> Iterator[Result]:
     """No more workers start than there are batches, and none for a single batch."""
     remaining = iter(items)
     batches = iter(lambda: list(islice(remaining, BATCH)), [])
     first = list(islice(batches, jobs))
     if len(first) <= 1:
-        yield from map(function, chain(*first, remaining))
+        yield from chain.from_iterable(map(function, chain(first, batches)))
         return
 
     pool = ProcessPoolExecutor(
@@ -55,7 +55,7 @@ def parallel_map(
         pool.shutdown(cancel_futures=True)
 
 
-def _prepare_worker(function: Callable[[Any], Any]) -> None:
+def _prepare_worker(function: Callable[[list[Any]], list[Any]]) -> None:
     global _function
     _function = function
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends the pool
@@ -73,4 +73,4 @@ def _end_with_parent() -> None:
 
 
 def _apply(batch: list[Any]) -> list[Any]:
-    return list(map(_function, batch))
+    return _function(batch)

@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import click
 
-from rpvalidator.bgpsec import KeySet, Session, read_router_certificates, verify
+from rpvalidator.bgpsec import KeySet, Session, Verdict, read_router_certificates, verify_many
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.inputs import (
     Numbered,
@@ -20,7 +20,7 @@ from rpvalidator.cli.bgpsec.inputs import (
     read_messages,
     speaker_options,
 )
-from rpvalidator.cli.bgpsec.parallel import parallel_map, usable_cores
+from rpvalidator.cli.bgpsec.parallel import map_batches, usable_cores
 from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
 from rpvalidator.export.verdicts import OriginChecker
@@ -78,21 +78,23 @@ def command(
                 raise NoResultError(f"{error}, or give keys with --router-cert") from None
             published = None
         keys = KeySet(payloads.router_keys(published) if published and not trusted else trusted)
-        judged = parallel_map(
-            partial(_routes_of, session, keys), read_messages(file), jobs or usable_cores()
+        judged = map_batches(
+            partial(_judge, session, keys), read_messages(file), jobs or usable_cores()
         )
         tally, origins = _Tally(), OriginChecker(published) if published else None
-        routes = (_with_origin_state(each, origins) for each in chain.from_iterable(judged))
+        routes = (_with_origin_state(each, origins) for each in judged)
         _print_routes(map(tally.count, routes), style)
     tally.report()
 
 
-def _routes_of(session: Session, keys: KeySet, numbered: Numbered) -> list[Route]:
+def _judge(session: Session, keys: KeySet, batch: list[Numbered]) -> list[Route]:
+    updates = {number: message for number, message in batch if may_be_update(message)}
+    verdicts = zip(updates, verify_many(updates.values(), session, keys), strict=True)
+    return [route for number, verdict in verdicts for route in _routes_of(number, verdict, session)]
+
+
+def _routes_of(number: int, verdict: Verdict, session: Session) -> list[Route]:
     """A record for each prefix announced, or one for an UPDATE that has none."""
-    number, message = numbered
-    if not may_be_update(message):
-        return []
-    verdict = verify(message, session, keys)
     usable = verdict.update if verdict.state != "malformed" and verdict.prefixes else None
     as_path = usable.as_path if usable else None
     hops = [hop._asdict() | {"ski": hop.ski.hex().upper()} for hop in verdict.hops]
