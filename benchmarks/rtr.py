@@ -127,8 +127,10 @@ def all_at_once(port: int, pid: int, size: int) -> None:
     )
 
 
-def small_change(port: int, data_dir: Path, asn: int) -> float:
+def small_change(port: int, pid: int, data_dir: Path, asn: int) -> float:
     """From the commit of a run with ten more VRPs until a router has them."""
+    while psutil.Process(pid).cpu_percent(0.5) > 10:  # real runs are minutes apart
+        pass
     with connect(port) as router:
         query = since(ask(router, _RESET_QUERY))
         added = [(asn, f"240.0.{number}.0/24", 24) for number in range(10)]
@@ -176,7 +178,7 @@ def run_ours(data_dir: Path) -> tuple[float, bytearray]:
     with running("Ours", command, port) as pid:
         seconds, table = one_at_a_time("Ours", port, pid)
         all_at_once(port, pid, len(table))
-        delays = [small_change(port, data_dir, asn) for asn in range(64496, 64501)]
+        delays = [small_change(port, pid, data_dir, asn) for asn in range(64496, 64501)]
         report("A small change, from published to received", median(delays), 2, " s")
         during_downloads(port, http_port)
         report("Memory, at its peak in all of this", peak_megabytes(pid), 300, " MB")

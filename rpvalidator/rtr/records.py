@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator
 from struct import pack
 
 from rpvalidator.model.payloads import Aspa, RouterKey
+from rpvalidator.model.resources import IPV4_WIDTH, Prefix
 from rpvalidator.rtr.pdu import HEADER, LONGEST_PDU, Type, encode, is_defined
 
 ADDRESS_SIZES = {Type.IPV4_PREFIX: 4, Type.IPV6_PREFIX: 16}
@@ -22,6 +23,12 @@ WITHDRAW, ANNOUNCE = 0, 1
 
 def prefix_record_size(kind: Type) -> int:
     return 1 + ADDRESS_SIZES[kind] + 2 + 4
+
+
+def of_vrp(prefix: Prefix, max_length: int, asn: int) -> bytes:
+    kind = Type.IPV4_PREFIX if prefix.width == IPV4_WIDTH else Type.IPV6_PREFIX
+    address = prefix.address.to_bytes(ADDRESS_SIZES[kind])
+    return bytes([kind]) + address + pack("!BBI", max_length, prefix.length, asn)
 
 
 def of_router_key(key: RouterKey) -> bytes:

@@ -1,6 +1,7 @@
 """A whole set of payloads. A million VRPs are a few byte strings, not a million objects."""
 
 from array import array
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
@@ -49,6 +50,25 @@ class Prefixes:
             parts.append(part)
             expiries += ends
         return Prefixes(self.kind, b"".join(parts), expiries)
+
+    def amended(self, changes: Mapping[bytes, int | None]) -> "Prefixes":
+        """Each record of this family gets the expiry given, or with None is taken out."""
+        size, count = records.prefix_record_size(self.kind), len(self.expiries)
+
+        def record_at(index: int) -> bytes:
+            return self.records[index * size : (index + 1) * size]
+
+        parts, expiries, done = [], array("q"), 0
+        for record in sorted(each for each in changes if each[0] == self.kind):
+            place = bisect_left(range(count), record, done, key=record_at)
+            parts.append(self.records[done * size : place * size])
+            expiries += self.expiries[done:place]
+            done = place + (record_at(place) == record)
+            if (expiry := changes[record]) is not None:
+                parts.append(record)
+                expiries.append(expiry)
+        parts.append(self.records[done * size :])
+        return Prefixes(self.kind, b"".join(parts), expiries + self.expiries[done:])
 
     def changes_since(self, earlier: "Prefixes") -> Iterator[tuple[int, bytes]]:
         """A merge of the two, which takes ever longer strides over what is equal."""

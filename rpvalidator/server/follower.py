@@ -6,28 +6,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rpvalidator.model.errors import Error, NoResultError
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
 from rpvalidator.rtr.edition import Edition
-from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.table import Prefixes, Table
+from rpvalidator.rtr.table import Table
 from rpvalidator.server.log import log
-from rpvalidator.store import bulk, payloads
-from rpvalidator.store.published import Published, open_published
+from rpvalidator.server.tables import amend_table, read_table
+from rpvalidator.store.published import open_published
 from rpvalidator.store.records import Counts, Run
 
 _POLL_INTERVAL = 0.2
 _RETRY_INTERVAL = 2
 _REST_FACTOR = 5
-
-
-def read_table(published: Published) -> Table:
-    return Table.of(
-        Prefixes.of(Type.IPV4_PREFIX, bulk.packed_vrps(published, IPV4_WIDTH)),
-        Prefixes.of(Type.IPV6_PREFIX, bulk.packed_vrps(published, IPV6_WIDTH)),
-        payloads.router_keys(published),
-        payloads.aspas(published),
-    )
 
 
 class Follower:
@@ -39,6 +28,7 @@ class Follower:
         self._data_dir = data_dir
         self._run: Run | None = None
         self._stands_until = NEVER
+        self._is_amended = False  # if so, its expiries are still the last run's
         self._retry_at = self._rest_until = 0.0
 
     async def follow(self, offer: Callable[[Edition], None]) -> None:
@@ -50,7 +40,10 @@ class Follower:
                 offer(self.edition)
 
     def look(self, clock: float) -> None:
-        """Take up a new run, or withdraw what has expired."""
+        """Take up a new run, or withdraw what has expired.
+
+        A small change is applied by itself, for speed; the next look then reads everything.
+        """
         now, started = int(clock), time.thread_time()
         # Left without syncs, something expires every second; that must not fill a core.
         expired = now > self._stands_until and time.monotonic() >= self._rest_until
@@ -65,11 +58,15 @@ class Follower:
         """Reading again keeps the providers of a customer's other ASPAs when one expires."""
         if time.monotonic() < self._retry_at:
             return None
-        table = None
+        table = amended = None
         try:
             with open_published(self._data_dir, now) as published:
-                if again or published.run != self._run:
+                if again or self._is_amended:
                     table = read_table(published)
+                elif published.run != self._run:
+                    if self.edition and self._run:
+                        amended = amend_table(self.edition.table, self._run, published)
+                    table = amended or read_table(published)
         except Exception as error:  # nothing that is wrong with the file may end the serving
             problem = str(error) if isinstance(error, Error) else f"cannot read a run: {error!r}"
             if self.edition or not isinstance(error, NoResultError):
@@ -78,7 +75,7 @@ class Follower:
                     log.error("%s", problem)
             self.problem = problem
             return None
-        self._run, self.problem = published.run, None
+        self._run, self.problem, self._is_amended = published.run, None, amended is not None
         return table
 
     def _adopt(self, table: Table) -> None:

@@ -88,6 +88,17 @@ def test_few_changes_are_found_among_many_vrps(lost, gained):
     assert held.vrps == vrps(lost)
 
 
+@settings(max_examples=40)
+@given(STATES, STATES)
+def test_a_table_amended_by_its_changes_is_the_later_table(before, after):
+    earlier, later = table(*before), table(*after)
+    changes = {record: 100 if flag else None for flag, record in later.changes_since(earlier)}
+    assert (earlier.ipv4.amended(changes), earlier.ipv6.amended(changes)) == (
+        later.ipv4,
+        later.ipv6,
+    )
+
+
 def test_an_answer_is_these_bytes():
     session = Session(Terms(0x1233))
     session.receive(bytes.fromhex("01020000 00000008"))

@@ -74,6 +74,46 @@ def test_a_rebuilt_database_is_followed_though_its_run_has_the_same_number(lab, 
     assert (loaded(follower.edition).vrps, follower.edition.serial) == (second.vrps, 1)
 
 
+def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, monkeypatch):
+    isp = lab.ca("isp", "10.0.0.0/8", "2001:db8::/32", "AS1")
+    isp.roa(1, "10.0.0.0/8", "10.1.0.0/16", "2001:db8::/32")
+    lost = isp.roa(1, "10.1.0.0/16-20", "10.1.0.0/16", "10.9.0.0/16")
+    lab.validate()
+    follower.look(lab.clock)
+    lab.wait(HOUR)
+    isp.withdraw(lost)
+    isp.roa(0, "10.0.0.0/8", "10.1.0.0/17", "2001:db8:1::/48", not_after=lab.now + 3 * HOUR)
+    isp.aspa(1, 2)
+    lab.anchor.publish()
+    seen = lab.validate()
+    with monkeypatch.context() as patch:
+        patch.delattr(bulk, "packed_vrps")
+        follower.look(lab.clock)
+    held = loaded(follower.edition)
+    assert (held.vrps, held.aspas) == (seen.vrps, {1: (2,)})
+    assert follower.edition.table.first_expiry() == lab.now + 3 * HOUR
+
+    follower.look(lab.clock)  # and now the renewed expiries
+    table = follower.edition.table
+    expiries = sorted(table.ipv4.expiries + table.ipv6.expiries)
+    assert (expiries, follower.edition.serial) == (sorted(v.expires for v in seen.full_vrps), 1)
+
+
+def test_a_payload_that_expired_returns_in_the_same_serial_as_its_run_s_changes(lab, follower):
+    isp = lab.ca("isp", "10.0.0.0/8")
+    isp.roa(1, "10.0.0.0/8")
+    isp.roa(2, "10.0.0.0/8", not_after=lab.now + 2 * HOUR)
+    lab.validate()
+    lab.wait(2 * HOUR)
+    follower.look(lab.clock)
+    assert follower.edition.table.counts()[0] == 1
+    isp.roa(2, "10.0.0.0/8")
+    isp.roa(3, "10.0.0.0/8")
+    lab.validate()
+    follower.look(lab.clock)
+    assert follower.edition.table.counts()[0] == 3
+
+
 def test_a_stored_result_that_has_all_expired_is_no_data(lab, follower):
     lab.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
     lab.validate()

@@ -40,7 +40,7 @@ def change(lab, isp):
 def test_from_no_data_through_a_change_to_a_restart(lab, isp):
     with following(lab) as server, Router(server.rtr) as early:
         assert [(pdu.type, pdu.field) for pdu in early.ask(reset_query(2))] == [(router.ERROR, 2)]
-        for path in ("/json", "/csv", "/api/v1/vrps", "/validity?asn=1&prefix=::/0", "/healthz"):
+        for path in ("/", "/json", "/api/v1/vrps", "/validity?asn=1&prefix=::/0", "/healthz"):
             assert server.get(path).status_code == 503
         assert "rpvalidator_healthy 0.0" in server.get("/metrics").text
 
