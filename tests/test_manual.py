@@ -62,6 +62,10 @@ def test_querying(shell, tmp_path):
     assert "['192.0.2.0/24', '2001:db8::/32']" in shell("python example.py")
 
 
+def test_the_readme(shell):
+    assert "holder-b" in shell(blocks("README.md", "sh")[1])
+
+
 def test_warnings(shell):
     assert "holder-d" in shell("".join(blocks("docs/warnings.md", "sh")))
 
