@@ -1,6 +1,7 @@
 """BGPsec verification beside `openssl speed`, and on every core. `make bench-bgpsec`."""
 
 import argparse
+import gc
 import json
 import random
 import subprocess
@@ -23,7 +24,7 @@ from rpvalidator.model.times import HOUR
 HOPS = 4  # about the mean length of a path in the global table
 SPEAKERS = 200
 LOCAL_AS = 64496
-ROUNDS = 5
+ROUNDS = 9
 TARGET = 0.70
 
 Signers = dict[int, bgpsec.Signer]
@@ -121,6 +122,7 @@ def main() -> None:
         publish_keys(root, signers)
         with open_result(root / "data") as result:
             keys = bgpsec.KeySet(result.router_keys())
+        gc.freeze()  # or the collector's walks over what the set-up left behind would be timed too
         # In turns, so that a machine whose speed drifts treats both alike.
         rounds = [(library_rate(messages[:3000], keys), openssl_rate()) for _ in range(ROUNDS)]
         print(f"openssl speed ecdsap256: {median(peer for _, peer in rounds):,.0f} a second")
