@@ -71,7 +71,7 @@ def test_warnings(shell):
 
 
 def test_syncing(shell, tmp_path):
-    complete = 'COMP_WORDS=(rpvalidator vrps --more); COMP_CWORD=2; '
+    complete = "COMP_WORDS=(rpvalidator vrps --more); COMP_CWORD=2; "
     complete += '_rpvalidator_completion rpvalidator; echo "${COMPREPLY[@]}"'
     assert shell("".join(blocks("docs/syncing.md", "sh")) + complete) == "--more-specifics\n"
     assert (tmp_path / "vrps.json").exists()

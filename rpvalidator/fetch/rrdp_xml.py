@@ -99,11 +99,13 @@ def _change(element: Element, kind: str, most_bytes: int) -> Change:
 
 
 def _base64(text: str, location: str) -> bytes:
-    if "\n" in text or " " in text or "\t" in text or "\r" in text:
-        text = text.translate(_WITHOUT_WHITESPACE)
     try:
-        return a2b_base64(text, strict_mode=True)
+        return a2b_base64(
+            text.translate(_WITHOUT_WHITESPACE) if "\n" in text else text, strict_mode=True
+        )
     except ValueError:
+        if (tight := text.translate(_WITHOUT_WHITESPACE)) != text:
+            return _base64(tight, location)
         raise Rejection(Rule.RRDP_MALFORMED, f"the content of {location} is not base64") from None
 
 

@@ -1,12 +1,11 @@
-"""Public keys and signatures: RSA for the RPKI (RFC 7935), P-256 for routers (RFC 8608)."""
+"""Public keys: RSA for the RPKI (RFC 7935), P-256 for routers (RFC 8608)."""
 
 from hashlib import sha1
 from typing import NamedTuple, cast
 
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat import asn1
-from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
-from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 
 from rpvalidator.model.findings import Rejection
@@ -15,9 +14,6 @@ from rpvalidator.objects import oids
 from rpvalidator.objects.der import AlgorithmIdentifier, Signed, decode
 
 RsaKey = rsa.RSAPublicKey
-
-_PADDING = padding.PKCS1v15()
-_HASH = SHA256()
 
 # DER leaves one way to write a SubjectPublicKeyInfo with a 2048-bit modulus and the exponent
 # 65537, so a key is checked by comparing what stands around the modulus.
@@ -94,13 +90,6 @@ def load_rsa_key(key_info: bytes) -> RsaKey:
         return cast(RsaKey, load_der_public_key(key_info))
     except (ValueError, UnsupportedAlgorithm) as error:
         raise Rejection(Rule.KEY_ALGORITHM, error) from None
-
-
-def verify(key: RsaKey, signature: bytes, message: bytes, rule: Rule) -> None:
-    try:
-        key.verify(signature, message, _PADDING, _HASH)
-    except InvalidSignature:
-        raise Rejection(rule) from None
 
 
 def signature_value(signed: Signed, inner: AlgorithmIdentifier) -> bytes:

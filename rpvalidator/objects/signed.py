@@ -7,7 +7,7 @@ from cryptography.hazmat import asn1
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
-from rpvalidator.objects import keys, oids
+from rpvalidator.objects import keys, oids, signatures
 from rpvalidator.objects.ber import wrapper_as_der
 from rpvalidator.objects.certificate import Certificate, Role, read_certificate
 from rpvalidator.objects.der import AlgorithmIdentifier, Signed, Time, decode, instant
@@ -98,14 +98,9 @@ def decode_signed_object(data: bytes, content_type: Oid) -> SignedObject:
     # RFC 5652 5.4: the signature covers the attributes encoded as a SET OF.
     signed_bytes = asn1.encode_der(signer.signed_attributes)
     key = keys.load_rsa_key(certificate.key_info)
-    keys.verify(key, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
+    signatures.verify(key, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
     signed_at = None if signing_time is None else instant(signing_time)
     return SignedObject(content, certificate, signed_at, lapses + certificate.lapses)
-
-
-def content_type_of(data: bytes) -> Oid:
-    """What a signed object says it is, for files whose name cannot be trusted to tell."""
-    return _decode_wrapper(data)[0].encapsulated.content_type
 
 
 def _decode_wrapper(data: bytes) -> tuple[SignedData, tuple[str, ...]]:

@@ -12,6 +12,7 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER
+from rpvalidator.objects.signatures import map_verifying_together
 from rpvalidator.store.encoding import encode_memory, freeze, thaw
 from rpvalidator.store.reading import CacheReader
 from rpvalidator.store.records import PointRows
@@ -116,11 +117,12 @@ class Judge:
         """An outcome for each point, and frozen proofs for each stretch."""
         self._connection.execute("BEGIN")  # one lock for the batch, not one for each file
         try:
-            return [
-                self._prove(job, job.stretch) if job.stretch else self._judge(job) for job in jobs
-            ]
+            return map_verifying_together(self._do, jobs)
         finally:
             self._connection.rollback()
+
+    def _do(self, job: Job) -> Outcome | bytes:
+        return self._prove(job, job.stretch) if job.stretch else self._judge(job)
 
     def _prove(self, job: Job, stretch: Stretch) -> bytes:
         files = product_files(self._cache.present(job.directory_id, stretch.start, stretch.size))

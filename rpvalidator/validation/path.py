@@ -9,7 +9,7 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
-from rpvalidator.objects import keys
+from rpvalidator.objects import keys, signatures
 from rpvalidator.objects.certificate import Certificate
 from rpvalidator.objects.names import same_name
 from rpvalidator.validation.clock import Clock
@@ -63,7 +63,7 @@ def check_issued_by(signature: keys.IssuerSignature, issuer: Authority) -> None:
         raise Rejection(Rule.PATH_ISSUER_KEY, signature.authority_key_id, subject.key_id)
     if not same_name(signature.issuer, subject.name):
         raise Rejection(Rule.PATH_ISSUER_NAME, signature.issuer, subject.name)
-    keys.verify(issuer.key, signature.value, signature.signed_bytes, Rule.PATH_SIGNATURE)
+    signatures.verify(issuer.key, signature.value, signature.signed_bytes, Rule.PATH_SIGNATURE)
 
 
 def check_validity(not_before: int, not_after: int, clock: Clock) -> None:

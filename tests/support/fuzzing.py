@@ -24,9 +24,9 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
         certificate,
         crl,
         ghostbusters,
-        keys,
         manifest,
         roa,
+        signatures,
         signed,
     )
     from rpvalidator.objects.tal import decode_tal
@@ -55,7 +55,7 @@ class AnyDigest:
 
 
 def signatures_waived():
-    return patch.object(keys, "verify", lambda *arguments: None), patch.object(
+    return patch.object(signatures, "verify", lambda *arguments: None), patch.object(
         signed, "sha256", AnyDigest
     )
 

@@ -12,6 +12,7 @@ from rpvalidator import NotPublishedError
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import INHERIT
 from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.objects import signatures
 from rpvalidator.sync import jobs, judging, workers
 from rpvalidator.validation import proofs
 from tests.support.lab import Lab
@@ -225,4 +226,20 @@ def test_worker_processes_give_the_same_result(lab, monkeypatch):
         alone.full_vrps,
         alone.findings,
         alone.statuses,
+    )
+
+
+@pytest.mark.parametrize("bytes_at_once", [0, 3000, 10**9])
+def test_a_bad_signature_is_found_however_signatures_are_grouped(lab, monkeypatch, bytes_at_once):
+    monkeypatch.setattr(signatures, "_BYTES_AT_ONCE", bytes_at_once)
+    monkeypatch.setattr(judging, "FILES_IN_A_STRETCH", 3)
+    stranger = lab.practice.new_key()
+    for ca in (lab.ca("a"), lab.ca("b")):
+        for number in range(6):
+            forge = (lambda draft: setattr(draft, "signer", stranger)) if number % 5 == 0 else None
+            ca.roa(number, "10.0.0.0/8", defect=forge)
+    seen = lab.validate()
+    assert (seen.asns, [each.code for each in seen.findings]) == (
+        {1, 2, 3, 4},
+        ["cms.signature"] * 4,
     )
