@@ -20,7 +20,7 @@ from rpvalidator.store.connection import decoding
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import anchors, repositories
 
-_BYTES_AT_ONCE = 16 << 20
+_BYTES_AT_ONCE = 2 << 20
 
 
 @dataclass(slots=True)

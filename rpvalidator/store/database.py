@@ -27,7 +27,7 @@ _FOR_A_NEW_FILE = (
 _FOR_EACH_RUN = (
     "journal_mode = WAL",
     "synchronous = NORMAL",  # a power cut may undo the last commits, but damages nothing
-    "cache_size = -65536",
+    "cache_size = -49152",
     "secure_delete = OFF",
 )
 
