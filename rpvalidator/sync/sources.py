@@ -43,6 +43,7 @@ class Sources:
         self._reader = reader
         self._clock = clock
         self._repositories = cache.repositories()
+        self._last_success = max(map(self._fetched_at, self._repositories), default=0)
         self._fetched: set[Address] = set()  # tried in this run, whatever came of it
         self._instead: dict[Address, Action] = {}  # what served the points of each that failed
         self._directories: dict[Address | None, dict[str, Directory]] = {None: {}}
@@ -72,7 +73,7 @@ class Sources:
 
     def _fetch(self, repository: Repository, deadline: Deadline) -> None:
         before, started = repository.health, time.monotonic()
-        if is_resting(before, self._clock):
+        if _is_resting(before, self._last_success, self._clock):
             return
         if not deadline.seconds:  # not the server's fault, so it does not go on its record
             late = breach(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
@@ -199,9 +200,14 @@ def _addresses(notify: str | None, module: str) -> list[Address]:
     return [Address(Transport.RRDP, notify), *by_module] if notify else by_module
 
 
-def is_resting(health: Health, clock: float) -> bool:
-    """A repository dead for over an hour waits a quarter of that time between tries."""
+def _is_resting(health: Health, last_success: float, clock: float) -> bool:
+    """A repository dead for over an hour waits a quarter of that time between tries.
+
+    If no other has answered since it was last tried, the outage may be ours, and end at any time.
+    """
     if health.failures < 3 or health.failing_since is None or health.attempted_at is None:
+        return False
+    if last_success < health.attempted_at:
         return False
     dead_for = health.attempted_at - health.failing_since
     return dead_for > HOUR and 0 <= clock - health.attempted_at < min(dead_for / 4, _LONGEST_PAUSE)

@@ -132,6 +132,8 @@ def test_offline_uses_what_is_held_and_asks_nothing(lab, server, isp):
 
 
 def test_a_repository_that_stays_dead_is_tried_less_often(lab, server, isp):
+    lab.new_anchor("healthy")
+    lab.publish()
     server.answers[NOTIFY] = lambda to: to.reply(503)
     tried = []
     for _ in range(60):
@@ -143,6 +145,15 @@ def test_a_repository_that_stays_dead_is_tried_less_often(lab, server, isp):
     assert 1 <= sum(tried[-20:]) <= 3
     del server.answers[NOTIFY]
     lab.wait(4 * HOUR)
+    assert lab.sync().codes == set()
+
+
+def test_after_an_outage_of_our_own_every_repository_is_tried_at_once(lab, server, isp):
+    server.answers[NOTIFY] = lambda to: to.reply(503)
+    for _ in range(5):
+        lab.wait(5 * HOUR)
+        lab.sync()
+    del server.answers[NOTIFY]
     assert lab.sync().codes == set()
 
 
