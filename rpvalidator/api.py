@@ -10,11 +10,11 @@ from pathlib import Path
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_time, to_datetime
-from rpvalidator.routing.origin import RouteValidity, validate_origin
+from rpvalidator.routing.origin import RouteValidity
 from rpvalidator.store import payloads
 from rpvalidator.store.connection import default_data_dir
 from rpvalidator.store.published import Published, open_published
@@ -59,12 +59,13 @@ def run_sync(
     if manifest_policy not in tuple(ManifestPolicy):
         raise InputError(f"the manifest policy is rfc9286 or warn, not {manifest_policy!r}")
     bounds = Limits().with_overrides(limits or {})
+    codes = tolerable_codes([tolerate] if isinstance(tolerate, str) else tolerate)
     settings = Settings(
         data_dir=_data_dir(data_dir),
         tals=_paths(tals),
         slurm=_paths(slurm),
         max_drop=max_drop,
-        policy=Policy(ManifestPolicy(manifest_policy), strict, tolerable_codes(tolerate), bounds),
+        policy=Policy(ManifestPolicy(manifest_policy), strict, codes, bounds),
         offline=offline,
         mirror=None if mirror is None else Path(mirror),
         at=None if at is None else parse_time(str(at)),
@@ -101,22 +102,23 @@ class Result:
         ta: str | None = None,
     ) -> Iterator[Vrp]:
         """A prefix selects the VRPs that cover it, and with `more_specifics` those within it."""
+        if more_specifics and prefix is None:
+            raise InputError("more_specifics needs a prefix")
+        payloads.check_trust_anchor(self._published, ta)
         covered = None if prefix is None else Prefix.parse(str(prefix))
         return payloads.vrps(self._published, _asn(asn), covered, more_specifics, ta)
 
     def router_keys(
-        self, *, asn: int | str | None = None, ski: bytes | None = None
+        self, *, asn: int | str | None = None, ski: bytes | str | None = None
     ) -> Iterator[RouterKey]:
-        return payloads.router_keys(self._published, _asn(asn), ski)
+        identifier = parse_ski(ski) if isinstance(ski, str) else ski
+        return payloads.router_keys(self._published, _asn(asn), identifier)
 
     def aspas(self, *, customer: int | str | None = None) -> Iterator[Aspa]:
         return payloads.aspas(self._published, _asn(customer))
 
     def validate_route(self, prefix: str, asn: int | str) -> RouteValidity:
-        route = Prefix.parse(str(prefix))
-        return validate_origin(
-            route.length, _asn(asn), payloads.vrps(self._published, prefix=route)
-        )
+        return payloads.route_validity(self._published, Prefix.parse(str(prefix)), _asn(asn))
 
 
 @contextmanager

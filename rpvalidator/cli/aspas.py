@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, query_options
+from rpvalidator.cli.options import ASN, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.records import aspa_record
 from rpvalidator.model.payloads import Aspa
@@ -13,7 +13,7 @@ from rpvalidator.store import payloads
 
 
 @click.command("aspas")
-@click.option("--customer", type=ASN, help="Only this AS's.")
+@selector("--customer", type=ASN, help="Only this AS's.")
 @query_options
 def command(customer: int | None, style: str | None, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""

@@ -1,4 +1,4 @@
-"""The TOML configuration file. Its keys are the long options of `sync`."""
+"""The TOML configuration file. Its keys are the long options of `sync` and `serve`."""
 
 import tomllib
 from collections.abc import Iterable
@@ -8,16 +8,16 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text
 
 
 def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, object]:
     """The file's values by option name, in the form that each would have on the command line."""
+    with reading(path, "configuration"):
+        data = path.read_bytes()
     try:
-        document = tomllib.loads(decode_text(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
+        document = tomllib.loads(decode_text(data))
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 

@@ -5,37 +5,24 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import PATH, query_options
+from rpvalidator.cli.options import PATH, input_name, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
-from rpvalidator.model.errors import InputError
-from rpvalidator.model.times import format_time
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.objects.foreign import Payloads, decode_foreign
+from rpvalidator.report.records import CHANGE_FIELDS, change_record
+from rpvalidator.report.route_files import whole_content
 from rpvalidator.store.comparing import differences
 from rpvalidator.store.history import Change, net_changes
 from rpvalidator.store.published import Published
 from rpvalidator.store.runs import recent_runs
 
-_COLUMNS = (
-    "change",
-    "type",
-    "asn",
-    "prefix",
-    "maxLength",
-    "ski",
-    "provider",
-    "ta",
-    "uri",
-    "time",
-    "cause",
-    "cause_code",
-    "cause_uri",
-)
-
 
 @click.command("diff")
 @click.argument("earlier", type=int, required=False)
 @click.argument("later", type=int, required=False)
-@click.option("--against", type=PATH, metavar="FILE", help="Another validator's JSON or CSV.")
+@click.option(
+    "--against", type=PATH, metavar="FILE", help="Another validator's JSON or CSV; - for stdin."
+)
 @query_options
 def command(
     earlier: int | None, later: int | None, against: Path | None, style: str | None, data_dir: Path
@@ -57,9 +44,8 @@ def command(
 
 def _runs(published: Published, earlier: int | None, later: int | None) -> tuple[int, int]:
     last = published.run.id
-    oldest = max(
-        1, recent_runs(published.connection)[-1].id - 1
-    )  # a run's changes name the one before
+    # A run's changes are those since the one before it.
+    oldest = max(1, recent_runs(published.connection)[-1].id - 1)
     if last == 1 and earlier is None:
         say("rpvalidator: there has been only one run, so there is nothing to compare it with")
         return 1, 1
@@ -70,12 +56,8 @@ def _runs(published: Published, earlier: int | None, later: int | None) -> tuple
 
 
 def _read(path: Path) -> Payloads:
-    try:
-        return decode_foreign(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with reading(input_name(path)):
+        return decode_foreign(whole_content(path))
 
 
 def _print(changes: Iterable[Change], words: tuple[str, str], style: str | None) -> None:
@@ -86,24 +68,8 @@ def _print(changes: Iterable[Change], words: tuple[str, str], style: str | None)
         )
         print_table(("change", "payload", "ta", "cause", "where"), rows)
         return
-    records = (
-        dict(zip(_COLUMNS, _values(each, words[each.gained]), strict=True)) for each in changes
-    )
-    print_records(records, _COLUMNS, style)
-
-
-def _values(change: Change, word: str) -> tuple[object, ...]:
-    ski = change.ski.hex().upper() if change.ski else None
-    source = change.ta or None, change.uri, format_time(change.at)
-    return (
-        word,
-        *change[:4],
-        ski,
-        change.provider,
-        *source,
-        change.cause,
-        change.cause_code,
-        change.cause_uri,
+    print_records(
+        (change_record(each, words[each.gained]) for each in changes), CHANGE_FIELDS, style
     )
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, DURATION, PREFIX, query_options
+from rpvalidator.cli.options import ASN, DURATION, PREFIX, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
@@ -16,8 +16,8 @@ _COLUMNS_OF_THE_END = ("expires", "link", "link_uri", "uri")
 
 @click.command("expiring")
 @click.option("--within", type=DURATION, default="24h", show_default=True, help="How far ahead.")
-@click.option("--asn", type=ASN, help="Only the payloads of this AS.")
-@click.option("--prefix", type=PREFIX, help="Only VRPs that cover this prefix or lie within it.")
+@selector("--asn", type=ASN, help="Only the payloads of this AS.")
+@selector("--prefix", type=PREFIX, help="Only VRPs that cover this prefix or lie within it.")
 @query_options
 def command(
     within: int, asn: int | None, prefix: Prefix | None, style: str | None, data_dir: Path

@@ -6,21 +6,13 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, state_options
+from rpvalidator.cli.options import Parsed, state_options, text_or_json
 from rpvalidator.cli.output import last_result
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.answers import explanation_record
 from rpvalidator.report.explain import Query, explain, parse_query
 from rpvalidator.report.explain_text import explanation_text
-
-text_or_json = click.option(
-    "--format",
-    "style",
-    type=click.Choice(["table", "text", "json"], case_sensitive=False),
-    default="table",
-    help="table and text are the same, and the default.",
-)
 
 
 @click.command("explain")

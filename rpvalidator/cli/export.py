@@ -5,11 +5,11 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import PATH, state_options
+from rpvalidator.cli.options import output_option, state_options
 from rpvalidator.cli.output import last_result
+from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import (
     FORMATS,
-    check_destination,
     export_to_file,
     export_to_stream,
     with_aspas,
@@ -18,16 +18,20 @@ from rpvalidator.model.errors import InputError
 
 
 @click.command("export")
-@click.option("--format", "name", type=click.Choice(FORMATS, case_sensitive=False), required=True)
-@click.option("--output", "-o", type=PATH, metavar="FILE", help="Replaced atomically.")
+@click.option(
+    "--format",
+    "name",
+    type=click.Choice(FORMATS, case_sensitive=False),
+    required=True,
+    help="What to write.",
+)
+@output_option
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @state_options
 def command(name: str, output: Path | None, aspa: bool, data_dir: Path) -> None:
     """Write the last result for another program to read."""
     if aspa:
         name = with_aspas(name)
-    if output == Path("-"):
-        output = None
     if output:
         check_destination(output, data_dir)
     elif name == "sqlite" and sys.stdout.isatty():

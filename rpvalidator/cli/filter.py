@@ -1,26 +1,30 @@
 """`rpvalidator filter`."""
 
-import sys
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PATH, state_options
-from rpvalidator.cli.output import last_result, say
+from rpvalidator.cli.options import ASN, output_option, state_options
+from rpvalidator.cli.output import last_result, say, write_result
+from rpvalidator.export.files import check_destination
 from rpvalidator.export.filters import DIALECTS, as_filters, permits_by_origin
-from rpvalidator.export.formats import check_destination, refuse_if_all_expired, writing
+from rpvalidator.export.formats import refuse_if_all_expired
 
 
 @click.command("filter")
 @click.option("--asn", "asns", type=ASN, multiple=True, required=True, help="One or more origins.")
 @click.argument("more_asns", type=ASN, nargs=-1, metavar="")
 @click.option(
-    "--format", "dialect", type=click.Choice(DIALECTS, case_sensitive=False), required=True
+    "--format",
+    "dialect",
+    type=click.Choice(DIALECTS, case_sensitive=False),
+    required=True,
+    help="The router's language.",
 )
 @click.option(
     "--two-byte-asn", is_flag=True, help="For a router that sees four-byte ASes as AS23456."
 )
-@click.option("--output", "-o", type=PATH, metavar="FILE", help="Replaced atomically.")
+@output_option
 @state_options
 def command(
     asns: tuple[int, ...],
@@ -31,8 +35,6 @@ def command(
     data_dir: Path,
 ) -> None:
     """Write a prefix filter for each origin AS, from its VRPs."""
-    if output == Path("-"):
-        output = None
     if output:
         check_destination(output, data_dir)
     with last_result(data_dir) as published:
@@ -46,9 +48,4 @@ def command(
             say(
                 f"rpvalidator: warning: no VRP authorises AS{asn}, so its filter denies every route"
             )
-    lines = as_filters(by_origin, dialect)
-    if output:
-        with writing(output) as stream:
-            stream.writelines(line.encode() for line in lines)
-    else:
-        sys.stdout.writelines(lines)
+    write_result(map(str.encode, as_filters(by_origin, dialect)), output)

@@ -6,8 +6,7 @@ import click
 
 from rpvalidator.cli.options import DURATION, query_options
 from rpvalidator.cli.output import last_result, print_records
-from rpvalidator.model.times import format_time
-from rpvalidator.store.records import Run
+from rpvalidator.report.records import run_record
 from rpvalidator.store.runs import recent_runs
 
 _COLUMNS = (
@@ -32,15 +31,4 @@ def command(within: int, style: str | None, data_dir: Path) -> None:
     with last_result(data_dir) as published:
         runs = recent_runs(published.connection)
         recent = (run for run in runs if run.validated_at >= published.now - within)
-        print_records(map(_record, recent), _COLUMNS, style)
-
-
-def _record(run: Run) -> dict[str, object]:
-    return {
-        "run": run.id,
-        "validated_at": format_time(run.validated_at),
-        "seconds": run.seconds,
-        "vrps_gained": run.vrps_gained,
-        "vrps_lost": run.vrps_lost,
-        **run.counts._asdict(),
-    }
+        print_records(map(run_record, recent), _COLUMNS, style)

@@ -8,8 +8,7 @@ from tempfile import NamedTemporaryFile
 
 import click
 
-from rpvalidator.cli.explain import text_or_json
-from rpvalidator.cli.options import PATH, state_options
+from rpvalidator.cli.options import PATH, state_options, text_or_json
 from rpvalidator.cli.output import last_result, say
 from rpvalidator.model.errors import NoResultError, StoreError
 from rpvalidator.report.inspect import Inspected, inspection_record, read_file, verdict_on

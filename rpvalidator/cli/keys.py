@@ -1,29 +1,20 @@
 """`rpvalidator keys`."""
 
-import re
 from collections.abc import Iterable
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, Parsed, query_options
+from rpvalidator.cli.options import ASN, Parsed, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, style_or_default
 from rpvalidator.export.records import key_record
-from rpvalidator.model.errors import InputError
-from rpvalidator.model.payloads import RouterKey
+from rpvalidator.model.payloads import RouterKey, parse_ski
 from rpvalidator.store import payloads
 
 
-def _parse_ski(text: str) -> bytes:
-    digits = re.sub(r"[\s:]", "", text)
-    if not re.fullmatch(r"[0-9a-fA-F]{40}", digits):
-        raise InputError(f"{text!r} is not a key identifier; it has 40 hexadecimal digits")
-    return bytes.fromhex(digits)
-
-
 @click.command("keys")
-@click.option("--asn", type=ASN, help="Only those of this AS.")
-@click.option("--ski", type=Parsed("hex", _parse_ski), help="Only those with this key identifier.")
+@selector("--asn", type=ASN, help="Only those of this AS.")
+@selector("--ski", type=Parsed("hex", parse_ski), help="Only those with this key identifier.")
 @query_options
 def command(asn: int | None, ski: bytes | None, style: str | None, data_dir: Path) -> None:
     """List BGPsec router keys."""

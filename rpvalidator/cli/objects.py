@@ -4,23 +4,22 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import query_options
+from rpvalidator.cli.options import query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.model.findings import Status
 from rpvalidator.store import reports
 
-_EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
-
 
 @click.command("objects")
-@click.option("--status", type=click.Choice([each.value for each in Status], case_sensitive=False))
-@click.option("--type", "kind", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
+@selector(
+    "--status",
+    type=click.Choice([each.value for each in Status], case_sensitive=False),
+    help="Only those with this verdict.",
+)
+@selector("--type", "kind", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
 @query_options
 def command(status: str | None, kind: str | None, style: str | None, data_dir: Path) -> None:
     """List each file that the last run met, with its verdict."""
-    if kind is not None:
-        kind = kind.lower().removeprefix(".")
-        kind = _EXTENSION_OF.get(kind, kind)
     with last_result(data_dir) as published:
         verdicts = reports.objects(published, status, kind)
         print_records((each._asdict() for each in verdicts), ("uri", "type", "status"), style)

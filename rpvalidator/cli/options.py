@@ -12,6 +12,7 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration, parse_time
+from rpvalidator.routing.aspa import Role
 from rpvalidator.store.connection import default_data_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,9 +39,9 @@ def _parse_export(text: str) -> tuple[str, Path]:
     from rpvalidator.export.formats import FORMATS
 
     name, _, place = text.partition(":")
-    if name not in FORMATS or not place:
+    if name.lower() not in FORMATS or not place:
         raise InputError(f"{text!r} is not FORMAT:PATH with one of {', '.join(FORMATS)}")
-    return name, Path(place).expanduser()
+    return name.lower(), Path(place).expanduser()
 
 
 def _parse_limit(text: str) -> tuple[str, int]:
@@ -61,6 +62,9 @@ ASN = Parsed("asn", parse_asn)
 PREFIX = Parsed("prefix", Prefix.parse)
 DURATION = Parsed("duration", parse_duration)
 PATH = click.Path(path_type=Path, readable=False)
+ROLE = click.Choice([role.value for role in Role], case_sensitive=False)
+
+_STANDARD_STREAM = Path("-")
 
 
 def setting(declaration: str, help: str, **details: Any) -> click.Option:
@@ -95,7 +99,7 @@ SYNC_SETTINGS = [
     setting(
         "--manifest-policy",
         "What to do with a point that earns a warning A to G.",
-        type=click.Choice([policy.value for policy in ManifestPolicy]),
+        type=click.Choice([policy.value for policy in ManifestPolicy], case_sensitive=False),
         default=ManifestPolicy.RFC9286.value,
         show_default=True,
     ),
@@ -208,3 +212,36 @@ query_options = with_options(
     DATA_DIR,
     _CONFIG,
 )
+
+
+text_or_json = click.option(
+    "--format",
+    "style",
+    type=click.Choice(["table", "text", "json"], case_sensitive=False),
+    default="table",
+    help="table and text are the same, and the default.",
+)
+
+output_option = click.option(
+    "--output",
+    "-o",
+    type=PATH,
+    metavar="FILE",
+    callback=lambda context, option, path: None if path == _STANDARD_STREAM else path,
+    help="Replaced atomically.  [default: standard output]",
+)
+
+
+def input_name(path: Path) -> str:
+    return "standard input" if path == _STANDARD_STREAM else str(path)
+
+
+def selector(*declarations: str, **details: Any) -> Callable[[Function], Function]:
+    """An option that narrows a query by one value. Click would keep the last of two in silence."""
+
+    def only(context: click.Context, option: click.Parameter, values: tuple[object, ...]) -> object:
+        if len(set(values)) > 1:
+            raise click.BadParameter("it is given twice; keep one")
+        return values[0] if values else None
+
+    return click.option(*declarations, multiple=True, callback=only, **details)

@@ -4,10 +4,11 @@ import json
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import chain, islice
 from pathlib import Path
 
+from rpvalidator.export.files import writing
 from rpvalidator.export.records import csv_cell, json_array
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_duration, format_time
@@ -31,6 +32,12 @@ def last_result(data_dir: Path) -> Iterator[Published]:
                 "old) and what has expired since is left out; run `rpvalidator sync`"
             )
         yield published
+
+
+def write_result(parts: Iterable[bytes], output: Path | None) -> None:
+    """To `--output`, or without it to standard output."""
+    with writing(output) if output else nullcontext(sys.stdout.buffer) as stream:
+        stream.writelines(parts)
 
 
 def style_or_default(style: str | None) -> str:

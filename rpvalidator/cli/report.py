@@ -1,16 +1,14 @@
 """`rpvalidator report`."""
 
 import json
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PATH, PREFIX, state_options
-from rpvalidator.cli.output import last_result
-from rpvalidator.export.files import replacing
-from rpvalidator.export.formats import check_destination
+from rpvalidator.cli.options import ASN, PREFIX, output_option, selector, state_options
+from rpvalidator.cli.output import last_result, write_result
+from rpvalidator.export.files import check_destination
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.claims import Scope
 from rpvalidator.report.digest import Report, build_report, report_record
@@ -25,8 +23,8 @@ from rpvalidator.report.digest_text import report_text
     default="text",
     show_default=True,
 )
-@click.option("--output", "-o", type=PATH, metavar="FILE", help="Replaced atomically.")
-@click.option("--repository", metavar="HOST", help="The notice to send to this host's operator.")
+@output_option
+@selector("--repository", metavar="HOST", help="The notice to send to this host's operator.")
 @click.option("--asn", type=ASN, multiple=True, help="Only what touches this AS. Repeatable.")
 @click.option("--prefix", type=PREFIX, multiple=True, help="Or this prefix. Repeatable.")
 @state_options
@@ -39,20 +37,11 @@ def command(
     data_dir: Path,
 ) -> None:
     """Write what needs action, as mail, JSON or a web page."""
-    if output == Path("-"):
-        output = None
     if output:
         check_destination(output, data_dir)
     with last_result(data_dir) as published:
         report = build_report(published, Scope(asn, prefix), repository)
-    content = (text.encode() for text in _rendered(report, style))
-    if output is None:
-        sys.stdout.buffer.writelines(content)
-    elif output.exists() and not output.is_file():  # a pipe or a device is not replaced
-        output.write_bytes(b"".join(content))
-    else:
-        with replacing(output) as draft:
-            draft.write_bytes(b"".join(content))
+    write_result(map(str.encode, _rendered(report, style)), output)
 
 
 def _rendered(report: Report, style: str) -> Iterable[str]:

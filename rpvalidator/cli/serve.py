@@ -61,6 +61,8 @@ def command(context: click.Context, /, **options: Any) -> None:
     start_logging(quiet=options["quiet"])
     if options["no_sync"] and options.get("slurm"):  # from settings that `sync` may well share
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
+    if options["no_sync"] and context.meta["typed"].get("export"):
+        log.warning("with --no-sync, nothing is exported; give --export to `sync`")
     serve(settings)
 
 

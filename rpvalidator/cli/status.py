@@ -8,39 +8,42 @@ import click
 
 from rpvalidator.cli.options import DURATION, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
-from rpvalidator.model.errors import StoreError
-from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_duration, format_time
+from rpvalidator.report.nagios import plugin_answer
+from rpvalidator.report.records import status_record
 from rpvalidator.store import reports
-from rpvalidator.store.published import STALE_AFTER, Published, open_published
+from rpvalidator.store.published import STALE_AFTER, Published
 from rpvalidator.store.records import AnchorReport
-
-_NAGIOS_STATES = ("OK", "WARNING", "CRITICAL")
-_OK, _WARNING, _CRITICAL = range(3)
 
 
 @click.command("status")
 @click.option("--check", is_flag=True, help="Answer as a Nagios plugin.")
 @click.option(
-    "--warning-age", type=DURATION, default=format_duration(STALE_AFTER), show_default=True
+    "--warning-age",
+    type=DURATION,
+    default=format_duration(STALE_AFTER),
+    show_default=True,
+    help="With --check, warn of an older result.",
 )
-@click.option("--critical-age", type=DURATION, default="12h", show_default=True)
+@click.option(
+    "--critical-age",
+    type=DURATION,
+    default="12h",
+    show_default=True,
+    help="With --check, an older result is critical.",
+)
 @query_options
 def command(
     check: bool, warning_age: int, critical_age: int, style: str | None, data_dir: Path
 ) -> int:
     """Show the age, counts and repositories of the last run."""
     if check:
-        try:
-            with open_published(data_dir, int(time.time())) as published:
-                state, text = _check(published, warning_age, critical_age)
-        except StoreError as error:
-            state, text = _CRITICAL, str(error)
-        print(printable(f"RPKI {_NAGIOS_STATES[state]} - {text}"))
+        state, line = plugin_answer(data_dir, int(time.time()), warning_age, critical_age)
+        print(line)
         return state
 
     with last_result(data_dir) as published:
-        record = reports.status_record(published)
+        record = status_record(published)
         match style_or_default(style):
             case "json":
                 print(json.dumps(record, indent=2))
@@ -51,24 +54,6 @@ def command(
             case _:
                 _print_for_people(published)
     return 0
-
-
-def _check(published: Published, warning_age: int, critical_age: int) -> tuple[int, str]:
-    run, age = published.run, published.age
-    unusable = [anchor.name for anchor in run.trust_anchors if not anchor.usable]
-    fetches = reports.fetches(published)
-    failed = sum(fetch.state == "failed" for fetch in fetches)
-    text = f"{counted(run.counts.vrps, 'VRP')}, {format_duration(age)} old"
-    state = _CRITICAL if age > critical_age else _WARNING if age > warning_age else _OK
-    if unusable:
-        state, text = max(state, _WARNING), f"{text}, unusable trust anchors: {' '.join(unusable)}"
-    if fetches and failed == len(fetches):
-        state, text = max(state, _WARNING), f"{text}, no repository answers"
-    figures = " ".join(f"{name}={value}" for name, value in run.counts._asdict().items())
-    return (
-        state,
-        f"{text} | age={age}s;{warning_age};{critical_age} {figures} failed_repositories={failed}",
-    )
 
 
 def _print_for_people(published: Published) -> None:

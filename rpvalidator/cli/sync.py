@@ -10,7 +10,8 @@ import click
 
 from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
 from rpvalidator.cli.output import say
-from rpvalidator.export.formats import check_destination, export_to_file
+from rpvalidator.export.files import check_destination
+from rpvalidator.export.formats import export_to_file
 from rpvalidator.model.errors import Error
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes

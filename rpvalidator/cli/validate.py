@@ -2,31 +2,27 @@
 
 import json
 import sys
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 from itertools import chain, islice
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.mrt_dumps import Dump, is_dump
-from rpvalidator.cli.options import ASN, PATH, PREFIX, query_options
+from rpvalidator.cli.options import ASN, PATH, PREFIX, ROLE, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say, style_or_default
-from rpvalidator.cli.route_files import listed_routes, opened
-from rpvalidator.cli.verify_path import ROLE
-from rpvalidator.export.validity import route_validity, validated_route
-from rpvalidator.export.verdicts import COLUMNS, OriginChecker, Row, rows_as_csv, rows_as_json
+from rpvalidator.export.validity import validated_route
+from rpvalidator.export.verdicts import COLUMNS, Row, rows_as_csv, rows_as_json
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
-from rpvalidator.model.text import counted
+from rpvalidator.report.mrt_dumps import Dump, is_dump
+from rpvalidator.report.route_files import listed_routes, opened
+from rpvalidator.report.route_states import DumpCheck, ListCheck
 from rpvalidator.routing import aspa
 from rpvalidator.routing.routes import BadRow, Route
 from rpvalidator.store import payloads
 from rpvalidator.store.published import Published
 
 _BAD_INPUT = 2
-_BAD_ROWS_NAMED = 100
 
 
 @click.command("validate")
@@ -64,26 +60,30 @@ def command(
     if source is None or prefix is not None:
         raise click.UsageError("give either a prefix and an AS number, or --input FILE")
 
-    name = "standard input" if source == Path("-") else str(source)
+    name = input_name(source)
     try:
         with last_result(data_dir) as published, opened(source) as (start, stream):
-            report = _Report(published, name, style, only_invalid)
             if is_dump(start):
-                report.on_dump(Dump(stream), aspa.Role(role) if role else None, local_as)
-            elif for_dumps:
+                sender = aspa.Role(role) if role else None
+                dump = DumpCheck(
+                    published, Dump(stream), sender, local_as, only_invalid=only_invalid
+                )
+                _print_dump(dump, name, style)
+                return 0
+            if for_dumps:
                 raise InputError("this is not an MRT dump; leave out --from and --local-as")
-            else:
-                report.on_list(listed_routes(start, stream))
+            check = ListCheck(published, only_invalid=only_invalid)
+            _print_list(check, listed_routes(start, stream), name, style)
+            return _BAD_INPUT if check.bad_rows else 0
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return _BAD_INPUT if report.bad_rows else 0
 
 
 def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> None:
     if style == "json":
         print(json.dumps(validated_route(published, prefix, asn), indent=2))
         return
-    validity = route_validity(published, prefix, asn)
+    validity = payloads.route_validity(published, prefix, asn)
     _print_rows([(prefix, asn, (validity.state, validity.reason), ())], (), style)
     covering = [
         (f"AS{vrp.asn}", vrp.prefix, vrp.max_length, vrp.ta, outcome)
@@ -111,68 +111,18 @@ def _print_rows(rows: Iterable[Row], further: Sequence[str], style: str) -> None
     sys.stdout.flush()
 
 
-class _Report:
-    """Rows on standard output as they are judged, and then the totals on standard error."""
+def _print_list(check: ListCheck, routes: Iterator[Route | BadRow], name: str, style: str) -> None:
+    def name_bad_row(row: BadRow) -> None:
+        say(f"rpvalidator: {name}: line {row.line}: {row.problem}")
 
-    def __init__(self, published: Published, name: str, style: str, only_invalid: bool) -> None:
-        self._published, self._name, self._style = published, name, style
-        self._only_invalid = only_invalid
-        self._checker = OriginChecker(published)
-        self._path_states: Counter[str] = Counter()
-        self._without_origin = 0
-        self.bad_rows = 0
+    first = list(islice(routes, 1))  # so that a file which is no list prints nothing
+    _print_rows(check.rows(chain(first, routes), name_bad_row), (), style)
+    say(check.summary())
 
-    def on_list(self, routes: Iterator[Route | BadRow]) -> None:
-        first = list(islice(routes, 1))  # so that a file which is no list prints nothing
-        _print_rows(self._listed(chain(first, routes)), (), self._style)
-        left_out = f"; {counted(self.bad_rows, 'bad row')} left out" if self.bad_rows else ""
-        say(self._checker.summary() + left_out)
 
-    def _listed(self, routes: Iterable[Route | BadRow]) -> Iterator[Row]:
-        for route in routes:
-            if isinstance(route, BadRow):
-                self.bad_rows += 1
-                if self.bad_rows <= _BAD_ROWS_NAMED:
-                    say(f"rpvalidator: {self._name}: line {route.line}: {route.problem}")
-                continue
-            prefix, origin = route
-            verdict = self._checker.verdict(prefix, origin)
-            if not self._only_invalid or verdict[0] == "invalid":
-                yield prefix, origin, verdict, ()
-
-    def on_dump(self, dump: Dump, role: aspa.Role | None, local_as: int | None) -> None:
-        further = ["peer_asn", "peer_ip", "as_path"]
-        further += ["aspa_state", "aspa_description"] if role else []
-        _print_rows(self._dumped(dump, role, local_as), further, self._style)
-        say(self._checker.summary())
-        if role:
-            states = ("valid", "invalid", "unknown", "internal")
-            say("Paths: " + ", ".join(f"{self._path_states[each]:,} {each}" for each in states))
-        warnings = dump.losses
-        if self._without_origin:
-            what = counted(self._without_origin, "local route")
-            warnings.append(f"no VRP can match {what} until --local-as gives the origin")
-        for warning in warnings:
-            say(f"rpvalidator: warning: {self._name}: {warning}")
-
-    def _dumped(self, dump: Dump, role: aspa.Role | None, local_as: int | None) -> Iterator[Row]:
-        providers = aspa.providers_by_customer(payloads.aspas(self._published))
-
-        @lru_cache(maxsize=100_000)
-        def verify(path: str, sender: aspa.Role, neighbor: int) -> tuple[str, str | None]:
-            validity = aspa.verify_path(aspa.parse_path(path), sender, providers, neighbor)
-            return validity.state, validity.description if validity.reason else None
-
-        for prefix, origin, local, path, peer_asn, peer_ip in dump:
-            if local:
-                origin = local_as
-                self._without_origin += local_as is None
-            verdict = self._checker.verdict(prefix, origin)
-            of_path: tuple[str | None, ...] = ()
-            if role:
-                # The draft is for external sessions. A speaker dumps its own routes as AS0's.
-                internal = peer_asn in (0, local_as)
-                of_path = (None, None) if internal else verify(path, role, peer_asn)
-                self._path_states[of_path[0] or "internal"] += 1
-            if not self._only_invalid or "invalid" in (verdict[0], *of_path):
-                yield prefix, origin, verdict, (peer_asn, peer_ip, path, *of_path)
+def _print_dump(check: DumpCheck, name: str, style: str) -> None:
+    _print_rows(check.rows(), check.further_columns, style)
+    for summary in check.summaries():
+        say(summary)
+    for warning in check.warnings():
+        say(f"rpvalidator: warning: {name}: {warning}")

@@ -5,12 +5,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, query_options
+from rpvalidator.cli.options import ASN, ROLE, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
 from rpvalidator.routing import aspa
 from rpvalidator.store import payloads
-
-ROLE = click.Choice([role.value for role in aspa.Role], case_sensitive=False)
 
 
 @click.command("verify-path")

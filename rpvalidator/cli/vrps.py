@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, query_options
+from rpvalidator.cli.options import ASN, PREFIX, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, style_or_default
 from rpvalidator.export.records import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
@@ -16,10 +16,10 @@ from rpvalidator.store import payloads
 
 
 @click.command("vrps")
-@click.option("--asn", type=ASN, help="Only those of this origin.")
-@click.option("--prefix", type=PREFIX, help="Only those that cover this prefix or address.")
+@selector("--asn", type=ASN, help="Only those of this origin.")
+@selector("--prefix", type=PREFIX, help="Only those that cover this prefix or address.")
 @click.option("--more-specifics", is_flag=True, help="Also those within the prefix.")
-@click.option("--ta", metavar="NAME", help="Only those under this trust anchor.")
+@selector("--ta", metavar="NAME", help="Only those under this trust anchor.")
 @query_options
 def command(
     asn: int | None,
@@ -33,11 +33,7 @@ def command(
     if more_specifics and prefix is None:
         raise InputError("--more-specifics needs --prefix")
     with last_result(data_dir) as published:
-        names = [anchor.name for anchor in published.run.trust_anchors]
-        if ta is not None and ta not in names:
-            raise InputError(
-                f"the last run had no trust anchor {ta!r}; choose from {', '.join(names)}"
-            )
+        payloads.check_trust_anchor(published, ta)
         print_vrps(payloads.vrps(published, asn, prefix, more_specifics, ta), style)
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, query_options
+from rpvalidator.cli.options import Parsed, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, style_or_default
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
+from rpvalidator.report.records import finding_record
 from rpvalidator.store import reports
 from rpvalidator.store.reports import Reported
 
@@ -25,14 +26,14 @@ def _parse_code(text: str) -> str:
 
 
 @click.command("warnings")
-@click.option(
+@selector(
     "--letter",
     type=click.Choice("ABCDEFG", case_sensitive=False),
     metavar="A-G",
     help="Only this manifest warning.",
 )
-@click.option("--code", type=Parsed("code", _parse_code), help="Only this rule.")
-@click.option("--repository", metavar="HOST", help="Only what concerns this host.")
+@selector("--code", type=Parsed("code", _parse_code), help="Only this rule.")
+@selector("--repository", metavar="HOST", help="Only what concerns this host.")
 @click.option("--new", is_flag=True, help="Only what the run before did not find.")
 @query_options
 def command(
@@ -45,20 +46,15 @@ def command(
 ) -> None:
     """List what the last run found wrong, and what it did about it."""
     with last_result(data_dir) as published:
-        chosen = (
-            finding
-            for finding in reports.findings(published)
-            if letter in (None, finding.letter)
-            and code in (None, finding.code)
-            and (repository is None or finding.concerns(repository))
-            and (not new or finding.first_run == published.run.id)
+        chosen = reports.findings(
+            published, letter=letter, code=code, repository=repository, new=new
         )
         print_findings(chosen, style)
 
 
 def print_findings(findings: Iterable[Reported], style: str | None) -> None:
     if style_or_default(style) != "table":
-        print_records(map(reports.as_record, findings), Reported._fields[:-1], style)
+        print_records(map(finding_record, findings), Reported._fields[:-1], style)
         return
     # A row of these fields is wider than any terminal, so each finding gets a few lines.
     for finding in findings:

@@ -4,11 +4,13 @@ import fcntl
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from secrets import token_hex
+from typing import IO
 
-from rpvalidator.model.errors import Error
+from rpvalidator.model.errors import Error, InputError
+from rpvalidator.store.connection import DATABASE_NAME
 
 
 @contextmanager
@@ -47,3 +49,25 @@ def _copy_ownership(old: Path, new: Path) -> None:
         new.chmod(stat.S_IMODE(status.st_mode))
         os.chown(new, -1, status.st_gid)
         os.chown(new, status.st_uid, -1)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    place = nullcontext(path) if is_special(path) else replacing(path)
+    with place as target, target.open("wb") as stream:
+        yield stream
+
+
+def is_special(path: Path) -> bool:
+    """A pipe or a device is written to, not replaced."""
+    return path.exists() and not path.is_file()
+
+
+def check_destination(path: Path, data_dir: Path) -> None:
+    target = path.resolve()
+    if target.is_dir():
+        raise InputError(f"cannot write {path}, which is a directory; name a file in it")
+    if target.parent == data_dir.resolve() and target.name.startswith(DATABASE_NAME):
+        raise InputError(f"writing {path} would destroy the cache; choose another name")
+    if not target.parent.is_dir() and target.parent != data_dir.resolve():
+        raise InputError(f"cannot write {path}: the directory {path.parent} does not exist")

@@ -2,20 +2,16 @@
 
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import IO
 
 from rpvalidator.export import assertions, routers
-from rpvalidator.export.files import replacing
+from rpvalidator.export.files import is_special, replacing, writing
 from rpvalidator.export.records import as_csv, as_json
 from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.model.errors import Error, InputError
-from rpvalidator.model.times import NEVER
 from rpvalidator.store import payloads
-from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.published import Published
 from rpvalidator.store.standalone import write_standalone
 
@@ -51,18 +47,8 @@ def with_aspas(name: str) -> str:
     return f"{name}-aspa"
 
 
-def check_destination(path: Path, data_dir: Path) -> None:
-    target = path.resolve()
-    if target.is_dir():
-        raise InputError(f"cannot export to {path}, which is a directory; name a file in it")
-    if target.parent == data_dir.resolve() and target.name.startswith(DATABASE_NAME):
-        raise InputError(f"exporting to {path} would destroy the cache; choose another name")
-    if not target.parent.is_dir() and target.parent != data_dir.resolve():
-        raise InputError(f"cannot export to {path}: the directory {path.parent} does not exist")
-
-
 def export_to_file(published: Published, name: str, path: Path) -> None:
-    if name in _TEXT_FORMATS or _is_special(path):
+    if name in _TEXT_FORMATS or is_special(path):
         with writing(path) as stream:
             export_to_stream(published, name, stream)
         return
@@ -82,25 +68,8 @@ def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None
         shutil.copyfileobj(scratch, stream)
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[IO[bytes]]:
-    place = nullcontext(path) if _is_special(path) else replacing(path)
-    with place as target, target.open("wb") as stream:
-        yield stream
-
-
-def _is_special(path: Path) -> bool:
-    """A pipe or a device is written to, not replaced."""
-    return path.exists() and not path.is_file()
-
-
 def refuse_if_all_expired(published: Published) -> None:
-    """Local assertions never expire, so they are no sign of life."""
-
-    def has_signed_vrps(now: int) -> bool:
-        return any(vrp.expires != NEVER for vrp in payloads.vrps(replace(published, now=now)))
-
-    if not has_signed_vrps(published.now) and has_signed_vrps(published.run.validated_at):
+    if payloads.all_expired(published):
         raise Error(
             "every VRP of the last run has expired, so nothing is exported; "
             "run `rpvalidator sync`, and check the clock"

@@ -2,7 +2,6 @@
 
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.routing.origin import RouteValidity, validate_origin
 from rpvalidator.store import payloads
 from rpvalidator.store.published import Published
 
@@ -16,13 +15,9 @@ _DESCRIPTIONS = {
 }
 
 
-def route_validity(published: Published, prefix: Prefix, asn: int) -> RouteValidity:
-    return validate_origin(prefix.length, asn, payloads.vrps(published, prefix=prefix))
-
-
 def validated_route(published: Published, prefix: Prefix, asn: int) -> dict[str, object]:
     """The whole document. Only an invalid route has a `reason`."""
-    validity = route_validity(published, prefix, asn)
+    validity = payloads.route_validity(published, prefix, asn)
     return {
         "validated_route": {
             "route": {"origin_asn": f"AS{asn}", "prefix": str(prefix)},

@@ -10,7 +10,6 @@ from rpvalidator.export.records import json_array
 from rpvalidator.model.resources import Prefix, format_address
 from rpvalidator.model.text import counted
 from rpvalidator.routing.index import Verdict, VrpIndex
-from rpvalidator.routing.origin import validate_origin
 from rpvalidator.store import payloads
 from rpvalidator.store.published import Published
 
@@ -35,8 +34,7 @@ class OriginChecker:
     def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
         if self._queries_left:
             self._queries_left -= 1
-            covering = payloads.vrps(self._published, prefix=prefix)
-            validity = validate_origin(prefix.length, origin, covering)
+            validity = payloads.route_validity(self._published, prefix, origin)
             verdict = validity.state, validity.reason
         else:
             if self._index is None:

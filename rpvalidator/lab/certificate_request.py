@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from rpvalidator.lab import extensions
 from rpvalidator.lab.keys import describe_router_key
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text
 
 _MOST_BYTES = 1 << 16
@@ -28,11 +28,8 @@ class RouterRequest:
 
 
 def read_request(path: Path) -> RouterRequest:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MOST_BYTES)
-    except OSError as error:
-        raise InputError(f"cannot read the request {path}: {error.strerror}") from None
+    with reading(path, "request"), path.open("rb") as file:
+        data = file.read(_MOST_BYTES)
     try:
         request = _load(data)
         key = _checked_key(request)

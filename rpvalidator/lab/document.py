@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text
 
 T = TypeVar("T")
@@ -108,11 +108,8 @@ class Node:
 
 
 def read_document(path: Path) -> Node:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the plan {path}: {error.strerror}") from None
+    with reading(path, "plan"), path.open("rb") as file:
+        data = file.read(_MOST_BYTES + 1)
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path} is over {_MOST_BYTES >> 20} MB, which is too large for a plan")
     try:

@@ -1,5 +1,8 @@
 """Failures that are reported to the user in one line, without a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class Error(Exception):
     """The base of every error rpvalidator raises on purpose."""
@@ -23,3 +26,15 @@ class BusyError(Error):
 
 class NotPublishedError(Error):
     """A sync ended without publishing. The last result stands."""
+
+
+@contextmanager
+def reading(name: object, kind: str = "") -> Iterator[None]:
+    """Whatever goes wrong with a user's file in the block is bad input, and names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except OSError as error:
+        what = f"the {kind} {name}" if kind else name
+        raise InputError(f"cannot read {what}: {error.strerror or error}") from None

@@ -1,6 +1,9 @@
 """What validation is for. `expires` is Unix time; `ta` is the trust anchor's name."""
 
+import re
 from typing import NamedTuple
+
+from rpvalidator.model.errors import InputError
 
 
 class Vrp(NamedTuple):
@@ -29,3 +32,10 @@ class Aspa(NamedTuple):
     customer: int
     providers: tuple[int, ...]
     expires: int
+
+
+def parse_ski(text: str) -> bytes:
+    digits = re.sub(r"[\s:]", "", text)
+    if not re.fullmatch(r"[0-9a-fA-F]{40}", digits):
+        raise InputError(f"{text!r} is not a key identifier; it has 40 hexadecimal digits")
+    return bytes.fromhex(digits)

@@ -49,6 +49,13 @@ def host(uri: str) -> str:
     return match[1].strip("[]").lower() if match else ""
 
 
+def host_named(text: str) -> str:
+    """The host that a person means by a name, an address, either with a port, or a URI."""
+    text = text.strip().lower()
+    is_bare_ipv6 = text.count(":") > 1 and "[" not in text and "://" not in text
+    return text if is_bare_ipv6 else host(text) or host(f"https://{text}") or text
+
+
 def origin(uri: str) -> tuple[str, str, int]:
     """Scheme, host and port of a normalised URI."""
     scheme = uri.partition(":")[0]

@@ -17,7 +17,7 @@ _CSV_COLUMNS = (("ipprefix", "prefix"), ("maxlength", "maxprefixlength"), ("asn"
 
 
 def decode_foreign(data: bytes) -> Payloads:
-    text = decode_text(data).lstrip()
+    text = decode_text(data, replace=True).lstrip()  # the fields that we read are ASCII
     return _from_json(text) if text.startswith("{") else {"vrp": set(_from_csv(text))}
 
 
@@ -32,6 +32,8 @@ def _from_csv(text: str) -> Iterator[tuple[Prefix, int, int]]:
     lines = text.split("\n")
     rows = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
     try:
+        if lines[0].startswith("sep="):  # a spreadsheet's
+            next(rows)
         header = [re.sub(r"[^a-z]", "", cell.lower()) for cell in next(rows)]
         places = [header.index(name) for names in _CSV_COLUMNS for name in names if name in header]
         if len(places) != len(_CSV_COLUMNS):

@@ -8,7 +8,8 @@ from rpvalidator.report.advice import advice_for
 from rpvalidator.report.chain import Link
 from rpvalidator.report.claims import Claim
 from rpvalidator.report.contacts import Contact
-from rpvalidator.store.reports import Reported, as_record
+from rpvalidator.report.records import finding_record
+from rpvalidator.store.reports import Reported
 
 
 class Cause(NamedTuple):
@@ -70,7 +71,7 @@ def explanation_record(explanation: Explanation) -> dict[str, object]:
         "present": list(map(trace_record, explanation.present)),
         "missing": list(map(trace_record, explanation.missing)),
         "suspects": list(map(trace_record, explanation.suspects)),
-        "findings": list(map(as_record, explanation.findings)),
+        "findings": list(map(finding_record, explanation.findings)),
         "omitted": explanation.omitted,
     }
 
@@ -103,7 +104,7 @@ def link_record(link: Link) -> dict[str, object]:
         "publication_point": link.publication_point,
         "crl_next_update": time_or_none(link.crl_next_update),
         "manifest_next_update": time_or_none(link.manifest_next_update),
-        "findings": list(map(as_record, link.findings)),
+        "findings": list(map(finding_record, link.findings)),
     }
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection, Status
 from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.objects import sketch
 from rpvalidator.objects.certificate import Role, decode_certificate
-from rpvalidator.report import sketch
 from rpvalidator.store import reports, tracing
 from rpvalidator.store.published import Published
 from rpvalidator.store.reports import Reported

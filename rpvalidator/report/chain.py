@@ -7,7 +7,7 @@ from functools import cache
 from rpvalidator.model.findings import Status
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.times import NEVER
-from rpvalidator.report import sketch
+from rpvalidator.objects import sketch
 from rpvalidator.report.blame import UNREACHED, Blame, Descent
 from rpvalidator.report.claims import Scope
 from rpvalidator.report.contacts import Contact, contacts_of

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from rpvalidator.model.resources import Prefix, Resources
-from rpvalidator.report import sketch
+from rpvalidator.objects import sketch
 from rpvalidator.store import tracing
 from rpvalidator.store.published import Published
 from rpvalidator.store.tracing import VrpSource

@@ -11,7 +11,7 @@ from rpvalidator.model.findings import Breach, Rejection, breach
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
-from rpvalidator.objects import oids
+from rpvalidator.objects import oids, sketch
 from rpvalidator.objects.aspa import decode_aspa
 from rpvalidator.objects.crl import TbsCertList, decode_crl
 from rpvalidator.objects.der import Signed, Time, decode, instant
@@ -23,7 +23,6 @@ from rpvalidator.objects.names import read_issuer
 from rpvalidator.objects.roa import decode_roa
 from rpvalidator.objects.signed import SignedData, decode_signed_object
 from rpvalidator.objects.tal import Tal
-from rpvalidator.report import sketch
 from rpvalidator.report.answers import time_or_none
 from rpvalidator.report.contacts import read_any_certificate
 

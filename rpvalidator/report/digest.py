@@ -17,6 +17,7 @@ from rpvalidator.report.chart import Sample, vrps_over_time
 from rpvalidator.report.claims import Origin, Scope
 from rpvalidator.report.contacts import Contact
 from rpvalidator.report.effects import MOST_EXAMPLES, Effects
+from rpvalidator.report.records import finding_record
 from rpvalidator.report.traces import Tracer
 from rpvalidator.store import history, reports, tracing
 from rpvalidator.store.published import Published
@@ -166,7 +167,7 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
 
 def _known_host(published: Published, text: str, findings: list[Reported]) -> str:
     """A mistyped host must not pass for one with nothing wrong."""
-    host = uri.host(text) or uri.host(f"https://{text.strip()}") or text.lower()
+    host = uri.host_named(text)
     addresses = [each.uri for each in reports.fetches(published)]
     addresses += [address for each in findings for address in (each.uri, each.repository or "")]
     known = set(map(uri.host, addresses)) - {""}
@@ -239,7 +240,7 @@ def _totals(group: Group) -> dict[str, int]:
 
 
 def _item_record(item: Item) -> dict[str, object]:
-    return reports.as_record(item.finding) | {
+    return finding_record(item.finding) | {
         "state": item.state,
         "advice": advice_for(item.finding.code),
         "vrps_lost": item.lost,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
-from rpvalidator.report import sketch
+from rpvalidator.objects import sketch
 from rpvalidator.report.claims import Claim, Origin, Providers, Router, Scope
 from rpvalidator.store import tracing
 from rpvalidator.store.published import Published

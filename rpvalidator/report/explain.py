@@ -16,7 +16,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER
-from rpvalidator.report import sketch
+from rpvalidator.objects import sketch
 from rpvalidator.report.answers import Explanation, Trace
 from rpvalidator.report.blame import Blame, Descent
 from rpvalidator.report.claims import Claim, Origin, Providers, Router, Scope, claims_in, is_served

@@ -12,19 +12,19 @@ from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.findings import Breach, Rejection, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
 from rpvalidator.model.times import format_time
+from rpvalidator.objects import sketch
 from rpvalidator.objects.certificate import is_self_issued
 from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import load_rsa_key, rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest
 from rpvalidator.objects.tal import Tal, decode_tal
-from rpvalidator.report import sketch
 from rpvalidator.report.advice import advice_for
 from rpvalidator.report.answers import Cause, cause_record, link_record
 from rpvalidator.report.chain import Link
@@ -73,12 +73,11 @@ class Inspected:
 
 def read_file(file: Path, name: str) -> Inspected:
     """`name` is what the user called it. An RRDP file is streamed, and may be compressed."""
-    try:
-        return _read(file, name)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {name}: {getattr(error, 'strerror', 0) or error}") from None
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    with reading(name):
+        try:
+            return _read(file, name)
+        except (EOFError, zlib.error) as error:
+            raise OSError(error) from None
 
 
 def _read(file: Path, name: str) -> Inspected:

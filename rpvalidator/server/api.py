@@ -1,6 +1,5 @@
 """The queries as JSON, with the fields that the commands of the same names give."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
@@ -14,11 +13,13 @@ from rpvalidator.export.records import aspa_record, key_record, vrp_record
 from rpvalidator.export.validity import validated_route
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Status
+from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.report import explain as explaining
 from rpvalidator.report.answers import explanation_record
+from rpvalidator.report.records import finding_record, status_record
 from rpvalidator.server.parameters import Parameters
 from rpvalidator.store import payloads, reports
 from rpvalidator.store.published import Published
@@ -44,7 +45,7 @@ def validity(request: Request, published: Published) -> Response:
 
 
 def status(request: Request, published: Published) -> Response:
-    return JSONResponse(reports.status_record(published))
+    return JSONResponse(status_record(published))
 
 
 def vrps(request: Request, published: Published) -> Response:
@@ -52,7 +53,8 @@ def vrps(request: Request, published: Published) -> Response:
     prefix, more_specifics = given.get("prefix", Prefix.parse), given.flag("more_specifics")
     if more_specifics and prefix is None:
         raise InputError("more_specifics needs prefix")
-    ta = given.choice("ta", [anchor.name for anchor in published.run.trust_anchors])
+    ta = given.get("ta", str)
+    payloads.check_trust_anchor(published, ta)
     refuse_if_all_expired(published)
     found = payloads.vrps(published, given.get("asn", parse_asn), prefix, more_specifics, ta)
     return _page(request, given, published, found, vrp_record)
@@ -74,13 +76,13 @@ def aspas(request: Request, published: Published) -> Response:
 
 def warnings(request: Request, published: Published) -> Response:
     given = Parameters(request, *FINDING_FILTERS, *_PAGING)
-    return _page(request, given, published, chosen_findings(given, published), reports.as_record)
+    return _page(request, given, published, chosen_findings(given, published), finding_record)
 
 
 def objects(request: Request, published: Published) -> Response:
     given = Parameters(request, "status", "type", *_PAGING)
     verdict = given.choice("status", [each.value for each in Status])
-    found = reports.objects(published, verdict, given.get("type", str.lower))
+    found = reports.objects(published, verdict, given.get("type", str))
     return _page(request, given, published, found, ObjectVerdict._asdict)
 
 
@@ -103,20 +105,7 @@ def chosen_findings(given: Parameters, published: Published) -> Iterator[Reporte
     letter = given.choice("letter", "ABCDEFG")
     code = given.choice("code", [rule.code for rule in Rule])
     repository, new = given.get("repository", str), given.flag("new")
-    return (
-        finding
-        for finding in reports.findings(published)
-        if letter in (None, finding.letter)
-        and code in (None, finding.code)
-        and (repository is None or finding.concerns(repository))
-        and (not new or finding.first_run == published.run.id)
-    )
-
-
-def parse_ski(text: str) -> bytes:
-    if not re.fullmatch(r"(?:[0-9a-fA-F]{2}:?){20}", text):
-        raise InputError(f"{text!r} is not a key identifier; it has 40 hexadecimal digits")
-    return bytes.fromhex(text.replace(":", ""))
+    return reports.findings(published, letter=letter, code=code, repository=repository, new=new)
 
 
 def _page(

@@ -11,12 +11,14 @@ from rpvalidator.rtr.edition import Edition
 from rpvalidator.rtr.table import Table
 from rpvalidator.server.log import log
 from rpvalidator.server.tables import amend_table, read_table
+from rpvalidator.store import payloads
 from rpvalidator.store.published import open_published
 from rpvalidator.store.records import Counts, Run
 
 _POLL_INTERVAL = 0.2
 _RETRY_INTERVAL = 2
 _REST_FACTOR = 5
+_ALL_EXPIRED = "the stored result has expired; routers get No Data until a sync"
 
 
 class Follower:
@@ -61,9 +63,12 @@ class Follower:
         table = amended = None
         try:
             with open_published(self._data_dir, now) as published:
+                is_new = published.run != self._run
                 if again or self._is_amended:
                     table = read_table(published)
-                elif published.run != self._run:
+                elif is_new and self.edition is None and payloads.all_expired(published):
+                    log.warning(_ALL_EXPIRED)  # local assertions alone are no table to serve
+                elif is_new:
                     if self.edition and self._run:
                         amended = amend_table(self.edition.table, self._run, published)
                     table = amended or read_table(published)
@@ -82,7 +87,7 @@ class Follower:
         assert self._run
         before, counts = self.edition, table.counts()
         if before is None and not any(counts) and any(self._run.counts[:3]):
-            log.warning("all of the stored result has expired; routers get No Data until a sync")
+            log.warning(_ALL_EXPIRED)
             return
         self.edition = before.followed_by(table) if before else Edition(table)
         self._stands_until = NEVER if self._run.fixed_time else table.first_expiry()

@@ -1,6 +1,7 @@
 """The HTTP listener and its table of addresses. Only GET and HEAD are answered."""
 
 import asyncio
+import socket
 from collections.abc import Awaitable, Callable, Container, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -26,6 +27,7 @@ MOST_CONNECTIONS = 256
 
 View = Callable[[Request, Published], Response]
 
+_TIME_TO_FINISH = 1  # seconds, for the answers under way when the server stops
 _HEADERS = [
     ("X-Content-Type-Options", "nosniff"),
     ("Referrer-Policy", "no-referrer"),
@@ -51,9 +53,19 @@ class HttpServer(uvicorn.Server):
                 server_header=False,
                 headers=_HEADERS,
                 backlog=128,  # so many are accepted at once, before the cap is applied
-                timeout_graceful_shutdown=2,
+                timeout_graceful_shutdown=_TIME_TO_FINISH + 2,
             )
         )
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Clients that have stalled are cut off before uvicorn would log them as errors."""
+        cutting_off = asyncio.get_running_loop().call_later(_TIME_TO_FINISH, self._cut_off)
+        await super().shutdown(sockets)
+        cutting_off.cancel()
+
+    def _cut_off(self) -> None:
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -133,7 +145,9 @@ async def _refuse(pages: Container[str], request: Request, error: Exception) -> 
         text = "there is no result yet" if isinstance(error, NoResultError) else str(error)
         status, headers = 503, {"Retry-After": "60"}
     if request.url.path in pages and status != 405:
-        return render(request, "refusal.html", status, code=status, reason=text)
+        page = render(request, "refusal.html", status, code=status, reason=text)
+        page.headers.update(headers or {})
+        return page
     if request.url.path == "/healthz":
         return PlainTextResponse(f"{text}\n", status, headers)
     return JSONResponse({"error": text}, status, headers)

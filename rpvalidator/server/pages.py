@@ -11,7 +11,6 @@ from jinja2 import PackageLoader
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
-from rpvalidator.export.validity import route_validity
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.chart import chart_of, vrps_over_time
@@ -20,7 +19,7 @@ from rpvalidator.report.pages import environment
 from rpvalidator.server.api import FINDING_FILTERS, chosen_findings
 from rpvalidator.server.parameters import Parameters
 from rpvalidator.server.state import State
-from rpvalidator.store import history, reports
+from rpvalidator.store import history, payloads, reports
 from rpvalidator.store.published import Published
 from rpvalidator.store.runs import recent_runs
 
@@ -80,7 +79,7 @@ class Pages:
         more_specifics = is_prefix and given.flag("more_specifics")
         validity = None
         if isinstance(query, Prefix) and origin is not None:
-            validity = route_validity(published, query, origin)
+            validity = payloads.route_validity(published, query, origin)
         answer = explain(published, query, more_specifics=more_specifics, most=_TRACES)
         return self._render(
             request,

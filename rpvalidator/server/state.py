@@ -9,6 +9,7 @@ from rpvalidator.model.times import format_duration
 from rpvalidator.server.follower import Follower
 from rpvalidator.server.routers import Routers
 from rpvalidator.server.syncer import Syncer
+from rpvalidator.store import payloads
 from rpvalidator.store.published import Published, open_published
 
 
@@ -31,6 +32,6 @@ class State:
             return self.follower.problem
         if edition is None:
             return "routers have no data yet"
-        if published.run.counts.vrps and not edition.table.counts()[0]:
+        if payloads.all_expired(published):
             return "every VRP has expired"
         return None

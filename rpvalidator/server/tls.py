@@ -5,7 +5,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
 
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.server.settings import TlsFiles
 
 
@@ -13,10 +13,8 @@ def load_context(files: TlsFiles) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     for path in filter(None, (files.certificate, files.key, files.client_ca)):
-        try:
+        with reading(path):
             path.open("rb").close()
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
     try:
         # Without a password, OpenSSL would stop the server to ask for one on the terminal.
         context.load_cert_chain(files.certificate, files.key, password="")

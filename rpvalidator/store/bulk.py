@@ -9,14 +9,14 @@ from array import array
 from collections.abc import Iterator
 
 from rpvalidator.model.times import NEVER
-from rpvalidator.store.payloads import _EXPIRES, _WITH_EXPIRY, _Where
 from rpvalidator.store.published import Published
+from rpvalidator.store.selecting import EXPIRES, WITH_EXPIRY, Unexpired
 
 _ROWS_AT_ONCE = 8192
 
 _IN_HEXADECIMAL = (
     "printf('%s%02X%s%08X%010X', hex(substr(packed, 2, length(packed) - 2)), max_length, "
-    f"hex(substr(packed, -1)), asn, {_EXPIRES})"
+    f"hex(substr(packed, -1)), asn, {EXPIRES})"
 )
 _EXPIRY_SIZE = 5
 
@@ -27,10 +27,10 @@ def packed_vrps(published: Published, width: int) -> Iterator[tuple[bytes, "arra
     A VRP is its address, maxLength, prefix length and AS, big-endian. They are laid end to end.
     """
     for start, end in _ranges(published, width):
-        where = _Where(published)
+        where = Unexpired(published)
         where.add("packed >= ? AND packed < ?", start, end)
         (text,) = published.connection.execute(
-            f"SELECT group_concat({_IN_HEXADECIMAL}) FROM point_vrps {_WITH_EXPIRY} {where}",
+            f"SELECT group_concat({_IN_HEXADECIMAL}) FROM point_vrps {WITH_EXPIRY} {where}",
             where.values,
         ).fetchone()
         if text:
@@ -39,10 +39,10 @@ def packed_vrps(published: Published, width: int) -> Iterator[tuple[bytes, "arra
 
 def next_expiry(published: Published) -> int:
     """The last instant at which the payloads are sure to be what they are now."""
-    where = _Where(published)
+    where = Unexpired(published)
     found = (
         published.connection.execute(
-            f"SELECT min({_EXPIRES}) FROM {table} {_WITH_EXPIRY} {where}", where.values
+            f"SELECT min({EXPIRES}) FROM {table} {WITH_EXPIRY} {where}", where.values
         ).fetchone()[0]
         for table in ("point_vrps", "point_router_keys", "point_providers")
     )

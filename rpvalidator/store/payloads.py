@@ -1,33 +1,18 @@
 """Looking up the published payloads. One found twice appears once, with its later expiry."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
+from rpvalidator.model.slurm import ASSERTED_BY
+from rpvalidator.model.times import NEVER
+from rpvalidator.routing.origin import RouteValidity, validate_origin
 from rpvalidator.store.published import Published
-
-_EXPIRES = "min(not_after, expires)"
-_WITH_EXPIRY = "CROSS JOIN point_expiries USING (point_id)"
-
-
-class _Where:
-    def __init__(self, published: Published) -> None:
-        self.clauses = [f"{_EXPIRES} >= ?"]
-        self.values: list[object] = [published.now]
-
-    def add(self, clause: str, *values: object) -> None:
-        self.clauses.append(clause)
-        self.values += values
-
-    def equal(self, **columns: object) -> None:
-        for name, value in columns.items():
-            if value is not None:
-                self.add(f"{name} = ?", value)
-
-    def __str__(self) -> str:
-        return "WHERE " + " AND ".join(self.clauses)
+from rpvalidator.store.selecting import EXPIRES, WITH_EXPIRY, Unexpired
 
 
 def vrps(
@@ -52,11 +37,11 @@ def vrps(
 def _select_vrps(
     published: Published, asn: int | None, ta: str | None, clause: str = "1", *values: bytes
 ) -> Iterator[Vrp]:
-    where = _Where(published)
+    where = Unexpired(published)
     where.equal(asn=asn, ta=ta)
     where.add(clause, *values)
     rows = published.connection.execute(
-        f"SELECT asn, prefix, max_length, ta, {_EXPIRES} FROM point_vrps {_WITH_EXPIRY} {where} "
+        f"SELECT asn, prefix, max_length, ta, {EXPIRES} FROM point_vrps {WITH_EXPIRY} {where} "
         "ORDER BY packed, max_length, asn",
         where.values,
     )
@@ -75,10 +60,10 @@ def _select_vrps(
 def router_keys(
     published: Published, asn: int | None = None, ski: bytes | None = None
 ) -> Iterator[RouterKey]:
-    where = _Where(published)
+    where = Unexpired(published)
     where.equal(asn=asn, ski=ski)
     rows = published.connection.execute(
-        f"SELECT asn, ski, public_key, ta, {_EXPIRES} FROM point_router_keys {_WITH_EXPIRY} "
+        f"SELECT asn, ski, public_key, ta, {EXPIRES} FROM point_router_keys {WITH_EXPIRY} "
         f"{where} ORDER BY 1, 2, 3, 5 DESC, 4",
         where.values,
     )
@@ -88,10 +73,10 @@ def router_keys(
 
 def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
     """Each customer's objects united. The union expires when it first loses a provider."""
-    where = _Where(published)
+    where = Unexpired(published)
     where.equal(customer=customer)
     rows = published.connection.execute(
-        f"SELECT customer, provider, max({_EXPIRES}) FROM point_providers {_WITH_EXPIRY} "
+        f"SELECT customer, provider, max({EXPIRES}) FROM point_providers {WITH_EXPIRY} "
         f"{where} GROUP BY 1, 2 ORDER BY 1, 2",
         where.values,
     )
@@ -101,3 +86,23 @@ def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
             expiries.pop(0, None)  # AS0 means "no providers", so it cannot stand beside any
         if len(expiries) <= published.run.most_providers:
             yield Aspa(asn, tuple(expiries), min(expiries.values()))
+
+
+def route_validity(published: Published, prefix: Prefix, origin: int | None) -> RouteValidity:
+    return validate_origin(prefix.length, origin, vrps(published, prefix=prefix))
+
+
+def all_expired(published: Published) -> bool:
+    """Whether the run had VRPs and none is left. Assertions never expire, so they do not count."""
+
+    def has_signed_vrps(now: int) -> bool:
+        return any(vrp.expires != NEVER for vrp in vrps(replace(published, now=now)))
+
+    return not has_signed_vrps(published.now) and has_signed_vrps(published.run.validated_at)
+
+
+def check_trust_anchor(published: Published, ta: str | None) -> None:
+    """A mistyped name must not pass for an anchor without VRPs."""
+    names = [anchor.name for anchor in published.run.trust_anchors]
+    if ta not in (None, *names, ASSERTED_BY):
+        raise InputError(f"the last run had no trust anchor {ta!r}; choose from {', '.join(names)}")

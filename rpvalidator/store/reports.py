@@ -1,13 +1,14 @@
 """Looking up what the published run said of findings, objects and repositories."""
 
 import json
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
-from rpvalidator.model.times import format_time
 from rpvalidator.store.published import Published
 from rpvalidator.store.records import FetchReport
+
+_EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
 
 
 class Reported(NamedTuple):
@@ -28,12 +29,13 @@ class Reported(NamedTuple):
     first_seen: int
     first_run: int
 
+    @classmethod
+    def of_row(cls, row: Sequence[Any]) -> Self:
+        return cls._make((*row[:6], tuple(json.loads(row[6])), *row[7:]))
+
     def concerns(self, host: str) -> bool:
         """An RRDP server and the rsync URIs it serves often have different host names."""
-        return (uri.host(host) or host.lower()) in (
-            uri.host(self.uri),
-            uri.host(self.repository or ""),
-        )
+        return host in (uri.host(self.uri), uri.host(self.repository or ""))
 
 
 class ObjectVerdict(NamedTuple):
@@ -42,9 +44,24 @@ class ObjectVerdict(NamedTuple):
     status: str
 
 
-def findings(published: Published) -> Iterator[Reported]:
+def findings(
+    published: Published,
+    *,
+    letter: str | None = None,
+    code: str | None = None,
+    repository: str | None = None,
+    new: bool = False,
+) -> Iterator[Reported]:
     """In order of URI. What two paths both found appears once."""
-    return findings_in(published, "findings")
+    host = None if repository is None else uri.host_named(repository)
+    return (
+        finding
+        for finding in findings_in(published, "findings")
+        if letter in (None, finding.letter)
+        and code in (None, finding.code)
+        and (host is None or finding.concerns(host))
+        and (not new or finding.first_run == published.run.id)
+    )
 
 
 def findings_in(published: Published, table: str) -> Iterator[Reported]:
@@ -53,14 +70,16 @@ def findings_in(published: Published, table: str) -> Iterator[Reported]:
         f"SELECT {columns}, min(first_seen), min(first_run) FROM {table} "
         f"GROUP BY uri, {columns} ORDER BY uri, {columns}"
     )
-    for row in rows:
-        yield Reported._make((*row[:6], tuple(json.loads(row[6])), *row[7:]))
+    return map(Reported.of_row, rows)
 
 
 def objects(
     published: Published, status: str | None = None, kind: str | None = None
 ) -> Iterator[ObjectVerdict]:
     """In order of URI. A file is valid if any path makes it so, and else invalid if any does."""
+    if kind is not None:
+        kind = kind.lower().removeprefix(".")
+        kind = _EXTENSION_OF.get(kind, kind)
     rows = published.connection.execute(
         """SELECT uri, max(rank) FROM (
                SELECT directory || point_verdicts.name AS uri,
@@ -82,28 +101,3 @@ def objects(
 def fetches(published: Published) -> list[FetchReport]:
     query = f"SELECT {', '.join(FetchReport._fields)} FROM fetches ORDER BY uri, transport"
     return [FetchReport._make(row) for row in published.connection.execute(query)]
-
-
-def as_record(finding: Reported) -> dict[str, object]:
-    """The documented fields of a finding."""
-    record: dict[str, object] = finding._asdict() | {"first_seen": format_time(finding.first_seen)}
-    del record["first_run"]
-    return record
-
-
-def status_record(published: Published) -> dict[str, object]:
-    """The documented fields of `status`."""
-    run = published.run
-    return {
-        "validated_at": format_time(run.validated_at),
-        "age_seconds": published.age,
-        "stale": published.is_stale,
-        "run_seconds": run.seconds,
-        "manifest_policy": run.manifest_policy,
-        **run.counts._asdict(),
-        "trust_anchors": [anchor._asdict() for anchor in run.trust_anchors],
-        "repositories": [
-            each._asdict() | {"fetched_at": each.fetched_at and format_time(each.fetched_at)}
-            for each in fetches(published)
-        ],
-    }

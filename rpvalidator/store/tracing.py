@@ -8,6 +8,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.published import Published
 from rpvalidator.store.reports import Reported
+from rpvalidator.store.selecting import EXPIRES, WITH_EXPIRY
 
 
 class Place(NamedTuple):
@@ -73,8 +74,7 @@ _PLACES = f"SELECT {', '.join(Place._fields)} FROM points WHERE dormant_since IS
 _HELD = "SELECT files.id, uri, name, retired, content"
 _FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
 _AMONG = "IN (SELECT value FROM json_each(?))"
-_SOURCE = "point_id, file_id, not_after, min(not_after, expires)"
-_WITH_EXPIRY = "CROSS JOIN point_expiries USING (point_id)"
+_SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
 
 # Where a file can lie unused: at a point that was not all valid or has changed since it was
 # judged, and in a directory that no point reads from any repository.
@@ -178,13 +178,7 @@ def unused_files(published: Published, extensions: Collection[str]) -> Iterator[
 def point_findings(published: Published, point_id: int | None) -> list[Reported]:
     """With no point, the findings of the run as a whole."""
     query = f"SELECT {', '.join(Reported._fields)} FROM findings WHERE point_id IS ? ORDER BY rowid"
-    rows = _rows(published, query, point_id)
-    return [Reported._make((*row[:6], tuple(json.loads(row[6])), *row[7:])) for row in rows]
-
-
-def points_with_findings(published: Published) -> list[int]:
-    query = "SELECT DISTINCT point_id FROM findings WHERE point_id IS NOT NULL"
-    return [row[0] for row in _rows(published, query)]
+    return list(map(Reported.of_row, _rows(published, query, point_id)))
 
 
 def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
@@ -205,7 +199,7 @@ def valid_names(published: Published, point_id: int, extension: str) -> list[str
 
 
 def _vrp_sources(published: Published, clause: str, *values: object) -> Iterator[VrpSource]:
-    query = f"SELECT asn, packed, max_length, {_SOURCE} FROM point_vrps {_WITH_EXPIRY}"
+    query = f"SELECT asn, packed, max_length, {_SOURCE} FROM point_vrps {WITH_EXPIRY}"
     return map(VrpSource._make, _rows(published, f"{query} WHERE {clause}", *values))
 
 
@@ -237,7 +231,7 @@ def sources_ending(
 
 
 def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:
-    clause = "packed = ? AND max_length = ? AND asn = ? AND min(not_after, expires) >= ?"
+    clause = f"packed = ? AND max_length = ? AND asn = ? AND {EXPIRES} >= ?"
     return any(_vrp_sources(published, clause, prefix.pack(), max_length, asn, published.now))
 
 
@@ -268,7 +262,7 @@ def _as_sources(
     published: Published, table: str, holder: str, detail: str, asn: int | None
 ) -> Iterator[AsSource]:
     where = "? IS NULL" if asn is None else f"{holder} = ?"
-    query = f"SELECT {holder}, {detail}, {_SOURCE} FROM {table} {_WITH_EXPIRY} WHERE {where}"
+    query = f"SELECT {holder}, {detail}, {_SOURCE} FROM {table} {WITH_EXPIRY} WHERE {where}"
     return map(AsSource._make, _rows(published, f"{query} ORDER BY 1, 2", asn))
 
 

@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
-from rpvalidator.cli import mrt_dumps
 from rpvalidator.export import verdicts
+from rpvalidator.report import mrt_dumps
 from tests.support.outside import data
 from tests.support.routers import mrt_record, mrt_table
 

@@ -14,6 +14,8 @@ from rpvalidator.report.claims import Scope
 from rpvalidator.report.digest import Group, build_report
 from rpvalidator.report.digest_page import report_page
 from rpvalidator.report.digest_text import report_text
+from rpvalidator.report.explain import explain
+from rpvalidator.report.pages import environment
 from rpvalidator.store.published import open_published
 from tests.support.outside import ROOT, program
 
@@ -231,3 +233,11 @@ def test_the_manuals_examples_run(troubled, cli, monkeypatch, tmp_path):
     drawn = re.search(r"```\n(.*?)```", manual, re.DOTALL)[1]
     pattern = re.escape(drawn).replace(r"\.\.\.", ".*")
     assert re.fullmatch(pattern, cli("explain", "198.51.100.0/24").out)
+
+
+def test_the_shared_macros_need_no_caller(lab, troubled):
+    with open_published(lab.data_dir, int(lab.clock)) as published:
+        answer = explain(published, "rsync://rpki.old.example/repo/old/")
+    page = environment().get_template("macros.html").module
+    assert "path.revoked" in page.explanation(answer)
+    assert "path.revoked" in page.finding(answer.findings[0])

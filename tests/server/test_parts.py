@@ -1,16 +1,21 @@
 """The server's parts, without a process."""
 
+import asyncio
+import json
 import socket
 from dataclasses import dataclass
 
 import pytest
+from starlette.applications import Starlette
+from starlette.responses import StreamingResponse
+from starlette.routing import Route
 
 from rpvalidator.cli import serve
 from rpvalidator.cli.options import SYNC_SETTINGS
 from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.server import follower as following
-from rpvalidator.server import service
+from rpvalidator.server import http, service
 from rpvalidator.server.follower import Follower
 from rpvalidator.server.roster import Roster
 from rpvalidator.store import bulk
@@ -121,6 +126,50 @@ def test_a_stored_result_that_has_all_expired_is_no_data(lab, follower):
     assert follower.edition is None
 
 
+def test_local_assertions_do_not_pass_for_a_result_that_has_expired(lab, follower):
+    lab.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
+    exceptions = {
+        "slurmVersion": 1,
+        "validationOutputFilters": {"prefixFilters": [], "bgpsecFilters": []},
+        "locallyAddedAssertions": {
+            "prefixAssertions": [{"prefix": "10.0.0.0/7", "asn": 2}],
+            "bgpsecAssertions": [],
+        },
+    }
+    (lab.root / "slurm.json").write_text(json.dumps(exceptions))
+    lab.validate(slurm=(lab.root / "slurm.json",))
+    follower.look(lab.clock + 900 * DAY)
+    assert follower.edition is None  # served alone, the assertion would make 10.0.0.0/8 invalid
+    lab.sync(slurm=(lab.root / "slurm.json",))
+    follower.look(lab.clock)
+    assert follower.edition.table.counts()[0] == 2
+
+
+def test_a_stalled_download_is_ended_without_an_error(monkeypatch, caplog):
+    async def endless():
+        while True:
+            yield bytes(1 << 16)
+            await asyncio.sleep(0)
+
+    async def stop_while_stalled(listener, client):
+        server = http.HttpServer(None)
+        running = asyncio.create_task(server.serve([listener]))
+        client.sendall(b"GET / HTTP/1.1\r\nHost: here\r\n\r\n")
+        assert await asyncio.to_thread(client.recv, 12) == b"HTTP/1.1 200"
+        server.should_exit = True
+        await running
+
+    routes = [Route("/", lambda request: StreamingResponse(endless()))]
+    monkeypatch.setattr(http, "application", lambda state: Starlette(routes=routes))
+    monkeypatch.setattr(http, "_TIME_TO_FINISH", 0.2)
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        socket.create_connection(listener.getsockname(), 30) as client,
+    ):
+        asyncio.run(stop_while_stalled(listener, client))
+    assert [each.message for each in caplog.records if each.levelname == "ERROR"] == []
+
+
 @dataclass(eq=False)
 class Client:
     address: str
@@ -202,3 +251,9 @@ def test_bad_settings_get_one_line(cli, arguments, code, words):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         output = cli("serve", "--no-sync", *arguments.format(taken=taken.getsockname()[1]).split())
     assert (output.code, output.err.count("\n")) == (code, 1) and words in output.err
+
+
+def test_an_export_that_will_never_be_written_is_warned_of(cli, monkeypatch, caplog):
+    monkeypatch.setattr(service, "serve", lambda settings: None)
+    assert cli("serve", "--no-sync", "--export", "csv:out").code == 0
+    assert "nothing is exported" in caplog.text

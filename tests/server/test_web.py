@@ -88,6 +88,7 @@ def test_a_download_is_the_export_and_has_an_etag(site, command, name):
         ("warnings?limit=1", "warnings"),
         ("warnings?letter=d&new=true&repository=127.0.0.1", "warnings --letter D"),
         ("objects?status=valid&type=roa&limit=2", "objects --status valid --type roa"),
+        ("objects?type=Manifest", "objects --type Manifest"),
     ],
 )
 def test_the_pages_of_a_query_add_up_to_the_command_s_answer(site, command, path, line):

@@ -214,3 +214,8 @@ def test_other_validators_examples_load_but_their_dummy_keys_reach_no_router(lab
         )
         codes[path.name] = len(seen.findings)
     assert codes == {"fort.slurm": 0, "routinator-v1.json": 1, "rpki-rs-v2.json": 1}
+
+
+def test_assertions_can_be_selected_by_their_trust_anchor(apply, cli):
+    apply(document(prefixAssertions=[{"prefix": "192.0.2.0/24", "asn": 7}]))
+    assert [vrp["asn"] for vrp in cli("vrps", "--ta", "slurm", "--format", "json").json] == [7]

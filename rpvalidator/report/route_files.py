@@ -1,4 +1,4 @@
-"""Opening what `validate --input` is given. Its content says what it is; its name does not."""
+"""Opening a file of routes or payloads. Its content says what it is; its name does not."""
 
 import bz2
 import gzip
@@ -62,12 +62,17 @@ def _with_start(stream: io.BufferedIOBase) -> tuple[bytes, io.BufferedReader]:
     return start, io.BufferedReader(_Rejoined(start, stream), 1 << 16)
 
 
+def whole_content(path: Path) -> bytes:
+    with opened(path) as (_, stream), _to_the_end():
+        return stream.read()
+
+
 def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | BadRow]:
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or a ZIP archive; save the routes as CSV")
     # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
     lines = io.TextIOWrapper(stream, detect_encoding(start), "replace")
-    try:
+    with _to_the_end():
         first = []
         for line in lines:
             first.append(line)
@@ -77,6 +82,12 @@ def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | B
             yield from read_json("".join(first) + lines.read())
         else:
             yield from read_list(chain(first, lines))
+
+
+@contextmanager
+def _to_the_end() -> Iterator[None]:
+    try:
+        yield
     except READ_ERRORS as error:
         raise InputError(f"cannot read it to the end: {_cause(error)}") from None
 

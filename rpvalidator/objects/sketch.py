@@ -7,7 +7,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from rpvalidator.lab import der
+from cryptography.hazmat import asn1
+
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.resources import Prefix, Resources
 from rpvalidator.model.rules import Rule
@@ -165,7 +166,7 @@ def providers_in(data: bytes) -> tuple[int, tuple[int, ...]] | None:
     content = _content(data, AsProviderAttestation)
     if content is None:
         return None
-    listed = der.sequence(bytes(content.providers.data))
+    listed = asn1.encode_der(content.providers)
     providers = attempt(lambda: decode(list[int], listed, Rule.ASPA_MALFORMED))
     return bounded(content.customer), tuple(map(bounded, providers or ()))
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
 
-from rpvalidator.cli.route_files import READ_ERRORS
 from rpvalidator.model.errors import Error
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
+from rpvalidator.report.route_files import READ_ERRORS
 from rpvalidator.routing.routes import parse_prefix
 
 _HEADER = struct.Struct("!4xHHI")

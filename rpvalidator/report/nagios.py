@@ -1,0 +1,41 @@
+"""The last run as a Nagios plugin's answer: an exit code, and a line with performance data."""
+
+from pathlib import Path
+
+from rpvalidator.model.errors import StoreError
+from rpvalidator.model.text import counted, printable
+from rpvalidator.model.times import format_duration
+from rpvalidator.store import reports
+from rpvalidator.store.published import Published, open_published
+
+_NAGIOS_STATES = ("OK", "WARNING", "CRITICAL")
+_OK, _WARNING, _CRITICAL = range(3)
+
+
+def plugin_answer(
+    data_dir: Path, clock: int, warning_age: int, critical_age: int
+) -> tuple[int, str]:
+    try:
+        with open_published(data_dir, clock) as published:
+            state, text = _check(published, warning_age, critical_age)
+    except StoreError as error:
+        state, text = _CRITICAL, str(error)
+    return state, printable(f"RPKI {_NAGIOS_STATES[state]} - {text}")
+
+
+def _check(published: Published, warning_age: int, critical_age: int) -> tuple[int, str]:
+    run, age = published.run, published.age
+    unusable = [anchor.name for anchor in run.trust_anchors if not anchor.usable]
+    fetches = reports.fetches(published)
+    failed = sum(fetch.state == "failed" for fetch in fetches)
+    text = f"{counted(run.counts.vrps, 'VRP')}, {format_duration(age)} old"
+    state = _CRITICAL if age > critical_age else _WARNING if age > warning_age else _OK
+    if unusable:
+        state, text = max(state, _WARNING), f"{text}, unusable trust anchors: {' '.join(unusable)}"
+    if fetches and failed == len(fetches):
+        state, text = max(state, _WARNING), f"{text}, no repository answers"
+    figures = " ".join(f"{name}={value}" for name, value in run.counts._asdict().items())
+    return (
+        state,
+        f"{text} | age={age}s;{warning_age};{critical_age} {figures} failed_repositories={failed}",
+    )
