@@ -22,6 +22,7 @@ from rpvalidator.report.digest_text import report_text
     type=click.Choice(["text", "json", "html"], case_sensitive=False),
     default="text",
     show_default=True,
+    help="Text for mail, JSON, or one self-contained page.",
 )
 @output_option
 @selector("--repository", metavar="HOST", help="The notice to send to this host's operator.")

@@ -10,20 +10,13 @@ import click
 from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
 from rpvalidator.bgpsec.attributes import AS_PATH
 from rpvalidator.bgpsec.signing import parse_next_hop
-from rpvalidator.cli.bgpsec.inputs import (
-    Numbered,
-    attribute_type_option,
-    may_be_update,
-    read_credential,
-    read_messages,
-    speaker_options,
-)
-from rpvalidator.cli.options import ASN, PATH, PREFIX
-from rpvalidator.cli.output import say
-from rpvalidator.export.files import replacing
+from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
+from rpvalidator.cli.options import ASN, PATH, PREFIX, output_option
+from rpvalidator.cli.output import say, write_result
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
+from rpvalidator.report.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
 
 
 @click.command("sign")
@@ -55,8 +48,9 @@ from rpvalidator.model.text import counted
     type=click.Choice(["hex", "binary"], case_sensitive=False),
     default="hex",
     show_default=True,
+    help="A line of hexadecimal for each message, or its octets.",
 )
-@click.option("--output", type=PATH, metavar="FILE", help="[default: standard output]")
+@output_option
 def command(
     file: Path | None,
     prefix: tuple[Prefix, ...],
@@ -147,13 +141,6 @@ class _Relay:
 def _write(messages: Iterable[bytes], style: str, output: Path | None) -> None:
     if style == "hex":
         messages = (message.hex().upper().encode() + b"\n" for message in messages)
-    if output is None or str(output) == "-":
-        if style == "binary" and sys.stdout.isatty():
-            raise InputError("binary is not for a terminal; give --output, or use --format hex")
-        sys.stdout.buffer.writelines(messages)
-    elif output.exists() and not output.is_file():  # a device or a pipe cannot be replaced
-        with output.open("wb") as file:
-            file.writelines(messages)
-    else:
-        with replacing(output) as draft, draft.open("wb") as file:
-            file.writelines(messages)
+    elif output is None and sys.stdout.isatty():
+        raise InputError("binary is not for a terminal; give --output, or use --format hex")
+    write_result(messages, output)

@@ -10,26 +10,18 @@ from typing import Any, get_args
 
 import click
 
-from rpvalidator.bgpsec import KeySet, Session, Verdict, read_router_certificates, verify_many
+from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
 from rpvalidator.bgpsec.validation import State
-from rpvalidator.cli.bgpsec.inputs import (
-    Numbered,
-    attribute_type_option,
-    may_be_update,
-    read_credential,
-    read_messages,
-    speaker_options,
-)
+from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.bgpsec.parallel import map_batches, usable_cores
 from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
 from rpvalidator.export.verdicts import OriginChecker
 from rpvalidator.model.errors import NoResultError
-from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
+from rpvalidator.report.bgpsec.files import read_credential, read_messages
+from rpvalidator.report.bgpsec.verdicts import Route, judge_paths, with_origin_state
 from rpvalidator.store import payloads
-
-Route = dict[str, Any]
 
 _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")
 _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "signature", "reason")
@@ -79,48 +71,12 @@ def command(
             published = None
         keys = KeySet(payloads.router_keys(published) if published and not trusted else trusted)
         judged = map_batches(
-            partial(_judge, session, keys), read_messages(file), jobs or usable_cores()
+            partial(judge_paths, session, keys), read_messages(file), jobs or usable_cores()
         )
         tally, origins = _Tally(), OriginChecker(published) if published else None
-        routes = (_with_origin_state(each, origins) for each in judged)
+        routes = (with_origin_state(each, origins) for each in judged)
         _print_routes(map(tally.count, routes), style)
     tally.report()
-
-
-def _judge(session: Session, keys: KeySet, batch: list[Numbered]) -> list[Route]:
-    updates = {number: message for number, message in batch if may_be_update(message)}
-    verdicts = zip(updates, verify_many(updates.values(), session, keys), strict=True)
-    return [route for number, verdict in verdicts for route in _routes_of(number, verdict, session)]
-
-
-def _routes_of(number: int, verdict: Verdict, session: Session) -> list[Route]:
-    """A record for each prefix announced, or one for an UPDATE that has none."""
-    usable = verdict.update if verdict.state != "malformed" and verdict.prefixes else None
-    as_path = usable.as_path if usable else None
-    hops = [hop._asdict() | {"ski": hop.ski.hex().upper()} for hop in verdict.hops]
-    prefixes: Iterable[Prefix | None] = verdict.prefixes or [None]
-    return [
-        {
-            "message": number,
-            "prefix": prefix,
-            "state": verdict.state,
-            "reason": verdict.reason,
-            "as_path": str(as_path) if as_path else None,
-            "origin_asn": as_path.origin(session.public_as) if as_path else None,
-            "origin_state": None,
-            "hops": hops,
-        }
-        for prefix in prefixes
-    ]
-
-
-def _with_origin_state(route: Route, origins: OriginChecker | None) -> Route:
-    """Looked up in this process, so that every route is held against one run's result."""
-    if prefix := route["prefix"]:
-        route["prefix"] = str(prefix)
-        if origins and route["state"] != "malformed":
-            route["origin_state"], _ = origins.verdict(prefix, route["origin_asn"])
-    return route
 
 
 class _Tally:

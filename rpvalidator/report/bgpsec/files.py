@@ -1,16 +1,13 @@
-"""The files and options that the BGPsec commands share."""
+"""Reading messages and credentials from files, as people have them."""
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
-import click
-
-from rpvalidator.bgpsec.attributes import BGPSEC_PATH, check_bgpsec_type
 from rpvalidator.bgpsec.messages import (
     MARKER,
     MalformedError,
@@ -19,8 +16,7 @@ from rpvalidator.bgpsec.messages import (
     split_messages,
 )
 from rpvalidator.bgpsec.pasted import read_hex
-from rpvalidator.cli.options import ASN, with_options
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text
 
 T = TypeVar("T")
@@ -41,42 +37,8 @@ _OTHER_FORMATS = {
 }
 
 
-def _checked_type(context: click.Context, option: click.Parameter, value: int) -> int:
-    check_bgpsec_type(value)
-    return value
-
-
-attribute_type_option = click.option(
-    "--attribute-type",
-    type=int,
-    default=BGPSEC_PATH,
-    show_default=True,
-    metavar="N",
-    callback=_checked_type,
-    help="The type code of BGPsec_PATH. The examples of RFC 8608 use 30.",
-)
-
-speaker_options = with_options(
-    click.Option(
-        ["--local-as"], type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
-    ),
-    click.Option(["--confederation"], type=ASN, help="The public AS of our confederation."),
-    click.Option(["--peer-in-confederation"], is_flag=True, help="The peer is a member of it too."),
-)
-
-
-@contextmanager
-def _naming(name: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror or error}") from None
-
-
 def read_credential(path: Path, read: Callable[[bytes], T]) -> T:
-    with _naming(path), path.open("rb") as file:
+    with reading(path), path.open("rb") as file:
         return read(file.read(_LARGEST_CREDENTIAL))
 
 
@@ -89,7 +51,7 @@ def read_messages(path: Path) -> Iterator[Numbered]:
 def _messages(path: Path) -> Iterator[bytes]:
     piped = str(path) == "-"
     with (
-        _naming("standard input" if piped else path),
+        reading("standard input" if piped else path),
         nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file,
     ):
         start = file.read(_CHUNK)

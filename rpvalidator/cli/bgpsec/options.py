@@ -1,0 +1,30 @@
+"""The options that the BGPsec commands share."""
+
+import click
+
+from rpvalidator.bgpsec.attributes import BGPSEC_PATH, check_bgpsec_type
+from rpvalidator.cli.options import ASN, with_options
+
+
+def _checked_type(context: click.Context, option: click.Parameter, value: int) -> int:
+    check_bgpsec_type(value)
+    return value
+
+
+attribute_type_option = click.option(
+    "--attribute-type",
+    type=int,
+    default=BGPSEC_PATH,
+    show_default=True,
+    metavar="N",
+    callback=_checked_type,
+    help="The type code of BGPsec_PATH. The examples of RFC 8608 use 30.",
+)
+
+speaker_options = with_options(
+    click.Option(
+        ["--local-as"], type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
+    ),
+    click.Option(["--confederation"], type=ASN, help="The public AS of our confederation."),
+    click.Option(["--peer-in-confederation"], is_flag=True, help="The peer is a member of it too."),
+)
