@@ -46,6 +46,6 @@ def command(
     for asn, permitted in by_origin.items():
         if not permitted:
             say(
-                f"rpvalidator: warning: no VRP authorises AS{asn}, so its filter denies every route"
+                f"rpvalidator: warning: no VRP authorizes AS{asn}, so its filter denies every route"
             )
     write_result(map(str.encode, as_filters(by_origin, dialect)), output)

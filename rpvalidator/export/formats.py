@@ -71,6 +71,6 @@ def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None
 def refuse_if_all_expired(published: Published) -> None:
     if payloads.all_expired(published):
         raise Error(
-            "every VRP of the last run has expired, so nothing is exported; "
+            "every VRP of the last run has expired, so nothing is given out; "
             "run `rpvalidator sync`, and check the clock"
         )

@@ -17,7 +17,7 @@ _MOST_RECORDS = 3  # for one CA
 
 class Contact(NamedTuple):
     name: str
-    organisation: str | None
+    organization: str | None
     email: tuple[str, ...]
     telephone: tuple[str, ...]
     address: tuple[str, ...]
@@ -26,7 +26,7 @@ class Contact(NamedTuple):
 
     def __str__(self) -> str:
         means = (*self.email, *self.telephone) or self.address
-        text = ", ".join(filter(None, (self.name, self.organisation, *means)))
+        text = ", ".join(filter(None, (self.name, self.organization, *means)))
         return text if self.validated else f"{text} (not validated)"
 
 
@@ -55,11 +55,11 @@ def _read(file: Held, certificate: bytes, validated: bool) -> Contact:
     def values(name: str) -> tuple[str, ...]:
         return tuple(_plain(value) for each, value in properties if each == name)
 
-    organisation = next(iter(values("ORG")), None)
+    organization = next(iter(values("ORG")), None)
     telephone = tuple(each.removeprefix("tel:") for each in values("TEL"))
     return Contact(
         values("FN")[0],
-        organisation,
+        organization,
         values("EMAIL"),
         telephone,
         values("ADR"),

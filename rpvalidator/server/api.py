@@ -62,6 +62,7 @@ def vrps(request: Request, published: Published) -> Response:
 
 def keys(request: Request, published: Published) -> Response:
     given = Parameters(request, "asn", "ski", *_PAGING)
+    refuse_if_all_expired(published)
     found = payloads.router_keys(
         published, given.get("asn", parse_asn), given.get("ski", parse_ski)
     )
@@ -70,6 +71,7 @@ def keys(request: Request, published: Published) -> Response:
 
 def aspas(request: Request, published: Published) -> Response:
     given = Parameters(request, "customer", *_PAGING)
+    refuse_if_all_expired(published)
     found = payloads.aspas(published, given.get("customer", parse_asn))
     return _page(request, given, published, found, aspa_record)
 

@@ -7,18 +7,21 @@ from dataclasses import dataclass
 
 import pytest
 from starlette.applications import Starlette
+from starlette.requests import Request
 from starlette.responses import StreamingResponse
 from starlette.routing import Route
 
+from rpvalidator import Error
 from rpvalidator.cli import serve
 from rpvalidator.cli.options import SYNC_SETTINGS
 from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.server import api, http, service
 from rpvalidator.server import follower as following
-from rpvalidator.server import http, service
 from rpvalidator.server.follower import Follower
 from rpvalidator.server.roster import Roster
 from rpvalidator.store import bulk
+from rpvalidator.store.published import open_published
 from tests.support.lab import read_result
 from tests.support.outside import ROOT, data
 from tests.support.router import loaded
@@ -143,6 +146,17 @@ def test_local_assertions_do_not_pass_for_a_result_that_has_expired(lab, followe
     lab.sync(slurm=(lab.root / "slurm.json",))
     follower.look(lab.clock)
     assert follower.edition.table.counts()[0] == 2
+
+
+@pytest.mark.parametrize("view", [api.vrps, api.keys, api.aspas])
+def test_an_expired_result_is_not_an_empty_page(lab, view):
+    lab.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
+    lab.validate()
+    with (
+        open_published(lab.data_dir, lab.now + 900 * DAY) as published,
+        pytest.raises(Error, match="has expired"),
+    ):
+        view(Request({"type": "http", "query_string": b""}), published)
 
 
 def test_a_stalled_download_is_ended_without_an_error(monkeypatch, caplog):
