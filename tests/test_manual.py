@@ -128,7 +128,7 @@ def test_the_table_of_limits_is_the_code():
 
 def test_the_public_api_is_what_is_documented():
     text = (ROOT / "docs/querying.md").read_text()
-    assert [name for name in rpvalidator.__all__ if f"`{name}" not in text] == ["__version__"]
+    assert [name for name in rpvalidator.__all__ if f"`{name}" not in text] == []
 
 
 def test_every_link_leads_somewhere():

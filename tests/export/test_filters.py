@@ -71,7 +71,7 @@ def test_an_as_without_vrps_is_denied_in_so_many_words(cli):
         "ip prefix-list RPKI-AS9-V4 seq 5 deny 0.0.0.0/0 le 32",
         "ipv6 prefix-list RPKI-AS9-V6 seq 5 deny ::/0 le 128",
     ]
-    assert (output.code, "no VRP authorises AS9" in output.err) == (0, True)
+    assert (output.code, "no VRP authorizes AS9" in output.err) == (0, True)
 
 
 def test_an_old_speaker_allows_as_trans_what_any_four_byte_as_may_announce(cli):
