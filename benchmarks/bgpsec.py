@@ -15,11 +15,11 @@ from benchmarks.keypool import generate_primes, keys_from
 from benchmarks.measure import RPVALIDATOR, loopback_environment, machine, measure
 from rpvalidator import bgpsec, open_result, run_sync
 from rpvalidator.bgpsec.credentials import generate_private_key
-from rpvalidator.cli.bgpsec.parallel import usable_cores
 from rpvalidator.lab.authority import Practice, trust_anchor
 from rpvalidator.lab.repository import Repository
 from rpvalidator.model.resources import IPV4_WIDTH, Prefix
 from rpvalidator.model.times import HOUR
+from rpvalidator.sync.processes import usable_cores
 
 HOPS = 4  # about the mean length of a path in the global table
 SPEAKERS = 200

@@ -1,4 +1,4 @@
-"""An RPKI relying-party validator. The names here are its whole public API."""
+"""An RPKI relying-party validator. These names and `rpvalidator.bgpsec` are its public API."""
 
 from rpvalidator.api import Result, SyncSummary, open_result, run_sync
 from rpvalidator.model.errors import (

@@ -47,7 +47,7 @@ def _read_uri(line: str, number: int) -> str:
 
 def _read_key(text: str) -> bytes:
     if not text:
-        raise InputError("it has no key after its URIs")
+        raise InputError("this TAL has no key after its URIs")
     try:
         key_info = base64.b64decode(text, validate=True)
     except ValueError:

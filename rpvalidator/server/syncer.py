@@ -13,6 +13,7 @@ from contextlib import suppress
 from rpvalidator.fetch import tether
 from rpvalidator.model.times import MINUTE, format_duration
 from rpvalidator.server.log import log
+from rpvalidator.sync.processes import child_environment
 
 OUTCOMES = ("published", "busy", "failed")
 
@@ -58,7 +59,7 @@ class Syncer:
                 stdin=PIPE,
                 stdout=PIPE,
                 stderr=STDOUT,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                env=child_environment(),
                 start_new_session=True,
                 limit=1 << 20,
             )

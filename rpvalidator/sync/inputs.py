@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from rpvalidator.model.bundled import bundled
 from rpvalidator.model.constraints import Constraints
-from rpvalidator.model.errors import InputError, NotPublishedError
+from rpvalidator.model.errors import InputError, NotPublishedError, reading
 from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.slurm import ASSERTED_BY, LocalExceptions
@@ -81,10 +81,5 @@ def _load_tal(path: Path) -> Tal:
 
 
 def _read(path: Path, kind: str, decode: Callable[[bytes], T]) -> T:
-    try:
-        with path.open("rb") as file:
-            return decode(file.read(_MOST_BYTES))
-    except OSError as error:
-        raise InputError(f"cannot read the {kind} {path}: {error.strerror}") from None
-    except InputError as error:
-        raise InputError(f"{path} is not a usable {kind}: {error}") from None
+    with reading(path, kind), path.open("rb") as file:
+        return decode(file.read(_MOST_BYTES))

@@ -1,6 +1,5 @@
 """Everything that a run is told."""
 
-import os
 import sys
 from dataclasses import dataclass, field
 from hashlib import sha256
@@ -11,6 +10,7 @@ import cryptography
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.times import DAY
+from rpvalidator.sync.processes import usable_cores
 
 DEFAULT_HISTORY = 30 * DAY
 
@@ -19,8 +19,7 @@ _MOST_DEFAULT_JOBS = 8  # beyond this the one writing process is what limits a r
 
 
 def default_jobs() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MOST_DEFAULT_JOBS)
+    return min(usable_cores(), _MOST_DEFAULT_JOBS)
 
 
 @dataclass(frozen=True, slots=True)

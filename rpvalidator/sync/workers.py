@@ -1,6 +1,5 @@
 """Handing jobs to worker processes, in batches."""
 
-import os
 import pickle
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.store.database import Database
 from rpvalidator.sync.events import Inbox
 from rpvalidator.sync.jobs import Job, Judge
+from rpvalidator.sync.processes import child_environment
 
 FILES_WITHOUT_WORKERS = 1500
 """This many are judged in less time than a worker takes to start."""
@@ -82,7 +82,7 @@ class Workers:
             [sys.executable, "-P", "-m", "rpvalidator.sync.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=child_environment(),
             start_new_session=True,  # Ctrl-C is for the sync, which then ends its workers
         )
         self._processes.append(process)

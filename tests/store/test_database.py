@@ -1,4 +1,5 @@
 import os
+import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
@@ -11,10 +12,11 @@ from alembic.migration import MigrationContext
 
 import rpvalidator
 from rpvalidator.model.times import DAY
+from rpvalidator.store import connection, database
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import metadata
 from tests.support.lab import read_result
-from tests.support.outside import program
+from tests.support.outside import ROOT, program
 
 VIEWS = ("vrps", "router_keys", "aspas", "warnings")
 
@@ -25,8 +27,8 @@ def count(lab, table):
 
 
 def test_the_migrations_build_the_schema(tmp_path):
-    with Database(tmp_path / "new.sqlite") as database, database.transaction() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+    with Database(tmp_path / "new.sqlite") as new, new.transaction() as open_one:
+        assert compare_metadata(MigrationContext.configure(open_one), metadata) == []
 
 
 def test_the_stock_shell_reads_the_same_from_the_views_and_the_export(lab, cli):
@@ -155,3 +157,32 @@ def test_a_point_that_returns_within_the_grace_period_still_has_its_last_good_co
     assert lab.validate().asns == set()
     lab.anchor.certify(isp)
     assert (lab.validate().asns, lab.sync().letters) == ({1}, "F")
+
+
+NEXT_REVISION = """
+from alembic import op
+revision, down_revision = "9000", "{last}"
+def upgrade():
+    op.execute("CREATE TABLE added (x)")
+    op.execute("{then}")
+"""
+
+
+@pytest.mark.parametrize("by", ["a query", "a sync"])
+def test_an_older_database_is_upgraded_whole_or_not_at_all(lab, monkeypatch, by):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.validate()
+    last, migrations = connection.known_revisions()[-1], lab.root / "migrations"
+    shutil.copytree(ROOT / "migrations", migrations)
+    for module in (connection, database):
+        monkeypatch.setattr(module, "bundled", lambda name: migrations)
+
+    def open_after(then):
+        (migrations / "versions/9000_next.py").write_text(
+            NEXT_REVISION.format(last=last, then=then)
+        )
+        return lab.sync() if by == "a sync" else read_result(lab.data_dir)
+
+    with pytest.raises(rpvalidator.Error, match="syntax error"):
+        open_after("nonsense")
+    assert (open_after("SELECT 1 + 1").asns, count(lab, "added")) == ({1}, 0)

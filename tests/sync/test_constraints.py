@@ -60,5 +60,5 @@ def test_a_file_that_only_denies_allows_the_rest(lab, issued):
 )
 def test_a_broken_file_stops_the_run(lab, line):
     (lab.tals / "test.constraints").write_text(f"# comment\n{line}\n")
-    with pytest.raises(InputError, match=r"test\.constraints .*line 2"):
+    with pytest.raises(InputError, match=r"test\.constraints: line 2"):
         lab.validate()

@@ -13,7 +13,6 @@ import click
 from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.bgpsec.parallel import map_batches, usable_cores
 from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
 from rpvalidator.export.verdicts import OriginChecker
@@ -22,6 +21,8 @@ from rpvalidator.model.text import counted
 from rpvalidator.report.bgpsec.files import read_credential, read_messages
 from rpvalidator.report.bgpsec.verdicts import Route, judge_paths, with_origin_state
 from rpvalidator.store import payloads
+from rpvalidator.sync.parallel import map_batches
+from rpvalidator.sync.processes import usable_cores
 
 _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")
 _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "signature", "reason")

@@ -21,12 +21,6 @@ BATCH = 200
 _function: Callable[[list[Any]], list[Any]]  # set in each worker, so that it is never pickled
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def map_batches(
     function: Callable[[list[Item]], list[Result]], items: Iterable[Item], jobs: int
 ) -> Iterator[Result]:
