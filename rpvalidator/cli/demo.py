@@ -54,8 +54,10 @@ def command(data_dir: Path | None) -> None:
     place = f"--data-dir {shlex.quote(str(data_dir))}"
     _heading("Ask it more")
     print(f"rpvalidator status {place}")
+    print(f"rpvalidator explain {place} 10.2.0.0/16")
     print(f"rpvalidator vrps {place} --prefix 192.0.2.0/24")
     print(f"rpvalidator warnings {place} --letter D --format json")
+    print("# Under the draft's policy, holder-b gains its VRP, and holders c and d lose theirs:")
     print(
         f"rpvalidator sync {place} --tal {shlex.quote(str(tal))} --offline --manifest-policy warn"
     )

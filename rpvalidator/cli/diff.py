@@ -46,8 +46,11 @@ def _runs(published: Published, earlier: int | None, later: int | None) -> tuple
     last = published.run.id
     # A run's changes are those since the one before it.
     oldest = max(1, recent_runs(published.connection)[-1].id - 1)
-    if last == 1 and earlier is None:
-        say("rpvalidator: there has been only one run, so there is nothing to compare it with")
+    if last == 1:
+        only_one = "there has been only one run, so there is nothing to compare it with"
+        if earlier is not None:
+            raise InputError(only_one)
+        say(f"rpvalidator: {only_one}")
         return 1, 1
     earlier, later = last - 1 if earlier is None else earlier, last if later is None else later
     if not oldest <= earlier <= later <= last:
@@ -75,6 +78,6 @@ def _print(changes: Iterable[Change], words: tuple[str, str], style: str | None)
 
 def _in_words(change: Change) -> str:
     if change.prefix:
-        return f"AS{change.asn} {change.prefix} up to /{change.max_length}"
+        return f"AS{change.asn} {change.prefix}-{change.max_length}"
     what = f"key {change.ski.hex().upper()}" if change.ski else f"provider AS{change.provider}"
     return f"AS{change.asn} {what}"

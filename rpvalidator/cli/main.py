@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+from difflib import get_close_matches
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -51,6 +52,12 @@ class _Commands(click.Group):
             f"rpvalidator.cli.{cmd_name.replace('-', '_')}"
         ).command
         return command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        nearest = [] if args[0] in COMMANDS else get_close_matches(args[0], COMMANDS, 1)
+        if nearest and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}; did you mean {nearest[0]!r}?")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

@@ -67,9 +67,18 @@ ROLE = click.Choice([role.value for role in Role], case_sensitive=False)
 _STANDARD_STREAM = Path("-")
 
 
+class _Setting(click.Option):
+    def get_error_hint(self, ctx: click.Context | None) -> str:
+        """Blame the variable, if that is where the value came from."""
+        source = ctx and ctx.get_parameter_source(str(self.name))
+        if source is click.core.ParameterSource.ENVIRONMENT:
+            return str(self.envvar)
+        return super().get_error_hint(ctx)
+
+
 def setting(declaration: str, help: str, **details: Any) -> click.Option:
     variable = "RPVALIDATOR_" + declaration.split("/")[0][2:].upper().replace("-", "_")
-    return click.Option([declaration], help=help, envvar=variable, **details)
+    return _Setting([declaration], help=help, envvar=variable, **details)
 
 
 def _remember_data_dir(context: click.Context, option: click.Parameter, value: Path | None) -> Path:

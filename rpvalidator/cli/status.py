@@ -48,12 +48,22 @@ def command(
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":
-                print_records(
-                    [record], [name for name in record if not isinstance(record[name], list)], "csv"
-                )
+                row = record | _in_one_row(published)
+                print_records([row], list(row), "csv")
             case _:
                 _print_for_people(published)
     return 0
+
+
+def _in_one_row(published: Published) -> dict[str, object]:
+    anchors, fetches = published.run.trust_anchors, reports.fetches(published)
+    return {
+        "stale": json.dumps(published.is_stale),
+        "trust_anchors": [each.name for each in anchors],
+        "repositories": [each.uri for each in fetches],
+        "unusable_trust_anchors": [each.name for each in anchors if not each.usable],
+        "failed_repositories": [each.uri for each in fetches if each.state == "failed"],
+    }
 
 
 def _print_for_people(published: Published) -> None:

@@ -37,7 +37,9 @@ def _from_csv(text: str) -> Iterator[tuple[Prefix, int, int]]:
         header = [re.sub(r"[^a-z]", "", cell.lower()) for cell in next(rows)]
         places = [header.index(name) for names in _CSV_COLUMNS for name in names if name in header]
         if len(places) != len(_CSV_COLUMNS):
-            raise InputError("it is not JSON, nor CSV headed ASN, IP Prefix and Max Length")
+            raise InputError(
+                "it is not a JSON object, nor CSV headed ASN, IP Prefix and Max Length"
+            )
         for row in filter(any, rows):
             if len(row) <= max(places):
                 raise InputError("it has too few fields")

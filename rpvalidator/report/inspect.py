@@ -5,6 +5,7 @@ the published tree that has its issuer's key, short of being listed on that CA's
 """
 
 import gzip
+import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -49,6 +50,7 @@ from rpvalidator.validation.proofs import prove
 
 UNKNOWN = "unknown"
 
+_BEGINS_AS_A_TAL = re.compile(r"(?:\s*+#.*+)*+\s*+\w+://")
 _LIMITS = Limits()
 _CHUNK = 1 << 16
 
@@ -105,7 +107,9 @@ def _read(file: Path, name: str) -> Inspected:
 
 def _read_object(name: str, data: bytes) -> Inspected:
     extension, digest = Path(name).suffix[1:].lower(), sha256(data).hexdigest()
-    is_text_with_a_uri = data[:1] != b"\x30" and "://" in decode_text(data, replace=True)
+    is_text_with_a_uri = data[:1] != b"\x30" and _BEGINS_AS_A_TAL.match(
+        decode_text(data, replace=True)
+    )
     decoded = decode_object(extension, data)
     if decoded is None and (extension == "tal" or is_text_with_a_uri):
         tal = decode_tal(Path(name).stem, data)

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from rpvalidator.model.errors import StoreError
+from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted, printable
-from rpvalidator.model.times import format_duration
+from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.store import reports
 from rpvalidator.store.published import Published, open_published
 
@@ -28,8 +29,17 @@ def _check(published: Published, warning_age: int, critical_age: int) -> tuple[i
     unusable = [anchor.name for anchor in run.trust_anchors if not anchor.usable]
     fetches = reports.fetches(published)
     failed = sum(fetch.state == "failed" for fetch in fetches)
-    text = f"{counted(run.counts.vrps, 'VRP')}, {format_duration(age)} old"
+    when = (
+        f"as of {format_time(run.validated_at)} (--at)"
+        if run.fixed_time
+        else f"{format_duration(age)} old"
+    )
+    text = f"{counted(run.counts.vrps, 'VRP')}, {when}"
     state = _CRITICAL if age > critical_age else _WARNING if age > warning_age else _OK
+    if not run.counts.vrps:
+        state = max(state, _WARNING)
+    if any(each.code == Rule.LOCAL_LARGE_DROP for each in reports.findings(published)):
+        state, text = max(state, _WARNING), f"{text}, {run.vrps_lost:,} lost in the last run"
     if unusable:
         state, text = max(state, _WARNING), f"{text}, unusable trust anchors: {' '.join(unusable)}"
     if fetches and failed == len(fetches):

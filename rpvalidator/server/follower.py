@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rpvalidator.model.errors import Error, NoResultError
-from rpvalidator.model.times import NEVER
+from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.rtr.edition import Edition
 from rpvalidator.rtr.table import Table
 from rpvalidator.server.log import log
@@ -94,3 +94,6 @@ class Follower:
         if before is None or before.serial != self.edition.serial:
             held = Counts(*counts).of_payloads()
             log.info("serial %d: %s, from run %d", self.edition.serial, held, self._run.id)
+            if self._run.fixed_time:
+                when = format_time(self._run.validated_at)
+                log.warning("that run was made with --at %s, so nothing in it will expire", when)

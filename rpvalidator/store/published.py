@@ -56,7 +56,7 @@ def open_published(data_dir: Path, clock: int) -> Iterator[Published]:
 def _snapshot(path: Path) -> Iterator[sqlite3.Connection]:
     try:
         before = path.stat()
-    except (FileNotFoundError, NotADirectoryError):
+    except FileNotFoundError:
         raise _no_result(path) from None
     except OSError as error:
         raise StoreError(f"cannot read {path}: {error.strerror}") from None

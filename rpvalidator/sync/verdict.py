@@ -51,7 +51,7 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
     ]
     if not causes:
         remedy = (
-            "sync once without --offline"
+            "give the --tal of the last sync, or leave out --offline"
             if settings.offline
             else "allow rsync, or add an HTTPS URI"
         )
@@ -67,7 +67,9 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
         )
     message = f"no trust anchor is usable ({example})"
     if any(each.rule in _OF_THE_CLOCK for each in causes):
-        return f"{message}; is the time really {format_time(now)}?"
+        return f"{message}; is the time really {format_time(now)}? An archive needs --at"
+    if first.rule is Rule.FETCH_TLS:
+        return f"{message}; a private HTTPS CA needs --ca-bundle"
     return message
 
 

@@ -52,7 +52,7 @@ def test_each_loss_has_its_cause(lab, cli):
         33: None,
     }
     assert (found[7]["cause_uri"], found[33]["change"]) == (parent.certificate_uri, "gained")
-    assert "AS2 10.0.0.0/16 up to /16" in cli("diff", "--format", "table").out
+    assert "AS2 10.0.0.0/16-16" in cli("diff", "--format", "table").out
     with open_published(lab.data_dir, int(lab.clock)) as published:
         assert [each.asn for each in history.losses(published, uri=parent.certificate_uri)] == [7]
 

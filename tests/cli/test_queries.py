@@ -134,7 +134,8 @@ def test_status(isp, cli):
     )
     assert [each["state"] for each in status["repositories"]] == ["ok", "ok"]
     assert "5 VRPs, 1 router key, 1 ASPA" in cli("status", "--format", "table").out
-    assert next(csv.DictReader(cli("status").out.splitlines()))["vrps"] == "5"
+    (row,) = csv.DictReader(cli("status").out.splitlines())
+    assert (row["vrps"], len(row["repositories"].split()), row["stale"]) == ("5", 2, "false")
 
 
 def test_a_stale_result_warns_and_leaves_out_what_has_expired(lab, isp, cli, monkeypatch):
@@ -194,3 +195,19 @@ def test_the_python_api(lab, isp):
         ("invalid", "as"),
         ("not-found", None),
     ]
+
+
+def test_the_plugin_warns_of_a_large_fall_and_of_no_vrps(lab, cli):
+    files = [lab.anchor.roa(asn, "10.0.0.0/8") for asn in range(8)]
+    states = []
+    for gone in ([], files[:6], [], files[6:]):
+        for file in gone:
+            lab.anchor.withdraw(file)
+        lab.validate()
+        states.append(cli("status", "--check").code)
+    assert states == [0, 1, 0, 1]
+
+
+def test_the_plugin_says_when_the_time_was_given(lab, isp, cli):
+    lab.sync(at=lab.now, data_dir=lab.root / "pinned")
+    assert "(--at)" in cli("status", "--check", "--data-dir", lab.root / "pinned").out

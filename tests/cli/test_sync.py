@@ -82,7 +82,7 @@ def test_exports_replace_files_and_keep_their_mode(lab, ready, cli):
         ("vrps --more-specifics", "needs --prefix"),
         ("keys --ski 12", "40 hexadecimal digits"),
         ("warnings --code path.revokd", "did you mean 'path.revoked'"),
-        ("vprs", "No such command"),
+        ("vprs", "did you mean 'vrps'"),
     ],
 )
 def test_bad_input_is_one_line_and_exit_2(cli, monkeypatch, tmp_path, arguments, words):
@@ -165,10 +165,15 @@ def test_the_demo_and_the_commands_it_suggests(cli, tmp_path, monkeypatch):
         shlex.split(line)[1:] for line in output.out.splitlines() if line.startswith("rpvalidator ")
     ]
     results = [cli(*command) for command in suggested]
-    assert [result.code for result in results] == [0] * 4
+    assert [result.code for result in results] == [0] * 5
     assert results[-1].err.startswith("Published 7 VRPs")  # B gains one; C and D lose theirs
 
 
 def test_the_demo_leaves_real_results_alone(lab, ready, cli):
     lab.sync()
     assert cli("demo", "--data-dir", lab.data_dir).code == 2
+
+
+def test_a_bad_variable_is_named(cli, monkeypatch):
+    monkeypatch.setenv("RPVALIDATOR_JOBS", "x")
+    assert "RPVALIDATOR_JOBS" in cli("sync", "--offline").err
