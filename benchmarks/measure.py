@@ -7,8 +7,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import count, takewhile
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import NamedTuple
@@ -27,15 +28,24 @@ class Cost(NamedTuple):
         return f"{self.wall:.2f} s, {self.cpu:.1f} s CPU, {self.megabytes:.0f} MB"
 
 
-def tree_megabytes(pid: int) -> float:
-    """Pages that processes share count once for each, so this errs high."""
-    total = 0
+def tree_of(pid: int) -> list[psutil.Process]:
     with suppress(psutil.Error):
         root = psutil.Process(pid)
-        for process in (root, *root.children(recursive=True)):
-            with suppress(psutil.Error):
-                total += process.memory_info().rss
+        return [root, *root.children(recursive=True)]
+    return []
+
+
+def megabytes(processes: Iterable[psutil.Process]) -> float:
+    """Pages that processes share count once for each, so this errs high."""
+    total = 0
+    for process in processes:
+        with suppress(psutil.Error):
+            total += process.memory_info().rss
     return total / 1e6
+
+
+def tree_megabytes(pid: int) -> float:
+    return megabytes(tree_of(pid))
 
 
 def measure(
@@ -55,8 +65,10 @@ def measure(
 
         def watch() -> None:
             nonlocal peak
-            while not ended.wait(0.1):
-                peak = max(peak, tree_megabytes(process.pid))
+            for tick in takewhile(lambda _: not ended.wait(0.1), count()):
+                if tick % 5 == 0:  # listing every process costs a run that uses all the cores
+                    tree = tree_of(process.pid)
+                peak = max(peak, megabytes(tree))
                 if time.perf_counter() - started > limit:
                     os.killpg(process.pid, signal.SIGKILL)
 

@@ -1,10 +1,11 @@
 """The three RRDP files (RFC 8182 3.5), parsed as a stream and without a DTD."""
 
 import re
-from binascii import a2b_base64
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from xml.parsers import expat
+
+from pybase64 import b64decode
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -100,9 +101,7 @@ def _change(element: Element, kind: str, most_bytes: int) -> Change:
 
 def _base64(text: str, location: str) -> bytes:
     try:
-        return a2b_base64(
-            text.translate(_WITHOUT_WHITESPACE) if "\n" in text else text, strict_mode=True
-        )
+        return b64decode(text, validate=True)
     except ValueError:
         if (tight := text.translate(_WITHOUT_WHITESPACE)) != text:
             return _base64(tight, location)

@@ -79,7 +79,7 @@ class Role(Enum):
 
     def __init__(self, required: set[Oid], optional: set[Oid]) -> None:
         self.required = required
-        self.allowed = required | optional
+        self.criticality = {each: _PROFILE[each][1] for each in required | optional}
         self.is_ca = oids.BASIC_CONSTRAINTS in required
 
 
@@ -180,13 +180,12 @@ def _index_extensions(listed: Iterable[Extension], role: Role) -> tuple[dict[Oid
         identifier = extension.identifier
         if identifier in values or (unknown and identifier in unknown):
             raise Rejection(Rule.CERT_EXTENSION_DUPLICATE, _names([identifier]))
-        if known := _PROFILE.get(identifier):
-            name, critical = known
-            if identifier not in role.allowed:
-                raise Rejection(Rule.CERT_EXTENSION_FORBIDDEN, name)
-            if extension.critical != critical:
-                raise Rejection(Rule.CERT_EXTENSION_CRITICALITY, name)
+        if role.criticality.get(identifier) is extension.critical:
             values[identifier] = extension.value
+        elif identifier in role.criticality:
+            raise Rejection(Rule.CERT_EXTENSION_CRITICALITY, _names([identifier]))
+        elif identifier in _PROFILE:
+            raise Rejection(Rule.CERT_EXTENSION_FORBIDDEN, _names([identifier]))
         elif extension.critical:
             raise Rejection(Rule.CERT_EXTENSION_UNKNOWN_CRITICAL, identifier.dotted_string)
         else:

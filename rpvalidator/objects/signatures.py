@@ -14,7 +14,10 @@ from cryptography.hazmat.primitives.hashes import SHA256
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
-from rpvalidator.objects.keys import RsaKey
+from rpvalidator.objects.keys import RsaKey, load_rsa_key
+
+Key = RsaKey | bytes
+"""A key that is used once is given as its SubjectPublicKeyInfo, and loaded only then."""
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,10 +31,10 @@ class _Backlog:
     def __init__(self) -> None:
         self.item = 0
         self.spoilt: set[int] = set()
-        self._waiting: list[tuple[int, RsaKey, bytes, bytes]] = []
+        self._waiting: list[tuple[int, Key, bytes, bytes]] = []
         self._bytes = 0
 
-    def add(self, key: RsaKey, signature: bytes, message: bytes) -> None:
+    def add(self, key: Key, signature: bytes, message: bytes) -> None:
         self._waiting.append((self.item, key, signature, message))
         self._bytes += len(signature) + len(message)
         if self._bytes > _BYTES_AT_ONCE:
@@ -40,7 +43,7 @@ class _Backlog:
     def settle(self) -> None:
         for item, key, signature, message in self._waiting:
             try:
-                key.verify(signature, message, _PADDING, _HASH)
+                _verify(key, signature, message)
             except Exception:  # whatever it was, it will be met again in its proper place
                 self.spoilt.add(item)
         self._waiting, self._bytes = [], 0
@@ -49,14 +52,20 @@ class _Backlog:
 _backlog: ContextVar[_Backlog | None] = ContextVar("backlog", default=None)
 
 
-def verify(key: RsaKey, signature: bytes, message: bytes, rule: Rule) -> None:
+def verify(key: Key, signature: bytes, message: bytes, rule: Rule) -> None:
     if backlog := _backlog.get():
         backlog.add(key, signature, message)
         return
     try:
-        key.verify(signature, message, _PADDING, _HASH)
+        _verify(key, signature, message)
     except InvalidSignature:
         raise Rejection(rule) from None
+
+
+def _verify(key: Key, signature: bytes, message: bytes) -> None:
+    (load_rsa_key(key) if isinstance(key, bytes) else key).verify(
+        signature, message, _PADDING, _HASH
+    )
 
 
 def map_verifying_together(pure: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -7,7 +7,7 @@ from cryptography.hazmat import asn1
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
-from rpvalidator.objects import keys, oids, signatures
+from rpvalidator.objects import oids, signatures
 from rpvalidator.objects.ber import wrapper_as_der
 from rpvalidator.objects.certificate import Certificate, Role, read_certificate
 from rpvalidator.objects.der import AlgorithmIdentifier, Signed, Time, decode, instant
@@ -97,8 +97,7 @@ def decode_signed_object(data: bytes, content_type: Oid) -> SignedObject:
 
     # RFC 5652 5.4: the signature covers the attributes encoded as a SET OF.
     signed_bytes = asn1.encode_der(signer.signed_attributes)
-    key = keys.load_rsa_key(certificate.key_info)
-    signatures.verify(key, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
+    signatures.verify(certificate.key_info, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
     signed_at = None if signing_time is None else instant(signing_time)
     return SignedObject(content, certificate, signed_at, lapses + certificate.lapses)
 

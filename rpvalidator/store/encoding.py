@@ -12,6 +12,7 @@ from rpvalidator.validation.files import Copy, Memory
 from rpvalidator.validation.path import Subject
 from rpvalidator.validation.proofs import Origins, Proof, Providers, Router
 
+_COMPACT = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 _VALUE_TYPES = {
     kind.__name__: kind for kind in (Breach, Origins, Proof, Providers, Resources, Router, Subject)
 }
@@ -20,10 +21,7 @@ _VALUE_TYPES = {
 def encode_memory(memory: Memory) -> str:
     """JSON, since every later release must read it. Usually both copies are one."""
     copies = memory[:1] if memory.latest == memory.last_good else memory
-    return json.dumps(
-        [copy and (copy.name, copy.sha256.hex(), *copy[2:]) for copy in copies],
-        separators=(",", ":"),
-    )
+    return _COMPACT.encode([copy and (copy.name, copy.sha256.hex(), *copy[2:]) for copy in copies])
 
 
 def decode_memory(text: str) -> Memory:

@@ -20,6 +20,8 @@ from rpvalidator.validation.proofs import (
     prove_each,
 )
 
+_VALID = Status.VALID.value
+
 
 class Child(NamedTuple):
     """A valid CA certificate."""
@@ -80,7 +82,7 @@ class Harvest:
                 self.accept(name, file, proof.lapses)
 
     def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
-        self.products.verdicts[name] = (file.id, Status.VALID.value)
+        self.products.verdicts[name] = (file.id, _VALID)
         for code in lapses:
             if code in self._context.policy.tolerate:
                 self._report(name, breach(Rule(code)), Action.ACCEPTED)

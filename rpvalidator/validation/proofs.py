@@ -126,13 +126,12 @@ def prove_each(
         yield key, known.get(key) or prove(name, next(contents), issuer)
 
 
-def _payload_count(proof: Proof | Breach) -> int:
-    match None if isinstance(proof, Breach) else proof.statement:
-        case Origins(_, entries) | Providers(_, entries):
-            return len(entries)
-        case Router(asns):
-            return sum(last - first + 1 for first, last in asns)
-    return 0
+def _entries(statement: Statement) -> int:
+    if isinstance(statement, (Origins, Providers)):
+        return len(statement[1])
+    if isinstance(statement, Router):
+        return sum(last - first + 1 for first, last in statement.asns)
+    return len(statement.manifests) if statement else 0
 
 
 def bulk(proof: Proof | Breach) -> int:
@@ -140,9 +139,8 @@ def bulk(proof: Proof | Breach) -> int:
     if isinstance(proof, Breach):
         return 0
     ipv4, ipv6, asns = proof.resources
-    names = len(proof.statement.manifests) if isinstance(proof.statement, Subject) else 0
     ranges = len(ipv4 or ()) + len(ipv6 or ()) + len(asns or ())
-    return max(_payload_count(proof), ranges, len(proof.crl_uris), names)
+    return max(_entries(proof.statement), ranges, len(proof.crl_uris))
 
 
 def as_breach(error: Exception) -> Breach:
