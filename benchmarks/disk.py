@@ -1,5 +1,7 @@
 """Whether the data directory grows under churn. `make bench-disk`."""
 
+from statistics import mean
+
 from benchmarks.measure import disk_bytes, machine, report
 from benchmarks.stage import staged
 from benchmarks.world import load_world
@@ -20,6 +22,8 @@ def main() -> None:
             ratios.append(used / objects)
             if step % 10 == 0 or step == 1:
                 print(f"Step {step}: {used / 1e6:.1f} MB, {ratios[-1]:.3f} times the objects")
+    print(f"Over the first {STEPS // 2} steps, {mean(ratios[: STEPS // 2]):.3f} times on average")
+    print(f"Over the rest, {mean(ratios[STEPS // 2 :]):.3f}")
     report("Disk at its largest, over the objects' size", max(ratios), 2)
 
 
