@@ -51,6 +51,7 @@ def command(context: click.Context, /, **options: Any) -> None:
             allowed=tuple(ip_network(str(prefix)) for prefix in options["rtr_allow"]),
             most_connections=options["rtr_max_connections"],
             tls=_tls_files(options),
+            announce_restart=options["rtr_announce_restart"],
         ),
         sync_arguments=None if options["no_sync"] else tuple(_sync_arguments(context)),
         interval=options["interval"],

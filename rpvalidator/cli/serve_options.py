@@ -63,6 +63,10 @@ SERVE_SETTINGS: list[click.Option] = [
         show_default=True,
         metavar="N",
     ),
+    setting(
+        "--rtr-announce-restart/--rtr-close-quietly",
+        "Send version 2 routers Cache Restart on a stop. BIRD 2.16 to 3.3 then empty their tables.",
+    ),
     *(
         setting(name, meaning, type=DURATION, default=default, show_default=True)
         for name, default, meaning in (

@@ -93,7 +93,7 @@ class Session:
         self._told, self._quiet_until = edition.serial, now + NOTIFY_INTERVAL
         return pdu.serial_notify(self.version, self._terms.session_id(self.version), edition.serial)
 
-    def farewell(self) -> bytes:
+    def cache_restart(self) -> bytes:
         """Cache Restart (8.5). Cache Shutdown would make routers drop what they hold."""
         if self._ended or self.version != 2:
             return b""

@@ -20,10 +20,19 @@ _FIRST_QUERY_WITHIN = 60
 _WRITE_SIZE = 64 << 10  # a connection buffers little more than this
 _READ_SIZE = 4 << 10
 _TABLES_IN_TRANSFER = 4  # each keeps a superseded table in memory
+_KEEP_ALIVE_AFTER = 60  # seconds; a firewall forgets a session long before the system's two hours
 
 
 class Dropped(Exception):
     """We end a connection, for the reason given."""
+
+
+def _keep_alive(connection: socket.socket) -> None:
+    """8210bis 9."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # the second is macOS's first
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEP_ALIVE_AFTER)
 
 
 class Connection:
@@ -51,8 +60,8 @@ class Connection:
         client_log.warning("router %s is dropped: %s", self.peer, reason)
         self.task.cancel()
 
-    def say_farewell(self) -> None:
-        if self._writer and not self._turn.locked() and (report := self.session.farewell()):
+    def announce_restart(self) -> None:
+        if self._writer and not self._turn.locked() and (report := self.session.cache_restart()):
             self._writer.write(report)
 
     def _release(self, task: object) -> None:
@@ -80,7 +89,7 @@ class Connection:
             client_log.warning("router %s is dropped: %s", self.peer, why)
 
     async def _open(self, secure: bool) -> asyncio.StreamReader:
-        self._plain.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # 8210bis 9
+        _keep_alive(self._plain)
         self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         loop, reader = asyncio.get_running_loop(), asyncio.StreamReader(_READ_SIZE)
         transport, protocol = await loop.connect_accepted_socket(
@@ -185,7 +194,9 @@ class Routers:
     async def close(self) -> None:
         connections = self.roster.clients()
         for connection in connections:
-            connection.say_farewell()
+            # BIRD 2.16 to 3.3 take an error code that they do not know as fatal, and drop all VRPs.
+            if self._settings.announce_restart:
+                connection.announce_restart()
             connection.task.cancel()
         await asyncio.gather(*(each.task for each in connections), return_exceptions=True)
 

@@ -22,6 +22,7 @@ class RouterSettings:
     allowed: tuple[IPv4Network | IPv6Network, ...]  # none means everyone
     most_connections: int
     tls: TlsFiles | None
+    announce_restart: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,12 +1,14 @@
 """The RTR side of a running server."""
 
 import json
+import os
 import signal
 import socket
 import ssl
 import subprocess
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 import psutil
 import pytest
@@ -57,13 +59,39 @@ def test_from_no_data_through_a_change_to_a_restart(lab, isp):
             assert old.held.vrps == held.vrps == seen.vrps
 
             server.process.terminate()
-            assert (early.read().field, early.read(), old.read()) == (12, None, None)
+            assert (early.read(), old.read()) == (None, None)
             assert server.process.wait(30) == 0
 
     with following(lab, "--rtr-refresh=5m") as server, Router(server.rtr) as again:
         assert (again.reset().vrps, again.held.timers) == (seen.vrps, [300, 600, 7200])
         (answer,) = again.ask(serial_query(2, again.held.session_id, held.serial))
         assert answer.type == router.CACHE_RESET
+
+
+def test_a_restart_is_announced_on_request_and_only_in_version_2(lab, isp):
+    lab.validate()
+    with (
+        following(lab, "--rtr-announce-restart") as server,
+        Router(server.rtr) as new,
+        Router(server.rtr, version=1) as old,
+    ):
+        new.reset(), old.reset()
+        server.process.terminate()
+        assert (new.read().field, new.read(), old.read()) == (12, None, None)
+
+
+def test_an_idle_session_gets_a_keep_alive_within_a_minute(lab, isp):
+    def seconds_to_keep_alive():
+        for row in map(str.split, Path("/proc/net/tcp").read_text().splitlines()):
+            if row[1:3] == ends and row[5].startswith("02:"):  # the keep-alive timer
+                return int(row[5][3:], 16) / os.sysconf("SC_CLK_TCK")
+        return None
+
+    lab.validate()
+    with following(lab) as server, Router(server.rtr) as client:
+        client.reset()
+        ends = [f"0100007F:{port:04X}" for port in (server.rtr, client.socket.getsockname()[1])]
+        assert eventually(seconds_to_keep_alive) <= 60
 
 
 def test_rtrclient_gets_vrps_and_keys_at_every_cap(lab, isp, tmp_path):
