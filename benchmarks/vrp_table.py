@@ -54,7 +54,7 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
     with Database(data_dir / DATABASE_NAME) as database:
         previous = last_run(database.reader)
         number = previous.id + 1 if previous else 1
-        run = Run(number, now, now, False, 0, VERSION, "rfc9286", "", 10_000, Counts(), ())
+        run = Run(number, now, now, now, False, 0, VERSION, "rfc9286", "", 10_000, Counts(), ())
         with database.transaction() as connection:
             connection.exec_driver_sql(
                 "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",

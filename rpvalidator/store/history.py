@@ -96,7 +96,7 @@ def _selecting(asn: int | None, prefix: Prefix | None) -> tuple[str, list[object
 
 def _histories(published: Published, clause: str, *values: object) -> Iterator[list[Change]]:
     """The selected changes of each payload, oldest first."""
-    columns = ", ".join("validated_at" if name == "at" else name for name in Change._fields)
+    columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
     rows = published.connection.execute(
         f"SELECT {columns} FROM changes JOIN runs ON runs.id = run_id WHERE {clause} "
         "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",

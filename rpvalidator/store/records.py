@@ -58,9 +58,12 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Run:
+    """A published result. While no payload comes or goes, it may be renewed under the same id."""
+
     id: int
     started_at: int  # by the real clock
-    validated_at: int
+    published_at: int  # the validation time at which it first stood
+    validated_at: int  # and the latest
     fixed_time: bool  # the validation time was given with --at
     seconds: float
     version: str
@@ -71,3 +74,5 @@ class Run:
     trust_anchors: tuple[AnchorReport, ...]
     vrps_gained: int = 0  # since the run before, if there was one
     vrps_lost: int = 0
+    revision: int = 0  # rises with each renewal that may have moved an expiry
+    transports: str = ""  # those whose copies were preferred, separated by spaces

@@ -50,6 +50,7 @@ repositories = Table(
     *_required(Text, "transport", "uri"),
     *_required(JSON, "edition", "health"),
     *_required(Integer, "file_count", "byte_count", "used_at"),
+    *_optional(Integer, "pending_from"),  # the first file of an update that is not yet whole
     Index("repositories_by_address", "transport", "uri", unique=True),
 )
 
@@ -85,11 +86,11 @@ runs = Table(
     "runs",
     metadata,
     _key("id"),
-    *_required(Integer, "started_at", "validated_at", "most_providers"),
+    *_required(Integer, "started_at", "published_at", "validated_at", "revision", "most_providers"),
     *_required(Integer, "vrps_gained", "vrps_lost"),
     *_required(Boolean, "fixed_time"),
     *_required(Float, "seconds"),
-    *_required(Text, "version", "manifest_policy", "fingerprint"),
+    *_required(Text, "version", "manifest_policy", "fingerprint", "transports"),
     *_required(JSON, "counts", "trust_anchors"),
     sqlite_autoincrement=True,
 )
@@ -114,7 +115,7 @@ points = Table(
     *_optional(Integer, "parent_id"),
     *_required(LargeBinary, "identity", "fingerprint", "key_id"),
     *_required(Text, "ta", "name", "directory"),
-    *_optional(Text, "notify"),
+    *_optional(Text, "notify", "limit_met"),
     *_required(Boolean, "inherits", "usable"),
     *_required(Integer, "not_after", "crl_expires", "directory_id", "version", "since", "until"),
     *_required(Integer, "valid_files", "invalid_files", "ignored_files"),
@@ -172,7 +173,7 @@ point_router_keys = Table(
     metadata,
     *_required(Integer, "point_id", "asn", "file_id", "not_after"),
     *_required(LargeBinary, "ski", "public_key"),
-    Index("point_router_keys_by_asn", "asn"),
+    Index("point_router_keys_by_asn", "asn", "ski"),
     Index("point_router_keys_by_point", "point_id"),
 )
 
@@ -207,9 +208,15 @@ def _like(model: Table, name: str, *indexes: Index) -> Table:
 resolved_findings = _like(findings, "resolved_findings")
 
 # Valid payloads that SLURM filters remove.
-withheld_vrps = _like(point_vrps, "withheld_vrps", Index("withheld_by_prefix", "packed"))
-withheld_router_keys = _like(point_router_keys, "withheld_router_keys")
-withheld_providers = _like(point_providers, "withheld_providers")
+withheld_vrps = _like(
+    point_vrps, "withheld_vrps", Index("withheld_by_prefix", "packed", "max_length", "asn")
+)
+withheld_router_keys = _like(
+    point_router_keys, "withheld_router_keys", Index("withheld_by_asn", "asn", "ski")
+)
+withheld_providers = _like(
+    point_providers, "withheld_providers", Index("withheld_by_customer", "customer", "provider")
+)
 
 # `store.history.Change` says what the columns mean.
 changes = Table(

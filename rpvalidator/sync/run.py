@@ -197,6 +197,7 @@ class _Sync:
         return Run(
             id=self._previous.id + 1 if self._previous else 1,
             started_at=int(self._clock),
+            published_at=self._now,
             validated_at=self._now,
             fixed_time=self._settings.at is not None,
             seconds=0,
