@@ -3,6 +3,7 @@
 import ipaddress
 import socket
 from contextlib import suppress
+from itertools import zip_longest
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -37,10 +38,10 @@ def resolve(host: str, port: int, *, public_only: bool) -> list[str]:
     if public_only:
         for address in addresses:
             _check_address(host, address)
-    # Take the families in turn, so that one without a route cannot use up every try.
+    # The families take turns, so that one without a route cannot use up every try (RFC 8305 4).
     first = [each for each in addresses if (":" in each) == (":" in addresses[0])]
-    second = [each for each in addresses if each not in first]
-    return [*first[:1], *second[:1], *first[1:], *second[1:]][:_MOST_ADDRESSES]
+    second = [each for each in addresses if (":" in each) != (":" in addresses[0])]
+    return [each for pair in zip_longest(first, second) for each in pair if each][:_MOST_ADDRESSES]
 
 
 def _check_address(host: str, text: str) -> None:
