@@ -4,15 +4,14 @@ Files are downloaded whole and checked against their hashes before the store is 
 server never keeps another repository from being written.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
-from tempfile import TemporaryFile
-from typing import IO
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Client, Validators
+from rpvalidator.fetch.disk import Spool
+from rpvalidator.fetch.https import Client, RetryLater, Validators
 from rpvalidator.fetch.rrdp_xml import (
     Change,
     Header,
@@ -28,7 +27,6 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import Edition
 from rpvalidator.model.rules import Rule
 
-_CHUNK = 256 * 1024
 _MOST_REMEMBERED_DELTAS = 1000
 
 
@@ -43,20 +41,18 @@ class RrdpFetch:
 
     def run(self, held: Edition, *, held_is_fresh: bool) -> None:
         """RFC 8182 3.4.1."""
-        with TemporaryFile(dir=self.scratch) as spool:
+        with Spool(self.scratch) as spool:
             conditions = Validators(held.etag, held.last_modified)
             most = self.limits.notification_bytes
             validators = self.client.download(self.notify, spool.write, most, unless=conditions)
             if validators is None:
                 return
-            notification = parse_notification(
-                self._chunks(spool, 0, spool.tell(), self.deadline.check)
-            )
+            notification = parse_notification(spool.chunks(0, spool.size, self.deadline.check))
         self._check_origins(notification)
 
         session, serial = notification.header
         newest = sorted(notification.deltas)[-_MOST_REMEMBERED_DELTAS:]
-        hashes = {each: notification.deltas[each].sha256 for each in newest}
+        hashes = {str(each): notification.deltas[each].sha256 for each in newest}
         edition = Edition(session, serial, validators.etag, validators.last_modified, hashes)
         if session != held.session:
             self._take_snapshot(notification, edition)
@@ -70,7 +66,7 @@ class RrdpFetch:
                 return
         except Rejection as rejection:
             self.deadline.check()
-            if rejection.rule is Rule.RRDP_CROSS_ORIGIN:
+            if rejection.rule is Rule.RRDP_CROSS_ORIGIN or isinstance(rejection, RetryLater):
                 raise
             edition = replace(edition, notes=((rejection.breach, Action.SNAPSHOT.value),))
         self._take_snapshot(notification, edition)
@@ -88,9 +84,9 @@ class RrdpFetch:
         session, serial = notification.header
         if serial < held.serial:
             raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{held.serial} or above")
-        for number, digest in held.delta_hashes.items():  # RFC 9697 3
-            if number in notification.deltas and notification.deltas[number].sha256 != digest:
-                raise Rejection(Rule.RRDP_DELTA_REWRITTEN, f"delta {number}")
+        for decimal, digest in held.delta_hashes.items():  # RFC 9697 3
+            if (offered := notification.deltas.get(int(decimal))) and offered.sha256 != digest:
+                raise Rejection(Rule.RRDP_DELTA_REWRITTEN, f"delta {decimal}")
         needed = range(held.serial + 1, serial + 1)
         if serial - held.serial > self.limits.deltas or any(
             number not in notification.deltas for number in needed
@@ -98,13 +94,13 @@ class RrdpFetch:
             return False
 
         skipped = Skipped()
-        with TemporaryFile(dir=self.scratch) as spool:
+        with Spool(self.scratch) as spool:
             extents = [self._download(notification.deltas[number], spool) for number in needed]
             with self.target() as update:
                 check_time = self.deadline.for_storing()
                 for number, extent in zip(needed, extents, strict=True):
                     for change in self._changes(
-                        self._chunks(spool, *extent, check_time), "delta", Header(session, number)
+                        spool.chunks(*extent, check_time), "delta", Header(session, number)
                     ):
                         _apply_to_held(update, change, skipped)
                 update.edition = replace(edition, notes=skipped.notes() if needed else held.notes)
@@ -113,12 +109,12 @@ class RrdpFetch:
     def _take_snapshot(self, notification: Notification, edition: Edition) -> None:
         """RFC 8182 3.4.3."""
         skipped = Skipped()
-        with TemporaryFile(dir=self.scratch) as spool:
+        with Spool(self.scratch) as spool:
             extent = self._download(notification.snapshot, spool)
             with self.target() as update:
                 check_time = self.deadline.for_storing()
                 for change in self._changes(
-                    self._chunks(spool, *extent, check_time), "snapshot", notification.header
+                    spool.chunks(*extent, check_time), "snapshot", notification.header
                 ):
                     location = uri.rsync_file_uri(change.uri)
                     if location is None:
@@ -131,9 +127,9 @@ class RrdpFetch:
                     raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
                 update.edition = replace(edition, notes=edition.notes + skipped.notes())
 
-    def _download(self, reference: Reference, spool: IO[bytes]) -> tuple[int, int]:
+    def _download(self, reference: Reference, spool: Spool) -> tuple[int, int]:
         """Append a file to the spool, and return where it begins and ends."""
-        start, digest = spool.tell(), sha256()
+        start, digest = spool.size, sha256()
 
         def write(chunk: bytes) -> None:
             digest.update(chunk)
@@ -144,7 +140,7 @@ class RrdpFetch:
             raise Rejection(
                 Rule.RRDP_HASH, f"{digest.hexdigest()} for {reference.uri}", reference.sha256
             )
-        return start, spool.tell()
+        return start, spool.size
 
     def _changes(self, chunks: Iterator[bytes], kind: str, expected: Header) -> Iterator[Change]:
         header, changes = parse_changes(chunks, kind, self.limits.object_bytes)
@@ -157,14 +153,6 @@ class RrdpFetch:
             if count > self.limits.objects:
                 raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {self.limits.objects}")
             yield change
-
-    def _chunks(
-        self, spool: IO[bytes], start: int, end: int, check_time: Callable[[], None]
-    ) -> Iterator[bytes]:
-        spool.seek(start)
-        for position in range(start, end, _CHUNK):
-            check_time()
-            yield spool.read(min(_CHUNK, end - position))
 
 
 def _apply_to_held(update: Update, change: Change, skipped: Skipped) -> None:

@@ -1,7 +1,8 @@
 """The three RRDP files (RFC 8182 3.5), parsed as a stream and without a DTD."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 from xml.parsers import expat
 
@@ -14,17 +15,20 @@ NAMESPACE = "http://www.ripe.net/rpki/rrdp"
 
 _LONGEST_TAG = 1 << 20  # expat buffers a tag whole, and rescans it for every chunk
 _MOST_PREFIXES = 8
+_LONGEST_ENCODING = 40  # as for any name that IANA registers
 _ATTRIBUTES = frozenset({"uri", "hash", "serial"})
+_PREFIXED = re.compile(r"xmlns:(?!xml$|xmlns$)[^:]+")
 _SESSION = re.compile(r"[-0-9a-fA-F]{1,64}")
 _SERIAL = re.compile(r"[0-9]{1,64}")
 _HASH = re.compile(r"[0-9a-fA-F]{64}")
-_WITHOUT_WHITESPACE = str.maketrans("", "", " \t\r\n")
+_WHITESPACE = " \t\r\n"
 
 
-class Element(NamedTuple):
+@dataclass(slots=True)
+class Element:
     name: str
     attributes: dict[str, str]
-    text: str | None  # None if it was too long to keep
+    text: str | None = ""  # None if it was too long to keep
 
 
 class Header(NamedTuple):
@@ -37,10 +41,30 @@ class Reference(NamedTuple):
     sha256: str  # lower-case hexadecimal
 
 
+class Deltas(Mapping[int, Reference]):
+    """By serial. The keys are kept as text, whose hashes a publisher cannot make collide."""
+
+    def __init__(self) -> None:
+        self._by_decimal: dict[str, Reference] = {}
+
+    def add(self, serial: int, reference: Reference) -> None:
+        if self._by_decimal.setdefault(str(serial), reference) != reference:
+            raise Rejection(Rule.RRDP_MALFORMED, f"two deltas have the serial {serial}")
+
+    def __getitem__(self, serial: int) -> Reference:
+        return self._by_decimal[str(serial)]
+
+    def __iter__(self) -> Iterator[int]:
+        return map(int, self._by_decimal)
+
+    def __len__(self) -> int:
+        return len(self._by_decimal)
+
+
 class Notification(NamedTuple):
     header: Header
     snapshot: Reference
-    deltas: dict[int, Reference]
+    deltas: Deltas
 
 
 class Change(NamedTuple):
@@ -56,17 +80,17 @@ def parse_notification(chunks: Iterable[bytes]) -> Notification:
     elements = _elements(chunks, 0)
     header = _header(next(elements), "notification")
     snapshots: list[Reference] = []
-    deltas: dict[int, Reference] = {}
+    deltas = Deltas()
     for element in elements:
         reference = Reference(
             _attribute(element, "uri"), _attribute(element, "hash", _HASH).lower()
         )
         if element.name == "snapshot":
             snapshots.append(reference)
-        elif element.name != "delta":
+        elif element.name == "delta":
+            deltas.add(_serial(element), reference)
+        else:
             raise Rejection(Rule.RRDP_MALFORMED, f"<{element.name}> in a notification file")
-        elif deltas.setdefault(_serial(element), reference) != reference:
-            raise Rejection(Rule.RRDP_MALFORMED, f"two deltas have the serial {_serial(element)}")
     if len(snapshots) != 1:
         raise Rejection(Rule.RRDP_MALFORMED, f"{len(snapshots)} snapshots", "one")
     return Notification(header, snapshots[0], deltas)
@@ -100,11 +124,12 @@ def _change(element: Element, kind: str, most_bytes: int) -> Change:
 
 
 def _base64(text: str, location: str) -> bytes:
+    for space in _WHITESPACE:  # many times quicker than `translate`, or than failing first
+        if space in text:
+            text = text.replace(space, "")
     try:
         return b64decode(text, validate=True)
     except ValueError:
-        if (tight := text.translate(_WITHOUT_WHITESPACE)) != text:
-            return _base64(tight, location)
         raise Rejection(Rule.RRDP_MALFORMED, f"the content of {location} is not base64") from None
 
 
@@ -136,19 +161,23 @@ def _elements(chunks: Iterable[bytes], longest_text: int) -> Iterator[Element]:
 
 
 class _Reader:
+    """Resolves namespaces itself: expat would copy a long one into each attribute that uses it."""
+
     def __init__(self, longest_text: int) -> None:
         self._longest_text = longest_text
         self._ready: list[Element] = []
-        self._open: list[tuple[str, dict[str, str]]] = []
+        self._root_scope: dict[str, str] = {}
+        self._child: Element | None = None
+        self._usual_names: dict[str, str] = {}  # as written, and as resolved in the root's scope
         self._text: list[str] = []
         self._text_length = 0
         self._bytes_fed = 0
-        self._prefixes: set[str | None] = set()
-        self._parser = parser = expat.ParserCreate(namespace_separator=" ", intern=None)
+        self._declarations: set[str] = set()
+        self._parser = parser = expat.ParserCreate(intern=None)
         parser.buffer_text, parser.buffer_size = True, 1 << 16
+        parser.XmlDeclHandler = self._check_encoding
         parser.StartDoctypeDeclHandler = self._refuse_doctype
-        parser.StartNamespaceDeclHandler = self._declare
-        parser.StartElementHandler = self._start
+        parser.StartElementHandler = self._start_root
         parser.EndElementHandler = self._end
         parser.CharacterDataHandler = self._characters
 
@@ -168,34 +197,61 @@ class _Reader:
     def _refuse_doctype(self, *declaration: object) -> None:
         raise Rejection(Rule.RRDP_MALFORMED, "it has a DTD")
 
-    def _declare(self, prefix: str | None, namespace: str | None) -> None:
-        self._prefixes.add(prefix)
-        if len(self._prefixes) > _MOST_PREFIXES:  # expat never forgets one of these either
-            raise Rejection(Rule.RRDP_MALFORMED, "it declares too many namespaces")
+    def _check_encoding(self, version: str, encoding: str | None, standalone: int) -> None:
+        if encoding and len(encoding) > _LONGEST_ENCODING:  # Python remembers each name it is asked
+            raise Rejection(Rule.RRDP_MALFORMED, f"the encoding {encoding}")
 
-    def _start(self, qualified_name: str, attributes: dict[str, str]) -> None:
-        namespace, _, name = qualified_name.rpartition(" ")
-        if namespace != NAMESPACE:
-            raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> is not in the namespace {NAMESPACE}")
-        if len(self._open) == 2:
-            raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> is nested in <{self._open[1][0]}>")
-        # expat never forgets an attribute's name, so invented ones could fill the memory.
-        if not attributes.keys() <= _ATTRIBUTES and self._open:
-            raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> has an unknown attribute")
-        if not self._open:
-            self._ready.append(Element(name, attributes, ""))
-        self._open.append((name, attributes))
-        self._text, self._text_length = [], 0
+    def _start_root(self, qualified_name: str, attributes: dict[str, str]) -> None:
+        self._root_scope = scope = self._take_declarations(attributes)
+        for attribute in attributes:
+            prefix, colon, _ = attribute.rpartition(":")
+            if colon and prefix != "xml" and f"xmlns:{prefix}" not in scope:
+                raise Rejection(Rule.RRDP_MALFORMED, f"the prefix of {attribute} is not declared")
+        self._ready.append(Element(_local_name(qualified_name, scope), attributes))
+        self._parser.StartElementHandler = self._start_child
+
+    def _start_child(self, qualified_name: str, attributes: dict[str, str]) -> None:
+        if self._child:
+            found = f"<{qualified_name}> is nested in <{self._child.name}>"
+            raise Rejection(Rule.RRDP_MALFORMED, found)
+        if not _ATTRIBUTES.issuperset(attributes):
+            scope = self._root_scope | self._take_declarations(attributes)
+            name = _local_name(qualified_name, scope)
+            # expat never forgets an attribute's name, so invented ones could fill the memory.
+            if not _ATTRIBUTES.issuperset(attributes):
+                raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> has an unknown attribute")
+        elif not (name := self._usual_names.get(qualified_name, "")):
+            name = self._usual_names[qualified_name] = _local_name(qualified_name, self._root_scope)
+        self._child = Element(name, attributes)
+
+    def _take_declarations(self, attributes: dict[str, str]) -> dict[str, str]:
+        """Move the namespace declarations out of an element's attributes."""
+        names = [name for name in attributes if name.partition(":")[0] == "xmlns"]
+        self._declarations.update(names)
+        if len(self._declarations) > _MOST_PREFIXES:  # expat never forgets these either
+            raise Rejection(Rule.RRDP_MALFORMED, "it declares too many namespaces")
+        for name in names:
+            if name != "xmlns" and not (_PREFIXED.fullmatch(name) and attributes[name]):
+                raise Rejection(Rule.RRDP_MALFORMED, f"{name} is not a valid declaration")
+        return {name: attributes.pop(name) for name in names}
 
     def _characters(self, text: str) -> None:
-        self._text_length += len(text)
-        if len(self._open) == 1 and not text.isspace():
+        if self._child:
+            self._text_length += len(text)
+            if self._text_length <= self._longest_text:
+                self._text.append(text)
+        elif not text.isspace():
             raise Rejection(Rule.RRDP_MALFORMED, "there is text between its elements")
-        if len(self._open) == 2 and self._text_length <= self._longest_text:
-            self._text.append(text)
 
     def _end(self, qualified_name: str) -> None:
-        name, attributes = self._open.pop()
-        if self._open:
-            text = "".join(self._text) if self._text_length <= self._longest_text else None
-            self._ready.append(Element(name, attributes, text))
+        if child := self._child:
+            child.text = "".join(self._text) if self._text_length <= self._longest_text else None
+            self._ready.append(child)
+            self._child, self._text, self._text_length = None, [], 0
+
+
+def _local_name(qualified_name: str, scope: dict[str, str]) -> str:
+    prefix, colon, name = qualified_name.rpartition(":")
+    if scope.get(f"xmlns{colon}{prefix}") != NAMESPACE:
+        raise Rejection(Rule.RRDP_MALFORMED, f"<{name}> is not in the namespace {NAMESPACE}")
+    return name

@@ -28,7 +28,8 @@ class Edition:
     serial: int = 0
     etag: str | None = None
     last_modified: str | None = None
-    delta_hashes: dict[int, str] = field(default_factory=dict)  # RFC 9697 3
+    # RFC 9697 3. By serial in decimal, since a publisher can choose integers whose hashes collide.
+    delta_hashes: dict[str, str] = field(default_factory=dict)
     notes: tuple[tuple[Breach, str], ...] = ()  # what was odd about it, and the action taken
 
 

@@ -218,9 +218,6 @@ class CacheWriter:
 
 def _repository(row: Any) -> Repository:
     edition, health = dict(row["edition"]), dict(row["health"])
-    edition["delta_hashes"] = {
-        int(serial): each for serial, each in edition["delta_hashes"].items()
-    }
     edition["notes"] = tuple((Breach(*what), action) for what, action in edition["notes"])
     health["error"] = health["error"] and Breach(*health["error"])
     address = Address(Transport(row["transport"]), row["uri"])

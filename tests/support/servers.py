@@ -27,10 +27,11 @@ def https_server(root, **options):
 
 
 @contextmanager
-def rsync_daemon(root, modules=("main", "other")):
+def rsync_daemon(root, modules=("main", "other"), privileged=True):
+    """Unless `privileged`, modes bind the daemon, so anyone must be able to reach `root`."""
     port = free_port()
     lines = ["use chroot = no", "reverse lookup = no", f"log file = {root}/log"]
-    lines += ["uid = 0", "gid = 0"] if os.getuid() == 0 else []
+    lines += ["uid = 0", "gid = 0"] if os.getuid() == 0 and privileged else []
     for module in modules:
         (root / f"127.0.0.1:{port}" / module).mkdir(parents=True)
         lines += [f"[{module}]", f"path = {root}/127.0.0.1:{port}/{module}"]
@@ -49,7 +50,19 @@ def rsync_daemon(root, modules=("main", "other")):
 
 
 @contextmanager
-def tcp_server(handle):
+def dead_address(address, port):
+    """A loopback listener whose backlog is full, so that a connection to it is never answered."""
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    with (
+        socket.create_server((address, port), family=family, backlog=0),
+        socket.socket(family) as filler,
+    ):
+        filler.connect((address, port))
+        yield
+
+
+@contextmanager
+def tcp_server(handle, address=("127.0.0.1", 0)):
     """Calls `handle` with each connection, and yields the port."""
 
     class Handler(socketserver.BaseRequestHandler):
@@ -57,7 +70,7 @@ def tcp_server(handle):
             with suppress(OSError):
                 handle(self.request)
 
-    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+    with socketserver.ThreadingTCPServer(address, Handler) as server:
         server.daemon_threads = True
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server.server_address[1]
@@ -77,19 +90,23 @@ def relay(client, port, most_bytes=float("inf")):
 
 
 @contextmanager
-def proxy(ports):
+def proxy(ports, tls=None):
     """An HTTPS proxy that knows the loopback port for some hosts, and refuses all others."""
-    asked = []
+    asked, requests = [], []
 
     def handle(client):
+        client = tls.wrap_socket(client, server_side=True) if tls else client
         request = b""
         while not request.endswith(b"\r\n\r\n") and (byte := client.recv(1)):
             request += byte
         host = request.split()[1].decode().rpartition(":")[0]
         asked.append(host)
+        requests.append(request.decode())
         client.sendall(b"HTTP/1.1 %d -\r\n\r\n" % (200 if host in ports else 502))
         if host in ports:
             relay(client, ports[host])
 
     with tcp_server(handle) as port:
-        yield SimpleNamespace(url=f"http://127.0.0.1:{port}", asked=asked)
+        yield SimpleNamespace(
+            url=f"http://127.0.0.1:{port}", port=port, asked=asked, requests=requests
+        )

@@ -1,0 +1,61 @@
+"""Files of our own in the data directory. We chose their names, so a failure here is ours."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Self
+
+from rpvalidator.model.errors import StoreError
+
+_CHUNK = 256 * 1024
+
+
+@contextmanager
+def own_disk(verb: str, directory: Path) -> Iterator[None]:
+    """For a block that touches no socket, and no name that a publisher chose."""
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"cannot {verb} in {directory}: {error.strerror or error}") from None
+
+
+def check_room(directory: Path, size: int) -> None:
+    """Writing meets a quota, a lack of inodes and a read-only mount as well as a full disk."""
+    noise = os.urandom(min(size, _CHUNK))  # a file system may compress zeros to nothing
+    with Spool(directory) as spool:
+        while spool.size < size:
+            spool.write(noise)
+
+
+class Spool:
+    """Where downloads wait: a file without a name, which is made when the first byte comes."""
+
+    def __init__(self, directory: Path) -> None:
+        self.size = 0
+        self._directory = directory
+        self._file: IO[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._file:
+            with suppress(OSError):  # closing repeats a write that failed, and was reported
+                self._file.close()
+
+    def write(self, chunk: bytes) -> None:
+        with own_disk("write", self._directory):
+            self._file = self._file or TemporaryFile(dir=self._directory)  # noqa: SIM115
+            self._file.write(chunk)
+            self._file.flush()
+        self.size += len(chunk)
+
+    def chunks(self, start: int, end: int, check_time: Callable[[], None]) -> Iterator[bytes]:
+        for position in range(start, end, _CHUNK):
+            assert self._file
+            check_time()
+            with own_disk("read", self._directory):
+                chunk = os.pread(self._file.fileno(), min(_CHUNK, end - position), position)
+            yield chunk
