@@ -89,6 +89,11 @@ class Prefix(NamedTuple):
             and self.address <= other.address <= self.last
         )
 
+    def __hash__(self) -> int:
+        """Python salts the hash of bytes. Of IPv6 addresses as integers, a holder can choose any
+        number with one hash."""
+        return hash(self.pack())
+
     def __str__(self) -> str:
         return f"{format_address(self.width, self.address)}/{self.length}"
 

@@ -1,5 +1,7 @@
 """Certificate revocation lists (RFC 6487 5, RFC 9829)."""
 
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from typing import Annotated, NamedTuple
 
 from cryptography.hazmat import asn1
@@ -38,11 +40,28 @@ class TbsCertList:
     extensions: Annotated[list[Extension] | None, asn1.Explicit(0)]
 
 
+class Serials:
+    """Searched in order and never hashed: a CA can choose integers whose hashes are all equal."""
+
+    __slots__ = ("_ascending",)
+
+    def __init__(self, serials: Iterable[int]) -> None:
+        self._ascending = sorted(serials)
+
+    def __contains__(self, serial: int) -> bool:
+        ascending = self._ascending
+        index = bisect_left(ascending, serial)
+        return index < len(ascending) and ascending[index] == serial
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._ascending)
+
+
 class Crl(NamedTuple):
     number: int
     this_update: int
     next_update: int
-    revoked: frozenset[int]
+    revoked: Serials
     signature: keys.IssuerSignature
     lapses: tuple[str, ...]
 
@@ -65,7 +84,7 @@ def decode_crl(data: bytes) -> Crl:
         number,
         this_update,
         next_update,
-        frozenset(map(_read_entry, fields.revoked or ())),
+        Serials(map(_read_entry, fields.revoked or ())),
         keys.IssuerSignature(issuer.text, authority_key_id, signed_bytes, signature),
         () if issuer.printable else (Rule.NAME_NOT_PRINTABLE.code,),
     )

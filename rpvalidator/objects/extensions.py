@@ -138,9 +138,11 @@ def read_publication(value: bytes) -> Publication:
     notify = next(filter(None, map(uri.https_uri, notifications)), None)
     if notifications and notify is None:
         raise Rejection(Rule.CERT_SIA, notifications[0], "a safe HTTPS URI for rpkiNotify")
+    with_a_manifest = {place for place, name in files if name}
     for preferred in directories:
         directory = preferred.rstrip("/") + "/"
-        if names := tuple(name for place, name in files if place == directory and name):
+        if directory in with_a_manifest:
+            names = tuple(name for place, name in files if place == directory and name)
             return Publication(directory, names, notify)
     raise Rejection(Rule.CERT_SIA, "".join(files[0]), f"a manifest in {directories[0]}")
 
