@@ -6,6 +6,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.routing.filters import permits
 from rpvalidator.routing.index import VrpIndex
 from rpvalidator.routing.origin import validate_origin
+from tests.support.work import work_of
 
 # Every prefix of up to four bits, so that they nest and touch all the time.
 PREFIXES = [
@@ -42,3 +43,12 @@ def test_a_filter_permits_the_valid_routes_by_any_match_or_the_longest(table):
         valid = any(p.covers(route) and route.length <= v.max_length and v.asn for p, v in table)
         matches = [route.length <= most for prefix, most in permitted if prefix.covers(route)]
         assert any(matches) == any(matches[-1:]) == valid
+
+
+def test_many_origins_of_one_prefix_cost_a_route_nothing():
+    def measure(count):
+        index = VrpIndex(Vrp(asn, "10.0.0.0/8", 24, "", 0) for asn in range(1, count + 1))
+        routes = [Prefix.parse(text) for text in ("10.1.0.0/16", "11.0.0.0/8")]
+        return work_of(lambda: [index.verdict(route, count + 1) for route in routes])
+
+    assert measure(10) == measure(1000)
