@@ -1,154 +1,194 @@
 """Recording what a run gained and lost, and why, while it is being published."""
 
-from functools import cache
+import json
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
-
-from sqlalchemy import Connection, insert
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.slurm import ASSERTED_BY
-from rpvalidator.store.schema import changes
 
-# For each kind of payload: its tables, and the columns that tell one payload from another.
-_KINDS = {
-    "vrp": ("vrps", ("packed", "max_length", "asn")),
-    "router_key": ("router_keys", ("asn", "ski", "public_key")),
-    "aspa": ("providers", ("customer", "provider")),
-}
-_ROWS_AT_ONCE = 5000
+
+class _Kind(NamedTuple):
+    name: str
+    table: str  # after `point_`, `withheld_` or `touched_`
+    key: tuple[str, ...]  # the columns that tell one payload from another
+    recorded: str  # as asn, packed, max_length, ski and provider
+    is_payload: str = "1"
+
+
+_KINDS = (
+    _Kind("vrp", "vrps", ("packed", "max_length", "asn"), "asn, packed, max_length, NULL, NULL"),
+    _Kind("router_key", "router_keys", ("asn", "ski", "public_key"), "asn, NULL, NULL, ski, NULL"),
+    _Kind(
+        "aspa",
+        "providers",
+        ("customer", "provider"),
+        "customer, NULL, NULL, NULL, provider",
+        "{row}.provider >= 0",  # one below zero stands for a list that was not kept
+    ),
+)
+_EVENTS = {"old": "DELETE", "new": "INSERT"}
+_INSERT = (
+    "INSERT INTO changes (run_id, kind, gained, asn, packed, max_length, ski, provider, prefix, "
+    "ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)"
+)
 
 
 class Cause(NamedTuple):
-    cause: str
+    cause: str | None = None
     cause_uri: str | None = None  # what is at fault
     cause_code: str | None = None  # of the finding, when there is one
 
 
 class Journal:
     """Triggers note each payload that is touched and whether it was there at first, so that the
-    cost follows what changed, whichever statement changed it."""
+    cost follows what changed, whichever statement changed it.
 
-    def __init__(self, connection: Connection) -> None:
+    Make one inside each publishing transaction. A rollback or `record` ends it.
+    """
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        self._execute = connection.exec_driver_sql
-        self._source = cache(self._look_up_source)
-        self._cause = cache(self._work_out_cause)
-        for name, key in _KINDS.values():
-            columns = ", ".join(key)
-            self._execute(
-                f"CREATE TEMP TABLE touched_{name} ({columns}, existed, point_id, file_id, "
-                f"PRIMARY KEY ({columns})) WITHOUT ROWID"
+        for kind in _KINDS:
+            table, columns = kind.table, ", ".join(kind.key)
+            connection.execute(
+                f"CREATE TEMP TABLE IF NOT EXISTS touched_{table} "
+                f"({columns}, existed, point_id, file_id, PRIMARY KEY ({columns})) WITHOUT ROWID"
             )
-            for event, row in (("DELETE", "old"), ("INSERT", "new")):
-                values = ", ".join(f"{row}.{column}" for column in key)
-                existed = "1" if event == "DELETE" else _exists(f"point_{name}", key, row)
-                self._execute(
-                    f"CREATE TEMP TRIGGER {row}_{name} BEFORE {event} ON point_{name} BEGIN "
-                    f"INSERT OR IGNORE INTO touched_{name} "
-                    f"VALUES ({values}, {existed}, {row}.point_id, {row}.file_id); END"
+            for row, event in _EVENTS.items():
+                values = ", ".join(f"{row}.{column}" for column in kind.key)
+                existed = "1" if event == "DELETE" else _exists(f"point_{table}", kind.key, row)
+                connection.execute(
+                    f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON point_{table} "
+                    f"WHEN {kind.is_payload.format(row=row)} BEGIN INSERT INTO touched_{table} "
+                    f"VALUES ({values}, {existed}, {row}.point_id, {row}.file_id) "
+                    "ON CONFLICT DO NOTHING; END"
                 )
 
     def record(self, run_id: int) -> tuple[int, int]:
         """Returns how many VRPs were gained and lost. Retired files must not be swept before."""
-        for kind, (name, key) in _KINDS.items():
-            table, withheld = f"point_{name}", _exists(f"withheld_{name}", key, "touched")
-            columns = ", ".join(f"touched.{column}" for column in key)
-            lost = (
-                f"SELECT {columns}, point_id, file_id, 0 AS gained, {withheld} AS withheld "
-                f"FROM touched_{name} AS touched "
-                f"WHERE existed AND NOT {_exists(table, key, 'touched')}"
-            )
-            gained = (
-                f"SELECT {columns}, min(now.point_id), now.file_id, 1, 0 FROM touched_{name} AS "
-                f"touched CROSS JOIN {table} AS now USING ({', '.join(key)}) WHERE NOT existed "
-                f"GROUP BY {columns}"
-            )
-            found = self._execute(f"{lost} UNION ALL {gained}").mappings()
-            for rows in found.partitions(_ROWS_AT_ONCE):
-                self._connection.execute(
-                    insert(changes), [self._row(run_id, kind, row) for row in rows]
-                )
-        totals = self._execute(
-            "SELECT total(gained), total(NOT gained) FROM changes "
-            "WHERE run_id = ? AND kind = 'vrp'",
-            (run_id,),
-        ).one()
-        return int(totals[0]), int(totals[1])
+        connection, causes = self._connection, _Causes(self._connection)
+        totals = Counter[tuple[str, int]]()
 
-    def _row(self, run_id: int, kind: str, found: Any) -> dict[str, object]:
-        source, packed = (found["point_id"], found["file_id"]), found.get("packed")
-        ta, directory, name = self._source(*source)
-        cause = dict.fromkeys(Cause._fields)
-        if not found["gained"]:
-            why = (
-                Cause("a SLURM filter removes it")
-                if found["withheld"]
-                else self._cause(found["point_id"], name)
-            )
-            cause = why._asdict()
-        return cause | {
-            "run_id": run_id,
-            "kind": kind,
-            "gained": found["gained"],
-            "asn": found.get("asn", found.get("customer")),
-            "prefix": packed and str(Prefix.unpack(packed)),
-            **{column: found.get(column) for column in ("packed", "max_length", "ski", "provider")},
-            "ta": ta,
-            "uri": directory + name or None,
-        }
+        def rows(kind: _Kind) -> Iterator[tuple[Any, ...]]:
+            for point_id, file_id, gained, withheld, *payload in connection.execute(_changed(kind)):
+                ta, directory, name = causes.source(point_id, file_id)
+                if gained:
+                    cause = Cause()
+                elif withheld:
+                    cause = Cause("a SLURM filter removes it")
+                else:
+                    cause = causes.of_loss(point_id, name)
+                totals[kind.name, gained] += 1
+                prefix = payload[1] and str(Prefix.unpack(payload[1]))
+                uri = directory + name or None
+                yield run_id, kind.name, gained, *payload, prefix, ta, uri, *cause
+
+        for kind in _KINDS:
+            connection.executemany(_INSERT, rows(kind))
+            # The table stays, since SQLite drops none while any query on the connection is open.
+            connection.execute(f"DELETE FROM touched_{kind.table}")
+            for row in _EVENTS:
+                connection.execute(f"DROP TRIGGER {row}_{kind.table}")
+        return totals["vrp", True], totals["vrp", False]
+
+
+def _changed(kind: _Kind) -> str:
+    """The source of each payload that came or went, which it did, and whether SLURM took it."""
+    table, touched = f"point_{kind.table}", f"touched_{kind.table} AS touched"
+    withheld = _exists(f"withheld_{kind.table}", kind.key, "touched")
+    key = ", ".join(kind.key)
+    return (
+        f"SELECT point_id, file_id, 0, {withheld}, {kind.recorded} FROM {touched} "
+        f"WHERE existed AND NOT {_exists(table, kind.key, 'touched')} "
+        f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {kind.recorded} "
+        f"FROM {touched} CROSS JOIN {table} AS now USING ({key}) WHERE NOT existed GROUP BY {key}"
+    )
+
+
+def _exists(table: str, key: tuple[str, ...], row: str) -> str:
+    same = " AND ".join(f"other.{column} = {row}.{column}" for column in key)
+    return f"EXISTS (SELECT 1 FROM {table} AS other WHERE {same})"
+
+
+class _Faults(NamedTuple):
+    """Of one point, the most direct finding about each thing."""
+
+    by_uri: dict[str, Cause]
+    by_listed_file: dict[str, Cause]
+    of_all_files: Cause | None
+
+
+class _Causes:
+    """Reads each point and its findings once, however many of its files were lost."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._execute = connection.execute
+        self.source = lru_cache(maxsize=4096)(self._look_up_source)
+        self.of_loss = lru_cache(maxsize=4096)(self._work_out_cause)
+        self._faults = cache(self._read_faults)
+        self._of_anchor = cache(self._work_out_anchor_cause)
 
     def _look_up_source(self, point_id: int, file_id: int) -> tuple[str, str, str]:
         row = self._execute(
             "SELECT ta, directory, files.name FROM points, files "
             "WHERE points.id = ? AND files.id = ?",
             (point_id, file_id),
-        ).first()
+        ).fetchone()
         return (row[0], row[1], row[2]) if row else (ASSERTED_BY, "", "")
 
     def _work_out_cause(self, point_id: int, name: str) -> Cause:
         """Why the file `name` no longer gives what it gave at this point."""
-        point = self._execute("SELECT * FROM points WHERE id = ?", (point_id,)).first()
+        point = self._execute(
+            "SELECT parent_id, ta, name, directory, usable, dormant_since FROM points WHERE id = ?",
+            (point_id,),
+        ).fetchone()
         if point is None:
             return Cause("no SLURM file asserts it any more")
-        if point.dormant_since is not None:  # the cause lies further up
-            return (
-                self._cause(point.parent_id, point.name)
-                if point.parent_id
-                else self._of_anchor(point)
-            )
+        parent_id, ta, certificate, directory, usable, dormant_since = point
+        if dormant_since is not None:  # the cause lies further up
+            if parent_id:
+                return self.of_loss(parent_id, certificate)
+            return self._of_anchor(ta, certificate)
 
-        uri, what = (
-            point.directory + name,
-            "the certificate" if name.endswith(".cer") else "the object",
-        )
-        findings = self._execute(
-            "SELECT message, uri, code FROM findings "
-            "WHERE point_id = :point AND severity != 'notice' "
-            "AND (uri = :uri OR NOT :usable OR :name IN (SELECT value FROM json_each(files))) "
-            "ORDER BY uri != :uri, letter IS NULL, code",
-            {"point": point_id, "uri": uri, "usable": point.usable, "name": name},
-        ).first()
-        if findings:
-            return Cause(*findings)
-        status = self._execute(
+        uri, faults = directory + name, self._faults(point_id, usable)
+        if (
+            found := faults.by_uri.get(uri)
+            or faults.of_all_files
+            or faults.by_listed_file.get(name)
+        ):
+            return found
+        (status,) = self._execute(
             "SELECT status FROM point_verdicts WHERE point_id = ? AND name = ?", (point_id, name)
-        ).scalar()
+        ).fetchone() or ("",)
+        what = "the certificate" if name.endswith(".cer") else "the object"
         fate = {"valid": "was replaced", "ignored": "is no longer on the manifest"}
-        return Cause(f"{what} {fate.get(str(status), 'was withdrawn')}", uri)
+        return Cause(f"{what} {fate.get(status, 'was withdrawn')}", uri)
 
-    def _of_anchor(self, root: Any) -> Cause:
+    def _read_faults(self, point_id: int, usable: bool) -> _Faults:
+        by_uri: dict[str, Cause] = {}
+        by_listed_file: dict[str, Cause] = {}
+        for message, uri, code, files in self._execute(
+            "SELECT message, uri, code, files FROM findings "
+            "WHERE point_id = ? AND severity != 'notice' ORDER BY letter IS NULL, code",
+            (point_id,),
+        ):
+            cause = Cause(message, uri, code)
+            by_uri.setdefault(uri, cause)
+            for name in json.loads(files):
+                by_listed_file.setdefault(name, cause)
+        first = next(iter(by_uri.values()), None)
+        return _Faults(by_uri, by_listed_file, None if usable else first)
+
+    def _work_out_anchor_cause(self, ta: str, certificate: str) -> Cause:
         unusable = self._execute(
             "SELECT message, uri, code FROM findings WHERE code = ? AND found = ?",
-            (Rule.TA_UNUSABLE.code, root.ta),
-        ).first()
-        return (
-            Cause(*unusable)
-            if unusable
-            else Cause(f"the trust anchor {root.ta} was removed or replaced", root.name)
-        )
-
-
-def _exists(table: str, key: tuple[str, ...], row: str) -> str:
-    same = " AND ".join(f"other.{column} = {row}.{column}" for column in key)
-    return f"EXISTS (SELECT 1 FROM {table} AS other WHERE {same})"
+            (Rule.TA_UNUSABLE.code, ta),
+        ).fetchone()
+        if unusable:
+            return Cause(*unusable)
+        return Cause(f"the trust anchor {ta} was removed or replaced", certificate)

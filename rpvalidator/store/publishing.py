@@ -46,7 +46,7 @@ class Publisher:
         self._connection = connection
         self._run = run
         self._previous = previous
-        self._journal = Journal(connection) if previous else None
+        self._journal = Journal(connection.connection.driver_connection) if previous else None  # type: ignore[arg-type]
         self._first_seen: dict[tuple[str, str, str | None], tuple[int, int]] = {}
 
     def withdraw(self, tree: Tree, rejudged: Iterable[int]) -> None:
