@@ -40,6 +40,13 @@ def upgrade() -> None:
     op.create_index("withheld_by_prefix", "withheld_vrps", ["packed", "max_length", "asn"])
     op.create_index("withheld_by_asn", "withheld_router_keys", ["asn", "ski"])
     op.create_index("withheld_by_customer", "withheld_providers", ["customer", "provider"])
+    op.create_index("runs_by_start", "runs", ["started_at"])
+    op.create_index(
+        "changes_by_fault",
+        "changes",
+        ["cause_code", "cause_uri"],
+        sqlite_where=sa.text("cause_code NOT NULL"),
+    )
 
     op.execute("DROP VIEW aspas")
     op.execute(_ASPAS)

@@ -14,7 +14,7 @@ from rpvalidator.report.route_files import whole_content
 from rpvalidator.store.comparing import differences
 from rpvalidator.store.history import Change, net_changes
 from rpvalidator.store.published import Published
-from rpvalidator.store.runs import recent_runs
+from rpvalidator.store.runs import oldest_run_id
 
 
 @click.command("diff")
@@ -45,7 +45,7 @@ def command(
 def _runs(published: Published, earlier: int | None, later: int | None) -> tuple[int, int]:
     last = published.run.id
     # A run's changes are those since the one before it.
-    oldest = max(1, recent_runs(published.connection)[-1].id - 1)
+    oldest = max(1, oldest_run_id(published.connection) - 1)
     if last == 1:
         only_one = "there has been only one run, so there is nothing to compare it with"
         if earlier is not None:

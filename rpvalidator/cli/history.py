@@ -7,7 +7,7 @@ import click
 from rpvalidator.cli.options import DURATION, query_options
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.report.records import run_record
-from rpvalidator.store.runs import recent_runs
+from rpvalidator.store.runs import runs_since
 
 _COLUMNS = (
     "run",
@@ -29,6 +29,5 @@ _COLUMNS = (
 def command(within: int, style: str | None, data_dir: Path) -> None:
     """List the published runs, newest first."""
     with last_result(data_dir) as published:
-        runs = recent_runs(published.connection)
-        recent = (run for run in runs if run.validated_at >= published.now - within)
-        print_records(map(run_record, recent), _COLUMNS, style)
+        runs = runs_since(published.connection, published.now - within)
+        print_records(map(run_record, runs), _COLUMNS, style)

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from rpvalidator.store.published import Published
-from rpvalidator.store.runs import recent_runs
+from rpvalidator.store.runs import Sample, count_runs, sample_vrps
 
 _MOST_COLUMNS = 300
 
 
-class Sample(NamedTuple):
-    at: int
-    vrps: int
+@dataclass(frozen=True, slots=True)
+class Timeline:
+    samples: Sequence[Sample]  # oldest first
+    runs: int  # that they stand for
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,14 +25,14 @@ class Chart:
     line: str  # SVG points, in a box 100 wide and high
 
 
-def vrps_over_time(published: Published) -> list[Sample]:
-    """Oldest first."""
-    runs = reversed(recent_runs(published.connection))
-    return sorted((Sample(run.validated_at, run.counts.vrps) for run in runs), key=lambda s: s.at)
+def vrps_over_time(published: Published) -> Timeline:
+    connection = published.connection
+    return Timeline(sample_vrps(connection, _MOST_COLUMNS), count_runs(connection))
 
 
-def chart_of(samples: Sequence[Sample]) -> Chart:
+def chart_of(timeline: Timeline) -> Chart:
     """A step for each run. Where runs crowd, the extremes stay, so that no dip is smoothed away."""
+    samples = timeline.samples
     first, last = samples[0], samples[-1]
     low, high = min(each.vrps for each in samples), max(each.vrps for each in samples)
     columns: dict[int, list[int]] = {}
@@ -54,4 +54,4 @@ def chart_of(samples: Sequence[Sample]) -> Chart:
     line = " ".join(
         each for each, before in zip(places, ["", *places], strict=False) if each != before
     )
-    return Chart(first, last, low, high, len(samples), line)
+    return Chart(first, last, low, high, timeline.runs, line)

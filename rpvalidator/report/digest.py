@@ -13,7 +13,7 @@ from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.advice import advice_for
-from rpvalidator.report.chart import Sample, vrps_over_time
+from rpvalidator.report.chart import Timeline, vrps_over_time
 from rpvalidator.report.claims import Origin, Scope
 from rpvalidator.report.contacts import Contact
 from rpvalidator.report.effects import MOST_EXAMPLES, Effects
@@ -75,7 +75,7 @@ class Report:
     publishers: Group  # all the repositories together
     repositories: Sequence[Group]
     resolved: Sequence[Item]
-    samples: Sequence[Sample]
+    timeline: Timeline
 
     @property
     def title(self) -> str:
@@ -230,7 +230,7 @@ def report_record(report: Report) -> dict[str, object]:
             for each in report.repositories
         ],
         "resolved": list(map(_item_record, report.resolved)),
-        "history": [{"at": format_time(at), "vrps": vrps} for at, vrps in report.samples],
+        "history": [{"at": format_time(at), "vrps": vrps} for at, vrps in report.timeline.samples],
     }
 
 

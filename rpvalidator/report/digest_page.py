@@ -11,4 +11,4 @@ from rpvalidator.report.pages import environment
 def report_page(report: Report) -> Iterator[str]:
     opening = notice_opening(report) if report.host else None
     template = environment().get_template("report.html")
-    return template.generate(report=report, opening=opening, drawn=chart_of(report.samples))
+    return template.generate(report=report, opening=opening, drawn=chart_of(report.timeline))

@@ -7,8 +7,8 @@ from textwrap import wrap
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
 from rpvalidator.report.advice import advice_for
-from rpvalidator.report.chart import Sample
 from rpvalidator.report.digest import Group, Item, Report, host_of
+from rpvalidator.store.runs import Sample
 
 _WIDTH = 78
 _MOST_REPOSITORIES = 10  # shown in detail; the table has them all
@@ -54,9 +54,9 @@ def _overview(report: Report) -> Iterator[str]:
     others = len(report.repositories) - _MOST_REPOSITORIES
     yield from _others(others, "host", "`rpvalidator report --repository HOST`")
     yield from _resolved(report.resolved, _MOST_RESOLVED)
-    if len(report.samples) > 1:
-        yield from _heading(f"VRPs over {counted(len(report.samples), 'run')}")
-        yield from _chart(report.samples)
+    if report.timeline.runs > 1:
+        yield from _heading(f"VRPs over {counted(report.timeline.runs, 'run')}")
+        yield from _chart(report.timeline.samples)
 
 
 def _notice(report: Report) -> Iterator[str]:

@@ -3,8 +3,8 @@
 from rpvalidator.model.times import format_time
 from rpvalidator.store.history import Change
 from rpvalidator.store.published import Published
-from rpvalidator.store.records import Run
 from rpvalidator.store.reports import Reported, fetches
+from rpvalidator.store.runs import PastRun
 
 CHANGE_FIELDS = (
     *("change", "type", "asn", "prefix", "maxLength", "ski", "provider"),
@@ -35,10 +35,10 @@ def status_record(published: Published) -> dict[str, object]:
     }
 
 
-def run_record(run: Run) -> dict[str, object]:
+def run_record(run: PastRun) -> dict[str, object]:
     return {
         "run": run.id,
-        "validated_at": format_time(run.validated_at),
+        "validated_at": format_time(run.published_at),
         "seconds": run.seconds,
         "vrps_gained": run.vrps_gained,
         "vrps_lost": run.vrps_lost,

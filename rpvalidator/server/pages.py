@@ -2,8 +2,9 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
@@ -19,9 +20,8 @@ from rpvalidator.report.pages import environment
 from rpvalidator.server.api import FINDING_FILTERS, chosen_findings
 from rpvalidator.server.parameters import Parameters
 from rpvalidator.server.state import State
-from rpvalidator.store import history, payloads, reports
+from rpvalidator.store import history, payloads, reports, runs
 from rpvalidator.store.published import Published
-from rpvalidator.store.runs import recent_runs
 
 T = TypeVar("T")
 
@@ -112,14 +112,16 @@ class Pages:
         return self._render(request, published, "repositories.html", part=part)
 
     def changes(self, request: Request, published: Published) -> Response:
-        given, runs = Parameters(request, "run", "offset"), recent_runs(published.connection)
+        given, connection = Parameters(request, "run", "offset"), published.connection
         number = given.number("run")
         if number is None:
-            chart, part = chart_of(vrps_over_time(published)), _part(request, given, runs)
+            chart = chart_of(vrps_over_time(published))
+            part = _part_from(request, given, partial(runs.runs_after_skipping, connection))
             return self._render(request, published, "runs.html", chart=chart, part=part)
-        chosen = next((run for run in runs if run.id == number), None)
+        chosen = runs.past_run(connection, number)
         if chosen is None:
-            raise InputError(f"the history has runs {runs[-1].id} to {runs[0].id}, not {number}")
+            oldest = runs.oldest_run_id(connection)
+            raise InputError(f"the history has runs {oldest} to {published.run.id}, not {number}")
         changes = _part(request, given, history.net_changes(published, number - 1, number))
         return self._render(request, published, "changes.html", chosen=chosen, part=changes)
 
@@ -144,10 +146,16 @@ def _parse_search(text: str) -> tuple[Query, int | None]:
 
 
 def _part(request: Request, given: Parameters, rows: Iterable[T]) -> Part[T]:
+    return _part_from(request, given, lambda offset: islice(rows, offset, None))
+
+
+def _part_from(
+    request: Request, given: Parameters, rows_from: Callable[[int], Iterable[T]]
+) -> Part[T]:
     def link(start: int) -> str:
         return "?" + request.url.include_query_params(offset=start).query
 
     offset = given.number("offset") or 0
-    found = list(islice(rows, offset, offset + _ROWS + 1))
+    found = list(islice(rows_from(offset), _ROWS + 1))
     previous = link(max(0, offset - _ROWS)) if offset else None
     return Part(found[:_ROWS], previous, link(offset + _ROWS) if found[_ROWS:] else None)

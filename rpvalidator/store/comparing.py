@@ -15,11 +15,13 @@ def differences(published: Published, theirs: Payloads) -> Iterator[Change]:
 
     What we lack comes with the cause, if a run on record lost it.
     """
-    known = {change.payload: change for change in history.losses(published)}
+    run = published.run
     for kind, their_payloads in theirs.items():
         ours = dict(_own(published, kind))
-        for key in sorted(ours.keys() ^ their_payloads):
-            run = published.run
+        lacking = their_payloads.difference(ours)
+        lost = history.losses_of_ases(published, [_fields(kind, key)[0] for key in lacking])
+        known = {change.payload: change for change in lost}
+        for key in sorted([*lacking, *(ours.keys() - their_payloads)]):
             change = Change(
                 kind,
                 *_fields(kind, key),

@@ -1,6 +1,7 @@
 """Looking up what runs gained and lost, what the last one resolved, and what SLURM withholds."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Collection, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class Change(NamedTuple):
     provider: int | None
     gained: bool
     run_id: int
-    at: int  # that run's validation time
+    at: int  # when that run was published
     ta: str
     uri: str | None  # of the object it came from; None for a SLURM assertion
     cause: str | None  # of a loss, in words
@@ -70,6 +71,12 @@ def losses(
             yield last
 
 
+def losses_of_ases(published: Published, asns: Collection[int]) -> Iterator[Change]:
+    clause = "asn IN (SELECT value FROM json_each(?))"
+    histories = _histories(published, clause, json.dumps(list(asns)))
+    return (last for *_, last in histories if not last.gained)
+
+
 def withheld_vrps(
     published: Published, *, asn: int | None = None, prefix: Prefix | None = None
 ) -> Iterator[Withheld]:
@@ -98,7 +105,7 @@ def _histories(published: Published, clause: str, *values: object) -> Iterator[l
     """The selected changes of each payload, oldest first."""
     columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
     rows = published.connection.execute(
-        f"SELECT {columns} FROM changes JOIN runs ON runs.id = run_id WHERE {clause} "
+        f"SELECT {columns} FROM changes CROSS JOIN runs ON runs.id = run_id WHERE {clause} "
         "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",
         values,
     )

@@ -1,18 +1,68 @@
-"""Reading the record of published runs."""
+"""The record of published runs. A month may hold 100,000, so rows are small and read as needed."""
 
 import json
 import sqlite3
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from rpvalidator.store.connection import decoding
 from rpvalidator.store.records import AnchorReport, Counts, Run
 
 _COLUMNS = [each.name for each in fields(Run)]
+_KEPT_WHOLE = 2  # the published run, and the one that it is compared with
+_COMPACT = json.JSONEncoder(separators=(",", ":"))
+
+# The first release wrote `counts` and `trust_anchors` with the names of their fields.
+_VRPS = "ifnull(json_extract(counts, '$[0]'), json_extract(counts, '$.vrps'))"
 
 
-def recent_runs(connection: sqlite3.Connection, count: int = -1) -> list[Run]:
-    """Newest first."""
+class PastRun(NamedTuple):
+    """What the history shows of a run."""
+
+    id: int
+    published_at: int
+    seconds: float
+    vrps_gained: int
+    vrps_lost: int
+    counts: Counts
+
+
+class Sample(NamedTuple):
+    at: int
+    vrps: int
+
+
+def save_run(connection: sqlite3.Connection, run: Run) -> None:
+    """Add a run, or replace the one with its id.
+
+    Older runs lose their fingerprint and their figures for each trust anchor, which are most of a
+    row and are never shown again.
+    """
+    row = {name: getattr(run, name) for name in _COLUMNS}
+    row |= {name: _COMPACT.encode(row[name]) for name in ("counts", "trust_anchors")}
+    connection.execute(
+        "UPDATE runs SET fingerprint = '', trust_anchors = '[]' WHERE id = ?",
+        (run.id - _KEPT_WHOLE,),
+    )
+    connection.execute(
+        f"REPLACE INTO runs ({', '.join(row)}) VALUES (:{', :'.join(row)})",
+        row,
+    )
+
+
+def forget_runs(connection: sqlite3.Connection, before: int) -> None:
+    """Drop the runs that started before this time, with their changes. The newest always stays."""
+    old = (
+        "SELECT id FROM runs INDEXED BY runs_by_start "
+        "WHERE started_at < ? AND id < (SELECT max(id) FROM runs)"
+    )
+    connection.execute(f"DELETE FROM changes WHERE run_id IN ({old})", (before,))
+    connection.execute(f"DELETE FROM runs WHERE id IN ({old})", (before,))
+
+
+def recent_runs(connection: sqlite3.Connection, count: int) -> list[Run]:
+    """Newest first. Only the first two are whole; see `save_run`."""
     query = f"SELECT {', '.join(_COLUMNS)} FROM runs ORDER BY id DESC LIMIT ?"
     return [
         _run(dict(zip(_COLUMNS, row, strict=True))) for row in connection.execute(query, (count,))
@@ -23,11 +73,66 @@ def last_run(connection: sqlite3.Connection) -> Run | None:
     return next(iter(recent_runs(connection, 1)), None)
 
 
+def runs_since(connection: sqlite3.Connection, instant: int) -> Iterator[PastRun]:
+    """Newest first, the runs that were published or renewed at this time or later."""
+    return _past_runs(connection, "WHERE validated_at >= ? ORDER BY id DESC", instant)
+
+
+def runs_after_skipping(connection: sqlite3.Connection, skipped: int) -> Iterator[PastRun]:
+    """Newest first."""
+    return _past_runs(connection, "ORDER BY id DESC LIMIT -1 OFFSET ?", skipped)
+
+
+def past_run(connection: sqlite3.Connection, run_id: int) -> PastRun | None:
+    return next(_past_runs(connection, "WHERE id = ?", run_id), None)
+
+
+def oldest_run_id(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("SELECT min(id) FROM runs").fetchone()[0])
+
+
+def count_runs(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("SELECT count(*) FROM runs").fetchone()[0])
+
+
+def sample_vrps(connection: sqlite3.Connection, periods: int) -> list[Sample]:
+    """Oldest first. When runs are many, the time is cut into equal periods, and each gives its
+    first and last run and those with the fewest and most VRPs."""
+    query = f"SELECT published_at, {_VRPS} FROM runs {{}} ORDER BY published_at, id"
+    if count_runs(connection) <= 4 * periods:
+        return list(map(Sample._make, connection.execute(query.format(""))))
+    start, end = connection.execute(
+        "SELECT min(published_at), max(published_at) FROM runs"
+    ).fetchone()
+    # With the id in its low bits, an extreme also says which run it was.
+    extremes = connection.execute(
+        "SELECT min(id), max(id), min(ranked) & 0xFFFFFFFF, max(ranked) & 0xFFFFFFFF FROM "
+        f"(SELECT id, {_VRPS} << 32 | id AS ranked, (published_at - ?) / ? AS period "
+        "FROM runs LIMIT -1) GROUP BY period",  # the LIMIT has each row's JSON read only once
+        (start, (end - start) // periods + 1),
+    )
+    chosen = json.dumps([run_id for row in extremes for run_id in row])
+    among = "WHERE id IN (SELECT value FROM json_each(?))"
+    return list(map(Sample._make, connection.execute(query.format(among), (chosen,))))
+
+
+def _past_runs(connection: sqlite3.Connection, clauses: str, value: int) -> Iterator[PastRun]:
+    rows = connection.execute(f"SELECT {', '.join(PastRun._fields)} FROM runs {clauses}", (value,))
+    with decoding("a run's record"):
+        for row in rows:
+            yield PastRun._make((*row[:-1], Counts._make(_values(json.loads(row[-1]), Counts))))
+
+
 def _run(row: dict[str, Any]) -> Run:
     with decoding("a run's record"):
         row["fixed_time"] = bool(row["fixed_time"])
-        row["counts"] = Counts(**json.loads(row["counts"]))
+        row["counts"] = Counts._make(_values(json.loads(row["counts"]), Counts))
         row["trust_anchors"] = tuple(
-            AnchorReport(**each) for each in json.loads(row["trust_anchors"])
+            AnchorReport._make(_values(each, AnchorReport))
+            for each in json.loads(row["trust_anchors"])
         )
     return Run(**row)
+
+
+def _values(stored: Any, kind: type[Counts | AnchorReport]) -> Iterable[Any]:
+    return kind(**stored) if isinstance(stored, dict) else list(stored)

@@ -92,6 +92,7 @@ runs = Table(
     *_required(Float, "seconds"),
     *_required(Text, "version", "manifest_policy", "fingerprint", "transports"),
     *_required(JSON, "counts", "trust_anchors"),
+    Index("runs_by_start", "started_at"),
     sqlite_autoincrement=True,
 )
 
@@ -231,4 +232,5 @@ changes = Table(
     Index("changes_by_run", "run_id"),
     Index("changes_by_asn", "asn"),
     Index("changes_by_prefix", "packed"),
+    Index("changes_by_fault", "cause_code", "cause_uri", sqlite_where=text("cause_code NOT NULL")),
 )

@@ -9,7 +9,7 @@ from selenium import webdriver
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import HOUR
-from rpvalidator.report.chart import Sample, chart_of
+from rpvalidator.report.chart import Timeline, chart_of
 from rpvalidator.report.claims import Scope
 from rpvalidator.report.digest import Group, build_report
 from rpvalidator.report.digest_page import report_page
@@ -17,6 +17,7 @@ from rpvalidator.report.digest_text import report_text
 from rpvalidator.report.explain import explain
 from rpvalidator.report.pages import environment
 from rpvalidator.store.published import open_published
+from rpvalidator.store.runs import Sample
 from tests.support.outside import ROOT, program
 
 
@@ -153,7 +154,8 @@ def test_output_never_replaces_the_cache(troubled, cli, tmp_path):
 
 def test_chart_keeps_a_dip_of_one_run():
     samples = [Sample(600 * number, 0 if number == 2222 else 1000) for number in range(4320)]
-    heights = [point.split(",")[1] for point in chart_of(samples).line.split()]
+    line = chart_of(Timeline(samples, len(samples))).line
+    heights = [point.split(",")[1] for point in line.split()]
     assert heights.count("95.0") == 1
     assert len(heights) < 400
 
