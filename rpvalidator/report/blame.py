@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import cache, cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from rpvalidator.model import uri
@@ -19,7 +20,11 @@ VANISHED = "vanished"
 
 _OF_ONE_FILE = (Action.REJECTED, Action.ACCEPTED, Action.IGNORED)
 _SETS_FILES_ASIDE = (Action.NOTHING, Action.LAST_GOOD, Action.EARLIER_MANIFEST)
+_BEST_FIRST: tuple[str, ...] = (Status.VALID, Status.INVALID, Status.IGNORED)
 _DEEPEST = 32
+
+MOST_REPEATED = 20
+"""Bounds each list that is shown again for every object that it bears on."""
 
 
 class Descent(NamedTuple):
@@ -40,8 +45,15 @@ class Blame:
         self.place = cache(lambda point_id: tracing.place(published, point_id))
         self.places_at = cache(lambda directory: tracing.places_at(published, directory))
         self.findings = cache(lambda point_id: tracing.point_findings(published, point_id))
+        self.trouble = cache(self._gather_trouble)
+        self.records_in = cache(self._index_ghostbusters)
+        self._setting_aside = cache(self._gather_setting_aside)
         self._findings_by_name = cache(self._index_findings)
-        self._above: dict[tuple[str, bytes], Descent] = {}
+        self._findings_by_key = cache(self._index_findings_by_key)
+        self._first_places = cache(self._index_places)
+        self._judges = cache(self._index_judges)
+        self._certificates_of = cache(self._index_certificates)
+        self._above: dict[tuple[str | None, bytes], Descent] = {}
 
     def lineage(self, place: Place) -> list[Place]:
         """From the trust anchor down."""
@@ -57,31 +69,70 @@ class Blame:
     def descent(self, file: Held, depth: int = 0) -> Descent:
         issuer = sketch.authority_key_id(file.content)
         places = self.places_at(file.directory)
-        if len(places) > 1:
-            order = (Status.VALID, Status.INVALID, Status.IGNORED, VANISHED)
-            places = sorted(places, key=lambda each: order.index(self.status(each, file)))
-        if own := next((each for each in places if each.key_id == issuer), None):
+        judges = self._judges(file.directory).get(file.id, []) if len(places) > 1 else []
+        own = next((each for each in judges if each.key_id == issuer), None)
+        if own := own or self.place_with(issuer, file.directory):
             return Descent(own, (file,))
         place, files = self._certified(file.directory, issuer, depth) if issuer else (None, ())
         if place is None and places:
-            return Descent(places[0], (file,))
+            return Descent((judges or places)[0], (file,))
         return Descent(place, (*files, file))
 
-    def _certified(self, directory: str, key_id: bytes, depth: int) -> Descent:
-        """The way to an unused certificate for this CA, one that meets the tree if any does."""
+    def place_with(self, key_id: bytes | None, directory: str) -> Place | None:
+        return self._first_places(directory).get(key_id or b"")
+
+    def place_under(self, ta: str, directory: str) -> Place | None:
+        return self._first_places(directory).get(ta)
+
+    def _index_places(self, directory: str) -> dict[bytes | str, Place]:
+        """The first with each key, and the first under each trust anchor."""
+        places = reversed(self.places_at(directory))
+        return {key: each for each in places for key in (each.key_id, each.ta)}
+
+    def _index_judges(self, directory: str) -> dict[int, list[Place]]:
+        """For each file, the points that judged it, those that thought best of it first."""
+        verdicts = tracing.verdicts_at(self.published, directory)
+        by_file = defaultdict[int, list[Place]](list)
+        for point_id, file_id, _ in sorted(verdicts, key=lambda each: _BEST_FIRST.index(each[2])):
+            by_file[file_id].append(self.place(point_id))
+        return by_file
+
+    def _certified(self, directory: str | None, key_id: bytes, depth: int) -> Descent:
+        """The way to an unused certificate for this CA, one that meets the tree if any does.
+
+        A certificate whose directory cannot be read may be for any.
+        """
         key = directory, key_id
         if key in self._above or depth > _DEEPEST:
             return self._above.get(key, Descent(None, ()))
         self._above[key] = Descent(None, ())  # ends a loop of certificates
+        for file_id in self._certificates_of(key_id).get(directory, ()):
+            if file := tracing.held(self.published, file_id):
+                self._above[key] = self.descent(file, depth + 1)
+                if self._above[key].place:
+                    return self._above[key]
+        if directory is not None:
+            for_any = self._certified(None, key_id, depth)
+            if for_any.place or not self._above[key].files:
+                self._above[key] = for_any
+        return self._above[key]
+
+    def _index_certificates(self, key_id: bytes) -> dict[str | None, list[int]]:
+        """The unused ones for this key, by the directory that they name."""
+        by_directory = defaultdict[str | None, list[int]](list)
         for file_id in self._unused_certificates.get(key_id, ()):
             file = tracing.held(self.published, file_id)
             certificate = sketch.certificate_in(file.content) if file else None
             publication = certificate.publication if certificate else None
-            if file and (publication is None or publication.directory == directory):
-                self._above[key] = self.descent(file, depth + 1)
-                if self._above[key].place:
-                    break
-        return self._above[key]
+            by_directory[publication.directory if publication else None].append(file_id)
+        return by_directory
+
+    def _index_ghostbusters(self, directory: str) -> dict[bytes | None, list[Held]]:
+        """By their issuer's key, since many CAs may share the directory."""
+        by_issuer = defaultdict[bytes | None, list[Held]](list)
+        for file in tracing.held_in(self.published, directory, ".gbr"):
+            by_issuer[sketch.authority_key_id(file.content)].append(file)
+        return by_issuer
 
     @cached_property
     def _unused_certificates(self) -> dict[bytes | None, list[int]]:
@@ -94,14 +145,24 @@ class Blame:
         """Why the first of the files was not used, the most direct cause first."""
         place, file = descent.place, descent.files[0]
         if place is None:
-            return self._anchor_faults(file)
+            return self._anchor_faults.get(file.directory, [])
         status = self.status(place, file)
         if status == Status.VALID:
             return []
         named = [each for each in self.naming(place, file.name) if each.action != Action.ACCEPTED]
         if status == Status.INVALID or named:
             return named
-        return [each for each in self.trouble(place) if each.action in _SETS_FILES_ASIDE]
+        return self._setting_aside(place)
+
+    def _gather_setting_aside(self, place: Place) -> list[Reported]:
+        found = [each for each in self.trouble(place) if each.action in _SETS_FILES_ASIDE]
+        return found[:MOST_REPEATED]
+
+    def finding(self, place: Place, code: str | None, location: str) -> Reported | None:
+        return self._findings_by_key(place.id).get((code, location))
+
+    def _index_findings_by_key(self, point_id: int) -> dict[tuple[str | None, str], Reported]:
+        return {(each.code, each.uri): each for each in reversed(self.findings(point_id))}
 
     def naming(self, place: Place, name: str) -> list[Reported]:
         """The point's findings that are about this file."""
@@ -114,7 +175,7 @@ class Blame:
                 by_name[name].append(finding)
         return by_name
 
-    def trouble(self, place: Place) -> list[Reported]:
+    def _gather_trouble(self, place: Place) -> list[Reported]:
         """What is wrong with the point as a whole, then with fetching it."""
         own = [each for each in self.findings(place.id) if is_of_a_point(each)]
         return sorted(own, key=lambda each: each.letter is None) + self.fetch_trouble(place)
@@ -123,7 +184,8 @@ class Blame:
         if place.notify in self._fetched:  # then it is nothing to this point if rsync failed
             return []
         addresses = (place.notify, uri.module(place.directory))
-        return [each for address in addresses for each in self._failed_fetches.get(address, ())]
+        failed = (each for address in addresses for each in self._failed_fetches.get(address, ()))
+        return list(islice(failed, MOST_REPEATED))
 
     @cached_property
     def _fetched(self) -> set[str]:
@@ -137,8 +199,10 @@ class Blame:
                 by_address[finding.uri].append(finding)
         return by_address
 
-    def _anchor_faults(self, file: Held) -> list[Reported]:
+    @cached_property
+    def _anchor_faults(self) -> dict[str, list[Reported]]:
         """An unusable trust anchor is to blame for the files that its held certificate issued."""
+        by_directory: dict[str, list[Reported]] = {}
         for finding in self.findings(None):
             if finding.code == Rule.TA_UNUSABLE:
                 data = tracing.anchor_certificate(self.published, finding.found)
@@ -146,9 +210,9 @@ class Blame:
                     publication = decode_certificate(data, Role.TRUST_ANCHOR).publication
                 except Rejection:
                     continue
-                if publication and publication.directory == file.directory:
-                    return [finding]
-        return []
+                if publication:
+                    by_directory.setdefault(publication.directory, [finding])
+        return by_directory
 
 
 def is_of_a_point(finding: Reported) -> bool:

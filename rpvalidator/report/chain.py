@@ -1,6 +1,6 @@
 """The chain from a trust anchor down to an object, a link for each certificate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -8,7 +8,7 @@ from rpvalidator.model.findings import Status
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import sketch
-from rpvalidator.report.blame import UNREACHED, Blame, Descent
+from rpvalidator.report.blame import MOST_REPEATED, UNREACHED, Blame, Descent
 from rpvalidator.report.claims import Scope
 from rpvalidator.report.contacts import Contact, contacts_of
 from rpvalidator.store import tracing
@@ -48,24 +48,32 @@ def kind_of(name: str) -> str:
     return _KINDS.get(name[-4:], "file")
 
 
+def _abridged(findings: Sequence[Reported]) -> tuple[Reported, ...]:
+    first = findings[:MOST_REPEATED]
+    return tuple(each._replace(files=each.files[:MOST_REPEATED]) for each in first)
+
+
 class Chains:
     def __init__(self, blame: Blame, scope: Scope) -> None:
         self._blame, self._published, self._scope = blame, blame.published, scope
         self._link_of_place = cache(self._describe_place)
         self._inheritable: Callable[[Place], Resources] = cache(self.resources)
         self._contacts_of_place = cache(self._read_contacts)
+        # An unused CA certificate is shown again above each object of that CA.
+        self._link_of_unused = cache(self._link_of_file)
+        self._contacts_of_unused = cache(self._read_contacts_of_unused)
 
     def to_place(self, place: Place) -> tuple[Link, ...]:
         return tuple(map(self._link_of_place, self._blame.lineage(place)))
 
     def along(self, descent: Descent) -> tuple[Link, ...]:
-        place, (first, *below) = descent
-        findings = self._blame.naming(place, first.name) if place else ()
-        top = self._link(first.uri, first.content, self._blame.status(place, first))
+        place, files = descent
+        top, *below = (*map(self._link_of_unused, files[:-1]), self._link_of_file(files[-1]))
+        findings = self._blame.naming(place, files[0].name) if place else ()
         return (
             *(self.to_place(place) if place else ()),
-            replace(top, findings=tuple(findings)),
-            *(self._link(file.uri, file.content, UNREACHED) for file in below),
+            replace(top, status=self._blame.status(place, files[0]), findings=_abridged(findings)),
+            *below,
         )
 
     def certificate(self, place: Place) -> bytes:
@@ -84,17 +92,19 @@ class Chains:
 
     def contacts(self, place: Place | None, below: tuple[Held, ...] = ()) -> tuple[Contact, ...]:
         """Those of the unused CAs `below`, then the nearest at or above the place."""
-        found: list[Contact] = []
-        for file in reversed(below):
-            certificate = sketch.certificate_in(file.content) if file.name[-4:] == ".cer" else None
-            if certificate and certificate.publication:
-                directory = certificate.publication.directory
-                found += contacts_of(self._blame, directory, file.content, None)
+        certificates = (file for file in reversed(below) if file.name.endswith(".cer"))
+        found = [each for file in certificates for each in self._contacts_of_unused(file)]
         above = reversed(self._blame.lineage(place)) if place else ()
         return (*found, *next(filter(None, map(self._contacts_of_place, above)), ()))
 
     def _read_contacts(self, place: Place) -> list[Contact]:
         return contacts_of(self._blame, place.directory, self.certificate(place), place)
+
+    def _read_contacts_of_unused(self, file: Held) -> list[Contact]:
+        certificate = sketch.certificate_in(file.content)
+        if certificate is None or certificate.publication is None:
+            return []
+        return contacts_of(self._blame, certificate.publication.directory, file.content, None)
 
     def _describe_place(self, place: Place) -> Link:
         parent = self._blame.place(place.parent_id) if place.parent_id else None
@@ -104,12 +114,15 @@ class Chains:
             self._link(location, self.certificate(place), Status.VALID.value),
             kind="CA" if parent else "trust anchor",
             not_after=place.not_after,
-            findings=tuple(self._blame.trouble(place)),
+            findings=_abridged(self._blame.trouble(place)),
             ta=place.ta,
             publication_point=place.directory,
             crl_next_update=None if place.crl_expires == NEVER else place.crl_expires,
             manifest_next_update=manifest[1] if manifest else None,
         )
+
+    def _link_of_file(self, file: Held) -> Link:
+        return self._link(file.uri, file.content, UNREACHED)
 
     def _link(self, location: str, data: bytes, status: str) -> Link:
         kind, certificate = kind_of(location), sketch.certificate_in(data)

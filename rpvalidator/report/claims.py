@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from rpvalidator.model.resources import Prefix, Resources
 from rpvalidator.objects import sketch
 from rpvalidator.store import tracing
 from rpvalidator.store.published import Published
-from rpvalidator.store.tracing import VrpSource
+from rpvalidator.store.tracing import AsSource, VrpSource
 
 _MOST_ROUTER_ASNS = 1000
 _BGPSEC_ROUTER = bytes.fromhex("06082b0601050507031e")  # the key purpose, in DER
@@ -53,6 +53,10 @@ class Providers(NamedTuple):
     def __str__(self) -> str:
         return f"providers of AS{self.asn}: {' '.join(f'AS{each}' for each in self.providers)}"
 
+    def __hash__(self) -> int:
+        """Python salts the hash of text. A publisher can choose many tuples with one hash."""
+        return hash(repr(self))
+
     def record(self) -> dict[str, object]:
         return {"type": "aspa", "customer_asid": self.asn, "providers": list(self.providers)}
 
@@ -74,15 +78,35 @@ def claims_in(name: str, data: bytes) -> list[Claim]:
     return []
 
 
-def is_served(published: Published, claim: Claim) -> bool:
-    """Whether routers are given this payload, from whatever object."""
-    if isinstance(claim, Origin):
-        return tracing.is_served(published, claim.asn, claim.prefix, claim.max_length)
-    lookup = tracing.key_sources if isinstance(claim, Router) else tracing.provider_sources
-    served = {each.detail for each in lookup(published, claim.asn) if each.expires >= published.now}
-    if isinstance(claim, Router):
-        return claim.ski in served
-    return bool(served) and served.issuperset(claim.providers)
+class Served:
+    """The payloads that routers are given, from whatever object. Each is looked up once."""
+
+    def __init__(self, published: Published) -> None:
+        self._published = published
+        self._has_vrp = cache(self._look_up_vrp)
+        self._keys = cache(lambda asn: self._unexpired(tracing.key_sources(published, asn)))
+        self._providers = cache(
+            lambda asn: self._unexpired(tracing.provider_sources(published, asn))
+        )
+        self._left_out = cache(lambda asn: tracing.customers_left_out(published, asn))
+
+    def __contains__(self, claim: Claim) -> bool:
+        if isinstance(claim, Origin):
+            return self._has_vrp(claim)
+        if isinstance(claim, Router):
+            return claim.ski in self._keys(claim.asn)
+        listed = self._providers(claim.asn)
+        return bool(listed) and listed.issuperset(claim.providers) and not self.leaves_out(claim)
+
+    def leaves_out(self, claim: Claim) -> bool:
+        """Whether it is an ASPA of a customer who lists too many providers to have any."""
+        return isinstance(claim, Providers) and bool(self._left_out(claim.asn))
+
+    def _look_up_vrp(self, claim: Origin) -> bool:
+        return tracing.is_served(self._published, claim.asn, claim.prefix, claim.max_length)
+
+    def _unexpired(self, sources: Iterator[AsSource]) -> set[bytes | int]:
+        return {each.detail for each in sources if each.expires >= self._published.now}
 
 
 @dataclass(frozen=True)
@@ -120,6 +144,10 @@ class Scope:
     def part_of(self, resources: Resources) -> Resources:
         """The ranges that have anything in scope."""
         return resources.touching(self._resources)
+
+    def touches(self, resources: Resources) -> bool:
+        """Searches `resources` without reading them all, since many CAs may inherit them."""
+        return any(self._resources.touching(resources))
 
     @cached_property
     def _resources(self) -> Resources:

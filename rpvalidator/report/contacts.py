@@ -1,18 +1,23 @@
 """Whom to tell: the Ghostbusters records (RFC 6493) on a path."""
 
 import re
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 from rpvalidator.model.findings import Rejection, Status
 from rpvalidator.model.rules import Rule
+from rpvalidator.objects import sketch
 from rpvalidator.objects.certificate import Certificate, Role, decode_certificate, is_self_issued
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.report.blame import Blame
-from rpvalidator.store import tracing
 from rpvalidator.store.tracing import Held, Place
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
-_MOST_RECORDS = 3  # for one CA
+# A contact is shown again with each finding and object below its CA.
+MOST_CONTACTS = 3
+_MOST_VALUES = 5  # of one property
+_LONGEST_VALUE = 400
 
 
 class Contact(NamedTuple):
@@ -35,25 +40,30 @@ def contacts_of(
 ) -> list[Contact]:
     """Of one CA. A broken point is when they are needed, so its own signature is enough."""
     found: dict[str, Contact] = {}
-    for file in tracing.held_in(blame.published, directory, ".gbr"):
+    key_id = place.key_id if place else sketch.subject_key_id(certificate)
+    authority = cache(lambda: sketch.attempt(lambda: _authority(certificate)))
+    for file in blame.records_in(directory).get(key_id, ()):
         status = blame.status(place, file)
         if status == Status.INVALID or (file.name in found and status != Status.VALID):
             continue
         try:
-            found[file.name] = _read(file, certificate, status == Status.VALID)
+            found[file.name] = _read(file, authority, status == Status.VALID)
         except Rejection:
             continue
     validated = [each for each in found.values() if each.validated]
-    return (validated or list(found.values()))[:_MOST_RECORDS]
+    return (validated or list(found.values()))[:MOST_CONTACTS]
 
 
-def _read(file: Held, certificate: bytes, validated: bool) -> Contact:
+def _read(file: Held, authority: Callable[[], Authority | None], validated: bool) -> Contact:
     signed, properties = decode_ghostbusters(file.content)
     if not validated:
-        check_issued_by(signed.certificate.signature, _authority(certificate))
+        if (issuer := authority()) is None:
+            raise Rejection(Rule.PATH_ISSUER_KEY)
+        check_issued_by(signed.certificate.signature, issuer)
 
     def values(name: str) -> tuple[str, ...]:
-        return tuple(_plain(value) for each, value in properties if each == name)
+        given = [value for each, value in properties if each == name]
+        return tuple(_plain(value[:_LONGEST_VALUE]) for value in given[:_MOST_VALUES])
 
     organization = next(iter(values("ORG")), None)
     telephone = tuple(each.removeprefix("tel:") for each in values("TEL"))

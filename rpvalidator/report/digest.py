@@ -15,8 +15,8 @@ from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.advice import advice_for
 from rpvalidator.report.chart import Timeline, vrps_over_time
 from rpvalidator.report.claims import Origin, Scope
-from rpvalidator.report.contacts import Contact
-from rpvalidator.report.effects import MOST_EXAMPLES, Effects
+from rpvalidator.report.contacts import MOST_CONTACTS, Contact
+from rpvalidator.report.effects import MOST_EXAMPLES, Effects, Key, key_of
 from rpvalidator.report.records import finding_record
 from rpvalidator.report.traces import Tracer
 from rpvalidator.store import history, reports, tracing
@@ -182,19 +182,22 @@ def _items(tracer: Tracer, effects: Effects, findings: list[Reported]) -> Iterab
     @cache
     def contacts(directory: str | None) -> Sequence[Contact]:
         places = tracer.blame.places_at(directory) if directory else []
-        return list(dict.fromkeys(c for each in places for c in tracer.chains.contacts(each)))
+        found = dict.fromkeys(c for each in places for c in tracer.chains.contacts(each))
+        return list(found)[:MOST_CONTACTS]
 
-    for finding in findings:
-        effect = effects.of(finding)
-        yield Item(
-            finding,
-            NEW if finding.first_run == tracer.published.run.id else CONTINUING,
+    @cache  # many paths may lead to one file, each with a finding of its own
+    def cost(key: Key) -> tuple[int, int, Sequence[Origin], Sequence[Origin]]:
+        effect = effects.of(key)
+        return (
             len(effect.lost),
             effects.count(effect.doubtful),
             nsmallest(MOST_EXAMPLES, effect.lost),
             effects.examples(effect.doubtful),
-            contacts(finding.publication_point),
         )
+
+    for finding in findings:
+        state = NEW if finding.first_run == tracer.published.run.id else CONTINUING
+        yield Item(finding, state, *cost(key_of(finding)), contacts(finding.publication_point))
 
 
 def _urgency(item: Item) -> tuple[bool, bool, int, int, bool]:
@@ -205,8 +208,7 @@ def _urgency(item: Item) -> tuple[bool, bool, int, int, bool]:
 def _group(name: str, items: list[Item], effects: Effects) -> Group:
     lost: set[Origin] = set()
     doubtful: set[int] = set()
-    for item in items:
-        effect = effects.of(item.finding)
+    for effect in map(effects.of, {key_of(each.finding) for each in items}):
         lost |= effect.lost
         doubtful |= effect.doubtful
     return Group(name, items, len(lost), effects.count(doubtful))

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
+from heapq import merge, nsmallest
 from itertools import islice
 
 from rpvalidator.model import uri
@@ -14,7 +16,6 @@ from rpvalidator.report.losses import claim_of, losses_in
 from rpvalidator.report.traces import Tracer
 from rpvalidator.store import tracing
 from rpvalidator.store.reports import Reported
-from rpvalidator.store.tracing import Place
 
 MOST_EXAMPLES = 20
 
@@ -29,7 +30,7 @@ def key_of(finding: Reported) -> Key:
 @dataclass(slots=True)
 class Effect:
     lost: set[Origin] = field(default_factory=set)
-    doubtful: set[int] = field(default_factory=set)  # points with VRPs in scope
+    doubtful: set[int] = field(default_factory=set)  # points with VRPs in scope at or below
 
 
 class Effects:
@@ -40,7 +41,14 @@ class Effects:
         self._places = {each.id: each for each in tracing.places(self._published)}
         self._in_scope = self._origins_by_point(scope) if scope else None
         self._by_key = defaultdict[Key, Effect](Effect)
-        self._add_losses(scope)
+        self._children = defaultdict[int | None, list[int]](list)
+        for place in self._places.values():
+            self._children[place.parent_id].append(place.id)
+        # Each is worked out once, however many findings put a point in doubt.
+        self._count_below = cache(self._count_subtree)
+        self._first_below = cache(self._first_points_of_subtree)
+        self._examples_at = cache(self._first_origins)
+        self._add_losses(tracer, scope)
         self._add_doubts()
         if scope:
             self._add_holders(tracer, scope)
@@ -48,17 +56,16 @@ class Effects:
     def __contains__(self, finding: Reported) -> bool:
         return key_of(finding) in self._by_key
 
-    def of(self, finding: Reported) -> Effect:
-        return self._by_key.get(key_of(finding)) or Effect()
+    def of(self, key: Key) -> Effect:
+        return self._by_key.get(key) or Effect()
 
     def count(self, point_ids: set[int]) -> int:
-        """A VRP counts once for each ROA that gives it."""
-        if self._in_scope is not None:
-            return sum(len(self._in_scope[each]) for each in point_ids)
-        return sum(self._places[each].vrp_count for each in point_ids)
+        """The VRPs at and below these points. One counts once for each ROA that gives it."""
+        return sum(map(self._count_below, self._topmost(point_ids)))
 
     def examples(self, point_ids: set[int]) -> list[Origin]:
-        origins = (origin for each in sorted(point_ids) for origin in self._origins_at(each))
+        points = merge(*map(self._first_below, self._topmost(point_ids)))
+        origins = (origin for each in points for origin in self._examples_at(each))
         return sorted(set(islice(origins, MOST_EXAMPLES)))
 
     def paths_in_scope(self) -> set[str]:
@@ -71,10 +78,32 @@ class Effects:
             for address in (each.directory, each.repository, uri.module(each.directory))
         }
 
-    def _origins_at(self, point_id: int) -> Iterator[Origin]:
+    def _topmost(self, point_ids: set[int]) -> Iterator[int]:
+        for each in point_ids:
+            above = self._places[each].parent_id
+            while above and above not in point_ids:
+                above = self._places[above].parent_id
+            if not above:
+                yield each
+
+    def _count_at(self, point_id: int) -> int:
+        if self._in_scope is None:
+            return self._places[point_id].vrp_count
+        return len(self._in_scope.get(point_id, ()))
+
+    def _count_subtree(self, top: int) -> int:
+        return self._count_at(top) + sum(map(self._count_below, self._children.get(top, ())))
+
+    def _first_points_of_subtree(self, top: int) -> list[int]:
+        """Enough of those with VRPs to give the examples."""
+        below = merge(*map(self._first_below, self._children.get(top, ())))
+        return list(islice(merge([top] if self._count_at(top) else [], below), MOST_EXAMPLES))
+
+    def _first_origins(self, point_id: int) -> list[Origin]:
         if self._in_scope is not None:
-            return iter(sorted(self._in_scope[point_id]))
-        return map(Origin.of, tracing.sources_at(self._published, point_id))
+            return nsmallest(MOST_EXAMPLES, self._in_scope[point_id])
+        sources = tracing.sources_at(self._published, point_id)
+        return list(map(Origin.of, islice(sources, MOST_EXAMPLES)))
 
     def _origins_by_point(self, scope: Scope) -> dict[int, set[Origin]]:
         by_point = defaultdict[int, set[Origin]](set)
@@ -83,8 +112,8 @@ class Effects:
                 by_point[source.point_id].add(Origin.of(source))
         return dict(by_point)
 
-    def _add_losses(self, scope: Scope) -> None:
-        for file, claims in unserved_claims(self._published, scope):
+    def _add_losses(self, tracer: Tracer, scope: Scope) -> None:
+        for file, claims in unserved_claims(tracer, scope):
             descent = self._blame.descent(file)
             faults = self._blame.faults(descent)
             if descent.place and any(map(is_of_a_point, faults)):
@@ -102,20 +131,10 @@ class Effects:
         self._by_key[key].lost.update(each for each in claims if isinstance(each, Origin))
 
     def _add_doubts(self) -> None:
-        children = defaultdict[int | None, list[Place]](list)
-        for place in self._places.values():
-            children[place.parent_id].append(place)
-
-        def with_vrps(top: Place) -> Iterator[int]:
-            if top.vrp_count if self._in_scope is None else top.id in self._in_scope:
-                yield top.id
-            for child in children.get(top.id, ()):
-                yield from with_vrps(child)
-
         for place in tracing.troubled_places(self._published):
-            if below := set(with_vrps(place)):
+            if self._count_below(place.id):
                 for finding in self._blame.trouble(place):
-                    self._by_key[key_of(finding)].doubtful |= below
+                    self._by_key[key_of(finding)].doubtful.add(place.id)
 
     def _add_holders(self, tracer: Tracer, scope: Scope) -> None:
         for place in holders_in_trouble(tracer, scope):

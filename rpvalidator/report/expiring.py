@@ -55,7 +55,9 @@ def expiring(
     ]
     if prefix is None:
         lapses += _of_keys(ends, tracing.key_sources(published, asn))
-        lapses += _of_providers(ends, tracing.provider_sources(published, asn))
+        left_out = tracing.customers_left_out(published, asn)
+        providers = tracing.provider_sources(published, asn)
+        lapses += _of_providers(ends, (each for each in providers if each.asn not in left_out))
     return sorted(lapses, key=lambda each: each.end)
 
 

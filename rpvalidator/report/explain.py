@@ -19,10 +19,10 @@ from rpvalidator.model.times import NEVER
 from rpvalidator.objects import sketch
 from rpvalidator.report.answers import Explanation, Trace
 from rpvalidator.report.blame import Blame, Descent
-from rpvalidator.report.claims import Claim, Origin, Providers, Router, Scope, claims_in, is_served
+from rpvalidator.report.claims import Claim, Origin, Providers, Router, Scope, claims_in
 from rpvalidator.report.locations import explain_location
 from rpvalidator.report.losses import Losses, claims_of, losses_in
-from rpvalidator.report.traces import Tracer, as_filtered
+from rpvalidator.report.traces import Tracer, as_filtered, as_left_out
 from rpvalidator.store import history, tracing
 from rpvalidator.store.published import Published
 from rpvalidator.store.tracing import Held, Place
@@ -67,9 +67,11 @@ def explain(
     tracer = Tracer(published, scope)
     losses = Losses(tracer, losses_in(published, scope))
     statements = list(_published(published, scope))
-    served = _by_object(tracer, (each for each in statements if each[2] >= published.now))
+    current = [each for each in statements if each[2] >= published.now]
     lapsed = [each for each in statements if each[2] < published.now]
-    missing = _missing(tracer, scope, lapsed, losses)
+    left_out = [each for each in current if tracer.served.leaves_out(each[3])]
+    served = _by_object(tracer, (each for each in current if not tracer.served.leaves_out(each[3])))
+    missing = _missing(tracer, scope, lapsed, left_out, losses)
 
     shown = (
         tuple(each.trace() for each in served[:most]),
@@ -110,7 +112,7 @@ def _withheld(published: Published, scope: Scope) -> Iterator[_Statement]:
 
 
 def _by_object(
-    tracer: Tracer, statements: Iterable[_Statement], *, filtered: bool = False
+    tracer: Tracer, statements: Iterable[_Statement], why: Callable[[Trace], Trace] | None = None
 ) -> list[_Found]:
     by_file = defaultdict[tuple[int, int], list[Claim]](list)
     for point_id, file_id, _, claim in sorted(statements, key=itemgetter(0)):
@@ -119,43 +121,49 @@ def _by_object(
     def trace(point_id: int, file_id: int, claims: list[Claim]) -> Trace:
         file = tracing.held(tracer.published, file_id)
         if file is None:
-            return Trace(None, tuple(claims), (), NEVER)
-        whole = tracer.of_file(Descent(tracer.blame.place(point_id), (file,)), claims)
-        return as_filtered(whole) if filtered else whole
+            whole = Trace(None, tuple(claims), (), NEVER)
+        else:
+            whole = tracer.of_file(Descent(tracer.blame.place(point_id), (file,)), claims)
+        return why(whole) if why else whole
 
     return [_Found(claims, partial(trace, *key, claims)) for key, claims in by_file.items()]
 
 
 def _missing(
-    tracer: Tracer, scope: Scope, lapsed: list[_Statement], losses: Losses
+    tracer: Tracer,
+    scope: Scope,
+    lapsed: list[_Statement],
+    left_out: list[_Statement],
+    losses: Losses,
 ) -> list[_Found]:
     def unserved(statements: Iterable[_Statement]) -> Iterator[_Statement]:
-        return (each for each in statements if not is_served(tracer.published, each[3]))
+        return (each for each in statements if each[3] not in tracer.served)
 
     missing = [
         *_by_object(tracer, unserved(lapsed)),
-        *_by_object(tracer, unserved(_withheld(tracer.published, scope)), filtered=True),
+        *_by_object(tracer, unserved(_withheld(tracer.published, scope)), as_filtered),
+        *_by_object(tracer, left_out, as_left_out),
         *_unused(tracer, scope),
     ]
     gone = losses.others(claim for each in missing for claim in each.payloads)
     return missing + [_Found(list(claims_of(each)), partial(losses.trace, each)) for each in gone]
 
 
-def unserved_claims(published: Published, scope: Scope) -> Iterator[tuple[Held, list[Claim]]]:
+def unserved_claims(tracer: Tracer, scope: Scope) -> Iterator[tuple[Held, list[Claim]]]:
     """Each unused file with its claims that are in scope and that nothing else makes good."""
     may_be_in_scope = scope.sieve()
     extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
-    for file in tracing.unused_files(published, extensions):
+    for file in tracing.unused_files(tracer.published, extensions):
         if may_be_in_scope(file.content):
             claims = filter(scope.includes, claims_in(file.name, file.content))
-            if unserved := [each for each in claims if not is_served(published, each)]:
+            if unserved := [each for each in claims if each not in tracer.served]:
                 yield file, unserved
 
 
 def _unused(tracer: Tracer, scope: Scope) -> Iterator[_Found]:
     published = tracer.published
     found = [
-        (file._replace(content=b""), claims) for file, claims in unserved_claims(published, scope)
+        (file._replace(content=b""), claims) for file, claims in unserved_claims(tracer, scope)
     ]
 
     def trace(file_id: int, claims: list[Claim]) -> Trace:
@@ -174,7 +182,7 @@ def _unused(tracer: Tracer, scope: Scope) -> Iterator[_Found]:
 def holders_in_trouble(tracer: Tracer, scope: Scope) -> Iterator[Place]:
     """A ROA that was never fetched claims nothing, but its CA's certificate holds the prefix."""
     for place in tracing.troubled_places(tracer.published):
-        if tracer.blame.trouble(place) and any(scope.part_of(tracer.chains.resources(place))):
+        if tracer.blame.trouble(place) and scope.touches(tracer.chains.resources(place)):
             yield place
 
 
@@ -182,13 +190,12 @@ def unused_holders(blame: Blame, scope: Scope) -> Iterator[Descent]:
     """The CA certificates with resources in scope that a point of the tree did not use."""
     for file in tracing.unused_files(blame.published, [".cer"]):
         is_in_the_tree = blame.places_at(file.directory)
-        if not is_in_the_tree or not any(scope.part_of(sketch.resources_in(file.content))):
+        if not is_in_the_tree or not scope.touches(sketch.resources_in(file.content)):
             continue
         certificate = sketch.certificate_in(file.content)
         if certificate and certificate.is_ca:
             publication = certificate.publication
-            places = blame.places_at(publication.directory) if publication else []
-            if all(each.key_id != certificate.key_id for each in places):
+            if not (publication and blame.place_with(certificate.key_id, publication.directory)):
                 yield blame.descent(file)
 
 
@@ -207,7 +214,9 @@ def _summary(
     there, absent = _distinct(served), _distinct(missing)
     sentences = [f"{scope}: {counted(there, noun) if there else f'no {noun}'} served"]
     sentences[0] += f", {absent:,} missing." if absent else "."
-    if not there and not absent:
+    if any(tracing.customers_left_out(published, asn) for asn in scope.asns):
+        sentences.append("All its ASPAs are left out, because they list too many providers.")
+    elif not there and not absent:
         sentences.append("No object in the cache or the history claims it.")
         if not suspects:
             sentences.append("If one was made just now, it has not been published or fetched yet.")

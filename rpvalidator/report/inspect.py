@@ -158,25 +158,19 @@ def _as_the_run_judged(inspected: Inspected, published: Published) -> Verdict | 
                 Status.VALID.value, summary, place.name, (), tracer.chains.to_place(place)
             )
     digest = sha256(data).digest()
-    copies = [
-        file
-        for place in _issuers(inspected, published)
-        for file in tracing.held_with_hash(published, place, digest)
-    ] or [
+    copies = tracing.held_with_hash(published, _issuers(inspected, published), digest) or [
         file
         for file in tracing.unused_files(published, [f".{inspected.decoded.type}"])
         if file.content == data
     ]
-    traces = sorted((trace_file(published, file) for file in copies), key=lambda t: bool(t.causes))
-    for trace in traces:
-        if not trace.causes:
-            return Verdict(Status.VALID.value, "the last run used it", trace.uri, (), trace.chain)
-        is_invalid = any(link.status == Status.INVALID for link in trace.chain)
-        status = (
-            Status.INVALID if is_invalid or trace.chain[-1].status == "valid" else Status.IGNORED
-        )
-        return Verdict(status.value, trace.causes[0].message, trace.uri, trace.causes, trace.chain)
-    return None
+    if not copies:
+        return None
+    trace = trace_file(published, tracer.in_use(copies) or copies[0])
+    if not trace.causes:
+        return Verdict(Status.VALID.value, "the last run used it", trace.uri, (), trace.chain)
+    is_invalid = any(link.status == Status.INVALID for link in trace.chain)
+    status = Status.INVALID if is_invalid or trace.chain[-1].status == "valid" else Status.IGNORED
+    return Verdict(status.value, trace.causes[0].message, trace.uri, trace.causes, trace.chain)
 
 
 def _by_its_issuer(inspected: Inspected, published: Published) -> Verdict:

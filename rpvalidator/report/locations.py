@@ -8,9 +8,9 @@ from rpvalidator.model.times import format_time
 from rpvalidator.report.answers import Cause, Explanation, Trace
 from rpvalidator.report.blame import VANISHED, Descent
 from rpvalidator.report.chain import Link, kind_of
-from rpvalidator.report.claims import Origin, Scope, claims_in, is_served
+from rpvalidator.report.claims import Origin, Scope, claims_in
 from rpvalidator.report.losses import Losses
-from rpvalidator.report.traces import Tracer, as_filtered
+from rpvalidator.report.traces import Tracer, as_filtered, as_left_out
 from rpvalidator.store import history, reports, tracing
 from rpvalidator.store.published import Published
 from rpvalidator.store.tracing import Held
@@ -58,11 +58,13 @@ def trace_file(published: Published, file: Held) -> Trace:
 
 
 def _as_a_file(published: Published, answer: Explanation) -> Explanation | None:
-    location = answer.query
-    copies = [trace_file(published, file) for file in tracing.held_at(published, location)]
+    location, tracer = answer.query, Tracer(published, Scope())
+    held = tracing.held_at(published, location)
+    newest_and_used = dict.fromkeys(filter(None, (*held[:1], tracer.in_use(held))))
+    copies = [trace_file(published, file) for file in newest_and_used]
     present = [each for each in copies if not each.causes][:1]
     # Beside a version in use, only a newer one that was set aside is news.
-    losses = Losses(Tracer(published, Scope()), history.losses(published, uri=location))
+    losses = Losses(tracer, history.losses(published, uri=location))
     missing = [losses.dated(each) for each in copies[:1] if each.causes]
     if present and missing and missing[0].chain[-1].status == VANISHED:
         missing = []
@@ -77,8 +79,9 @@ def _as_a_file(published: Published, answer: Explanation) -> Explanation | None:
         if missing:
             summary = f"An earlier version of {location} is in use; the one now published is not."
         claims = present[0].payloads
-        if filtered := {each for each in claims if not is_served(published, each)}:
-            missing.append(as_filtered(replace(present[0], payloads=tuple(sorted(filtered)))))
+        if filtered := {each for each in claims if each not in tracer.served}:
+            why = as_left_out if tracer.served.leaves_out(claims[0]) else as_filtered
+            missing.append(why(replace(present[0], payloads=tuple(sorted(filtered)))))
             served = tuple(each for each in claims if each not in filtered)
             present = [replace(present[0], payloads=served)]
     else:

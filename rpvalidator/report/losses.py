@@ -77,14 +77,13 @@ class Losses:
         if change.uri is None:
             return Trace(None, claims, (), None, (cause,), (), change.at)
         directory, name = uri.split_file(change.uri)
-        places = blame.places_at(directory) or blame.places_at(uri.split_file(cause.uri)[0])
-        place = next((each for each in places if each.ta == change.ta), None)
+        nearest = directory if blame.places_at(directory) else uri.split_file(cause.uri)[0]
+        place = blame.place_under(change.ta, nearest)
         chain = (
             *(chains.to_place(place) if place else ()),
             Link(kind_of(name), change.uri, VANISHED),
         )
-        current = blame.findings(place.id) if place else []
-        finding = next((f for f in current if (f.code, f.uri) == (cause.code, cause.uri)), None)
+        finding = blame.finding(place, cause.code, cause.uri) if place else None
         causes = (Cause.of(finding) if finding else cause,)
         return Trace(change.uri, claims, chain, None, causes, chains.contacts(place), change.at)
 

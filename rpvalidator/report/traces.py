@@ -4,13 +4,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from rpvalidator.model.findings import Status
+from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
+from rpvalidator.report.advice import advice_for
 from rpvalidator.report.answers import Cause, Trace
 from rpvalidator.report.blame import VANISHED, Blame, Descent
 from rpvalidator.report.chain import Chains, Link
-from rpvalidator.report.claims import Claim, Scope
+from rpvalidator.report.claims import Claim, Scope, Served
 from rpvalidator.store.published import Published
-from rpvalidator.store.tracing import Place
+from rpvalidator.store.tracing import Held, Place
 
 _SYNC = "Run `rpvalidator sync`."
 
@@ -19,6 +21,7 @@ class Tracer:
     def __init__(self, published: Published, scope: Scope) -> None:
         self.published = published
         self.blame = Blame(published)
+        self.served = Served(published)
         self.chains = Chains(self.blame, scope)
 
     def of_place(self, place: Place) -> Trace:
@@ -49,6 +52,14 @@ class Tracer:
             contacts,
         )
 
+    def in_use(self, files: Iterable[Held]) -> Held | None:
+        """The first that the run made valid."""
+        for file in files:
+            place, (top, *_) = self.blame.descent(file)
+            if place and self.blame.status(place, top) == Status.VALID:
+                return file
+        return None
+
     def _unjudged(self, descent: Descent) -> Cause:
         """Why a file is not used although no finding says so."""
         place, top = descent.place, descent.files[0]
@@ -78,6 +89,14 @@ def as_filtered(trace: Trace) -> Trace:
     """The trace of a valid object whose payloads the operator has chosen not to serve."""
     advice = "Remove the filter from your SLURM file if the payload should be served."
     cause = Cause(None, "a SLURM filter removes it", trace.uri or "", advice, None, "RFC 8416 3.3")
+    return replace(trace, expires=None, causes=(cause,))
+
+
+def as_left_out(trace: Trace) -> Trace:
+    """The trace of a valid ASPA whose customer has too many providers to be served."""
+    rule = Rule.LIMIT_ASPA_PROVIDERS
+    message = f"{rule.summary}, so all its ASPAs are left out"
+    cause = Cause(rule.code, message, trace.uri or "", advice_for(rule.code), None, rule.reference)
     return replace(trace, expires=None, causes=(cause,))
 
 

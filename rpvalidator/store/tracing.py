@@ -8,7 +8,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.published import Published
 from rpvalidator.store.reports import Reported
-from rpvalidator.store.selecting import EXPIRES, WITH_EXPIRY
+from rpvalidator.store.selecting import EXPIRES, WITH_EXPIRY, Unexpired
 
 
 class Place(NamedTuple):
@@ -45,6 +45,9 @@ class Held(NamedTuple):
     @property
     def uri(self) -> str:
         return self.directory + self.name
+
+    def __hash__(self) -> int:
+        return self.id
 
 
 class VrpSource(NamedTuple):
@@ -86,10 +89,13 @@ _DOUBTFUL_DIRECTORIES = """
     UNION
     SELECT id FROM directories WHERE NOT EXISTS (
         SELECT 1 FROM points WHERE directory = uri AND dormant_since IS NULL AND directory_id)"""
-_UNUSED = """NOT EXISTS (
-    SELECT 1 FROM points CROSS JOIN point_verdicts ON point_id = points.id
-    WHERE directory = uri AND point_verdicts.name = files.name AND file_id = files.id
-          AND status = 'valid')"""
+_UNUSED_FILES = f"""
+    WITH doubtful AS ({_DOUBTFUL_DIRECTORIES})
+    {_HELD} {_FILES} WHERE directories.id IN doubtful AND substr(name, -4) {_AMONG}
+    AND files.id NOT IN (
+        SELECT file_id FROM points CROSS JOIN point_verdicts ON point_id = points.id
+        WHERE directory IN (SELECT uri FROM directories WHERE id IN doubtful)
+              AND status = 'valid')"""
 
 
 def _rows(published: Published, query: str, *values: object) -> Iterator[Any]:
@@ -139,6 +145,15 @@ def verdict(published: Published, point_id: int, name: str) -> tuple[int, str] |
     return found
 
 
+def verdicts_at(published: Published, directory: str) -> Iterator[tuple[int, int, str]]:
+    """The point, file and status of each verdict that any point gave in this directory."""
+    query = (
+        "SELECT point_id, file_id, status FROM points CROSS JOIN point_verdicts ON point_id = id "
+        "WHERE directory = ? AND dormant_since IS NULL"
+    )
+    return _rows(published, query, directory)
+
+
 def held(published: Published, file_id: int) -> Held | None:
     query = f"{_HELD} FROM files JOIN directories ON directory_id = directories.id"
     row = next(_rows(published, f"{query} WHERE files.id = ?", file_id), None)
@@ -168,11 +183,7 @@ def held_in(published: Published, directory: str, extension: str) -> Iterator[He
 
 def unused_files(published: Published, extensions: Collection[str]) -> Iterator[Held]:
     """The files of these types that no path made valid. No other file's content is read."""
-    query = (
-        f"{_HELD} {_FILES} WHERE directories.id IN ({_DOUBTFUL_DIRECTORIES}) "
-        f"AND substr(name, -4) {_AMONG} AND {_UNUSED}"
-    )
-    return map(Held._make, _rows(published, query, json.dumps(list(extensions))))
+    return map(Held._make, _rows(published, _UNUSED_FILES, json.dumps(list(extensions))))
 
 
 def point_findings(published: Published, point_id: int | None) -> list[Reported]:
@@ -237,8 +248,9 @@ def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -
 
 def losses_by_findings(published: Published) -> Iterator[tuple[str, str, bytes, int, int]]:
     """The code and URI of a finding that stands, with each VRP that it cost and is still absent."""
-    query = """SELECT cause_code, cause_uri, packed, max_length, asn FROM changes AS lost
-        WHERE kind = 'vrp' AND (cause_code, cause_uri) IN (SELECT code, uri FROM findings)
+    query = """SELECT cause_code, cause_uri, packed, max_length, asn FROM
+        (SELECT DISTINCT code, uri FROM findings) AS standing CROSS JOIN changes AS lost
+        WHERE kind = 'vrp' AND cause_code = standing.code AND cause_uri = standing.uri
         AND NOT EXISTS (SELECT 1 FROM point_vrps
             WHERE (packed, max_length, asn) = (lost.packed, lost.max_length, lost.asn))"""
     return _rows(published, query)
@@ -255,7 +267,22 @@ def provider_sources(
     published: Published, customer: int | None, withheld: bool = False
 ) -> Iterator[AsSource]:
     table = "withheld_providers" if withheld else "point_providers"
-    return _as_sources(published, table, "customer", "provider", customer)
+    sources = _as_sources(published, table, "customer", "provider", customer)
+    return (each for each in sources if int(each.detail) >= 0)
+
+
+def customers_left_out(published: Published, customer: int | None) -> set[int]:
+    """Those who have no ASPA, because they list too many providers.
+
+    A provider below zero stands for a list that was not kept.
+    """
+    where = Unexpired(published)
+    where.equal(customer=customer)
+    query = (
+        f"SELECT customer FROM point_providers {WITH_EXPIRY} {where} GROUP BY customer "
+        "HAVING min(provider) < 0 OR count(DISTINCT nullif(provider, 0)) > ?"
+    )
+    return {row[0] for row in _rows(published, query, *where.values, published.run.most_providers)}
 
 
 def _as_sources(
@@ -276,9 +303,10 @@ def edition_of_session(published: Published, session: str) -> tuple[str, int] | 
     return found
 
 
-def held_with_hash(published: Published, place: Place, sha256: bytes) -> list[Held]:
-    query = f"{_HELD} {_FILES} WHERE directories.id = ? AND sha256 = ? ORDER BY retired"
-    return list(map(Held._make, _rows(published, query, place.directory_id, sha256)))
+def held_with_hash(published: Published, places: list[Place], sha256: bytes) -> list[Held]:
+    query = f"{_HELD} {_FILES} WHERE directories.id {_AMONG} AND sha256 = ? ORDER BY retired"
+    directories = json.dumps([each.directory_id for each in places])
+    return list(map(Held._make, _rows(published, query, directories, sha256)))
 
 
 def publishes_at(published: Published, host: str) -> bool:
