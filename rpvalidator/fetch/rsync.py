@@ -1,40 +1,40 @@
 """Fetching with the rsync program, without a shell."""
 
 import os
-import re
 import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from hashlib import sha256
 from pathlib import Path
 
-from rpvalidator.fetch import addresses
+from rpvalidator.fetch import addresses, copies, rsync_output
+from rpvalidator.fetch.copies import remove_copies_except
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Network
+from rpvalidator.fetch.disk import check_room, own_disk
+from rpvalidator.fetch.network import Network
+from rpvalidator.fetch.rsync_output import Output, check_size
 from rpvalidator.fetch.target import Skipped, Target
-from rpvalidator.fetch.tree import read_file, size_of_tree, take_tree
+from rpvalidator.fetch.tree import read_file, take_tree
 from rpvalidator.model import uri
-from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
+
+__all__ = ["Rsync", "find_rsync", "remove_copies_except"]
 
 _TETHER = Path(__file__).with_name("tether.py")
 
 # Exit values, from rsync(1).
 _SUCCEEDED = (0, 24)  # 24: files vanished, as they do in a live repository
+_SOME_LEFT_OUT = 23  # the transfer ran to its end
+_REFUSED = 5
 _NOT_CONNECTED = (10, 35)
 _TIMED_OUT = 30
 
 _TOO_MUCH = (Rule.LIMIT_DOWNLOAD_SIZE, Rule.LIMIT_OBJECTS)
-_RECEIVED = re.compile(r"received ([0-9]+)")
-_SKIPPED = {
-    Rule.RSYNC_SPECIAL_FILES: re.compile(r'skipping non-regular file "(.*)"'),
-    Rule.LIMIT_OBJECT_SIZE: re.compile(r"(.*) is over max-size"),
-}
+_LARGEST_PROBE = 32_000_000  # bytes
 
 
 def find_rsync() -> str | None:
@@ -49,21 +49,25 @@ class Rsync:
     root: Path  # rsync transfers only what differs from the copy it keeps here
 
     def fetch_module(self, module: str, target: Target) -> None:
-        copy = self.root / _directory_name(module)
+        copy = self.root / copies.directory_name(module)
         limits = self.network.limits
         try:
             skipped = self._transfer(module, copy, "--recursive", "--delete")
+            if skipped.notes():  # rsync keeps the earlier copy of what it leaves out
+                check_size(*copies.measure(copy), limits)
             take_tree(module, copy, target, limits, self.deadline, skipped)
         except Rejection as rejection:
             # What a failed transfer left is a head start for the next, unless it would only grow.
-            if rejection.rule in _TOO_MUCH or size_of_tree(copy) > limits.download_bytes:
-                _remove(copy)
+            entries, size = copies.measure(copy)
+            is_too_large = entries > limits.objects or size > limits.download_bytes
+            if is_too_large or rejection.rule in _TOO_MUCH:
+                copies.remove(copy)
             raise
 
     def fetch_file(self, location: str, owner: str) -> bytes:
         """`owner` keeps apart two trust anchors that name the same file."""
         copy = self.root / f"anchor-{owner}"
-        _remove(copy)
+        copies.remove(copy)
         try:
             if any(each in location for each in "*?["):
                 raise Rejection(Rule.FETCH_ABSENT, "rsync would take the name for a pattern")
@@ -71,7 +75,7 @@ class Rsync:
                 raise Rejection(Rule(what.code), location)
             return read_file(copy / uri.split_file(location)[1], self.network.limits.object_bytes)
         finally:
-            _remove(copy)
+            copies.remove(copy)
 
     def _transfer(self, location: str, copy: Path, *options: str) -> Skipped:
         limits = self.network.limits
@@ -85,43 +89,71 @@ class Rsync:
             f"--contimeout={limits.connect_seconds}",
             f"--timeout={limits.silence_seconds}",
             f"--max-size={limits.object_bytes}",
-            "--info=skip1",
-            "--out-format=received %l",
+            *rsync_output.OPTIONS,
             "--",
         ]
-        status, cause, skipped = 0, "", Skipped()
-        for source in self._sources(location):
+        with own_disk("write", self.root):
             copy.mkdir(parents=True, exist_ok=True)
-            status, cause = self._run([*command, source, f"{copy.absolute()}/"], skipped)
-            if status not in _NOT_CONNECTED:
-                break
+        status, output = self._run_at_any_address(command, location, copy)
         if status in _SUCCEEDED:
-            return skipped
-        if (
-            "No space left on device" in cause
-            and shutil.disk_usage(copy).free < limits.object_bytes
-        ):
-            raise StoreError(f"the disk that holds {copy} is full; free some space")
+            return output.skipped
+        cause = output.cause(finished=status == _SOME_LEFT_OUT)
         if status in _NOT_CONNECTED:
             raise Rejection(Rule.FETCH_UNREACHABLE, cause)
+        if status not in (_REFUSED, _TIMED_OUT):
+            # rsync deletes the file that did not fit, so a full disk has that much room again.
+            check_room(copy, min(limits.object_bytes, _LARGEST_PROBE))
+        if status == _SOME_LEFT_OUT and output.files:
+            # Manifests decide whether anything is missing. rsync stops deleting at the first
+            # error, and with --ignore-errors it would empty each directory that it cannot list.
+            copies.prune(copy, output.may_exist(self.deadline.check))
+            output.skipped.explain(Rule.FETCH_ABSENT, cause)
+            return output.skipped
         rule = Rule.FETCH_TIMEOUT if status == _TIMED_OUT else Rule.RSYNC_FAILED
         raise Rejection(rule, f"{cause} (exit {status})")
+
+    def _run_at_any_address(
+        self, command: list[str], location: str, copy: Path
+    ) -> tuple[int, Output]:
+        _, host, port = uri.origin(location)
+        for source in self._quickest_first(host, port, list(self._sources(location))):
+            status, output = self._run([*command, source, f"{copy.absolute()}/"])
+            if status not in (*_NOT_CONNECTED, _TIMED_OUT):
+                self.network.remember(host, port, uri.host(source))
+                break
+        return status, output
+
+    def _quickest_first(self, host: str, port: int, sources: list[str]) -> Iterator[str]:
+        """At least one source. rsync cannot race addresses, so we do, and hang up on the winner."""
+        if len(sources) == 1:
+            yield from sources
+            return
+        untried = {uri.host(source): source for source in sources}
+        try:
+            for address, probe in self.network.connections(host, port, [*untried], self.deadline):
+                probe.close()
+                yield untried.pop(address)
+        except OSError as error:
+            if len(untried) == len(sources):
+                cause = f"{host}: {error.strerror or error}"
+                raise Rejection(Rule.FETCH_UNREACHABLE, cause) from None
 
     def _sources(self, location: str) -> Iterator[str]:
         """The URI to give rsync, with the host replaced by each address that was checked."""
         _, host, port = uri.origin(location)
         if not self.network.allow_dubious_hosts:
             addresses.check_name(host)
-        proxied = os.environ.get("RSYNC_PROXY") or os.environ.get("RSYNC_CONNECT_PROG")
-        if self.network.allow_dubious_hosts or proxied:
+        if os.environ.get("RSYNC_PROXY") or os.environ.get("RSYNC_CONNECT_PROG"):
             yield location
             return
         path = location.split("/", 3)[3]
-        for address in addresses.resolve(host, port, public_only=True):
+        for address in addresses.resolve(
+            host, port, public_only=not self.network.allow_dubious_hosts
+        ):
             yield f"rsync://{f'[{address}]' if ':' in address else address}:{port}/{path}"
 
-    def _run(self, command: list[str], skipped: Skipped) -> tuple[int, str]:
-        """The exit value, and the first line that was not about a file."""
+    def _run(self, command: list[str]) -> tuple[int, Output]:
+        output = Output(self.network.limits)
         self.deadline.check()
         with subprocess.Popen(
             [sys.executable, "-I", "-S", str(_TETHER), *command],
@@ -138,7 +170,9 @@ class Rsync:
 
             self.deadline.watch(kill)
             try:
-                cause = self._follow(process, skipped)
+                assert process.stdout
+                while line := process.stdout.readline(rsync_output.LONGEST_LINE):
+                    output.take(line.removesuffix(b"\n"))
                 process.wait()
             except Rejection:
                 kill()
@@ -147,43 +181,4 @@ class Rsync:
             finally:
                 self.deadline.watch(None)
         self.deadline.check()
-        return process.returncode, cause
-
-    def _follow(self, process: "subprocess.Popen[bytes]", skipped: Skipped) -> str:
-        assert process.stdout
-        limits, cause, size, count = self.network.limits, "", 0, 0
-        while line := process.stdout.readline(8192).decode(errors="replace"):
-            line = line.strip()
-            if received := _RECEIVED.fullmatch(line):
-                size, count = size + int(received[1][:20]), count + 1
-                if size > limits.download_bytes:
-                    raise Rejection(
-                        Rule.LIMIT_DOWNLOAD_SIZE, expected=f"at most {limits.download_bytes} bytes"
-                    )
-                if count > limits.objects:
-                    raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {limits.objects}")
-                continue
-            for rule, pattern in _SKIPPED.items():
-                if match := pattern.fullmatch(line):
-                    skipped.add(rule, match[1])
-                    break
-            else:
-                cause = cause or line
-        return cause
-
-
-def remove_copies_except(root: Path, modules: Collection[str]) -> None:
-    kept = set(map(_directory_name, modules))
-    for copy in root.iterdir() if root.is_dir() else ():
-        if copy.name not in kept:
-            _remove(copy)
-
-
-def _remove(copy: Path) -> None:
-    with suppress(RecursionError):  # a tree can be nested deeper than rmtree can follow
-        shutil.rmtree(copy, ignore_errors=True)
-
-
-def _directory_name(module: str) -> str:
-    """Recognisable, yet short and unique whatever the publisher called its host and module."""
-    return f"{uri.host(module)[:100]}-{sha256(module.encode()).hexdigest()[:16]}"
+        return process.returncode, output

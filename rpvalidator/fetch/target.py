@@ -31,13 +31,19 @@ class Skipped:
 
     def __init__(self) -> None:
         self._first_and_count: dict[Rule, tuple[str, int]] = {}
+        self._explained: list[Breach] = []
 
     def add(self, rule: Rule, name: str) -> None:
         first, count = self._first_and_count.get(rule, (name, 0))
         self._first_and_count[rule] = min(first, name), count + 1
 
+    def explain(self, rule: Rule, cause: str) -> None:
+        """For files whose names and number are not known."""
+        self._explained.append(breach(rule, cause))
+
     def notes(self) -> tuple[tuple[Breach, str], ...]:
-        return tuple(
-            (breach(rule, f"{count} in all, such as {first[:300]}"), Action.IGNORED.value)
+        counted = [
+            breach(rule, f"{count} in all, such as {first[:300]}")
             for rule, (first, count) in self._first_and_count.items()
-        )
+        ]
+        return tuple((each, Action.IGNORED.value) for each in self._explained + counted)

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from rpvalidator.fetch.deadline import Deadline
@@ -24,8 +24,7 @@ def path_in(root: Path, location: str) -> Path:
 
 def read_file(path: Path | str, most_bytes: int) -> bytes:
     try:
-        # Opening must not wait on a FIFO, and nothing but a regular file is read.
-        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW), "rb", 0) as file:
+        with open(path, "rb", 0, opener=_open_at_once) as file:
             status = os.fstat(file.fileno())
             if not stat.S_ISREG(status.st_mode):
                 raise Rejection(Rule.RSYNC_SPECIAL_FILES, path)
@@ -43,15 +42,13 @@ def take_tree(
 ) -> None:
     """Make the copy of `module` the same as the regular files under `root`."""
     with target() as update:
-        check_time = deadline.for_storing()
-        for path, entry in _walk(root, module, skipped):
-            check_time()
-            location = uri.rsync_file_uri(path)
-            if location is None or not entry.is_file(follow_symlinks=False):
-                skipped.add(Rule.RSYNC_SPECIAL_FILES, path)
+        for name, path in _regular_files(root, module, skipped, deadline.for_storing()):
+            location = uri.rsync_file_uri(name)
+            if location is None:
+                skipped.add(Rule.RSYNC_SPECIAL_FILES, name)
                 continue
             try:
-                content = read_file(entry.path, limits.object_bytes)
+                content = read_file(path, limits.object_bytes)
             except Rejection as rejection:
                 skipped.add(rejection.rule, location)
             else:
@@ -60,25 +57,31 @@ def take_tree(
         update.edition = Edition(notes=skipped.notes())
 
 
-def size_of_tree(root: Path) -> int:
-    return sum(entry.stat(follow_symlinks=False).st_size for _, entry in _walk(root, "", Skipped()))
+def _open_at_once(path: str, flags: int) -> int:
+    """Neither waits on a FIFO nor follows a link."""
+    return os.open(path, flags | os.O_NONBLOCK | os.O_NOFOLLOW)
 
 
-def _walk(root: Path, module: str, skipped: Skipped) -> Iterator[tuple[str, os.DirEntry[str]]]:
-    """Everything that is not a directory, with its URI. Links are not followed."""
-    pending = [(str(root), module)]
+def _regular_files(
+    root: Path, module: str, skipped: Skipped, check_time: Callable[[], None]
+) -> Iterator[tuple[str, str]]:
+    """The URI and the path of each. Links are not followed."""
+    pending = [("", "")]  # a parent and a name, so that siblings share one long string
     while pending:
-        path, directory = pending.pop()
+        directory = "".join(pending.pop())
         try:
-            with os.scandir(path) as found:
-                entries = list(found)
+            with os.scandir(f"{root}/{directory}") as entries:
+                for entry in entries:
+                    check_time()
+                    if entry.is_dir(follow_symlinks=False):
+                        pending.append((directory, f"{entry.name}/"))
+                    elif entry.is_file(follow_symlinks=False):
+                        yield module + directory + entry.name, entry.path
+                    else:
+                        skipped.add(Rule.RSYNC_SPECIAL_FILES, module + directory + entry.name)
         except FileNotFoundError:
             continue  # a module that a mirror lacks is empty, as its points' warnings will say
-        except OSError:
-            skipped.add(Rule.FETCH_ABSENT, directory)
-            continue
-        for entry in entries:
-            if entry.is_dir(follow_symlinks=False):
-                pending.append((entry.path, f"{directory}{entry.name}/"))
-            else:
-                yield directory + entry.name, entry
+        except OSError as error:
+            if not directory:  # to go on would withdraw all that is held
+                raise Rejection(Rule.FETCH_ABSENT, f"{root}: {error.strerror}") from None
+            skipped.add(Rule.FETCH_ABSENT, module + directory)

@@ -1,0 +1,105 @@
+"""What rsync prints during one transfer.
+
+The server can have any line printed, so a line is evidence about that server's module only.
+"""
+
+import re
+from array import array
+from collections.abc import Callable
+from functools import lru_cache
+
+from rpvalidator.fetch.target import Skipped
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.limits import Limits
+from rpvalidator.model.rules import Rule
+
+# Itemising twice lists what has not changed too.
+OPTIONS = ("--itemize-changes", "--itemize-changes", "--info=skip1", "--out-format=%i %l %n")
+LONGEST_LINE = 32 * 1024  # a path of 4,096 bytes, each escaped as five
+
+_LISTED = re.compile(rb"[>c.]([fd])[^0-9]{7,10} ([0-9]{1,20}) (.+)")
+_ESCAPE = re.compile(rb"\\#([0-3][0-7]{2})")
+_ERROR = re.compile(r"rsync:|@?ERROR|\[\w+\] io timeout")
+_REMARKS = ("*deleting", "cannot delete", "IO error encountered", "file has vanished")
+_UNREADABLE = re.compile(
+    r"rsync: (\[sender\] )?(send_files failed|opendir|readdir|(read)?link_stat|read errors)"
+)
+_SKIPPED = {
+    Rule.RSYNC_SPECIAL_FILES: re.compile(r'skipping non-regular file "(.*)"'),
+    Rule.LIMIT_OBJECT_SIZE: re.compile(r"(.*) is over max-size"),
+}
+
+
+def check_size(entries: int, size: int, limits: Limits) -> None:
+    if size > limits.download_bytes:
+        raise Rejection(Rule.LIMIT_DOWNLOAD_SIZE, expected=f"at most {limits.download_bytes} bytes")
+    if entries > limits.objects:
+        raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {limits.objects}")
+
+
+class Output:
+    def __init__(self, limits: Limits) -> None:
+        self.skipped = Skipped()
+        self.files = 0  # that came, or were held already
+        self._limits = limits
+        self._bytes = 0
+        self._messages = 0
+        self._paths = array("q")  # hashes, since a path can be 500 times as long
+        self._parents = array("q")
+        self._first_error = self._first_unreadable = self._first_message = ""
+
+    def cause(self, *, finished: bool) -> str:
+        """An unreadable file explains why a transfer left something out, not why it broke off."""
+        unreadable = self._first_unreadable if finished else ""
+        cause = unreadable or self._first_error or self._first_message
+        return cause if len(cause) < 300 else f"{cause[:150]}...{cause[-150:]}"  # the end says why
+
+    def take(self, line: bytes) -> None:
+        if listed := _LISTED.fullmatch(line):
+            self._take_entry(listed[3], int(listed[2]))
+            self.files += listed[1] == b"f"
+            return
+        self._messages += 1
+        if self._messages > 2 * self._limits.objects + 100:  # a deletion and an error for each
+            raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {self._limits.objects}")
+        self._take_message(line.decode(errors="replace").strip())
+
+    def may_exist(self, check_time: Callable[[], None]) -> Callable[[bytes, bytes], bool]:
+        """Tells, by directory and name, what the server listed or may have been unable to list.
+
+        A directory that the server cannot read is listed as an empty one.
+        """
+        paths, parents = set(self._paths), set(self._parents)
+
+        @lru_cache(maxsize=4096)  # a walk is within at most 2,048 directories at once
+        def is_hidden(directory: bytes) -> bool:
+            while directory and hash(directory) not in paths:
+                directory = directory.rpartition(b"/")[0]
+            return hash(directory) not in parents
+
+        def check(directory: bytes, name: bytes) -> bool:
+            check_time()
+            return hash(directory + name) in paths or is_hidden(directory.removesuffix(b"/"))
+
+        return check
+
+    def _take_entry(self, escaped: bytes, size: int) -> None:
+        path = _ESCAPE.sub(lambda octal: bytes([int(octal[1], 8)]), escaped).removesuffix(b"/")
+        self._paths.append(hash(path))
+        self._parents.append(hash(path.rpartition(b"/")[0]))
+        self._bytes += size
+        check_size(len(self._paths), self._bytes, self._limits)
+
+    def _take_message(self, message: str) -> None:
+        if message.startswith(_REMARKS):
+            return
+        for rule, pattern in _SKIPPED.items():
+            if match := pattern.fullmatch(message):
+                self.skipped.add(rule, match[1])
+                return
+        if _UNREADABLE.match(message):
+            self._first_unreadable = self._first_unreadable or message
+        elif _ERROR.match(message):
+            self._first_error = self._first_error or message
+        else:
+            self._first_message = self._first_message or message
