@@ -19,6 +19,7 @@ from rpvalidator.store.connection import (
     revision_of,
     translated_errors,
 )
+from rpvalidator.store.packing import pack
 
 _FOR_A_NEW_FILE = (
     "page_size = 16384",  # objects average 2 kB, so smaller pages are left part empty
@@ -30,8 +31,6 @@ _FOR_EACH_RUN = (
     "cache_size = -49152",
     "secure_delete = OFF",
 )
-_PAGES_WORTH_PACKING = 1000
-_MOST_SLACK = 1.05
 
 
 class Database:
@@ -85,7 +84,7 @@ class Database:
         with self._turn:
             self._closed = True
             with suppress(sqlite3.Error):  # tidying may fail on a full disk, and loses nothing
-                self._give_back_space(may_take_long=exception[0] is None)
+                pack(self.driver)
             with suppress(sqlite3.Error):
                 self._empty_the_log()
             self.driver.close()
@@ -93,35 +92,9 @@ class Database:
             # user who may not write the directory needs them to be there.
             self.reader.close()
 
-    def _give_back_space(self, *, may_take_long: bool) -> None:
-        (free,) = self.driver.execute("PRAGMA freelist_count").fetchone()
-        (total,) = self.driver.execute("PRAGMA page_count").fetchone()
-        if may_take_long and self._has_grown_slack(total - free):
-            self.driver.execute("VACUUM")  # readers go on meanwhile, and a kill undoes it
-            self._note_size(self.driver.execute("PRAGMA page_count").fetchone()[0])
-        elif free > total // 8:
-            self.driver.executescript("PRAGMA incremental_vacuum")
-
     def _empty_the_log(self) -> None:
         self.driver.execute("PRAGMA busy_timeout = 200")  # a slow reader is not waited for
         self.driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-
-    def _has_grown_slack(self, pages: int) -> bool:
-        """A replaced manifest leaves a hole among files that stay, and no new row fills it."""
-        if pages < _PAGES_WORTH_PACKING:
-            return False
-        (when_packed,) = self.driver.execute("PRAGMA user_version").fetchone()
-        if not when_packed:
-            self._note_size(pages)
-        return bool(when_packed and self._size(pages) > when_packed * _MOST_SLACK)
-
-    def _note_size(self, pages: int) -> None:
-        self.driver.execute(f"PRAGMA user_version = {self._size(pages)}")
-
-    def _size(self, pages: int) -> int:
-        """Pages for each 100 MB of objects."""
-        (held,) = self.driver.execute("SELECT total(byte_count) FROM repositories").fetchone()
-        return min(int(pages * 1e8 / max(held, 1)), 2**31 - 1)
 
 
 def migrate(connection: Connection, revision: str) -> None:

@@ -2,7 +2,7 @@ import os
 import shutil
 import sqlite3
 import subprocess
-from contextlib import closing, nullcontext
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -186,19 +186,3 @@ def test_an_older_database_is_upgraded_whole_or_not_at_all(lab, monkeypatch, by)
     with pytest.raises(rpvalidator.Error, match="syntax error"):
         open_after("nonsense")
     assert (open_after("SELECT 1 + 1").asns, count(lab, "added")) == ({1}, 0)
-
-
-def test_holes_left_by_replaced_files_are_packed_away(lab, monkeypatch):
-    monkeypatch.setattr(database, "_PAGES_WORTH_PACKING", 0)
-    lab.anchor.roa(1, "10.0.0.0/8")
-    sizes = []
-    for round_number in range(5):
-        for number in range(1500):  # each round replaces another fifth of the files on each page
-            fill = int(number % 5 < round_number)
-            lab.anchor.products[f"{number:04}.bin"] = bytes([fill]) * 1900
-        lab.anchor.changed = True
-        with rpvalidator.open_result(lab.data_dir) if sizes else nullcontext():
-            assert lab.validate().asns == {1}
-        lab.sync()
-        sizes.append((lab.data_dir / "rpki.sqlite").stat().st_size)
-    assert max(sizes) < 1.06 * sizes[0]
