@@ -1,6 +1,6 @@
 """Looking up the published payloads. One found twice appears once, with its later expiry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
@@ -72,7 +72,7 @@ def router_keys(
 
 
 def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
-    """Each customer's objects united. The union expires when it first loses a provider."""
+    """In order of customer."""
     where = Unexpired(published)
     where.equal(customer=customer)
     rows = published.connection.execute(
@@ -80,11 +80,21 @@ def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
         f"{where} GROUP BY 1, 2 ORDER BY 1, 2",
         where.values,
     )
+    return united_aspas(rows, published.run.most_providers)
+
+
+def united_aspas(rows: Iterable[tuple[int, int, int]], most_providers: int) -> Iterator[Aspa]:
+    """Each customer's objects united. The union expires when it first loses a provider.
+
+    The rows are unexpired and ascending: customer, provider and expiry. A provider below zero
+    stands for a list too large to keep. Part of a list would reject good routes, so that customer
+    has no ASPA.
+    """
     for asn, group in groupby(rows, itemgetter(0)):
         expiries = {provider: expires for _, provider, expires in group}
         if len(expiries) > 1:
             expiries.pop(0, None)  # AS0 means "no providers", so it cannot stand beside any
-        if len(expiries) <= published.run.most_providers:
+        if min(expiries) >= 0 and len(expiries) <= most_providers:
             yield Aspa(asn, tuple(expiries), min(expiries.values()))
 
 
