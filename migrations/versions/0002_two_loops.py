@@ -47,6 +47,9 @@ def upgrade() -> None:
         ["cause_code", "cause_uri"],
         sqlite_where=sa.text("cause_code NOT NULL"),
     )
+    op.create_index(
+        "points_judged", "points", ["id", "version", "directory_id", "since", "payload_count"]
+    )
 
     op.execute("DROP VIEW aspas")
     op.execute(_ASPAS)

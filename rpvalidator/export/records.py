@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import islice
 
+from rpvalidator.export.columns import VrpText, lines
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
 from rpvalidator.store import payloads
 from rpvalidator.store.published import Published
+from rpvalidator.store.records import Run
 
 CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
@@ -32,8 +34,8 @@ def aspa_record(aspa: Aspa) -> dict[str, object]:
     return {"customer_asid": aspa.customer, "expires": aspa.expires, "providers": aspa.providers}
 
 
-def as_json(published: Published) -> Iterator[str]:
-    run = published.run
+def json_head(run: Run) -> str:
+    """The start of the export, which is all that depends on when the run was last renewed."""
     metadata = {
         "buildtime": format_time(run.validated_at),
         "generator": f"rpvalidator {run.version}",
@@ -43,15 +45,12 @@ def as_json(published: Published) -> Iterator[str]:
         "bgpsec_pubkeys": run.counts.router_keys,
         "uniquevaps": run.counts.aspas,
     }
-    quoted = cache(json.dumps)
-    # The same fields as `vrp_record`, without the cost of a dictionary for each of a million.
-    roas = (
-        f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
-        f'"ta": {quoted(ta)}, "expires": {expires}}}'
-        for asn, prefix, max_length, ta, expires in payloads.vrps(published)
-    )
-    yield f'{{\n"metadata": {json.dumps(metadata)},\n"roas": '
-    yield from json_array(roas)
+    return f'{{\n"metadata": {json.dumps(metadata)},\n'
+
+
+def as_json(published: Published) -> Iterator[str]:
+    yield json_head(published.run) + '"roas": '
+    yield from _json_vrps(published)
     yield ',\n"bgpsec_keys": '
     yield from json_array(
         json.dumps(key_record(key) | {"expires": min(key.expires, _LATEST_KEY_EXPIRY)})
@@ -60,6 +59,19 @@ def as_json(published: Published) -> Iterator[str]:
     yield ',\n"aspas": '
     yield from json_array(json.dumps(aspa_record(aspa)) for aspa in payloads.aspas(published))
     yield "\n}\n"
+
+
+def _json_vrps(published: Published) -> Iterator[str]:
+    """As `json_array` would write each `vrp_record`."""
+    quoted, is_first = cache(json.dumps), True
+    text = VrpText(published, lambda ta, expires: f', "ta": {quoted(ta)}, "expires": {expires}}}')
+    for asns, prefixes, most, endings in text.columns():
+        batch = lines(
+            ',\n  {"asn": ', asns, ', "prefix": "', prefixes, '", "maxLength": ', most, endings
+        )
+        yield "[" + batch[1:] if is_first else batch
+        is_first = False
+    yield "[]" if is_first else "\n]"
 
 
 def json_array(items: Iterable[str]) -> Iterator[str]:
@@ -72,14 +84,18 @@ def json_array(items: Iterable[str]) -> Iterator[str]:
 
 
 def as_csv(published: Published) -> Iterator[str]:
-    return vrps_as_csv(payloads.vrps(published))
+    yield CSV_HEADER
+    cell = cache(csv_cell)
+    text = VrpText(published, lambda ta, expires: f",{cell(ta)},{expires}\n")
+    for asns, prefixes, max_lengths, endings in text.columns():
+        yield lines("AS", asns, ",", prefixes, ",", max_lengths, endings)
 
 
 def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
     yield CSV_HEADER
     cell = cache(csv_cell)
-    lines = (f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps)
-    while text := "".join(islice(lines, _ROWS_AT_ONCE)):
+    rows = (f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps)
+    while text := "".join(islice(rows, _ROWS_AT_ONCE)):
         yield text
 
 

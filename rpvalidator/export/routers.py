@@ -1,9 +1,10 @@
 """Tables for a routing daemon's configuration to include. Only numbers and prefixes go in."""
 
 from collections.abc import Iterator
-from itertools import chain
 
-from rpvalidator.model.payloads import Aspa, Vrp
+from rpvalidator.export.columns import VrpText, lines
+from rpvalidator.model.payloads import Aspa
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
 from rpvalidator.store import payloads
 from rpvalidator.store.published import Published
@@ -13,17 +14,12 @@ _HEADING = "# Written by rpvalidator, which will replace it.\n"
 
 def as_bird(published: Published) -> Iterator[str]:
     yield _HEADING
-    yield _bird_table("roa4", "ROAS4")
-    vrps = payloads.vrps(published)
-    first_ipv6 = []
-    for vrp in vrps:  # IPv4 comes first
-        if ":" in vrp.prefix:
-            first_ipv6.append(vrp)
-            break
-        yield _bird_route(vrp)
-    yield "}\n" + _bird_table("roa6", "ROAS6")
-    yield from map(_bird_route, chain(first_ipv6, vrps))
-    yield "}\n"
+    text = VrpText(published, lambda ta, expires: ";\n")
+    for version, width in ((4, IPV4_WIDTH), (6, IPV6_WIDTH)):
+        yield _bird_table(f"roa{version}", f"ROAS{version}")
+        for asns, prefixes, max_lengths, endings in text.columns(width):
+            yield lines("\troute ", prefixes, " max ", max_lengths, " as ", asns, endings)
+        yield "}\n"
 
 
 def as_bird_with_aspas(published: Published) -> Iterator[str]:
@@ -42,15 +38,15 @@ def _bird_table(kind: str, name: str) -> str:
     )
 
 
-def _bird_route(vrp: Vrp) -> str:
-    return f"\troute {vrp.prefix} max {vrp.max_length} as {vrp.asn};\n"
-
-
 def as_openbgpd(published: Published) -> Iterator[str]:
     yield _HEADING + "\nroa-set {\n"
-    for asn, prefix, max_length, _, expires in payloads.vrps(published):
-        longer = "" if prefix.endswith(f"/{max_length}") else f" maxlen {max_length}"
-        yield f"\t{prefix}{longer} source-as {asn}{_expiry(expires)}\n"
+    text = VrpText(published, lambda ta, expires: f"{_expiry(expires)}\n")
+    for asns, prefixes, max_lengths, endings in text.columns():
+        longer = [
+            "" if prefix.endswith(f"/{most}") else f" maxlen {most}"
+            for prefix, most in zip(prefixes, max_lengths, strict=True)
+        ]
+        yield lines("\t", prefixes, longer, " source-as ", asns, endings)
     yield "}\n"
 
 

@@ -12,7 +12,6 @@ from collections.abc import Collection, Iterator
 from struct import pack
 
 from rpvalidator.model.payloads import Aspa, RouterKey
-from rpvalidator.model.resources import IPV4_WIDTH, Prefix
 from rpvalidator.rtr.pdu import HEADER, LONGEST_PDU, Type, encode, is_defined
 
 ADDRESS_SIZES = {Type.IPV4_PREFIX: 4, Type.IPV6_PREFIX: 16}
@@ -21,14 +20,9 @@ MOST_PROVIDERS = (LONGEST_PDU - HEADER.size - 4) // 4
 WITHDRAW, ANNOUNCE = 0, 1
 
 
-def prefix_record_size(kind: Type) -> int:
-    return 1 + ADDRESS_SIZES[kind] + 2 + 4
-
-
-def of_vrp(prefix: Prefix, max_length: int, asn: int) -> bytes:
-    kind = Type.IPV4_PREFIX if prefix.width == IPV4_WIDTH else Type.IPV6_PREFIX
-    address = prefix.address.to_bytes(ADDRESS_SIZES[kind])
-    return bytes([kind]) + address + pack("!BBI", max_length, prefix.length, asn)
+def prefix_fields_size(kind: Type) -> int:
+    """Of a record without its type."""
+    return ADDRESS_SIZES[kind] + 2 + 4
 
 
 def of_router_key(key: RouterKey) -> bytes:
@@ -41,15 +35,16 @@ def of_aspa(aspa: Aspa) -> bytes:
 
 
 def encode_prefixes(version: int, kind: Type, flag: int, ascending: bytes) -> bytearray:
-    """PDUs for records laid end to end: announcements descend, and withdrawals ascend (11.2.1).
+    """PDUs for records laid end to end without their type.
 
-    They are filled a column at a time, which takes a few dozen copies however many there are.
+    Announcements descend, and withdrawals ascend (11.2.1). The PDUs are filled a column at a time,
+    which takes a few dozen copies however many there are.
     """
-    size, address_size = prefix_record_size(kind), ADDRESS_SIZES[kind]
+    size, address_size = prefix_fields_size(kind), ADDRESS_SIZES[kind]
     blank = encode(version, kind, 0, bytes([flag]) + bytes(3 + address_size + 4))
     pdus = bytearray(blank) * (len(ascending) // size)
     address, asn = range(12, 12 + address_size), range(len(blank) - 4, len(blank))
-    for column, place in enumerate((*address, 10, 9, *asn), start=1):
+    for column, place in enumerate((*address, 10, 9, *asn)):
         values = ascending[column::size]
         pdus[place :: len(blank)] = values[::-1] if flag == ANNOUNCE else values
     return pdus
@@ -68,7 +63,7 @@ def encode_changes(
         for flag, records in ((ANNOUNCE, announced), (WITHDRAW, withdrawn)):
             chosen = sorted(record for record in records if record[0] == kind)
             if kind in ADDRESS_SIZES:
-                yield encode_prefixes(version, kind, flag, b"".join(chosen))
+                yield encode_prefixes(version, kind, flag, b"".join(each[1:] for each in chosen))
             else:
                 yield from (encode(version, kind, flag << 8, _body(flag, each)) for each in chosen)
 

@@ -27,6 +27,7 @@ MOST_CONNECTIONS = 256
 
 View = Callable[[Request, Published], Response]
 
+_TICK = 0.5
 _TIME_TO_FINISH = 1  # seconds, for the answers under way when the server stops
 _HEADERS = [
     ("X-Content-Type-Options", "nosniff"),
@@ -56,6 +57,11 @@ class HttpServer(uvicorn.Server):
                 timeout_graceful_shutdown=_TIME_TO_FINISH + 2,
             )
         )
+
+    async def main_loop(self) -> None:
+        """Uvicorn's wakes ten times a second, which would be half of an idle server's work."""
+        while not await self.on_tick(0):  # renews the Date header, and says whether to stop
+            await asyncio.sleep(_TICK)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Clients that have stalled are cut off before uvicorn would log them as errors."""

@@ -10,7 +10,7 @@ from rpvalidator.server.follower import Follower
 from rpvalidator.server.routers import Routers
 from rpvalidator.server.syncer import Syncer
 from rpvalidator.store import payloads
-from rpvalidator.store.published import Published, open_published
+from rpvalidator.store.published import Published
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,11 +21,14 @@ class State:
     syncer: Syncer | None
 
     def result(self) -> AbstractContextManager[Published]:
-        return open_published(self.data_dir, int(time.time()))
+        return self.follower.results.open(int(time.time()))
 
     def ailment(self, published: Published) -> str | None:
         """Why routers should not rely on this server, if they should not."""
         edition = self.routers.edition
+        if published.is_ahead_of_clock:
+            ahead = format_duration(-published.age)
+            return f"the result is dated {ahead} ahead of the clock; check the clock"
         if published.is_stale:
             return f"the result is stale: it is {format_duration(published.age)} old"
         if self.follower.problem and edition:

@@ -1,49 +1,264 @@
-"""The routers' table, from a published result."""
+"""The published payloads in memory, and the routers' table that they give at any instant.
 
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
+The copy has the store's shape. It holds every row, expired or not, with its own certificate's
+expiry, and the expiry of each point's path apart. So a new CRL changes a few numbers, and the table
+follows the clock in both directions without the database.
+"""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Collection, Iterable, Iterator
+from copy import copy
+from typing import NamedTuple, Self
+
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
+from rpvalidator.model.times import NEVER
 from rpvalidator.rtr import records
 from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.table import Prefixes, Table
-from rpvalidator.store import bulk, history, payloads
+from rpvalidator.rtr.table import Prefixes, Table, other_records
+from rpvalidator.store import bulk, following
+from rpvalidator.store.bulk import Range, VrpRows
+from rpvalidator.store.following import Journalled, OtherRows
+from rpvalidator.store.payloads import united_aspas
 from rpvalidator.store.published import Published
-from rpvalidator.store.records import Run
-from rpvalidator.store.runs import recent_runs
+from rpvalidator.store.selecting import ASSERTING_POINT
 
-_MOST_AMENDMENTS = 5000  # beyond this, reading everything is as quick
-
-
-def read_table(published: Published) -> Table:
-    return _with_the_rest(
-        published,
-        Prefixes.of(Type.IPV4_PREFIX, bulk.packed_vrps(published, IPV4_WIDTH)),
-        Prefixes.of(Type.IPV6_PREFIX, bulk.packed_vrps(published, IPV6_WIDTH)),
-    )
+_ROWS_IN_A_BLOCK = 256
+_KINDS = {IPV4_WIDTH: Type.IPV4_PREFIX, IPV6_WIDTH: Type.IPV6_PREFIX}
 
 
-def amend_table(table: Table, its_run: Run, published: Published) -> Table | None:
-    """The next run's table, from the record of its changes; None if that cannot give it.
+class _Span(NamedTuple):
+    """From the first instant to the last at which the same things have expired."""
 
-    The record does not tell of expiry or renewal. So it serves only if every VRP of both runs is
-    accounted for, and the VRPs that stay keep the expiries they had.
-    """
-    run = published.run
-    if (
-        recent_runs(published.connection, 2) != [run, its_run]
-        or table.counts()[0] != its_run.counts.vrps
-        or run.vrps_gained + run.vrps_lost > _MOST_AMENDMENTS
-    ):
-        return None
-    changes: dict[bytes, int | None] = {}
-    for change in history.net_changes(published, its_run.id, run.id):
-        if change.prefix is not None and change.max_length is not None:
-            prefix = Prefix.parse(change.prefix)
-            covering = payloads.vrps(published, change.asn, prefix) if change.gained else ()
-            expiries = {(vrp.prefix, vrp.max_length): vrp.expires for vrp in covering}
-            record = records.of_vrp(prefix, change.max_length, change.asn)
-            changes[record] = expiries.get((change.prefix, change.max_length))
-    amended = _with_the_rest(published, table.ipv4.amended(changes), table.ipv6.amended(changes))
-    return amended if amended.counts()[0] == run.counts.vrps else None
+    first: int
+    last: int
+
+    @classmethod
+    def around(cls, now: int, expiries: Collection[int]) -> Self:
+        if (earliest := min(expiries, default=NEVER)) >= now:
+            return cls(-NEVER, earliest)
+        last = min((each for each in expiries if each >= now), default=NEVER)
+        return cls(max(each for each in expiries if each < now) + 1, last)
+
+    def holds(self, now: int) -> bool:
+        return self.first <= now <= self.last
+
+    @classmethod
+    def common_to(cls, *spans: "_Span") -> Self:
+        firsts, lasts = zip(*spans, strict=True)
+        return cls(max(firsts), min(lasts))
 
 
-def _with_the_rest(published: Published, ipv4: Prefixes, ipv6: Prefixes) -> Table:
-    return Table.of(ipv4, ipv6, payloads.router_keys(published), payloads.aspas(published))
+_NO_TIME, _ALL_TIME = _Span(NEVER, -NEVER), _Span(-NEVER, NEVER)
+
+
+def _extend(by_point: "array[int]", point: int, blank: int) -> None:
+    by_point.extend([blank] * (point + 1 - len(by_point)))
+
+
+class _Block:
+    """The VRP rows of a range of addresses, which are read together."""
+
+    __slots__ = ("bounds", "distinct", "rows", "served", "span")
+
+    def __init__(self, bounds: Range, rows: VrpRows) -> None:
+        self.bounds, self.rows = bounds, rows
+        self.served, self.span = b"", _NO_TIME
+        self.distinct = len(set(self._fields()))
+
+    def settle(self, now: int, lapsed: set[int]) -> None:
+        """Work out what is served, given the points whose paths have expired."""
+        rows, fields = self.rows, self._fields()
+        self.span = _Span.around(now, rows.not_afters)
+        if self.span.first > -NEVER or (lapsed and not lapsed.isdisjoint(rows.points)):
+            each = zip(fields, rows.points, rows.not_afters, strict=True)
+            fields = [vrp for vrp, point, end in each if end >= now and point not in lapsed]
+        served = b"".join(sorted(dict.fromkeys(fields)))
+        self.served = rows.fields if served == rows.fields else served  # which saves the memory
+
+    def _fields(self) -> list[bytes]:
+        fields, size = self.rows.fields, records.prefix_fields_size(_KINDS[self.bounds.start[0]])
+        return [fields[start : start + size] for start in range(0, len(fields), size)]
+
+
+class Payloads:
+    """A copy of one published result."""
+
+    def __init__(self, published: Published) -> None:
+        self.run, self._database = published.run, published.database
+        self._tallies = array("q")  # by point
+        self._distinct = 0
+        self._unsettled: list[_Block] = []
+        self._blocks = [
+            block for family in bulk.FAMILIES.values() for block in self._read(published, family)
+        ]
+        self._others = following.other_rows(published, None)
+        self._asserted = following.asserted_vrps(published)
+        self._judgements, _ = following.JUDGEMENTS.again(published)
+        self._paths = following.PATH_EXPIRIES
+        self._path_ends = array("q")  # by point
+        self._lapsed: set[int] = set()
+        self._other_records: frozenset[bytes] = frozenset()
+        self._table: Table | None = None
+        self._span = self._blocks_span = self._others_span = _NO_TIME
+        self._read_paths(published)
+
+    def is_of(self, published: Published) -> bool:
+        return (published.run, published.database) == (self.run, self._database)
+
+    def followed_by(self, published: Published) -> "Payloads":
+        """A copy of this later result. If reading fails, the present copy is as it was."""
+        journalled = following.journalled_since(published, self.run)
+        if journalled is None or published.database != self._database:
+            return Payloads(published)
+        later = copy(self)
+        later.run = published.run
+        if (later.run.id, later.run.revision) != (self.run.id, self.run.revision):
+            later._amend(published, journalled)
+        return later if later._uncounted() == self._uncounted() else Payloads(published)
+
+    def stands_at(self, now: int) -> bool:
+        """Whether the table is still the one last given."""
+        return self._span.holds(now)
+
+    def table(self, now: int) -> Table:
+        """Without what expired before `now`."""
+        if self._table and self.stands_at(now):
+            return self._table
+        paths = _Span.around(now, self._path_ends)
+        lapsed = set()
+        if paths.first > -NEVER:
+            lapsed = {point for point, end in enumerate(self._path_ends) if end < now}
+        turned, self._lapsed = lapsed ^ self._lapsed, lapsed
+
+        if self._table is None or self._unsettled or turned or not self._blocks_span.holds(now):
+            ipv4, ipv6 = self._settle_blocks(now, turned)
+        else:
+            ipv4, ipv6 = self._table.ipv4, self._table.ipv6
+        if not self._others_span.holds(now) or not turned.isdisjoint(self._others):
+            self._settle_others(now)
+        self._span = _Span.common_to(paths, self._blocks_span, self._others_span)
+        self._table = Table(ipv4, ipv6, self._other_records)
+        return self._table
+
+    def has_expired(self, now: int) -> bool:
+        """Whether nothing is left of it, or no signed VRP. Assertions alone are no table."""
+        if not any(self.table(now).counts()):
+            return any(self.run.counts[:3])
+        signed = False
+        for block in self._blocks:
+            for point, not_after in zip(block.rows.points, block.rows.not_afters, strict=True):
+                if point != ASSERTING_POINT:
+                    if not_after >= now and point not in self._lapsed:
+                        return False
+                    signed = True
+        return signed
+
+    def _settle_blocks(self, now: int, turned: set[int]) -> tuple[Prefixes, Prefixes]:
+        """`turned` are the points whose paths have expired since the last time, or have revived."""
+        span, blocks = self._blocks_span, self._unsettled
+        if turned or not span.holds(now):
+            span, blocks = _ALL_TIME, self._blocks
+        for block in blocks:
+            if not block.span.holds(now) or (turned and not turned.isdisjoint(block.rows.points)):
+                block.settle(now, self._lapsed)
+        self._blocks_span = _Span.common_to(span, *(block.span for block in blocks))
+        self._unsettled = []
+        parts = tuple([block.served for block in self._blocks])
+        split = self._place_of(bulk.FAMILIES[IPV6_WIDTH].start)
+        return Prefixes(Type.IPV4_PREFIX, parts[:split]), Prefixes(Type.IPV6_PREFIX, parts[split:])
+
+    def _settle_others(self, now: int) -> None:
+        held = [rows for point, rows in self._others.items() if point not in self._lapsed]
+        keys = [key for rows in held for key in rows.keys]
+        providers = sorted(row for rows in held for row in rows.providers)
+        expiries = [key.expires for key in keys] + [row[2] for row in providers]
+        self._others_span = _Span.around(now, expiries)
+        self._other_records = other_records(
+            (key for key in keys if key.expires >= now),
+            united_aspas((row for row in providers if row[2] >= now), self.run.most_providers),
+        )
+
+    def _amend(self, published: Published, journalled: Journalled) -> None:
+        # These are changed in place, and the earlier copy has them too.
+        self._blocks, self._unsettled = self._blocks[:], self._unsettled[:]
+        self._tallies, self._path_ends = self._tallies[:], self._path_ends[:]
+        self._span = _NO_TIME
+        self._reread(published, map(self._place_of, journalled.prefixes))
+        self._read_paths(published)
+
+        # The journal is silent while a payload stays, though the ROAs that give it come and go.
+        self._judgements, judged = self._judgements.again(published)
+        tallies = following.tallies(published, judged)
+        _extend(self._tallies, max(judged, default=0), 0)
+        altered = {point for point in judged if tallies.get(point, 0) != self._tallies[point]}
+        asserted = following.asserted_vrps(published)
+        if asserted != self._asserted:
+            self._asserted = asserted
+            altered.add(ASSERTING_POINT)
+        if altered:
+            self._reread(published, self._places_that_differ(published, altered))
+
+        others: dict[int, OtherRows] = {}
+        points = None if journalled.has_others else {*judged, ASSERTING_POINT}
+        if points:
+            others = {point: rows for point, rows in self._others.items() if point not in points}
+        others |= following.other_rows(published, points)
+        if others != self._others:
+            self._others, self._others_span = others, _NO_TIME
+
+    def _read_paths(self, published: Published) -> None:
+        self._paths, moved = self._paths.again(published)
+        _extend(self._path_ends, max(moved, default=0), NEVER)
+        for point, end in moved.items():
+            self._path_ends[point] = NEVER if end is None else end
+
+    def _places_that_differ(self, published: Published, points: set[int]) -> Iterator[int]:
+        """The blocks in which these points' rows are no longer from the same files."""
+        held = {
+            (place, point, file)
+            for place, block in enumerate(self._blocks)
+            if not points.isdisjoint(block.rows.points)
+            for point, file in zip(block.rows.points, block.rows.files, strict=True)
+            if point in points
+        }
+        stored = {
+            (self._place_of(packed), point, file)
+            for packed, point, file in following.vrp_sources(published, points)
+        }
+        same = {each for each in held & stored if each[1] != ASSERTING_POINT}  # it has no files
+        return (place for place, _, _ in (held | stored) - same)
+
+    def _reread(self, published: Published, places: Iterable[int]) -> None:
+        for place in sorted(set(places), reverse=True):
+            old = self._blocks[place]
+            self._count(old, -1)
+            if len(old.rows.points) > 2 * _ROWS_IN_A_BLOCK:
+                self._blocks[place : place + 1] = self._read(published, old.bounds)
+            else:
+                self._blocks[place] = self._read_block(published, old.bounds)
+
+    def _read(self, published: Published, whole: Range) -> list[_Block]:
+        parts = bulk.ranges(published, whole, _ROWS_IN_A_BLOCK)
+        return [self._read_block(published, part) for part in parts]
+
+    def _read_block(self, published: Published, bounds: Range) -> _Block:
+        block = _Block(bounds, bulk.vrp_rows(published, bounds))
+        self._count(block, 1)
+        self._unsettled.append(block)
+        return block
+
+    def _count(self, block: _Block, sign: int) -> None:
+        """The tallies are those of `following.tallies`."""
+        self._distinct += sign * block.distinct
+        rows, tallies = block.rows, self._tallies
+        _extend(tallies, max(rows.points, default=0), 0)
+        for point, file in zip(rows.points, rows.files, strict=True):
+            tallies[point] += sign * (file + 1)
+
+    def _place_of(self, packed: bytes) -> int:
+        return bisect_right(self._blocks, packed, key=lambda block: block.bounds.start) - 1
+
+    def _uncounted(self) -> int:
+        """If this changes, the journal has not told everything."""
+        return self.run.counts.vrps - self._distinct

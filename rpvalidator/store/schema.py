@@ -123,6 +123,8 @@ points = Table(
     *_required(Integer, "vrp_count", "payload_count"),
     *_optional(Integer, "dormant_since"),
     Index("points_by_directory", "directory"),
+    # `serve` reads these columns of every point after each publication.
+    Index("points_judged", "id", "version", "directory_id", "since", "payload_count"),
 )
 
 # The earliest end on a point's path. A payload keeps only its own certificate's, so a new CRL

@@ -1,9 +1,19 @@
 """The SQL that the readers of payloads share. A payload ends with its certificate or its path."""
 
+import json
+
 from rpvalidator.store.published import Published
+
+ASSERTING_POINT = 0  # holds the SLURM assertions, and has no row in `points`
 
 EXPIRES = "min(not_after, expires)"
 WITH_EXPIRY = "CROSS JOIN point_expiries USING (point_id)"
+
+
+def numbers(joined: str) -> list[int]:
+    """What `group_concat` made of a column of integers."""
+    found: list[int] = json.loads(f"[{joined}]")
+    return found
 
 
 class Unexpired:

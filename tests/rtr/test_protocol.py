@@ -1,7 +1,6 @@
 import struct
-from array import array
 from dataclasses import replace
-from itertools import product
+from itertools import groupby, product
 
 import pytest
 from hypothesis import given, settings
@@ -14,31 +13,28 @@ from rpvalidator.rtr import edition as editions
 from rpvalidator.rtr.edition import Edition
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.session import Session, Terms
-from rpvalidator.rtr.table import Prefixes, Table
+from rpvalidator.rtr.table import Prefixes, Table, other_records
 from tests.support import router
 from tests.support.router import TERMS, Holdings, ask, exchange, loaded, reset_query, serial_query
 
 VRP = (64496, "192.0.2.0/24", 24)
 
 
-def table(vrps=(), keys=(), aspas=None, expiry=lambda vrp: 100):
+def table(vrps=(), keys=(), aspas=None):
     families = []
     for kind, width in ((Type.IPV4_PREFIX, 32), (Type.IPV6_PREFIX, 128)):
         rows = sorted(
-            (
-                prefix.pack()[1:-1] + struct.pack("!BBI", most, prefix.length, asn),
-                expiry((asn, text, most)),
-            )
+            prefix.pack()[1:-1] + struct.pack("!BBI", most, prefix.length, asn)
             for asn, text, most in vrps
             if (prefix := Prefix.parse(text)).width == width
         )
-        batch = b"".join(row[0] for row in rows), array("q", [row[1] for row in rows])
-        families.append(Prefixes.of(kind, [batch]))
-    return Table.of(
-        *families,
+        parts = (b"".join(part) for _, part in groupby(rows, lambda row: (row[:-1], row[-1] // 16)))
+        families.append(Prefixes(kind, tuple(parts)))
+    others = other_records(
         [RouterKey(*key, "test", 100) for key in keys],
         [Aspa(customer, providers, 100) for customer, providers in (aspas or {}).items()],
     )
+    return Table(*families, others)
 
 
 ONE = Edition(table([VRP]))
@@ -79,24 +75,11 @@ def test_few_changes_are_found_among_many_vrps(lost, gained):
     def vrps(absent):
         return {(asn, "10.0.0.0/8", 8) for asn in range(1500) if asn not in absent}
 
-    before = Edition(table(vrps(gained), expiry=lambda vrp: 99 if vrp[0] in lost else 100))
+    before = Edition(table(vrps(gained)))
     held = loaded(before)
-    assert loaded(Edition(before.table.as_of(99))).vrps == vrps(gained)
-    assert loaded(Edition(before.table.as_of(100))).vrps == vrps(gained | lost)
     after = before.followed_by(table(vrps(lost)))
     assert held.take(ask(after, serial_query(2, held.session_id, 0))) == len(lost ^ gained)
     assert held.vrps == vrps(lost)
-
-
-@settings(max_examples=40)
-@given(STATES, STATES)
-def test_a_table_amended_by_its_changes_is_the_later_table(before, after):
-    earlier, later = table(*before), table(*after)
-    changes = {record: 100 if flag else None for flag, record in later.changes_since(earlier)}
-    assert (earlier.ipv4.amended(changes), earlier.ipv6.amended(changes)) == (
-        later.ipv4,
-        later.ipv6,
-    )
 
 
 def test_an_answer_is_these_bytes():
@@ -117,9 +100,9 @@ def test_input_may_come_a_byte_at_a_time_or_all_at_once():
     assert [pdu.type for pdu in pdus] == [3, 4, 7, 3, 7]
 
 
-def test_all_routers_are_sent_the_same_bytes_and_a_new_expiry_changes_nothing():
-    renewed = ONE.followed_by(table([VRP], expiry=lambda vrp: 200))
-    assert (renewed.serial, renewed.table.first_expiry()) == (ONE.serial, 200)
+def test_all_routers_are_sent_the_same_bytes_and_an_equal_table_changes_nothing():
+    renewed = ONE.followed_by(table([VRP]))
+    assert renewed.serial == ONE.serial
     assert renewed.everything(2) is ONE.everything(2)
 
 

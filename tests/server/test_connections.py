@@ -3,7 +3,6 @@
 import asyncio
 import socket
 import threading
-from array import array
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -26,8 +25,8 @@ COUNT = 20_000
 def edition(serial):
     """Its table is far more than the sockets' buffers hold."""
     fields = b"".join(bytes(6) + asn.to_bytes(4) for asn in range(COUNT))
-    ipv4 = Prefixes.of(Type.IPV4_PREFIX, [(fields, array("q", [0] * COUNT))])
-    return Edition(Table.of(ipv4, Prefixes.of(Type.IPV6_PREFIX, []), [], []), serial)
+    families = Prefixes(Type.IPV4_PREFIX, (fields,)), Prefixes(Type.IPV6_PREFIX, ())
+    return Edition(Table(*families, frozenset()), serial)
 
 
 @contextmanager
