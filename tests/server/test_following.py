@@ -210,7 +210,8 @@ def leave_a_large_log(store, committed):
     if (child := os.fork()) == 0:
         writer = sqlite3.connect(store.path, isolation_level=None)
         writer.executescript(
-            "PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = 1; BEGIN;"
+            "PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = 50; PRAGMA user_version = 1;"
+            "BEGIN;"
             "INSERT INTO point_proofs VALUES (1, zeroblob(8000000));" + "COMMIT" * committed
         )
         os._exit(0)
