@@ -24,7 +24,8 @@ groups:
           summary: "The last result of {{ $labels.instance }} is {{ $value | humanizeDuration }} old"
 
       - alert: RpkiSyncsFailing
-        expr: increase(rpvalidator_syncs_total{outcome="failed"}[45m]) > 2
+        expr: increase(rpvalidator_syncs_total{outcome="failed"}[10m]) > 0
+        for: 30m
         labels: {severity: warning}
         annotations:
           summary: "Syncs on {{ $labels.instance }} keep failing; its log says why"

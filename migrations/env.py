@@ -1,4 +1,4 @@
-"""Runs migrations on the connection that `rpvalidator.store.database.migrate` hands over."""
+"""Runs migrations on the connection that `rpvalidator.store.database` hands over."""
 
 from alembic import context
 

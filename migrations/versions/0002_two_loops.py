@@ -22,7 +22,12 @@ _ASPAS = """CREATE VIEW aspas AS
 
 def upgrade() -> None:
     op.add_column("repositories", sa.Column("pending_from", sa.Integer()))
-    op.add_column("points", sa.Column("limit_met", sa.Text()))
+    for name in ("limit_met", "overran"):
+        op.add_column("points", sa.Column(name, sa.Text()))
+    op.add_column(
+        "points",
+        sa.Column("payload_hash", sa.LargeBinary(), nullable=False, server_default=sa.text("x''")),
+    )
     for name in ("published_at", "revision"):
         op.add_column("runs", sa.Column(name, sa.Integer(), nullable=False, server_default="0"))
     op.add_column(
@@ -47,8 +52,12 @@ def upgrade() -> None:
         ["cause_code", "cause_uri"],
         sqlite_where=sa.text("cause_code NOT NULL"),
     )
-    op.create_index(
-        "points_judged", "points", ["id", "version", "directory_id", "since", "payload_count"]
+    op.create_table(
+        "touched_points",
+        sa.Column("revision", sa.Integer(), primary_key=True),
+        sa.Column("point_id", sa.Integer(), primary_key=True),
+        sa.Column("has_new_payloads", sa.Boolean(), nullable=False),
+        sqlite_with_rowid=False,
     )
 
     op.execute("DROP VIEW aspas")

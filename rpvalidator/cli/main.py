@@ -104,11 +104,13 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
-    gc.set_threshold(200_000)  # a run makes millions of objects, and hardly any cycles
+    gc.set_threshold(500_000)  # a run makes millions of objects, and hardly any cycles
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _end)
-    sys.exit(run())
+    status = run()
+    gc.freeze()  # taking a tree of CAs apart would only delay the exit
+    sys.exit(status)
 
 
 def _end(number: int, frame: object) -> NoReturn:

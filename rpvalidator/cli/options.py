@@ -143,6 +143,13 @@ SYNC_SETTINGS = [
     ),
     setting("--no-rrdp/--rrdp", "Do not use RRDP."),
     setting("--no-rsync/--rsync", "Do not use rsync."),
+    setting(
+        "--rsync-fallback",
+        "How old the RRDP copy must be before a failure brings on rsync.",
+        type=DURATION,
+        default="1h",
+        show_default=True,
+    ),
     setting("--ca-bundle", "Trust these CAs for HTTPS, and no others.", type=PATH, metavar="FILE"),
     setting(
         "--allow-dubious-hosts/--refuse-dubious-hosts",
@@ -179,7 +186,7 @@ SYNC_SETTINGS = [
 def _load_config(context: click.Context, option: click.Parameter, path: Path | None) -> None:
     if context.get_parameter_source("config") is click.core.ParameterSource.COMMANDLINE:
         context.meta["config"] = path
-    path = context.meta.get("config", path)
+    path = context.meta["config_in_use"] = context.meta.get("config", path)
     if path and not context.resilient_parsing and not isinstance(context.command, click.Group):
         from rpvalidator.cli.config import read_config
         from rpvalidator.cli.serve_options import SERVE_SETTINGS

@@ -11,11 +11,12 @@ from pathlib import Path
 from rpvalidator.export.files import writing
 from rpvalidator.export.records import csv_cell, json_array
 from rpvalidator.model.text import printable
-from rpvalidator.model.times import format_duration, format_time
+from rpvalidator.model.times import format_time
 from rpvalidator.store.published import Published, open_published
 
 Record = Mapping[str, object]
 
+_WIDEST_COLUMN = 300  # so that one long cell does not pad every row
 _ROWS_TO_MEASURE = 2000
 
 
@@ -28,8 +29,8 @@ def last_result(data_dir: Path) -> Iterator[Published]:
     with open_published(data_dir, int(time.time())) as published:
         if published.is_stale:
             say(
-                f"rpvalidator: warning: this result is stale ({format_duration(published.age)} "
-                "old) and what has expired since is left out; run `rpvalidator sync`"
+                f"rpvalidator: warning: this result is stale ({published.age_in_words}) "
+                "and what has expired since is left out; run `rpvalidator sync`"
             )
         yield published
 
@@ -65,7 +66,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     """Streamed, so the widths are those of the first rows."""
     lines = ([printable(_text(cell)) for cell in row] for row in rows)
     first = [[heading.upper() for heading in headings], *islice(lines, _ROWS_TO_MEASURE)]
-    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+    widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*first, strict=True)]
     for cells in chain(first, lines):
         print("  ".join(map(str.ljust, cells, widths)).rstrip())
 

@@ -29,16 +29,16 @@ class _KeepingWhatWasTyped(click.Command):
 def command(context: click.Context, /, **options: Any) -> None:
     """Feed routers over RTR, and people and programs over HTTP.
 
-    It runs `sync` on an interval, with the options of `sync` that are given here. SIGHUP syncs
-    now, and so rereads the TALs, the SLURM files and sync's configuration; it also rereads the
-    TLS files.
+    It keeps polling the repositories and publishes each change, with the options of `sync` that
+    are given here. SIGHUP rereads the TALs, the SLURM files, sync's configuration and the TLS
+    files, and polls every repository now.
     """
     if options["no_sync"] and context.meta["typed"].get("slurm"):
         raise InputError(
             "--slurm has no effect with --no-sync, because exceptions are applied when a run is "
             "published; give it to `rpvalidator sync`"
         )
-    if options["interval"] < 1:
+    if options["interval"] == 0:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
     settings = Settings(
         data_dir=options["data_dir"],

@@ -28,10 +28,8 @@ SERVE_SETTINGS: list[click.Option] = [
     setting("--no-sync/--sync", "Only follow what another process's `sync` publishes."),
     setting(
         "--interval",
-        "From the end of one sync to the start of the next.",
+        "The pause between polls of one repository.  [default: 2m for RRDP, else 10m]",
         type=DURATION,
-        default="10m",
-        show_default=True,
     ),
     setting("--tls-cert", "The server's PEM certificate chain.", type=PATH, metavar="FILE"),
     setting("--tls-key", "Its key, if not in that file.", type=PATH, metavar="FILE"),

@@ -68,8 +68,7 @@ def _in_one_row(published: Published) -> dict[str, object]:
 
 def _print_for_people(published: Published) -> None:
     run, counts = published.run, published.run.counts
-    when = "as of" if run.fixed_time else f"{format_duration(published.age)} ago, at"
-    print(f"Validated  {when} {format_time(run.validated_at)}")
+    print(f"Validated  {published.validated_when} {format_time(run.validated_at)}")
     print(f"Run        {run.id}, in {run.seconds:.1f} s, manifest policy {run.manifest_policy}")
     print(f"Payloads   {counts.of_payloads()}")
     print(f"Findings   {counts.of_findings()}")

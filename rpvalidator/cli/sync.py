@@ -11,15 +11,17 @@ import click
 from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
 from rpvalidator.cli.output import say
 from rpvalidator.export.files import check_destination
-from rpvalidator.export.formats import export_to_file
+from rpvalidator.export.keeping import Exports
 from rpvalidator.model.errors import Error
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.text import counted
-from rpvalidator.store.published import open_published
-from rpvalidator.sync.run import Summary, synchronise
+from rpvalidator.sync.engine import Observer, Progress
+from rpvalidator.sync.processes import make_threads_cheap
+from rpvalidator.sync.resident import stay_resident
+from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings, default_jobs
-from rpvalidator.sync.walk import Progress
+from rpvalidator.sync.validator.validator import Summary
 
 _ANCHOR_UNUSABLE = 3
 
@@ -27,9 +29,13 @@ _ANCHOR_UNUSABLE = 3
 @click.command("sync")
 @with_options(*SYNC_SETTINGS)
 # Not a setting, since left in a file or a variable it would switch --max-drop off for good.
-@click.option("--accept-drop", is_flag=True, help="Publish this once, whatever --max-drop says.")
+@click.option("--accept-drop", is_flag=True, help="Publish once, despite --max-drop or the clock.")
+@click.option("--resident", is_flag=True, hidden=True)  # these two are for `serve` to give
+@click.option("--interval", type=int, hidden=True)
 @state_options
-def command(quiet: bool, export: tuple[tuple[str, Path], ...], **options: Any) -> int:
+def command(
+    quiet: bool, resident: bool, export: tuple[tuple[str, Path], ...], **options: Any
+) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
     \b
@@ -39,23 +45,77 @@ def command(quiet: bool, export: tuple[tuple[str, Path], ...], **options: Any) -
     Exit 75  another sync holds the data directory
     """
     settings = settings_from(options)
+    make_threads_cheap()
     for _, path in export:
         check_destination(path, settings.data_dir)
-    with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
-        summary = synchronise(settings, show)
-    if export:
-        try:
-            with open_published(settings.data_dir, summary.run.started_at) as published:
-                for name, path in export:
-                    export_to_file(published, name, path)
-        except Error as error:
-            raise Error(f"the run is published, but its export failed: {error}") from error
+    exports = Exports(settings.data_dir, export)
+    if resident:
+        config = click.get_current_context().meta.get("config_in_use")
+        stay_resident(settings, config, _Reporting(exports, quiet=quiet).published)
+        return 0
 
+    with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
+        observer = _Once(settings.data_dir, exports, show, quiet=quiet)
+        summary = synchronise(settings, observer)
+    if observer.export_failure:
+        raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
         for problem in summary.own_problems:
             say(f"rpvalidator: {problem.breach.message}")
         say(summary_line(summary))
     return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
+
+
+class _Once(Observer):
+    def __init__(
+        self, data_dir: Path, exports: Exports, show: Callable[[Progress], None], *, quiet: bool
+    ) -> None:
+        self.export_failure: str | None = None
+        self._data_dir, self._exports, self._show, self._quiet = data_dir, exports, show, quiet
+
+    def borrowing(self) -> None:
+        if not self._quiet:
+            say(
+                f"rpvalidator: `serve` is syncing in {self._data_dir}. It pauses for this sync, "
+                "serves the result, and then goes on with its own settings and any slow repository"
+            )
+
+    def progress(self, progress: Progress) -> None:
+        self._show(progress)
+
+    def published(self, summary: Summary) -> None:
+        self.export_failure = _export(self._exports, summary)
+
+
+class _Reporting:
+    """For a resident sync, which says a thing once and not at each publication."""
+
+    def __init__(self, exports: Exports, *, quiet: bool) -> None:
+        self._exports, self._quiet = exports, quiet
+        self._said: list[str] = []
+
+    def published(self, summary: Summary) -> str | None:
+        """Returns why an export failed, if one did."""
+        problems = [problem.breach.message for problem in summary.own_problems]
+        is_due = summary.is_news or self._exports.are_behind(summary.run)
+        failure = _export(self._exports, summary) if is_due else None
+        if summary.unusable_anchors or not self._quiet:
+            for problem in problems:
+                if problem not in self._said:
+                    say(problem)
+            if not summary.is_renewal:
+                say(summary_line(summary))
+        self._said = problems
+        return failure
+
+
+def _export(exports: Exports, summary: Summary) -> str | None:
+    """Why it failed, if it did."""
+    try:
+        exports.write(summary.run)
+    except Error as error:
+        return f"the run is published, but its export failed: {error}"
+    return None
 
 
 def settings_from(options: dict[str, Any]) -> Settings:
@@ -82,6 +142,8 @@ def settings_from(options: dict[str, Any]) -> Settings:
         max_drop=options["max_drop"],
         accept_drop=options.get("accept_drop", False),
         history=options["keep_history"],
+        rsync_fallback=options["rsync_fallback"],
+        interval=options["interval"],
     )
 
 

@@ -10,6 +10,7 @@ from rpvalidator.export.records import json_array
 from rpvalidator.model.resources import Prefix, format_address
 from rpvalidator.model.text import counted
 from rpvalidator.routing.index import Verdict, VrpIndex
+from rpvalidator.routing.origin import validate_origin
 from rpvalidator.store import payloads
 from rpvalidator.store.published import Published
 
@@ -32,9 +33,10 @@ class OriginChecker:
         self.totals: Counter[Verdict] = Counter()
 
     def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
-        if self._queries_left:
-            self._queries_left -= 1
-            validity = payloads.route_validity(self._published, prefix, origin)
+        if self._queries_left > 0:
+            covering = list(payloads.vrps(self._published, prefix=prefix))
+            self._queries_left -= 1 + len(covering) // _VRPS_FOR_EACH_QUERY
+            validity = validate_origin(prefix.length, origin, covering)
             verdict = validity.state, validity.reason
         else:
             if self._index is None:

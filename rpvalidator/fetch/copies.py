@@ -11,8 +11,10 @@ from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
-from rpvalidator.fetch.disk import own_disk
 from rpvalidator.model import uri
+from rpvalidator.model.errors import own_disk
+
+ANCHOR_PREFIX = "_anchor-"  # of a copy that its own fetch removes; no host's name begins so
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
@@ -57,7 +59,8 @@ def remove_copies_except(root: Path, modules: Collection[str]) -> None:
     with own_disk("read", root):
         names = os.listdir(root) if root.is_dir() else []
     for name in set(names).difference(map(directory_name, modules)):
-        remove(root / name)
+        if not name.startswith(ANCHOR_PREFIX):
+            remove(root / name)
 
 
 def _walk(copy: Path) -> Iterator[_Entry]:

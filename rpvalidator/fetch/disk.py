@@ -2,23 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Self
 
-from rpvalidator.model.errors import StoreError
+from rpvalidator.model.errors import own_disk
 
 _CHUNK = 256 * 1024
-
-
-@contextmanager
-def own_disk(verb: str, directory: Path) -> Iterator[None]:
-    """For a block that touches no socket, and no name that a publisher chose."""
-    try:
-        yield
-    except OSError as error:
-        raise StoreError(f"cannot {verb} in {directory}: {error.strerror or error}") from None
 
 
 def check_room(directory: Path, size: int) -> None:

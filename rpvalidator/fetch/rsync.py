@@ -13,12 +13,13 @@ from pathlib import Path
 from rpvalidator.fetch import addresses, copies, rsync_output
 from rpvalidator.fetch.copies import remove_copies_except
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.disk import check_room, own_disk
+from rpvalidator.fetch.disk import check_room
 from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rsync_output import Output, check_size
 from rpvalidator.fetch.target import Skipped, Target
 from rpvalidator.fetch.tree import read_file, take_tree
 from rpvalidator.model import uri
+from rpvalidator.model.errors import own_disk
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 
@@ -66,7 +67,7 @@ class Rsync:
 
     def fetch_file(self, location: str, owner: str) -> bytes:
         """`owner` keeps apart two trust anchors that name the same file."""
-        copy = self.root / f"anchor-{owner}"
+        copy = self.root / f"{copies.ANCHOR_PREFIX}{owner}"
         copies.remove(copy)
         try:
             if any(each in location for each in "*?["):

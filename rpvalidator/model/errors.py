@@ -38,3 +38,12 @@ def reading(name: object, kind: str = "") -> Iterator[None]:
     except OSError as error:
         what = f"the {kind} {name}" if kind else name
         raise InputError(f"cannot read {what}: {error.strerror or error}") from None
+
+
+@contextmanager
+def own_disk(verb: str, directory: object) -> Iterator[None]:
+    """For a block that touches no socket, and no name that a publisher chose."""
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(f"cannot {verb} in {directory}: {error.strerror or error}") from None

@@ -23,6 +23,7 @@ class Action(StrEnum):
     SNAPSHOT = "fetched the snapshot"
     RSYNC = "fell back to rsync"
     HELD = "used the copy held"
+    LAST_RESULT = "kept the last result"
     OTHER_URI = "used another URI"
 
 
@@ -75,6 +76,10 @@ class Rejection(Exception):
         self.rule = rule
         self.breach = breach(rule, found, expected)
         super().__init__(self.breach.message)
+
+    @classmethod
+    def of(cls, what: Breach) -> "Rejection":
+        return cls(Rule(what.code), what.found, what.expected)
 
 
 def _describe(value: object) -> str:

@@ -22,10 +22,13 @@ class Limits:
     repositories: int = 1_000  # for each trust anchor
     objects: int = 5_000_000  # for each trust anchor, and in each repository
     manifest_entries: int = 500_000
-    point_payloads: int = 1_000_000  # from one CA, and from all that lie below one holder
+    payloads: int = 2_000_000  # for each trust anchor
+    point_payloads: int = 1_000_000  # from one CA
     aspa_providers: int = 10_000  # for one customer
     router_asns: int = 1_000  # in one router certificate
 
+    point_bytes: int = 2_000_000_000  # of memory, to judge one publication point
+    point_seconds: int = 60  # of CPU time, likewise
     connect_seconds: int = 15
     silence_seconds: int = 30
     repository_seconds: int = 900

@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
 
+UNKEPT_PROVIDERS = -1
+"""Stands for the providers of a valid ASPA that a limit left out. The customer then has no ASPA,
+since the rest of its providers alone would make good paths invalid."""
+
 
 class Vrp(NamedTuple):
     """A validated ROA payload (RFC 6811 2)."""

@@ -43,3 +43,16 @@ class Health:
     failing_since: float | None = None
     failures: int = 0  # in a row
     error: Breach | None = None
+    retry_at: float = 0.0  # before this, it is left alone
+    asked_to_wait: bool = False  # by its Retry-After
+    order: int = 0  # of its last success among all repositories', whatever the clock has done
+
+
+@dataclass(slots=True)
+class Repository:
+    address: Address
+    id: int | None = None  # until something is stored
+    edition: Edition = field(default_factory=Edition)
+    health: Health = field(default_factory=Health)
+    file_count: int = 0
+    byte_count: int = 0

@@ -299,6 +299,11 @@ class Rule(StrEnum):
         "the manifest lists too many files")
     LIMIT_POINT_PAYLOADS = ("limit.point-payloads", "local limit",
         "there are too many payloads or resources")
+    LIMIT_PAYLOADS = "limit.payloads", "local limit", "the trust anchor has too many payloads"
+    LIMIT_POINT_WORK = ("limit.point-work", "local limit",
+        "judging the publication point takes too much time or memory", WARNING)
+    LIMIT_RUN_TIME = ("limit.run-time", "local limit",
+        "there was no time left to judge publication points", WARNING)
     LIMIT_ASPA_PROVIDERS = ("limit.aspa-providers", "draft-ietf-sidrops-aspa-profile 5.5",
         "the customer has too many providers")
     LIMIT_ROUTER_ASNS = ("limit.router-asns", "local limit",
@@ -313,6 +318,8 @@ class Rule(StrEnum):
         "a SLURM assertion holds no real router key", WARNING)
     LOCAL_LARGE_DROP = ("local.large-drop", "local problem",
         "the number of VRPs fell sharply", WARNING)
+    LOCAL_PACKING = ("local.packing", "local problem",
+        "the database could not be packed, and may grow", WARNING)
     LOCAL_BUG = ("local.bug", "local problem",
         "rpvalidator failed unexpectedly; please report this as a bug")
     # fmt: on

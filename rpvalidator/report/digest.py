@@ -94,7 +94,9 @@ class Report:
         """Our own problems that are no finding of the run."""
         if self.host or self.stale_for is None:
             return []
-        age = format_duration(self.stale_for)
+        age = format_duration(abs(self.stale_for))
+        if self.stale_for < 0:
+            return [f"The last run is dated {age} ahead of the clock. Check the clock, and sync."]
         return [f"The last run was {age} ago. Check that `rpvalidator sync` still runs."]
 
     @property

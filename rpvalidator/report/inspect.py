@@ -202,7 +202,9 @@ def _by_its_issuer(inspected: Inspected, published: Published) -> Verdict:
 def _of_an_anchor(inspected: Inspected, published: Published) -> Verdict:
     certificate = read_any_certificate(inspected.data)
     try:
-        check_anchor(inspected.data, Tal("", (), certificate.key_info), Policy(), published.now)
+        check_anchor(
+            inspected.data, Tal("", (), certificate.key_info), Policy(), Clock(published.now)
+        )
     except Rejection as rejection:
         return _invalid(inspected, rejection.breach)
     return Verdict(UNKNOWN, "current and self-signed, but no trust anchor of the last run")

@@ -5,7 +5,7 @@ from pathlib import Path
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted, printable
-from rpvalidator.model.times import format_duration, format_time
+from rpvalidator.model.times import format_time
 from rpvalidator.store import reports
 from rpvalidator.store.published import Published, open_published
 
@@ -32,11 +32,11 @@ def _check(published: Published, warning_age: int, critical_age: int) -> tuple[i
     when = (
         f"as of {format_time(run.validated_at)} (--at)"
         if run.fixed_time
-        else f"{format_duration(age)} old"
+        else published.age_in_words
     )
     text = f"{counted(run.counts.vrps, 'VRP')}, {when}"
     state = _CRITICAL if age > critical_age else _WARNING if age > warning_age else _OK
-    if not run.counts.vrps:
+    if not run.counts.vrps or published.is_ahead_of_clock:
         state = max(state, _WARNING)
     if any(each.code == Rule.LOCAL_LARGE_DROP for each in reports.findings(published)):
         state, text = max(state, _WARNING), f"{text}, {run.vrps_lost:,} lost in the last run"

@@ -128,9 +128,9 @@ class Pages:
     def _render(
         self, request: Request, published: Published, template: str, **values: object
     ) -> Response:
-        ailment = self._state.ailment(published)
+        when, ailment = published.validated_when, self._state.ailment(published)
         return render(
-            request, template, 200, run=published.run, age=published.age, ailment=ailment, **values
+            request, template, 200, run=published.run, when=when, ailment=ailment, **values
         )
 
 

@@ -33,4 +33,4 @@ class Settings:
     http: tuple[Endpoint, ...]
     routers: RouterSettings
     sync_arguments: tuple[str, ...] | None  # None if some other process syncs
-    interval: int
+    interval: int | None

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from rpvalidator.model.times import format_duration
 from rpvalidator.server.follower import Follower
 from rpvalidator.server.routers import Routers
 from rpvalidator.server.syncer import Syncer
@@ -27,10 +26,9 @@ class State:
         """Why routers should not rely on this server, if they should not."""
         edition = self.routers.edition
         if published.is_ahead_of_clock:
-            ahead = format_duration(-published.age)
-            return f"the result is dated {ahead} ahead of the clock; check the clock"
+            return f"the result is {published.age_in_words}; check the clock"
         if published.is_stale:
-            return f"the result is stale: it is {format_duration(published.age)} old"
+            return f"the result is stale: it is {published.age_in_words}"
         if self.follower.problem and edition:
             return self.follower.problem
         if edition is None:

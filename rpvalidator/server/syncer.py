@@ -1,64 +1,71 @@
-"""Runs `rpvalidator sync` on an interval. As a child, it can fail in any way and harm nothing."""
+"""Keeps a resident sync running. As a child, it can fail in any way and harm no listener."""
 
 import asyncio
 import os
-import random
 import signal
 import sys
-from asyncio.subprocess import PIPE, STDOUT, Process
+import time
+from asyncio.subprocess import PIPE, Process
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 
-from rpvalidator.fetch import tether
 from rpvalidator.model.times import MINUTE, format_duration
 from rpvalidator.server.log import log
 from rpvalidator.sync.processes import child_environment
 
 OUTCOMES = ("published", "busy", "failed")
 
-_OUTCOME_OF_EXIT = {0: "published", 3: "published", os.EX_TEMPFAIL: "busy"}
-_RETRY_WHEN_BUSY = MINUTE
+_LONGEST_PAUSE = MINUTE
 _TIME_TO_TIDY = 5
 
 
 class Syncer:
-    def __init__(self, arguments: Sequence[str], interval: int) -> None:
+    def __init__(self, arguments: Sequence[str], interval: int | None) -> None:
         self.outcomes: Counter[str] = Counter()
-        self.failure: str | None = None  # the last sync's, if it failed
-        self._arguments, self._interval = arguments, interval
+        self.failure: str | None = None  # of the last attempt, if that failed
+        self._arguments = [*arguments, *([f"--interval={interval}"] if interval else [])]
+        self._longest_pause = min(interval or _LONGEST_PAUSE, _LONGEST_PAUSE)
         self._wanted = asyncio.Event()
+        self._process: Process | None = None
 
     def sync_now(self) -> None:
-        """Or, if one is running, as soon as it ends: that one has read the old files."""
+        """Have the settings read again, and every repository polled."""
         self._wanted.set()
+        if self._process and self._process.stdin and not self._process.stdin.is_closing():
+            self._process.stdin.write(b"reload\n")
 
     async def run(self) -> None:
+        pause = 0
         while True:
             self._wanted.clear()
+            started = time.monotonic()
             status, last_line = await self._sync()
-            outcome = _OUTCOME_OF_EXIT.get(status, "failed")
-            self.outcomes[outcome] += 1
-            self.failure = last_line or f"exit {status}" if outcome == "failed" else None
-            pause = min(self._interval, _RETRY_WHEN_BUSY) if outcome == "busy" else self._interval
-            if status:
-                next_in = format_duration(pause)
-                log.warning("sync exited with %d (%s); next in %s", status, last_line, next_in)
+            if status == 0:
+                continue
+            if status == os.EX_TEMPFAIL:
+                self.outcomes["busy"] += 1
+            else:
+                self._note_failure(last_line or f"exit {status}")
+            # One that was killed is started again at once, unless that keeps happening.
+            was_killed = status < 0 or status > 128
+            pause = 2 * pause if time.monotonic() < started + _LONGEST_PAUSE else 0
+            pause = min(pause or 1, self._longest_pause) if was_killed else self._longest_pause
+            why = f" ({last_line})" if last_line and not was_killed else ""
+            log.warning("sync exited with %d%s; next in %s", status, why, format_duration(pause))
             with suppress(TimeoutError):
-                # Caches should not all fetch at the same moment (8210bis 10).
-                async with asyncio.timeout(pause * random.uniform(0.95, 1.05)):
+                async with asyncio.timeout(pause):
                     await self._wanted.wait()
 
     async def _sync(self) -> tuple[int, str]:
         """The exit status and the last line printed."""
-        command = [sys.executable, "-P", "-m", "rpvalidator", "sync", *self._arguments]
         try:
-            # The tether ends the sync when our end of its input closes, even if we are killed.
-            process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-I", "-S", tether.__file__, *command),
-                stdin=PIPE,
+            process = self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "rpvalidator", "sync", "--resident"),
+                *self._arguments,
+                stdin=PIPE,  # it ends when this closes, even if we are killed
                 stdout=PIPE,
-                stderr=STDOUT,
+                stderr=PIPE,
                 env=child_environment(),
                 start_new_session=True,
                 limit=1 << 20,
@@ -66,32 +73,54 @@ class Syncer:
         except OSError as error:
             return 1, f"cannot start it: {error.strerror}"
         try:
-            last_line = await _relay(process)
+            last_line, _ = await asyncio.gather(_relay(process), self._take_outcomes(process))
             return await process.wait(), last_line
         finally:
+            self._process = None
             await _end(process)
+
+    async def _take_outcomes(self, process: Process) -> None:
+        async for line in _lines(process.stdout):
+            outcome, _, why = line.partition(" ")
+            if outcome == "published":
+                self.outcomes[outcome] += 1
+                self.failure = None
+            elif outcome == "failed":
+                if self.failure is None:
+                    log.warning("sync failed: %s", why)
+                self._note_failure(why)
+            elif outcome == "busy":
+                self.outcomes[outcome] += 1
+                log.info("another sync has the data directory; ours goes on when it ends")
+
+    def _note_failure(self, why: str) -> None:
+        self.outcomes["failed"] += 1
+        self.failure = why
+
+
+async def _lines(stream: asyncio.StreamReader | None) -> AsyncIterator[str]:
+    assert stream
+    while not stream.at_eof():
+        with suppress(ValueError):  # a line beyond the limit
+            if line := (await stream.readline()).strip():
+                yield line.decode(errors="replace")
 
 
 async def _relay(process: Process) -> str:
-    assert process.stdout
     text = ""
-    while not process.stdout.at_eof():
-        with suppress(ValueError):  # a line beyond the limit
-            if line := (await process.stdout.readline()).strip():
-                text = line.decode(errors="replace").removeprefix("rpvalidator: ")
-                log.info("sync: %s", text)
+    async for line in _lines(process.stderr):
+        text = line.removeprefix("rpvalidator: ")
+        log.info("sync: %s", text)
     return text
 
 
 async def _end(process: Process) -> None:
-    assert process.stdin and process.stdout
-    if process.returncode is None:
-        with suppress(ProcessLookupError, TimeoutError):
-            os.killpg(process.pid, signal.SIGTERM)
-            async with asyncio.timeout(_TIME_TO_TIDY):
-                await process.stdout.read()
-        if not process.stdout.at_eof():
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+    assert process.stdin
     process.stdin.close()
-    await process.wait()
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_TIME_TO_TIDY):
+            await process.wait()
+    if process.returncode is None:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        await process.wait()

@@ -52,10 +52,6 @@ class _Span(NamedTuple):
 _NO_TIME, _ALL_TIME = _Span(NEVER, -NEVER), _Span(-NEVER, NEVER)
 
 
-def _extend(by_point: "array[int]", point: int, blank: int) -> None:
-    by_point.extend([blank] * (point + 1 - len(by_point)))
-
-
 class _Block:
     """The VRP rows of a range of addresses, which are read together."""
 
@@ -86,7 +82,6 @@ class Payloads:
 
     def __init__(self, published: Published) -> None:
         self.run, self._database = published.run, published.database
-        self._tallies = array("q")  # by point
         self._distinct = 0
         self._unsettled: list[_Block] = []
         self._blocks = [
@@ -94,14 +89,12 @@ class Payloads:
         ]
         self._others = following.other_rows(published, None)
         self._asserted = following.asserted_vrps(published)
-        self._judgements, _ = following.JUDGEMENTS.again(published)
-        self._paths = following.PATH_EXPIRIES
         self._path_ends = array("q")  # by point
         self._lapsed: set[int] = set()
         self._other_records: frozenset[bytes] = frozenset()
         self._table: Table | None = None
         self._span = self._blocks_span = self._others_span = _NO_TIME
-        self._read_paths(published)
+        self._move_path_ends(following.path_ends(published))
 
     def is_of(self, published: Published) -> bool:
         return (published.run, published.database) == (self.run, self._database)
@@ -182,16 +175,13 @@ class Payloads:
     def _amend(self, published: Published, journalled: Journalled) -> None:
         # These are changed in place, and the earlier copy has them too.
         self._blocks, self._unsettled = self._blocks[:], self._unsettled[:]
-        self._tallies, self._path_ends = self._tallies[:], self._path_ends[:]
+        self._path_ends = self._path_ends[:]
         self._span = _NO_TIME
         self._reread(published, map(self._place_of, journalled.prefixes))
-        self._read_paths(published)
+        self._move_path_ends(journalled.path_ends.items())
 
         # The journal is silent while a payload stays, though the ROAs that give it come and go.
-        self._judgements, judged = self._judgements.again(published)
-        tallies = following.tallies(published, judged)
-        _extend(self._tallies, max(judged, default=0), 0)
-        altered = {point for point in judged if tallies.get(point, 0) != self._tallies[point]}
+        altered = set(journalled.points)
         asserted = following.asserted_vrps(published)
         if asserted != self._asserted:
             self._asserted = asserted
@@ -200,17 +190,16 @@ class Payloads:
             self._reread(published, self._places_that_differ(published, altered))
 
         others: dict[int, OtherRows] = {}
-        points = None if journalled.has_others else {*judged, ASSERTING_POINT}
+        points = None if journalled.has_others else {*altered, ASSERTING_POINT}
         if points:
             others = {point: rows for point, rows in self._others.items() if point not in points}
         others |= following.other_rows(published, points)
         if others != self._others:
             self._others, self._others_span = others, _NO_TIME
 
-    def _read_paths(self, published: Published) -> None:
-        self._paths, moved = self._paths.again(published)
-        _extend(self._path_ends, max(moved, default=0), NEVER)
-        for point, end in moved.items():
+    def _move_path_ends(self, moved: Iterable[tuple[int, int | None]]) -> None:
+        for point, end in moved:
+            self._path_ends.extend([NEVER] * (point + 1 - len(self._path_ends)))
             self._path_ends[point] = NEVER if end is None else end
 
     def _places_that_differ(self, published: Published, points: set[int]) -> Iterator[int]:
@@ -232,7 +221,7 @@ class Payloads:
     def _reread(self, published: Published, places: Iterable[int]) -> None:
         for place in sorted(set(places), reverse=True):
             old = self._blocks[place]
-            self._count(old, -1)
+            self._distinct -= old.distinct
             if len(old.rows.points) > 2 * _ROWS_IN_A_BLOCK:
                 self._blocks[place : place + 1] = self._read(published, old.bounds)
             else:
@@ -244,17 +233,9 @@ class Payloads:
 
     def _read_block(self, published: Published, bounds: Range) -> _Block:
         block = _Block(bounds, bulk.vrp_rows(published, bounds))
-        self._count(block, 1)
+        self._distinct += block.distinct
         self._unsettled.append(block)
         return block
-
-    def _count(self, block: _Block, sign: int) -> None:
-        """The tallies are those of `following.tallies`."""
-        self._distinct += sign * block.distinct
-        rows, tallies = block.rows, self._tallies
-        _extend(tallies, max(rows.points, default=0), 0)
-        for point, file in zip(rows.points, rows.files, strict=True):
-            tallies[point] += sign * (file + 1)
 
     def _place_of(self, packed: bytes) -> int:
         return bisect_right(self._blocks, packed, key=lambda block: block.bounds.start) - 1

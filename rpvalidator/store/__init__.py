@@ -1,6 +1,5 @@
 """All SQL: one SQLite file holds the objects, the fetch state, last good points and results.
 
-SQLAlchemy describes the schema and carries the writes. Statements that run once for each object,
-and all reading by queries and workers, go to the driver directly: they are the hot paths, and
-importing SQLAlchemy would take longer than most queries do.
+SQLAlchemy and Alembic describe the schema and migrate it. Every other statement goes to the driver
+directly, since importing SQLAlchemy takes longer than most queries do, and than a quiet sync.
 """

@@ -1,6 +1,5 @@
 """Opening the database, and saying in plain words why that failed."""
 
-import fcntl
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -8,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rpvalidator.model.bundled import bundled
-from rpvalidator.model.errors import BusyError, StoreError
+from rpvalidator.model.errors import StoreError
 
 DATABASE_NAME = "rpki.sqlite"
 
@@ -83,29 +82,10 @@ def revision_of(connection: sqlite3.Connection, path: Path) -> str | None:
     return str(rows[0][0])
 
 
-@contextmanager
-def exclusive(data_dir: Path) -> Iterator[None]:
-    """Hold the data directory. The kernel lets go when the process ends, however it ends."""
-    try:
-        data_dir.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)
-    except OSError as error:
-        message = f"cannot use {data_dir} as the data directory: {error.strerror}"
-        raise StoreError(f"{message}; choose another with --data-dir") from None
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BusyError(f"another sync is using {data_dir}; try again when it ends") from None
-        yield
-    finally:
-        os.close(descriptor)
-
-
 def set_aside(path: Path) -> Path:
     """Move a damaged database out of the way, over any that was set aside before."""
     aside = path.with_name(path.name + ".damaged")
-    for suffix in ("-wal", "-shm", ""):
+    for suffix in ("-wal", "-shm", "-journal", ""):
         source, target = Path(f"{path}{suffix}"), Path(f"{aside}{suffix}")
         target.unlink(missing_ok=True)
         if source.exists():

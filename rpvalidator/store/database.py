@@ -1,17 +1,14 @@
 """The one writing connection, and the migrations that bring a database up to date."""
 
 import sqlite3
-import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-from sqlalchemy import Connection, create_engine, event
-from sqlalchemy.pool import StaticPool
-
 from rpvalidator.model.bundled import bundled
 from rpvalidator.model.errors import StoreError
+from rpvalidator.model.shares import Lineage
 from rpvalidator.store.connection import (
     DamagedError,
     connect,
@@ -19,8 +16,10 @@ from rpvalidator.store.connection import (
     revision_of,
     translated_errors,
 )
-from rpvalidator.store.packing import pack
+from rpvalidator.store.turns import Turns
 
+_CACHE_KIB = 8 << 10
+_BULK_CACHE_KIB = 48 << 10
 _FOR_A_NEW_FILE = (
     "page_size = 16384",  # objects average 2 kB, so smaller pages are left part empty
     "auto_vacuum = INCREMENTAL",
@@ -28,8 +27,9 @@ _FOR_A_NEW_FILE = (
 _FOR_EACH_RUN = (
     "journal_mode = WAL",
     "synchronous = NORMAL",  # a power cut may undo the last commits, but damages nothing
-    "cache_size = -49152",
+    f"cache_size = -{_CACHE_KIB}",
     "secure_delete = OFF",
+    "journal_size_limit = 33554432",  # what a large transaction leaves of the WAL
 )
 
 
@@ -38,13 +38,10 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._turn = threading.Lock()
+        self._turns = Turns()
         self._closed = False
         with translated_errors(path):
-            revision = None
-            if path.exists():
-                with closing(connect(path)) as look:
-                    revision = revision_of(look, path)
+            revision = _revision_at(path)
             self.driver = connect(path, "mode=rwc")
             try:
                 self._open(revision)
@@ -55,53 +52,101 @@ class Database:
     def _open(self, revision: str | None) -> None:
         for pragma in (() if revision else _FOR_A_NEW_FILE) + _FOR_EACH_RUN:
             self.driver.execute(f"PRAGMA {pragma}").fetchall()
-        engine = create_engine("sqlite://", creator=lambda: self.driver, poolclass=StaticPool)
-        event.listen(engine, "begin", lambda each: each.exec_driver_sql("BEGIN IMMEDIATE"))
-        self._connection = engine.connect()
         if revision != known_revisions()[-1]:
-            with self.transaction() as connection:
-                migrate(connection, "head")
+            _migrate(self.driver)
         self.reader = connect(self.path)
-        self.reader.execute("SELECT 1 FROM runs").fetchall()
+        self.reader.execute("SELECT 1 FROM runs LIMIT 1").fetchall()
 
     @contextmanager
-    def transaction(self) -> Iterator[Connection]:
-        with self._turn, translated_errors(self.path):
-            if self._closed:
-                raise StoreError("the run has ended")
-            with self._connection.begin():
-                yield self._connection
+    def turn(self, lineage: Lineage = ()) -> Iterator[None]:
+        """Within the block, no other thread writes. Blocks may nest."""
+        nested = self._turns.is_mine
+        if not nested:
+            self._turns.take(lineage)
+        try:
+            yield
+        finally:
+            if not nested and self._turns.is_mine:
+                self._turns.release()
 
-    def check_integrity(self) -> None:
-        (verdict,) = self.reader.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise DamagedError(f"{self.path} is damaged ({verdict.splitlines()[-1]})")
+    @contextmanager
+    def transaction(self, lineage: Lineage = ()) -> Iterator[sqlite3.Connection]:
+        with self.turn(lineage), translated_errors(self.path):
+            self._begin()
+            try:
+                yield self.driver
+                self.driver.commit()
+            except BaseException:
+                if not self._closed:
+                    self.driver.rollback()
+                raise
+
+    @contextmanager
+    def larger_cache(self) -> Iterator[None]:
+        """For a transaction that may write all over a large table."""
+        self.driver.execute(f"PRAGMA cache_size = -{_BULK_CACHE_KIB}")
+        try:
+            yield
+        finally:
+            self.driver.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+
+    @property
+    def turn_is_over(self) -> bool:
+        return self._turns.is_over
+
+    def give_way(self, lineage: Lineage) -> None:
+        """Within a transaction: commit it, let others write, and begin another."""
+        self.driver.commit()
+        self._turns.release()
+        self._turns.take(lineage)
+        self._begin()
+
+    def _begin(self) -> None:
+        if self._closed:
+            raise StoreError("the run has ended")
+        self.driver.execute("BEGIN IMMEDIATE")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with self._turn:
+        with self.turn():
             self._closed = True
-            with suppress(sqlite3.Error):  # tidying may fail on a full disk, and loses nothing
-                pack(self.driver)
-            with suppress(sqlite3.Error):
-                self._empty_the_log()
+            with suppress(sqlite3.Error):  # this may fail on a full disk, and loses nothing
+                self.driver.execute("PRAGMA busy_timeout = 200")  # a slow reader is not waited for
+                self.driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
             self.driver.close()
             # A read-only connection that closes last cannot remove the -wal and -shm files, and a
             # user who may not write the directory needs them to be there.
             self.reader.close()
 
-    def _empty_the_log(self) -> None:
-        self.driver.execute("PRAGMA busy_timeout = 200")  # a slow reader is not waited for
-        self.driver.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+def check_integrity(path: Path) -> None:
+    with translated_errors(path), closing(connect(path)) as connection:
+        (answer,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+    if answer != "ok":
+        raise DamagedError(f"{path} is damaged ({answer.splitlines()[-1]})")
 
 
-def migrate(connection: Connection, revision: str) -> None:
-    """Upgrade within the caller's transaction, so that an interruption changes nothing."""
+def _revision_at(path: Path) -> str | None:
+    """Looks without writing, unless a kill has left a journal, which only a writer can undo."""
+    if not path.exists():
+        return None
+    mode = "mode=rw" if Path(f"{path}-journal").exists() else "mode=ro"
+    with closing(connect(path, mode)) as look:
+        return revision_of(look, path)
+
+
+def _migrate(driver: sqlite3.Connection) -> None:
+    """Upgrade in one transaction, so that an interruption changes nothing."""
     from alembic import command  # slow to import, and seldom needed
     from alembic.config import Config
+    from sqlalchemy import create_engine, event
+    from sqlalchemy.pool import StaticPool
 
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
-    command.upgrade(config, revision)
+    engine = create_engine("sqlite://", creator=lambda: driver, poolclass=StaticPool)
+    event.listen(engine, "begin", lambda each: each.exec_driver_sql("BEGIN IMMEDIATE"))
+    with engine.begin() as connection:
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
+        command.upgrade(config, "head")

@@ -47,6 +47,16 @@ def thaw(data: bytes) -> Any:
         raise DamagedError(f"a stored proof cannot be read ({error})") from error
 
 
+def freeze_subject(subject: Subject) -> bytes:
+    """As plain tuples, which pickle several times faster than named ones."""
+    return freeze((*subject[:3], tuple(subject.resources), *subject[4:]))
+
+
+def thaw_subject(data: bytes) -> Subject:
+    fields = thaw(data)
+    return Subject._make((*fields[:3], Resources._make(fields[3]), *fields[4:]))
+
+
 class _ValuesOnly(pickle.Unpickler):
     """Builds our own tuples and nothing else, so a database can never run code."""
 

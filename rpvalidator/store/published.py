@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rpvalidator.model.errors import NoResultError, StoreError
-from rpvalidator.model.times import HOUR, MINUTE
+from rpvalidator.model.times import HOUR, MINUTE, format_duration
 from rpvalidator.store.connection import (
     DATABASE_NAME,
     DamagedError,
     connect,
-    exclusive,
     known_revisions,
     revision_of,
     translated_errors,
 )
+from rpvalidator.store.locks import exclusive
 from rpvalidator.store.records import Run
 from rpvalidator.store.runs import last_run
 
@@ -48,6 +48,21 @@ class Published:
     @property
     def is_stale(self) -> bool:
         return self.age > STALE_AFTER or self.is_ahead_of_clock
+
+    @property
+    def age_in_words(self) -> str:
+        if self.is_ahead_of_clock:
+            return f"dated {format_duration(-self.age)} ahead of the clock"
+        return f"{format_duration(max(self.age, 0))} old"
+
+    @property
+    def validated_when(self) -> str:
+        """What stands between "validated" and the instant."""
+        if self.run.fixed_time:
+            return "as of"
+        if self.is_ahead_of_clock:
+            return f"{format_duration(-self.age)} ahead of the clock, at"
+        return f"{format_duration(max(self.age, 0))} ago, at"
 
 
 class _File(NamedTuple):
@@ -171,6 +186,8 @@ def _connect(path: Path, frozen: bool) -> sqlite3.Connection:
         raise _no_result(path) from None
     except OSError as error:
         raise StoreError(f"cannot read {path}: {error.strerror}") from None
+    if os.path.exists(f"{path}-journal"):  # only a first sync has one, until it turns on the WAL
+        raise _no_result(path)
     return connect(path, "immutable=1" if frozen else "mode=ro")
 
 
@@ -196,7 +213,7 @@ def _end(connection: sqlite3.Connection, stays_open: bool) -> bool:
 
 
 def _upgrade(path: Path) -> None:
-    from rpvalidator.store.database import Database  # brings in SQLAlchemy
+    from rpvalidator.store.database import Database  # not needed for reading
 
     if not os.access(path, os.W_OK):
         raise StoreError(f"{path} is from an older release; its owner's next sync will upgrade it")

@@ -114,17 +114,15 @@ points = Table(
     metadata,
     _key("id"),
     *_optional(Integer, "parent_id"),
-    *_required(LargeBinary, "identity", "fingerprint", "key_id"),
+    *_required(LargeBinary, "identity", "fingerprint", "key_id", "payload_hash"),
     *_required(Text, "ta", "name", "directory"),
-    *_optional(Text, "notify", "limit_met"),
+    *_optional(Text, "notify", "limit_met", "overran"),
     *_required(Boolean, "inherits", "usable"),
     *_required(Integer, "not_after", "crl_expires", "directory_id", "version", "since", "until"),
     *_required(Integer, "valid_files", "invalid_files", "ignored_files"),
     *_required(Integer, "vrp_count", "payload_count"),
     *_optional(Integer, "dormant_since"),
     Index("points_by_directory", "directory"),
-    # `serve` reads these columns of every point after each publication.
-    Index("points_judged", "id", "version", "directory_id", "since", "payload_count"),
 )
 
 # The earliest end on a point's path. A payload keeps only its own certificate's, so a new CRL
@@ -135,6 +133,16 @@ point_expiries = Table(
     _key("point_id"),
     *_required(Integer, "expires"),
     *_required(Text, "ta"),
+)
+
+# Which points each of the last few revisions of the result gave a new expiry, or new payloads too.
+touched_points = Table(
+    "touched_points",
+    metadata,
+    _key("revision"),
+    _key("point_id"),
+    *_required(Boolean, "has_new_payloads"),
+    sqlite_with_rowid=False,
 )
 
 point_memories = Table("point_memories", metadata, _key("point_id"), *_required(Text, "memory"))

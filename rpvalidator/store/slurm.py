@@ -4,7 +4,7 @@ Filtered payloads move to tables of their own and assertions become the payloads
 does not exist, so whatever reads the result needs to know nothing of SLURM.
 """
 
-from sqlalchemy import Connection
+from sqlite3 import Connection
 
 from rpvalidator.model.slurm import ASSERTED_BY, LocalExceptions
 from rpvalidator.model.times import NEVER
@@ -16,9 +16,9 @@ _OF_NO_POINT = f"0, 0, {NEVER}"  # point_id, file_id and not_after
 def lift_exceptions(connection: Connection) -> None:
     """Undo the last run's, leaving what the RPKI alone said."""
     for kind in _KINDS:
-        connection.exec_driver_sql(f"DELETE FROM point_{kind} WHERE point_id = 0")
-        connection.exec_driver_sql(f"INSERT INTO point_{kind} SELECT * FROM withheld_{kind}")
-        connection.exec_driver_sql(f"DELETE FROM withheld_{kind}")
+        connection.execute(f"DELETE FROM point_{kind} WHERE point_id = 0")
+        connection.execute(f"INSERT INTO point_{kind} SELECT * FROM withheld_{kind}")
+        connection.execute(f"DELETE FROM withheld_{kind}")
 
 
 def apply_exceptions(connection: Connection, exceptions: LocalExceptions) -> None:
@@ -39,16 +39,16 @@ def apply_exceptions(connection: Connection, exceptions: LocalExceptions) -> Non
         ("point_providers", ("customer", "provider"), providers),
     ):
         if rows:
-            connection.exec_driver_sql(
+            connection.executemany(
                 f"INSERT INTO {table} ({', '.join(columns)}, point_id, file_id, not_after) "
                 f"VALUES ({'?, ' * len(columns)}{_OF_NO_POINT})",
                 list(rows),
             )
-    connection.exec_driver_sql("REPLACE INTO point_expiries VALUES (0, ?, ?)", (NEVER, ASSERTED_BY))
+    connection.execute("REPLACE INTO point_expiries VALUES (0, ?, ?)", (NEVER, ASSERTED_BY))
 
 
 def _withhold(connection: Connection, kind: str, tests: dict[str, object]) -> None:
     values = {test: value for test, value in tests.items() if value is not None}
     matching = f"FROM point_{kind} WHERE " + " AND ".join(f"{test} ?" for test in values)
     for statement in (f"INSERT INTO withheld_{kind} SELECT * {matching}", f"DELETE {matching}"):
-        connection.exec_driver_sql(statement, tuple(values.values()))
+        connection.execute(statement, tuple(values.values()))

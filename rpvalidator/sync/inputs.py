@@ -1,6 +1,7 @@
 """Reading the operator's own files before a run begins: TALs, constraints and SLURM."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -49,6 +50,15 @@ def load_inputs(settings: Settings) -> Inputs:
     return Inputs(settings, tals, exceptions, tuple(findings))
 
 
+def input_files(settings: Settings) -> list[Path]:
+    """Every file that `load_inputs` would read, and perhaps some that do not exist."""
+    tals: list[Path] = []
+    for place in settings.tals:
+        with suppress(InputError, OSError):
+            tals += _tal_files([place])
+    return [*tals, *map(_constraints_beside, tals), *settings.slurm]
+
+
 def load_tals(places: Iterable[Path]) -> list[Tal]:
     """The TALs in these files and directories, or the five bundled ones, in order of name."""
     tals: dict[str, Tal] = {}
@@ -69,12 +79,20 @@ def _tal_files(places: list[Path]) -> Iterator[Path]:
             raise InputError(f"{place} holds no .tal file")
 
 
+def _anchor_name(path: Path) -> str:
+    return path.stem if path.suffix.lower() == ".tal" else path.name
+
+
+def _constraints_beside(path: Path) -> Path:
+    return path.with_name(f"{_anchor_name(path)}.constraints")
+
+
 def _load_tal(path: Path) -> Tal:
-    name = path.stem if path.suffix.lower() == ".tal" else path.name
+    name = _anchor_name(path)
     if not name.isprintable() or name == ASSERTED_BY:
         raise InputError(f"{name!r} cannot be the name of a trust anchor; rename its TAL")
     tal = _read(path, "TAL", partial(decode_tal, name))
-    beside = path.with_name(f"{name}.constraints")
+    beside = _constraints_beside(path)
     if beside.exists() or beside.is_symlink():  # a link that leads nowhere must not lift them
         return replace(tal, constraints=_read(beside, "constraints file", Constraints.parse))
     return tal

@@ -9,7 +9,9 @@ import cryptography
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.policy import Policy
-from rpvalidator.model.times import DAY
+from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.store.records import Run
+from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.processes import usable_cores
 
 DEFAULT_HISTORY = 30 * DAY
@@ -40,6 +42,8 @@ class Settings:
     max_drop: float | None = None  # per cent of the last result's VRPs
     accept_drop: bool = False
     history: int = DEFAULT_HISTORY  # seconds for which runs and their changes are kept
+    rsync_fallback: int = HOUR  # how old an RRDP copy must be before a failure brings on rsync
+    interval: int | None = None  # between a resident collector's polls; None for the usual ones
 
     def __post_init__(self) -> None:
         if self.offline and self.mirror:
@@ -53,6 +57,16 @@ class Settings:
         if self.jobs < 1:
             raise InputError("--jobs must be at least 1")
 
+    def transports_after(self, previous: Run | None) -> str:
+        """Those in use. An offline run goes on with the last run's, to choose the same copies."""
+        if self.offline:
+            return previous.transports if previous else "rrdp rsync"
+        return "mirror" if self.mirror else " ".join(["rrdp"] * self.rrdp + ["rsync"] * self.rsync)
+
+    def time_at(self, clock: SystemClock) -> int:
+        """The validation time."""
+        return int(clock.now()) if self.at is None else self.at
+
 
 def fingerprint(policy: Policy) -> str:
     """Stands for the validator and its settings.
@@ -63,6 +77,6 @@ def fingerprint(policy: Policy) -> str:
     digest = sha256(repr((policy, sys.version, cryptography.__version__)).encode())
     package = Path(__file__).parent.parent
     for name in _DECIDING_PACKAGES:
-        for source in sorted((package / name).glob("*.py")):
+        for source in sorted((package / name).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()

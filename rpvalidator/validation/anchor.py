@@ -16,14 +16,14 @@ from rpvalidator.validation.path import (
 )
 
 
-def check_anchor(data: bytes, tal: Tal, policy: Policy, now: int) -> Certificate:
+def check_anchor(data: bytes, tal: Tal, policy: Policy, clock: Clock) -> Certificate:
     """Steps 2 and 3: a current, self-signed CA certificate with the TAL's key."""
     certificate = decode_certificate(data, Role.TRUST_ANCHOR)
     if certificate.key_info != tal.key_info:
         raise Rejection(Rule.TA_KEY_MISMATCH, certificate.key_id, rsa_key_identifier(tal.key_info))
     check_issued_by(certificate.signature, Authority.at_end_of([Subject.of(certificate)], ()))
     check_lapses(certificate.lapses, policy)
-    check_validity(certificate.not_before, certificate.not_after, Clock(now))
+    check_validity(certificate.not_before, certificate.not_after, clock)
     return certificate
 
 

@@ -17,6 +17,7 @@ from rpvalidator.model.uri import split_file
 from rpvalidator.objects.crl import Crl, decode_crl
 from rpvalidator.objects.manifest import Manifest, decode_manifest
 from rpvalidator.validation.clock import Clock
+from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, Copy, File, Listing
 from rpvalidator.validation.path import Authority, check_issued_by, check_lapses
 from rpvalidator.validation.proofs import as_breach
@@ -89,7 +90,7 @@ def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None)
 def acquire_crl(context: Context, name: str, file: File) -> Crl | Breach:
     data = context.read(file)
     try:
-        crl = decode_crl(data)
+        crl = decoded(decode_crl, data)
         check_issued_by(crl.signature, context.authority)
         check_lapses(crl.lapses, context.policy)
         if context.clock.before(crl.this_update):
@@ -131,7 +132,7 @@ def _acquire_manifest(
 
 
 def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
-    manifest = decode_manifest(data, context.policy.limits.manifest_entries)
+    manifest = decoded(decode_manifest, data, context.policy.limits.manifest_entries)
     certificate = manifest.signed.certificate
     check_issued_by(certificate.signature, context.authority)
     check_lapses(manifest.signed.lapses, context.policy)

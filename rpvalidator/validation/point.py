@@ -6,12 +6,13 @@ what lets a stored result stand in for it.
 
 from dataclasses import dataclass
 
-from rpvalidator.model.findings import Action, Finding, Status, breach
+from rpvalidator.model.findings import Action, Breach, Finding, Status, breach
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects.crl import Crl
 from rpvalidator.objects.manifest import decode_manifest
+from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import (
     Context,
     Diagnosis,
@@ -25,6 +26,7 @@ from rpvalidator.validation.products import Harvest, Products
 from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
 
 _MOST_NEIGHBOURS = 8  # other manifests read in a shared directory; a key rollover needs one
+_FEW_FILES = 100
 _INCOMPLETE = (Rule.MANIFEST_WRONG_HASH, Rule.MANIFEST_MISSING_FILES)
 _KNOWN_EXTENSIONS = (*PRODUCT_EXTENSIONS, ".crl", ".mft")
 
@@ -46,7 +48,19 @@ class _Choice:
 
 def judge_point(context: Context, present: Listing, memory: Memory, known: Proofs) -> Judgement:
     fresh = diagnose(context, _manifest_name(context, memory), present, memory.latest)
-    memory = _remember(context, memory, fresh, present)
+    return _judge(context, fresh, present, _remember(context, memory, fresh, present), known)
+
+
+def judge_failed_point(context: Context, why: Breach, memory: Memory, known: Proofs) -> Judgement:
+    """For a point whose files cannot be examined, which is a failed fetch (RFC 9286 6.6)."""
+    failed = Diagnosis(_manifest_name(context, memory))
+    failed.note(why)
+    return _judge(context, failed, {}, memory, known)
+
+
+def _judge(
+    context: Context, fresh: Diagnosis, present: Listing, memory: Memory, known: Proofs
+) -> Judgement:
     choice = _choose(context, fresh, present, memory)
     products, crl_expires = _harvest(context, choice, known)
     _report(context, products, fresh, choice, present, memory)
@@ -154,10 +168,20 @@ def _report(
     if fresh.manifest and fresh.crl:  # sound in itself, whatever became of the files it lists
         for name in (fresh.manifest_name, fresh.crl_name):
             products.verdicts.setdefault(name, (present[name].id, Status.VALID.value))
-    for name in present.keys() - products.verdicts.keys():
-        products.verdicts[name] = (present[name].id, Status.IGNORED.value)
+    if not _is_anothers_directory(fresh, present, memory):
+        for name in present.keys() - products.verdicts.keys():
+            products.verdicts[name] = (present[name].id, Status.IGNORED.value)
     if fresh.manifest:
         products.findings += _notices(context, fresh, present, memory)
+
+
+def _is_anothers_directory(fresh: Diagnosis, present: Listing, memory: Memory) -> bool:
+    """Any number of certificates can name it, and each need not have a say on all its files."""
+    if memory.latest or len(present) <= _FEW_FILES:
+        return False
+    return any(each.breach.code == Rule.PATH_ISSUER_KEY for each in fresh.problems) or any(
+        name.endswith(".mft") and name != fresh.manifest_name for name in present
+    )
 
 
 def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> list[Finding]:
@@ -184,7 +208,7 @@ def _not_of_neighbours(context: Context, unlisted: set[str], present: Listing) -
     for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_NEIGHBOURS]:
         data = context.read(present[name])
         try:
-            other = decode_manifest(data, context.policy.limits.manifest_entries)
+            other = decoded(decode_manifest, data, context.policy.limits.manifest_entries)
         except Exception:  # whatever is wrong with a file that is not used, it costs nothing
             continue
         if other.signed.certificate.signature.authority_key_id != context.authority.subject.key_id:

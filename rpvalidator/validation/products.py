@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rpvalidator.model.findings import Action, Breach, Finding, Rejection, Status, breach
+from rpvalidator.model.payloads import UNKEPT_PROVIDERS
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.validation.diagnosis import Context
@@ -44,6 +45,11 @@ class Products:
     findings: list[Finding] = field(default_factory=list)
     proofs: Proofs = field(default_factory=dict)
 
+    def leave_out_payloads(self) -> None:
+        self.vrps, self.router_keys = [], []
+        aspas = dict.fromkeys((customer, *source) for customer, _, *source in self.providers)
+        self.providers = [(customer, UNKEPT_PROVIDERS, file, end) for customer, file, end in aspas]
+
 
 def product_files(files: Listing) -> list[tuple[str, File]]:
     return sorted(item for item in files.items() if item[0].endswith(PRODUCT_EXTENSIONS))
@@ -72,9 +78,7 @@ class Harvest:
                     self._reject(name, file, proof)
                 continue
             try:
-                self._make_room(proof)
-                self.products.proofs[key] = proof
-                self._check(proof)
+                self._admit(key, file, proof)
                 self._take(name, file, proof)
             except Rejection as rejection:
                 self._reject(name, file, rejection.breach)
@@ -95,8 +99,22 @@ class Harvest:
         directory = self._context.authority.subject.directory
         self.products.findings.append(Finding(what, directory + name, action.value, directory))
 
+    def _admit(self, key: bytes, file: File, proof: Proof) -> None:
+        try:
+            self._make_room(proof)
+        except Rejection:
+            if isinstance(proof.statement, Providers):
+                self._check(proof)  # only the holder of an AS can leave it without an ASPA
+                unkept = proof.statement.customer, UNKEPT_PROVIDERS, file.id, proof.not_after
+                self.products.providers.append(unkept)
+            raise
+        self.products.proofs[key] = proof
+        self._check(proof)
+
     def _make_room(self, proof: Proof) -> None:
         limits, count = self._context.policy.limits, bulk(proof)
+        if isinstance(proof.statement, Providers) and count > limits.aspa_providers:
+            raise Rejection(Rule.LIMIT_ASPA_PROVIDERS, count, f"at most {limits.aspa_providers}")
         if isinstance(proof.statement, Router) and count > limits.router_asns:
             raise Rejection(Rule.LIMIT_ROUTER_ASNS, count, f"at most {limits.router_asns}")
         if count > self._room:
@@ -128,12 +146,7 @@ class Harvest:
                 asns = (asn for first, last in ranges for asn in range(first, last + 1))
                 products.router_keys += [(asn, key_id, key_info, *source) for asn in asns]
             case Providers(customer, providers):
-                # An overlong list is kept to one past the limit, which is what makes the
-                # customer's union overlong too: its other ASPAs alone would be a partial list.
-                most = self._context.policy.limits.aspa_providers
-                products.providers += [(customer, each, *source) for each in providers[: most + 1]]
-                if len(providers) > most:
-                    raise Rejection(Rule.LIMIT_ASPA_PROVIDERS, len(providers), f"at most {most}")
+                products.providers += [(customer, each, *source) for each in providers]
 
     def _check_descent(self, subject: Subject) -> None:
         path, deepest = self._context.authority.path, self._context.policy.limits.depth

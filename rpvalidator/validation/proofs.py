@@ -16,6 +16,7 @@ from rpvalidator.objects.aspa import decode_aspa
 from rpvalidator.objects.certificate import Certificate, Role, decode_certificate
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.objects.roa import decode_roa
+from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, File
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
@@ -97,7 +98,7 @@ def proof_key(name: str, file: File) -> bytes:
 
 def prove(name: str, data: bytes, issuer: Authority) -> Proof | Breach:
     try:
-        certificate, lapses, statement = _READERS[name[-4:]](data)
+        certificate, lapses, statement = decoded(_READERS[name[-4:]], data)
         check_issued_by(certificate.signature, issuer)
     except Exception as error:
         return as_breach(error)
@@ -147,6 +148,8 @@ def as_breach(error: Exception) -> Breach:
     """A rejection as it is; anything else as our bug, which costs only the object it struck."""
     if isinstance(error, Rejection):
         return error.breach
+    if isinstance(error, MemoryError):  # it is the whole point that went beyond its budget
+        raise error
     frames = extract_tb(error.__traceback__)
     place = f" at {PurePath(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""
     return breach(Rule.LOCAL_BUG, f"{type(error).__name__}{place} ({error})")

@@ -21,7 +21,7 @@ def options_below(command):
 def test_every_option_is_explained_and_has_the_same_short_form_everywhere():
     spellings = {}
     for command, option in options_below(program):
-        assert option.help, f"{command} {option.opts[0]}"
+        assert option.help or option.hidden, f"{command} {option.opts[0]}"
         assert spellings.setdefault(option.opts[0], option.opts) == option.opts, command
     assert spellings["--output"] == ["--output", "-o"]
 

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from sqlalchemy import NullPool, create_engine
 
 import rpvalidator
 from rpvalidator.model.times import DAY
@@ -27,7 +28,11 @@ def count(lab, table):
 
 
 def test_the_migrations_build_the_schema(tmp_path):
-    with Database(tmp_path / "new.sqlite") as new, new.transaction() as open_one:
+    with Database(tmp_path / "new.sqlite"):
+        pass
+    with create_engine(
+        f"sqlite:///{tmp_path}/new.sqlite", poolclass=NullPool
+    ).connect() as open_one:
         assert compare_metadata(MigrationContext.configure(open_one), metadata) == []
 
 

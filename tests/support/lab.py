@@ -13,6 +13,7 @@ from rpvalidator.model.policy import ManifestPolicy, Policy
 from rpvalidator.model.times import HOUR
 from rpvalidator.store import payloads, reports
 from rpvalidator.store.published import open_published
+from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
 
@@ -128,8 +129,7 @@ class Lab:
         self.publish()
         return self.sync(**options)
 
-    def sync(self, policy="rfc9286", strict=False, tolerate=(), limits=None, **options):
-        self.clock += 0.001
+    def settings(self, policy="rfc9286", strict=False, tolerate=(), limits=None, **options):
         bounds = Limits().with_overrides(limits or {})
         settings = {
             "data_dir": self.data_dir,
@@ -140,8 +140,13 @@ class Lab:
             "ca_bundle": self.server and self.server.bundle,
             "mirror": None if self.server or self.daemon or "offline" in options else self.mirror,
         } | options
-        summary = synchronise(Settings(**settings), clock=self.clock)
-        seen = read_result(settings["data_dir"], self.clock, summary)
+        return Settings(**settings)
+
+    def sync(self, *policy, observer=None, **options):
+        self.clock += 0.001
+        settings = self.settings(*policy, **options)
+        summary = synchronise(settings, observer, SystemClock(lambda: self.clock))
+        seen = read_result(settings.data_dir, self.clock, summary)
         self.codes_seen |= seen.codes
         return seen
 

@@ -7,6 +7,7 @@ from benchmarks.keypool import keys_from
 from rpvalidator.lab.build import build
 from rpvalidator.lab.directory import LabDirectory
 from rpvalidator.lab.plan_file import read_plan
+from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
 from tests.support.lab import primes, read_result
@@ -48,7 +49,9 @@ class Planned:
     def sync(self, data="data", **options):
         self.clock += 0.001
         options = {"tals": (self.out,), "mirror": self.out / "mirror"} | options
-        summary = synchronise(Settings(self.root / data, **options), clock=self.clock)
+        summary = synchronise(
+            Settings(self.root / data, **options), clock=SystemClock(lambda: self.clock)
+        )
         return read_result(self.root / data, self.clock, summary)
 
     def validate(self, *parts):

@@ -2,14 +2,11 @@
 
 from itertools import count
 
-from sqlalchemy import insert
-
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, NEVER
 from rpvalidator.store import schema
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.database import Database
-from rpvalidator.store.records import Counts
 
 _PAYLOADS = """
     SELECT 'vrp', asn, packed, max_length FROM point_vrps
@@ -27,14 +24,14 @@ class Publishing:
         self.data_dir, self.now, self.path = data_dir, now, data_dir / DATABASE_NAME
         self._files, self._journalled = count(1), set()
         data_dir.mkdir(exist_ok=True)
-        with Database(self.path) as database, database.transaction() as connection:
-            counts = Counts()._asdict()
-            run = _blank(schema.runs, id=1, counts=counts, trust_anchors=[], most_providers=3)
-            connection.execute(insert(schema.runs), run | {"published_at": now})
+        with Database(self.path):
+            pass
         self._driver = connect(self.path, "mode=rw")
         self._driver.execute("PRAGMA synchronous = OFF")
         self.execute = self._driver.execute
         self.execute("BEGIN")
+        run = _blank(schema.runs, id=1, counts="{}", trust_anchors="[]", most_providers=3)
+        self._put("runs", **run | {"published_at": now, "transports": ""})
         self.path_ends(0, NEVER)
 
     def point(self, point, vrps=(), providers=(), keys=(), ends=None, ta="test"):
@@ -54,15 +51,17 @@ class Publishing:
         for asn, not_after in keys:
             row = {"asn": asn, "ski": bytes(20), "public_key": b"key", "not_after": not_after}
             self._put("point_router_keys", point_id=point, file_id=0, **row)
-        if point:
-            self._put("points", **_blank(schema.points, id=point, version=next(self._files)))
-        return self.path_ends(point, (ends or self.now + DAY) if point else NEVER, ta)
+        return self.path_ends(point, (ends or self.now + DAY) if point else NEVER, ta, bool(point))
 
-    def path_ends(self, point, when, ta="test"):
+    def path_ends(self, point, when, ta="test", has_new_payloads=False):
         self._begin()
         self._put("point_expiries", point_id=point, expires=when, ta=ta)
-        self.execute(
-            "UPDATE runs SET revision = revision + 1 WHERE id = (SELECT max(id) FROM runs)"
+        ((revision,),) = self.execute(
+            "UPDATE runs SET revision = revision + 1 WHERE id = (SELECT max(id) FROM runs) "
+            "RETURNING revision"
+        )
+        self._put(
+            "touched_points", revision=revision, point_id=point, has_new_payloads=has_new_payloads
         )
         return self
 
@@ -73,7 +72,7 @@ class Publishing:
         run = dict(zip((each[0] for each in cursor.description), cursor.fetchall()[0], strict=True))
         if payloads != self._journalled:
             vrps = sum(each[0] == "vrp" for each in payloads)
-            run |= {"id": run["id"] + 1, "published_at": self.now, "revision": 0}
+            run |= {"id": run["id"] + 1, "published_at": self.now}
             run["counts"] = f'{{"vrps": {vrps}}}'
         for payload in payloads ^ self._journalled if journal else ():
             row = dict(zip(("kind", "asn", "packed"), payload[:3], strict=True))

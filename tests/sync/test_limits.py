@@ -1,20 +1,12 @@
 """A publisher who runs into a limit loses by it, and nobody else does."""
 
-import resource
-import subprocess
-import threading
 import time
 
-import psutil
 import pytest
 
-from rpvalidator import NotPublishedError
-from rpvalidator.lab import contents, der
 from rpvalidator.model.times import DAY
-from rpvalidator.store.cache import Update
-from rpvalidator.sync import events, workers
+from rpvalidator.store.update import Update
 from tests.support.catalogue import provokes
-from tests.support.lab import PROGRAM, read_result
 
 
 @pytest.fixture
@@ -99,75 +91,14 @@ def test_fetching_ends_in_time_for_the_run_to_be_published(lab, server, greedy):
     assert (seen.asns, seen.codes) == ({1}, {"fetch.timeout", "manifest.none"})
 
 
-def test_the_run_limit_stops_the_workers_and_publishes_nothing(lab, greedy, monkeypatch):
-    lab.validate()
-    greedy.roa(2, "11.0.0.0/8")
-    start, stopped = workers.Workers._start_worker, []
-
-    def start_and_freeze(self):
-        start(self)
-        stopped.append(psutil.Process(self._processes[-1].pid))
-        stopped[-1].suspend()
-
-    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
-    monkeypatch.setattr(workers.Workers, "_start_worker", start_and_freeze)
-    with pytest.raises(NotPublishedError, match="stopped at its limit"):
-        lab.validate(limits={"run_seconds": 2})
-    assert stopped
-    assert not any(process.is_running() for process in stopped)
-    assert read_result(lab.data_dir).asns == {1}
-
-
-def test_the_default_limits_hold_under_a_cap_on_memory_and_time(lab, server, greedy):
-    """Each of these is just over its default limit, or has no end at all."""
-    greedy.products["large.roa"] = bytes(20_000_001)
-    listed = {f"{number}.roa": bytes(32) for number in range(500_001)}
-    manifest = contents.manifest(1, lab.now, lab.now + DAY, listed)
-    lab.ca("long").publish(defect=lambda draft: setattr(draft, "content", manifest))
-    junk = lab.ca("junk")
-    junk.products["flat.roa"] = b"\x30\x80" + der.NULL * 9_000_000 + b"\0\0"
-    junk.products["flat.cer"] = der.sequence(der.NULL * 9_000_000)
-    junk.router("1-4294967295")
-
-    lab.ca("endless", repository=lab.new_repository("endless"))
-
-    def endless(to):
-        to.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
-        while True:
-            to.wfile.write(b" " * 2**20)
-
-    server.answers["/endless/notification.xml"] = endless
-    lab.publish()
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
-        resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-
-    subprocess.run([*PROGRAM, "sync", *lab.arguments()], preexec_fn=cap, check=True)
-    seen = read_result(lab.data_dir)
-    assert seen.asns == {1}
-    assert {code for code in seen.codes if not code.startswith("manifest.")} == {
-        "limit.object-size",
-        "limit.download-size",
-        "limit.router-asns",
-        "cms.malformed",
-        "cert.malformed",
-    }
-    assert [each.letter for each in seen.findings if each.letter and "/long/" in each.uri] == [
-        "B"
-    ]  # too large a file
-
-
 def test_a_holder_cannot_multiply_its_payloads_through_many_cas(lab, greedy):
-    for number in range(20):
-        lab.ca(f"member{number}").roa(3, "12.0.0.0/8")
     source = greedy.ca("source")
-    source.roa(2, *(f"11.{n // 256}.{n % 256}.0/24" for n in range(9000)))
-    for number in range(60):
+    source.roa(2, *(f"11.0.{number}.0/24" for number in range(200)))
+    for number in range(20):
         greedy.ca(f"via{number}").certify(source)
-    seen = lab.validate(limits={"point_payloads": 10_000}, jobs=1)
-    assert (seen.asns, seen.codes) == ({1, 2, 3}, {"limit.point-payloads"})
-    assert seen.summary.run.trust_anchors[0].vrps < 20 * 9000
+    seen = lab.validate(limits={"payloads": 1000})
+    assert (seen.asns, seen.codes) == ({1, 2}, {"limit.payloads"})
+    assert seen.summary.run.trust_anchors[0].vrps == 1 + 4 * 200
 
 
 def test_resources_count_against_a_points_limit_even_when_rejected(lab, greedy):
@@ -185,7 +116,7 @@ def test_which_of_too_many_certificates_for_one_key_count_does_not_depend_on_reu
     assert lab.validate().full_vrps == lab.sync(revalidate=True).full_vrps
 
 
-def test_who_served_last_time_comes_before_newcomers_at_a_limit(lab, greedy):
+def test_newcomers_at_a_limit_displace_no_member_of_a_wide_registry(lab, greedy):
     registry = lab.ca("national")
     for number in range(30):
         registry.ca(f"member{number}")
@@ -195,20 +126,6 @@ def test_who_served_last_time_comes_before_newcomers_at_a_limit(lab, greedy):
         greedy.ca(f"c{number}", repository=lab.new_repository(f"r{number}"))
     seen = lab.validate(limits={"repositories": 20})
     assert (seen.asns, seen.codes) == ({1, 3}, {"limit.repositories"})
-
-
-def test_one_cas_hanging_servers_do_not_take_every_slot(lab, server, greedy, monkeypatch):
-    monkeypatch.setattr(events, "_MOST_FETCHES", 4)
-    monkeypatch.setattr(events, "_MOST_FETCHES_OF_A_GROUP", 2)
-    asked = threading.Event()
-    for number in range(6):
-        greedy.ca(f"c{number}", repository=lab.new_repository(f"r{number}"))
-        server.answers[f"/r{number}/notification.xml"] = lambda to: (
-            asked.wait(20) and to.send_file()
-        )
-    lab.ca("late").ca("later").ca("last", repository=lab.new_repository("own"))
-    server.answers["/own/notification.xml"] = lambda to: (asked.set(), to.send_file())
-    assert lab.validate().codes == set()
 
 
 def test_storing_a_snapshot_is_under_the_wall_clock_limit_too(lab, server, greedy, monkeypatch):

@@ -2,9 +2,11 @@
 
 import os
 import resource
+import shutil
 import signal
 import sqlite3
 import subprocess
+import sys
 import threading
 from contextlib import closing
 
@@ -14,7 +16,9 @@ import pytest
 from rpvalidator import NotPublishedError
 from rpvalidator.model.errors import StoreError
 from rpvalidator.store import database
-from rpvalidator.sync import jobs, workers
+from rpvalidator.store.reading import CacheReader
+from rpvalidator.sync.collector import transports
+from rpvalidator.sync.validator import jobs, validator, workers
 from rpvalidator.validation import proofs
 from tests.support.catalogue import provokes
 from tests.support.kills import leftovers, make_busy, published, soak, start_sync, strays
@@ -50,7 +54,7 @@ def test_a_signal_while_workers_and_rsync_are_running(lab, server, daemon, chang
         with start_sync(lab, "--jobs", "2") as process:
             assert connected.wait(30)
             eventually(
-                lambda: sum("sync.worker" in each.cmdline()[-1] for each in strays(lab)) == 2
+                lambda: any("validator.worker" in each.cmdline()[-1] for each in strays(lab))
             )
             assert cli("vrps").out.count("\n") == 2
             assert cli("sync", *lab.arguments()).code == 75
@@ -62,17 +66,92 @@ def test_a_signal_while_workers_and_rsync_are_running(lab, server, daemon, chang
     assert lab.sync().asns == {1, 2}
 
 
-def test_a_worker_that_dies(lab, changed, monkeypatch):
-    start = workers.Workers._start_worker
+def test_workers_that_cannot_start(lab, changed, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
-        patch.setattr(
-            workers.Workers, "_start_worker", lambda self: (start(self), self._processes[-1].kill())
-        )
-        with pytest.raises(NotPublishedError, match="worker process was killed by signal 9"):
+        patch.setattr(sys, "executable", shutil.which("false"))
+        with pytest.raises(NotPublishedError, match="exited with status 1 as it started"):
             lab.sync()
     assert (published(lab), psutil.Process().children()) == ({1}, [])
     assert lab.sync().asns == {1, 2}
+
+
+def test_a_worker_that_is_killed_once_costs_nothing(lab, changed, monkeypatch):
+    ask, killed = workers._ask, []
+
+    def kill_and_ask(process, message):
+        if isinstance(message[1], list) and not killed:
+            killed.append(process.kill())
+        return ask(process, message)
+
+    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
+    monkeypatch.setattr(workers, "_ask", kill_and_ask)
+    seen = lab.sync()
+    assert (seen.asns, seen.codes, len(killed)) == ({1, 2}, set(), 1)
+
+
+@pytest.mark.parametrize("error", [OSError(36, "File name too long"), sqlite3.Error(), KeyError()])
+def test_whatever_a_fetch_raises_costs_only_its_publisher(lab, changed, monkeypatch, error):
+    def take_tree(module, *rest, real=transports.take_tree):
+        if module.endswith("/odd/"):
+            raise error
+        real(module, *rest)
+
+    lab.ca("odd", repository=lab.new_repository("odd"))
+    monkeypatch.setattr(transports, "take_tree", take_tree)
+    assert lab.validate().asns == {1, 2}
+
+
+def test_a_read_that_fails_once_sets_nothing_aside(lab, changed, monkeypatch):
+    memory, failures = CacheReader.memory, [sqlite3.DatabaseError("the disk image is malformed")]
+    failures[0].sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+    def fail_once(self, point_id):
+        if failures:
+            raise failures.pop()
+        return memory(self, point_id)
+
+    monkeypatch.setattr(CacheReader, "memory", fail_once)
+    seen = lab.sync()
+    assert (seen.asns, seen.codes, seen.summary.run.id, failures) == ({1, 2}, set(), 2, [])
+    assert leftovers(lab) == set()
+
+
+def test_a_kill_before_the_first_sync_has_turned_on_wal(lab, cli):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.data_dir.mkdir()
+    script = (
+        "import os, sqlite3, sys; c = sqlite3.connect(sys.argv[1], isolation_level=None); "
+        "c.executescript('PRAGMA cache_size = 1; BEGIN; CREATE TABLE t AS SELECT zeroblob(99999)');"
+        "os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", script, lab.data_dir / "rpki.sqlite"], check=True)
+    assert leftovers(lab) == {"rpki.sqlite-journal"}
+    assert "run `rpvalidator sync` first" in cli("vrps").err
+    assert (lab.validate().asns, leftovers(lab)) == ({1}, set())
+
+
+def test_what_a_killed_update_had_stored_is_dropped(lab, changed):
+    path = lab.data_dir / "rpki.sqlite"
+    execute(path, "UPDATE repositories SET pending_from = (SELECT max(id) + 1 FROM files)")
+    execute(
+        path,
+        "INSERT INTO files (directory_id, retired, name, sha256, content) "
+        "SELECT id, 0, 'half.roa', x'00', x'' FROM directories",
+    )
+    seen = lab.sync()
+    assert (seen.asns, seen.codes) == ({1, 2}, set())
+
+
+@provokes("local.packing")
+def test_packing_that_fails_is_reported_and_loses_nothing(lab, changed, monkeypatch):
+    def pack(driver):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    monkeypatch.setattr(validator, "pack", pack)
+    seen = lab.sync()
+    assert (seen.asns, "disk is full" in seen.finding("local.packing").message) == ({1, 2}, True)
+    assert seen.summary.own_problems[0].rule == "local.packing"
 
 
 @pytest.mark.parametrize("filled_by", ["the download", "the result"])

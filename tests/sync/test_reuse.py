@@ -13,7 +13,7 @@ from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import INHERIT
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects import signatures
-from rpvalidator.sync import jobs, judging, workers
+from rpvalidator.sync.validator import jobs, judging, workers
 from rpvalidator.validation import proofs
 from tests.support.lab import Lab
 
@@ -243,3 +243,15 @@ def test_a_bad_signature_is_found_however_signatures_are_grouped(lab, monkeypatc
         {1, 2, 3, 4},
         ["cms.signature"] * 4,
     )
+
+
+def test_a_finding_keeps_its_age_when_another_path_takes_it_over(lab):
+    old, new = lab.ca("old"), lab.ca("new")
+    broken = old.ca("broken")
+    broken.products["junk.roa"] = b"junk"
+    (first,) = lab.validate().findings
+    new.certify(broken)
+    lab.validate()
+    old.withdraw("broken.cer")
+    (last,) = (each for each in lab.validate().findings if each.uri == first.uri)
+    assert (last.first_run, last.first_seen) == (first.first_run, first.first_seen)

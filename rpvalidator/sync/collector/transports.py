@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Client, Network
+from rpvalidator.fetch.https import Client, Network, RetryLater
 from rpvalidator.fetch.rrdp import RrdpFetch
 from rpvalidator.fetch.rsync import Rsync, find_rsync, remove_copies_except
 from rpvalidator.fetch.target import Skipped
@@ -15,33 +16,46 @@ from rpvalidator.fetch.tree import path_in, read_file, take_tree
 from rpvalidator.model import uri
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Breach
-from rpvalidator.model.repository import Address, Transport
+from rpvalidator.model.repository import Address, Repository, Transport
+from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.cache import CacheWriter, Repository
+from rpvalidator.store.cache import CacheWriter
 from rpvalidator.sync.settings import Settings
 from rpvalidator.validation.proofs import as_breach
 
 T = TypeVar("T")
 
 
-def attempt(fetch: Callable[[], T]) -> T | Breach:
-    """What a fetch gave, or why it failed. Trouble with our own disk ends the run instead."""
+class Failure(NamedTuple):
+    breach: Breach
+    retry_after: int = 0  # seconds, if the server said
+
+
+def attempt(fetch: Callable[[], T]) -> T | Failure:
+    """What a fetch gave, or why it failed.
+
+    Our disk and our database raise `StoreError` where they are used, and that ends the run. Any
+    other exception, of whatever type, costs only this publisher.
+    """
     try:
         return fetch()
-    except (StoreError, OSError):
+    except StoreError:
         raise
     except Exception as error:
-        return as_breach(error)
+        return Failure(as_breach(error), error.seconds if isinstance(error, RetryLater) else 0)
 
 
 class Transports:
-    def __init__(self, settings: Settings, cache: CacheWriter) -> None:
+    def __init__(self, settings: Settings, cache: CacheWriter, *, resident: bool) -> None:
         self.rsync_was_missed = False
         self._settings = settings
         self._cache = cache
         self._limits = settings.policy.limits
         self._network = Network(self._limits, settings.ca_bundle, settings.allow_dubious_hosts)
-        self._mirror = settings.mirror and settings.mirror.resolve()  # a link may move in mid-run
+        # A link may move. One sync stays with the tree it began on, and a resident one follows.
+        self._mirror = settings.mirror and (
+            settings.mirror if resident else settings.mirror.resolve()
+        )
         self._rsync = find_rsync()
         self._rsync_root = settings.data_dir / "rsync"
 
@@ -54,9 +68,15 @@ class Transports:
             return self._rsync is not None
         return transport is Transport.RRDP and settings.rrdp
 
-    def fetch(self, repository: Repository, deadline: Deadline, *, held_is_fresh: bool) -> None:
+    @property
+    def has_rsync(self) -> bool:
+        return self._settings.rsync and self._rsync is not None
+
+    def fetch(
+        self, repository: Repository, deadline: Deadline, lineage: Lineage, *, held_is_fresh: bool
+    ) -> None:
         transport, location = repository.address
-        target = partial(self._cache.update, repository)
+        target = partial(self._cache.update, repository, lineage)
         if transport is Transport.RRDP:
             with Client(self._network, deadline) as client:
                 scratch = self._settings.data_dir
@@ -66,13 +86,11 @@ class Transports:
             self._rsync_until(deadline).fetch_module(location, target)
         else:
             assert self._mirror
-            root = path_in(self._mirror, location)
+            root = path_in(self._mirror.resolve(), location)
             take_tree(location, root, target, self._limits, deadline, Skipped())
 
     def anchor_uris(self, tal: Tal) -> list[str]:
         """HTTPS first (RFC 8630 4). `--no-rrdp` does not forbid it, since it is not RRDP."""
-        if self._settings.offline:
-            return []
         https = [each for each in tal.uris if each.startswith("https:")]
         rsync = [each for each in tal.uris if each not in https]
         if mirror := self._mirror:
@@ -95,7 +113,8 @@ class Transports:
 
     def remove_rsync_copies_except(self, kept: list[Address]) -> None:
         modules = [location for transport, location in kept if transport is Transport.RSYNC]
-        remove_copies_except(self._rsync_root, modules)
+        with suppress(StoreError):  # the result is published, and the next one tidies again
+            remove_copies_except(self._rsync_root, modules)
 
     def _rsync_until(self, deadline: Deadline) -> Rsync:
         assert self._rsync

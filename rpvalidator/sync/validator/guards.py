@@ -47,6 +47,7 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
         each
         for each in findings
         if each.rule not in (Rule.TA_UNUSABLE, Rule.LOCAL_DATABASE_REBUILT, Rule.LOCAL_SLURM_KEY)
+        and each.rule is not Rule.LOCAL_PACKING
         and each.severity != Severity.NOTICE
     ]
     if not causes:
@@ -73,22 +74,12 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
     return message
 
 
-def refuse_emptiness(previous: Run, run: Run, codes: set[str], *, nothing_answered: bool) -> None:
-    """An anchor's own point can outlast all below it, and so look usable whatever has gone wrong.
-
-    `codes` are those of the run's warnings A to G.
-    """
+def refuse_emptiness(previous: Run, run: Run) -> None:
+    """For when no repository answers. An anchor's own point can outlast all that is below it."""
     had, has = (any(anchor.vrps for anchor in each.trust_anchors) for each in (previous, run))
-    if has or not had:
-        return
-    if nothing_answered:
+    if had and not has:
         raise NotPublishedError(
             "no repository could be fetched and all that is held has expired; check the network"
-        )
-    if codes & _OF_THE_CLOCK and not run.fixed_time:
-        raise NotPublishedError(
-            "manifests have lapsed and no VRP is left; is the time really "
-            f"{format_time(run.validated_at)}?"
         )
 
 

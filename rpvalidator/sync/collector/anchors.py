@@ -1,0 +1,61 @@
+"""Fetching a trust anchor's certificate, and holding the better of it and the one before."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.model.findings import Breach, breach
+from rpvalidator.model.policy import Policy
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import format_time
+from rpvalidator.objects.certificate import Certificate
+from rpvalidator.objects.tal import Tal
+from rpvalidator.store.cache import CacheWriter, HeldAnchor
+from rpvalidator.sync.collector.transports import Failure, Transports, attempt
+from rpvalidator.validation.anchor import check_anchor, displaces
+from rpvalidator.validation.clock import Clock
+
+
+class AnchorFetch(NamedTuple):
+    succeeded: bool = False  # the certificate now held is the one fetched
+    failures: tuple[tuple[str, Breach], ...] = ()  # each with its URI
+
+
+def fetch_anchor(
+    tal: Tal,
+    transports: Transports,
+    cache: CacheWriter,
+    policy: Policy,
+    now: Callable[[], int],
+    deadline: Deadline,
+) -> AnchorFetch:
+    """RFC 8630 3: the next URI is tried whenever one fails or has the wrong certificate."""
+
+    def check(data: bytes) -> Certificate | Failure:
+        return attempt(partial(check_anchor, data, tal, policy, Clock(now())))
+
+    failures: list[tuple[str, Breach]] = []
+    uris, limits = transports.anchor_uris(tal), policy.limits
+    for uri in uris:
+        patience = 2 * (limits.connect_seconds + limits.silence_seconds)
+        with deadline.part(min(patience, deadline.seconds / len(uris))) as own:
+            data = attempt(partial(transports.fetch_anchor, tal, uri, own))
+        fetched = data if isinstance(data, Failure) else check(data)
+        if isinstance(fetched, Failure):
+            failures.append((uri, fetched.breach))
+            continue
+
+        anchor = cache.held_anchor(tal)
+        held = anchor and check(anchor.certificate)
+        if isinstance(held, Certificate) and not displaces(fetched, held):
+            failures.append((uri, breach(Rule.TA_SUPERSEDED, _period(fetched), _period(held))))
+            break
+        assert isinstance(data, bytes)
+        cache.hold_anchor(tal, HeldAnchor(uri, data))
+        return AnchorFetch(True, tuple(failures))
+    return AnchorFetch(False, tuple(failures))
+
+
+def _period(certificate: Certificate) -> str:
+    return f"{format_time(certificate.not_before)} to {format_time(certificate.not_after)}"

@@ -1,0 +1,62 @@
+"""When a repository that fails is left alone, and when it must not be."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from rpvalidator.model.findings import Breach
+from rpvalidator.model.repository import Health
+from rpvalidator.model.times import HOUR, MINUTE
+from rpvalidator.store.tree import Point
+
+_LONGEST_PAUSE = 4 * HOUR
+_LONGEST_RETRY_AFTER = HOUR
+_SOON = 2 * HOUR
+
+
+def after_failure(
+    health: Health, error: Breach, now: float, retry_after: int, others_answered_at: float
+) -> Health:
+    """A repository that has been dead for over an hour rests for a quarter of that time.
+
+    Unless others have answered meanwhile, the outage may be ours, and may end at any moment.
+    """
+    since, failures = min(health.failing_since or now, now), health.failures + 1
+    pause: float = min(retry_after, _LONGEST_RETRY_AFTER)
+    if failures >= 3 and now - since > HOUR and since + 10 * MINUTE < others_answered_at:
+        pause = max(pause, min((now - since) / 4, _LONGEST_PAUSE))
+    return replace(
+        health,
+        attempted_at=now,
+        failing_since=since,
+        failures=failures,
+        error=error,
+        retry_at=now + pause,
+        asked_to_wait=0 < pause <= retry_after,
+    )
+
+
+def is_resting(health: Health, now: float) -> bool:
+    return (health.attempted_at or 0) <= now < health.retry_at
+
+
+def is_younger(health: Health, seconds: int, now: float) -> bool:
+    """Whether the copy was fetched less than `seconds` ago. A date in the future is no proof."""
+    return health.fetched_at is not None and 0 <= now - health.fetched_at < seconds
+
+
+def soon(pace: float, asked_pause: float | None = None) -> float:
+    """How far ahead a lapse overrides a pause. `pace` is the time between polls.
+
+    That must not fit between two of them. A pause that the server asked for need only leave one.
+    """
+    one_poll = 1.5 * min(pace, _LONGEST_PAUSE)
+    if asked_pause is None:
+        return max(_SOON, one_poll)
+    return asked_pause + max(10 * MINUTE, one_poll)
+
+
+def is_lapsing(points: Iterable[Point], fetched_at: float, now: float, within: float) -> bool:
+    """Whether time will change what a copy gives `within` seconds, or just has since its fetch."""
+    recently = max(now - _LONGEST_PAUSE, fetched_at if int(fetched_at) <= now else 0)
+    judged = (point for point in points if point.until)
+    return any(point.until < now + within or point.since > recently for point in judged)

@@ -1,0 +1,241 @@
+"""Deciding what to fetch and when. A fetch that fails is a finding, and its held copy serves."""
+
+import random
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import partial
+from math import inf
+
+from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.model.findings import Breach, breach
+from rpvalidator.model.repository import Address, Health, Repository, Transport
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.shares import Lineage
+from rpvalidator.model.times import HOUR, MINUTE
+from rpvalidator.objects.tal import Tal
+from rpvalidator.store.cache import CacheWriter
+from rpvalidator.sync.collector import backoff
+from rpvalidator.sync.collector.anchors import AnchorFetch, fetch_anchor
+from rpvalidator.sync.collector.slots import Claims, Fetch, Slots, Work
+from rpvalidator.sync.collector.sources import Source, Sources
+from rpvalidator.sync.collector.transports import Failure, Transports, attempt
+from rpvalidator.sync.events import Events, SystemClock
+from rpvalidator.sync.inputs import Inputs
+
+_RRDP_INTERVAL = 2 * MINUTE
+_OTHER_INTERVAL = 10 * MINUTE
+_SHORTEST_INTERVAL = MINUTE  # RFC 8182 3.4.4, for a poll that is brought forward
+_OVERDUE_AFTER = 10  # seconds
+_JITTER = 0.05  # so that validators do not all come at the same moment
+_SERIAL_BINDS_FOR = HOUR
+_FETCHING_SHARE = 0.75  # of a run's time, so that slow servers cannot keep it unpublished
+_NEVER_FETCHED = Health()
+_OVERDUE = breach(Rule.FETCH_TIMEOUT, "it is still being fetched, and its copy is about to lapse")
+_NO_TIME = breach(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
+
+
+class Collector:
+    """Fetches everything once, or if `resident`, again and again."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        cache: CacheWriter,
+        sources: Sources,
+        events: Events,
+        clock: SystemClock,
+        *,
+        resident: bool,
+    ) -> None:
+        settings, tals = inputs.settings, inputs.tals
+        self.transports = Transports(settings, cache, resident=resident)
+        self.sources = sources
+        self.wanted: dict[Address, list[Source]] = {}
+        self.anchor_fetches: dict[str, AnchorFetch] = {}  # the last one, by trust anchor
+        self.awaited: dict[Hashable, float] = {}  # since when, for each first fetch under way
+        self._settings, self._tals, self._cache, self._clock = settings, tals, cache, clock
+        self._resident = resident
+        self._slots = Slots(events, self._new_deadline)
+        self._due: dict[Hashable, float] = {}  # for whatever has been fetched, however that ended
+        self._ended: dict[Hashable, float] = {}
+        self._overdue: dict[Address, tuple[float, Health]] = {}  # when each RRDP fetch will be
+        self._untried: set[Address] = set()
+        self._behind: set[Address] = set()  # whose CAs' certificates have changed since a fetch
+        self._ends = clock.timer() + settings.policy.limits.run_seconds * _FETCHING_SHARE
+        dates = (each.health.fetched_at or 0 for each in cache.repositories.values())
+        self._answered_at = max((date for date in dates if date <= clock.now()), default=0)
+        self._pace = (settings.interval or 0) if resident else clock.now() - self._answered_at
+
+    def schedule(self) -> float:
+        """Start what is due, and drop what is no longer wanted. Returns when more will be due."""
+        before, self.wanted, timer = self.wanted, {}, self._clock.timer()
+        self._give_up_on_overdue(before, timer)
+        for source in self.sources:
+            if source.may_be_behind:
+                self._behind.add(source.addresses[0])
+            for address in self._wanted_of(source) if source.points else ():
+                self.wanted.setdefault(address, []).append(source)
+                if source.may_be_behind and self._resident:
+                    self._bring_forward(address, timer)
+            source.may_be_behind = False
+        for address in before.keys() - self.wanted.keys():
+            self._slots.withdraw(address)
+            self.awaited.pop(address, None)
+        self._behind &= self.wanted.keys()
+        for key in self._due.keys() - self.wanted.keys():
+            if isinstance(key, Address) and self._due[key] <= timer:
+                del self._due[key], self._ended[key]
+        self._start_what_is_due(timer)
+        # A date that has passed is that of something which is being fetched, rests or is unwanted.
+        dates = (*self._due.values(), *(date for date, _ in self._overdue.values()))
+        return min([date for date in dates if date > timer], default=inf)
+
+    def has_tried(self, address: Address) -> bool:
+        """Or has passed it over, as resting."""
+        return address in self._due or backoff.is_resting(self._health(address), self._clock.now())
+
+    def is_coming(self, source: Source) -> bool:
+        """Whether a first fetch may yet bring a copy."""
+        return not all(map(self.has_tried, self._wanted_of(source)))
+
+    def error_of(self, address: Address) -> Breach | None:
+        if address in self._untried:
+            return _NO_TIME
+        return self._health(address).error if address in self.wanted else None
+
+    def is_failing(self, source: Source) -> bool:
+        return source.copy is not None and self.error_of(source.copy.address) is not None
+
+    @property
+    def nothing_answers(self) -> bool:
+        return bool(self.wanted) and all(map(self.error_of, self.wanted))
+
+    def close(self) -> None:
+        self._slots.close()
+
+    def _start_what_is_due(self, timer: float) -> None:
+        for tal in self._tals if not self._settings.offline else ():
+            if self._is_due(tal.name, timer):
+                self._request(tal.name, partial(self._fetch_anchor, tal), lambda: [()])
+        for address in self.wanted:
+            if self._is_due(address, timer) and not self._may_rest(address):
+                repository = self._cache.repositories.setdefault(address, Repository(address))
+                work, claims = partial(self._fetch, repository), partial(self._claims, address)
+                self._request(address, work, claims)
+                if address.transport is Transport.RRDP:
+                    self._overdue[address] = timer + _OVERDUE_AFTER, repository.health
+        self._slots.fill(new_claims=self.sources.take_new_claims())
+
+    def _wanted_of(self, source: Source) -> Iterator[Address]:
+        """RRDP, and rsync beside it while that fails and the held copy will not do."""
+        for address in source.addresses:
+            if self.transports.allows(address.transport):
+                yield address
+                if address.transport is not Transport.RRDP or not self._needs_rsync(source):
+                    return
+
+    def _needs_rsync(self, source: Source) -> bool:
+        rrdp = source.addresses[0]
+        health = self._health(rrdp)
+        if health.error is None:
+            return False
+        if source.copy and self._is_lapsing(source):
+            return True
+        now = self._clock.now()
+        is_recent = backoff.is_younger(health, self._settings.rsync_fallback, now)
+        is_in_use = source.copy is not None and source.copy.address == rrdp
+        will_do = is_recent and is_in_use and rrdp not in self._behind
+        return self.has_tried(rrdp) and not will_do
+
+    def _is_lapsing(self, source: Source, within: float | None = None) -> bool:
+        fetched_at = source.copy and source.copy.health.fetched_at
+        if not fetched_at:
+            return False
+        now = self._settings.time_at(self._clock)
+        within = backoff.soon(self._pace) if within is None else within
+        return backoff.is_lapsing(source.points, fetched_at, now, within)
+
+    def _give_up_on_overdue(self, wanted: dict[Address, list[Source]], timer: float) -> None:
+        """A slow RRDP fetch goes on, but counts as failing if the copy may lapse before its end."""
+        longest = self._settings.policy.limits.repository_seconds
+        for address, (date, health) in list(self._overdue.items()):
+            if date <= timer:
+                del self._overdue[address]
+                sources = wanted.get(address, ()) if self.transports.has_rsync else ()
+                if any(self._is_lapsing(source, longest) for source in sources):
+                    self._cache.note_error(self._cache.repositories[address], health, _OVERDUE)
+
+    def _bring_forward(self, address: Address, timer: float) -> None:
+        if address in self._due and self._health(address).error is None:
+            self._due[address] = min(self._due[address], self._ended[address] + _SHORTEST_INTERVAL)
+            if self._due[address] <= timer:
+                self.awaited.setdefault(address, timer)
+
+    def _health(self, address: Address) -> Health:
+        repository = self._cache.repositories.get(address)
+        return repository.health if repository else _NEVER_FETCHED
+
+    def _claims(self, address: Address) -> list[Lineage]:
+        return [each for source in self.wanted[address] for each in source.claims()]
+
+    def _is_due(self, key: Hashable, timer: float) -> bool:
+        return self._due.get(key, timer) <= timer and key not in self._slots
+
+    def _may_rest(self, address: Address) -> bool:
+        health, now = self._health(address), self._clock.now()
+        if not backoff.is_resting(health, now):
+            return False
+        within = backoff.soon(self._pace, health.retry_at - now if health.asked_to_wait else None)
+        return not any(self._is_lapsing(source, within) for source in self.wanted[address])
+
+    def _request(self, key: Hashable, work: Work, claims: Claims) -> None:
+        if key not in self._due:
+            self.awaited.setdefault(key, self._clock.timer())
+        self._slots.request(key, Fetch(work, claims, partial(self._end_fetch, key)))
+
+    def _end_fetch(self, key: Hashable) -> None:
+        is_rrdp = isinstance(key, Address) and key.transport is Transport.RRDP
+        interval = self._settings.interval or (_RRDP_INTERVAL if is_rrdp else _OTHER_INTERVAL)
+        pause = interval * random.uniform(1 - _JITTER, 1 + _JITTER) if self._resident else inf
+        self._ended[key] = self._clock.timer()
+        self._due[key] = self._ended[key] + pause
+        if isinstance(key, Address):
+            self._overdue.pop(key, None)
+            if self._health(key).error is None:
+                self._behind.discard(key)
+        self.awaited.pop(key, None)
+
+    def _new_deadline(self) -> Deadline:
+        left = inf if self._resident else self._ends - self._clock.timer()
+        return Deadline(self._settings.policy.limits.repository_seconds, left)
+
+    # What follows runs in the threads of the slots.
+
+    def _fetch_anchor(self, tal: Tal, deadline: Deadline, lineage: Lineage) -> None:
+        now = partial(self._settings.time_at, self._clock)
+        policy = self._settings.policy
+        outcome = fetch_anchor(tal, self.transports, self._cache, policy, now, deadline)
+        if not deadline.cancelled:
+            self.anchor_fetches[tal.name] = outcome
+
+    def _fetch(self, repository: Repository, deadline: Deadline, lineage: Lineage) -> None:
+        if not deadline.seconds:  # not the server's fault, so it does not go on its record
+            self._untried.add(repository.address)
+            return
+        before, started = repository.health, self._clock.timer()
+        binds = backoff.is_younger(before, _SERIAL_BINDS_FOR, self._clock.now())
+        failure = attempt(
+            partial(self.transports.fetch, repository, deadline, lineage, held_is_fresh=binds)
+        )
+        if failure and deadline.cancelled:
+            return
+        now = self._clock.now()
+        if isinstance(failure, Failure):
+            answered_at = self._answered_at if self._answered_at <= now else 0
+            health = backoff.after_failure(
+                before, failure.breach, now, failure.retry_after, answered_at
+            )
+        else:
+            health, self._answered_at = Health(now, now), now
+        seconds = round(self._clock.timer() - started, 3)
+        self._cache.save_health(repository, replace(health, seconds=seconds), lineage)

@@ -1,0 +1,78 @@
+"""What a result says of the repositories behind it."""
+
+from collections.abc import Iterator
+
+from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.repository import Address, Repository, Transport
+from rpvalidator.model.rules import Rule
+from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.records import FetchReport
+from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.sync.collector.sources import Source
+from rpvalidator.validation.diagnosis import some_of
+
+_BY_HARM = (Action.RSYNC, Action.HELD, Action.NOTHING)
+
+
+def repositories_in_use(collector: Collector, cache: CacheWriter) -> list[Repository]:
+    """Those that are being fetched, and those whose copies are read."""
+    copies = {each.copy.address for each in collector.sources if each.copy and each.points}
+    return [cache.repositories[each] for each in sorted(copies.union(collector.wanted))]
+
+
+def fetch_reports(collector: Collector, repositories: list[Repository]) -> Iterator[FetchReport]:
+    for repository in repositories:
+        address, health, edition = repository.address, repository.health, repository.edition
+        error = collector.error_of(address)
+        is_fetched = address in collector.wanted and collector.has_tried(address)
+        yield FetchReport(
+            uri=address.uri,
+            transport=address.transport.value,
+            state="failed" if error else "ok" if is_fetched else "held",
+            objects=repository.file_count,
+            serial=str(edition.serial) if edition.session else None,
+            fetched_at=None if health.fetched_at is None else int(health.fetched_at),
+            seconds=health.seconds,
+            error=error.message if error else None,
+        )
+
+
+def fetch_findings(collector: Collector, repositories: list[Repository]) -> Iterator[Finding]:
+    """The URI of each is its repository's."""
+    for repository in repositories:
+        address = repository.address
+        if error := collector.error_of(address):
+            # Points may differ in what served them. The worst is reported.
+            actions = (_instead(collector, each) for each in collector.wanted.get(address, ()))
+            worst = max(actions, key=_BY_HARM.index, default=Action.NOTHING)
+            yield Finding(error, address.uri, worst)
+        for note, action in repository.edition.notes:
+            yield Finding(note, address.uri, action)
+    for address, directories in _intrusions(collector):
+        what = breach(Rule.RRDP_FOREIGN_URI, some_of(directories))
+        yield Finding(what, address.uri, Action.IGNORED)
+
+
+def _instead(collector: Collector, source: Source) -> Action:
+    if source.copy is None:
+        return Action.NOTHING
+    address = source.copy.address
+    answers = collector.has_tried(address) and not collector.error_of(address)
+    return Action.RSYNC if answers and address in collector.wanted else Action.HELD
+
+
+def _intrusions(collector: Collector) -> Iterator[tuple[Address, list[str]]]:
+    """RRDP repositories with directories that points read, but only from other ones."""
+    read: dict[Address, set[str]] = {}
+    held: dict[Address, Source] = {}
+    for source in collector.sources:
+        if source.copy and source.points and source.copy.address.transport is Transport.RRDP:
+            directories = read.setdefault(source.copy.address, set())
+            directories.update([point.directory for point in source.points])
+            held[source.copy.address] = source
+    unread = {address: held[address].directories.keys() - read[address] for address in held}
+    if suspects := set[str]().union(*unread.values()):
+        foreign = set[str]().union(*(each & suspects for each in read.values()))
+        for address in sorted(held):
+            if directories := unread[address] & foreign:
+                yield address, list(directories)

@@ -1,0 +1,127 @@
+"""Which copy of a repository each publication point is read from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from rpvalidator.model import uri
+from rpvalidator.model.repository import Address, Repository, Transport
+from rpvalidator.model.shares import Lineage
+from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.reading import ABSENT, CacheReader, Directory
+from rpvalidator.store.tree import Point
+
+_MOST_CLAIMS = 64  # of one source for a slot; more would only say the same
+
+
+@dataclass(slots=True, eq=False)
+class Source:
+    """A repository as certificates name it: an rsync module, and perhaps a notification URI."""
+
+    key: tuple[str | None, str]  # those two
+    addresses: list[Address]  # in order of preference
+    points: set[Point] = field(default_factory=set)  # that want it fetched
+    copy: Repository | None = None
+    directories: dict[str, Directory] = field(default_factory=dict)  # of the copy
+    has_new_points: bool = False
+    may_be_behind: bool = False  # what another repository has since said of its CAs
+    _claims: list[Lineage] | None = None
+
+    def directory_of(self, point: Point) -> Directory:
+        return self.directories.get(point.directory, ABSENT)
+
+    def add(self, point: Point) -> None:
+        self.points.add(point)
+        self._claims, self.has_new_points = None, True
+
+    def remove(self, point: Point) -> None:
+        self.points.discard(point)
+        self._claims = None
+
+    def claims(self) -> list[Lineage]:
+        """One for each issuer, the highest first. Siblings' claims are as good as each other."""
+        if self._claims is None:
+            by_issuer = {point.parent: point for point in self.points}
+            highest = sorted(by_issuer.values(), key=lambda point: (point.depth, point.id))
+            self._claims = [point.ids_from_the_top() for point in highest[:_MOST_CLAIMS]]
+        return self._claims
+
+
+class Sources:
+    """The choice of a copy rests on what is stored, so an offline run makes the same one."""
+
+    def __init__(self, cache: CacheWriter, reader: CacheReader, *, prefer_rrdp: bool) -> None:
+        self._cache = cache
+        self._reader = reader
+        self._prefer_rrdp = prefer_rrdp
+        self._sources: dict[tuple[str | None, str], Source] = {}
+        self._last: Source | None = None
+        self._directories: dict[Address, dict[str, Directory]] = {}
+
+    def __iter__(self) -> Iterator[Source]:
+        return iter(self._sources.values())
+
+    def of(self, point: Point) -> Source:
+        last = self._last
+        if last and last.key[0] == point.notify and point.directory.startswith(last.key[1]):
+            return last  # siblings mostly share one
+        key = notify, module = point.notify, uri.module(point.directory)
+        source = self._sources.get(key)
+        if source is None:
+            addresses = [Address(Transport.RSYNC, module), Address(Transport.MIRROR, module)]
+            rrdp = [Address(Transport.RRDP, notify)] if notify else []
+            source = Source(key, rrdp + addresses)
+            self._sources[key] = source
+            self._read_from_best_copy(source)
+        self._last = source
+        return source
+
+    def refresh(self) -> list[Point]:
+        """Take up what has been fetched. Returns the points whose files may have changed."""
+        updated = self._cache.take_updated()
+        for address in updated.keys() & self._directories.keys():
+            held, repository = self._directories[address], self._cache.repositories[address]
+            for directory in updated[address]:
+                held.pop(directory, None)
+            held |= self._reader.directories(repository.id, updated[address])
+        changed: list[Point] = []
+        for source in self:
+            if self._read_from_best_copy(source):
+                changed += source.points
+            elif source.copy and (directories := updated.get(source.copy.address)):
+                changed += [point for point in source.points if point.directory in directories]
+        for address in self._directories.keys() - {each.copy.address for each in self if each.copy}:
+            del self._directories[address]
+        return changed
+
+    def take_new_claims(self) -> bool:
+        """Whether any source has gained points since this was last asked."""
+        changed = [source for source in self if source.has_new_points]
+        for source in changed:
+            source.has_new_points = False
+        return bool(changed)
+
+    def forget_unwanted(self) -> None:
+        self._sources = {key: source for key, source in self._sources.items() if source.points}
+        self._last = None
+
+    def _read_from_best_copy(self, source: Source) -> bool:
+        """Whether that is another than before."""
+        copy = source.copy = self._best_copy(source)
+        if copy is None:
+            return False
+        if copy.address not in self._directories:
+            self._directories[copy.address] = self._reader.directories(copy.id)
+        before, source.directories = source.directories, self._directories[copy.address]
+        return source.directories is not before
+
+    def _best_copy(self, source: Source) -> Repository | None:
+        """The RRDP copy while that repository answers, and else whichever was fetched last."""
+        known = map(self._cache.repositories.get, source.addresses)
+        copies = [each for each in known if each and each.health.fetched_at is not None]
+        for copy in copies[:1]:
+            is_rrdp = copy.address.transport is Transport.RRDP
+            if is_rrdp and self._prefer_rrdp and copy.health.error is None:
+                return copy
+        return max(
+            copies, key=lambda each: (each.health.order, each.health.fetched_at or 0), default=None
+        )

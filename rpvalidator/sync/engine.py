@@ -1,0 +1,288 @@
+"""Two loops over one cache. The collector fetches, the validator judges, and this says when to
+publish.
+
+A result has one instant. To publish, the engine takes the writer's turn, so that nothing more is
+stored, reads the clock, and has every point that does not hold at that instant judged again.
+"""
+
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from math import inf
+from threading import Thread
+
+from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.times import DAY, MINUTE
+from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.database import Database, check_integrity
+from rpvalidator.store.reading import CacheReader
+from rpvalidator.store.records import Run
+from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.sync.collector.sources import Sources
+from rpvalidator.sync.events import Events, SystemClock
+from rpvalidator.sync.inputs import Inputs
+from rpvalidator.sync.validator.spool import Spool
+from rpvalidator.sync.validator.validator import Summary, Validator
+from rpvalidator.sync.validator.workers import Workers
+
+# All in seconds, and from when there is first something to publish.
+_PATIENCE = 5  # with a repository's first fetch. After that it is a laggard
+_LONGEST_GATHERING = 30  # while ever more arrives
+_LONGEST_JUDGING = 5 * MINUTE  # if there is a last result to stand in for the points that wait
+_RENEWAL_WAITS = MINUTE  # when only expiries, findings or the age of the result would change
+
+_LAST_CHANCE = 2  # for the points that still wait when time has run out
+_JUDGING_SHARE = 0.85  # of `run_seconds`
+_FALL_MEASURED_OVER = 10 * MINUTE
+_REST_FACTOR = 2  # a publication is followed by this many times its duration without one
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    repositories: int
+    repositories_done: int
+    points: int
+    points_done: int
+
+
+class Observer:
+    """What the caller of an engine can see and say. By default, nothing."""
+
+    patience = inf  # the longest it goes without being asked `wants_to_stop`
+    publications = 0
+    has_borrowed = False
+
+    def borrowing(self) -> None:
+        """A server has the data directory, and is being asked to step aside."""
+
+    def progress(self, progress: Progress) -> None: ...
+
+    def published(self, summary: Summary) -> None: ...
+
+    def held_back(self, why: NotPublishedError) -> None: ...
+
+    def wants_to_stop(self) -> bool:
+        return False
+
+
+class Engine:
+    """Runs until nothing is left to do, or if `resident`, until its observer wants it to stop."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        previous: Run | None,
+        database: Database,
+        observer: Observer,
+        clock: SystemClock,
+        resources: ExitStack,
+        *,
+        resident: bool,
+    ) -> None:
+        settings = self._settings = inputs.settings
+        self._database, self._observer, self._clock = database, observer, clock
+        self._resident = resident
+        self._started, self._started_at = clock.timer(), int(clock.now())
+        self._checked = self._started
+        self._events = events = Events(clock)
+        cache = CacheWriter(database, settings.policy.limits, clock.now)
+        prefer_rrdp = "rrdp" in settings.transports_after(previous)
+        sources = Sources(cache, CacheReader(database.reader), prefer_rrdp=prefer_rrdp)
+        self._collector = Collector(inputs, cache, sources, events, clock, resident=resident)
+        resources.enter_context(closing(self._collector))
+        workers = self._workers = Workers(events, database, settings.policy, settings.jobs)
+        resources.enter_context(closing(workers))
+        spool = resources.enter_context(closing(Spool(settings.data_dir)))
+        self._validator = Validator(
+            inputs, previous, database, cache, self._collector, workers, spool, clock
+        )
+        self._walk = self._validator.walk
+        self._walk.set_time(self._now())
+        self._has_predecessor = self._validator.has_predecessor(self._now())
+        self._span = 0, 0  # in which time alone changes nothing
+        self._busy_since: float | None = self._started  # with something that is not published
+        self._published = self._rests_until = self._shares_until = self._fetch_due = -inf
+
+    def run(self) -> Summary | None:
+        """Returns the last publication, unless it was stopped."""
+        while not self._observer.wants_to_stop():
+            self._check_daily()
+            self._advance()
+            due = self._publication_due()
+            if self._clock.timer() >= due:
+                if (summary := self._try_to_publish()) and self._is_done:
+                    return summary
+            elif self._keeps_time and not self._span[0] <= (now := self._now()) < self._span[1]:
+                self._walk.set_time(now)
+            else:
+                resharing = self._shares_until if self._walk.needs_sharing else inf
+                self._wait_until(min(due, self._fetch_due, resharing))
+        return None
+
+    def _wait_until(self, wake: float) -> None:
+        """Or until a thread has something, or the clock leaves the span of the results."""
+        clock, observer = self._clock, self._observer
+        while (left := wake - clock.timer()) > 0 and not observer.wants_to_stop():
+            if self._keeps_time:
+                if not self._span[0] <= (now := self._now()) < self._span[1]:
+                    return
+                left = min(left, self._span[1] - now)
+            if self._events.wait(min(left, observer.patience, DAY)):
+                return
+
+    def _now(self) -> int:
+        return self._settings.time_at(self._clock)
+
+    @property
+    def _is_idle(self) -> bool:
+        return not (self._walk.is_judging or self._walk.needs_sharing)
+
+    @property
+    def _keeps_time(self) -> bool:
+        """While points are being judged, time waits. Some boundary could pass at every second."""
+        return self._is_idle and self._settings.at is None
+
+    @property
+    def _is_done(self) -> bool:
+        if self._resident:
+            return False
+        # A server that has lent its directory polls nothing meanwhile, and can fetch the laggards.
+        may_leave_laggards = self._observer.has_borrowed and self._published > -inf
+        has_fetched = may_leave_laggards or not self._collector.awaited
+        return (self._is_idle and has_fetched) or self._is_out_of_time
+
+    @property
+    def _is_out_of_time(self) -> bool:
+        return self._clock.timer() >= self._started + self._run_seconds
+
+    @property
+    def _run_seconds(self) -> float:
+        return self._settings.policy.limits.run_seconds * _JUDGING_SHARE
+
+    def _advance(self, instant: int | None = None) -> None:
+        """Take up what has been fetched and judged, and start what that calls for."""
+        walk, collector = self._walk, self._collector
+        self._events.make_calls()
+        changed = collector.sources.refresh()
+        now = self._now() if instant is None else instant
+        self._validator.take_up_anchors(now)
+        walk.take_up(changed)
+
+        timer = self._clock.timer()
+        share_out = not walk.is_judging or timer >= self._shares_until
+        walk.advance(now, share_out=share_out)
+        if share_out:  # it looks at the whole tree, so it is kept to a fifth of the time
+            self._shares_until = timer + 5 * (self._clock.timer() - timer)
+        self._fetch_due = collector.schedule()
+
+        if self._is_idle and (walk.has_moved or not self._span[0] <= now < self._span[1]):
+            self._span, walk.has_moved = self._validator.span(), False
+        if self._busy_since is None and (walk.has_news or not self._is_idle):
+            self._begin_cycle()
+        elif self._is_idle and not walk.has_news and self._published > -inf:
+            self._busy_since = None
+        repositories, points = len(collector.wanted), walk.visited
+        self._observer.progress(
+            Progress(
+                repositories,
+                repositories - sum(each in collector.wanted for each in collector.awaited),
+                points,
+                points - walk.points_waiting,
+            )
+        )
+
+    def _begin_cycle(self) -> None:
+        """For a resident engine, the work that leads to each publication is a run of its own."""
+        self._busy_since = self._clock.timer()
+        if self._resident:
+            self._started, self._started_at = self._busy_since, int(self._clock.now())
+
+    def _check_daily(self) -> None:
+        """In a thread, since it reads the whole database."""
+        if self._clock.timer() > self._checked + DAY:
+            self._checked = self._clock.timer()
+            check = partial(check_integrity, self._database.path)
+            Thread(target=self._events.deliver, args=(check, lambda _: None), daemon=True).start()
+
+    def _publication_due(self) -> float:
+        if self._is_done:
+            return -inf
+        end = inf if self._resident else self._started + self._run_seconds
+        if self._busy_since is None:
+            if not self._resident:
+                return end
+            pause = self._settings.interval or _RENEWAL_WAITS
+            pause = min(pause, _RENEWAL_WAITS) if self._walk.unpublished else pause
+            return max(self._published + pause, self._rests_until)
+
+        since, awaited = self._busy_since, self._collector.awaited
+        if not self._has_predecessor:  # a partial table would make good routes invalid
+            due = since + self._run_seconds if awaited or not self._is_idle else since
+        elif self._is_idle:
+            last_asked = max(awaited.values(), default=-inf)
+            patience = _LONGEST_GATHERING if self._walk.may_be_mid_move else _PATIENCE
+            due = min(last_asked + patience, since + _LONGEST_GATHERING)
+        else:
+            due = since + _LONGEST_GATHERING
+        return min(max(due, self._rests_until), end)
+
+    def _try_to_publish(self) -> Summary | None:
+        began = self._clock.timer()
+        try:
+            summary = self._publish()
+        except _HeldBack as held:
+            if self._is_done:
+                raise held.why from None
+            self._observer.held_back(held.why)
+            self._rests_until = self._clock.timer() + min(self._settings.interval or inf, MINUTE)
+            self._begin_cycle()
+            return None
+        if summary:
+            self._has_predecessor, self._published = True, self._clock.timer()
+            self._busy_since, self._workers.saves_memory = None, self._resident
+            self._rests_until = self._published + min(_REST_FACTOR * (self._published - began), 5)
+            self._observer.publications += 1
+            self._observer.published(summary)
+            self._validator.tidy()
+        return summary
+
+    def _publish(self) -> Summary | None:
+        """None if the last look found more that is worth waiting for, or was interrupted."""
+        walk, clock, validator = self._walk, self._clock, self._validator
+        if self._resident and self._busy_since is None:
+            self._started, self._started_at = clock.timer(), int(clock.now())
+        with self._database.turn():
+            instant = self._now()
+            walk.set_time(instant, is_final=True)
+            try:
+                self._settle(instant)
+                if self._is_idle and clock.timer() < self._publication_due():
+                    return None
+                if not self._is_idle and self._observer.wants_to_stop():
+                    return None
+                unjudged = walk.settle_for_less()
+                if self._resident:
+                    validator.forget_results_before(clock.timer() - _FALL_MEASURED_OVER)
+                try:
+                    return validator.publish(instant, self._started_at, self._started, unjudged)
+                except NotPublishedError as why:
+                    raise _HeldBack(why) from None
+            finally:
+                walk.end_final()
+
+    def _settle(self, instant: int) -> None:
+        """Judge until every point holds at the instant, or time runs out."""
+        clock = self._clock
+        end = self._started + self._run_seconds
+        if self._has_predecessor:
+            end = min(end, (self._busy_since or clock.timer()) + _LONGEST_JUDGING)
+        end = max(end, clock.timer() + _LAST_CHANCE)
+        self._advance(instant)
+        while not self._is_idle and clock.timer() < end and not self._observer.wants_to_stop():
+            self._events.wait(min(end - clock.timer(), 0.2))
+            self._advance(instant)
+
+
+class _HeldBack(Exception):
+    def __init__(self, why: NotPublishedError) -> None:
+        self.why = why

@@ -1,0 +1,115 @@
+"""The engine as the child of `serve`. It tells its parent of each outcome, on standard output.
+
+It ends when its settings are to be read again, and its parent then starts another.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from hashlib import sha256
+from pathlib import Path
+
+from rpvalidator.model.errors import BusyError, NotPublishedError
+from rpvalidator.model.text import printable
+from rpvalidator.model.times import MINUTE
+from rpvalidator.store.locks import exclusive, lending
+from rpvalidator.sync.engine import Observer
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.inputs import input_files, load_inputs
+from rpvalidator.sync.run import run_engine
+from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.validator.validator import Summary
+
+_TIME_TO_TIDY = 5
+
+
+def stay_resident(
+    settings: Settings, config: Path | None, published: Callable[[Summary], str | None]
+) -> None:
+    """`published` returns why what it had to do failed, if it did."""
+
+    def digest() -> bytes:
+        return _digest([*input_files(settings), *([config] if config else [])])
+
+    with lending(settings.data_dir) as is_wanted:
+        observer = _Resident(published, is_wanted, digest, min(settings.interval or MINUTE, MINUTE))
+        threading.Thread(target=_listen, args=(observer,), daemon=True).start()
+        with _once_free(settings.data_dir, is_wanted):
+            run_engine(load_inputs(settings), observer, SystemClock(), resident=True)
+        if is_wanted():
+            _tell("busy")
+        while is_wanted():
+            time.sleep(observer.patience)
+
+
+class _Resident(Observer):
+    patience = 0.5
+
+    def __init__(
+        self,
+        published: Callable[[Summary], str | None],
+        is_wanted: Callable[[], bool],
+        digest: Callable[[], bytes],
+        look_every: int,
+    ) -> None:
+        self.reload = False
+        self._published, self._is_wanted = published, is_wanted
+        self._digest, self._first_digest = digest, digest()
+        self._look_every, self._looked = look_every, time.monotonic()
+        self._has_outcome = False
+
+    def published(self, summary: Summary) -> None:
+        self._has_outcome = True
+        failure = self._published(summary)
+        _tell(f"failed {failure}" if failure else "published")
+
+    def held_back(self, why: NotPublishedError) -> None:
+        self._has_outcome = True
+        _tell(f"failed {why}")
+
+    def wants_to_stop(self) -> bool:
+        """A reload waits for the first outcome, which may be a long download."""
+        if time.monotonic() > self._looked + self._look_every:
+            self._looked = time.monotonic()
+            self.reload |= self._digest() != self._first_digest
+        return self._is_wanted() or (self.reload and self._has_outcome)
+
+
+def _once_free(data_dir: Path, is_wanted: Callable[[], bool]) -> ExitStack:
+    held, has_told = ExitStack(), False
+    while True:
+        with suppress(BusyError):
+            if not is_wanted():
+                held.enter_context(exclusive(data_dir))
+                return held
+        if not has_told:
+            has_told = True
+            _tell("busy")
+        time.sleep(_Resident.patience)
+
+
+def _listen(observer: _Resident) -> None:
+    """Any input asks for a reload. It closes when the server ends, however that ends."""
+    while os.read(0, 64):
+        observer.reload = True
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(_TIME_TO_TIDY)
+    os._exit(1)
+
+
+def _tell(outcome: str) -> None:
+    sys.stdout.write(printable(outcome) + "\n")
+    sys.stdout.flush()
+
+
+def _digest(paths: Iterable[Path]) -> bytes:
+    digest = sha256()
+    for path in paths:
+        with suppress(OSError):
+            if path.is_file():
+                digest.update(os.fsencode(path) + sha256(path.read_bytes()).digest())
+    return digest.digest()

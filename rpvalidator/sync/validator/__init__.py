@@ -1,0 +1,1 @@
+"""The validator: walks the tree over the cache, judges what changed, and publishes one result."""

@@ -1,0 +1,121 @@
+"""Judging our own clock by what the publishers have signed.
+
+A lapsed manifest alone says nothing of the clock, since CAs do stop. Each CA's word counts for its
+share of the tree, so no CA can hold up a result by misdating what it signs.
+"""
+
+from collections.abc import Collection, Mapping
+
+from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import HOUR, format_time
+from rpvalidator.store.records import Run
+from rpvalidator.store.tree import Point
+from rpvalidator.sync.validator.anchors import Anchor
+from rpvalidator.sync.validator.jobs import Timing
+from rpvalidator.sync.validator.walk import Unpublished, Walk
+
+_SMALLEST_LEAP = HOUR  # what lapses in less time since the last result was due to lapse
+_FEWEST_WITNESSES = 3  # to a clock that is behind, when it has not been seen to go back
+_TIMING_OF = {Rule.PATH_NOT_YET_VALID.code: Timing.PREMATURE, Rule.PATH_EXPIRED.code: Timing.LAPSED}
+
+
+def check_clock(
+    walk: Walk,
+    anchors: Collection[Anchor],
+    unanswered: Collection[Point],
+    previous: Run | None,
+    now: int,
+) -> None:
+    """Refuse a result that a wrong clock has spoilt.
+
+    The `unanswered` points are those whose repositories fail, so that they lapse by any clock.
+    """
+    judged = {point: was for point, was in walk.unpublished.items() if point.reached}
+    served = {each.name for each in previous.trust_anchors if each.usable} if previous else set()
+    causes = [each.rejected.code for each in anchors if each.tal.name in served and each.rejected]
+    lost_anchors = [_TIMING_OF[code] for code in causes if code in _TIMING_OF]
+    witnesses = _Witnesses(walk.roots, lost_anchors, judged)
+    premature = [point for point, was in judged.items() if was.timing is Timing.PREMATURE]
+    lapsed = [
+        point
+        for point, was in judged.items()
+        if was.timing is Timing.LAPSED and point not in unanswered
+    ]
+
+    if previous and now < previous.validated_at:
+        harmed = [each for each in premature if _products(each) < judged[each].products_before]
+        share = witnesses.share(harmed, Timing.PREMATURE)
+        if share > 1 / 2 or (share and not witnesses.outvote(premature)):
+            last = format_time(previous.validated_at)
+            _refuse(
+                f"the last result is of {last}, and objects that it used are not valid yet", now
+            )
+
+    unusable = [point for point in premature if not point.usable]
+    if len(unusable) >= _FEWEST_WITNESSES and witnesses.share(unusable, Timing.PREMATURE) > 1 / 2:
+        _refuse(f"the manifests of {counted(len(unusable), 'CA')} are not valid yet", now)
+
+    if previous and now > previous.validated_at + _SMALLEST_LEAP:
+        harmed = [each for each in lapsed if judged[each].products_before and not _products(each)]
+        # One that has lapsed on arrival is strong evidence. One that was held may just be due.
+        enough = 1 / 2 if witnesses.newly_arrived(lapsed) else 3 / 4
+        if witnesses.share(harmed, Timing.LAPSED) > enough and not witnesses.outvote(lapsed):
+            _refuse("most manifests have lapsed at once, and no newer ones are current", now)
+
+
+class _Witnesses:
+    def __init__(
+        self,
+        roots: Mapping[str, Point],
+        lost_anchors: list[Timing],
+        judged: Mapping[Point, Unpublished],
+    ) -> None:
+        self._roots, self._lost_anchors, self._judged = roots, lost_anchors, judged
+
+    def outvote(self, misdated: list[Point]) -> bool:
+        """Whether, of what has newly arrived, more agrees with the clock than is misdated."""
+        renewed = [point for point, was in self._judged.items() if was.timing is Timing.RENEWED]
+        return self.share(renewed) > self.share(self.newly_arrived(misdated))
+
+    def newly_arrived(self, points: list[Point]) -> list[Point]:
+        judged = self._judged
+        return [
+            each
+            for each in points
+            if judged[each].files_before != (each.directory_id, each.version)
+        ]
+
+    def share(self, points: list[Point], of_anchors: Timing | None = None) -> float:
+        """How much of the tree lies at or below them, or below an anchor with that timing."""
+        if not (points or self._lost_anchors):
+            return 0
+        shares = [self._below(root, set(points)) for root in self._roots.values()]
+        shares += [timing is of_anchors for timing in self._lost_anchors]
+        return _mean(shares) or 0
+
+    def _below(self, point: Point, points: set[Point]) -> float | None:
+        """None for a CA that gives no payloads and gave none."""
+        if point in points:
+            return 1
+        was = self._judged.get(point)
+        has_own = point.payload_count or (was and was.products_before and not point.children)
+        shares = [self._below(child, points) for child in point.children]
+        return _mean([*shares, 0 if has_own else None])
+
+
+def _mean(shares: list[float | None]) -> float | None:
+    known = [each for each in shares if each is not None]
+    return sum(known) / len(known) if known else None
+
+
+def _products(point: Point) -> int:
+    return point.payload_count + len(point.children)
+
+
+def _refuse(evidence: str, now: int) -> None:
+    raise NotPublishedError(
+        f"{evidence}; is the time really {format_time(now)}? The last result stands. If the clock "
+        "is right, `rpvalidator sync --accept-drop` with the same options publishes the new one"
+    )

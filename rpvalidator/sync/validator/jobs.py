@@ -1,0 +1,275 @@
+"""The work done for one publication point, in whichever process it is sent to."""
+
+import marshal
+import sqlite3
+from collections.abc import Iterator, Sequence
+from enum import IntEnum, auto
+from functools import cache
+from hashlib import blake2b
+from typing import NamedTuple
+
+from rpvalidator.model.errors import StoreError
+from rpvalidator.model.findings import Action, Finding, Status, breach
+from rpvalidator.model.policy import Policy
+from rpvalidator.model.resources import Resources
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import MINUTE, NEVER
+from rpvalidator.objects.signatures import map_verifying_together
+from rpvalidator.store.encoding import encode_memory, freeze, freeze_subject, thaw, thaw_subject
+from rpvalidator.store.reading import CacheReader
+from rpvalidator.store.records import PointRows
+from rpvalidator.validation.clock import Clock
+from rpvalidator.validation.decoded import decoded
+from rpvalidator.validation.diagnosis import Context
+from rpvalidator.validation.files import Memory
+from rpvalidator.validation.path import Authority
+from rpvalidator.validation.point import Judgement, judge_failed_point, judge_point
+from rpvalidator.validation.products import Child, product_files
+from rpvalidator.validation.proofs import Proofs, as_breach, bulk, prove_each
+
+WORTH_KEEPING = 16
+"""A point with fewer objects than this is proved again sooner than its proofs are stored."""
+
+OUT_OF_MEMORY = 71  # a worker's exit status
+
+_BUG_STANDS_FOR = 10 * MINUTE
+_WITHOUT_REFERENCES = 2  # the version of marshal in which equal values have equal bytes
+_PREMATURE = {Rule.MANIFEST_PREMATURE, Rule.CRL_PREMATURE}  # a ROA may be dated ahead on purpose
+_LAPSED = {Rule.MANIFEST_STALE, Rule.MANIFEST_EXPIRED, Rule.MANIFEST_EE_EXPIRED, Rule.CRL_STALE}
+
+
+class Timing(IntEnum):
+    """What a point has to say about our clock."""
+
+    SILENT = auto()
+    PREMATURE = auto()  # its manifest or CRL is dated after it
+    LAPSED = auto()
+    RENEWED = auto()  # it has a new manifest, and that is current
+
+
+class Overrun(NamedTuple):
+    how: str
+
+
+class Stretch(NamedTuple):
+    """Part of a large directory, to be proved ahead of the judgement and beside other parts."""
+
+    start: int
+    size: int
+    most_payloads: int  # its share of the point's limit
+
+
+class Job(NamedTuple):
+    point_id: int
+    identity: bytes
+    ta: str
+    lineage: tuple[bytes, ...]  # frozen subjects, for `Authority.at_end_of`
+    path: tuple[bytes, ...]
+    directory_id: int
+    now: int
+    use_stored_proofs: bool
+    memory_of: int  # the point whose memory it starts from; usually itself
+    overran: str | None = None  # if set, its files are not looked at
+    without_payloads: bool = False
+    proved: tuple[bytes, ...] = ()  # frozen proofs of stretches
+    stretch: Stretch | None = None
+    known_children: frozenset[bytes] = frozenset()  # by `child_key`; they need no describing
+
+
+class Certified(NamedTuple):
+    """A valid CA certificate, as the walk needs it. The fields are `Point`'s."""
+
+    identity: bytes
+    fingerprint: bytes
+    key_id: bytes
+    name: str
+    directory: str
+    notify: str | None
+    inherits: bool
+    not_after: int
+    subject: bytes
+
+
+class Outcome(NamedTuple):
+    rows: bytes  # pickled `PointRows`, which are not opened until the run is published
+    children: Sequence[Certified | bytes] = ()  # a known child is only its identity
+    usable: bool = False
+    since: int = -NEVER
+    until: int = NEVER
+    crl_expires: int = NEVER
+    file_counts: tuple[int, int, int] = (0, 0, 0)  # valid, invalid and ignored
+    vrp_count: int = 0
+    payload_count: int = 0  # of every kind
+    payload_hash: bytes = b""
+    timing: Timing = Timing.SILENT
+
+
+def failed(point_id: int, finding: Finding) -> Outcome:
+    """Nothing from this point, whatever the time."""
+    return Outcome(freeze(PointRows(point_id, findings=(finding,))))
+
+
+def given_up(point_id: int, directory: str, how: str) -> Outcome:
+    what = breach(Rule.LIMIT_POINT_WORK, how)
+    return failed(point_id, Finding(what, directory, Action.NOTHING, directory))
+
+
+def child_key(identity: bytes, fingerprint: bytes, name: str) -> bytes:
+    return identity + fingerprint + name.encode()
+
+
+def certify(parent: bytes, resources: Resources, child: Child) -> Certified:
+    """`parent` is the issuer's identity, and `resources` are what its children may inherit."""
+    return _describe(child, *next(_identify(parent, resources, [child])))
+
+
+def _identify(
+    parent: bytes, resources: Resources, children: Sequence[Child]
+) -> Iterator[tuple[bytes, bytes]]:
+    """The identity and the fingerprint of each."""
+    inheritable = cache(lambda family: _digest(repr(resources[family]).encode()))
+    twins: dict[str, int] = {}
+    for _, certified, _, subject in children:
+        who = f"{subject.key_id.hex()} {subject.directory} {subject.name}"
+        twin = twins[who] = twins.get(who, 0) + 1  # one issuer can certify one CA several times
+        if subject.resources.inherits:
+            families = (n for n, ranges in enumerate(subject.resources) if ranges is None)
+            certified += b"".join(map(inheritable, families))
+        yield _digest(parent + f"{twin} {who}".encode()), _digest(certified)
+
+
+def _describe(child: Child, identity: bytes, fingerprint: bytes) -> Certified:
+    subject = child.subject
+    return Certified(
+        identity,
+        fingerprint,
+        subject.key_id,
+        child.name,
+        subject.directory,
+        subject.notify,
+        subject.resources.inherits,
+        child.not_after,
+        freeze_subject(subject),
+    )
+
+
+def _children(job: Job, resources: Resources, children: Sequence[Child]) -> list[Certified | bytes]:
+    names = _identify(job.identity, resources, children)
+    return [
+        identity
+        if child_key(identity, fingerprint, child.name) in job.known_children
+        else _describe(child, identity, fingerprint)
+        for child, (identity, fingerprint) in zip(children, names, strict=True)
+    ]
+
+
+def _digest(data: bytes) -> bytes:
+    return blake2b(data, digest_size=20).digest()
+
+
+class Judge:
+    def __init__(self, connection: sqlite3.Connection, policy: Policy) -> None:
+        self._connection = connection
+        self._cache = CacheReader(connection)
+        self._policy = policy
+
+    def run(self, jobs: Sequence[Job]) -> list[Outcome | bytes]:
+        """An outcome for each point, and frozen proofs for each stretch."""
+        self._connection.execute("BEGIN")  # one lock for the batch, not one for each file
+        try:
+            return map_verifying_together(self._do, jobs)
+        finally:
+            self._connection.rollback()
+
+    def _do(self, job: Job) -> Outcome | bytes:
+        return self._prove(job, job.stretch) if job.stretch else self._judge(job)
+
+    def _prove(self, job: Job, stretch: Stretch) -> bytes:
+        files = product_files(self._cache.present(job.directory_id, stretch.start, stretch.size))
+        proofs: Proofs = {}
+        room = stretch.most_payloads
+        for key, proof in prove_each(files, {}, _authority(job), self._cache):
+            room -= bulk(proof)
+            if room < 0:
+                break
+            proofs[key] = proof
+        return freeze(proofs)
+
+    def _judge(self, job: Job) -> Outcome:
+        constraints = self._policy.constraints.get(job.ta)
+        context = Context(_authority(job), self._cache, self._policy, Clock(job.now), constraints)
+        try:
+            return self._outcome(job, context)
+        except (StoreError, sqlite3.Error):  # only reading the cache raises these
+            raise
+        except Exception as error:
+            directory = context.authority.subject.directory
+            finding = Finding(as_breach(error), directory, Action.NOTHING, directory)
+            return failed(job.point_id, finding)._replace(until=job.now + _BUG_STANDS_FOR)
+
+    def _outcome(self, job: Job, context: Context) -> Outcome:
+        point_id, cache = job.point_id, self._cache
+        stored = cache.proofs(point_id) if job.use_stored_proofs else {}
+        known = dict(stored) if job.proved else stored
+        for proved in job.proved:
+            known |= thaw(proved)
+        memory = cache.memory(job.memory_of)
+        if job.overran:
+            why = breach(Rule.LIMIT_POINT_WORK, job.overran)
+            judgement = judge_failed_point(context, why, memory, known)
+        else:
+            judgement = judge_point(context, cache.present(job.directory_id), memory, known)
+
+        products = judgement.products
+        payload_count = len(products.vrps) + len(products.router_keys) + len(products.providers)
+        if job.without_payloads:
+            directory = context.authority.subject.directory
+            what = breach(Rule.LIMIT_PAYLOADS, expected=f"at most {self._policy.limits.payloads}")
+            products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, directory))
+            products.leave_out_payloads()
+        payloads = products.vrps, products.router_keys, products.providers
+        worth_keeping = len(products.proofs) >= WORTH_KEEPING
+        rows = PointRows(
+            point_id,
+            encode_memory(judgement.memory),
+            freeze(products.proofs)
+            if worth_keeping and products.proofs.keys() != stored.keys()
+            else None,
+            tuple([(point_id, name, *verdict) for name, verdict in products.verdicts.items()]),
+            tuple([(point_id, *vrp) for vrp in products.vrps]),
+            tuple([(point_id, *key) for key in products.router_keys]),
+            tuple([(point_id, *provider) for provider in products.providers]),
+            tuple(products.findings),
+        )
+        statuses = [status for _, status in products.verdicts.values()]
+        valid, invalid = statuses.count(Status.VALID), statuses.count(Status.INVALID)
+        codes, until = {finding.breach.code for finding in products.findings}, context.clock.until
+        return Outcome(
+            freeze(rows),
+            _children(job, context.authority.resources, products.children),
+            judgement.action is not Action.NOTHING,
+            context.clock.since,
+            min(until, job.now + _BUG_STANDS_FOR) if Rule.LOCAL_BUG in codes else until,
+            judgement.crl_expires,
+            (valid, invalid, len(statuses) - valid - invalid),
+            len(products.vrps),
+            payload_count,
+            _digest(marshal.dumps(payloads, _WITHOUT_REFERENCES)) if any(payloads) else b"",
+            _timing(codes, judgement, memory),
+        )
+
+
+def _timing(codes: set[str], judgement: Judgement, before: Memory) -> Timing:
+    if not codes.isdisjoint(_PREMATURE):
+        return Timing.PREMATURE
+    if not codes.isdisjoint(_LAPSED):
+        return Timing.LAPSED
+    held, latest = before.latest, judgement.memory.latest
+    is_new = latest is not None and (held is None or held.sha256 != latest.sha256)
+    return Timing.RENEWED if is_new else Timing.SILENT
+
+
+def _authority(job: Job) -> Authority:
+    return Authority.at_end_of(
+        [decoded(thaw_subject, subject) for subject in job.lineage], job.path
+    )

@@ -1,0 +1,115 @@
+"""Turning a point that must be judged into jobs: one, or for a large point, many and then one."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import ceil
+
+from rpvalidator.model.limits import Limits
+from rpvalidator.store.reading import CacheReader, Directory
+from rpvalidator.store.tree import Point, Tree
+from rpvalidator.sync.validator.jobs import Job, Outcome, Overrun, Stretch, child_key, given_up
+from rpvalidator.sync.validator.workers import Task, Workers
+
+FILES_IN_A_STRETCH = 1000
+_NONE = frozenset[bytes]()
+_MOST_STRETCHES = 64  # each skips over the files before it
+
+
+class Request:
+    """One judgement of one point. If it goes beyond its budget, the last good copy is judged."""
+
+    __slots__ = ("directory", "overran", "point", "proved", "tasks", "without_payloads")
+
+    def __init__(self, point: Point, directory: Directory, *, without_payloads: bool) -> None:
+        self.point, self.directory, self.without_payloads = point, directory, without_payloads
+        same_files = (point.directory_id, point.version) == directory[:2]
+        self.overran = point.overran if same_files else None
+        self.tasks: tuple[Task, ...] = ()
+        self.proved: tuple[bytes, ...] = ()  # by the stretches that are done
+
+    def cancel(self) -> None:
+        for task in self.tasks:
+            task.cancelled = True
+        self.tasks = self.proved = ()
+
+
+class Judging:
+    def __init__(
+        self,
+        tree: Tree,
+        workers: Workers,
+        reader: CacheReader,
+        limits: Limits,
+        then: Callable[[Request, Outcome], None],
+    ) -> None:
+        self._tree = tree
+        self._workers = workers
+        # Many children may inherit from one large certificate, and their jobs then share it.
+        self._stored_subject = lru_cache(64)(lambda key: reader.subject(key[0]))
+        self._limits = limits
+        self._then = then
+        self._on_answer = self._answer  # bound once, for tens of thousands of tasks
+
+    def submit(self, request: Request, now: int, *, reuse: bool) -> None:
+        point, size = request.point, request.directory.file_count
+        job = self._job(request, now, reuse)
+        unproved = size - point.valid_files - point.invalid_files if job.use_stored_proofs else size
+        if request.overran or unproved < 2 * FILES_IN_A_STRETCH or unproved < size / 2:
+            self._start(request, job)
+            return
+        step = max(FILES_IN_A_STRETCH, ceil(size / _MOST_STRETCHES))
+        most_payloads = self._limits.point_payloads // ceil(size / step)
+        for start in range(0, size, step):
+            self._start(request, job._replace(stretch=Stretch(start, step, most_payloads)))
+
+    def _start(self, request: Request, job: Job) -> None:
+        weight = job.stretch.size if job.stretch else request.directory.weight
+        task = Task(job, weight, self._on_answer, request)
+        request.tasks += (task,)
+        self._workers.submit(request.point.ids_from_the_top(), task)
+
+    def _answer(self, task: Task, answer: Outcome | Overrun | bytes) -> None:
+        request, job = task.owner, task.job
+        if isinstance(answer, Outcome):
+            self._finish(request, answer)
+        elif isinstance(answer, bytes):
+            request.proved += (answer,)
+            if len(request.proved) == len(request.tasks):
+                self._start(request, job._replace(stretch=None, proved=request.proved))
+        elif request.overran:
+            self._finish(request, given_up(job.point_id, request.point.directory, request.overran))
+        else:
+            request.cancel()
+            request.overran = answer.how
+            self._start(request, job._replace(proved=(), stretch=None, overran=answer.how))
+
+    def _finish(self, request: Request, outcome: Outcome) -> None:
+        request.cancel()  # which lets go of its tasks
+        self._then(request, outcome)
+
+    def _job(self, request: Request, now: int, reuse: bool) -> Job:
+        point = request.point
+        path = list(point.lineage())
+        lineage: list[bytes] = []
+        for each in path:
+            lineage.append(each.subject or self._stored_subject((each.id, each.fingerprint)))
+            if not each.inherits:
+                break
+        return Job(
+            point.id,
+            point.identity,
+            point.ta,
+            tuple(lineage),
+            tuple([each.key_id for each in reversed(path)]),
+            request.directory.id,
+            now,
+            use_stored_proofs=reuse and point.stored,
+            memory_of=self._tree.predecessor(point).id,
+            overran=request.overran,
+            without_payloads=request.without_payloads,
+            known_children=_keys_of(point.children) if reuse and point.children else _NONE,
+        )
+
+
+def _keys_of(children: tuple[Point, ...]) -> frozenset[bytes]:
+    return frozenset([child_key(each.identity, each.fingerprint, each.name) for each in children])

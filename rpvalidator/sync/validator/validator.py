@@ -1,0 +1,242 @@
+"""Turning the state of the walk into one published result."""
+
+import sqlite3
+from collections import deque
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.repository import Repository
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import HOUR
+from rpvalidator.model.version import VERSION
+from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.cleaning import forget_unused, sweep_retired_files
+from rpvalidator.store.database import Database
+from rpvalidator.store.packing import pack
+from rpvalidator.store.publishing import Publisher
+from rpvalidator.store.reading import CacheReader
+from rpvalidator.store.records import Counts, FetchReport, Run
+from rpvalidator.store.runs import forget_runs
+from rpvalidator.store.tree import Point, Tree
+from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.sync.collector.reporting import fetch_findings, fetch_reports, repositories_in_use
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.inputs import Inputs
+from rpvalidator.sync.settings import fingerprint
+from rpvalidator.sync.validator.anchors import Anchor, judge_anchor
+from rpvalidator.sync.validator.clock_check import check_clock
+from rpvalidator.sync.validator.guards import (
+    anchor_reports,
+    judge_drop,
+    refuse_emptiness,
+    why_nothing_is_usable,
+)
+from rpvalidator.sync.validator.spool import Spool
+from rpvalidator.sync.validator.walk import Walk
+from rpvalidator.sync.validator.workers import Workers
+
+_REBUILDING_TOLD_FOR = HOUR
+_MANY_POINTS = 2000
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    run: Run
+    fetches: tuple[FetchReport, ...]
+    own_problems: tuple[Finding, ...]
+    points_judged: int  # the others' stored results were reused
+    is_renewal: bool  # it has the payloads of the publication before, and the same run
+    is_news: bool  # payloads came or went, or were renewed just in time
+
+    @property
+    def unusable_anchors(self) -> list[str]:
+        return [anchor.name for anchor in self.run.trust_anchors if not anchor.usable]
+
+
+class Validator:
+    def __init__(
+        self,
+        inputs: Inputs,
+        previous: Run | None,
+        database: Database,
+        cache: CacheWriter,
+        collector: Collector,
+        workers: Workers,
+        spool: Spool,
+        clock: SystemClock,
+    ) -> None:
+        settings = self._settings = inputs.settings
+        self.previous = previous
+        self.has_published = False
+        self._inputs, self._database, self._cache = inputs, database, cache
+        self._collector, self._spool, self._clock = collector, spool, clock
+        self._fingerprint = fingerprint(settings.policy)
+        same_validator = previous is not None and previous.fingerprint == self._fingerprint
+        self._tree = Tree(database.reader)
+        self._anchors: dict[str, Anchor] = {}
+        self._recent = deque([(clock.timer(), previous)] if previous else [])
+        self._started = clock.timer()
+        self.walk = Walk(
+            self._tree,
+            collector.sources,
+            collector.is_coming,
+            workers,
+            CacheReader(database.reader),
+            spool,
+            settings.policy.limits,
+            reuse=same_validator and not settings.revalidate,
+        )
+
+    def has_predecessor(self, now: int) -> bool:
+        """Whether routers have a table to go on with. One that has mostly expired is none.
+
+        Nor is one that lacks a trust anchor, whose part of the table must not come in pieces.
+        """
+        known = {anchor.name for anchor in self.previous.trust_anchors} if self.previous else set()
+        if not known.issuperset(tal.name for tal in self._inputs.tals):
+            return False
+        served = [point for point in self._tree if point.expires is not None]
+        left = sum(point.vrp_count for point in served if (point.expires or 0) >= now)
+        return 2 * left >= sum(point.vrp_count for point in served)
+
+    def span(self) -> tuple[int, int]:
+        """From when to before when every point and anchor holds."""
+        spans = [self.walk.span(), *((a.span.since, a.span.until) for a in self._anchors.values())]
+        return max(since for since, _ in spans), min(until for _, until in spans)
+
+    def take_up_anchors(self, now: int) -> None:
+        for tal in self._inputs.tals:
+            held, anchor = self._cache.held_anchor(tal), self._anchors.get(tal.name)
+            if anchor is None or not anchor.stands(held, now):
+                anchor = judge_anchor(tal, held, self._settings.policy, now)
+                self._anchors[tal.name] = anchor
+                self.walk.set_root(tal.name, anchor.certified)
+
+    def forget_results_before(self, timer: float) -> None:
+        """A fall is measured from the highest result that is not forgotten, and at least the last.
+
+        So a fall that comes in several publications is still seen whole.
+        """
+        while len(self._recent) > 1 and self._recent[1][0] < timer:
+            self._recent.popleft()
+
+    def publish(self, now: int, started_at: int, started: float, unjudged: list[Point]) -> Summary:
+        """The caller has the writer's turn, and has settled the walk at the instant `now`."""
+        walk, previous, collector = self.walk, self.previous, self._collector
+        judged = [point for point in walk.unpublished if point.reached]
+        repositories = repositories_in_use(collector, self._cache)
+        own_problems = [*self._own_problems(unjudged), *self._pack()]
+        findings = list(self._findings_of_the_run(own_problems, repositories))
+        changes = self._tree.changes(int(self._clock.now()))
+        run = self._describe_run(
+            now, started_at, moved=bool(judged or changes.lost or changes.expiries)
+        )
+        self._check_fitness(run, [finding for finding, _, _ in findings], judged)
+
+        fetches = tuple(fetch_reports(collector, repositories))
+        room = self._database.larger_cache() if len(judged) > _MANY_POINTS else nullcontext()
+        with self._database.transaction() as connection, room:
+            publisher = Publisher(connection, run, previous)
+            publisher.withdraw(changes, judged)
+            if not walk.reuse:
+                publisher.forget_proofs()
+            publisher.add_points(changes)
+            publisher.add_results((self._spool.rows_of(each), each.repository) for each in judged)
+            publisher.add_findings(findings)
+            run = publisher.settle_payloads(self._inputs.exceptions)
+            if self._recent:
+                highest = max((each for _, each in self._recent), key=lambda each: each.counts.vrps)
+                drops = judge_drop(highest, run, self._settings)
+                publisher.add_findings((finding, None, None) for finding in drops)
+                own_problems += drops
+            in_use = [each.id for each in repositories if each.id]
+            forget_unused(connection, self._inputs.tals, in_use, changes.clock)
+            if not unjudged:
+                sweep_retired_files(connection)
+            seconds = round(self._clock.timer() - started, 3)
+            run = publisher.finish(fetches, seconds, may_renew=self.has_published)
+            forget_runs(connection, changes.clock - self._settings.history)
+
+        is_renewal = previous is not None and run.id == previous.id
+        is_news = walk.has_news or not is_renewal
+        self._tree.note_published(changes)
+        walk.note_published()
+        self.previous, self.has_published = run, True
+        if not is_renewal:
+            self._recent.append((self._clock.timer(), run))
+        self._cache.forget_abandoned(self._database.reader)
+        return Summary(run, fetches, tuple(own_problems), len(judged), is_renewal, is_news)
+
+    def tidy(self) -> None:
+        """After a publication."""
+        self._collector.sources.forget_unwanted()
+        self._collector.transports.remove_rsync_copies_except(list(self._cache.repositories))
+
+    def _check_fitness(self, run: Run, findings: list[Finding], judged: list[Point]) -> None:
+        walk, collector, now = self.walk, self._collector, run.validated_at
+        if not any(anchor.usable for anchor in run.trust_anchors):
+            causes = findings + [
+                each for point in judged for each in self._spool.rows_of(point).findings
+            ]
+            raise NotPublishedError(why_nothing_is_usable(causes, self._settings, now))
+        if self.previous and collector.nothing_answers:
+            refuse_emptiness(self.previous, run)
+        if not (run.fixed_time or self._settings.accept_drop):
+            failing = (each for each in collector.sources if collector.is_failing(each))
+            unanswered = {point for source in failing for point in source.points}
+            check_clock(walk, self._anchors.values(), unanswered, self.previous, now)
+
+    def _pack(self) -> Iterator[Finding]:
+        """A slice before each publication. A failure loses nothing, and is only reported."""
+        try:
+            pack(self._database.driver)
+        except sqlite3.OperationalError as error:
+            what = breach(Rule.LOCAL_PACKING, error)
+            yield Finding(what, str(self._database.path), Action.PROCEEDED)
+
+    def _own_problems(self, unjudged: list[Point]) -> Iterator[Finding]:
+        is_long_ago = self._clock.timer() > self._started + _REBUILDING_TOLD_FOR
+        for finding in self._inputs.findings:
+            if not (is_long_ago and finding.rule is Rule.LOCAL_DATABASE_REBUILT):
+                yield finding
+        if self._collector.transports.rsync_was_missed:
+            yield Finding(breach(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
+        if standing := sorted(point.directory for point in unjudged if point.usable):
+            what = breach(Rule.LIMIT_RUN_TIME, f"{counted(len(standing), 'point')}, such as this")
+            yield Finding(what, standing[0], Action.LAST_RESULT)
+
+    def _findings_of_the_run(
+        self, own: list[Finding], repositories: list[Repository]
+    ) -> Iterator[tuple[Finding, str | None, None]]:
+        yield from ((finding, None, None) for finding in own)
+        for name, anchor in self._anchors.items():
+            fetch = self._collector.anchor_fetches.get(name)
+            yield from (
+                (each, each.uri, None) for each in anchor.findings(fetch, self._settings.policy)
+            )
+        yield from (
+            (each, each.uri, None) for each in fetch_findings(self._collector, repositories)
+        )
+
+    def _describe_run(self, now: int, started_at: int, *, moved: bool) -> Run:
+        policy, previous = self._settings.policy, self.previous
+        return Run(
+            id=previous.id + 1 if previous else 1,
+            started_at=started_at,
+            published_at=now,
+            validated_at=now,
+            fixed_time=self._settings.at is not None,
+            seconds=0,
+            version=VERSION,
+            manifest_policy=policy.manifests.value,
+            fingerprint=self._fingerprint,
+            most_providers=policy.limits.aspa_providers,
+            counts=Counts(),
+            trust_anchors=anchor_reports(self._inputs.tals, self._tree),
+            revision=previous.revision + moved if previous else 0,
+            transports=self._settings.transports_after(previous),
+        )

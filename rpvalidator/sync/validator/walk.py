@@ -1,0 +1,359 @@
+"""The walk down from the trust anchors, kept in memory and taken up wherever something changes.
+
+A point is visited when it is reached, and again when its certificate, its directory, its share of
+the limits or the time may have changed its result. A visit finds that the result stands, or has
+the point judged. Results wait in a spool until they are published.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.limits import Limits
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import MINUTE, NEVER
+from rpvalidator.store.reading import CacheReader, Directory
+from rpvalidator.store.tree import Point, Tree
+from rpvalidator.sync.collector.sources import Source, Sources
+from rpvalidator.sync.validator.allowance import Allowance, Claim
+from rpvalidator.sync.validator.jobs import Certified, Outcome, Timing, failed
+from rpvalidator.sync.validator.judging import Judging, Request
+from rpvalidator.sync.validator.spool import Spool
+from rpvalidator.sync.validator.workers import Workers
+
+_RENEWAL_CAN_WAIT = 10 * MINUTE  # unless what is published lapses sooner than this
+
+_LIMIT_OF = {
+    Rule.LIMIT_REPOSITORIES: "repositories",
+    Rule.LIMIT_OBJECTS: "objects",
+    Rule.LIMIT_PATHS: "paths",
+}
+
+
+class Unpublished(NamedTuple):
+    """A point that has been judged since the last publication."""
+
+    products_before: int  # payloads and children, as published
+    files_before: tuple[int, int]  # the directory and its version
+    timing: Timing
+
+
+class Walk:
+    def __init__(
+        self,
+        tree: Tree,
+        sources: Sources,
+        is_coming: Callable[[Source], bool],
+        workers: Workers,
+        reader: CacheReader,
+        spool: Spool,
+        limits: Limits,
+        *,
+        reuse: bool,
+    ) -> None:
+        self.roots: dict[str, Point] = {}
+        self.unpublished: dict[Point, Unpublished] = {}
+        self.has_news = False  # routers may be missing something
+        self.has_moved = True  # `span` may have changed since the engine last cleared this
+        self.reuse = reuse  # whether what the database holds was made by this validator
+        self.visited = 0
+        self._tree, self._sources, self._is_coming = tree, sources, is_coming
+        self._workers, self._spool, self._limits = workers, spool, limits
+        self._judging = Judging(tree, workers, reader, limits, self._take_outcome)
+        self._allowances = defaultdict[str, Allowance](lambda: Allowance(limits))
+        self._now = 0
+        self._is_final = False
+        self._has_lost_products = False
+        self._ready: deque[Point] = deque()
+        self._unshared = defaultdict[str, set[Point]](set)  # wait to hear of their share
+        self._unfetched = defaultdict[Source, set[Point]](set)  # wait for a first copy
+        self._requests: dict[Point, Request] = {}
+        self._unsent: list[Request] = []
+        self._source_of: dict[Point, Source] = {}
+        for point in () if reuse else tree:
+            point.until, point.overran = 0, None
+
+    @property
+    def is_judging(self) -> bool:
+        return bool(self._requests)
+
+    @property
+    def needs_sharing(self) -> bool:
+        return any(each.is_outdated for each in self._allowances.values())
+
+    @property
+    def may_be_mid_move(self) -> bool:
+        """A CA has left the tree, and perhaps for a repository of which there is no copy yet."""
+        return self._has_lost_products and bool(self._unfetched)
+
+    @property
+    def points_waiting(self) -> int:
+        return len(self._requests) + sum(map(len, self._unfetched.values()))
+
+    def set_root(self, ta: str, certified: Certified | None) -> None:
+        before = self.roots.pop(ta, None)
+        if certified:
+            self.roots[ta] = self._adopt(certified, None, ta)
+            self._reach(self.roots[ta], None)
+        self.has_moved = True
+        if before and before is not self.roots.get(ta):
+            self._leave(before)
+
+    def set_time(self, now: int, *, is_final: bool = False) -> None:
+        """Have each result that does not hold at this instant made again.
+
+        While it is final, every point is judged at this instant, and none waits for a fetch.
+        """
+        self._now, self._is_final = now, is_final
+        for point in [each for each in self._source_of if not each.since <= now < each.until]:
+            point.until = 0
+            self._ready.append(point)
+
+    def end_final(self) -> None:
+        self._is_final = False
+
+    def span(self) -> tuple[int, int]:
+        """From when to before when every result holds."""
+        judged = [point for point in self._source_of if point.until]
+        since = max([point.since for point in judged], default=-NEVER)
+        return since, min([point.until for point in judged], default=NEVER)
+
+    def take_up(self, points: Iterable[Point]) -> None:
+        """Their files may have changed."""
+        for point in points:
+            if source := self._source_of.get(point):
+                request = self._requests.get(point)
+                held = request.directory[:2] if request else (point.directory_id, point.version)
+                if source.directory_of(point)[:2] != held:
+                    self._ready.append(point)
+
+    def advance(self, now: int, *, share_out: bool) -> None:
+        """Do all that can be done without waiting."""
+        for source in [each for each in self._unfetched if not self._awaits_a_copy(each)]:
+            self._ready += self._unfetched.pop(source)
+        while True:
+            while self._ready:
+                self._visit(self._ready.popleft())
+            if not (share_out and self.needs_sharing):
+                break
+            for ta, allowance in self._allowances.items():
+                if allowance.is_outdated:
+                    self._ready += allowance.share_out(self.roots.get(ta))
+                    self._ready += self._unshared.pop(ta, ())
+        unsent, self._unsent = self._unsent, []
+        for request in unsent:
+            if self._requests.get(request.point) is request:
+                self._judging.submit(request, now, reuse=self.reuse)
+        self._workers.flush()
+
+    def settle_for_less(self) -> list[Point]:
+        """With no time left, give each point that waits its last result, or nothing. Returns them.
+
+        Their judgements go on, and count from the next publication.
+        """
+        unjudged: dict[Point, None] = {}
+        while waiting := [
+            point
+            for group in (self._requests, *self._unshared.values())
+            for point in group
+            if point not in unjudged and point.reached
+        ]:
+            for point in waiting:
+                unjudged[point] = None
+                if point.reached:
+                    self._keep_last_result(point)
+            while self._ready:
+                self._visit(self._ready.popleft())
+        return [point for point in unjudged if point.reached]
+
+    def note_published(self) -> None:
+        self.unpublished, self.has_news, self.reuse = {}, False, True
+        self._has_lost_products = False
+        self._spool.clear()
+
+    def _visit(self, point: Point) -> None:
+        if not point.reached:
+            return
+        self.has_moved = True
+        source, allowance = self._sources.of(point), self._allowances[point.ta]
+        directory = source.directory_of(point)
+        # Two certificates for each CA in a chain would double the walk at every step. Paths that
+        # agree in this give the same payloads, so none is hidden by ending some of them.
+        route = hash((point.fingerprint, point.depth))
+        allowance.claim(point, Claim(source.key, directory.weight, point.payload_count, route))
+        if allowance.is_outdated:
+            self._cancel(point)
+            self._unshared[point.ta].add(point)
+            if _stands(point, directory):
+                self._descend(point)
+            return
+
+        cut = allowance.cuts.get(point)
+        self._want(point, None if cut is Rule.LIMIT_REPOSITORIES else source)
+        if cut in _LIMIT_OF:
+            self._refuse(point, directory, cut)
+        elif _stands(point, directory) and point.limit_met == cut:
+            self._cancel(point)
+            self._descend(point)
+        elif self._awaits_a_copy(source):
+            self._cancel(point)
+            self._unfetched[source].add(point)
+        else:
+            self._request(point, directory, without_payloads=cut is not None)
+
+    def _awaits_a_copy(self, source: Source) -> bool:
+        return source.copy is None and not self._is_final and self._is_coming(source)
+
+    def _want(self, point: Point, source: Source | None) -> None:
+        before = self._source_of.get(point)
+        if before is source:
+            return
+        if before:
+            self._source_of.pop(point).remove(point)
+        if source:
+            self._source_of[point] = source
+            source.add(point)
+            if not point.since <= self._now < point.until:
+                point.until = 0
+
+    def _request(self, point: Point, directory: Directory, *, without_payloads: bool) -> None:
+        running = self._requests.get(point)
+        if running and (running.directory, running.without_payloads) == (
+            directory,
+            without_payloads,
+        ):
+            return
+        self._cancel(point)
+        self._requests[point] = Request(point, directory, without_payloads=without_payloads)
+        self._unsent.append(self._requests[point])
+
+    def _cancel(self, point: Point) -> None:
+        if request := self._requests.pop(point, None):
+            request.cancel()
+
+    def _take_outcome(self, request: Request, outcome: Outcome) -> None:
+        point, directory = request.point, request.directory
+        del self._requests[point]
+        self._ready.append(point)
+        if self._allowances[point.ta].would_need_sharing(point, outcome.payload_count):
+            point.payload_count, point.until = outcome.payload_count, 0  # nothing is spooled yet
+            return
+        self._record(point, directory, outcome)
+        point.limit_met = Rule.LIMIT_PAYLOADS.code if request.without_payloads else None
+        point.overran = request.overran
+        if self._is_final and not point.since <= self._now < point.until:
+            point.until = 0
+
+    def _refuse(self, point: Point, directory: Directory, rule: Rule) -> None:
+        self._cancel(point)
+        if point.limit_met != rule.code or not _stands(point, directory):
+            uri = point.parent.directory + point.name if point.parent else point.name
+            what = breach(rule, expected=f"at most {getattr(self._limits, _LIMIT_OF[rule])}")
+            finding = Finding(what, uri, Action.NOTHING, point.directory)
+            self._record(point, directory, failed(point.id, finding))
+            point.limit_met, point.overran = rule.code, None
+            self._ready.append(point)  # it claims no payloads now
+
+    def _keep_last_result(self, point: Point) -> None:
+        """It stands under the certificate that it was made for, until its CRL lapses."""
+        if point.usable and self._now <= point.crl_expires:
+            self._descend(point)
+        else:
+            what = breach(Rule.LIMIT_RUN_TIME, "this is one")
+            finding = Finding(what, point.directory, Action.NOTHING, point.directory)
+            files = Directory(point.directory_id, point.version, 0, 0)
+            if point.children:  # its judgement counts on them, so it must start again
+                self._cancel(point)
+                self._ready.append(point)
+            self._record(point, files, failed(point.id, finding))
+        point.until, point.changed = 0, True
+
+    def _record(self, point: Point, directory: Directory, outcome: Outcome) -> None:
+        files, before = (point.directory_id, point.version), self.unpublished.get(point)
+        if before:
+            self.unpublished[point] = before._replace(timing=outcome.timing)
+        else:
+            products = point.payload_count + len(point.children)
+            self.unpublished[point] = Unpublished(products, files, outcome.timing)
+        if (
+            outcome.payload_hash != point.payload_hash
+            or min(point.crl_expires, outcome.crl_expires) < self._now + _RENEWAL_CAN_WAIT
+        ):
+            self.has_news = True
+
+        point.directory_id, point.version = directory[:2]
+        point.usable, point.since, point.until = outcome.usable, outcome.since, outcome.until
+        point.crl_expires, point.vrp_count = outcome.crl_expires, outcome.vrp_count
+        point.payload_count, point.payload_hash = outcome.payload_count, outcome.payload_hash
+        point.valid_files, point.invalid_files, point.ignored_files = outcome.file_counts
+        point.changed = True
+        children = tuple([self._adopt(child, point, point.ta) for child in outcome.children])
+        if children != point.children:
+            for child in set(point.children).difference(children):
+                self._distrust_copy(child, point)
+                self._leave(child)
+            point.children = children
+        self._spool.add(point, outcome.rows)
+
+    def _adopt(self, certified: Certified | bytes, parent: Point | None, ta: str) -> Point:
+        if isinstance(certified, bytes):
+            return self._tree.point(certified, parent, ta)
+        point = self._tree.point(certified.identity, parent, ta)
+        if point.fingerprint != certified.fingerprint:
+            _, point.fingerprint, point.key_id, _, point.directory, point.notify = certified[:6]
+            point.inherits, point.not_after, point.subject = certified[6:]
+            point.usable, self.has_news = False, True
+            self._distrust_copy(point, parent)
+            self._outdate(point)
+        elif not self.reuse:
+            point.subject = certified.subject
+        if point.name != certified.name:
+            point.name = certified.name
+            self._outdate(point)
+        return point
+
+    def _distrust_copy(self, point: Point, parent: Point | None) -> None:
+        """A CA publishes first and its parent then follows, as in a key rollover (RFC 6489 2).
+
+        So when its certificate comes, changes or goes, a copy fetched earlier may be behind.
+        """
+        if self.reuse and parent:
+            self._has_lost_products |= bool(point.payload_count or point.children)
+            source = self._sources.of(point)
+            source.may_be_behind |= source is not self._source_of.get(parent)
+
+    def _outdate(self, point: Point) -> None:
+        """Its certificate has changed, and with it perhaps what others inherit."""
+        pending = [point]
+        while pending:
+            point = pending.pop()
+            self._cancel(point)
+            point.until, point.changed = 0, True
+            self._ready.append(point)
+            pending += (child for child in point.children if child.inherits and child.reached)
+
+    def _descend(self, point: Point) -> None:
+        for child in point.children:
+            if not child.reached:
+                self._reach(child, point)
+
+    def _reach(self, point: Point, parent: Point | None) -> None:
+        point.reached, point.parent, point.depth = True, parent, parent.depth + 1 if parent else 0
+        self.visited += 1
+        self._ready.append(point)
+
+    def _leave(self, point: Point) -> None:
+        pending, self.has_news = [point], True
+        while pending:
+            point = pending.pop()
+            if point.reached:
+                point.reached = False
+                self._cancel(point)
+                self._want(point, None)
+                self._allowances[point.ta].claim(point, None)
+                pending += point.children
+
+
+def _stands(point: Point, directory: Directory) -> bool:
+    return bool(point.until) and (point.directory_id, point.version) == directory[:2]

@@ -1,0 +1,36 @@
+"""Decoding a large file once, however many certificates name its directory."""
+
+from collections.abc import Callable
+from contextvars import Context
+from typing import Any, TypeVar
+
+from rpvalidator.model.findings import Breach, Rejection
+
+T = TypeVar("T")
+
+LARGE = 64 << 10  # bytes. The limit on objects already bounds the work on smaller files
+_MOST_BYTES = 48 << 20
+
+_kept: dict[tuple[Any, ...], Any] = {}  # by file and decoder, the longest unused first
+
+
+def decoded(decode: Callable[..., T], data: bytes, *arguments: object) -> T:
+    if len(data) < LARGE:
+        return decode(data, *arguments)
+    key = data, decode, arguments
+    outcome: T | Breach | None = _kept.pop(key, None)
+    if outcome is None:
+        while _kept and sum(len(each[0]) for each in _kept) + len(data) > _MOST_BYTES:
+            del _kept[next(iter(_kept))]
+        try:  # in a context of its own, where no signature is put off until later
+            outcome = Context().run(decode, data, *arguments)
+        except Rejection as rejection:
+            outcome = rejection.breach
+    _kept[key] = outcome
+    if isinstance(outcome, Breach):
+        raise Rejection.of(outcome)
+    return outcome
+
+
+def forget_decoded() -> None:
+    _kept.clear()
