@@ -3,9 +3,11 @@
 import argparse
 from statistics import median
 
+from benchmarks.churn import revocation
 from benchmarks.measure import RPVALIDATOR, machine, measure
+from benchmarks.shape import Holder
 from benchmarks.stage import Stage, staged
-from benchmarks.world import Holder, load_world
+from benchmarks.world import load_world
 
 
 def ask(stage: Stage, name: str, holder: Holder) -> None:
@@ -13,7 +15,6 @@ def ask(stage: Stage, name: str, holder: Holder) -> None:
         command = [*RPVALIDATOR, *query, "--data-dir", str(stage.data_dir)]
         return median(measure(command).cpu for _ in range(3))
 
-    stage.publish()
     stage.run_ours(export=False)
     lookup = seconds(["vrps", "--prefix", holder.prefix(0)])
     print(f"{name}: vrps --prefix takes {lookup:.2f} s CPU", flush=True)
@@ -35,12 +36,9 @@ def main() -> None:
     scale = parser.parse_args().scale
     print(f"Scale {scale:g} on {machine()}")
     with staged(load_world(scale)) as stage:
-        world = stage.world
-        holder, _ = world.holders[0]
+        holder = stage.world.shape.holders[0]
         ask(stage, "All valid", holder)
-        world.practice.now += 60
-        world.anchors[0].revoke("registry.cer")
-        world.anchors[0].publish()
+        stage.publish(revocation(stage.world))
         ask(stage, "The largest registry's certificate revoked", holder)
 
 

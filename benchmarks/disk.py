@@ -2,6 +2,7 @@
 
 from statistics import mean
 
+from benchmarks.churn import steps
 from benchmarks.measure import disk_bytes, machine, report
 from benchmarks.stage import staged
 from benchmarks.world import load_world
@@ -13,12 +14,10 @@ def main() -> None:
     print(f"Scale 0.1 on {machine()}")
     ratios = []
     with staged(load_world(0.1)) as stage:
-        for step in range(STEPS + 1):
-            if step:
-                stage.world.churn()
-                stage.publish()
+        for step, deltas in enumerate([[], *steps(stage.world, STEPS)]):
+            stage.publish(deltas)
             stage.run_ours(export=False)
-            used, objects = disk_bytes(stage.data_dir), stage.world.object_bytes
+            used, objects = disk_bytes(stage.data_dir), stage.object_bytes
             ratios.append(used / objects)
             if step % 10 == 0 or step == 1:
                 print(f"Step {step}: {used / 1e6:.1f} MB, {ratios[-1]:.3f} times the objects")

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import count, takewhile
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryFile
 from typing import NamedTuple
 
@@ -26,6 +27,10 @@ class Cost(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.wall:.2f} s, {self.cpu:.1f} s CPU, {self.megabytes:.0f} MB"
+
+
+def median_cost(costs: Iterable[Cost]) -> Cost:
+    return Cost(*map(median, zip(*costs, strict=True)))
 
 
 def tree_of(pid: int) -> list[psutil.Process]:
@@ -60,7 +65,7 @@ def measure(
             env=loopback_environment() | dict(environment or {}),
             stdout=subprocess.DEVNULL,
             stderr=errors,
-            start_new_session=True,
+            process_group=0,  # a new session would escape `nice` where Linux groups by session
         )
 
         def watch() -> None:
@@ -100,7 +105,11 @@ def loopback_environment() -> dict[str, str]:
 
 
 def disk_bytes(directory: Path) -> int:
-    return sum(path.lstat().st_blocks * 512 for path in directory.rglob("*"))
+    total = 0
+    for path in directory.rglob("*"):
+        with suppress(FileNotFoundError):  # a program may be at work there
+            total += path.lstat().st_blocks * 512
+    return total
 
 
 def machine() -> str:
@@ -115,4 +124,5 @@ def machine() -> str:
 
 def report(what: str, figure: float, target: float, unit: str = "") -> None:
     verdict = "met" if figure <= target else "MISSED"
-    print(f"{what}: {figure:.3g}{unit} (target: at most {target:g}{unit}, {verdict})", flush=True)
+    shown = f"{figure:.3g}" if figure < 100 else f"{figure:.0f}"
+    print(f"{what}: {shown}{unit} (target: at most {target:g}{unit}, {verdict})", flush=True)

@@ -1,25 +1,55 @@
 """A sync from nothing, after churn and with no change, beside rpki-client. `make bench`."""
 
 import argparse
+from collections import defaultdict
 from statistics import median
 
-from benchmarks.measure import RPVALIDATOR, Cost, disk_bytes, machine, measure, report
-from benchmarks.stage import Stage, peer_version, staged
+from benchmarks.churn import steps
+from benchmarks.measure import RPVALIDATOR, Cost, disk_bytes, machine, measure, median_cost, report
+from benchmarks.peer import FOR_TUNING, Peer, add_peer_options, chosen_peer, given_cost
+from benchmarks.stage import Stage, exported_vrps, staged
 from benchmarks.world import load_world
 
+EMPTY, CHURNED, UNCHANGED = "Empty cache", "After churn", "Nothing changed"
 
-def step(stage: Stage, name: str, target: float, *, peer: bool, export: bool = True) -> Cost:
-    ours = stage.run_ours(export=export)
-    print(f"{name}: ours {ours}", flush=True)
+Costs = dict[str, list[Cost]]  # by the work done
+
+
+def run_round(stage: Stage, peer: Peer | None, ours: Costs, theirs: Costs) -> None:
+    (step,) = steps(stage.world, 1)
+    stage.rewind()
     if peer:
-        theirs = stage.run_peer()
-        print(f"{name}: rpki-client {theirs}; both find the same {stage.compare():,} VRPs")
-        report(f"{name}, as a ratio", ours.wall / theirs.wall, target)
-    return ours
+        peer.empty_cache(stage)
+    for work in (EMPTY, CHURNED, UNCHANGED):
+        if work == CHURNED:
+            stage.publish(step)
+        ours[work].append(stage.run_ours(export=work != UNCHANGED))
+        print(f"{work}: ours {ours[work][-1]}", flush=True)
+        if work != UNCHANGED:
+            stage.check_vrps("our export", set(exported_vrps(stage.export)))
+        if peer:
+            theirs[work].append(peer.run(stage))
+            same = f"both find the same {peer.compare(stage):,} VRPs"
+            print(f"{work}: rpki-client {theirs[work][-1]}; {same}", flush=True)
+
+
+def summarise(scale: float, ours: Costs, theirs: Costs, given: Cost | None) -> None:
+    targets = {EMPTY: 0.60 if scale <= 0.1 else 0.50, CHURNED: 0.03, UNCHANGED: 0.008}
+    for work, target in targets.items():
+        our_cost = median_cost(ours[work])
+        print(f"{work}, median of {len(ours[work])}: ours {our_cost}")
+        their_cost = median_cost(theirs[work]) if theirs[work] else given
+        if theirs[work]:
+            print(f"{work}, median of {len(theirs[work])}: rpki-client {their_cost}")
+        if their_cost:
+            what = f"{work}, over the peer's time{FOR_TUNING if given else ''}"
+            report(what, our_cost.wall / their_cost.wall, target)
+    report("Memory", max(median_cost(costs).megabytes for costs in ours.values()), 500, " MB")
 
 
 def queries(stage: Stage) -> None:
-    holder, _ = stage.world.holders[len(stage.world.holders) // 2]
+    holders = stage.world.shape.holders
+    holder = holders[len(holders) // 2]
     for query in (
         ["vrps", "--prefix", holder.prefix(0)],
         ["vrps", "--asn", str(holder.asn)],
@@ -33,32 +63,25 @@ def queries(stage: Stage) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="1 is the global RPKI")
-    parser.add_argument("--no-peer", dest="peer", action="store_false", help="skip rpki-client")
+    parser.add_argument("--runs", type=int, default=1, help="how many of ours to take medians of")
+    parser.add_argument("--peer-runs", type=int, default=1, help="and how many of the peer's")
+    add_peer_options(parser)
     options = parser.parse_args()
-    print(
-        f"Scale {options.scale:g} on {machine()}",
-        *([peer_version()] if options.peer else []),
-        sep="; ",
-    )
-    print("The targets are for scale 1.")
+    if options.runs < 1 or not 0 <= options.peer_runs <= options.runs:
+        parser.error("--runs must be at least 1, and no less than --peer-runs")
+    peer, world = chosen_peer(options), load_world(options.scale)
+    print(f"Scale {options.scale:g} on {machine()}; {peer or 'no peer is run'}\n{world}")
+    print("The targets are for scale 1. An empty cache also has one for scale 0.1.", flush=True)
 
-    with staged(load_world(options.scale)) as stage:
-        world = stage.world
-        objects = sum(len(each.files) for each in world.repositories)
-        print(f"{objects:,} objects, {world.object_bytes / 1e6:.0f} MB", flush=True)
-        costs = [step(stage, "Empty cache", 0.30, peer=options.peer)]
-        world.churn()
-        stage.publish()
-        costs.append(step(stage, "After churn", 0.04, peer=options.peer))
-        costs.append(step(stage, "Nothing changed", 0.01, peer=options.peer, export=False))
-        report("Memory", max(cost.megabytes for cost in costs), 600, " MB")
-        report("Disk, over the objects' size", disk_bytes(stage.data_dir) / world.object_bytes, 2)
+    ours: Costs = defaultdict(list)
+    theirs: Costs = defaultdict(list)
+    with staged(world) as stage:
+        for number in range(options.runs):
+            run_round(stage, peer if number < options.peer_runs else None, ours, theirs)
+        print()
+        summarise(options.scale, ours, theirs, given_cost(options))
+        report("Disk, over the objects' size", disk_bytes(stage.data_dir) / stage.object_bytes, 2)
         queries(stage)
-
-    with staged(load_world(options.scale / 10)) as stage:
-        tenth = stage.run_ours()
-        print(f"Empty cache at a tenth of the scale: ours {tenth}")
-        report("Growth in time from a tenth of the scale", costs[0].wall / tenth.wall, 11, " times")
 
 
 if __name__ == "__main__":

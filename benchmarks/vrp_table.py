@@ -56,7 +56,7 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
         number = previous.id + 1 if previous else 1
         run = Run(number, now, now, now, False, 0, VERSION, "rfc9286", "", 10_000, Counts(), ())
         with database.transaction() as connection:
-            connection.exec_driver_sql(
+            connection.executemany(
                 "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",
                 [(point, now + DAY + point) for point in by_point],
             )
@@ -65,5 +65,5 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
                 (PointRows(point, vrps=tuple(rows)), "") for point, rows in by_point.items()
             )
             publisher.settle_payloads(LocalExceptions())
-            publisher.finish((), 0)
+            publisher.finish((), 0, may_renew=False)
         return time.perf_counter()
