@@ -3,10 +3,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 SCALE ?= 1
+SEEDS ?= 1000
 SECONDS_EACH ?= 300
 BIN := $(VENV)/bin
 
-.PHONY: sync demo test lint wheel-check soak fuzz bench clean
+.PHONY: sync demo test limits lint wheel-check soak fuzz bench bench-serve bench-manual clean
 
 sync: $(VENV)/.product
 	$(BIN)/rpvalidator sync $(ARGS)
@@ -16,6 +17,9 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.development
 	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+
+limits: $(VENV)/.development
+	$(BIN)/pytest -q -n auto --dist worksteal tests/limits $(ARGS)
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -33,6 +37,7 @@ wheel-check: $(VENV)/.development
 
 soak: $(VENV)/.development
 	$(BIN)/python -m tests.support.kills 200
+	PYTHONHASHSEED=0 $(BIN)/python -m tests.simulation $(SEEDS)
 
 fuzz: $(VENV)/.development
 	$(BIN)/pip install -q atheris
@@ -42,6 +47,9 @@ fuzz: $(VENV)/.development
 
 bench: $(VENV)/.development
 	$(BIN)/python -m benchmarks.sync --scale $(SCALE) $(ARGS)
+
+bench-serve bench-manual: bench-%: $(VENV)/.development
+	$(BIN)/python -m benchmarks.$* --scale $(SCALE) $(ARGS)
 
 bench-%: $(VENV)/.development
 	$(BIN)/python -m benchmarks.$* $(ARGS)

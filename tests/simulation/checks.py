@@ -1,0 +1,280 @@
+"""An operator who runs `sync` from cron and `serve` by turns, and checks every result."""
+
+import random
+import shutil
+import sqlite3
+from collections import Counter, defaultdict
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cache, lru_cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+from rpvalidator import NotPublishedError
+from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.model.policy import Policy
+from rpvalidator.model.times import DAY, HOUR, MINUTE, format_time
+from rpvalidator.objects import signatures
+from rpvalidator.store.publishing import Publisher
+from rpvalidator.store.tree import Point
+from rpvalidator.sync import run
+from rpvalidator.sync.collector import slots, transports
+from rpvalidator.sync.engine import Observer
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.inputs import load_inputs
+from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.validator import jobs, validator, workers
+from rpvalidator.validation import diagnosis, proofs
+from tests.simulation.network import Network
+from tests.simulation.timeline import Timeline
+from tests.simulation.world import BOMB, LIMITS, POLL, World
+from tests.support.lab import read_result
+
+START = 1_800_000_000
+DAYS = 2
+GRACE = 6 * MINUTE  # for slow honest servers, and a turn at the few slots
+
+_RESULT = {
+    "VRPs": "SELECT * FROM vrps",
+    "ASPAs": "SELECT * FROM aspas",
+    "findings": "SELECT code, uri, action, message FROM findings WHERE point_id",
+    "verdicts": "SELECT hex(identity), point_verdicts.name, file_id, status "
+    "FROM point_verdicts JOIN points ON id = point_id",
+}
+
+
+class Killed(BaseException):
+    pass
+
+
+class Operator(Observer):
+    def __init__(self, seed, root):
+        random.seed(seed)  # the collector's jitter
+        self.tally = Counter()
+        self._chance, self._root = random.Random(seed), root
+        self.timeline = timeline = Timeline(START)
+        self.network = Network(timeline, self._chance, LIMITS)
+        self._world = World(timeline, self.network, self._chance, root / "served", DAYS)
+        for anchor in self._world.anchors:
+            https = [f"https://{anchor.server.host}/{anchor.ca.name}.cer"]
+            (root / f"{anchor.ca.name}.tal").write_text(anchor.ca.tal(*https))
+        self._inputs = load_inputs(
+            Settings(
+                root / "data",
+                (root,),
+                Policy(limits=LIMITS),
+                interval=POLL,
+                rsync_fallback=self._chance.choice((0, HOUR, 7 * DAY, 7 * DAY)),
+            )
+        )
+        (root / "data").mkdir()
+        self.is_revalidating = False
+        self._served = None  # the last result's VRPs
+        self._running_since = self._clock_right_since = None
+        self._fresh_as_of = 0  # all that was signed before this must be in the result
+        self._stop_at, self._resident, self.kill_in_publishing = 0, False, False
+
+    def work(self):
+        timeline, chance, end = self.timeline, self._chance, START + DAYS * DAY
+        for _ in range(2):
+            timeline.at(chance.uniform(START, end), self._kill)
+        if chance.random() < 0.5:
+            timeline.at(chance.uniform(START + POLL, end - 3 * POLL), self._step_the_clock)
+        timeline.after(MINUTE, self._probe)
+        while timeline.now < end:
+            started, self._resident = timeline.now, chance.random() < 0.2
+            self._stop_at = started + chance.uniform(1.2, 2.5) * POLL
+            try:
+                self._run_engine()
+            except Killed:
+                self.tally["kills"] += 1
+                shutil.rmtree(self._root / "data")
+                (self._root / "at the kill").rename(self._root / "data")
+                continue
+            if not self._resident:
+                timeline.run_until(started + POLL)
+        assert self._served is not None, "nothing was ever published"
+
+    def _run_engine(self):
+        self._running_since = self.timeline.now
+        self.tally["serves" if self._resident else "syncs"] += 1
+        try:
+            run.run_engine(self._inputs, self, self.timeline.clock, resident=self._resident)
+        except NotPublishedError as why:
+            self.held_back(why)
+        else:
+            self._note_schedule(has_ended=not self._resident)
+            self._check_holders()
+        finally:
+            self._running_since = None
+
+    def _kill(self):
+        if self._running_since is None:
+            self.kill_in_publishing = True
+        else:
+            self.die()
+
+    def die(self):
+        """Leave the files as they are at this moment, whatever tidying follows."""
+        self.kill_in_publishing = False
+        ignored = shutil.ignore_patterns("*-shm")
+        shutil.copytree(self._root / "data", self._root / "at the kill", ignore=ignored)
+        raise Killed
+
+    def _step_the_clock(self):
+        def put_right():
+            self.timeline.clock_error, self._clock_right_since = 0, self.timeline.now
+
+        self.tally["clock steps"] += 1
+        self.timeline.clock_error = self._chance.choice((-10 * DAY, -2 * HOUR, 2 * HOUR, 3 * DAY))
+        self.timeline.after(self._chance.uniform(0.5, 1.2) * POLL, put_right)
+
+    def wants_to_stop(self):
+        return self._resident and self.timeline.now >= self._stop_at
+
+    def held_back(self, why):
+        self.tally["results held back"] += 1
+        assert self.timeline.clock_error, f"with a right clock, nothing was published: {why}"
+
+    def published(self, summary):
+        self.tally["publications"] += 1
+        instant = summary.run.validated_at
+        self._served = read_result(self._root / "data", instant).full_vrps
+        self._check_against_revalidation(instant)
+        assert self._served, "an empty table was published"
+        self._note_schedule()
+        self._check_holders()
+
+    def _probe(self):
+        """Between publications too, since one that never comes would go unchecked."""
+        self.timeline.after(self._chance.uniform(1, 15) * MINUTE, self._probe)
+        self._note_schedule()
+        self._check_holders()
+
+    def _note_schedule(self, has_ended=False):
+        now, since = self.timeline.now, self._running_since
+        if since is None or self.timeline.clock_error or self._served is None:
+            return
+        if has_ended or now > since + GRACE:
+            self._fresh_as_of = max(since, now - 1.05 * POLL - GRACE if self._resident else 0)
+
+    def _check_against_revalidation(self, instant):
+        twin = self._root / "twin"
+        shutil.rmtree(twin, ignore_errors=True)
+        twin.mkdir()
+        with closing(sqlite3.connect(self._root / "data/rpki.sqlite")) as ours:
+            with closing(sqlite3.connect(twin / "rpki.sqlite")) as copy:
+                ours.backup(copy)
+            settings = replace(
+                self._inputs.settings,
+                data_dir=twin,
+                offline=True,
+                revalidate=True,
+                accept_drop=True,
+            )
+            inputs, clock = replace(self._inputs, settings=settings), SystemClock(lambda: instant)
+            with patch.object(self, "is_revalidating", True):
+                run.run_engine(inputs, Observer(), clock, resident=False)
+            with closing(sqlite3.connect(twin / "rpki.sqlite")) as again:
+                for name, query in _RESULT.items():
+                    difference = set(ours.execute(query)) ^ set(again.execute(query))
+                    assert not difference, f"the {name} differ from a revalidation: {difference}"
+
+    def _check_holders(self):
+        now, put_right = self.timeline.now, self._clock_right_since or 0
+        if self._served is None or self.timeline.clock_error or self._fresh_as_of < put_right:
+            return
+        served = defaultdict(set)
+        for vrp in self._served:
+            if vrp.expires >= int(now):
+                served[vrp.asn].add(vrp.prefix)
+        for holder in self._world.holders:
+            servers = {server for each in holder.lineage() for server in each.servers}
+            if all(server.is_reliable for server in servers):
+                # The fallback may be slow to come, but never so slow that a manifest lapses.
+                on_rsync = any(server.mood == "rsync only" for server in servers)
+                as_of = min(self._fresh_as_of, now - 2 * DAY) if on_rsync else self._fresh_as_of
+                allowed = holder.states_since(max(as_of, START))
+                assert frozenset(served[holder.asn]) in allowed, (
+                    f"at {format_time(int(now))}, AS{holder.asn} has {served[holder.asn]}, "
+                    f"and since {format_time(int(as_of))} it has had only {allowed}; "
+                    f"{self._findings_about(holder)}"
+                )
+
+    def _findings_about(self, holder):
+        names = tuple(f"/ca{each.asn}-" for each in holder.lineage())
+        hosts = {server.host for each in holder.lineage() for server in each.servers}
+        return [
+            (each.code, each.uri)
+            for each in read_result(self._root / "data").findings
+            if any(name in each.uri for name in names) or each.uri.split("/")[2] in hosts
+        ]
+
+
+@cache
+def _remembering(function):
+    """Revalidating at each publication decodes the same few files again and again."""
+    return lru_cache(2000)(function)
+
+
+def _stand_ins(operator):
+    judge, finish = jobs.Judge.run, Publisher.finish
+
+    def judge_within_budget(self, batch):
+        """As a worker does, whose timer ends it when it meets the bomb."""
+        bombs = [job for job in batch if BOMB.encode() in job.lineage[0] and not job.overran]
+        answers = (
+            [self._do(job) for job in batch] if operator.is_revalidating else judge(self, batch)
+        )
+        if bombs and not operator.is_revalidating:
+            operator.timeline.now += LIMITS.point_seconds
+        return [
+            jobs.Overrun("too long") if job in bombs else answer
+            for job, answer in zip(batch, answers, strict=True)
+        ]
+
+    def finish_unless_killed(self, *arguments, **options):
+        if operator.kill_in_publishing and not operator.is_revalidating:
+            operator.die()
+        return finish(self, *arguments, **options)
+
+    def decoded(decode, data, *arguments):
+        return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
+
+    def verify(key, signature, message, real=signatures._verify):
+        if not (operator.is_revalidating and (signature, message) in verified):
+            real(key, signature, message)
+            verified.add((signature, message))
+
+    verified = set()
+    return [
+        (Point, "__hash__", lambda self: self.id),  # so that a seed's sets keep their order
+        (signatures, "_verify", verify),
+        (Deadline, "__enter__", lambda self: self),  # its timer would count real seconds
+        (transports, "Client", operator.network.client),
+        (transports, "Rsync", operator.network.rsync),
+        (transports, "find_rsync", lambda: "rsync"),
+        (slots, "Thread", operator.timeline.thread),
+        (slots, "SLOTS", 12),
+        (slots, "_SPARE_SLOTS", 2),
+        (workers, "FILES_WITHOUT_WORKERS", 10**9),
+        (jobs.Judge, "run", judge_within_budget),
+        (jobs, "WORTH_KEEPING", 2),
+        (Publisher, "finish", finish_unless_killed),
+        (diagnosis, "decoded", decoded),
+        (proofs, "decoded", decoded),
+        (validator, "fingerprint", lambda policy: "simulated"),
+        (run, "_is_check_due", lambda *arguments: False),
+    ]
+
+
+def simulate(seed):
+    """Raises if a promise is broken, and else says how much happened."""
+    in_memory = "/dev/shm" if Path("/dev/shm").is_dir() else None
+    with TemporaryDirectory(dir=in_memory) as name, ExitStack() as patches:
+        operator = Operator(seed, Path(name))
+        for owner, attribute, value in _stand_ins(operator):
+            patches.enter_context(patch.object(owner, attribute, value))
+        operator.work()
+        return operator.tally
