@@ -20,7 +20,7 @@ from rpvalidator.store.publishing import Publisher
 from rpvalidator.store.tree import Point
 from rpvalidator.sync import run
 from rpvalidator.sync.collector import slots, transports
-from rpvalidator.sync.engine import Observer
+from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.settings import Settings
@@ -239,6 +239,10 @@ def _stand_ins(operator):
             operator.die()
         return finish(self, *arguments, **options)
 
+    def settle_alone(self, instant, real=Engine._settle):
+        with patch.object(operator.timeline, "is_held", True):
+            real(self, instant)
+
     def decoded(decode, data, *arguments):
         return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
 
@@ -261,6 +265,7 @@ def _stand_ins(operator):
         (workers, "FILES_WITHOUT_WORKERS", 10**9),
         (jobs.Judge, "run", judge_within_budget),
         (jobs, "WORTH_KEEPING", 2),
+        (Engine, "_settle", settle_alone),
         (Publisher, "finish", finish_unless_killed),
         (diagnosis, "decoded", decoded),
         (proofs, "decoded", decoded),

@@ -11,6 +11,7 @@ class Timeline:
     def __init__(self, start):
         self.now = float(start)  # the true time
         self.clock_error = 0
+        self.is_held = False  # while the engine has the writer, which a thread would block on
         self._events, self._order = [], count()
         self._main = threading.Semaphore(0)
         self._current = None
@@ -32,7 +33,11 @@ class Timeline:
             action()
 
     def _wait(self, calls, seconds):
-        self.run_until(self.now + max(seconds, 0.001), lambda: not calls.empty())
+        end = self.now + max(seconds, 0.001)
+        if not self.is_held:
+            self.run_until(end, lambda: not calls.empty())
+        elif calls.empty():
+            self.now = end
         return None if calls.empty() else calls.get()
 
     def thread(self, target, args, daemon):
