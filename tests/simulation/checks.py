@@ -204,11 +204,12 @@ class Operator(Observer):
 
     def _findings_about(self, holder):
         names = tuple(f"/ca{each.asn}-" for each in holder.lineage())
-        hosts = {server.host for each in holder.lineage() for server in each.servers}
+        servers = (server for each in holder.lineage() for server in each.servers)
+        notifications = tuple(f"//{server.host}/notification.xml" for server in servers)
         return [
             (each.code, each.uri)
             for each in read_result(self._root / "data").findings
-            if any(name in each.uri for name in names) or each.uri.split("/")[2] in hosts
+            if any(name in each.uri for name in names) or each.uri.endswith(notifications)
         ]
 
 

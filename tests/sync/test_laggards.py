@@ -6,7 +6,7 @@ import time
 import pytest
 
 from rpvalidator import NoResultError
-from rpvalidator.model.times import MINUTE
+from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.store import turns
 from rpvalidator.store.update import Update
 from rpvalidator.sync import engine
@@ -197,4 +197,16 @@ def test_the_fallback_does_not_wait_while_a_ca_rolls_its_key(lab, server, daemon
     server.answers["/other/notification.xml"] = lambda to: to.reply(500)
     lab.ca("new", repository=elsewhere).roa(1, "10.0.0.0/8")
     lab.anchor.withdraw("old.cer")
-    assert lab.validate(rsync_fallback=60 * MINUTE).asns == {1}
+    assert lab.validate(rsync_fallback=HOUR).asns == {1}
+
+
+def test_the_fallback_does_not_wait_for_a_copy_that_lapsed_long_ago(lab, server, daemon):
+    lab.anchor.roa(2, "11.0.0.0/8")
+    isp = lab.ca("isp", repository=lab.new_repository("other"))
+    isp.roa(1, "10.0.0.0/8")
+    isp.publish(next_update=lab.now + 3 * HOUR)
+    lab.validate()
+    server.answers["/other/notification.xml"] = lambda to: to.reply(500)
+    lab.wait(12 * HOUR)
+    isp.publish()
+    assert lab.validate(rsync_fallback=48 * HOUR).asns == {1, 2}

@@ -8,7 +8,7 @@ from rpvalidator.model.repository import Health
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.store.tree import Point
 
-_LONGEST_PAUSE = 4 * HOUR
+LONGEST_PAUSE = 4 * HOUR
 _LONGEST_RETRY_AFTER = HOUR
 _SOON = 2 * HOUR
 
@@ -23,7 +23,7 @@ def after_failure(
     since, failures = min(health.failing_since or now, now), health.failures + 1
     pause: float = min(retry_after, _LONGEST_RETRY_AFTER)
     if failures >= 3 and now - since > HOUR and since + 10 * MINUTE < others_answered_at:
-        pause = max(pause, min((now - since) / 4, _LONGEST_PAUSE))
+        pause = max(pause, min((now - since) / 4, LONGEST_PAUSE))
     return replace(
         health,
         attempted_at=now,
@@ -49,14 +49,16 @@ def soon(pace: float, asked_pause: float | None = None) -> float:
 
     That must not fit between two of them. A pause that the server asked for need only leave one.
     """
-    one_poll = 1.5 * min(pace, _LONGEST_PAUSE)
+    one_poll = 1.5 * min(pace, LONGEST_PAUSE)
     if asked_pause is None:
         return max(_SOON, one_poll)
     return asked_pause + max(10 * MINUTE, one_poll)
 
 
-def is_lapsing(points: Iterable[Point], fetched_at: float, now: float, within: float) -> bool:
-    """Whether time will change what a copy gives `within` seconds, or just has since its fetch."""
-    recently = max(now - _LONGEST_PAUSE, fetched_at if int(fetched_at) <= now else 0)
+def is_lapsing(
+    points: Iterable[Point], fetched_at: float, now: float, within: float, lately: float
+) -> bool:
+    """Whether time will change what a copy gives `within` seconds, or has done `lately`."""
+    recently = max(now - lately, fetched_at if int(fetched_at) <= now else 0)
     judged = (point for point in points if point.until)
     return any(point.until < now + within or point.since > recently for point in judged)

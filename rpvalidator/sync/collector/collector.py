@@ -139,7 +139,7 @@ class Collector:
         health = self._health(rrdp)
         if health.error is None:
             return False
-        if source.copy and self._is_lapsing(source):
+        if self._is_lapsing(source, backoff.soon(self._pace)):
             return True
         now = self._clock.now()
         is_recent = backoff.is_younger(health, self._settings.rsync_fallback, now)
@@ -147,13 +147,12 @@ class Collector:
         will_do = is_recent and is_in_use and rrdp not in self._behind
         return self.has_tried(rrdp) and not will_do
 
-    def _is_lapsing(self, source: Source, within: float | None = None) -> bool:
+    def _is_lapsing(self, source: Source, within: float, lately: float = inf) -> bool:
         fetched_at = source.copy and source.copy.health.fetched_at
         if not fetched_at:
             return False
         now = self._settings.time_at(self._clock)
-        within = backoff.soon(self._pace) if within is None else within
-        return backoff.is_lapsing(source.points, fetched_at, now, within)
+        return backoff.is_lapsing(source.points, fetched_at, now, within, lately)
 
     def _give_up_on_overdue(self, wanted: dict[Address, list[Source]], timer: float) -> None:
         """A slow RRDP fetch goes on, but counts as failing if the copy may lapse before its end."""
@@ -186,7 +185,8 @@ class Collector:
         if not backoff.is_resting(health, now):
             return False
         within = backoff.soon(self._pace, health.retry_at - now if health.asked_to_wait else None)
-        return not any(self._is_lapsing(source, within) for source in self.wanted[address])
+        sources = self.wanted[address]
+        return not any(self._is_lapsing(each, within, backoff.LONGEST_PAUSE) for each in sources)
 
     def _request(self, key: Hashable, work: Work, claims: Claims) -> None:
         if key not in self._due:
