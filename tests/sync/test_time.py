@@ -222,3 +222,16 @@ def test_retry_after_is_obeyed_if_it_leaves_time_for_a_poll(lab, server, minutes
         lab.sync()
         lab.wait(MINUTE)
     assert server.requests.count((path, 429)) == requests
+
+
+def test_a_failing_repository_does_not_speak_for_a_clock_that_has_leapt(lab, server, far):
+    far.roa(1, "10.0.0.0/8")
+    lab.ca("near").roa(2, "11.0.0.0/8")
+    lab.validate()
+    lab.practice.manifest_life = 90 * DAY
+    lab.anchor.publish()
+    lab.validate()
+    server.answers[NOTIFY] = lambda to: to.reply(500)
+    lab.clock += 30 * DAY
+    with pytest.raises(NotPublishedError, match="lapsed at once"):
+        lab.sync()

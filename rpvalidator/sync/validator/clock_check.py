@@ -31,6 +31,7 @@ def check_clock(
     """Refuse a result that a wrong clock has spoilt.
 
     The `unanswered` points are those whose repositories fail, so that they lapse by any clock.
+    They count neither for the clock nor against it.
     """
     judged = {point: was for point, was in walk.unpublished.items() if point.reached}
     served = {each.name for each in previous.trust_anchors if each.usable} if previous else set()
@@ -61,6 +62,8 @@ def check_clock(
         harmed = [each for each in lapsed if judged[each].products_before and not _products(each)]
         # One that has lapsed on arrival is strong evidence. One that was held may just be due.
         enough = 1 / 2 if witnesses.newly_arrived(lapsed) else 3 / 4
+        silent = [each for each in unanswered if each in judged and not each.usable]
+        enough *= 1 - witnesses.share(silent)
         if witnesses.share(harmed, Timing.LAPSED) > enough and not witnesses.outvote(lapsed):
             _refuse("most manifests have lapsed at once, and no newer ones are current", now)
 
