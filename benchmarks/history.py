@@ -16,9 +16,8 @@ from benchmarks.vrp_table import invented_vrps, publish
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, connect
-from rpvalidator.store.journal import Journal
-from rpvalidator.store.records import AnchorReport, Counts
-from rpvalidator.store.runs import forget_runs, last_run, save_run
+from rpvalidator.store.publishing.journal import Journal
+from rpvalidator.store.runs import AnchorReport, Counts, forget_runs, last_run, save_run
 from tests.support.serving import serving
 
 _MONTH = 30 * DAY

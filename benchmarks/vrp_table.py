@@ -8,14 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rpvalidator.model.resources import Prefix
-from rpvalidator.model.slurm import LocalExceptions
 from rpvalidator.model.times import DAY
 from rpvalidator.model.version import VERSION
+from rpvalidator.slurm.exceptions import LocalExceptions
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import Database
-from rpvalidator.store.publishing import Publisher
-from rpvalidator.store.records import Counts, PointRows, Run
-from rpvalidator.store.runs import last_run
+from rpvalidator.store.publishing.publisher import Publisher
+from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.runs import Counts, Run, last_run
 
 REAL = Path(__file__).parents[2] / "shared/data/vrps/rpki-client-2025-07-20.json.bz2"
 REAL_COUNT = 723_521

@@ -10,7 +10,7 @@ from rpvalidator.model.errors import (
 )
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
 from rpvalidator.model.version import VERSION as __version__
-from rpvalidator.routing.origin import RouteValidity
+from rpvalidator.routes.origin import RouteValidity
 
 __all__ = [
     "Aspa",

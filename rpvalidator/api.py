@@ -14,10 +14,11 @@ from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_time, to_datetime
-from rpvalidator.routing.origin import RouteValidity
-from rpvalidator.store import payloads
+from rpvalidator.routes.check_one import route_validity
+from rpvalidator.routes.origin import RouteValidity
 from rpvalidator.store.connection import default_data_dir
-from rpvalidator.store.published import Published, open_published
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published, open_published
 
 Location = str | PathLike[str]
 
@@ -118,7 +119,7 @@ class Result:
         return payloads.aspas(self._published, _asn(customer))
 
     def validate_route(self, prefix: str, asn: int | str) -> RouteValidity:
-        return payloads.route_validity(self._published, Prefix.parse(str(prefix)), _asn(asn))
+        return route_validity(self._published, Prefix.parse(str(prefix)), _asn(asn))
 
 
 @contextmanager

@@ -7,9 +7,9 @@ import click
 
 from rpvalidator.cli.options import ASN, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
-from rpvalidator.export.records import aspa_record
+from rpvalidator.export.json_csv import aspa_record
 from rpvalidator.model.payloads import Aspa
-from rpvalidator.store import payloads
+from rpvalidator.store.result import payloads
 
 
 @click.command("aspas")

@@ -19,8 +19,8 @@ from rpvalidator.lab.serving import Server
 from rpvalidator.lab.showcase import Showcase, holder_name
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model.errors import InputError
-from rpvalidator.store import payloads, reports
 from rpvalidator.store.connection import DATABASE_NAME
+from rpvalidator.store.result import payloads, reports
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
 

@@ -7,13 +7,13 @@ import click
 
 from rpvalidator.cli.options import PATH, input_name, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.compare.differences import differences
+from rpvalidator.compare.other_validators import Payloads, decode_foreign
+from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
 from rpvalidator.model.errors import InputError, reading
-from rpvalidator.objects.foreign import Payloads, decode_foreign
-from rpvalidator.report.records import CHANGE_FIELDS, change_record
-from rpvalidator.report.route_files import whole_content
-from rpvalidator.store.comparing import differences
-from rpvalidator.store.history import Change, net_changes
-from rpvalidator.store.published import Published
+from rpvalidator.routes.files import whole_content
+from rpvalidator.store.result.history import Change, net_changes
+from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import oldest_run_id
 
 

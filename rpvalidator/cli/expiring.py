@@ -6,9 +6,9 @@ import click
 
 from rpvalidator.cli.options import ASN, DURATION, PREFIX, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.explain.expiring import Lapse, expiring
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
-from rpvalidator.report.expiring import Lapse, expiring
 
 _COLUMNS = ("type", "asn", "prefix", "maxLength", "ski", "providers")
 _COLUMNS_OF_THE_END = ("expires", "link", "link_uri", "uri")

@@ -8,11 +8,11 @@ import click
 
 from rpvalidator.cli.options import Parsed, state_options, text_or_json
 from rpvalidator.cli.output import last_result
+from rpvalidator.explain.by_payload import Query, explain, parse_query
+from rpvalidator.explain.explanation import explanation_record
+from rpvalidator.explain.text import explanation_text
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
-from rpvalidator.report.answers import explanation_record
-from rpvalidator.report.explain import Query, explain, parse_query
-from rpvalidator.report.explain_text import explanation_text
 
 
 @click.command("explain")

@@ -6,7 +6,7 @@ import click
 
 from rpvalidator.cli.options import DURATION, query_options
 from rpvalidator.cli.output import last_result, print_records
-from rpvalidator.report.records import run_record
+from rpvalidator.export.run_json import run_record
 from rpvalidator.store.runs import runs_since
 
 _COLUMNS = (

@@ -10,9 +10,9 @@ import click
 
 from rpvalidator.cli.options import PATH, state_options, text_or_json
 from rpvalidator.cli.output import last_result, say
+from rpvalidator.inspection.assessment import Inspected, inspection_record, read_file, verdict_on
+from rpvalidator.inspection.text import inspection_text
 from rpvalidator.model.errors import NoResultError, StoreError
-from rpvalidator.report.inspect import Inspected, inspection_record, read_file, verdict_on
-from rpvalidator.report.inspect_text import inspection_text
 
 
 @click.command("inspect")

@@ -7,9 +7,9 @@ import click
 
 from rpvalidator.cli.options import ASN, Parsed, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, style_or_default
-from rpvalidator.export.records import key_record
+from rpvalidator.export.json_csv import key_record
 from rpvalidator.model.payloads import RouterKey, parse_ski
-from rpvalidator.store import payloads
+from rpvalidator.store.result import payloads
 
 
 @click.command("keys")

@@ -7,7 +7,7 @@ import click
 from rpvalidator.cli.options import query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.model.findings import Status
-from rpvalidator.store import reports
+from rpvalidator.store.result import reports
 
 
 @click.command("objects")

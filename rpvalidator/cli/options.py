@@ -12,7 +12,7 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration, parse_time
-from rpvalidator.routing.aspa import Role
+from rpvalidator.routes.aspa import Role
 from rpvalidator.store.connection import default_data_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -9,10 +9,10 @@ from itertools import chain, islice
 from pathlib import Path
 
 from rpvalidator.export.files import writing
-from rpvalidator.export.records import csv_cell, json_array
+from rpvalidator.export.json_csv import csv_cell, json_array
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
-from rpvalidator.store.published import Published, open_published
+from rpvalidator.store.result.published import Published, open_published
 
 Record = Mapping[str, object]
 

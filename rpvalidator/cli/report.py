@@ -8,11 +8,11 @@ import click
 
 from rpvalidator.cli.options import ASN, PREFIX, output_option, selector, state_options
 from rpvalidator.cli.output import last_result, write_result
+from rpvalidator.explain.claims import Scope
 from rpvalidator.export.files import check_destination
 from rpvalidator.model.resources import Prefix
-from rpvalidator.report.claims import Scope
-from rpvalidator.report.digest import Report, build_report, report_record
-from rpvalidator.report.digest_text import report_text
+from rpvalidator.report.contents import Report, build_report, report_record
+from rpvalidator.report.text import report_text
 
 
 @click.command("report")
@@ -47,7 +47,7 @@ def command(
 
 def _rendered(report: Report, style: str) -> Iterable[str]:
     if style == "html":
-        from rpvalidator.report.digest_page import report_page  # brings in Jinja
+        from rpvalidator.report.page import report_page  # brings in Jinja
 
         return report_page(report)
     if style == "json":

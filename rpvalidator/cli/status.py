@@ -8,12 +8,12 @@ import click
 
 from rpvalidator.cli.options import DURATION, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
+from rpvalidator.export.run_json import status_record
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.nagios import plugin_answer
-from rpvalidator.report.records import status_record
-from rpvalidator.store import reports
-from rpvalidator.store.published import STALE_AFTER, Published
-from rpvalidator.store.records import AnchorReport
+from rpvalidator.store.result import reports
+from rpvalidator.store.result.published import STALE_AFTER, Published
+from rpvalidator.store.runs import AnchorReport
 
 
 @click.command("status")

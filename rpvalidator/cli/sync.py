@@ -11,7 +11,7 @@ import click
 from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
 from rpvalidator.cli.output import say
 from rpvalidator.export.files import check_destination
-from rpvalidator.export.keeping import Exports
+from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes

@@ -10,17 +10,16 @@ import click
 
 from rpvalidator.cli.options import ASN, PATH, PREFIX, ROLE, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say, style_or_default
-from rpvalidator.export.validity import validated_route
-from rpvalidator.export.verdicts import COLUMNS, Row, rows_as_csv, rows_as_json
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
-from rpvalidator.report.mrt_dumps import Dump, is_dump
-from rpvalidator.report.route_files import listed_routes, opened
-from rpvalidator.report.route_states import DumpCheck, ListCheck
-from rpvalidator.routing import aspa
-from rpvalidator.routing.routes import BadRow, Route
-from rpvalidator.store import payloads
-from rpvalidator.store.published import Published
+from rpvalidator.routes import aspa
+from rpvalidator.routes.check_list import DumpCheck, ListCheck
+from rpvalidator.routes.check_one import route_validity, validated_route
+from rpvalidator.routes.files import listed_routes, opened
+from rpvalidator.routes.mrt_dumps import Dump, is_dump
+from rpvalidator.routes.parsing import BadRow, Route
+from rpvalidator.routes.rows import COLUMNS, Row, rows_as_csv, rows_as_json
+from rpvalidator.store.result.published import Published
 
 _BAD_INPUT = 2
 
@@ -83,7 +82,7 @@ def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> 
     if style == "json":
         print(json.dumps(validated_route(published, prefix, asn), indent=2))
         return
-    validity = payloads.route_validity(published, prefix, asn)
+    validity = route_validity(published, prefix, asn)
     _print_rows([(prefix, asn, (validity.state, validity.reason), ())], (), style)
     covering = [
         (f"AS{vrp.asn}", vrp.prefix, vrp.max_length, vrp.ta, outcome)

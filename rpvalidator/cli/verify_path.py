@@ -7,8 +7,8 @@ import click
 
 from rpvalidator.cli.options import ASN, ROLE, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
-from rpvalidator.routing import aspa
-from rpvalidator.store import payloads
+from rpvalidator.routes import aspa
+from rpvalidator.store.result import payloads
 
 
 @click.command("verify-path")

@@ -8,11 +8,11 @@ import click
 
 from rpvalidator.cli.options import ASN, PREFIX, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, style_or_default
-from rpvalidator.export.records import vrp_record, vrps_as_csv
+from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store import payloads
+from rpvalidator.store.result import payloads
 
 
 @click.command("vrps")

@@ -8,13 +8,13 @@ import click
 
 from rpvalidator.cli.options import Parsed, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, style_or_default
+from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
-from rpvalidator.report.records import finding_record
-from rpvalidator.store import reports
-from rpvalidator.store.reports import Reported
+from rpvalidator.store.result import reports
+from rpvalidator.store.result.reports import Reported
 
 
 def _parse_code(text: str) -> str:

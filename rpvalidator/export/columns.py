@@ -5,8 +5,8 @@ from itertools import compress, count
 from operator import eq
 from typing import NamedTuple
 
-from rpvalidator.store import bulk
-from rpvalidator.store.published import Published
+from rpvalidator.store.result import all_vrps
+from rpvalidator.store.result.published import Published
 
 _ROWS_AT_ONCE = 512  # more would not stay in the processor's cache
 
@@ -26,18 +26,18 @@ class VrpText:
 
     def __init__(self, published: Published, ending: Ending) -> None:
         self._published, self._ending = published, ending
-        self._paths = bulk.paths(published)
+        self._paths = all_vrps.paths(published)
         self._endings = list(map(self._unless_expired, self._paths.tas, self._paths.ends))
 
     def columns(self, *widths: int) -> Iterator[Columns]:
         """What `payloads.vrps` gives, of these families or of both. No batch is empty."""
-        for width in widths or bulk.FAMILIES:
-            for part in bulk.ranges(self._published, bulk.FAMILIES[width], _ROWS_AT_ONCE):
-                rows = bulk.vrp_texts(self._published, part, self._paths.latest)
+        for width in widths or all_vrps.FAMILIES:
+            for part in all_vrps.ranges(self._published, all_vrps.FAMILIES[width], _ROWS_AT_ONCE):
+                rows = all_vrps.vrp_texts(self._published, part, self._paths.latest)
                 if rows.points and (columns := self._columns(rows)).asns:
                     yield columns
 
-    def _columns(self, rows: bulk.VrpTexts) -> Columns:
+    def _columns(self, rows: all_vrps.VrpTexts) -> Columns:
         asns, prefixes, max_lengths, points, not_afters = rows
         ends, tas, of_points = self._paths.ends, self._paths.tas, self._endings
 

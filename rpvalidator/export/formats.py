@@ -6,14 +6,14 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import IO
 
-from rpvalidator.export import assertions, routers
+from rpvalidator.export import router_tables, slurm
 from rpvalidator.export.files import is_special, replacing, writing
-from rpvalidator.export.records import as_csv, as_json
+from rpvalidator.export.json_csv import as_csv, as_json
 from rpvalidator.export.rpsl import as_rpsl
+from rpvalidator.export.sqlite import write_standalone
 from rpvalidator.model.errors import Error, InputError
-from rpvalidator.store import payloads
-from rpvalidator.store.published import Published
-from rpvalidator.store.standalone import write_standalone
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published
 
 
 def _as_openmetrics(published: Published) -> Iterator[str]:
@@ -26,12 +26,12 @@ def _as_openmetrics(published: Published) -> Iterator[str]:
 _TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
     "json": as_json,
     "csv": as_csv,
-    "bird": routers.as_bird,
-    "bird-aspa": routers.as_bird_with_aspas,
-    "openbgpd": routers.as_openbgpd,
-    "openbgpd-aspa": routers.as_openbgpd_with_aspas,
-    "slurm": assertions.as_slurm,
-    "slurm-aspa": assertions.as_slurm_with_aspas,
+    "bird": router_tables.as_bird,
+    "bird-aspa": router_tables.as_bird_with_aspas,
+    "openbgpd": router_tables.as_openbgpd,
+    "openbgpd-aspa": router_tables.as_openbgpd_with_aspas,
+    "slurm": slurm.as_slurm,
+    "slurm-aspa": slurm.as_slurm_with_aspas,
     "rpsl": as_rpsl,
     "openmetrics": _as_openmetrics,
 }

@@ -8,8 +8,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from rpvalidator.model.rules import Rule, Severity
-from rpvalidator.store import reports
-from rpvalidator.store.published import Published
+from rpvalidator.store.result import reports
+from rpvalidator.store.result.published import Published
 
 _LETTERS = sorted({rule.letter for rule in Rule if rule.letter})
 

@@ -5,8 +5,8 @@ from itertools import groupby
 from operator import attrgetter
 
 from rpvalidator.model.text import printable
-from rpvalidator.store import payloads
-from rpvalidator.store.published import Published
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published
 
 
 def as_rpsl(published: Published) -> Iterator[str]:

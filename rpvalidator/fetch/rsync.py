@@ -25,7 +25,7 @@ from rpvalidator.model.rules import Rule
 
 __all__ = ["Rsync", "find_rsync", "remove_copies_except"]
 
-_TETHER = Path(__file__).with_name("tether.py")
+_DIE_WITH_PARENT = Path(__file__).with_name("die_with_parent.py")
 
 # Exit values, from rsync(1).
 _SUCCEEDED = (0, 24)  # 24: files vanished, as they do in a live repository
@@ -157,7 +157,7 @@ class Rsync:
         output = Output(self.network.limits)
         self.deadline.check()
         with subprocess.Popen(
-            [sys.executable, "-I", "-S", str(_TETHER), *command],
+            [sys.executable, "-I", "-S", str(_DIE_WITH_PARENT), *command],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

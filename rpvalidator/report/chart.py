@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rpvalidator.store.published import Published
+from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Sample, count_runs, sample_vrps
 
 _MOST_COLUMNS = 300

@@ -7,15 +7,15 @@ from functools import cache
 from heapq import merge, nsmallest
 from itertools import islice
 
+from rpvalidator.explain.by_payload import holders_in_trouble, unserved_claims, unused_holders
+from rpvalidator.explain.causes import is_of_a_point
+from rpvalidator.explain.claims import Claim, Origin, Scope
+from rpvalidator.explain.lost_payloads import claim_of, losses_in
+from rpvalidator.explain.one_object import Tracer
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
-from rpvalidator.report.blame import is_of_a_point
-from rpvalidator.report.claims import Claim, Origin, Scope
-from rpvalidator.report.explain import holders_in_trouble, unserved_claims, unused_holders
-from rpvalidator.report.losses import claim_of, losses_in
-from rpvalidator.report.traces import Tracer
-from rpvalidator.store import tracing
-from rpvalidator.store.reports import Reported
+from rpvalidator.store.result import provenance
+from rpvalidator.store.result.reports import Reported
 
 MOST_EXAMPLES = 20
 
@@ -38,7 +38,7 @@ class Effects:
 
     def __init__(self, tracer: Tracer, scope: Scope) -> None:
         self._published, self._blame = tracer.published, tracer.blame
-        self._places = {each.id: each for each in tracing.places(self._published)}
+        self._places = {each.id: each for each in provenance.places(self._published)}
         self._in_scope = self._origins_by_point(scope) if scope else None
         self._by_key = defaultdict[Key, Effect](Effect)
         self._children = defaultdict[int | None, list[int]](list)
@@ -102,7 +102,7 @@ class Effects:
     def _first_origins(self, point_id: int) -> list[Origin]:
         if self._in_scope is not None:
             return nsmallest(MOST_EXAMPLES, self._in_scope[point_id])
-        sources = tracing.sources_at(self._published, point_id)
+        sources = provenance.sources_at(self._published, point_id)
         return list(map(Origin.of, islice(sources, MOST_EXAMPLES)))
 
     def _origins_by_point(self, scope: Scope) -> dict[int, set[Origin]]:
@@ -121,7 +121,7 @@ class Effects:
             for finding in faults:
                 self._lose(key_of(finding), claims)
         if not scope:
-            for code, location, packed, most, asn in tracing.losses_by_findings(self._published):
+            for code, location, packed, most, asn in provenance.losses_by_findings(self._published):
                 self._by_key[code, location].lost.add(Origin(Prefix.unpack(packed), most, asn))
         for change in losses_in(self._published, scope):
             if change.cause_code and change.cause_uri:
@@ -131,7 +131,7 @@ class Effects:
         self._by_key[key].lost.update(each for each in claims if isinstance(each, Origin))
 
     def _add_doubts(self) -> None:
-        for place in tracing.troubled_places(self._published):
+        for place in provenance.troubled_places(self._published):
             if self._count_below(place.id):
                 for finding in self._blame.trouble(place):
                     self._by_key[key_of(finding)].doubtful.add(place.id)

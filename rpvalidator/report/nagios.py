@@ -6,8 +6,8 @@ from rpvalidator.model.errors import StoreError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
-from rpvalidator.store import reports
-from rpvalidator.store.published import Published, open_published
+from rpvalidator.store.result import reports
+from rpvalidator.store.result.published import Published, open_published
 
 _NAGIOS_STATES = ("OK", "WARNING", "CRITICAL")
 _OK, _WARNING, _CRITICAL = range(3)

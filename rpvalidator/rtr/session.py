@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from rpvalidator.rtr import pdu
-from rpvalidator.rtr.edition import Edition, Pdus
+from rpvalidator.rtr.cache_version import Edition, Pdus
 from rpvalidator.rtr.pdu import HEADER, ErrorCode, Timers, Type
 
 NOTIFY_INTERVAL = 60  # seconds (8.2)

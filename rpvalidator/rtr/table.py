@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from rpvalidator.model.payloads import Aspa, RouterKey
-from rpvalidator.rtr import records
+from rpvalidator.rtr import payload_pdus
+from rpvalidator.rtr.payload_pdus import ANNOUNCE, WITHDRAW
 from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.records import ANNOUNCE, WITHDRAW
 
 _PARTS_AT_ONCE = 64
 
@@ -19,14 +19,14 @@ class Prefixes:
     parts: tuple[bytes, ...]  # records without their type: distinct, ascending, and end to end
 
     def count(self) -> int:
-        return sum(map(len, self.parts)) // records.prefix_fields_size(self.kind)
+        return sum(map(len, self.parts)) // payload_pdus.prefix_fields_size(self.kind)
 
     def changes_since(self, earlier: "Prefixes") -> Iterator[tuple[int, bytes]]:
         """A merge of the parts that differ, which takes ever longer strides over what is equal."""
         if self == earlier:
             return
         old, new = earlier._without(self), self._without(earlier)
-        kind, size = bytes([self.kind]), records.prefix_fields_size(self.kind)
+        kind, size = bytes([self.kind]), payload_pdus.prefix_fields_size(self.kind)
         in_old, in_new, stride = 0, 0, size
         while in_old < len(old) or in_new < len(new):
             was, has = old[in_old : in_old + stride], new[in_new : in_new + stride]
@@ -45,7 +45,7 @@ class Prefixes:
     def encode(self, version: int) -> Iterator[bytearray]:
         for first in reversed(range(0, len(self.parts), _PARTS_AT_ONCE)):  # announcements descend
             ascending = b"".join(self.parts[first : first + _PARTS_AT_ONCE])
-            yield records.encode_prefixes(version, self.kind, ANNOUNCE, ascending)
+            yield payload_pdus.encode_prefixes(version, self.kind, ANNOUNCE, ascending)
 
     def _without(self, other: "Prefixes") -> bytes:
         shared = set(other.parts)
@@ -73,10 +73,10 @@ class Table:
     def encode(self, version: int) -> Iterator[bytes | bytearray]:
         yield from self.ipv4.encode(version)
         yield from self.ipv6.encode(version)
-        yield b"".join(records.encode_changes(version, self.others, ()))
+        yield b"".join(payload_pdus.encode_changes(version, self.others, ()))
 
 
 def other_records(keys: Iterable[RouterKey], aspas: Iterable[Aspa]) -> frozenset[bytes]:
     """An ASPA too long for one PDU is left out, since part of one would reject good routes."""
-    fitting = (aspa for aspa in aspas if len(aspa.providers) <= records.MOST_PROVIDERS)
-    return frozenset([*map(records.of_router_key, keys), *map(records.of_aspa, fitting)])
+    fitting = (aspa for aspa in aspas if len(aspa.providers) <= payload_pdus.MOST_PROVIDERS)
+    return frozenset([*map(payload_pdus.of_router_key, keys), *map(payload_pdus.of_aspa, fitting)])

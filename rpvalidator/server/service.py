@@ -10,13 +10,13 @@ from contextlib import ExitStack
 
 from rpvalidator.model.errors import Error
 from rpvalidator.server.endpoint import Endpoint, listen
-from rpvalidator.server.follower import Follower
-from rpvalidator.server.http import MOST_CONNECTIONS, HttpServer
 from rpvalidator.server.log import log
-from rpvalidator.server.routers import Routers
+from rpvalidator.server.routers.follower import Follower
+from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.settings import Settings
-from rpvalidator.server.state import State
-from rpvalidator.server.syncer import Syncer
+from rpvalidator.server.sync_process import Syncer
+from rpvalidator.server.web.listener import MOST_CONNECTIONS, HttpServer
+from rpvalidator.server.web.state import State
 
 _SPARE_FILES = 512
 

@@ -3,18 +3,78 @@
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+from rpvalidator.model.text import counted
 from rpvalidator.store.connection import decoding
-from rpvalidator.store.records import AnchorReport, Counts, Run
 
-_COLUMNS = [each.name for each in fields(Run)]
 _KEPT_WHOLE = 2  # the published run, and the one that it is compared with
 _COMPACT = json.JSONEncoder(separators=(",", ":"))
 
 # The first release wrote `counts` and `trust_anchors` with the names of their fields.
 _VRPS = "ifnull(json_extract(counts, '$[0]'), json_extract(counts, '$.vrps'))"
+
+
+class AnchorReport(NamedTuple):
+    name: str
+    usable: bool
+    points: int
+    valid_objects: int
+    invalid_objects: int
+    ignored_objects: int
+    vrps: int  # before duplicates are merged
+
+
+class FetchReport(NamedTuple):
+    uri: str
+    transport: str
+    state: str  # ok, failed, or held when no fetch was asked for
+    objects: int
+    serial: str | None
+    fetched_at: int | None
+    seconds: float
+    error: str | None
+
+
+class Counts(NamedTuple):
+    vrps: int = 0
+    router_keys: int = 0
+    aspas: int = 0
+    errors: int = 0
+    warnings: int = 0
+    notices: int = 0
+
+    def of_payloads(self) -> str:
+        return ", ".join(map(counted, self[:3], ("VRP", "router key", "ASPA")))
+
+    def of_findings(self) -> str:
+        return ", ".join(map(counted, self[3:], ("error", "warning", "notice")))
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """A published result. While no payload comes or goes, it may be renewed under the same id."""
+
+    id: int
+    started_at: int  # by the real clock
+    published_at: int  # the validation time at which it first stood
+    validated_at: int  # and the latest
+    fixed_time: bool  # the validation time was given with --at
+    seconds: float
+    version: str
+    manifest_policy: str
+    fingerprint: str  # of the validator and its settings; results are reused only while it holds
+    most_providers: int
+    counts: Counts
+    trust_anchors: tuple[AnchorReport, ...]
+    vrps_gained: int = 0  # since the run before, if there was one
+    vrps_lost: int = 0
+    revision: int = 0  # rises with each renewal that may have moved an expiry
+    transports: str = ""  # those whose copies were preferred, separated by spaces
+
+
+_COLUMNS = [each.name for each in fields(Run)]
 
 
 class PastRun(NamedTuple):

@@ -13,10 +13,10 @@ from threading import Thread
 
 from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.times import DAY, MINUTE
-from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.cache.reader import CacheReader
+from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database, check_integrity
-from rpvalidator.store.reading import CacheReader
-from rpvalidator.store.records import Run
+from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock

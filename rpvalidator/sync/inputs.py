@@ -12,9 +12,9 @@ from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.errors import InputError, NotPublishedError, reading
 from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.slurm import ASSERTED_BY, LocalExceptions
-from rpvalidator.objects.slurm import decode_slurm, unite
 from rpvalidator.objects.tal import Tal, decode_tal
+from rpvalidator.slurm.exceptions import ASSERTED_BY, LocalExceptions
+from rpvalidator.slurm.reader import decode_slurm, unite
 from rpvalidator.sync.settings import Settings
 
 T = TypeVar("T")

@@ -11,8 +11,7 @@ from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError, set_aside, translated_errors
 from rpvalidator.store.database import Database, check_integrity
 from rpvalidator.store.locks import borrowed
-from rpvalidator.store.records import Run
-from rpvalidator.store.runs import last_run
+from rpvalidator.store.runs import Run, last_run
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import Inputs, load_inputs

@@ -10,13 +10,13 @@ import cryptography
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.store.records import Run
+from rpvalidator.store.runs import Run
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.processes import usable_cores
 
 DEFAULT_HISTORY = 30 * DAY
 
-_DECIDING_PACKAGES = ("model", "objects", "validation", "store", "sync")
+_DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync")
 _MOST_DEFAULT_JOBS = 8  # beyond this the one writing process is what limits a run
 
 

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from rpvalidator.bgpsec import read_private_key
 from rpvalidator.bgpsec.credentials import encode_private_key
-from rpvalidator.sync import parallel
+from rpvalidator.cli.bgpsec import parallel
 from tests.support import updates as wire
 from tests.support.lab import PROGRAM
 from tests.support.outside import data, eventually, program

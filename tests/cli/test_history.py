@@ -4,8 +4,8 @@ import pytest
 
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.store import history
-from rpvalidator.store.published import open_published
+from rpvalidator.store.result import history
+from rpvalidator.store.result.published import open_published
 from tests.support.catalogue import provokes
 from tests.support.lab import read_result
 from tests.support.peer import run_rpki_client

@@ -8,8 +8,7 @@ import sys
 
 import pytest
 
-from rpvalidator.export import verdicts
-from rpvalidator.report import mrt_dumps
+from rpvalidator.routes import mrt_dumps, rows
 from tests.support.outside import data
 from tests.support.routers import mrt_record, mrt_table
 
@@ -74,7 +73,7 @@ def test_lists_however_they_were_saved(validate):
 
 
 def test_a_list_that_outgrows_single_queries(validate, monkeypatch):
-    monkeypatch.setattr(verdicts, "_VRPS_FOR_EACH_QUERY", 1)
+    monkeypatch.setattr(rows, "_VRPS_FOR_EACH_QUERY", 1)
     assert fields(validate(LIST.encode() * 2), "state", "reason") == STATES * 2
 
 

@@ -4,7 +4,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from rpvalidator.export.metrics import as_openmetrics
 from rpvalidator.lab.warnings import publish_with_warning
-from rpvalidator.store.published import open_published
+from rpvalidator.store.result.published import open_published
 
 
 @pytest.mark.parametrize(

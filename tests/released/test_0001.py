@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from rpvalidator.store import history
-from rpvalidator.store.published import open_published
+from rpvalidator.store.result import history
+from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings

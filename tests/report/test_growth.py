@@ -6,15 +6,15 @@ from contextlib import closing
 
 import pytest
 
+from rpvalidator.explain.by_payload import explain
+from rpvalidator.explain.claims import Providers, Scope
+from rpvalidator.explain.expiring import expiring
+from rpvalidator.explain.explanation import explanation_record
+from rpvalidator.inspection.assessment import read_file, verdict_on
 from rpvalidator.model.resources import Prefix
-from rpvalidator.report.answers import explanation_record
-from rpvalidator.report.claims import Providers, Scope
-from rpvalidator.report.digest import build_report, report_record
-from rpvalidator.report.expiring import expiring
-from rpvalidator.report.explain import explain
-from rpvalidator.report.inspect import read_file, verdict_on
+from rpvalidator.report.contents import build_report, report_record
 from rpvalidator.store.connection import DATABASE_NAME, connect
-from rpvalidator.store.published import open_published
+from rpvalidator.store.result.published import open_published
 from tests.support.lab import Lab
 from tests.support.work import assert_linear, work_of
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import pytest
 from selenium import webdriver
 
+from rpvalidator.explain.by_payload import explain
+from rpvalidator.explain.claims import Scope
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import HOUR
 from rpvalidator.report.chart import Timeline, chart_of
-from rpvalidator.report.claims import Scope
-from rpvalidator.report.digest import Group, build_report
-from rpvalidator.report.digest_page import report_page
-from rpvalidator.report.digest_text import report_text
-from rpvalidator.report.explain import explain
-from rpvalidator.report.pages import environment
-from rpvalidator.store.published import open_published
+from rpvalidator.report.contents import Group, build_report
+from rpvalidator.report.page import report_page
+from rpvalidator.report.templating import environment
+from rpvalidator.report.text import report_text
+from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Sample
 from tests.support.outside import ROOT, program
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey
 from rpvalidator.model.resources import Prefix
-from rpvalidator.rtr import edition as editions
-from rpvalidator.rtr.edition import Edition
+from rpvalidator.rtr import cache_version as editions
+from rpvalidator.rtr.cache_version import Edition
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.session import Session, Terms
 from rpvalidator.rtr.table import Prefixes, Table, other_records

@@ -8,13 +8,13 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from rpvalidator.model.errors import BusyError
-from rpvalidator.rtr.edition import Edition
+from rpvalidator.rtr.cache_version import Edition
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.table import Prefixes, Table
-from rpvalidator.server import routers as adapter
-from rpvalidator.server import threads
 from rpvalidator.server.endpoint import Endpoint, listen
+from rpvalidator.server.routers import listener as adapter
 from rpvalidator.server.settings import RouterSettings
+from rpvalidator.server.web import threads
 from tests.support import router
 from tests.support.outside import eventually
 from tests.support.router import Router, reset_query

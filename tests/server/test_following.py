@@ -15,16 +15,17 @@ import pytest
 
 from rpvalidator.export import columns
 from rpvalidator.export.formats import _TEXT_FORMATS
-from rpvalidator.export.records import vrp_record, vrps_as_csv
+from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY, HOUR, MINUTE, NEVER, format_time
-from rpvalidator.server import downloads, tables
-from rpvalidator.server import follower as following
-from rpvalidator.server.follower import Follower
-from rpvalidator.server.state import State
-from rpvalidator.store import bulk, payloads
+from rpvalidator.server.routers import follower as following
+from rpvalidator.server.routers import payloads as in_memory
+from rpvalidator.server.routers.follower import Follower
+from rpvalidator.server.web import downloads
+from rpvalidator.server.web.state import State
 from rpvalidator.store.connection import set_aside
-from rpvalidator.store.published import Results, open_published
+from rpvalidator.store.result import all_vrps, payloads
+from rpvalidator.store.result.published import Results, open_published
 from tests.support.lab import read_result
 from tests.support.publisher import Publishing
 from tests.support.router import loaded
@@ -44,7 +45,7 @@ def store(tmp_path):
 @pytest.fixture
 def follower(store, monkeypatch):
     monkeypatch.setattr(following, "_RETRY_INTERVAL", 0)
-    monkeypatch.setattr(tables, "_ROWS_IN_A_BLOCK", 2)
+    monkeypatch.setattr(in_memory, "_ROWS_IN_A_BLOCK", 2)
     return Follower(store.data_dir)
 
 
@@ -86,8 +87,11 @@ def change_at_random(store, chance):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_routers_get_the_result_at_every_instant_from_memory(store, follower, monkeypatch, seed):
-    chance, reads = random.Random(seed), counting(monkeypatch, tables.following, "other_rows")
-    rebuilds = counting(monkeypatch, tables.Payloads, "__init__")
+    chance, reads = (
+        random.Random(seed),
+        counting(monkeypatch, in_memory.changed_points, "other_rows"),
+    )
+    rebuilds = counting(monkeypatch, in_memory.Payloads, "__init__")
     for _ in range(60):
         for _ in range(chance.randrange(1, 4)):
             change_at_random(store, chance)
@@ -132,7 +136,7 @@ def test_a_renewal_holds_when_the_database_is_then_lost(store, follower, moved, 
 def test_only_the_blocks_that_changed_are_read(store, follower, monkeypatch):
     store.point(2, [(2, f"11.{number}.0.0/16", FAR) for number in range(200)]).commit()
     follower.look(NOW)
-    reads = counting(monkeypatch, bulk, "vrp_rows")
+    reads = counting(monkeypatch, all_vrps, "vrp_rows")
     store.path_ends(2, NOW + 2 * DAY).commit()
     follower.look(NOW)
     assert not reads
@@ -159,7 +163,7 @@ def test_a_read_that_fails_half_way_changes_nothing(store, follower, monkeypatch
     before = served(follower, NOW)
     store.point(1, [(4, "10.0.0.0/8", FAR)]).commit()
     with monkeypatch.context() as patch:
-        patch.delattr(tables.following, "other_rows")
+        patch.delattr(in_memory.changed_points, "other_rows")
         assert served(follower, NOW - 1) == before and follower.problem
     assert served(follower, NOW) == stored(store, NOW) != before
 

@@ -16,12 +16,15 @@ from rpvalidator.cli import serve
 from rpvalidator.cli.options import SYNC_SETTINGS
 from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.server import api, http, service, tables
-from rpvalidator.server import follower as following
-from rpvalidator.server.follower import Follower
-from rpvalidator.server.roster import Roster
-from rpvalidator.store import bulk
-from rpvalidator.store.published import open_published
+from rpvalidator.server import service
+from rpvalidator.server.connection_cap import Roster
+from rpvalidator.server.routers import follower as following
+from rpvalidator.server.routers import payloads
+from rpvalidator.server.routers.follower import Follower
+from rpvalidator.server.web import api
+from rpvalidator.server.web import listener as http
+from rpvalidator.store.result import all_vrps
+from rpvalidator.store.result.published import open_published
 from tests.support.lab import read_result
 from tests.support.outside import ROOT, data
 from tests.support.router import loaded
@@ -34,7 +37,7 @@ def follower(lab, monkeypatch):
 
 
 def test_the_table_is_the_query_s_answer_on_real_data(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_ROWS_IN_A_BLOCK", 3)
+    monkeypatch.setattr(payloads, "_ROWS_IN_A_BLOCK", 3)
     pilot = data("ripe-pilot")
     source = "--tal", pilot / "ripe-pilot.tal", "--mirror", pilot / "mirror"
     assert cli("sync", *source, "--at", "2023-08-04T12:00:00Z").code == 0
@@ -93,7 +96,7 @@ def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, mo
     lab.anchor.publish()
     seen = lab.validate()
     with monkeypatch.context() as patch:
-        patch.delattr(bulk, "ranges")
+        patch.delattr(all_vrps, "ranges")
         follower.look(lab.clock)
     held = loaded(follower.edition)
     assert (held.vrps, held.aspas) == (seen.vrps, {1: (2,)})

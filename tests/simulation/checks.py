@@ -16,8 +16,8 @@ from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.times import DAY, HOUR, MINUTE, format_time
 from rpvalidator.objects import signatures
-from rpvalidator.store.publishing import Publisher
-from rpvalidator.store.tree import Point
+from rpvalidator.store.publishing.publisher import Publisher
+from rpvalidator.store.publishing.tree import Point
 from rpvalidator.sync import run
 from rpvalidator.sync.collector import slots, transports
 from rpvalidator.sync.engine import Engine, Observer

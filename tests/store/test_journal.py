@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from rpvalidator.store.connection import DATABASE_NAME, connect
-from rpvalidator.store.journal import Journal
+from rpvalidator.store.publishing.journal import Journal
 from tests.support.lab import Lab
 from tests.support.work import assert_linear, work_of
 

@@ -11,8 +11,8 @@ from rpvalidator.lab.repository import Repository
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy
 from rpvalidator.model.times import HOUR
-from rpvalidator.store import payloads, reports
-from rpvalidator.store.published import open_published
+from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings

@@ -8,7 +8,7 @@ import pytest
 from rpvalidator import NoResultError
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.store import turns
-from rpvalidator.store.update import Update
+from rpvalidator.store.cache.update import Update
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import collector, slots
 from tests.support.kills import published

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from rpvalidator.model.times import DAY
-from rpvalidator.store.update import Update
+from rpvalidator.store.cache.update import Update
 from tests.support.catalogue import provokes
 
 

@@ -16,7 +16,7 @@ import pytest
 from rpvalidator import NotPublishedError
 from rpvalidator.model.errors import StoreError
 from rpvalidator.store import database
-from rpvalidator.store.reading import CacheReader
+from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.sync.collector import transports
 from rpvalidator.sync.validator import jobs, validator, workers
 from rpvalidator.validation import proofs

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import pytest
 
-from rpvalidator.export import keeping
-from rpvalidator.export.keeping import Exports
+from rpvalidator.export import refreshing
+from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.sync.collector import collector, slots, transports
 from rpvalidator.sync.engine import Observer
@@ -68,7 +68,7 @@ def test_an_export_is_left_alone_until_its_date_or_its_expiries_need_it(lab, mon
 
     def is_behind(seconds, **changes):
         with monkeypatch.context() as patch:
-            patch.setattr(keeping.time, "monotonic", lambda: exports._written + seconds)
+            patch.setattr(refreshing.time, "monotonic", lambda: exports._written + seconds)
             later = replace(run, validated_at=run.validated_at + seconds, **changes)
             return exports.are_behind(later)
 

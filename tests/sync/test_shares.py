@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.shares import FairQueue
-from rpvalidator.store.published import open_published
-from rpvalidator.store.tree import Point
+from rpvalidator.store.publishing.tree import Point
+from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.validator.allowance import Allowance, Claim
 from tests.support.catalogue import provokes
 

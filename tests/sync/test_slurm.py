@@ -5,7 +5,7 @@ import pytest
 
 from rpvalidator import NotPublishedError
 from rpvalidator.model.times import NEVER
-from rpvalidator.objects.slurm import decode_slurm
+from rpvalidator.slurm.reader import decode_slurm
 from tests.support.catalogue import provokes
 from tests.support.lab import read_result
 from tests.support.outside import data

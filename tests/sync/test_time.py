@@ -4,7 +4,7 @@ import pytest
 
 from rpvalidator import NotPublishedError
 from rpvalidator.model.times import DAY, HOUR, MINUTE
-from rpvalidator.store.published import open_published
+from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.validator import jobs

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.bgpsec.fields import message_record, outline
+from rpvalidator.bgpsec.files import read_messages
 from rpvalidator.cli.bgpsec.options import attribute_type_option
 from rpvalidator.cli.options import PATH, query_options
 from rpvalidator.cli.output import print_records, style_or_default
-from rpvalidator.report.bgpsec.fields import message_record, outline
-from rpvalidator.report.bgpsec.files import read_messages
 
 _COLUMNS = ("message", "type", "length", "prefixes", "withdrawn", "next_hop", "as_path", "error")
 

@@ -9,6 +9,7 @@ import click
 
 from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
 from rpvalidator.bgpsec.attributes import AS_PATH
+from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
 from rpvalidator.bgpsec.signing import parse_next_hop
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.options import ASN, PATH, PREFIX, output_option
@@ -16,7 +17,6 @@ from rpvalidator.cli.output import say, write_result
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
-from rpvalidator.report.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
 
 
 @click.command("sign")

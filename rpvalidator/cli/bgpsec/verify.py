@@ -11,17 +11,17 @@ from typing import Any, get_args
 import click
 
 from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
+from rpvalidator.bgpsec.files import read_credential, read_messages
+from rpvalidator.bgpsec.route_states import Route, judge_paths, with_origin_state
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
+from rpvalidator.cli.bgpsec.parallel import map_batches
 from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
-from rpvalidator.export.verdicts import OriginChecker
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
-from rpvalidator.report.bgpsec.files import read_credential, read_messages
-from rpvalidator.report.bgpsec.verdicts import Route, judge_paths, with_origin_state
-from rpvalidator.store import payloads
-from rpvalidator.sync.parallel import map_batches
+from rpvalidator.routes.rows import OriginChecker
+from rpvalidator.store.result import payloads
 from rpvalidator.sync.processes import usable_cores
 
 _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")

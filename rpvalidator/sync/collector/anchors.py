@@ -11,7 +11,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.objects.certificate import Certificate
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.cache import CacheWriter, HeldAnchor
+from rpvalidator.store.cache.writer import CacheWriter, HeldAnchor
 from rpvalidator.sync.collector.transports import Failure, Transports, attempt
 from rpvalidator.validation.anchor import check_anchor, displaces
 from rpvalidator.validation.clock import Clock

@@ -6,7 +6,7 @@ from dataclasses import replace
 from rpvalidator.model.findings import Breach
 from rpvalidator.model.repository import Health
 from rpvalidator.model.times import HOUR, MINUTE
-from rpvalidator.store.tree import Point
+from rpvalidator.store.publishing.tree import Point
 
 LONGEST_PAUSE = 4 * HOUR
 _LONGEST_RETRY_AFTER = HOUR

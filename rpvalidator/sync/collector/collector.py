@@ -13,7 +13,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.sync.collector import backoff
 from rpvalidator.sync.collector.anchors import AnchorFetch, fetch_anchor
 from rpvalidator.sync.collector.slots import Claims, Fetch, Slots, Work

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.rules import Rule
-from rpvalidator.store.cache import CacheWriter
-from rpvalidator.store.records import FetchReport
+from rpvalidator.store.cache.writer import CacheWriter
+from rpvalidator.store.runs import FetchReport
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Source
 from rpvalidator.validation.diagnosis import some_of

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from rpvalidator.model import uri
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.shares import Lineage
-from rpvalidator.store.cache import CacheWriter
-from rpvalidator.store.reading import ABSENT, CacheReader, Directory
-from rpvalidator.store.tree import Point
+from rpvalidator.store.cache.reader import ABSENT, CacheReader, Directory
+from rpvalidator.store.cache.writer import CacheWriter
+from rpvalidator.store.publishing.tree import Point
 
 _MOST_CLAIMS = 64  # of one source for a slot; more would only say the same
 

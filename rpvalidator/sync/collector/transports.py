@@ -19,7 +19,7 @@ from rpvalidator.model.findings import Breach
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.cache import CacheWriter
+from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.sync.settings import Settings
 from rpvalidator.validation.proofs import as_breach
 

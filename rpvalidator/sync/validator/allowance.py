@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
-from rpvalidator.store.tree import Point
+from rpvalidator.store.publishing.tree import Point
 
 Key = TypeVar("Key", bound=Hashable)
 

@@ -9,7 +9,7 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.cache import HeldAnchor
+from rpvalidator.store.cache.writer import HeldAnchor
 from rpvalidator.sync.collector.anchors import AnchorFetch
 from rpvalidator.sync.validator.jobs import Certified, certify
 from rpvalidator.validation.anchor import check_anchor

@@ -10,8 +10,8 @@ from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR, format_time
-from rpvalidator.store.records import Run
-from rpvalidator.store.tree import Point
+from rpvalidator.store.publishing.tree import Point
+from rpvalidator.store.runs import Run
 from rpvalidator.sync.validator.anchors import Anchor
 from rpvalidator.sync.validator.jobs import Timing
 from rpvalidator.sync.validator.walk import Unpublished, Walk

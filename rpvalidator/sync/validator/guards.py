@@ -5,8 +5,8 @@ from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.model.times import format_time
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.records import AnchorReport, Run
-from rpvalidator.store.tree import Point, Tree
+from rpvalidator.store.publishing.tree import Point, Tree
+from rpvalidator.store.runs import AnchorReport, Run
 from rpvalidator.sync.settings import Settings
 
 # A fall is large when it is both of these; in a handful of VRPs, one is always a tenth.

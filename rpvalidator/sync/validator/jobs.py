@@ -15,9 +15,15 @@ from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import MINUTE, NEVER
 from rpvalidator.objects.signatures import map_verifying_together
-from rpvalidator.store.encoding import encode_memory, freeze, freeze_subject, thaw, thaw_subject
-from rpvalidator.store.reading import CacheReader
-from rpvalidator.store.records import PointRows
+from rpvalidator.store.cache.encoding import (
+    encode_memory,
+    freeze,
+    freeze_subject,
+    thaw,
+    thaw_subject,
+)
+from rpvalidator.store.cache.reader import CacheReader
+from rpvalidator.store.publishing.rows import PointRows
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import Context

@@ -5,8 +5,8 @@ from functools import lru_cache
 from math import ceil
 
 from rpvalidator.model.limits import Limits
-from rpvalidator.store.reading import CacheReader, Directory
-from rpvalidator.store.tree import Point, Tree
+from rpvalidator.store.cache.reader import CacheReader, Directory
+from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.sync.validator.jobs import Job, Outcome, Overrun, Stretch, child_key, given_up
 from rpvalidator.sync.validator.workers import Task, Workers
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from rpvalidator.model.errors import own_disk
-from rpvalidator.store.records import PointRows
-from rpvalidator.store.tree import Point
+from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.tree import Point
 
 _WASTE_ALLOWED = 64 << 20
 

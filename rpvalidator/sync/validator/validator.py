@@ -13,15 +13,14 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
-from rpvalidator.store.cache import CacheWriter
-from rpvalidator.store.cleaning import forget_unused, sweep_retired_files
+from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
+from rpvalidator.store.cache.reader import CacheReader
+from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database
 from rpvalidator.store.packing import pack
-from rpvalidator.store.publishing import Publisher
-from rpvalidator.store.reading import CacheReader
-from rpvalidator.store.records import Counts, FetchReport, Run
-from rpvalidator.store.runs import forget_runs
-from rpvalidator.store.tree import Point, Tree
+from rpvalidator.store.publishing.publisher import Publisher
+from rpvalidator.store.publishing.tree import Point, Tree
+from rpvalidator.store.runs import Counts, FetchReport, Run, forget_runs
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.reporting import fetch_findings, fetch_reports, repositories_in_use
 from rpvalidator.sync.events import SystemClock

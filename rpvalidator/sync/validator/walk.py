@@ -13,8 +13,8 @@ from rpvalidator.model.findings import Action, Finding, breach
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import MINUTE, NEVER
-from rpvalidator.store.reading import CacheReader, Directory
-from rpvalidator.store.tree import Point, Tree
+from rpvalidator.store.cache.reader import CacheReader, Directory
+from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.sync.collector.sources import Source, Sources
 from rpvalidator.sync.validator.allowance import Allowance, Claim
 from rpvalidator.sync.validator.jobs import Certified, Outcome, Timing, failed

@@ -1,0 +1,1 @@
+"""Comparing our payloads with another validator's output: `diff --against`."""

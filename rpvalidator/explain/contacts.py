@@ -1,0 +1,95 @@
+"""Whom to tell: the Ghostbusters records (RFC 6493) on a path."""
+
+import re
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+from rpvalidator.explain.causes import Blame
+from rpvalidator.model.findings import Rejection, Status
+from rpvalidator.model.rules import Rule
+from rpvalidator.objects import lenient
+from rpvalidator.objects.certificate import Certificate, Role, decode_certificate, is_self_issued
+from rpvalidator.objects.ghostbusters import decode_ghostbusters
+from rpvalidator.store.result.provenance import Held, Place
+from rpvalidator.validation.path import Authority, Subject, check_issued_by
+
+# A contact is shown again with each finding and object below its CA.
+MOST_CONTACTS = 3
+_MOST_VALUES = 5  # of one property
+_LONGEST_VALUE = 400
+
+
+class Contact(NamedTuple):
+    name: str
+    organization: str | None
+    email: tuple[str, ...]
+    telephone: tuple[str, ...]
+    address: tuple[str, ...]
+    uri: str
+    validated: bool  # false if the CA signed it, but its path or publication point is at fault
+
+    def __str__(self) -> str:
+        means = (*self.email, *self.telephone) or self.address
+        text = ", ".join(filter(None, (self.name, self.organization, *means)))
+        return text if self.validated else f"{text} (not validated)"
+
+
+def contacts_of(
+    blame: Blame, directory: str, certificate: bytes, place: Place | None
+) -> list[Contact]:
+    """Of one CA. A broken point is when they are needed, so its own signature is enough."""
+    found: dict[str, Contact] = {}
+    key_id = place.key_id if place else lenient.subject_key_id(certificate)
+    authority = cache(lambda: lenient.attempt(lambda: _authority(certificate)))
+    for file in blame.records_in(directory).get(key_id, ()):
+        status = blame.status(place, file)
+        if status == Status.INVALID or (file.name in found and status != Status.VALID):
+            continue
+        try:
+            found[file.name] = _read(file, authority, status == Status.VALID)
+        except Rejection:
+            continue
+    validated = [each for each in found.values() if each.validated]
+    return (validated or list(found.values()))[:MOST_CONTACTS]
+
+
+def _read(file: Held, authority: Callable[[], Authority | None], validated: bool) -> Contact:
+    signed, properties = decode_ghostbusters(file.content)
+    if not validated:
+        if (issuer := authority()) is None:
+            raise Rejection(Rule.PATH_ISSUER_KEY)
+        check_issued_by(signed.certificate.signature, issuer)
+
+    def values(name: str) -> tuple[str, ...]:
+        given = [value for each, value in properties if each == name]
+        return tuple(_plain(value[:_LONGEST_VALUE]) for value in given[:_MOST_VALUES])
+
+    organization = next(iter(values("ORG")), None)
+    telephone = tuple(each.removeprefix("tel:") for each in values("TEL"))
+    return Contact(
+        values("FN")[0],
+        organization,
+        values("EMAIL"),
+        telephone,
+        values("ADR"),
+        file.uri,
+        validated,
+    )
+
+
+def _plain(value: str) -> str:
+    """RFC 6350 3.4: components are parted by semicolons, and a backslash escapes."""
+    parts = re.findall(r"(?:[^;\\]|\\.)+", value)
+    return re.sub(r"\\(.)", lambda each: ", " if each[1] in "nN" else each[1], ", ".join(parts))
+
+
+def read_any_certificate(data: bytes) -> Certificate:
+    return decode_certificate(data, Role.TRUST_ANCHOR if is_self_issued(data) else None)
+
+
+def _authority(data: bytes) -> Authority:
+    certificate = read_any_certificate(data)
+    if certificate.publication is None:
+        raise Rejection(Rule.CERT_BASIC_CONSTRAINTS)
+    return Authority.at_end_of([Subject.of(certificate)], ())

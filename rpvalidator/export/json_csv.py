@@ -1,0 +1,107 @@
+"""The JSON and CSV that rpki-client writes, which other programs already read."""
+
+import json
+from base64 import b64encode
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import islice
+
+from rpvalidator.export.columns import VrpText, lines
+from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.text import printable
+from rpvalidator.model.times import format_time
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.runs import Run
+
+CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
+
+_ROWS_AT_ONCE = 2000
+_LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file over a later one
+
+
+def vrp_record(vrp: Vrp) -> dict[str, object]:
+    asn, prefix, max_length, ta, expires = vrp
+    return {"asn": asn, "prefix": prefix, "maxLength": max_length, "ta": ta, "expires": expires}
+
+
+def key_record(key: RouterKey) -> dict[str, object]:
+    ski, pubkey = key.ski.hex().upper(), b64encode(key.public_key).decode()
+    return {"asn": key.asn, "ski": ski, "pubkey": pubkey, "ta": key.ta, "expires": key.expires}
+
+
+def aspa_record(aspa: Aspa) -> dict[str, object]:
+    return {"customer_asid": aspa.customer, "expires": aspa.expires, "providers": aspa.providers}
+
+
+def json_head(run: Run) -> str:
+    """The start of the export, which is all that depends on when the run was last renewed."""
+    metadata = {
+        "buildtime": format_time(run.validated_at),
+        "generator": f"rpvalidator {run.version}",
+        "tals": len(run.trust_anchors),
+        "invalidtals": sum(not anchor.usable for anchor in run.trust_anchors),
+        "uniquevrps": run.counts.vrps,
+        "bgpsec_pubkeys": run.counts.router_keys,
+        "uniquevaps": run.counts.aspas,
+    }
+    return f'{{\n"metadata": {json.dumps(metadata)},\n'
+
+
+def as_json(published: Published) -> Iterator[str]:
+    yield json_head(published.run) + '"roas": '
+    yield from _json_vrps(published)
+    yield ',\n"bgpsec_keys": '
+    yield from json_array(
+        json.dumps(key_record(key) | {"expires": min(key.expires, _LATEST_KEY_EXPIRY)})
+        for key in payloads.router_keys(published)
+    )
+    yield ',\n"aspas": '
+    yield from json_array(json.dumps(aspa_record(aspa)) for aspa in payloads.aspas(published))
+    yield "\n}\n"
+
+
+def _json_vrps(published: Published) -> Iterator[str]:
+    """As `json_array` would write each `vrp_record`."""
+    quoted, is_first = cache(json.dumps), True
+    text = VrpText(published, lambda ta, expires: f', "ta": {quoted(ta)}, "expires": {expires}}}')
+    for asns, prefixes, most, endings in text.columns():
+        batch = lines(
+            ',\n  {"asn": ', asns, ', "prefix": "', prefixes, '", "maxLength": ', most, endings
+        )
+        yield "[" + batch[1:] if is_first else batch
+        is_first = False
+    yield "[]" if is_first else "\n]"
+
+
+def json_array(items: Iterable[str]) -> Iterator[str]:
+    """One item to a line, streamed."""
+    remaining, opening = iter(items), "[\n  "
+    while rows := list(islice(remaining, _ROWS_AT_ONCE)):
+        yield opening + ",\n  ".join(rows)
+        opening = ",\n  "
+    yield "[]" if opening.startswith("[") else "\n]"
+
+
+def as_csv(published: Published) -> Iterator[str]:
+    yield CSV_HEADER
+    cell = cache(csv_cell)
+    text = VrpText(published, lambda ta, expires: f",{cell(ta)},{expires}\n")
+    for asns, prefixes, max_lengths, endings in text.columns():
+        yield lines("AS", asns, ",", prefixes, ",", max_lengths, endings)
+
+
+def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
+    yield CSV_HEADER
+    cell = cache(csv_cell)
+    rows = (f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps)
+    while text := "".join(islice(rows, _ROWS_AT_ONCE)):
+        yield text
+
+
+def csv_cell(text: str) -> str:
+    """Quoted as RFC 4180 says, and never something that a spreadsheet would run."""
+    text = printable(text)
+    if text.startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text

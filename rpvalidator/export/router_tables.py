@@ -1,0 +1,69 @@
+"""Tables for a routing daemon's configuration to include. Only numbers and prefixes go in."""
+
+from collections.abc import Iterator
+
+from rpvalidator.export.columns import VrpText, lines
+from rpvalidator.model.payloads import Aspa
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
+from rpvalidator.model.times import NEVER
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published
+
+_HEADING = "# Written by rpvalidator, which will replace it.\n"
+
+
+def as_bird(published: Published) -> Iterator[str]:
+    yield _HEADING
+    text = VrpText(published, lambda ta, expires: ";\n")
+    for version, width in ((4, IPV4_WIDTH), (6, IPV6_WIDTH)):
+        yield _bird_table(f"roa{version}", f"ROAS{version}")
+        for asns, prefixes, max_lengths, endings in text.columns(width):
+            yield lines("\troute ", prefixes, " max ", max_lengths, " as ", asns, endings)
+        yield "}\n"
+
+
+def as_bird_with_aspas(published: Published) -> Iterator[str]:
+    yield from as_bird(published)
+    yield _bird_table("aspa", "ASPAS")
+    for aspa in payloads.aspas(published):
+        yield f"\troute aspa {aspa.customer} providers {_providers(aspa)};\n"
+    yield "}\n"
+
+
+def _bird_table(kind: str, name: str) -> str:
+    """The protocol has a name so that BIRD knows it again on a reload, and applies the change."""
+    return (
+        f"\n{kind} table {name};\n\n"
+        f"protocol static rpvalidator_{name.lower()} {{\n\t{kind} {{ table {name}; }};\n"
+    )
+
+
+def as_openbgpd(published: Published) -> Iterator[str]:
+    yield _HEADING + "\nroa-set {\n"
+    text = VrpText(published, lambda ta, expires: f"{_expiry(expires)}\n")
+    for asns, prefixes, max_lengths, endings in text.columns():
+        longer = [
+            "" if prefix.endswith(f"/{most}") else f" maxlen {most}"
+            for prefix, most in zip(prefixes, max_lengths, strict=True)
+        ]
+        yield lines("\t", prefixes, longer, " source-as ", asns, endings)
+    yield "}\n"
+
+
+def as_openbgpd_with_aspas(published: Published) -> Iterator[str]:
+    yield from as_openbgpd(published)
+    yield "\naspa-set {\n"
+    for aspa in payloads.aspas(published):
+        yield (
+            f"\tcustomer-as {aspa.customer}{_expiry(aspa.expires)} "
+            f"provider-as {{ {_providers(aspa)} }}\n"
+        )
+    yield "}\n"
+
+
+def _expiry(expires: int) -> str:
+    return "" if expires == NEVER else f" expires {expires}"
+
+
+def _providers(aspa: Aspa) -> str:
+    return ", ".join(map(str, aspa.providers))

@@ -1,0 +1,57 @@
+"""The documented JSON of findings, runs and changes, which the commands and HTTP share."""
+
+from rpvalidator.model.times import format_time
+from rpvalidator.store.result.history import Change
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.reports import Reported, fetches
+from rpvalidator.store.runs import PastRun
+
+CHANGE_FIELDS = (
+    *("change", "type", "asn", "prefix", "maxLength", "ski", "provider"),
+    *("ta", "uri", "time", "cause", "cause_code", "cause_uri"),
+)
+
+
+def finding_record(finding: Reported) -> dict[str, object]:
+    record: dict[str, object] = finding._asdict() | {"first_seen": format_time(finding.first_seen)}
+    del record["first_run"]
+    return record
+
+
+def status_record(published: Published) -> dict[str, object]:
+    run = published.run
+    return {
+        "validated_at": format_time(run.validated_at),
+        "age_seconds": published.age,
+        "stale": published.is_stale,
+        "run_seconds": run.seconds,
+        "manifest_policy": run.manifest_policy,
+        **run.counts._asdict(),
+        "trust_anchors": [anchor._asdict() for anchor in run.trust_anchors],
+        "repositories": [
+            each._asdict() | {"fetched_at": each.fetched_at and format_time(each.fetched_at)}
+            for each in fetches(published)
+        ],
+    }
+
+
+def run_record(run: PastRun) -> dict[str, object]:
+    return {
+        "run": run.id,
+        "validated_at": format_time(run.published_at),
+        "seconds": run.seconds,
+        "vrps_gained": run.vrps_gained,
+        "vrps_lost": run.vrps_lost,
+        **run.counts._asdict(),
+    }
+
+
+def change_record(change: Change, word: str) -> dict[str, object]:
+    """`word` says which way it went."""
+    ski = change.ski.hex().upper() if change.ski else None
+    values = (
+        *(word, *change[:4], ski, change.provider),
+        *(change.ta or None, change.uri, format_time(change.at)),
+        *(change.cause, change.cause_code, change.cause_uri),
+    )
+    return dict(zip(CHANGE_FIELDS, values, strict=True))

@@ -1,0 +1,44 @@
+"""A small database that holds the four public tables and nothing else."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from rpvalidator.store.connection import translated_errors
+from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result.published import Published
+
+_SCHEMA = """
+PRAGMA journal_mode = OFF;
+CREATE TABLE vrps (asn INTEGER, prefix TEXT, max_length INTEGER, ta TEXT, expires INTEGER);
+CREATE TABLE router_keys (asn INTEGER, ski TEXT, public_key BLOB, ta TEXT, expires INTEGER);
+CREATE TABLE aspas (customer_asid INTEGER, providers TEXT, expires INTEGER);
+CREATE TABLE warnings (
+    code TEXT, letter TEXT, severity TEXT, uri TEXT, publication_point TEXT, repository TEXT,
+    files TEXT, action TEXT, message TEXT, found TEXT, expected TEXT, reference TEXT,
+    first_seen INTEGER
+);
+"""
+
+
+def write_standalone(published: Published, path: Path) -> None:
+    """`path` is a new, empty file."""
+    tables = {
+        "vrps VALUES (?,?,?,?,?)": payloads.vrps(published),
+        "router_keys VALUES (?,?,?,?,?)": (
+            (key.asn, key.ski.hex().upper(), *key[2:]) for key in payloads.router_keys(published)
+        ),
+        "aspas VALUES (?,?,?)": (
+            (aspa.customer, json.dumps(aspa.providers, separators=(",", ":")), aspa.expires)
+            for aspa in payloads.aspas(published)
+        ),
+        "warnings VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?)": (
+            (*each[:6], json.dumps(each.files), *each[7:-1]) for each in reports.findings(published)
+        ),
+    }
+    with translated_errors(path), closing(sqlite3.connect(path)) as target:
+        target.executescript(_SCHEMA)
+        for table, rows in tables.items():
+            target.executemany(f"INSERT INTO {table}", rows)
+        target.commit()

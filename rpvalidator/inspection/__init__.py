@@ -1,0 +1,1 @@
+"""`inspect`: the fields of one file, and whether the file is valid."""

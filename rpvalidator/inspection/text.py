@@ -1,0 +1,52 @@
+"""An inspected file as lines for a terminal: the fields of its JSON, then the verdict."""
+
+from collections.abc import Iterator, Mapping
+
+from rpvalidator.explain.explanation import Trace
+from rpvalidator.explain.text import cause_lines, trace_lines
+from rpvalidator.inspection.assessment import Inspected, Verdict, inspection_record
+from rpvalidator.model.text import printable
+
+_LABEL_WIDTH = 21
+
+
+def inspection_text(inspected: Inspected, verdict: Verdict) -> Iterator[str]:
+    return (printable(line.rstrip()) + "\n" for line in _lines(inspected, verdict))
+
+
+def _lines(inspected: Inspected, verdict: Verdict) -> Iterator[str]:
+    record = inspection_record(inspected, verdict)
+    del record["verdict"]
+    yield from _field_lines(record, "")
+    yield from ("", f"{verdict.status.upper()}: {verdict.summary}")
+    if verdict.chain:
+        causes = verdict.causes
+        yield from trace_lines(
+            [Trace(verdict.uri or inspected.file, (), verdict.chain, None, causes)]
+        )
+    else:
+        for cause in verdict.causes:
+            yield from ("  " + line for line in cause_lines(cause, "why", inspected.file))
+
+
+def _field_lines(fields: Mapping[str, object], margin: str) -> Iterator[str]:
+    for name, value in fields.items():
+        label = margin + name.replace("_", " ")
+        if isinstance(value, dict):
+            yield label
+            yield from _field_lines(value, margin + "  ")
+            continue
+        for item in value if isinstance(value, list | tuple) else [value]:
+            if item is not None:
+                yield f"{label:<{_LABEL_WIDTH}}{_item(name, item)}"
+                label = ""
+
+
+def _item(name: str, item: object) -> str:
+    if isinstance(item, dict):
+        (_, first), *others = item.items()
+        named = (f"{key} {value}" for key, value in others if value is not None)
+        return "  ".join([str(first), *named])
+    if isinstance(item, bool):
+        return "yes" if item else "no"
+    return f"AS{item}" if name in ("asn", "customer_asid", "providers") else str(item)

@@ -1,0 +1,179 @@
+"""The warning report as mail: plain, wrapped, and short however many findings there are."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from textwrap import wrap
+
+from rpvalidator.explain.advice import advice_for
+from rpvalidator.model.text import counted, printable
+from rpvalidator.model.times import format_time
+from rpvalidator.report.contents import Group, Item, Report, host_of
+from rpvalidator.store.runs import Sample
+
+_WIDTH = 78
+_MOST_REPOSITORIES = 10  # shown in detail; the table has them all
+_MOST_RULES = 4
+_MOST_OF_A_RULE = 2
+_MOST_RESOLVED = 20
+_MOST_LISTED = 8
+_CHART_WIDTH, _CHART_HEIGHT = 60, 4
+
+
+def report_text(report: Report) -> Iterator[str]:
+    lines = _notice(report) if report.host else _overview(report)
+    return (printable(line.rstrip()) + "\n" for line in lines)
+
+
+def notice_opening(report: Report) -> str:
+    when = format_time(report.run.validated_at)
+    opening = f"To the administrator of {report.host}: when we validated your repository at {when}"
+    if not report.publishers.items:
+        return f"{opening}, we found nothing wrong."
+    return (
+        f"{opening}, we found the problems below. Networks that validate routes no longer see a "
+        "lost VRP, and one at risk is served from a publication point that needs repair. Please "
+        "correct them, or pass this on to the CAs concerned."
+    )
+
+
+def _overview(report: Report) -> Iterator[str]:
+    yield from _wrapped(f"{report.title}: {report.headline}")
+    yield from _wrapped(report.about_the_run)
+    if report.own_count:
+        yield from _heading("Our own problems")
+        for alarm in report.alarms:
+            yield from _wrapped(alarm, "  ")
+        for item in report.own[:_MOST_RESOLVED]:
+            yield from _rule([item], None)
+        yield from _others(len(report.own) - _MOST_RESOLVED, "finding", "`rpvalidator warnings`")
+    if report.repositories:
+        yield from _heading("Publishers' problems")
+        yield from _table(report.repositories)
+    for group in report.repositories[:_MOST_REPOSITORIES]:
+        yield from _repository(group)
+    others = len(report.repositories) - _MOST_REPOSITORIES
+    yield from _others(others, "host", "`rpvalidator report --repository HOST`")
+    yield from _resolved(report.resolved, _MOST_RESOLVED)
+    if report.timeline.runs > 1:
+        yield from _heading(f"VRPs over {counted(report.timeline.runs, 'run')}")
+        yield from _chart(report.timeline.samples)
+
+
+def _notice(report: Report) -> Iterator[str]:
+    """Nothing is left out, since the reader cannot ask our validator for the rest."""
+    yield from (f"Subject: {report.title}", "")
+    yield from _wrapped(notice_opening(report))
+    if report.publishers.items:
+        yield from ("", *_wrapped(report.headline))
+    for items in report.publishers.by_rule():
+        yield from _rule(items, None)
+    yield from _resolved(report.resolved, len(report.resolved))
+    yield from ("", f"Found by rpvalidator {report.run.version}. Times are UTC.")
+
+
+def _heading(text: str, underline: str = "=") -> Iterator[str]:
+    yield from ("", text, underline * min(len(text), _WIDTH))
+
+
+def _wrapped(text: str, margin: str = "", label: str = "") -> list[str]:
+    """A URI is never broken, so that it can be copied."""
+    return wrap(
+        printable(text),
+        _WIDTH,
+        initial_indent=margin + label,
+        subsequent_indent=margin + " " * len(label),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _field(label: str, text: str) -> list[str]:
+    return _wrapped(text, "    ", f"{label:<9}")
+
+
+def _others(count: int, noun: str, command: str) -> Iterator[str]:
+    if count > 0:
+        yield from ("", *_wrapped(f"And {counted(count, f'more {noun}')}: see {command}.", "  "))
+
+
+def _table(groups: Sequence[Group]) -> Iterator[str]:
+    yield f"{'new':>7} {'continuing':>10} {'VRPs lost':>10} {'at risk':>9}  repository"
+    for each in groups:
+        yield f"{each.new:7,} {each.continuing:10,} {each.lost:10,} {each.at_risk:9,}  {each.name}"
+
+
+def _repository(group: Group) -> Iterator[str]:
+    yield from _heading(group.name, "-")
+    rules = group.by_rule()[:_MOST_RULES]
+    for items in rules:
+        yield from _rule(items, _MOST_OF_A_RULE)
+    others = len(group.items) - sum(len(items[:_MOST_OF_A_RULE]) for items in rules)
+    yield from _others(others, "finding", f"`rpvalidator report --repository {group.name}`")
+
+
+def _rule(items: Sequence[Item], most: int | None) -> Iterator[str]:
+    first = items[0].finding
+    label = f"warning {first.letter}" if first.letter else first.severity
+    times = f", {len(items):,} times" if len(items) > 1 else ""
+    yield ""
+    yield from _wrapped(
+        f"{items[0].state.upper()} {label}: {first.code} ({first.reference}){times}"
+    )
+    yield from _wrapped(advice_for(first.code), "  ")
+    for item in items[:most]:
+        yield from _item(item, most and _MOST_LISTED)
+
+
+def _item(item: Item, most: int | None) -> Iterator[str]:
+    finding = item.finding
+    yield f"  * {finding.uri}"
+    yield from _wrapped(finding.message, "    ")
+    if finding.files:
+        yield from _field("files", _some(finding.files[:most], len(finding.files)))
+    yield from _field("action", finding.action)
+    for label, count, examples in (
+        ("lost", item.lost, item.lost_examples),
+        ("at risk", item.at_risk, item.at_risk_examples),
+    ):
+        if count:
+            yield from _field(label, f"{counted(count, 'VRP')}: {_some(examples[:most], count)}")
+    yield from _field("since", format_time(finding.first_seen))
+    for contact in item.contacts:
+        yield from _field("contact", str(contact))
+
+
+def _some(shown: Sequence[object], count: int) -> str:
+    more = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return ", ".join(map(str, shown)) + more
+
+
+def _resolved(items: Sequence[Item], most: int) -> Iterator[str]:
+    if not items:
+        return
+    yield from _heading("Resolved since the run before")
+    if len(items) <= most:
+        yield from (f"  {_named(each)}  {each.finding.uri}" for each in items)
+        return
+    counts = Counter((host_of(each.finding), _named(each)) for each in items)
+    yield from (f"{n:7,}  {name}  {host}" for (host, name), n in counts.most_common(most))
+    others = len(items) - sum(n for _, n in counts.most_common(most))
+    yield from _others(others, "finding", "`rpvalidator report --format json`")
+
+
+def _named(item: Item) -> str:
+    finding = item.finding
+    return f"{finding.code} (warning {finding.letter})" if finding.letter else finding.code
+
+
+def _chart(samples: Sequence[Sample]) -> Iterable[str]:
+    """ASCII, which every mail reader shows. A column of several runs shows their lowest."""
+    count, width = len(samples), min(len(samples), _CHART_WIDTH)
+    counts = [each.vrps for each in samples]
+    columns = [min(counts[n * count // width : (n + 1) * count // width]) for n in range(width)]
+    low, high = min(counts), max(counts)
+    top = _CHART_HEIGHT - 1 if high > low else 0
+    for level in range(top, -1, -1):
+        least = low + (high - low) * (level - 0.5) / (top or 1)
+        scale = f"{high:,}" if level == top else "" if level else f"{low:,}"
+        yield f"{scale:>11} |" + "".join("#" if each >= least else " " for each in columns)
+    yield f"{'':>13}{format_time(samples[0].at)} to {format_time(samples[-1].at)}"

@@ -1,0 +1,1 @@
+"""What the payloads say about routes: `validate`, `verify-path` and `filter`."""

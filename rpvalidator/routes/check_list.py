@@ -1,0 +1,97 @@
+"""The states of the routes in a list or a dump: rows as they are judged, and then totals."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+
+from rpvalidator.model.text import counted
+from rpvalidator.routes import aspa
+from rpvalidator.routes.mrt_dumps import Dump
+from rpvalidator.routes.parsing import BadRow, Route
+from rpvalidator.routes.rows import OriginChecker, Row
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published
+
+_BAD_ROWS_NAMED = 100
+
+
+class ListCheck:
+    def __init__(self, published: Published, *, only_invalid: bool) -> None:
+        self._checker, self._only_invalid = OriginChecker(published), only_invalid
+        self.bad_rows = 0
+
+    def rows(
+        self, routes: Iterable[Route | BadRow], name_bad_row: Callable[[BadRow], None]
+    ) -> Iterator[Row]:
+        for route in routes:
+            if isinstance(route, BadRow):
+                self.bad_rows += 1
+                if self.bad_rows <= _BAD_ROWS_NAMED:
+                    name_bad_row(route)
+                continue
+            prefix, origin = route
+            verdict = self._checker.verdict(prefix, origin)
+            if not self._only_invalid or verdict[0] == "invalid":
+                yield prefix, origin, verdict, ()
+
+    def summary(self) -> str:
+        left_out = f"; {counted(self.bad_rows, 'bad row')} left out" if self.bad_rows else ""
+        return self._checker.summary() + left_out
+
+
+class DumpCheck:
+    """With a `role`, which is every neighbour's, paths are checked too."""
+
+    def __init__(
+        self,
+        published: Published,
+        dump: Dump,
+        role: aspa.Role | None,
+        local_as: int | None,
+        *,
+        only_invalid: bool,
+    ) -> None:
+        self._published, self._dump, self._role, self._local_as = published, dump, role, local_as
+        self._checker, self._only_invalid = OriginChecker(published), only_invalid
+        self._path_states: Counter[str] = Counter()
+        self._without_origin = 0
+
+    @property
+    def further_columns(self) -> list[str]:
+        of_path = ["aspa_state", "aspa_description"] if self._role else []
+        return ["peer_asn", "peer_ip", "as_path", *of_path]
+
+    def rows(self) -> Iterator[Row]:
+        role, local_as = self._role, self._local_as
+        providers = aspa.providers_by_customer(payloads.aspas(self._published))
+
+        @lru_cache(maxsize=100_000)
+        def verify(path: str, sender: aspa.Role, neighbor: int) -> tuple[str, str | None]:
+            validity = aspa.verify_path(aspa.parse_path(path), sender, providers, neighbor)
+            return validity.state, validity.description if validity.reason else None
+
+        for prefix, origin, local, path, peer_asn, peer_ip in self._dump:
+            if local:
+                origin = local_as
+                self._without_origin += local_as is None
+            verdict = self._checker.verdict(prefix, origin)
+            of_path: tuple[str | None, ...] = ()
+            if role:
+                # The draft is for external sessions. A speaker dumps its own routes as AS0's.
+                internal = peer_asn in (0, local_as)
+                of_path = (None, None) if internal else verify(path, role, peer_asn)
+                self._path_states[of_path[0] or "internal"] += 1
+            if not self._only_invalid or "invalid" in (verdict[0], *of_path):
+                yield prefix, origin, verdict, (peer_asn, peer_ip, path, *of_path)
+
+    def summaries(self) -> Iterator[str]:
+        yield self._checker.summary()
+        if self._role:
+            states = ("valid", "invalid", "unknown", "internal")
+            yield "Paths: " + ", ".join(f"{self._path_states[each]:,} {each}" for each in states)
+
+    def warnings(self) -> Iterator[str]:
+        yield from self._dump.losses
+        if self._without_origin:
+            what = counted(self._without_origin, "local route")
+            yield f"no VRP can match {what} until --local-as gives the origin"

@@ -1,0 +1,100 @@
+"""Opening a file of routes or payloads. Its content says what it is; its name does not."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.text import detect_encoding
+from rpvalidator.routes.json_lists import read_json
+from rpvalidator.routes.parsing import BadRow, Route
+from rpvalidator.routes.text_lists import read_list
+
+READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
+
+_START = 12  # bytes, which is an MRT header
+
+
+class _Rejoined(io.RawIOBase):
+    """A stream with its first bytes put back, since a pipe cannot be rewound."""
+
+    def __init__(self, start: bytes, rest: io.BufferedIOBase) -> None:
+        self._start, self._rest = io.BytesIO(start), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._start.readinto(buffer) or self._rest.readinto1(buffer)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[tuple[bytes, io.BufferedReader]]:
+    """The first bytes and the whole of a file, or of standard input for `-`, decompressed."""
+    with ExitStack() as stack:
+        try:
+            source: Any = (
+                sys.stdin.buffer if path == Path("-") else stack.enter_context(path.open("rb"))
+            )
+            start, stream = _with_start(source)
+            if start.startswith(b"\x1f\x8b\x08"):
+                start, stream = _with_start(gzip.GzipFile(fileobj=stream))
+            elif start.startswith(b"BZh") and start[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
+                start, stream = _with_start(bz2.BZ2File(stream))
+            elif start.startswith(b"\xfd7zXZ\0"):
+                start, stream = _with_start(stack.enter_context(lzma.LZMAFile(stream)))
+        except READ_ERRORS as error:
+            remedy = "; download it first" if str(path).startswith(("http", "ftp:")) else ""
+            raise InputError(f"cannot read it: {_cause(error)}{remedy}") from None
+        yield start, stream
+
+
+def _with_start(stream: io.BufferedIOBase) -> tuple[bytes, io.BufferedReader]:
+    start = stream.read(_START)
+    return start, io.BufferedReader(_Rejoined(start, stream), 1 << 16)
+
+
+def whole_content(path: Path) -> bytes:
+    with opened(path) as (_, stream), _to_the_end():
+        return stream.read()
+
+
+def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | BadRow]:
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("this is a workbook or a ZIP archive; save the routes as CSV")
+    # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
+    lines = io.TextIOWrapper(stream, detect_encoding(start), "replace")
+    with _to_the_end():
+        first = []
+        for line in lines:
+            first.append(line)
+            if line.strip():
+                break
+        if "".join(first).lstrip().startswith(("[", "{")):
+            yield from read_json("".join(first) + lines.read())
+        else:
+            yield from read_list(chain(first, lines))
+
+
+@contextmanager
+def _to_the_end() -> Iterator[None]:
+    try:
+        yield
+    except READ_ERRORS as error:
+        raise InputError(f"cannot read it to the end: {_cause(error)}") from None
+
+
+def _cause(error: Exception) -> str:
+    return (
+        "it is cut off"
+        if isinstance(error, EOFError)
+        else getattr(error, "strerror", None) or str(error)
+    )

@@ -1,0 +1,86 @@
+"""The states of many routes, as rows and as totals."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import islice
+
+from rpvalidator.export.json_csv import json_array
+from rpvalidator.model.resources import Prefix, format_address
+from rpvalidator.model.text import counted
+from rpvalidator.routes.origin import validate_origin
+from rpvalidator.routes.vrp_index import Verdict, VrpIndex
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import Published
+
+Row = tuple[Prefix, int | None, Verdict, tuple[str | int | None, ...]]
+"""A route's prefix, origin and verdict, and then any further columns."""
+
+COLUMNS = ("prefix", "asn", "state", "reason")
+
+_VRPS_FOR_EACH_QUERY = 1000  # the queries then cost a small part of what loading does
+_ROWS_AT_ONCE = 2000
+
+
+class OriginChecker:
+    """Asks the database for each route, until loading every VRP is likely to be quicker."""
+
+    def __init__(self, published: Published) -> None:
+        self._published = published
+        self._queries_left = published.run.counts.vrps // _VRPS_FOR_EACH_QUERY
+        self._index: VrpIndex | None = None
+        self.totals: Counter[Verdict] = Counter()
+
+    def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
+        if self._queries_left > 0:
+            covering = list(payloads.vrps(self._published, prefix=prefix))
+            self._queries_left -= 1 + len(covering) // _VRPS_FOR_EACH_QUERY
+            validity = validate_origin(prefix.length, origin, covering)
+            verdict = validity.state, validity.reason
+        else:
+            if self._index is None:
+                self._index = VrpIndex(payloads.vrps(self._published))
+            verdict = self._index.verdict(prefix, origin)
+        self.totals[verdict] += 1
+        return verdict
+
+    def summary(self) -> str:
+        totals = self.totals
+        wrong_as, too_long = totals["invalid", "as"], totals["invalid", "length"]
+        return (
+            f"{counted(totals.total(), 'route')}: {totals['valid', None]:,} valid, "
+            f"{wrong_as + too_long:,} invalid ({wrong_as:,} by AS, {too_long:,} by length), "
+            f"{totals['not-found', None]:,} not found"
+        )
+
+
+def rows_as_csv(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
+    """No cell holds anyone's text: only numbers, addresses and our own words."""
+    yield ",".join((*COLUMNS, *further)) + "\n"
+    lines = (
+        f"{format_address(width, address)}/{length},"
+        f"{'' if origin is None else f'AS{origin}'},{state},{reason or ''}"
+        f"{''.join(map(_cell, more)) if more else ''}\n"
+        for (width, address, length), origin, (state, reason), more in rows
+    )
+    while text := "".join(islice(lines, _ROWS_AT_ONCE)):
+        yield text
+
+
+def _cell(value: str | int | None) -> str:
+    text = "" if value is None else str(value)
+    return f',"{text}"' if "," in text else f",{text}"
+
+
+def rows_as_json(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
+    @lru_cache(maxsize=4096)
+    def ending(verdict: Verdict, more: tuple[str | int | None, ...]) -> str:
+        return json.dumps(dict(zip((*COLUMNS[2:], *further), verdict + more, strict=True)))[1:]
+
+    yield from json_array(
+        f'{{"prefix": "{format_address(width, address)}/{length}", '
+        f'"asn": {"null" if origin is None else origin}, {ending(verdict, more)}'
+        for (width, address, length), origin, verdict, more in rows
+    )
+    yield "\n"

@@ -1,0 +1,243 @@
+"""Lists of routes as people have them: columns under any separator, or `prefix => asn` lines."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import parse_asn
+from rpvalidator.routes.parsing import (
+    ORIGIN_NAMES,
+    PREFIX_NAMES,
+    BadRow,
+    Route,
+    name_of,
+    parse_origin,
+    parse_prefix,
+    trimmed,
+)
+
+_LINES_TO_STUDY = 200
+_SEPARATORS = ("\t", ",", ";", "|", " ")  # a space stands for any run of blanks, or an arrow
+_COMMENTS = ("#", "//")
+_ADDRESS = re.compile(r"([0-9]+\.[0-9]+\.[0-9.]+|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*) ?/ ?\S+", re.I)
+_ADVICE = "write each route like 192.0.2.0/24,AS64496"
+
+
+@dataclass(frozen=True, slots=True)
+class _Layout:
+    separator: str
+    prefix: int
+    origin: int
+    columns: int
+    skipped: int  # the lines of title and header
+    header: tuple[str, ...]
+
+
+def read_list(lines: Iterable[str]) -> Iterator[Route | BadRow]:
+    """Raises `InputError` if no layout can be told; after that a bad row loses only itself."""
+    remaining = iter(lines)
+    first: list[str] = []
+    studied = 0
+    for line in remaining:
+        first.append(line)
+        studied += not _is_blank(line)
+        if studied == _LINES_TO_STUDY:
+            break
+    layout = _layout_of(first)
+    if layout is None:
+        return
+    prefix, origin, columns = layout.prefix, layout.origin, layout.columns
+    rows = _rows(islice(chain(first, remaining), layout.skipped, None), layout)
+    for number, cells in rows:
+        try:
+            if len(cells) == columns:
+                yield parse_prefix(cells[prefix]), parse_origin(cells[origin])
+                continue
+        except InputError:
+            pass
+        try:
+            if route := _read_untidy(cells, layout):
+                yield route
+        except InputError as error:
+            yield BadRow(number, str(error))
+
+
+def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+    separator = layout.separator
+    numbered = enumerate(lines, layout.skipped + 1)
+    for number, line in numbered:
+        if line.startswith(_COMMENTS):
+            continue
+        if separator == " ":
+            yield number, line.replace("=>", " ").split()
+        elif '"' not in line:
+            yield number, line.rstrip("\n").split(separator)
+        else:
+            cells = _split(line, separator)
+            # A quoted cell may go on over several lines, but must not swallow the next route.
+            while cells and cells[-1].endswith("\n") and (following := next(numbered, None)):
+                if _holds_route(following[1], layout):
+                    yield number, cells
+                    number, line = following
+                else:
+                    line += following[1]
+                cells = _split(line, separator)
+            yield number, cells
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return re.sub(r"(?i)\b(as) (?=[0-9])", r"\1", line).replace("=>", " ").split()
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"), [])
+    except csv.Error:
+        return [trimmed(line)]
+
+
+def _holds_route(line: str, layout: _Layout) -> bool:
+    """A line with an odd number of quotes is the end of a cell that began above it."""
+    return line.count('"') % 2 == 0 and any(map(_is_address, _split(line, layout.separator)))
+
+
+def _read_untidy(cells: list[str], layout: _Layout) -> Route | None:
+    """A row that is not simply a route: None if it is blank, a comment or the header again."""
+    line = layout.separator.join(cells)
+    if _is_blank(line) or tuple(map(name_of, cells)) == layout.header:
+        return None
+    if layout.columns == 2:  # typed by hand, each line in its own way
+        words = _split(re.sub(r"[,;|]|->", " ", re.sub(r"(#|\s//).*", "", line)), " ")
+        if len(words) == 2:
+            prefix, origin = words if "/" in words[0] else words[::-1]
+            if "/" in prefix:
+                return parse_prefix(prefix), parse_origin(origin)
+    if layout.separator == " ":
+        cells = _split(line, " ")
+    cells = [re.sub(r"\s#.*", "", cell) for cell in cells]
+    if len(cells) <= max(layout.prefix, layout.origin):
+        raise InputError(f"{trimmed(line)!r} is not a prefix and an AS number; {_ADVICE}")
+    route = parse_prefix(cells[layout.prefix]), parse_origin(cells[layout.origin])
+    # More numbers after the origin are a path, or one number with a thousands separator.
+    if len(cells) > layout.columns and _is_asn(cells[layout.origin + 1]):
+        raise InputError(f"{trimmed(line)!r} has more columns than the rest; give one AS number")
+    return route
+
+
+def _layout_of(lines: list[str]) -> _Layout | None:
+    """Told from the first route and the header above it. None for a list without rows."""
+    problem = None
+    for position, line in enumerate(lines):
+        for separator in () if _is_blank(line) else _SEPARATORS:
+            cells = _split(re.sub(r"\s+#.*", "", line), separator)
+            if len(cells) > 1 and any(map(_is_address, cells)):
+                try:
+                    return _layout_from(cells, separator, lines[:position])
+                except _AmbiguousError as error:
+                    raise InputError(f"line {position + 1}: {error}") from None
+                except InputError as error:
+                    problem = problem or f"line {position + 1}: {error}"
+    if problem:
+        raise InputError(problem)
+    rows = [
+        (number, line)
+        for number, line in enumerate(lines, 1)
+        if not _is_blank(line) and not any(_is_header(_split(line, s)) for s in _SEPARATORS)
+    ]
+    if rows:
+        number, line = rows[0]
+        raise InputError(
+            f"line {number}: {trimmed(line)!r} is not a prefix and an AS number; {_ADVICE}"
+        )
+    return None
+
+
+class _AmbiguousError(InputError):
+    """No later row could settle which column is meant."""
+
+
+def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
+    header: list[str] = []
+    # Without a header, what looks like a mistyped route is a row and no title.
+    skipped = next((n for n, line in enumerate(above) if _resembles_route(line)), len(above))
+    for number, line in enumerate(above, 1):
+        names = _split_header(line, separator, len(cells))
+        fits = len(names) == len(cells) and number <= skipped
+        if _is_header(names) or (fits and _named(names, PREFIX_NAMES + ORIGIN_NAMES)):
+            header, skipped = names, number
+
+    prefixes = [n for n, cell in enumerate(cells) if _is_address(cell)]
+    prefix = _only([n for n in _named(header, PREFIX_NAMES) if n in prefixes][:1] or prefixes)
+    numbers = [n for n, cell in enumerate(cells) if _is_asn(cell)]
+    marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
+    named = [n for n in _named(header, ORIGIN_NAMES) if n != prefix][:1]
+    others = [n for n in range(len(cells)) if n != prefix] if len(cells) == 2 else []
+    candidates = named or marked or (others if header else numbers or others)
+    if header and not named and _is_not_an_origin(header, candidates):
+        raise _AmbiguousError("no column is the origin AS; name one asn in the header")
+    origin = _only(candidates)
+    columns = max(len(header), len(cells), origin + 1)
+    return _Layout(separator, prefix, origin, columns, skipped, tuple(map(name_of, header)))
+
+
+def _split_header(line: str, separator: str, columns: int) -> list[str]:
+    """Between columns aligned with spaces, one space may be part of a name like `IP Prefix`."""
+    line = line.lstrip("#/ ") if line.startswith(_COMMENTS) else line
+    names = _split(line, separator)
+    if separator == " " and len(names) != columns:
+        names = re.split(r"\s{2,}", line.strip())
+        return names if len(names) == columns else []
+    return names
+
+
+def _is_not_an_origin(header: list[str], columns: list[int]) -> bool:
+    names = [name_of(header[n]) for n in columns if n < len(header)]
+    return not names or any(re.search("len|mask|peer|neighbo|count|^id$", name) for name in names)
+
+
+def _only(columns: list[int]) -> int:
+    if len(columns) > 1:
+        which = " and ".join(str(column + 1) for column in columns)
+        raise _AmbiguousError(
+            f"columns {which} look alike; add a header that names one prefix and one asn"
+        )
+    if not columns:
+        raise InputError(f"there is no AS number beside the prefix; {_ADVICE}")
+    return columns[0]
+
+
+def _named(header: list[str], wanted: tuple[str, ...]) -> list[int]:
+    names = list(map(name_of, header))
+    return [names.index(name) for name in wanted if name in names]
+
+
+def _is_header(cells: list[str]) -> bool:
+    return bool(_named(cells, PREFIX_NAMES) and _named(cells, ORIGIN_NAMES))
+
+
+def _is_blank(line: str) -> bool:
+    """Also a spreadsheet's empty row or `sep=` line, a table's rule, and a comment."""
+    text = line.strip().lstrip("\ufeff")
+    return text.startswith((*_COMMENTS, "sep=")) or not text.strip(' \t,;|"`-=+:\x1a')
+
+
+def _is_address(cell: str) -> bool:
+    return _ADDRESS.fullmatch(trimmed(cell)) is not None and not re.search("[,;|=]", cell)
+
+
+def _resembles_route(line: str) -> bool:
+    """It has most of an address, a cell that is an AS number, or two words of which one is."""
+    words = _split(line, " ")
+    cells = re.split("[,;|\t]", line) + (words if len(words) == 2 else [])
+    return not _is_blank(line) and (
+        re.search(r"[0-9]\.[0-9]+\.[0-9]+[./]|::", line) is not None or any(map(_is_asn, cells))
+    )
+
+
+def _is_asn(cell: str) -> bool:
+    try:
+        parse_asn(trimmed(cell))
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,72 @@
+"""Origin validation of a whole table: the states of `origin.validate_origin`, from memory."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterable, MutableSequence
+from itertools import groupby
+from operator import itemgetter
+from typing import Literal
+
+from rpvalidator.model.payloads import Vrp
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
+from rpvalidator.routes.origin import State
+from rpvalidator.routes.parsing import parse_prefix
+
+Verdict = tuple[State, Literal["as", "length"] | None]
+
+_VALID: Verdict = "valid", None
+_WRONG_AS: Verdict = "invalid", "as"
+_TOO_LONG: Verdict = "invalid", "length"
+_NOT_FOUND: Verdict = "not-found", None
+
+
+class _Family:
+    """Parallel columns with a row for each prefix, in order."""
+
+    def __init__(self, width: int) -> None:
+        # A search misses the processor's cache far less in an array, but IPv6 does not fit in one.
+        narrow = width == IPV4_WIDTH
+        self.starts: MutableSequence[int] = array("Q") if narrow else []  # address, then length
+        self.lasts: MutableSequence[int] = array("I") if narrow else []
+        self.parents = array("i")  # the nearest earlier row that covers this one, or -1
+        self.grants = array("Q")  # AS, then maxLength; ascending within each prefix
+        self.bounds = array("I", [0])  # where each row's grants begin, and the last row's end
+
+
+class VrpIndex:
+    def __init__(self, vrps: Iterable[Vrp]) -> None:
+        """`vrps` are in order of prefix, as the store gives them."""
+        self._families = {width: _Family(width) for width in (IPV4_WIDTH, IPV6_WIDTH)}
+        for text, same_prefix in groupby(vrps, itemgetter(1)):
+            width, address, length = parse_prefix(text)
+            family = self._families[width]
+            lasts, parents = family.lasts, family.parents
+            row = len(lasts) - 1
+            while row >= 0 and lasts[row] < address:
+                row = parents[row]
+            parents.append(row)
+            lasts.append(address | (1 << width - length) - 1)
+            family.starts.append(address << 8 | length)
+            family.grants.extend(sorted([vrp[0] << 8 | vrp[2] for vrp in same_prefix]))
+            family.bounds.append(len(family.grants))
+
+    def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
+        """Whatever covers a route is the last row at or before it, or an ancestor of that row."""
+        width, address, length = prefix
+        family = self._families[width]
+        lasts, parents = family.lasts, family.parents
+        row = bisect_right(family.starts, address << 8 | length) - 1
+        while row >= 0 and lasts[row] < address:
+            row = parents[row]
+        if row < 0:
+            return _NOT_FOUND
+        verdict, grants, bounds = _WRONG_AS, family.grants, family.bounds
+        while origin and row >= 0:
+            first = bounds[row]
+            longest = bisect_right(grants, origin << 8 | 0xFF, first, bounds[row + 1]) - 1
+            if longest >= first and grants[longest] >> 8 == origin:
+                if length <= grants[longest] & 0xFF:
+                    return _VALID
+                verdict = _TOO_LONG
+            row = parents[row]
+        return verdict

@@ -1,1 +1,0 @@
-"""What the payloads say about routes."""

@@ -1,0 +1,88 @@
+"""Keeps the routers' table equal to the published result, less what has expired."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from rpvalidator.model.errors import Error, NoResultError
+from rpvalidator.model.times import format_time
+from rpvalidator.rtr.cache_version import Edition
+from rpvalidator.server.log import log
+from rpvalidator.server.routers.payloads import Payloads
+from rpvalidator.store.result.published import Results, Stamp
+from rpvalidator.store.runs import Counts
+
+_POLL_INTERVAL = 0.2
+_RETRY_INTERVAL = 2
+
+
+class Follower:
+    """If the database cannot be read, the payloads in memory serve on, and still expire."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self.edition: Edition | None = None
+        self.problem: str | None = None  # why the last look failed
+        self.results = Results(data_dir)
+        self._payloads: Payloads | None = None
+        self._stamp: Stamp | None = None  # of the files at the last look, unless that failed
+        self._retry_at = 0.0
+
+    async def follow(self, offer: Callable[[Edition], None]) -> None:
+        """In one thread throughout: handing each look to a thread costs more than most looks."""
+        loop, stop = asyncio.get_running_loop(), threading.Event()
+
+        def watch() -> None:
+            while not stop.wait(_POLL_INTERVAL):
+                before = self.edition
+                self.look(time.time())
+                if self.edition and self.edition is not before:
+                    loop.call_soon_threadsafe(offer, self.edition)
+
+        try:
+            await asyncio.to_thread(watch)
+        finally:
+            stop.set()
+
+    def look(self, clock: float) -> None:
+        """Take up what has been published, and follow the clock, whichever way it has moved."""
+        self._read(int(clock))
+        if payloads := self._payloads:
+            now = payloads.run.validated_at if payloads.run.fixed_time else int(clock)
+            if not payloads.stands_at(now):
+                self._adopt(payloads, now)
+
+    def _read(self, now: int) -> None:
+        stamp = self.results.stamp()
+        if (stamp == self._stamp and stamp.is_settled) or time.monotonic() < self._retry_at:
+            return
+        payloads = self._payloads
+        try:
+            with self.results.open(now) as published:
+                if payloads is None:
+                    payloads = Payloads(published)
+                elif not payloads.is_of(published):
+                    payloads = payloads.followed_by(published)
+        except Exception as error:  # nothing that is wrong with the file may end the serving
+            problem = str(error) if isinstance(error, Error) else f"cannot read a run: {error!r}"
+            if self.edition or not isinstance(error, NoResultError):
+                self._retry_at = time.monotonic() + _RETRY_INTERVAL
+                if problem != self.problem:
+                    log.error("%s", problem)
+            self.problem, self._stamp = problem, None
+        else:
+            self._payloads, self.problem, self._stamp = payloads, None, stamp
+
+    def _adopt(self, payloads: Payloads, now: int) -> None:
+        before, run, table = self.edition, payloads.run, payloads.table(now)
+        if before is None and payloads.has_expired(now):
+            log.warning("the stored result has expired; routers get No Data until a sync")
+            return
+        self.edition = before.followed_by(table) if before else Edition(table)
+        if before is None or before.serial != self.edition.serial:
+            held = Counts(*table.counts()).of_payloads()
+            log.info("serial %d: %s, from run %d", self.edition.serial, held, run.id)
+            if run.fixed_time:
+                when = format_time(run.validated_at)
+                log.warning("that run was made with --at %s, so nothing in it will expire", when)

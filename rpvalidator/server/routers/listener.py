@@ -1,0 +1,221 @@
+"""Carries RTR sessions over sockets. Whatever a client does costs only its own connection."""
+
+import asyncio
+import secrets
+import socket
+import time
+from collections import Counter
+from contextlib import suppress
+from ipaddress import ip_address
+
+from rpvalidator.rtr.cache_version import Edition, Pdus
+from rpvalidator.rtr.session import Answer, Session, Terms
+from rpvalidator.server.connection_cap import Roster
+from rpvalidator.server.endpoint import Endpoint
+from rpvalidator.server.log import client_log
+from rpvalidator.server.routers.tls import load_context, names_address
+from rpvalidator.server.settings import RouterSettings
+
+_FIRST_QUERY_WITHIN = 60
+_WRITE_SIZE = 64 << 10  # a connection buffers little more than this
+_READ_SIZE = 4 << 10
+_TABLES_IN_TRANSFER = 4  # each keeps a superseded table in memory
+_KEEP_ALIVE_AFTER = 60  # seconds; a firewall forgets a session long before the system's two hours
+
+
+class Dropped(Exception):
+    """We end a connection, for the reason given."""
+
+
+def _keep_alive(connection: socket.socket) -> None:
+    """8210bis 9."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # the second is macOS's first
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEP_ALIVE_AFTER)
+
+
+class Connection:
+    def __init__(self, routers: "Routers", plain: socket.socket, peer: Endpoint) -> None:
+        self.address, self.peer = peer.host, peer
+        self.session = Session(routers.terms)
+        self.sent = 0
+        self.answers: Counter[Answer] = Counter()
+        self.answered_at: float | None = None
+        self.transferring: int | None = None  # the serial whose table is on its way
+        self.news = asyncio.Event()
+        self._routers, self._plain = routers, plain
+        self._writer: asyncio.StreamWriter | None = None
+        self._turn = asyncio.Lock()  # a Serial Notify must not land inside an answer
+
+    @property
+    def is_idle(self) -> bool:
+        return self.session.version is None
+
+    def start(self, *, secure: bool) -> None:
+        self.task = asyncio.create_task(self._run(secure))
+        self.task.add_done_callback(self._release)
+
+    def drop(self, reason: str) -> None:
+        client_log.warning("router %s is dropped: %s", self.peer, reason)
+        self.task.cancel()
+
+    def announce_restart(self) -> None:
+        if self._writer and not self._turn.locked() and (report := self.session.cache_restart()):
+            self._writer.write(report)
+
+    def _release(self, task: object) -> None:
+        self._routers.roster.remove(self)
+        if self._writer:
+            self._writer.transport.abort()
+        else:
+            self._plain.close()
+
+    async def _run(self, secure: bool) -> None:
+        try:
+            async with asyncio.timeout(_FIRST_QUERY_WITHIN) as patience:
+                reader = await self._open(secure)
+                async with asyncio.TaskGroup() as tasks:
+                    notifier = tasks.create_task(self._notify())
+                    await self._converse(reader, patience)
+                    notifier.cancel()
+            if not self.is_idle:
+                client_log.info("router %s left", self.peer)
+        except* TimeoutError:
+            why = "it sent no query" if self.is_idle else "it stopped reading"
+            client_log.warning("router %s is dropped: %s", self.peer, why)
+        except* (Dropped, OSError) as group:
+            why = str(group.exceptions[0]) or "the connection was lost"
+            client_log.warning("router %s is dropped: %s", self.peer, why)
+
+    async def _open(self, secure: bool) -> asyncio.StreamReader:
+        _keep_alive(self._plain)
+        self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        loop, reader = asyncio.get_running_loop(), asyncio.StreamReader(_READ_SIZE)
+        transport, protocol = await loop.connect_accepted_socket(
+            lambda: asyncio.StreamReaderProtocol(reader),
+            self._plain,
+            ssl=self._routers.tls if secure else None,
+        )
+        transport.set_write_buffer_limits(1)  # draining then leaves nothing that closing would lose
+        self._writer = asyncio.StreamWriter(transport, protocol, reader, loop)
+        certificate = transport.get_extra_info("peercert")
+        if certificate and not names_address(certificate, self.address):
+            raise Dropped("its certificate does not name its IP address")
+        return reader
+
+    async def _converse(self, reader: asyncio.StreamReader, patience: asyncio.Timeout) -> None:
+        while data := await reader.read(_READ_SIZE):
+            self.session.receive(data)
+            while await self._answer_next(patience):
+                pass
+
+    async def _answer_next(self, patience: asyncio.Timeout) -> bool:
+        async with self._turn:
+            was_idle = self.is_idle
+            reply = self.session.next_reply(self._routers.edition)
+            if reply is None:
+                return False
+            if was_idle and not self.is_idle:
+                patience.reschedule(None)
+                client_log.info("router %s speaks version %s", self.peer, self.session.version)
+            self.answers[reply.answer] += 1
+            self._routers.answers[reply.answer] += 1
+            self.transferring = self.session.serial if reply.answer is Answer.TABLE else None
+            await self._send(reply.pdus)
+            self.transferring = None
+            if reply.ends_because:
+                raise Dropped(reply.ends_because)
+            if reply.answer in (Answer.TABLE, Answer.DELTA):
+                self.answered_at = time.time()
+        return True
+
+    async def _notify(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            self.news.clear()
+            async with self._turn:
+                await self._send((self.session.notify(self._routers.edition, loop.time()),))
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(self.session.notify_due(self._routers.edition)):
+                    await self.news.wait()
+
+    async def _send(self, pdus: Pdus) -> None:
+        """In slices, so that the shared bytes are never copied whole, and others get their turn."""
+        assert self._writer
+        for part in pdus:
+            for start in range(0, len(part), _WRITE_SIZE):
+                piece = memoryview(part)[start : start + _WRITE_SIZE]
+                self._writer.write(piece)
+                self.sent += len(piece)
+                async with asyncio.timeout(3 * self._routers.terms.timers.retry):  # 8210bis 9
+                    await self._writer.drain()
+                await asyncio.sleep(0)
+
+
+class Routers:
+    """All connected routers, and what they are served."""
+
+    def __init__(self, settings: RouterSettings) -> None:
+        self.terms = Terms(secrets.randbits(16), settings.highest_version, settings.timers)
+        self.edition: Edition | None = None
+        self.roster: Roster[Connection] = Roster(settings.most_connections)
+        self.answers: Counter[Answer] = Counter()
+        self.refused = 0
+        self._settings = settings
+        self.reload_tls()
+
+    def reload_tls(self) -> None:
+        """For new connections. If this fails, the files loaded before still serve."""
+        self.tls = load_context(self._settings.tls) if self._settings.tls else None
+
+    def offer(self, edition: Edition) -> None:
+        self.edition = edition
+        connections = self.roster.clients()
+        serials = {each.transferring for each in connections if each.transferring is not None}
+        newest_first = sorted(serials, key=lambda serial: (edition.serial - serial) % 2**32)
+        for connection in connections:
+            connection.news.set()
+            if connection.transferring in newest_first[_TABLES_IN_TRANSFER:]:
+                connection.drop("it is too slow to take the table")
+
+    async def accept_from(self, listener: socket.socket, *, secure: bool) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            try:
+                plain, address = await loop.sock_accept(listener)
+            except OSError as error:
+                client_log.warning("cannot accept a router: %s", error.strerror)
+                await asyncio.sleep(0.1)
+            else:
+                self._admit(plain, Endpoint(*address[:2]), secure)
+                await asyncio.sleep(0)  # accepting does not yield while a flood lasts
+
+    async def close(self) -> None:
+        connections = self.roster.clients()
+        for connection in connections:
+            # BIRD 2.16 to 3.3 take an error code that they do not know as fatal, and drop all VRPs.
+            if self._settings.announce_restart:
+                connection.announce_restart()
+            connection.task.cancel()
+        await asyncio.gather(*(each.task for each in connections), return_exceptions=True)
+
+    def _admit(self, plain: socket.socket, peer: Endpoint, secure: bool) -> None:
+        allowed = self._settings.allowed
+        if allowed and not any(ip_address(peer.host) in network for network in allowed):
+            self._refuse(plain, peer, "--rtr-allow does not include it")
+            return
+        connection = Connection(self, plain, peer)
+        loser = self.roster.admit(connection)
+        if loser is connection:
+            self._refuse(plain, peer, "--rtr-max-connections is reached")
+            return
+        if loser:
+            self.refused += 1
+            loser.drop("--rtr-max-connections is reached")
+        connection.start(secure=secure)
+
+    def _refuse(self, plain: socket.socket, peer: Endpoint, reason: str) -> None:
+        client_log.warning("router %s is refused: %s", peer, reason)
+        self.refused += 1
+        plain.close()

@@ -1,0 +1,1 @@
+"""The HTTP side of `serve`: the JSON API, downloads, metrics and web pages."""

@@ -1,0 +1,134 @@
+"""The queries as JSON, with the fields that the commands of the same names give."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import TypeVar
+
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+
+from rpvalidator.explain import by_payload as explaining
+from rpvalidator.explain.explanation import explanation_record
+from rpvalidator.export.formats import refuse_if_all_expired
+from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
+from rpvalidator.export.run_json import finding_record, status_record
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.findings import Status
+from rpvalidator.model.payloads import parse_ski
+from rpvalidator.model.resources import Prefix, parse_asn
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import format_time
+from rpvalidator.routes.check_one import validated_route
+from rpvalidator.server.web.parameters import Parameters
+from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.reports import ObjectVerdict, Reported
+
+T = TypeVar("T")
+
+FINDING_FILTERS = ("letter", "code", "repository", "new")
+
+_PAGING = ("limit", "offset", "run")
+_USUAL_PAGE, _LARGEST_PAGE = 1000, 10_000
+_USUAL_TRACES = 100
+
+
+def validity(request: Request, published: Published) -> Response:
+    given = request.path_params or request.query_params
+    if not given.get("asn") or not given.get("prefix"):
+        raise InputError("give both, as in /validity?asn=64496&prefix=192.0.2.0/24")
+    prefix, asn = Prefix.parse(given["prefix"]), parse_asn(given["asn"])
+    refuse_if_all_expired(published)
+    generated = {"generatedTime": format_time(published.run.validated_at)}
+    return JSONResponse(validated_route(published, prefix, asn) | generated)
+
+
+def status(request: Request, published: Published) -> Response:
+    return JSONResponse(status_record(published))
+
+
+def vrps(request: Request, published: Published) -> Response:
+    given = Parameters(request, "asn", "prefix", "more_specifics", "ta", *_PAGING)
+    prefix, more_specifics = given.get("prefix", Prefix.parse), given.flag("more_specifics")
+    if more_specifics and prefix is None:
+        raise InputError("more_specifics needs prefix")
+    ta = given.get("ta", str)
+    payloads.check_trust_anchor(published, ta)
+    refuse_if_all_expired(published)
+    found = payloads.vrps(published, given.get("asn", parse_asn), prefix, more_specifics, ta)
+    return _page(request, given, published, found, vrp_record)
+
+
+def keys(request: Request, published: Published) -> Response:
+    given = Parameters(request, "asn", "ski", *_PAGING)
+    refuse_if_all_expired(published)
+    found = payloads.router_keys(
+        published, given.get("asn", parse_asn), given.get("ski", parse_ski)
+    )
+    return _page(request, given, published, found, key_record)
+
+
+def aspas(request: Request, published: Published) -> Response:
+    given = Parameters(request, "customer", *_PAGING)
+    refuse_if_all_expired(published)
+    found = payloads.aspas(published, given.get("customer", parse_asn))
+    return _page(request, given, published, found, aspa_record)
+
+
+def warnings(request: Request, published: Published) -> Response:
+    given = Parameters(request, *FINDING_FILTERS, *_PAGING)
+    return _page(request, given, published, chosen_findings(given, published), finding_record)
+
+
+def objects(request: Request, published: Published) -> Response:
+    given = Parameters(request, "status", "type", *_PAGING)
+    verdict = given.choice("status", [each.value for each in Status])
+    found = reports.objects(published, verdict, given.get("type", str))
+    return _page(request, given, published, found, ObjectVerdict._asdict)
+
+
+def explain(request: Request, published: Published) -> Response:
+    given = Parameters(request, "q", "more_specifics", "limit")
+    query, more_specifics = given.get("q", explaining.parse_query), given.flag("more_specifics")
+    if query is None:
+        raise InputError("give a prefix, an AS or a URI, as in /api/v1/explain?q=192.0.2.0/24")
+    if more_specifics and not isinstance(query, Prefix):
+        raise InputError("more_specifics needs a prefix")
+    most = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_TRACES
+    answer = explaining.explain(published, query, more_specifics=more_specifics, most=most)
+    return JSONResponse(explanation_record(answer))
+
+
+QUERIES = {view.__name__: view for view in (vrps, keys, aspas, warnings, objects, explain)}
+
+
+def chosen_findings(given: Parameters, published: Published) -> Iterator[Reported]:
+    letter = given.choice("letter", "ABCDEFG")
+    code = given.choice("code", [rule.code for rule in Rule])
+    repository, new = given.get("repository", str), given.flag("new")
+    return reports.findings(published, letter=letter, code=code, repository=repository, new=new)
+
+
+def _page(
+    request: Request,
+    given: Parameters,
+    published: Published,
+    found: Iterable[T],
+    record: Callable[[T], object],
+) -> Response:
+    """`next` names the run, so that nobody joins the pages of two results without knowing."""
+    run = published.run.id
+    if given.number("run") not in (None, run):
+        raise HTTPException(409, f"run {run} has been published since; start again without `run`")
+    limit = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_PAGE
+    offset = given.number("offset") or 0
+    items = list(islice(found, offset, offset + limit + 1))
+    after = request.url.include_query_params(offset=offset + limit, run=run)
+    return JSONResponse(
+        {
+            "run": run,
+            "items": [record(item) for item in items[:limit]],
+            "next": f"{after.path}?{after.query}" if len(items) > limit else None,
+        }
+    )

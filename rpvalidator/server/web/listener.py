@@ -1,0 +1,159 @@
+"""The HTTP listener and its table of addresses. Only GET and HEAD are answered."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable, Container, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, PlainTextResponse, Response
+from starlette.routing import Route
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from rpvalidator.model.errors import Error, InputError, NoResultError
+from rpvalidator.server.connection_cap import Roster
+from rpvalidator.server.web import api, metrics
+from rpvalidator.server.web.downloads import Download
+from rpvalidator.server.web.pages import Pages, render
+from rpvalidator.server.web.state import State
+from rpvalidator.server.web.threads import Threads
+from rpvalidator.store.result.published import Published
+
+MOST_CONNECTIONS = 256
+
+View = Callable[[Request, Published], Response]
+
+_TICK = 0.5
+_TIME_TO_FINISH = 1  # seconds, for the answers under way when the server stops
+_HEADERS = [
+    ("X-Content-Type-Options", "nosniff"),
+    ("Referrer-Policy", "no-referrer"),
+    (
+        "Content-Security-Policy",
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; "
+        "base-uri 'none'; frame-ancestors 'none'",
+    ),
+]
+
+
+class HttpServer(uvicorn.Server):
+    def __init__(self, state: State) -> None:
+        super().__init__(
+            uvicorn.Config(
+                application(state),
+                http=_capped_protocol(),
+                ws="none",
+                lifespan="off",
+                log_config=None,
+                access_log=False,
+                proxy_headers=False,
+                server_header=False,
+                headers=_HEADERS,
+                backlog=128,  # so many are accepted at once, before the cap is applied
+                timeout_graceful_shutdown=_TIME_TO_FINISH + 2,
+            )
+        )
+
+    async def main_loop(self) -> None:
+        """Uvicorn's wakes ten times a second, which would be half of an idle server's work."""
+        while not await self.on_tick(0):  # renews the Date header, and says whether to stop
+            await asyncio.sleep(_TICK)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Clients that have stalled are cut off before uvicorn would log them as errors."""
+        cutting_off = asyncio.get_running_loop().call_later(_TIME_TO_FINISH, self._cut_off)
+        await super().shutdown(sockets)
+        cutting_off.cancel()
+
+    def _cut_off(self) -> None:
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals are for the whole service."""
+        yield
+
+
+def _capped_protocol() -> type[asyncio.Protocol]:
+    class Capped(H11Protocol):
+        @property
+        def address(self) -> str:
+            return self.client[0] if self.client else ""
+
+        @property
+        def is_idle(self) -> bool:
+            return self.cycle is None or self.cycle.response_complete
+
+        def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+            super().connection_made(transport)
+            if loser := roster.admit(self):
+                loser.transport.abort()
+
+        def connection_lost(self, exc: Exception | None) -> None:
+            roster.remove(self)
+            super().connection_lost(exc)
+
+    roster: Roster[Capped] = Roster(MOST_CONNECTIONS)
+    return Capped
+
+
+def application(state: State) -> Starlette:
+    """No view runs in the event loop, and those that may take long cannot hold up the rest."""
+    quick, slow = Threads("quick"), Threads("slow")
+
+    def health(request: Request, published: Published) -> Response:
+        ailment = state.ailment(published)
+        return PlainTextResponse(f"{ailment or 'ok'}\n", 503 if ailment else 200)
+
+    pages = Pages(state).by_path
+    routes = [
+        *(Route(path, _reading(state, slow, view)) for path, view in pages.items()),
+        Route("/healthz", _reading(state, quick, health)),
+        Route("/metrics", metrics.endpoint(state, quick)),
+        Route("/validity", _reading(state, quick, api.validity)),
+        Route("/api/v1/validity/{asn}/{prefix:path}", _reading(state, quick, api.validity)),
+        Route("/api/v1/status", _reading(state, quick, api.status)),
+        *(
+            Route(f"/api/v1/{name}", _reading(state, slow, view))
+            for name, view in api.QUERIES.items()
+        ),
+        Route("/json", Download(state, slow, "json", "application/json").respond),
+        Route("/csv", Download(state, slow, "csv", "text/csv").respond),
+    ]
+    refuse = partial(_refuse, pages)
+    return Starlette(routes=routes, exception_handlers={Error: refuse, HTTPException: refuse})
+
+
+def _reading(
+    state: State, threads: Threads, view: View
+) -> Callable[[Request], Awaitable[Response]]:
+    def work(request: Request) -> Response:
+        with state.result() as published:
+            return view(request, published)
+
+    async def endpoint(request: Request) -> Response:
+        return await threads.run(partial(work, request))
+
+    return endpoint
+
+
+async def _refuse(pages: Container[str], request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        status, text, headers = error.status_code, error.detail, error.headers
+    elif isinstance(error, InputError):
+        status, text, headers = 400, str(error), None
+    else:
+        text = "there is no result yet" if isinstance(error, NoResultError) else str(error)
+        status, headers = 503, {"Retry-After": "60"}
+    if request.url.path in pages and status != 405:
+        page = render(request, "refusal.html", status, code=status, reason=text)
+        page.headers.update(headers or {})
+        return page
+    if request.url.path == "/healthz":
+        return PlainTextResponse(f"{text}\n", status, headers)
+    return JSONResponse({"error": text}, status, headers)

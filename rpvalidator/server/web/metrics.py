@@ -1,0 +1,106 @@
+"""`/metrics`: the result's metrics, and the server's own. It answers even with no result."""
+
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from itertools import groupby
+from operator import attrgetter
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+from starlette.requests import Request
+from starlette.responses import Response
+
+from rpvalidator.export.metrics import ResultCollector
+from rpvalidator.model.errors import StoreError
+from rpvalidator.rtr.session import Answer
+from rpvalidator.server.routers.listener import Routers
+from rpvalidator.server.sync_process import OUTCOMES
+from rpvalidator.server.web.state import State
+from rpvalidator.server.web.threads import Threads
+
+_MEDIA_TYPE = "text/plain; version=0.0.4"
+
+
+class _Collected(Collector):
+    def __init__(self, metrics: list[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+
+def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Response]]:
+    def render(metrics: list[Metric]) -> bytes:
+        healthy = False
+        with suppress(StoreError), state.result() as published:
+            metrics += ResultCollector(published).collect()
+            healthy = state.ailment(published) is None
+        metrics.append(GaugeMetricFamily("rpvalidator_healthy", "1 if /healthz passes.", healthy))
+        registry = CollectorRegistry()
+        registry.register(_Collected(metrics))
+        ProcessCollector(registry=registry)
+        return generate_latest(registry)
+
+    async def respond(request: Request) -> Response:
+        # These are read here, in the event loop, which is all that changes them.
+        own = [*_of_syncs(state), *_of_rtr(state.routers), *_of_each_router(state.routers)]
+        text = await threads.run(lambda: render(own))
+        return Response(text, media_type=_MEDIA_TYPE)
+
+    return respond
+
+
+def _of_syncs(state: State) -> Iterator[Metric]:
+    if state.syncer:
+        syncs = CounterMetricFamily("rpvalidator_syncs", "Syncs ended.", labels=["outcome"])
+        for outcome in OUTCOMES:
+            syncs.add_metric([outcome], state.syncer.outcomes[outcome])
+        yield syncs
+
+
+def _of_rtr(routers: Routers) -> Iterator[Metric]:
+    if edition := routers.edition:
+        yield GaugeMetricFamily("rpvalidator_rtr_serial", "The current serial.", edition.serial)
+        served = GaugeMetricFamily("rpvalidator_rtr_payloads", "Being served.", labels=["type"])
+        for kind, count in zip(("vrp", "router_key", "aspa"), edition.table.counts(), strict=True):
+            served.add_metric([kind], count)
+        yield served
+    connected = len(routers.roster.clients())
+    yield GaugeMetricFamily("rpvalidator_rtr_connections", "Open connections.", connected)
+    yield CounterMetricFamily(
+        "rpvalidator_rtr_refused", "Connections ended by the allow list or cap.", routers.refused
+    )
+    answers = CounterMetricFamily("rpvalidator_rtr_answers", "Answers given.", labels=["answer"])
+    for answer in Answer:
+        answers.add_metric([answer], routers.answers[answer])
+    yield answers
+
+
+def _of_each_router(routers: Routers) -> Iterator[Metric]:
+    """By address and not by port, so that reconnecting makes no new series."""
+    families = [
+        GaugeMetricFamily(f"rpvalidator_router_{name}", meaning, labels=["address"])
+        for name, meaning in (
+            ("connections", "Open sessions from the address."),
+            ("version", "The lowest protocol version among them."),
+            ("serial", "The lowest serial they have been sent; -1 if one has had no data."),
+            ("updated_timestamp_seconds", "The earliest of their last updates; 0 if none."),
+            ("sent_bytes", "Bytes sent in them."),
+            ("tables", "Full tables sent in them."),
+        )
+    ]
+    speaking = (each for each in routers.roster.clients() if not each.is_idle)
+    for address, group in groupby(speaking, attrgetter("address")):
+        own = list(group)
+        values = (
+            len(own),
+            min(each.session.version or 0 for each in own),
+            min(-1 if each.session.serial is None else each.session.serial for each in own),
+            min(each.answered_at or 0 for each in own),
+            sum(each.sent for each in own),
+            sum(each.answers[Answer.TABLE] for each in own),
+        )
+        for family, value in zip(families, values, strict=True):
+            family.add_metric([address], value)
+    yield from families

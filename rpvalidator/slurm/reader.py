@@ -1,0 +1,245 @@
+"""SLURM files (RFC 8416 3 and 4, draft-ietf-sidrops-aspa-slurm).
+
+They are the operator's own, so a fault is an `InputError` that gives its place.
+"""
+
+import base64
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from itertools import pairwise
+from typing import Any
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.findings import Rejection
+from rpvalidator.model.resources import MAX_ASN, Prefix
+from rpvalidator.model.text import decode_text
+from rpvalidator.objects.keys import router_key_identifier
+from rpvalidator.slurm.exceptions import LocalExceptions
+
+_PLACEHOLDER = re.compile(r"<[^<>]*>")  # as in the example of RFC 8416 3.5
+
+
+@dataclass(slots=True)
+class Slurm:
+    name: str
+    exceptions: LocalExceptions = field(default_factory=LocalExceptions)
+    unusable_keys: list[str] = field(default_factory=list)  # their places
+
+
+@dataclass(frozen=True, slots=True)
+class _Node:
+    """A JSON value that knows where it is."""
+
+    value: Any
+    place: str
+
+    def fault(self, what: str) -> InputError:
+        return InputError(f"{self.place or 'the file'}: {what}")
+
+    def members(self, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, "_Node"]:
+        if not isinstance(self.value, dict):
+            raise self.fault("it must be an object")
+        allowed = [*required, *optional]
+        for name in self.value:
+            if name not in allowed:
+                nearest = get_close_matches(name, allowed, 1) or allowed
+                raise self.fault(
+                    f"{name!r} is not allowed here; did you mean {' or '.join(nearest)}?"
+                )
+        if missing := [name for name in required if name not in self.value]:
+            raise self.fault(f"{missing[0]!r} is missing")
+        nodes = {
+            name: _Node(each, f"{self.place}.{name}".lstrip("."))
+            for name, each in self.value.items()
+        }
+        if "comment" in nodes:
+            nodes.pop("comment").text()
+        return nodes
+
+    def items(self) -> Iterator["_Node"]:
+        if not isinstance(self.value, list):
+            raise self.fault("it must be an array")
+        return (_Node(each, f"{self.place}[{index}]") for index, each in enumerate(self.value))
+
+    def text(self) -> str:
+        if not isinstance(self.value, str):
+            raise self.fault("it must be a string")
+        return self.value
+
+    def number(self, lowest: int = 0, highest: int = MAX_ASN) -> int:
+        if type(self.value) is not int or not lowest <= self.value <= highest:
+            found = json.dumps(self.value)[:40]
+            raise self.fault(f"it must be a number from {lowest} to {highest}, not {found}")
+        return self.value
+
+    def prefix(self) -> Prefix:
+        text = self.text()
+        try:
+            return Prefix.parse(text if "/" in text else f"{text}/")
+        except InputError as error:
+            raise self.fault(str(error) if "/" in text else f"{text!r} has no length") from None
+
+    def octets(self) -> bytes:
+        """Either alphabet, since the examples of the RFC and of the draft differ."""
+        text = self.text().rstrip("=")
+        try:
+            return base64.b64decode(text + "=" * (-len(text) % 4), b"-_", validate=True)
+        except ValueError:
+            raise self.fault("it is not base64") from None
+
+
+def decode_slurm(name: str, data: bytes) -> Slurm:
+    root = _Node(_parse(data), "")
+    top = root.members(["slurmVersion", "validationOutputFilters", "locallyAddedAssertions"])
+    kinds = ["prefix", "bgpsec", "aspa"][: 1 + top["slurmVersion"].number(1, 2)]
+    lists = top["validationOutputFilters"].members([f"{kind}Filters" for kind in kinds])
+    lists |= top["locallyAddedAssertions"].members([f"{kind}Assertions" for kind in kinds])
+    slurm = Slurm(name)
+    for list_name, entries in lists.items():
+        for entry in entries.items():
+            _READERS[list_name](entry, slurm)
+    return slurm
+
+
+def _parse(data: bytes) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        names = [name for name, _ in pairs]
+        if len(set(names)) < len(names):
+            raise InputError(f"{max(names, key=names.count)!r} appears twice in one object")
+        return dict(pairs)
+
+    try:
+        return json.loads(decode_text(data), object_pairs_hook=without_repeats)
+    except json.JSONDecodeError as error:
+        raise InputError(f"line {error.lineno}, column {error.colno}: {error.msg}") from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(str(error)) from None
+
+
+def _either(entry: _Node, one: str, other: str) -> tuple[_Node | None, _Node | None]:
+    members = entry.members([], [one, other, "comment"])
+    if not members:
+        raise entry.fault(f"a filter needs {one!r}, {other!r} or both")
+    return members.get(one), members.get(other)
+
+
+def _prefix_filter(entry: _Node, slurm: Slurm) -> None:
+    prefix, asn = _either(entry, "prefix", "asn")
+    slurm.exceptions.prefix_filters.append(
+        (prefix.prefix() if prefix else None, asn.number() if asn else None)
+    )
+
+
+def _bgpsec_filter(entry: _Node, slurm: Slurm) -> None:
+    asn, ski = _either(entry, "asn", "SKI")
+    if ski and re.fullmatch(r"[0-9a-fA-F]{40}", ski.text()):  # it would quietly match nothing
+        raise ski.fault("it is hexadecimal; write it in base64")
+    slurm.exceptions.key_filters.append(
+        (asn.number() if asn else None, ski.octets() if ski else None)
+    )
+
+
+def _aspa_filter(entry: _Node, slurm: Slurm) -> None:
+    # An earlier draft's spelling is still about.
+    name = (
+        "customerAsid"
+        if isinstance(entry.value, dict) and "customerAsid" in entry.value
+        else "customerAsn"
+    )
+    slurm.exceptions.aspa_filters.append(entry.members([name], ["comment"])[name].number())
+
+
+def _prefix_assertion(entry: _Node, slurm: Slurm) -> None:
+    members = entry.members(["prefix", "asn"], ["maxPrefixLength", "comment"])
+    prefix, most = members["prefix"].prefix(), members.get("maxPrefixLength")
+    max_length = most.number(prefix.length, prefix.width) if most else prefix.length
+    slurm.exceptions.vrps.append((prefix, max_length, members["asn"].number()))
+
+
+def _bgpsec_assertion(entry: _Node, slurm: Slurm) -> None:
+    """Example files hold dummy keys. Those load, but must never be sent to a router."""
+    members = entry.members(["asn", "SKI", "routerPublicKey"], ["comment"])
+    asn = members["asn"].number()
+    if _PLACEHOLDER.fullmatch(members["SKI"].text()):
+        slurm.unusable_keys.append(entry.place)
+        return
+    ski, key_info = members["SKI"].octets(), members["routerPublicKey"].octets()
+    if len(ski) != 20:
+        raise members["SKI"].fault(f"it must be 20 octets in base64, not {len(ski)}")
+    try:
+        router_key_identifier(key_info)
+    except Rejection:
+        slurm.unusable_keys.append(entry.place)
+    else:
+        slurm.exceptions.router_keys.append((asn, ski, key_info))
+
+
+def _aspa_assertion(entry: _Node, slurm: Slurm) -> None:
+    members = entry.members(["customerAsn", "providerAsns"], ["comment"])
+    customer, listed = members["customerAsn"].number(1), members["providerAsns"]
+    providers = [each.number() for each in listed.items()]
+    if not providers:
+        raise listed.fault("it is empty; write [0] for an AS that has no providers")
+    if customer in providers or any(lower >= higher for lower, higher in pairwise(providers)):
+        raise listed.fault("it must be in ascending order, without repeats or the customer")
+    slurm.exceptions.aspas.append((customer, providers))
+
+
+_READERS = {
+    "prefixFilters": _prefix_filter,
+    "bgpsecFilters": _bgpsec_filter,
+    "aspaFilters": _aspa_filter,
+    "prefixAssertions": _prefix_assertion,
+    "bgpsecAssertions": _bgpsec_assertion,
+    "aspaAssertions": _aspa_assertion,
+}
+
+
+def unite(files: Sequence[Slurm]) -> LocalExceptions:
+    """RFC 8416 4.2: the union of the files, provided that no two speak of the same resource."""
+    _refuse_overlaps(claim for file in files for claim in _claims(file))
+    united = LocalExceptions()
+    for file in files:
+        for name in LocalExceptions.__slots__:
+            getattr(united, name).extend(getattr(file.exceptions, name))
+    return united
+
+
+_Claim = tuple[str, int, int, str, str]
+"""A kind of resource, the first and last of a range, the file, and the range in words."""
+
+
+def _claims(file: Slurm) -> Iterator[_Claim]:
+    own = file.exceptions
+    for prefix in [each[0] for each in own.prefix_filters] + [each[0] for each in own.vrps]:
+        if prefix:
+            yield (
+                f"{prefix.width}-bit addresses",
+                prefix.address,
+                prefix.last,
+                file.name,
+                str(prefix),
+            )
+    for asn in [each[0] for each in own.key_filters] + [each[0] for each in own.router_keys]:
+        if asn is not None:
+            yield "keys", asn, asn, file.name, f"the router keys of AS{asn}"
+    for asn in (*own.aspa_filters, *(customer for customer, _ in own.aspas)):
+        yield "providers", asn, asn, file.name, f"the providers of AS{asn}"
+
+
+def _refuse_overlaps(claims: Iterable[_Claim]) -> None:
+    furthest: _Claim | None = None  # of the claims so far, the one that ends last
+    for claim in sorted(claims):
+        kind, first, last, name, words = claim
+        if furthest and furthest[0] == kind and first <= furthest[2]:
+            if furthest[3] != name:
+                raise InputError(
+                    f"SLURM files overlap: {furthest[3]} speaks of {furthest[4]} and {name} of "
+                    f"{words}; keep each resource in one file"
+                )
+            if last <= furthest[2]:
+                continue
+        furthest = claim

@@ -1,0 +1,1 @@
+"""The cache: fetched files, the state of each repository, and what each point remembers."""

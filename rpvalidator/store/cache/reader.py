@@ -1,0 +1,99 @@
+"""Reading the cache, for the processes that judge publication points."""
+
+import json
+import sqlite3
+from collections.abc import Collection, Iterator, Sequence
+from hashlib import sha256
+from typing import NamedTuple
+
+from rpvalidator.store.cache.encoding import decode_memory, thaw
+from rpvalidator.store.connection import DamagedError
+from rpvalidator.validation.files import File, Listing, Memory
+from rpvalidator.validation.proofs import Proofs
+
+_USUAL_FILE = 3000  # bytes; what a file has beyond this is payloads or resources
+_BYTES_LIKE_A_FILE = 150  # of those, which take as long to judge as a usual file does
+
+
+class Directory(NamedTuple):
+    id: int
+    version: int
+    file_count: int
+    byte_count: int
+
+    @property
+    def weight(self) -> int:
+        """How many usual objects take as long to judge."""
+        excess = self.byte_count - self.file_count * _USUAL_FILE
+        return (
+            self.file_count + excess // _BYTES_LIKE_A_FILE if excess > 0 else self.file_count or 1
+        )
+
+
+ABSENT = Directory(0, 0, 0, 0)
+
+
+class CacheReader:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._execute = connection.execute
+
+    def directories(
+        self, repository_id: int | None, among: Collection[str] = ()
+    ) -> dict[str, Directory]:
+        """Those that hold files: all of them, or only of these URIs."""
+        query = (
+            "SELECT uri, id, version, file_count, byte_count FROM directories "
+            "WHERE repository_id = ? AND file_count > 0"
+        )
+        if among:
+            query += " AND uri IN (SELECT value FROM json_each(?))"
+        rows = self._execute(query, (repository_id, json.dumps(list(among)))[: 1 + bool(among)])
+        return {row[0]: Directory._make(row[1:]) for row in rows}
+
+    def present(self, directory_id: int, start: int = 0, count: int = -1) -> Listing:
+        """The files now published in a directory, or a stretch of them in name order."""
+        rows = self._execute(
+            "SELECT name, id, sha256 FROM files WHERE directory_id = ?1 AND retired = 0 "
+            "AND +id < ifnull((SELECT pending_from FROM directories JOIN repositories AS owner "
+            "ON owner.id = repository_id WHERE directories.id = ?1), 1 << 62) "
+            "ORDER BY name LIMIT ?2 OFFSET ?3",
+            (directory_id, count, start),
+        )
+        return {name: File(file_id, digest) for name, file_id, digest in rows}
+
+    def listing(self, file_ids: Sequence[int]) -> Listing:
+        rows = self._execute(
+            "SELECT name, id, sha256 FROM files WHERE id IN (SELECT value FROM json_each(?))",
+            (json.dumps(file_ids),),
+        )
+        return {name: File(file_id, digest) for name, file_id, digest in rows}
+
+    def contents(self, file_ids: Sequence[int]) -> Iterator[bytes]:
+        for file_id in file_ids:
+            row = self._execute(
+                "SELECT sha256, content FROM files WHERE id = ?", (file_id,)
+            ).fetchone()
+            # SQLite has no checksums, and a flipped bit must not be blamed on the publisher.
+            if row is None or type(row[1]) is not bytes or sha256(row[1]).digest() != row[0]:
+                raise DamagedError("a cached object no longer has its hash")
+            yield row[1]
+
+    def memory(self, point_id: int) -> Memory:
+        row = self._execute(
+            "SELECT memory FROM point_memories WHERE point_id = ?", (point_id,)
+        ).fetchone()
+        return decode_memory(row[0]) if row else Memory()
+
+    def proofs(self, point_id: int) -> Proofs:
+        row = self._execute(
+            "SELECT proofs FROM point_proofs WHERE point_id = ?", (point_id,)
+        ).fetchone()
+        return thaw(row[0]) if row else {}
+
+    def subject(self, point_id: int) -> bytes:
+        row = self._execute(
+            "SELECT subject FROM point_subjects WHERE point_id = ?", (point_id,)
+        ).fetchone()
+        if row is None:
+            raise DamagedError("a point's certificate is not on record")
+        return bytes(row[0])

@@ -1,0 +1,142 @@
+"""Writing what was fetched: anchor certificates, and each repository's files and state.
+
+What `CacheWriter` holds in memory changes only during a turn at the writer. So whoever has the
+turn sees the same cache in memory as in the database.
+"""
+
+import json
+import sqlite3
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+from rpvalidator.model.findings import Breach
+from rpvalidator.model.limits import Limits
+from rpvalidator.model.repository import Address, Edition, Health, Repository, Transport
+from rpvalidator.model.shares import Lineage
+from rpvalidator.objects.tal import Tal
+from rpvalidator.store.cache.update import Update, discard_pending
+from rpvalidator.store.connection import decoding
+from rpvalidator.store.database import Database
+
+
+class HeldAnchor(NamedTuple):
+    uri: str  # where it came from
+    certificate: bytes
+
+
+class CacheWriter:
+    def __init__(self, database: Database, limits: Limits, clock: Callable[[], float]) -> None:
+        self._database = database
+        self._limits = limits
+        self._clock = clock
+        self._updated: deque[tuple[Address, list[str]]] = deque()
+        with database.transaction() as connection, decoding("a repository's record"):
+            discard_pending(connection)
+            rows = connection.execute(
+                "SELECT transport, uri, id, edition, health, file_count, byte_count "
+                "FROM repositories"
+            )
+            self.repositories = {each.address: each for each in (_repository(*row) for row in rows)}
+            rows = connection.execute("SELECT name, key_info, uri, certificate FROM anchors")
+            self._anchors = {row[:2]: HeldAnchor(*row[2:]) for row in rows}
+        self._successes = max((each.health.order for each in self.repositories.values()), default=0)
+
+    def take_updated(self) -> dict[Address, set[str]]:
+        """The directories of each repository that have changed since this was last asked."""
+        updated: dict[Address, set[str]] = {}
+        while self._updated:
+            address, directories = self._updated.popleft()
+            updated.setdefault(address, set()).update(directories)
+        return updated
+
+    @contextmanager
+    def update(self, repository: Repository, lineage: Lineage) -> Iterator[Update]:
+        """The files and the edition change together, or, if the block raises, not at all."""
+        with self._database.turn(lineage):
+            if repository.id is None:
+                self._add(repository)
+            change = None
+            try:
+                with self._database.transaction() as connection:
+                    change = Update(self._database, repository, self._limits, lineage)
+                    yield change
+                    counts = change.finish()
+                    connection.execute(
+                        "UPDATE repositories SET edition = ?, file_count = ?, byte_count = ?, "
+                        "pending_from = NULL WHERE id = ?",
+                        (json.dumps(asdict(change.edition)), *counts, repository.id),
+                    )
+            except Exception:
+                if change and change.gave_way:
+                    with self._database.transaction() as connection:
+                        discard_pending(connection, repository.id)
+                raise
+            repository.edition = change.edition
+            repository.file_count, repository.byte_count = counts
+            if directories := change.changed_directories:
+                self._updated.append((repository.address, directories))
+
+    def save_health(self, repository: Repository, health: Health, lineage: Lineage) -> None:
+        with self._database.turn(lineage):
+            if repository.id is None:
+                self._add(repository)
+            if health.error is None:
+                self._successes += 1
+                health = replace(health, order=self._successes)
+            with self._database.transaction() as connection:
+                connection.execute(
+                    "UPDATE repositories SET health = ?, used_at = ? WHERE id = ?",
+                    (json.dumps(asdict(health)), int(self._clock()), repository.id),
+                )
+            repository.health = health
+
+    def note_error(self, repository: Repository, health: Health, error: Breach) -> None:
+        """Of a fetch that began with this health, unless it has just ended."""
+        with self._database.turn():
+            if repository.health is health:
+                self.save_health(repository, replace(health, error=error), ())
+
+    def _add(self, repository: Repository) -> None:
+        records = (json.dumps(asdict(each)) for each in (repository.edition, repository.health))
+        with self._database.transaction() as connection:
+            added = connection.execute(
+                "INSERT INTO repositories (transport, uri, edition, health, used_at, file_count, "
+                "byte_count) VALUES (?,?,?,?,?,0,0)",
+                (*repository.address, *records, int(self._clock())),
+            )
+        repository.id = added.lastrowid
+
+    def held_anchor(self, tal: Tal) -> HeldAnchor | None:
+        return self._anchors.get((tal.name, tal.key_info))
+
+    def hold_anchor(self, tal: Tal, anchor: HeldAnchor) -> None:
+        if anchor == self.held_anchor(tal):
+            return
+        with self._database.turn():
+            with self._database.transaction() as connection:
+                connection.execute(
+                    "REPLACE INTO anchors (name, key_info, uri, certificate, used_at) "
+                    "VALUES (?,?,?,?,?)",
+                    (tal.name, tal.key_info, *anchor, int(self._clock())),
+                )
+            self._anchors[tal.name, tal.key_info] = anchor
+
+    def forget_abandoned(self, connection: sqlite3.Connection) -> None:
+        """After cleaning, which may have removed repositories."""
+        kept = {row[0] for row in connection.execute("SELECT id FROM repositories")}
+        for address, repository in list(self.repositories.items()):
+            if repository.id and repository.id not in kept:
+                del self.repositories[address]
+
+
+def _repository(
+    transport: str, uri: str, number: int, edition_text: str, health_text: str, *counts: int
+) -> Repository:
+    edition, health = dict(json.loads(edition_text)), dict(json.loads(health_text))
+    edition["notes"] = tuple((Breach(*what), action) for what, action in edition["notes"])
+    health["error"] = health["error"] and Breach(*health["error"])
+    address = Address(Transport(transport), uri)
+    return Repository(address, number, Edition(**edition), Health(**health), *counts)

@@ -1,0 +1,1 @@
+"""Writing a result: one transaction replaces the published one and records the changes."""

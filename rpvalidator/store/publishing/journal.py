@@ -1,0 +1,194 @@
+"""Recording what a run gained and lost, and why, while it is being published."""
+
+import json
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.rules import Rule
+from rpvalidator.slurm.exceptions import ASSERTED_BY
+
+
+class _Kind(NamedTuple):
+    name: str
+    table: str  # after `point_`, `withheld_` or `touched_`
+    key: tuple[str, ...]  # the columns that tell one payload from another
+    recorded: str  # as asn, packed, max_length, ski and provider
+    is_payload: str = "1"
+
+
+_KINDS = (
+    _Kind("vrp", "vrps", ("packed", "max_length", "asn"), "asn, packed, max_length, NULL, NULL"),
+    _Kind("router_key", "router_keys", ("asn", "ski", "public_key"), "asn, NULL, NULL, ski, NULL"),
+    _Kind(
+        "aspa",
+        "providers",
+        ("customer", "provider"),
+        "customer, NULL, NULL, NULL, provider",
+        "{row}.provider >= 0",  # one below zero stands for a list that was not kept
+    ),
+)
+_EVENTS = {"old": "DELETE", "new": "INSERT"}
+_INSERT = (
+    "INSERT INTO changes (run_id, kind, gained, asn, packed, max_length, ski, provider, prefix, "
+    "ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)"
+)
+
+
+class Cause(NamedTuple):
+    cause: str | None = None
+    cause_uri: str | None = None  # what is at fault
+    cause_code: str | None = None  # of the finding, when there is one
+
+
+class Journal:
+    """Triggers note each payload that is touched and whether it was there at first, so that the
+    cost follows what changed, whichever statement changed it.
+
+    Make one inside each publishing transaction. A rollback or `record` ends it.
+    """
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        for kind in _KINDS:
+            table, columns = kind.table, ", ".join(kind.key)
+            connection.execute(
+                f"CREATE TEMP TABLE IF NOT EXISTS touched_{table} "
+                f"({columns}, existed, point_id, file_id, PRIMARY KEY ({columns})) WITHOUT ROWID"
+            )
+            for row, event in _EVENTS.items():
+                values = ", ".join(f"{row}.{column}" for column in kind.key)
+                existed = "1" if event == "DELETE" else _exists(f"point_{table}", kind.key, row)
+                connection.execute(
+                    f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON point_{table} "
+                    f"WHEN {kind.is_payload.format(row=row)} BEGIN INSERT INTO touched_{table} "
+                    f"VALUES ({values}, {existed}, {row}.point_id, {row}.file_id) "
+                    "ON CONFLICT DO NOTHING; END"
+                )
+
+    def record(self, run_id: int) -> tuple[int, int]:
+        """Returns how many VRPs were gained and lost. Retired files must not be swept before."""
+        connection, causes = self._connection, _Causes(self._connection)
+        totals = Counter[tuple[str, int]]()
+
+        def rows(kind: _Kind) -> Iterator[tuple[Any, ...]]:
+            for point_id, file_id, gained, withheld, *payload in connection.execute(_changed(kind)):
+                ta, directory, name = causes.source(point_id, file_id)
+                if gained:
+                    cause = Cause()
+                elif withheld:
+                    cause = Cause("a SLURM filter removes it")
+                else:
+                    cause = causes.of_loss(point_id, name)
+                totals[kind.name, gained] += 1
+                prefix = payload[1] and str(Prefix.unpack(payload[1]))
+                uri = directory + name or None
+                yield run_id, kind.name, gained, *payload, prefix, ta, uri, *cause
+
+        for kind in _KINDS:
+            connection.executemany(_INSERT, rows(kind))
+            # The table stays, since SQLite drops none while any query on the connection is open.
+            connection.execute(f"DELETE FROM touched_{kind.table}")
+            for row in _EVENTS:
+                connection.execute(f"DROP TRIGGER {row}_{kind.table}")
+        return totals["vrp", True], totals["vrp", False]
+
+
+def _changed(kind: _Kind) -> str:
+    """The source of each payload that came or went, which it did, and whether SLURM took it."""
+    table, touched = f"point_{kind.table}", f"touched_{kind.table} AS touched"
+    withheld = _exists(f"withheld_{kind.table}", kind.key, "touched")
+    key = ", ".join(kind.key)
+    return (
+        f"SELECT point_id, file_id, 0, {withheld}, {kind.recorded} FROM {touched} "
+        f"WHERE existed AND NOT {_exists(table, kind.key, 'touched')} "
+        f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {kind.recorded} "
+        f"FROM {touched} CROSS JOIN {table} AS now USING ({key}) WHERE NOT existed GROUP BY {key}"
+    )
+
+
+def _exists(table: str, key: tuple[str, ...], row: str) -> str:
+    same = " AND ".join(f"other.{column} = {row}.{column}" for column in key)
+    return f"EXISTS (SELECT 1 FROM {table} AS other WHERE {same})"
+
+
+class _Faults(NamedTuple):
+    """Of one point, the most direct finding about each thing."""
+
+    by_uri: dict[str, Cause]
+    by_listed_file: dict[str, Cause]
+    of_all_files: Cause | None
+
+
+class _Causes:
+    """Reads each point and its findings once, however many of its files were lost."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._execute = connection.execute
+        self.source = lru_cache(maxsize=4096)(self._look_up_source)
+        self.of_loss = lru_cache(maxsize=4096)(self._work_out_cause)
+        self._faults = cache(self._read_faults)
+        self._of_anchor = cache(self._work_out_anchor_cause)
+
+    def _look_up_source(self, point_id: int, file_id: int) -> tuple[str, str, str]:
+        row = self._execute(
+            "SELECT ta, directory, files.name FROM points, files "
+            "WHERE points.id = ? AND files.id = ?",
+            (point_id, file_id),
+        ).fetchone()
+        return (row[0], row[1], row[2]) if row else (ASSERTED_BY, "", "")
+
+    def _work_out_cause(self, point_id: int, name: str) -> Cause:
+        """Why the file `name` no longer gives what it gave at this point."""
+        point = self._execute(
+            "SELECT parent_id, ta, name, directory, usable, dormant_since FROM points WHERE id = ?",
+            (point_id,),
+        ).fetchone()
+        if point is None:
+            return Cause("no SLURM file asserts it any more")
+        parent_id, ta, certificate, directory, usable, dormant_since = point
+        if dormant_since is not None:  # the cause lies further up
+            if parent_id:
+                return self.of_loss(parent_id, certificate)
+            return self._of_anchor(ta, certificate)
+
+        uri, faults = directory + name, self._faults(point_id, usable)
+        if (
+            found := faults.by_uri.get(uri)
+            or faults.of_all_files
+            or faults.by_listed_file.get(name)
+        ):
+            return found
+        (status,) = self._execute(
+            "SELECT status FROM point_verdicts WHERE point_id = ? AND name = ?", (point_id, name)
+        ).fetchone() or ("",)
+        what = "the certificate" if name.endswith(".cer") else "the object"
+        fate = {"valid": "was replaced", "ignored": "is no longer on the manifest"}
+        return Cause(f"{what} {fate.get(status, 'was withdrawn')}", uri)
+
+    def _read_faults(self, point_id: int, usable: bool) -> _Faults:
+        by_uri: dict[str, Cause] = {}
+        by_listed_file: dict[str, Cause] = {}
+        for message, uri, code, files in self._execute(
+            "SELECT message, uri, code, files FROM findings "
+            "WHERE point_id = ? AND severity != 'notice' ORDER BY letter IS NULL, code",
+            (point_id,),
+        ):
+            cause = Cause(message, uri, code)
+            by_uri.setdefault(uri, cause)
+            for name in json.loads(files):
+                by_listed_file.setdefault(name, cause)
+        first = next(iter(by_uri.values()), None)
+        return _Faults(by_uri, by_listed_file, None if usable else first)
+
+    def _work_out_anchor_cause(self, ta: str, certificate: str) -> Cause:
+        unusable = self._execute(
+            "SELECT message, uri, code FROM findings WHERE code = ? AND found = ?",
+            (Rule.TA_UNUSABLE.code, ta),
+        ).fetchone()
+        if unusable:
+            return Cause(*unusable)
+        return Cause(f"the trust anchor {ta} was removed or replaced", certificate)

@@ -1,0 +1,304 @@
+"""Replacing the published result with the validator's, inside one transaction."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.slurm.exceptions import LocalExceptions
+from rpvalidator.store.publishing.journal import Journal
+from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
+from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
+from rpvalidator.store.result.changed_points import REVISIONS_KEPT
+from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
+
+_ROWS_AT_ONCE = 20_000
+_MANY_FILES = 100
+_AMONG = "IN (SELECT value FROM json_each(?))"
+_SAME_FINDING = "code, uri, ifnull(publication_point, '')"
+
+_PAYLOAD_INSERTS = {
+    # A ROA may list one prefix twice.
+    "vrps": "INSERT OR IGNORE INTO point_vrps "
+    "(point_id, packed, prefix, max_length, asn, file_id, not_after) VALUES (?,?,?,?,?,?,?)",
+    "router_keys": "INSERT INTO point_router_keys "
+    "(point_id, asn, ski, public_key, file_id, not_after) VALUES (?,?,?,?,?,?)",
+    "providers": "INSERT INTO point_providers "
+    "(point_id, customer, provider, file_id, not_after) VALUES (?,?,?,?,?)",
+}
+_PAYLOAD_TABLES = [f"point_{name}" for name in _PAYLOAD_INSERTS]
+_FINDING_COLUMNS = (
+    "point_id, code, found, expected, letter, severity, uri, publication_point, repository, files, "
+    "action, message, reference, first_seen, first_run"
+)
+
+
+class Publisher:
+    """Call the methods in the order they stand."""
+
+    def __init__(self, connection: sqlite3.Connection, run: Run, previous: Run | None) -> None:
+        self.changed_payloads = previous is None
+        self._connection = connection
+        self._execute = connection.execute
+        self._run = run
+        self._previous = previous
+        self._journal = Journal(connection) if previous else None
+        self._first_seen: dict[tuple[str, str, str | None], tuple[int, int]] = {}
+        self._same_payloads: set[int] = set()
+        self._new_payloads: list[int] = []
+        self._large: set[int] = set()
+        self._last_resolved = 0
+
+    def withdraw(self, changes: TreeChanges, judged: Sequence[Point]) -> None:
+        """Clear the results that are replaced, and those of points that have left the tree."""
+        lift_exceptions(self._connection)
+        hashes = {point.id: point.payload_hash for point in judged}
+        stored = self._execute(
+            f"SELECT id, payload_hash, payload_count FROM points WHERE id {_AMONG} "
+            "AND dormant_since IS NULL",
+            (json.dumps(list(hashes)),),
+        ).fetchall()
+        # Format 0001 kept no hash, so an empty one may hide payloads.
+        self._same_payloads = {
+            each for each, held, count in stored if held == hashes[each] and (held or not count)
+        }
+        lost = [point.id for point in changes.lost]
+        replaced = [*(each for each, _, _ in stored), *lost]
+        self._new_payloads = [*(hashes.keys() - self._same_payloads), *lost]
+        self._withdraw_findings(replaced)
+        self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
+        self._delete(["point_verdicts"], [each for each in replaced if each not in self._large])
+        self._delete(
+            _PAYLOAD_TABLES, [each for each in replaced if each not in self._same_payloads]
+        )
+        self._delete(["point_proofs", "point_subjects", "point_expiries"], lost)
+        self._execute(
+            f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {_AMONG}",
+            (changes.clock, json.dumps(lost)),
+        )
+        forgotten = [point.id for point in changes.forgotten if point.stored]
+        self._delete(["point_memories"], forgotten)
+        self._execute(f"DELETE FROM points WHERE id {_AMONG}", (json.dumps(forgotten),))
+
+    def forget_proofs(self) -> None:
+        """When another validator made them, or none is to be reused."""
+        self._execute("DELETE FROM point_proofs")
+
+    def add_points(self, changes: TreeChanges) -> None:
+        marks, many = ",".join("?" * (len(COLUMNS) - 1)), self._connection.executemany
+        many(  # the last column is `dormant_since`
+            f"REPLACE INTO points ({', '.join(COLUMNS[:-1])}) VALUES ({marks})",
+            (row_of(point)[:-1] for point in changes.changed),
+        )
+        many(
+            "REPLACE INTO point_subjects (point_id, subject) VALUES (?,?)",
+            ((point.id, point.subject) for point in changes.changed if point.subject),
+        )
+        many(
+            "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?,?,?)",
+            ((point.id, expires, point.ta) for point, expires in changes.expiries.items()),
+        )
+        if self._previous:
+            self._note_touched([point.id for point in changes.expiries])
+
+    def _note_touched(self, with_new_expiries: list[int]) -> None:
+        revision = self._run.revision
+        touched = dict.fromkeys(with_new_expiries, False) | dict.fromkeys(self._new_payloads, True)
+        self._execute(
+            "DELETE FROM touched_points WHERE revision <= ?", (revision - REVISIONS_KEPT,)
+        )
+        self._connection.executemany(
+            f"INSERT INTO touched_points VALUES ({revision}, ?, ?)", touched.items()
+        )
+
+    def add_results(self, results: Iterable[tuple[PointRows, str]]) -> None:
+        """Each result comes with the URI of its point's repository."""
+        listed = "SELECT name, sql FROM sqlite_master WHERE tbl_name = 'point_vrps' AND type = ?"
+        indexes = [] if self._previous else self._execute(listed, ("index",)).fetchall()
+        for name, _ in indexes:  # built afterwards by sorting, they take a fraction of the time
+            self._execute(f"DROP INDEX {name}")
+        batch, size = [], 0
+        for rows, repository in results:
+            batch.append((rows, repository))
+            size += 1 + len(rows.verdicts) + len(rows.vrps) + len(rows.router_keys)
+            if size > _ROWS_AT_ONCE:
+                self._insert_results(batch)
+                batch, size = [], 0
+        self._insert_results(batch)
+        for _, statement in indexes:
+            self._execute(statement)
+
+    def _insert_results(self, batch: list[tuple[PointRows, str]]) -> None:
+        points, many = [rows for rows, _ in batch], self._connection.executemany
+        with_new_payloads = [rows for rows in points if rows.point_id not in self._same_payloads]
+        for name, statement in _PAYLOAD_INSERTS.items():
+            many(statement, (row for rows in with_new_payloads for row in getattr(rows, name)))
+        new_verdicts = [self._new_verdicts(rows) for rows in points]
+        many(
+            "INSERT INTO point_verdicts (point_id, name, file_id, status) VALUES (?,?,?,?)",
+            (row for verdicts in new_verdicts for row in verdicts),
+        )
+        many(
+            "REPLACE INTO point_memories (point_id, memory) VALUES (?,?)",
+            ((rows.point_id, rows.memory) for rows in points if rows.memory),
+        )
+        many(
+            "REPLACE INTO point_proofs (point_id, proofs) VALUES (?,?)",
+            ((rows.point_id, rows.proofs) for rows in points if rows.proofs),
+        )
+        self.add_findings(
+            (finding, repository, rows.point_id)
+            for rows, repository in batch
+            for finding in rows.findings
+        )
+
+    def _new_verdicts(self, rows: PointRows) -> Sequence[tuple[int, str, int, str]]:
+        """A large point mostly changes in a few files, so it keeps the rows of the others."""
+        if rows.point_id not in self._large:
+            return rows.verdicts
+        query = "SELECT point_id, name, file_id, status FROM point_verdicts WHERE point_id = ?"
+        stored = set(self._execute(query, (rows.point_id,)))
+        self._connection.executemany(
+            "DELETE FROM point_verdicts WHERE point_id = ? AND name = ?",
+            (row[:2] for row in stored.difference(rows.verdicts)),
+        )
+        return [row for row in rows.verdicts if row not in stored]
+
+    def add_findings(self, findings: Iterable[tuple[Finding, str | None, int | None]]) -> None:
+        """Each comes with its repository's URI and its point's id, if it has them."""
+        self._connection.executemany(
+            f"INSERT INTO findings ({_FINDING_COLUMNS}) VALUES ({','.join('?' * 15)})",
+            (self._finding_row(*each) for each in findings),
+        )
+
+    def settle_payloads(self, exceptions: LocalExceptions) -> Run:
+        """Apply the local exceptions, record what changed, and return the run with its counts."""
+        apply_exceptions(self._connection, exceptions)
+        keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
+        gained, lost = self._journal.record(self._run.id) if self._journal else (0, 0)
+        vrps = self._previous.counts.vrps + gained - lost if self._previous else self._count_vrps()
+        counts = Counts(vrps, keys, aspas)
+        self._run = replace(self._run, counts=counts, vrps_gained=gained, vrps_lost=lost)
+        if self._previous:
+            any_change = f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {self._run.id})"
+            self.changed_payloads = bool(self._scalar(any_change)) or (
+                counts[:3] != self._previous.counts[:3]
+            )
+        return self._run
+
+    def finish(self, fetches: Sequence[FetchReport], seconds: float, *, may_renew: bool) -> Run:
+        """With `may_renew`, a result with the last run's payloads takes that run's place."""
+        run, previous = self._run, self._previous
+        self._backdate_findings()
+        if previous and may_renew and not self.changed_payloads:
+            run = _renewal(previous, run)
+            self._execute(
+                "UPDATE findings SET first_run = ? WHERE first_run = ?", (run.id, self._run.id)
+            )
+        else:
+            self._execute("DELETE FROM resolved_findings WHERE rowid <= ?", (self._last_resolved,))
+        self._execute(
+            f"DELETE FROM resolved_findings WHERE ({_SAME_FINDING}) IN "
+            f"(SELECT {_SAME_FINDING} FROM findings)"
+        )
+        self._execute("DELETE FROM fetches")
+        self._connection.executemany(
+            f"INSERT INTO fetches ({', '.join(FetchReport._fields)}) VALUES (?,?,?,?,?,?,?,?)",
+            fetches,
+        )
+        severities = dict(self._execute("SELECT severity, count(*) FROM warnings GROUP BY 1"))
+        counts = Counts(*run.counts[:3], *(severities.get(each, 0) for each in Severity))
+        run = replace(run, counts=counts, seconds=seconds)
+        save_run(self._connection, run)
+        return run
+
+    def _delete(self, tables: list[str], point_ids: list[int]) -> None:
+        for table in tables if point_ids else ():
+            self._execute(f"DELETE FROM {table} WHERE point_id {_AMONG}", (json.dumps(point_ids),))
+
+    def _withdraw_findings(self, point_ids: list[int]) -> None:
+        """They count as resolved until `finish` meets them again."""
+        theirs = f"FROM findings WHERE point_id IS NULL OR point_id {_AMONG}"
+        values = (json.dumps(point_ids),)
+        self._last_resolved = self._scalar("SELECT ifnull(max(rowid), 0) FROM resolved_findings")
+        self._execute(f"INSERT INTO resolved_findings SELECT * {theirs}", values)
+        earlier = self._execute(
+            f"SELECT code, uri, publication_point, first_seen, min(first_run) {theirs} "
+            "GROUP BY 1, 2, 3",
+            values,
+        )
+        self._first_seen = {row[:3]: row[3:] for row in earlier}
+        self._execute(f"DELETE {theirs}", values)
+        if self._previous and self._previous.validated_at > self._run.validated_at:
+            now = self._run.validated_at  # of a clock that has been put back
+            self._execute("UPDATE findings SET first_seen = ?1 WHERE first_seen > ?1", (now,))
+
+    def _backdate_findings(self) -> None:
+        """What a new path to a point finds is not new if an old path had found it."""
+        self._execute(
+            "UPDATE findings SET first_seen = seen, first_run = run FROM ("
+            "SELECT code AS what, uri AS place, publication_point AS point, "
+            "min(first_seen) AS seen, min(first_run) AS run FROM findings "
+            "WHERE uri IN (SELECT uri FROM findings WHERE first_run = ?1) "
+            "GROUP BY 1, 2, 3 HAVING run < ?1) "
+            "WHERE first_run = ?1 AND code = what AND uri = place AND publication_point IS point",
+            (self._run.id,),
+        )
+
+    def _count_vrps(self) -> int:
+        return self._scalar(
+            "SELECT count(*) FROM (SELECT 1 FROM point_vrps GROUP BY packed, max_length, asn)"
+        )
+
+    def _count_aspas(self) -> int:
+        """Also reports each customer that is left out for having too many providers."""
+        customers = self._execute(
+            "SELECT customer, count(DISTINCT nullif(provider, 0)) > ?, min(provider) < 0 "
+            "FROM point_providers GROUP BY 1",
+            (self._run.most_providers,),
+        ).fetchall()
+        left_out = [customer for customer, overlong, unkept in customers if overlong or unkept]
+        for customer in left_out:
+            (directory,) = self._execute(
+                "SELECT min(directory) FROM point_providers JOIN points ON id = point_id "
+                "WHERE customer = ?",
+                (customer,),
+            ).fetchone()
+            what = breach(Rule.LIMIT_ASPA_PROVIDERS, f"all ASPAs of AS{customer} are left out")
+            self.add_findings(
+                [(Finding(what, str(directory), Action.NOTHING, directory), None, None)]
+            )
+        return len(customers) - len(left_out)
+
+    def _finding_row(
+        self, finding: Finding, repository: str | None, point_id: int | None
+    ) -> tuple[object, ...]:
+        rule, what, now = finding.rule, finding.breach, self._run.validated_at
+        key = what.code, finding.uri, finding.publication_point
+        first_seen, first_run = self._first_seen.get(key, (now, self._run.id))
+        return (
+            point_id,
+            *what,
+            rule.letter,
+            str(finding.severity),
+            finding.uri,
+            finding.publication_point,
+            repository,
+            json.dumps(finding.files),
+            str(finding.action),
+            what.message,
+            rule.reference,
+            min(first_seen, now),
+            first_run,
+        )
+
+    def _scalar(self, query: str) -> int:
+        return int(self._execute(query).fetchone()[0])
+
+
+def _renewal(previous: Run, run: Run) -> Run:
+    kept = ("id", "started_at", "published_at", "vrps_gained", "vrps_lost")
+    return replace(run, **{name: getattr(previous, name) for name in kept})

@@ -1,0 +1,180 @@
+"""The tree of publication points, as it was last published and as the validator now finds it."""
+
+import sqlite3
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from operator import attrgetter
+
+from rpvalidator.model import uri
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import NEVER
+from rpvalidator.store.cache.cleaning import GRACE
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """One CA, as one path reaches it.
+
+    Anyone can certify anyone's key, so a key identifies nothing. `identity` covers the whole path
+    from the trust anchor instead, and no CA can touch the record of one that is not below it.
+    """
+
+    id: int
+    parent_id: int | None
+    identity: bytes
+    ta: str
+
+    # From its certificate. The fingerprint also covers whatever the certificate inherits.
+    fingerprint: bytes = b""
+    key_id: bytes = b""
+    name: str = ""  # the certificate's file name; for a trust anchor, its URI
+    directory: str = ""
+    notify: str | None = None
+    inherits: bool = False
+    not_after: int = NEVER
+
+    # Its result stands for this version of the directory, from `since` to before `until`.
+    directory_id: int = 0
+    version: int = 0
+    since: int = 0
+    until: int = 0  # 0 when it must be judged again, whatever the time
+    limit_met: str | None = None  # the code of the shared limit that cut it
+    overran: str | None = None  # how judging these files went beyond a point's budget
+
+    usable: bool = False
+    crl_expires: int = NEVER
+    valid_files: int = 0
+    invalid_files: int = 0
+    ignored_files: int = 0
+    vrp_count: int = 0
+    payload_count: int = 0  # of every kind, and even if a limit leaves them out
+    payload_hash: bytes = b""
+    dormant_since: int | None = None  # once no result includes it; only its memory is then kept
+
+    # The rest is not in the `points` table.
+    expires: int | None = None  # the earliest end on its path, as published
+    parent: "Point | None" = None
+    children: "tuple[Point, ...]" = ()
+    subject: bytes | None = None  # set until a new certificate is published
+    depth: int = 0
+    stored: bool = False
+    reached: bool = False
+    changed: bool = False  # its row is not the one published
+
+    @property
+    def repository(self) -> str:
+        return self.notify or uri.module(self.directory)
+
+    def lineage(self) -> Iterator["Point"]:
+        """Itself, then each CA above it."""
+        point: Point | None = self
+        while point:
+            yield point
+            point = point.parent
+
+    def ids_from_the_top(self) -> tuple[int, ...]:
+        return tuple([each.id for each in self.lineage()][::-1])
+
+
+_NAMES = [each.name for each in fields(Point)]
+COLUMNS = _NAMES[: _NAMES.index("expires")]
+row_of = attrgetter(*COLUMNS)
+_ca_of = attrgetter("ta", "key_id", "directory", "notify")
+
+
+class Tree:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        columns = ", ".join(f"points.{name}" for name in COLUMNS)
+        query = f"SELECT {columns}, expires FROM points LEFT JOIN point_expiries ON point_id = id"
+        by_id = {row[0]: Point(*row) for row in connection.execute(query)}
+        children: dict[int | None, list[Point]] = {}
+        for point in by_id.values():
+            point.stored = True
+            point.ta, point.notify = sys.intern(point.ta), point.notify and sys.intern(point.notify)
+            if point.dormant_since is None:
+                children.setdefault(point.parent_id, []).append(point)
+        for parent_id, below in children.items():
+            if parent_id in by_id:
+                by_id[parent_id].children = tuple(below)
+        met_a_bug = "SELECT point_id FROM findings WHERE code = ? AND point_id"
+        for (point_id,) in connection.execute(met_a_bug, (Rule.LOCAL_BUG.code,)):
+            by_id[point_id].until = 0
+        self._last_id = max(by_id, default=0)
+        self._by_identity = {point.identity: point for point in by_id.values()}
+        self._by_ca: dict[object, Point] | None = None
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self._by_identity.values())
+
+    def point(self, identity: bytes, parent: Point | None, ta: str) -> Point:
+        """The point with this identity, made if it is new."""
+        point = self._by_identity.get(identity)
+        if point is None:
+            self._last_id += 1
+            point = Point(self._last_id, None, identity, ta)
+            self._by_identity[identity] = point
+        point.parent_id = parent.id if parent else None
+        return point
+
+    def predecessor(self, point: Point) -> Point:
+        """Whose memory a point starts from: its own, or if its path is new, the same CA's on an
+        old one, as when a CA above has rolled its key. Only that CA's manifests can be in it."""
+        if point.stored:
+            return point
+        if self._by_ca is None:
+            stored = [each for each in self if each.stored]
+            stored.sort(key=lambda each: (each.dormant_since is None and each.usable, each.id))
+            self._by_ca = {_ca_of(each): each for each in stored}
+        return self._by_ca.get(_ca_of(point), point)
+
+    def changes(self, clock: int) -> "TreeChanges":
+        """How the tree differs from the one published."""
+        changes = TreeChanges(clock, [], [], [], {})
+        for point in self._by_identity.values():
+            if point.reached:
+                if point.changed:
+                    changes.changed.append(point)
+            elif point.stored and (point.dormant_since is None or point.changed):
+                changes.lost.append(point)
+            elif not point.stored or (point.dormant_since or 0) < clock - GRACE:
+                changes.forgotten.append(point)
+        _move_expiries(changes.changed, changes.expiries)
+        return changes
+
+    def note_published(self, changes: "TreeChanges") -> None:
+        for point in changes.changed:
+            point.stored, point.changed = True, False
+            point.subject = point.dormant_since = None
+        for point, expires in changes.expiries.items():
+            point.expires = expires
+        for point in changes.lost:
+            point.dormant_since, point.until, point.fingerprint = changes.clock, 0, b""
+            point.expires, point.children, point.subject = None, (), None
+            point.changed, point.payload_count, point.payload_hash = False, 0, b""
+        for point in changes.forgotten:
+            del self._by_identity[point.identity]
+        self._by_ca = None
+
+
+@dataclass(frozen=True, slots=True)
+class TreeChanges:
+    clock: int
+    changed: list[Point]
+    lost: list[Point]  # these become dormant
+    forgotten: list[Point]  # dormant for long enough, or never published
+    expiries: dict[Point, int]  # of the paths whose earliest end has moved
+
+
+def _move_expiries(changed: list[Point], moved: dict[Point, int]) -> None:
+    """From the top, since a path ends no later than the one above it."""
+    pending = sorted(changed, key=attrgetter("depth"), reverse=True)
+    while pending:
+        point = pending.pop()
+        if point in moved:
+            continue
+        above = moved.get(point.parent, point.parent.expires) if point.parent else None
+        expires = min(point.not_after, point.crl_expires, NEVER if above is None else above)
+        if expires != point.expires:
+            moved[point] = expires
+            pending += point.children

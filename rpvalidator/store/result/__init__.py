@@ -1,0 +1,1 @@
+"""Reading the published result and its history."""

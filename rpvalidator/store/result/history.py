@@ -1,0 +1,113 @@
+"""Looking up what runs gained and lost, what the last one resolved, and what SLURM withholds."""
+
+import json
+from collections.abc import Collection, Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+from rpvalidator.model.resources import Prefix
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.reports import Reported, findings_in
+
+
+class Change(NamedTuple):
+    """A payload that one run gained or lost. The first run of a database records none."""
+
+    kind: str  # vrp, router_key, or aspa for one provider of a customer
+    asn: int
+    prefix: str | None
+    max_length: int | None
+    ski: bytes | None
+    provider: int | None
+    gained: bool
+    run_id: int
+    at: int  # when that run was published
+    ta: str
+    uri: str | None  # of the object it came from; None for a SLURM assertion
+    cause: str | None  # of a loss, in words
+    cause_uri: str | None  # what was at fault, which may be a certificate far above
+    cause_code: str | None  # None when nothing was wrong, as when a ROA is withdrawn
+
+    @property
+    def payload(self) -> tuple[object, ...]:
+        return self[:6]
+
+
+class Withheld(NamedTuple):
+    """A valid VRP that a SLURM filter removes."""
+
+    asn: int
+    prefix: str
+    max_length: int
+    point_id: int
+    file_id: int
+
+
+def net_changes(published: Published, after_run: int, to_run: int) -> Iterator[Change]:
+    """How the later run differs from the earlier. What came and went between is left out."""
+    for history in _histories(published, "run_id > ? AND run_id <= ?", after_run, to_run):
+        if history[0].gained == history[-1].gained:
+            yield history[-1]
+
+
+def losses(
+    published: Published,
+    *,
+    asn: int | None = None,
+    prefix: Prefix | None = None,
+    uri: str | None = None,
+) -> Iterator[Change]:
+    """The last loss of each payload that has not come back.
+
+    A prefix selects the VRPs that cover it or lie within it, and a URI the payloads of that object
+    or lost by its fault.
+    """
+    clause, values = _selecting(asn, prefix)
+    if uri is not None:
+        clause += " AND (kind, asn) IN (SELECT kind, asn FROM changes WHERE ? IN (uri, cause_uri))"
+        values.append(uri)
+    for *_, last in _histories(published, clause, *values):
+        if not last.gained and uri in (None, last.uri, last.cause_uri):
+            yield last
+
+
+def losses_of_ases(published: Published, asns: Collection[int]) -> Iterator[Change]:
+    clause = "asn IN (SELECT value FROM json_each(?))"
+    histories = _histories(published, clause, json.dumps(list(asns)))
+    return (last for *_, last in histories if not last.gained)
+
+
+def withheld_vrps(
+    published: Published, *, asn: int | None = None, prefix: Prefix | None = None
+) -> Iterator[Withheld]:
+    clause, values = _selecting(asn, prefix)
+    columns = ", ".join(Withheld._fields)
+    query = f"SELECT {columns} FROM withheld_vrps WHERE {clause} ORDER BY packed, max_length, asn"
+    return map(Withheld._make, published.connection.execute(query, values))
+
+
+def resolved_findings(published: Published) -> Iterator[Reported]:
+    """What the run before the last found, and the last did not."""
+    return findings_in(published, "resolved_findings")
+
+
+def _selecting(asn: int | None, prefix: Prefix | None) -> tuple[str, list[object]]:
+    clause = "1" if asn is None else "asn = ?"
+    values: list[object] = [] if asn is None else [asn]
+    if prefix is not None:
+        covering = prefix.packed_ancestry()
+        clause += f" AND (packed IN ({','.join('?' * len(covering))}) OR packed BETWEEN ? AND ?)"
+        values += [*covering, *prefix.packed_span()]
+    return clause, values
+
+
+def _histories(published: Published, clause: str, *values: object) -> Iterator[list[Change]]:
+    """The selected changes of each payload, oldest first."""
+    columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
+    rows = published.connection.execute(
+        f"SELECT {columns} FROM changes CROSS JOIN runs ON runs.id = run_id WHERE {clause} "
+        "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",
+        values,
+    )
+    found = (Change._make((*row[:6], bool(row[6]), *row[7:])) for row in rows)
+    return (list(each) for _, each in groupby(found, lambda change: change.payload))

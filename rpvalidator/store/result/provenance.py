@@ -1,0 +1,315 @@
+"""Following a payload or a file back through the published tree and the cache."""
+
+import json
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from rpvalidator.model import uri
+from rpvalidator.model.resources import Prefix
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.unexpired import EXPIRES, WITH_EXPIRY, Unexpired
+
+
+class Place(NamedTuple):
+    """A CA as one path reaches it. The fields are `store.tree.Point`'s."""
+
+    id: int
+    parent_id: int | None
+    ta: str
+    name: str
+    directory: str
+    notify: str | None
+    key_id: bytes
+    usable: bool
+    not_after: int
+    crl_expires: int
+    directory_id: int
+    until: int
+    vrp_count: int
+
+    @property
+    def repository(self) -> str:
+        return self.notify or uri.module(self.directory)
+
+
+class Held(NamedTuple):
+    """A file in the cache. A retired one is no longer published, but a point remembers it."""
+
+    id: int
+    directory: str
+    name: str
+    retired: bool
+    content: bytes
+
+    @property
+    def uri(self) -> str:
+        return self.directory + self.name
+
+    def __hash__(self) -> int:
+        return self.id
+
+
+class VrpSource(NamedTuple):
+    """One ROA's statement of one VRP. A local assertion has point 0 and file 0."""
+
+    asn: int
+    packed: bytes
+    max_length: int
+    point_id: int
+    file_id: int
+    not_after: int
+    expires: int
+
+
+class AsSource(NamedTuple):
+    """A router key with its SKI, or one provider of an ASPA's customer."""
+
+    asn: int
+    detail: bytes | int
+    point_id: int
+    file_id: int
+    not_after: int
+    expires: int
+
+
+_PLACES = f"SELECT {', '.join(Place._fields)} FROM points WHERE dormant_since IS NULL"
+_HELD = "SELECT files.id, uri, name, retired, content"
+_FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
+_AMONG = "IN (SELECT value FROM json_each(?))"
+_SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
+
+# Where a file can lie unused: at a point that was not all valid or has changed since it was
+# judged, and in a directory that no point reads from any repository.
+_DOUBTFUL_DIRECTORIES = """
+    SELECT directory_id FROM points JOIN directories ON directories.id = directory_id
+    WHERE dormant_since IS NULL AND (
+        NOT usable OR invalid_files OR ignored_files OR points.version != directories.version
+        OR points.id IN (SELECT point_id FROM findings WHERE severity != 'notice'))
+    UNION
+    SELECT id FROM directories WHERE NOT EXISTS (
+        SELECT 1 FROM points WHERE directory = uri AND dormant_since IS NULL AND directory_id)"""
+_UNUSED_FILES = f"""
+    WITH doubtful AS ({_DOUBTFUL_DIRECTORIES})
+    {_HELD} {_FILES} WHERE directories.id IN doubtful AND substr(name, -4) {_AMONG}
+    AND files.id NOT IN (
+        SELECT file_id FROM points CROSS JOIN point_verdicts ON point_id = points.id
+        WHERE directory IN (SELECT uri FROM directories WHERE id IN doubtful)
+              AND status = 'valid')"""
+
+
+def _rows(published: Published, query: str, *values: object) -> Iterator[Any]:
+    return published.connection.execute(query, values)
+
+
+def place(published: Published, point_id: int) -> Place:
+    return Place._make(next(_rows(published, f"{_PLACES} AND id = ?", point_id)))
+
+
+def places(published: Published) -> Iterator[Place]:
+    return map(Place._make, _rows(published, _PLACES))
+
+
+def places_at(published: Published, directory: str) -> list[Place]:
+    return list(map(Place._make, _rows(published, f"{_PLACES} AND directory = ?", directory)))
+
+
+def places_with_key(published: Published, key_id: bytes) -> list[Place]:
+    return list(map(Place._make, _rows(published, f"{_PLACES} AND key_id = ?", key_id)))
+
+
+def anchor_places(published: Published) -> list[Place]:
+    return list(map(Place._make, _rows(published, f"{_PLACES} AND parent_id IS NULL")))
+
+
+def troubled_places(published: Published) -> list[Place]:
+    """Those whose manifest, CRL or repository is at fault, so that a ROA may never have come."""
+    failed = "SELECT uri FROM fetches WHERE state = 'failed'"
+    query = f"""{_PLACES} AND (
+        NOT usable OR id IN (SELECT point_id FROM findings WHERE severity = 'warning')
+        OR notify IN ({failed})
+        OR directory_id IN (SELECT id FROM directories WHERE repository_id IN
+                               (SELECT id FROM repositories WHERE uri IN ({failed}))))"""
+    return list(map(Place._make, _rows(published, query)))
+
+
+def anchor_certificate(published: Published, ta: str) -> bytes:
+    query = "SELECT certificate FROM anchors WHERE name = ? ORDER BY used_at DESC"
+    return bytes(next(_rows(published, query, ta), (b"",))[0])
+
+
+def verdict(published: Published, point_id: int, name: str) -> tuple[int, str] | None:
+    """The file that the point judged under this name, and its status."""
+    query = "SELECT file_id, status FROM point_verdicts WHERE point_id = ? AND name = ?"
+    found: tuple[int, str] | None = next(_rows(published, query, point_id, name), None)
+    return found
+
+
+def verdicts_at(published: Published, directory: str) -> Iterator[tuple[int, int, str]]:
+    """The point, file and status of each verdict that any point gave in this directory."""
+    query = (
+        "SELECT point_id, file_id, status FROM points CROSS JOIN point_verdicts ON point_id = id "
+        "WHERE directory = ? AND dormant_since IS NULL"
+    )
+    return _rows(published, query, directory)
+
+
+def held(published: Published, file_id: int) -> Held | None:
+    query = f"{_HELD} FROM files JOIN directories ON directory_id = directories.id"
+    row = next(_rows(published, f"{query} WHERE files.id = ?", file_id), None)
+    return Held._make(row) if row else None
+
+
+def file_name(published: Published, file_id: int) -> str:
+    return str(next(_rows(published, "SELECT name FROM files WHERE id = ?", file_id), ("",))[0])
+
+
+def held_at(published: Published, location: str) -> list[Held]:
+    """Every repository's copy, those still published first."""
+    query = (
+        f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ? "
+        "AND retired IN (0, 1) AND name = ? ORDER BY retired, files.id DESC"
+    )
+    return list(map(Held._make, _rows(published, query, *uri.split_file(location))))
+
+
+def held_in(published: Published, directory: str, extension: str) -> Iterator[Held]:
+    query = (
+        f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ? "
+        "AND name GLOB ?"
+    )
+    return map(Held._make, _rows(published, query, directory, f"*{extension}"))
+
+
+def unused_files(published: Published, extensions: Collection[str]) -> Iterator[Held]:
+    """The files of these types that no path made valid. No other file's content is read."""
+    return map(Held._make, _rows(published, _UNUSED_FILES, json.dumps(list(extensions))))
+
+
+def point_findings(published: Published, point_id: int | None) -> list[Reported]:
+    """With no point, the findings of the run as a whole."""
+    query = f"SELECT {', '.join(Reported._fields)} FROM findings WHERE point_id IS ? ORDER BY rowid"
+    return list(map(Reported.of_row, _rows(published, query, point_id)))
+
+
+def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
+    """The name and nextUpdate of the manifest whose files the point uses."""
+    copy = "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
+    query = (
+        f"SELECT json_extract(memory, '{copy}[0]'), json_extract(memory, '{copy}[4]') "
+        "FROM point_memories WHERE point_id = ?"
+    )
+    return next((row for row in _rows(published, query, point_id) if row[0]), None)
+
+
+def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
+    query = (
+        "SELECT name FROM point_verdicts WHERE point_id = ? AND status = 'valid' AND name GLOB ?"
+    )
+    return [row[0] for row in _rows(published, query, point_id, f"*{extension}")]
+
+
+def _vrp_sources(published: Published, clause: str, *values: object) -> Iterator[VrpSource]:
+    query = f"SELECT asn, packed, max_length, {_SOURCE} FROM point_vrps {WITH_EXPIRY}"
+    return map(VrpSource._make, _rows(published, f"{query} WHERE {clause}", *values))
+
+
+def sources_of_origin(published: Published, asn: int) -> Iterator[VrpSource]:
+    """Like the three that follow, it includes what has expired since the run."""
+    return _vrp_sources(published, "asn = ?", asn)
+
+
+def sources_covering(published: Published, prefix: Prefix) -> Iterator[VrpSource]:
+    covering = prefix.packed_ancestry()
+    return _vrp_sources(published, f"packed IN ({','.join('?' * len(covering))})", *covering)
+
+
+def sources_within(published: Published, prefix: Prefix) -> Iterator[VrpSource]:
+    return _vrp_sources(published, "packed > ? AND packed <= ?", *prefix.packed_span())
+
+
+def sources_at(published: Published, point_id: int) -> Iterator[VrpSource]:
+    return _vrp_sources(published, "point_id = ?", point_id)
+
+
+def sources_ending(
+    published: Published, horizon: int, point_ids: Collection[int]
+) -> Iterator[VrpSource]:
+    """All the sources of each VRP of which one ends by `horizon` or lies at one of the points."""
+    ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {_AMONG}"
+    clause = f"packed IN ({ending}) ORDER BY packed, max_length, asn"
+    return _vrp_sources(published, clause, horizon, json.dumps(list(point_ids)))
+
+
+def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:
+    clause = f"packed = ? AND max_length = ? AND asn = ? AND {EXPIRES} >= ?"
+    return any(_vrp_sources(published, clause, prefix.pack(), max_length, asn, published.now))
+
+
+def losses_by_findings(published: Published) -> Iterator[tuple[str, str, bytes, int, int]]:
+    """The code and URI of a finding that stands, with each VRP that it cost and is still absent."""
+    query = """SELECT cause_code, cause_uri, packed, max_length, asn FROM
+        (SELECT DISTINCT code, uri FROM findings) AS standing CROSS JOIN changes AS lost
+        WHERE kind = 'vrp' AND cause_code = standing.code AND cause_uri = standing.uri
+        AND NOT EXISTS (SELECT 1 FROM point_vrps
+            WHERE (packed, max_length, asn) = (lost.packed, lost.max_length, lost.asn))"""
+    return _rows(published, query)
+
+
+def key_sources(
+    published: Published, asn: int | None, withheld: bool = False
+) -> Iterator[AsSource]:
+    table = "withheld_router_keys" if withheld else "point_router_keys"
+    return _as_sources(published, table, "asn", "ski", asn)
+
+
+def provider_sources(
+    published: Published, customer: int | None, withheld: bool = False
+) -> Iterator[AsSource]:
+    table = "withheld_providers" if withheld else "point_providers"
+    sources = _as_sources(published, table, "customer", "provider", customer)
+    return (each for each in sources if int(each.detail) >= 0)
+
+
+def customers_left_out(published: Published, customer: int | None) -> set[int]:
+    """Those who have no ASPA, because they list too many providers.
+
+    A provider below zero stands for a list that was not kept.
+    """
+    where = Unexpired(published)
+    where.equal(customer=customer)
+    query = (
+        f"SELECT customer FROM point_providers {WITH_EXPIRY} {where} GROUP BY customer "
+        "HAVING min(provider) < 0 OR count(DISTINCT nullif(provider, 0)) > ?"
+    )
+    return {row[0] for row in _rows(published, query, *where.values, published.run.most_providers)}
+
+
+def _as_sources(
+    published: Published, table: str, holder: str, detail: str, asn: int | None
+) -> Iterator[AsSource]:
+    where = "? IS NULL" if asn is None else f"{holder} = ?"
+    query = f"SELECT {holder}, {detail}, {_SOURCE} FROM {table} {WITH_EXPIRY} WHERE {where}"
+    return map(AsSource._make, _rows(published, f"{query} ORDER BY 1, 2", asn))
+
+
+def edition_of_session(published: Published, session: str) -> tuple[str, int] | None:
+    """The notification URI and the serial held of the RRDP repository in this session."""
+    query = (
+        "SELECT uri, json_extract(edition, '$.serial') FROM repositories "
+        "WHERE json_extract(edition, '$.session') = ?"
+    )
+    found: tuple[str, int] | None = next(_rows(published, query, session), None)
+    return found
+
+
+def held_with_hash(published: Published, places: list[Place], sha256: bytes) -> list[Held]:
+    query = f"{_HELD} {_FILES} WHERE directories.id {_AMONG} AND sha256 = ? ORDER BY retired"
+    directories = json.dumps([each.directory_id for each in places])
+    return list(map(Held._make, _rows(published, query, directories, sha256)))
+
+
+def publishes_at(published: Published, host: str) -> bool:
+    """Whether any CA's directory is on this host, which need not be the one that was fetched."""
+    query = "SELECT directory FROM points WHERE dormant_since IS NULL AND instr(directory, ?)"
+    return any(uri.host(row[0]) == host for row in _rows(published, query, host))

@@ -1,0 +1,224 @@
+"""Opening the published result: one run's, whole, whatever a sync does meanwhile."""
+
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from rpvalidator.model.errors import NoResultError, StoreError
+from rpvalidator.model.times import HOUR, MINUTE, format_duration
+from rpvalidator.store.connection import (
+    DATABASE_NAME,
+    DamagedError,
+    connect,
+    known_revisions,
+    revision_of,
+    translated_errors,
+)
+from rpvalidator.store.locks import exclusive
+from rpvalidator.store.runs import Run, last_run
+
+STALE_AFTER = 3 * HOUR
+MOST_AHEAD = 5 * MINUTE  # of the clock; a result dated later was made while the clock was wrong
+
+_SETTLES_IN = 2  # seconds
+
+
+@dataclass(frozen=True, slots=True)
+class Published:
+    connection: sqlite3.Connection
+    run: Run
+    now: int  # payloads that expired before this are left out
+    database: int  # its inode, since a rebuilt database numbers its runs anew
+
+    @property
+    def age(self) -> int:
+        return self.now - self.run.validated_at
+
+    @property
+    def is_ahead_of_clock(self) -> bool:
+        return self.age < -MOST_AHEAD
+
+    @property
+    def is_stale(self) -> bool:
+        return self.age > STALE_AFTER or self.is_ahead_of_clock
+
+    @property
+    def age_in_words(self) -> str:
+        if self.is_ahead_of_clock:
+            return f"dated {format_duration(-self.age)} ahead of the clock"
+        return f"{format_duration(max(self.age, 0))} old"
+
+    @property
+    def validated_when(self) -> str:
+        """What stands between "validated" and the instant."""
+        if self.run.fixed_time:
+            return "as of"
+        if self.is_ahead_of_clock:
+            return f"{format_duration(-self.age)} ahead of the clock, at"
+        return f"{format_duration(max(self.age, 0))} ago, at"
+
+
+class _File(NamedTuple):
+    inode: int = 0  # if it is not there
+    size: int = 0
+    written: float = 0
+    changed: int = 0  # in any way, such as who may read it
+
+    @classmethod
+    def at(cls, path: str) -> "_File":
+        try:
+            found = os.stat(path)
+        except OSError:  # opening it will say why
+            return cls()
+        return cls(found.st_ino, found.st_size, found.st_mtime, found.st_ctime_ns)
+
+
+class Stamp(NamedTuple):
+    """The state of the database's files. Every commit changes it."""
+
+    main: _File
+    log: _File
+    is_settled: bool  # a commit is written before it can be read, and file times are coarse
+
+    @classmethod
+    def of(cls, path: Path) -> "Stamp":
+        # Run by root, SQLite sets the log's owner on each opening, which is no change to it.
+        main, log = _File.at(str(path)), _File.at(f"{path}-wal")._replace(changed=0)
+        return cls(main, log, abs(time.time() - max(main.written, log.written)) > _SETTLES_IN)
+
+
+class _Kept(NamedTuple):
+    connection: sqlite3.Connection
+    stamp: Stamp  # from before it last began to read
+
+    def suits(self, stamp: Stamp) -> bool:
+        if self.connection.in_transaction:
+            return stamp == self.stamp
+        return (stamp.main, stamp.log.inode) == (self.stamp.main, self.stamp.log.inode)
+
+
+class Results:
+    """Opens the result again and again, from any thread, on connections that it keeps.
+
+    When no writer is running, a new connection has to read the whole write-ahead log. A kept one is
+    used only while the main file is untouched, so none outlives a replaced or damaged database.
+    """
+
+    def __init__(self, data_dir: Path) -> None:
+        self._path = data_dir / DATABASE_NAME
+        self._idle: list[_Kept] = []
+        self._lock = threading.Lock()
+
+    def stamp(self) -> Stamp:
+        """Also lets go of what the files have outgrown, so call it often."""
+        with self._lock:
+            stamp = Stamp.of(self._path)
+            for kept in [each for each in self._idle if not each.suits(stamp)]:
+                self._idle.remove(kept)
+                kept.connection.close()
+            return stamp
+
+    @contextmanager
+    def open(self, clock: int) -> Iterator[Published]:
+        try:
+            with translated_errors(self._path), self._snapshot() as (connection, stamp):
+                run = last_run(connection)
+                if run is None:
+                    raise _no_result(self._path)
+                now = run.validated_at if run.fixed_time else clock
+                yield Published(connection, run, now, stamp.main.inode)
+        except DamagedError as error:
+            raise StoreError(f"{error}; `rpvalidator sync --revalidate` will rebuild it") from error
+
+    def close(self) -> None:
+        with self._lock:
+            while self._idle:
+                self._idle.pop().connection.close()
+
+    @contextmanager
+    def _snapshot(self) -> Iterator[_Kept]:
+        path, stamp = self._path, self.stamp()
+        # SQLite needs its -wal file even to read. Another program may have removed it on closing,
+        # and this user may be unable to make one; but then the main file holds everything.
+        frozen = not stamp.log.inode and not os.access(path.parent, os.W_OK)
+        with self._lock:
+            idle = self._idle.pop() if self._idle else None
+        kept = _Kept(idle.connection if idle else _connect(path, frozen), stamp)
+        # For a user who may only read, each new transaction rereads what a killed writer left
+        # uncommitted in the log. So if the files lie still, it stays open until they change.
+        lie_still = stamp.is_settled and idle is not None and idle.stamp == stamp
+        stays_open = lie_still and not os.access(f"{path}-shm", os.W_OK)
+        is_sound = True
+        try:
+            if not kept.connection.in_transaction:
+                _begin(kept.connection, path)
+            yield kept
+        except (sqlite3.Error, DamagedError):
+            is_sound = False
+            raise
+        finally:
+            if is_sound and _end(kept.connection, stays_open):
+                with self._lock:
+                    self._idle.append(kept)
+            else:
+                kept.connection.close()
+        if frozen and Stamp.of(path).main != stamp.main:
+            raise StoreError(f"{path} changed while it was being read; ask again")
+
+
+@contextmanager
+def open_published(data_dir: Path, clock: int) -> Iterator[Published]:
+    with closing(Results(data_dir)) as results, results.open(clock) as published:
+        yield published
+
+
+def _connect(path: Path, frozen: bool) -> sqlite3.Connection:
+    try:
+        path.stat()
+    except FileNotFoundError:
+        raise _no_result(path) from None
+    except OSError as error:
+        raise StoreError(f"cannot read {path}: {error.strerror}") from None
+    if os.path.exists(f"{path}-journal"):  # only a first sync has one, until it turns on the WAL
+        raise _no_result(path)
+    return connect(path, "immutable=1" if frozen else "mode=ro")
+
+
+def _begin(connection: sqlite3.Connection, path: Path) -> None:
+    connection.execute("BEGIN")
+    revision = revision_of(connection, path)
+    if revision is None:
+        raise _no_result(path)
+    if revision != known_revisions()[-1]:
+        connection.execute("ROLLBACK")
+        _upgrade(path)
+        connection.execute("BEGIN")
+
+
+def _end(connection: sqlite3.Connection, stays_open: bool) -> bool:
+    """Whether the connection can be used again. An unfinished cursor would pin its snapshot."""
+    try:
+        connection.interrupt()  # which fails the next statement only if there is such a cursor
+        connection.execute("SELECT 1" if stays_open else "ROLLBACK").fetchall()
+    except sqlite3.Error:
+        return False
+    return True
+
+
+def _upgrade(path: Path) -> None:
+    from rpvalidator.store.database import Database  # not needed for reading
+
+    if not os.access(path, os.W_OK):
+        raise StoreError(f"{path} is from an older release; its owner's next sync will upgrade it")
+    with exclusive(path.parent), Database(path):
+        pass
+
+
+def _no_result(path: Path) -> NoResultError:
+    return NoResultError(f"there is no result in {path.parent} yet; run `rpvalidator sync` first")

@@ -1,0 +1,103 @@
+"""Looking up what the published run said of findings, objects and repositories."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+from rpvalidator.model import uri
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.runs import FetchReport
+
+_EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
+
+
+class Reported(NamedTuple):
+    """A finding as it was published."""
+
+    code: str
+    letter: str | None
+    severity: str
+    uri: str
+    publication_point: str | None
+    repository: str | None
+    files: tuple[str, ...]
+    action: str
+    message: str
+    found: str
+    expected: str
+    reference: str
+    first_seen: int
+    first_run: int
+
+    @classmethod
+    def of_row(cls, row: Sequence[Any]) -> Self:
+        return cls._make((*row[:6], tuple(json.loads(row[6])), *row[7:]))
+
+    def concerns(self, host: str) -> bool:
+        """An RRDP server and the rsync URIs it serves often have different host names."""
+        return host in (uri.host(self.uri), uri.host(self.repository or ""))
+
+
+class ObjectVerdict(NamedTuple):
+    uri: str
+    type: str
+    status: str
+
+
+def findings(
+    published: Published,
+    *,
+    letter: str | None = None,
+    code: str | None = None,
+    repository: str | None = None,
+    new: bool = False,
+) -> Iterator[Reported]:
+    """In order of URI. What two paths both found appears once."""
+    host = None if repository is None else uri.host_named(repository)
+    return (
+        finding
+        for finding in findings_in(published, "findings")
+        if letter in (None, finding.letter)
+        and code in (None, finding.code)
+        and (host is None or finding.concerns(host))
+        and (not new or finding.first_run == published.run.id)
+    )
+
+
+def findings_in(published: Published, table: str) -> Iterator[Reported]:
+    columns = ", ".join(Reported._fields[:-2])
+    rows = published.connection.execute(
+        f"SELECT {columns}, min(first_seen), min(first_run) FROM {table} "
+        f"GROUP BY uri, {columns} ORDER BY uri, {columns}"
+    )
+    return map(Reported.of_row, rows)
+
+
+def objects(
+    published: Published, status: str | None = None, kind: str | None = None
+) -> Iterator[ObjectVerdict]:
+    """In order of URI. A file is valid if any path makes it so, and else invalid if any does."""
+    if kind is not None:
+        kind = kind.lower().removeprefix(".")
+        kind = _EXTENSION_OF.get(kind, kind)
+    rows = published.connection.execute(
+        """SELECT uri, max(rank) FROM (
+               SELECT directory || point_verdicts.name AS uri,
+                      CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END AS rank
+               FROM point_verdicts JOIN points ON id = point_id
+               UNION ALL
+               SELECT name, 2 FROM points WHERE parent_id IS NULL AND dormant_since IS NULL
+           ) GROUP BY uri ORDER BY uri"""
+    )
+    for location, rank in rows:
+        _, dot, extension = uri.split_file(location)[1].rpartition(".")
+        verdict = ObjectVerdict(
+            location, extension if dot else "", ("ignored", "invalid", "valid")[rank]
+        )
+        if status in (None, verdict.status) and kind in (None, verdict.type):
+            yield verdict
+
+
+def fetches(published: Published) -> list[FetchReport]:
+    query = f"SELECT {', '.join(FetchReport._fields)} FROM fetches ORDER BY uri, transport"
+    return [FetchReport._make(row) for row in published.connection.execute(query)]

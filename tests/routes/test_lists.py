@@ -1,0 +1,112 @@
+import io
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.routes.json_lists import read_json
+from rpvalidator.routes.parsing import BadRow
+from rpvalidator.routes.text_lists import read_list
+
+A, B = "10.0.0.0/8", "2001:db8::/32"
+
+
+def read(text):
+    text = text.replace("<A>", A).replace("<B>", B)
+    rows = read_json(text) if text.startswith(("[", "{")) else read_list(io.StringIO(text))
+    return [row.line if isinstance(row, BadRow) else (str(row[0]), row[1]) for row in rows]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "<A>,1\n<B>,65546",
+        "as1;<A>\nAS 65546;2001:DB8:0::/32\n",
+        "<A> => AS1\n<B>=>1.10\n",
+        "<A> -> AS1\n<B> -> 1.10\n",
+        "<A> AS 1 # ours, 5\n\n// theirs\n65546, <B>\n",
+        "ASN,IP Prefix,Max Length,Trust Anchor,Expires\nAS1,<A>,8,x,9\nAS65546,<B>,48,x,9\n",
+        "AS1,<A>,8\nAS65546,<B>,48\n",
+        "sep=;\nRoutes of 01/02/2026;;\n;;\nID;PREFIX;Origin-AS\n7;<A>;1\n;;\n8;<B>;65546\n",
+        "Netz\tKunde\n<A>\t1\n<B>\t65546\n",
+        "# prefix,peer_as,asn\n<A>,5,1\n<B>,5,65546\n",
+        "link,prefix,origin,origin_as\n9.0.0.0/30,<A>,IGP,1\n9.0.0.0/30,<B>,IGP,65546\n",
+        'note,prefix,asn\n"a, b\nc","<A>"," 1"\n"""",<B>,65546\n',
+        'prefix,asn,note\n<A>,1,"never closed\n<B>,65546,x\n',
+        "prefix,asn,note\n<A>,1,a, b\nprefix,asn,note\n<B>,65546\n",
+        "| Prefix | ASN |\n|---|---|\n| <A> | 1 |\n| <B> | 65546 |\n",
+        "IP Prefix    Origin AS    Max Length\n<A>   1   8\n<B>   65546   48\n",
+        '[{"prefix": "<A>", "asn": 1},\n {"ASN": 1.10, "Prefix": "<B>"}]',
+        '{"routes": [{"asn": "AS1", "prefix": "<A>"}, {"asn": "AS65546", "prefix": "<B>"}]}',
+        '{"validated_routes": [{"route": {"origin_asn": "AS1", "prefix": "<A>"}}, "<B> => 65546"]}',
+        '{"prefix": "<A>", "asn": 1}\n{"prefix": "<B>", "asn": 65546}\n',
+        '[["<A>", 1], [65546, "<B>"]]',
+    ],
+)
+def test_the_same_two_routes(text):
+    assert read(text) == [(A, 1), (B, 65546)]
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "10.0.0.1/8,1",
+        "10.0.0.0/33,1",
+        "10.0.0/8,1",
+        "10.0.0.0,1",
+        "nonsense,1",
+        "<A>,",
+        "<A>,x",
+        "<A>,4294967296",
+        "<A>,-1",
+        "<A>,64496.0",
+        "<A>,3.356",
+        '<A>,"64,496"',
+        "<A>",
+    ],
+)
+def test_a_bad_row_is_named_wherever_it_stands(row):
+    assert read(f"{row}\n<A>,1\n\n{row}\n<B>,2\n") == [1, (A, 1), 4, (B, 2)]
+    assert read(f"prefix,asn\n{row}\n<A>,1\n") == [2, (A, 1)]
+
+
+def test_a_second_number_is_not_dropped():
+    assert read("<A>,1\n<A>,64,496\n") == read("<A> 1\n<A> 2 3\n") == [(A, 1), 2]
+
+
+def test_a_bad_json_item_is_named_by_its_line():
+    assert read('[\n["<A>", 1],\n{"asn": 1},\n["<A>", true],\nnull]') == [(A, 1), 3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("<A>,24,1\n", "line 1: columns 2 and 3 look alike"),
+        ("<A> 64500 64501\n", "line 1: columns 2 and 3 look alike"),
+        ("prefix,max length\n<A>,24\n", "line 2: no column is the origin AS"),
+        ("prefix,peer_asn,as_path\n<A>,5,5 1\n", "line 2: no column is the origin AS"),
+        ("prefix,path,med\n<A>,5 1,100\n", "line 2: no column is the origin AS"),
+        ("\nhello\n", "line 2: 'hello' is not a prefix"),
+        ('[["<A>", 1],\n["<A>"', "line 2, column"),
+        ('[["<A>", 1]]\n[["<A>", 2]]', "line 2, column 1"),
+        ('{"routes": [["<A>", 1]] x}', "line 1, column 32"),
+        ("[" * 100_000, "nested too deeply"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_what_cannot_be_told_is_not_guessed(text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("text", ["", "\n# nothing\n", "prefix,asn\n", "[]", '{"routes": []}'])
+def test_an_empty_list(text):
+    assert read(text) == []
+
+
+@given(st.lists(st.sampled_from(["<A>", "asn", "prefix", "1", *',; \t|"\n#[]{}:\0/²'])))
+def test_any_text_gives_only_the_route_that_is_in_it(pieces):
+    with suppress(InputError):
+        assert all(isinstance(row, int) or row[0] == A for row in read("".join(pieces)))
