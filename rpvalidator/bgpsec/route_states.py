@@ -43,5 +43,5 @@ def with_origin_state(route: Route, origins: OriginChecker | None) -> Route:
     if prefix := route["prefix"]:
         route["prefix"] = str(prefix)
         if origins and route["state"] != "malformed":
-            route["origin_state"], _ = origins.verdict(prefix, route["origin_asn"])
+            route["origin_state"], _ = origins.state_of(prefix, route["origin_asn"])
     return route

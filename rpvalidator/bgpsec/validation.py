@@ -17,7 +17,7 @@ from rpvalidator.bgpsec.update import Update, decode_update
 from rpvalidator.model.resources import Prefix
 
 State = Literal["valid", "not-valid", "malformed", "unsigned"]
-HopVerdict = Literal["valid", "no-key", "bad-signature", "not-checked"]
+HopState = Literal["valid", "no-key", "bad-signature", "not-checked"]
 
 _MESSAGES_AT_ONCE = 100
 
@@ -30,7 +30,7 @@ class Hop(NamedTuple):
     confed_segment: bool
     target_as: int
     ski: bytes
-    verdict: HopVerdict
+    verdict: HopState
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,9 +92,9 @@ def _examine(message: bytes, session: Session) -> _Signed | Verdict:
     return _Signed(update, reach.prefixes, list(hops))
 
 
-def _check_block(signed: _Signed, keys: KeySet) -> list[HopVerdict]:
+def _check_block(signed: _Signed, keys: KeySet) -> list[HopState]:
     """Steps 2 to 4, from the newest signature as far as the first that fails."""
-    verdicts: list[HopVerdict] = []
+    verdicts: list[HopState] = []
     for segment, signature, octets in signed.hops:
         candidates = keys.find(segment.asn, signature.ski)
         for key in candidates:
@@ -109,10 +109,10 @@ def _check_block(signed: _Signed, keys: KeySet) -> list[HopVerdict]:
     return verdicts
 
 
-def _conclude(signed: _Signed, verdicts: list[HopVerdict], session: Session) -> Verdict:
+def _conclude(signed: _Signed, verdicts: list[HopState], session: Session) -> Verdict:
     target_as, remaining, hops = session.announced_as, iter(verdicts), []
     for segment, (ski, _), _ in signed.hops:
-        verdict: HopVerdict = next(remaining, "not-checked")
+        verdict: HopState = next(remaining, "not-checked")
         hops.append(
             Hop(segment.asn, segment.pcount, segment.confed_segment, target_as, ski, verdict)
         )

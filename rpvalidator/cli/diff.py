@@ -8,7 +8,7 @@ import click
 from rpvalidator.cli.options import PATH, input_name, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
 from rpvalidator.compare.differences import differences
-from rpvalidator.compare.other_validators import Payloads, decode_foreign
+from rpvalidator.compare.other_validators import Payloads, decode_payloads
 from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.routes.files import whole_content
@@ -60,7 +60,7 @@ def _runs(published: Published, earlier: int | None, later: int | None) -> tuple
 
 def _read(path: Path) -> Payloads:
     with reading(input_name(path)):
-        return decode_foreign(whole_content(path))
+        return decode_payloads(whole_content(path))
 
 
 def _print(changes: Iterable[Change], words: tuple[str, str], style: str | None) -> None:

@@ -10,7 +10,7 @@ import click
 
 from rpvalidator.cli.options import PATH, state_options, text_or_json
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.inspection.assessment import Inspected, inspection_record, read_file, verdict_on
+from rpvalidator.inspection.assessment import Inspected, assess, inspection_record, read_file
 from rpvalidator.inspection.text import inspection_text
 from rpvalidator.model.errors import NoResultError, StoreError
 
@@ -27,16 +27,16 @@ def command(file: Path, style: str, data_dir: Path) -> None:
     inspected = _read(file)
     try:
         with last_result(data_dir) as published:
-            verdict = verdict_on(inspected, published)
+            assessment = assess(inspected, published)
     except StoreError as error:
         if not isinstance(error, NoResultError):
             say(f"rpvalidator: warning: {error}")
-        verdict = verdict_on(inspected, None)
+        assessment = assess(inspected, None)
     if style == "json":
-        json.dump(inspection_record(inspected, verdict), sys.stdout, indent=2)
+        json.dump(inspection_record(inspected, assessment), sys.stdout, indent=2)
         print()
     else:
-        sys.stdout.writelines(inspection_text(inspected, verdict))
+        sys.stdout.writelines(inspection_text(inspected, assessment))
 
 
 def _read(file: Path) -> Inspected:

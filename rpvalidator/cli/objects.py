@@ -14,12 +14,12 @@ from rpvalidator.store.result import reports
 @selector(
     "--status",
     type=click.Choice([each.value for each in Status], case_sensitive=False),
-    help="Only those with this verdict.",
+    help="Only those with this status.",
 )
 @selector("--type", "kind", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
 @query_options
 def command(status: str | None, kind: str | None, style: str | None, data_dir: Path) -> None:
-    """List each file that the last run met, with its verdict."""
+    """List each file that the last run met, with its status."""
     with last_result(data_dir) as published:
-        verdicts = reports.objects(published, status, kind)
-        print_records((each._asdict() for each in verdicts), ("uri", "type", "status"), style)
+        statuses = reports.objects(published, status, kind)
+        print_records((each._asdict() for each in statuses), ("uri", "type", "status"), style)

@@ -60,8 +60,8 @@ def command(
     if observer.export_failure:
         raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
-        for problem in summary.own_problems:
-            say(f"rpvalidator: {problem.breach.message}")
+        for problem in summary.own_findings:
+            say(f"rpvalidator: {problem.reason.message}")
         say(summary_line(summary))
     return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
 
@@ -96,7 +96,7 @@ class _Reporting:
 
     def published(self, summary: Summary) -> str | None:
         """Returns why an export failed, if one did."""
-        problems = [problem.breach.message for problem in summary.own_problems]
+        problems = [problem.reason.message for problem in summary.own_findings]
         is_due = summary.is_news or self._exports.are_behind(summary.run)
         failure = _export(self._exports, summary) if is_due else None
         if summary.unusable_anchors or not self._quiet:

@@ -101,8 +101,8 @@ def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> 
 def _print_rows(rows: Iterable[Row], further: Sequence[str], style: str) -> None:
     if style == "table":
         cells = (
-            (str(prefix), "none" if origin is None else f"AS{origin}", *verdict, *more)
-            for prefix, origin, verdict, more in rows
+            (str(prefix), "none" if origin is None else f"AS{origin}", *state, *more)
+            for prefix, origin, state, more in rows
         )
         print_table((*COLUMNS, *further), cells)
     else:

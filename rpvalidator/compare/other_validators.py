@@ -16,7 +16,7 @@ Payloads = dict[str, set[tuple[Any, ...]]]
 _CSV_COLUMNS = (("ipprefix", "prefix"), ("maxlength", "maxprefixlength"), ("asn",))
 
 
-def decode_foreign(data: bytes) -> Payloads:
+def decode_payloads(data: bytes) -> Payloads:
     text = decode_text(data, replace=True).lstrip()  # the fields that we read are ASCII
     return _from_json(text) if text.startswith("{") else {"vrp": set(_from_csv(text))}
 

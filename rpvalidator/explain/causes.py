@@ -61,9 +61,9 @@ class Blame:
         return [*above, place]
 
     def status(self, place: Place | None, file: Held) -> str:
-        verdict = provenance.verdict(self.published, place.id, file.name) if place else None
-        if verdict and verdict[0] == file.id:
-            return verdict[1]
+        file_status = provenance.file_status(self.published, place.id, file.name) if place else None
+        if file_status and file_status[0] == file.id:
+            return file_status[1]
         return VANISHED if file.retired else Status.IGNORED.value if place else UNREACHED
 
     def descent(self, file: Held, depth: int = 0) -> Descent:
@@ -91,9 +91,9 @@ class Blame:
 
     def _index_judges(self, directory: str) -> dict[int, list[Place]]:
         """For each file, the points that judged it, those that thought best of it first."""
-        verdicts = provenance.verdicts_at(self.published, directory)
+        statuses = provenance.statuses_at(self.published, directory)
         by_file = defaultdict[int, list[Place]](list)
-        for point_id, file_id, _ in sorted(verdicts, key=lambda each: _BEST_FIRST.index(each[2])):
+        for point_id, file_id, _ in sorted(statuses, key=lambda each: _BEST_FIRST.index(each[2])):
             by_file[file_id].append(self.place(point_id))
         return by_file
 

@@ -79,8 +79,8 @@ class Chains:
     def certificate(self, place: Place) -> bytes:
         if place.parent_id is None:
             return provenance.anchor_certificate(self._published, place.ta)
-        verdict = provenance.verdict(self._published, place.parent_id, place.name)
-        file = provenance.held(self._published, verdict[0]) if verdict else None
+        file_status = provenance.file_status(self._published, place.parent_id, place.name)
+        file = provenance.held(self._published, file_status[0]) if file_status else None
         return file.content if file else b""
 
     def resources(self, place: Place) -> Resources:

@@ -137,8 +137,8 @@ class _Ends:
             return
         name, at = in_use
         if place.until <= min(at, place.crl_expires):  # its EE certificate may end sooner
-            verdict = provenance.verdict(self._published, place.id, name)
-            file = provenance.held(self._published, verdict[0]) if verdict else None
+            file_status = provenance.file_status(self._published, place.id, name)
+            file = provenance.held(self._published, file_status[0]) if file_status else None
             certificate = lenient.certificate_in(file.content) if file else None
             at = min(at, (certificate and certificate.not_after) or at)
         yield End(at, "manifest", place.directory + name)

@@ -48,7 +48,7 @@ def trace_lines(traces: Iterable[Trace]) -> Iterator[str]:
         for depth in range(shared, len(trace.chain)):
             yield from _link_lines(trace.chain[depth], depth, stated)
         margin = _margin(max(len(trace.chain) - 1, 0))
-        yield from (margin + line for line in _verdict_lines(trace))
+        yield from (margin + line for line in _file_status_lines(trace))
         drawn = trace.chain
 
 
@@ -86,7 +86,7 @@ def _ends(link: Link) -> Iterator[str]:
             yield label + format_time(instant)
 
 
-def _verdict_lines(trace: Trace) -> Iterator[str]:
+def _file_status_lines(trace: Trace) -> Iterator[str]:
     for payload in trace.payloads:
         yield _field("claims" if trace.causes else "gives", str(payload))
     if trace.payloads and trace.chain and trace.expires is not None:

@@ -24,7 +24,7 @@ from rpvalidator.fetch.target import Skipped, Target, Update
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.repository import Edition
+from rpvalidator.model.repository import HeldVersion
 from rpvalidator.model.rules import Rule
 
 _MOST_REMEMBERED_DELTAS = 1000
@@ -39,7 +39,7 @@ class RrdpFetch:
     deadline: Deadline
     scratch: Path  # where downloads wait, in files that have no name
 
-    def run(self, held: Edition, *, held_is_fresh: bool) -> None:
+    def run(self, held: HeldVersion, *, held_is_fresh: bool) -> None:
         """RFC 8182 3.4.1."""
         with Spool(self.scratch) as spool:
             conditions = Validators(held.etag, held.last_modified)
@@ -53,23 +53,25 @@ class RrdpFetch:
         session, serial = notification.header
         newest = sorted(notification.deltas)[-_MOST_REMEMBERED_DELTAS:]
         hashes = {str(each): notification.deltas[each].sha256 for each in newest}
-        edition = Edition(session, serial, validators.etag, validators.last_modified, hashes)
+        held_version = HeldVersion(
+            session, serial, validators.etag, validators.last_modified, hashes
+        )
         if session != held.session:
-            self._take_snapshot(notification, edition)
+            self._take_snapshot(notification, held_version)
             return
         # A serial that goes back is mostly a cache that lags, and is refused (3.4.3). One that
         # stays back is a server restored from a backup, which would otherwise be lost for good.
         if serial < held.serial and held_is_fresh:
             raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{held.serial} or above")
         try:
-            if self._take_deltas(notification, held, edition):
+            if self._take_deltas(notification, held, held_version):
                 return
         except Rejection as rejection:
             self.deadline.check()
             if rejection.rule is Rule.RRDP_CROSS_ORIGIN or isinstance(rejection, RetryLater):
                 raise
-            edition = replace(edition, notes=((rejection.breach, Action.SNAPSHOT.value),))
-        self._take_snapshot(notification, edition)
+            held_version = replace(held_version, notes=((rejection.reason, Action.SNAPSHOT.value),))
+        self._take_snapshot(notification, held_version)
 
     def _check_origins(self, notification: Notification) -> None:
         """RFC 9674 3.2."""
@@ -79,7 +81,9 @@ class RrdpFetch:
             if location is None or uri.origin(location) != ours:
                 raise Rejection(Rule.RRDP_CROSS_ORIGIN, reference.uri)
 
-    def _take_deltas(self, notification: Notification, held: Edition, edition: Edition) -> bool:
+    def _take_deltas(
+        self, notification: Notification, held: HeldVersion, held_version: HeldVersion
+    ) -> bool:
         """RFC 8182 3.4.2. False if the deltas on offer do not lead from what is held."""
         session, serial = notification.header
         if serial < held.serial:
@@ -103,10 +107,12 @@ class RrdpFetch:
                         spool.chunks(*extent, check_time), "delta", Header(session, number)
                     ):
                         _apply_to_held(update, change, skipped)
-                update.edition = replace(edition, notes=skipped.notes() if needed else held.notes)
+                update.held_version = replace(
+                    held_version, notes=skipped.notes() if needed else held.notes
+                )
         return True
 
-    def _take_snapshot(self, notification: Notification, edition: Edition) -> None:
+    def _take_snapshot(self, notification: Notification, held_version: HeldVersion) -> None:
         """RFC 8182 3.4.3."""
         skipped = Skipped()
         with Spool(self.scratch) as spool:
@@ -125,7 +131,9 @@ class RrdpFetch:
                         update.publish(location, change.content)
                 if repeated := update.withdraw_the_rest():
                     raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
-                update.edition = replace(edition, notes=edition.notes + skipped.notes())
+                update.held_version = replace(
+                    held_version, notes=held_version.notes + skipped.notes()
+                )
 
     def _download(self, reference: Reference, spool: Spool) -> tuple[int, int]:
         """Append a file to the spool, and return where it begins and ends."""

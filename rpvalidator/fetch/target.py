@@ -4,13 +4,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol
 
-from rpvalidator.model.findings import Action, Breach, breach
-from rpvalidator.model.repository import Edition
+from rpvalidator.model.findings import Action, Reason
+from rpvalidator.model.repository import HeldVersion
 from rpvalidator.model.rules import Rule
 
 
 class Update(Protocol):
-    edition: Edition
+    held_version: HeldVersion
 
     def hash_at(self, uri: str) -> bytes | None: ...
 
@@ -31,7 +31,7 @@ class Skipped:
 
     def __init__(self) -> None:
         self._first_and_count: dict[Rule, tuple[str, int]] = {}
-        self._explained: list[Breach] = []
+        self._explained: list[Reason] = []
 
     def add(self, rule: Rule, name: str) -> None:
         first, count = self._first_and_count.get(rule, (name, 0))
@@ -39,11 +39,11 @@ class Skipped:
 
     def explain(self, rule: Rule, cause: str) -> None:
         """For files whose names and number are not known."""
-        self._explained.append(breach(rule, cause))
+        self._explained.append(Reason.of(rule, cause))
 
-    def notes(self) -> tuple[tuple[Breach, str], ...]:
+    def notes(self) -> tuple[tuple[Reason, str], ...]:
         counted = [
-            breach(rule, f"{count} in all, such as {first[:300]}")
+            Reason.of(rule, f"{count} in all, such as {first[:300]}")
             for rule, (first, count) in self._first_and_count.items()
         ]
         return tuple((each, Action.IGNORED.value) for each in self._explained + counted)

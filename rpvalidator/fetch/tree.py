@@ -10,7 +10,7 @@ from rpvalidator.fetch.target import Skipped, Target
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.repository import Edition
+from rpvalidator.model.repository import HeldVersion
 from rpvalidator.model.rules import Rule
 
 
@@ -54,7 +54,7 @@ def take_tree(
             else:
                 update.publish(location, content)
         update.withdraw_the_rest()
-        update.edition = Edition(notes=skipped.notes())
+        update.held_version = HeldVersion(notes=skipped.notes())
 
 
 def _open_at_once(path: str, flags: int) -> int:

@@ -1,6 +1,6 @@
-"""One file, decoded, with its verdict against the cache.
+"""One file, decoded, with its assessment against the cache.
 
-A file that the last run judged gets that run's verdict. Any other is checked against the CA in
+A file that the last run judged gets that run's assessment. Any other is checked against the CA in
 the published tree that has its issuer's key, short of being listed on that CA's manifest.
 """
 
@@ -28,7 +28,7 @@ from rpvalidator.inspection.fields import (
     without_armour,
 )
 from rpvalidator.model.errors import InputError, reading
-from rpvalidator.model.findings import Breach, Rejection, Status
+from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
@@ -55,7 +55,7 @@ _LIMITS = Limits()
 _CHUNK = 1 << 16
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     status: str  # valid, invalid, ignored or unknown
     summary: str
     uri: str | None = None  # where the cache holds these very bytes
@@ -119,29 +119,29 @@ def _read_object(name: str, data: bytes) -> Inspected:
     return Inspected(name, digest, len(data), decoded, data)
 
 
-def verdict_on(inspected: Inspected, published: Published | None) -> Verdict:
+def assess(inspected: Inspected, published: Published | None) -> Assessment:
     """Without a published result, only what the file shows by itself."""
     decoded = inspected.decoded
-    if published and inspected.data and (verdict := _as_the_run_judged(inspected, published)):
-        return verdict
+    if published and inspected.data and (assessment := _as_the_run_judged(inspected, published)):
+        return assessment
     if decoded.fault and decoded.fault.code == Rule.OBJECT_UNSUPPORTED:
-        return Verdict(Status.IGNORED.value, "this type of object is not validated")
-    refused = (Breach(code) for code in decoded.lapses if Policy().rejects(code))
+        return Assessment(Status.IGNORED.value, "this type of object is not validated")
+    refused = (Reason(code) for code in decoded.lapses if Policy().rejects(code))
     if fault := decoded.fault or next(refused, None):
         return _invalid(inspected, fault)
     if published is None:
-        return Verdict(UNKNOWN, "well formed; there is no result to check it against")
+        return Assessment(UNKNOWN, "well formed; there is no result to check it against")
     if inspected.tal:
         return _of_a_tal(inspected.tal, published)
     return _by_its_issuer(inspected, published) if inspected.data else _of_rrdp(decoded, published)
 
 
-def _invalid(inspected: Inspected, fault: Breach, chain: tuple[Link, ...] = ()) -> Verdict:
+def _invalid(inspected: Inspected, fault: Reason, chain: tuple[Link, ...] = ()) -> Assessment:
     rule = Rule(fault.code)
     cause = Cause(
         fault.code, fault.message, inspected.file, advice_for(fault.code), None, rule.reference
     )
-    return Verdict(Status.INVALID.value, fault.message, None, (cause,), chain)
+    return Assessment(Status.INVALID.value, fault.message, None, (cause,), chain)
 
 
 def _issuers(inspected: Inspected, published: Published) -> list[Place]:
@@ -149,12 +149,12 @@ def _issuers(inspected: Inspected, published: Published) -> list[Place]:
     return provenance.places_with_key(published, key_id) if key_id else []
 
 
-def _as_the_run_judged(inspected: Inspected, published: Published) -> Verdict | None:
+def _as_the_run_judged(inspected: Inspected, published: Published) -> Assessment | None:
     data, tracer = inspected.data, Tracer(published, Scope())
     for place in provenance.anchor_places(published):
         if tracer.chains.certificate(place) == data:
             summary = f"the certificate of the trust anchor {place.ta}"
-            return Verdict(
+            return Assessment(
                 Status.VALID.value, summary, place.name, (), tracer.chains.to_place(place)
             )
     digest = sha256(data).digest()
@@ -167,47 +167,47 @@ def _as_the_run_judged(inspected: Inspected, published: Published) -> Verdict | 
         return None
     trace = trace_file(published, tracer.in_use(copies) or copies[0])
     if not trace.causes:
-        return Verdict(Status.VALID.value, "the last run used it", trace.uri, (), trace.chain)
+        return Assessment(Status.VALID.value, "the last run used it", trace.uri, (), trace.chain)
     is_invalid = any(link.status == Status.INVALID for link in trace.chain)
     status = Status.INVALID if is_invalid or trace.chain[-1].status == "valid" else Status.IGNORED
-    return Verdict(status.value, trace.causes[0].message, trace.uri, trace.causes, trace.chain)
+    return Assessment(status.value, trace.causes[0].message, trace.uri, trace.causes, trace.chain)
 
 
-def _by_its_issuer(inspected: Inspected, published: Published) -> Verdict:
+def _by_its_issuer(inspected: Inspected, published: Published) -> Assessment:
     if inspected.decoded.type == "cer" and is_self_issued(inspected.data):
         return _of_an_anchor(inspected, published)
-    tracer, verdicts = Tracer(published, Scope()), []
+    tracer, assessments = Tracer(published, Scope()), []
     for place in _issuers(inspected, published):
         chain = tracer.chains.to_place(place)
         try:
             revocation_is_known = _check_under(tracer, place, inspected)
         except Rejection as rejection:
-            verdicts.append(_invalid(inspected, rejection.breach, chain))
+            assessments.append(_invalid(inspected, rejection.reason, chain))
             continue
         if revocation_is_known:
             summary = "its path is valid, but it is not published, so it gives nothing yet"
-            return Verdict(Status.VALID.value, summary, None, (), chain)
+            return Assessment(Status.VALID.value, summary, None, (), chain)
         summary = "its issuer signed it, but has no usable CRL to check it against"
-        verdicts.insert(0, Verdict(UNKNOWN, summary, None, (), chain))
-    if verdicts:
-        return verdicts[0]
+        assessments.insert(0, Assessment(UNKNOWN, summary, None, (), chain))
+    if assessments:
+        return assessments[0]
     summary = "well formed, but its issuer is not in the validated tree"
     certificate = lenient.certificate_in(inspected.data)
     if certificate and certificate.not_after is not None and certificate.not_after < published.now:
         ended = f"its notAfter is {format_time(certificate.not_after)}"
-        return _invalid(inspected, Breach(Rule.PATH_EXPIRED.code, ended))
-    return Verdict(UNKNOWN, summary)
+        return _invalid(inspected, Reason(Rule.PATH_EXPIRED.code, ended))
+    return Assessment(UNKNOWN, summary)
 
 
-def _of_an_anchor(inspected: Inspected, published: Published) -> Verdict:
+def _of_an_anchor(inspected: Inspected, published: Published) -> Assessment:
     certificate = read_any_certificate(inspected.data)
     try:
         check_anchor(
             inspected.data, Tal("", (), certificate.key_info), Policy(), Clock(published.now)
         )
     except Rejection as rejection:
-        return _invalid(inspected, rejection.breach)
-    return Verdict(UNKNOWN, "current and self-signed, but no trust anchor of the last run")
+        return _invalid(inspected, rejection.reason)
+    return Assessment(UNKNOWN, "current and self-signed, but no trust anchor of the last run")
 
 
 def _check_under(tracer: Tracer, place: Place, inspected: Inspected) -> bool:
@@ -228,7 +228,7 @@ def _check_under(tracer: Tracer, place: Place, inspected: Inspected) -> bool:
         path.check_issued_by(manifest.signed.certificate.signature, issuer)
         dates = manifest.this_update, manifest.next_update
         _check_updates(*dates, now, Rule.MANIFEST_PREMATURE, Rule.MANIFEST_STALE)
-    elif isinstance(proof := prove(f".{kind}", data, issuer), Breach):
+    elif isinstance(proof := prove(f".{kind}", data, issuer), Reason):
         raise Rejection(Rule(proof.code), proof.found, proof.expected)
     own = lenient.certificate_in(data)
     assert own and own.resources and own.crl_uris
@@ -237,8 +237,8 @@ def _check_under(tracer: Tracer, place: Place, inspected: Inspected) -> bool:
     for name in provenance.valid_names(published, place.id, ".crl") if place.usable else ():
         if place.directory + name not in own.crl_uris:
             raise Rejection(Rule.PATH_CRL, own.crl_uris[0], place.directory + name)
-        verdict = provenance.verdict(published, place.id, name)
-        if file := verdict and provenance.held(published, verdict[0]):
+        status = provenance.file_status(published, place.id, name)
+        if file := status and provenance.held(published, status[0]):
             if own.serial in decode_crl(file.content).revoked:
                 raise Rejection(Rule.PATH_REVOKED, f"serial {own.serial}")
             return True
@@ -252,24 +252,24 @@ def _check_updates(this: int, following: int, now: int, premature: Rule, stale: 
         raise Rejection(stale, f"it was due at {format_time(following)}")
 
 
-def _of_a_tal(tal: Tal, published: Published) -> Verdict:
+def _of_a_tal(tal: Tal, published: Published) -> Assessment:
     key_id, chains = rsa_key_identifier(tal.key_info), Tracer(published, Scope()).chains
     for place in provenance.anchor_places(published):
         if place.key_id == key_id:
             summary = f"its key is that of the trust anchor {place.ta}"
-            return Verdict(Status.VALID.value, summary, None, (), chains.to_place(place))
-    return Verdict(UNKNOWN, "well formed, but no trust anchor of the last run has its key")
+            return Assessment(Status.VALID.value, summary, None, (), chains.to_place(place))
+    return Assessment(UNKNOWN, "well formed, but no trust anchor of the last run has its key")
 
 
-def _of_rrdp(decoded: Decoded, published: Published) -> Verdict:
-    held = provenance.edition_of_session(published, str(decoded.fields["session"]))
+def _of_rrdp(decoded: Decoded, published: Published) -> Assessment:
+    held = provenance.repository_in_session(published, str(decoded.fields["session"]))
     if held is None:
-        return Verdict(UNKNOWN, "well formed, but no repository in the cache is in its session")
+        return Assessment(UNKNOWN, "well formed, but no repository in the cache is in its session")
     summary = f"well formed; the cache holds serial {held[1]} of this session, from {held[0]}"
-    return Verdict(Status.VALID.value, summary)
+    return Assessment(Status.VALID.value, summary)
 
 
-def inspection_record(inspected: Inspected, verdict: Verdict) -> dict[str, object]:
+def inspection_record(inspected: Inspected, assessment: Assessment) -> dict[str, object]:
     decoded = inspected.decoded
     return {
         "file": inspected.file,
@@ -279,10 +279,10 @@ def inspection_record(inspected: Inspected, verdict: Verdict) -> dict[str, objec
         **decoded.fields,
         "lapses": decoded.lapses,
         "verdict": {
-            "status": verdict.status,
-            "summary": verdict.summary,
-            "uri": verdict.uri,
-            "causes": list(map(cause_record, verdict.causes)),
-            "chain": list(map(link_record, verdict.chain)),
+            "status": assessment.status,
+            "summary": assessment.summary,
+            "uri": assessment.uri,
+            "causes": list(map(cause_record, assessment.causes)),
+            "chain": list(map(link_record, assessment.chain)),
         },
     }

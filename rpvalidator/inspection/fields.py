@@ -9,7 +9,7 @@ from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explanation import time_or_none
 from rpvalidator.fetch import rrdp_xml
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.findings import Breach, Rejection, breach
+from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
@@ -49,7 +49,7 @@ _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
 class Decoded(NamedTuple):
     type: str  # a file extension, or an RRDP file's root element
     fields: Fields
-    fault: Breach | None = None  # the first that shows without the issuer
+    fault: Reason | None = None  # the first that shows without the issuer
     lapses: tuple[str, ...] = ()  # tolerable rules that it breaks
 
 
@@ -76,7 +76,7 @@ def decode_object(extension: str, data: bytes) -> Decoded | None:
                 decode_signed_object(data, content_type)
             except Rejection as rejection:
                 fields["note"] = f"by the profile of published objects, {rejection}"
-            unsupported = breach(Rule.OBJECT_UNSUPPORTED, content_type.dotted_string)
+            unsupported = Reason.of(Rule.OBJECT_UNSUPPORTED, content_type.dotted_string)
             return Decoded("signed-object", fields, unsupported)
     elif certificate := lenient.certificate_in(data):
         kind, fields = "cer", _certificate_fields(certificate)
@@ -87,7 +87,7 @@ def decode_object(extension: str, data: bytes) -> Decoded | None:
     try:
         return Decoded(kind, fields, None, _CHECKS[kind](data))
     except Rejection as rejection:
-        return Decoded(kind, fields, rejection.breach)
+        return Decoded(kind, fields, rejection.reason)
 
 
 def _hex(value: bytes | None) -> str | None:
@@ -104,7 +104,7 @@ def _time(value: Time | None) -> str | None:
     return time_or_none(lenient.attempt(lambda: instant(value))) if value else None
 
 
-def _certificate_fields(certificate: lenient.Sketch) -> Fields:
+def _certificate_fields(certificate: lenient.PartialObject) -> Fields:
     fields: Fields = {
         "ca": certificate.is_ca,
         "serial": _number(certificate.serial),
@@ -201,7 +201,7 @@ def decode_rrdp(chunks: Callable[[], Iterable[bytes]]) -> Decoded:
             for change in changes:  # what comes before a fault is still shown
                 elements.append(_element_fields(change))
     except Rejection as rejection:
-        return Decoded(kind, fields, rejection.breach)
+        return Decoded(kind, fields, rejection.reason)
     return Decoded(kind, fields)
 
 

@@ -1,31 +1,31 @@
-"""An inspected file as lines for a terminal: the fields of its JSON, then the verdict."""
+"""An inspected file as lines for a terminal: the fields of its JSON, then the assessment."""
 
 from collections.abc import Iterator, Mapping
 
 from rpvalidator.explain.explanation import Trace
 from rpvalidator.explain.text import cause_lines, trace_lines
-from rpvalidator.inspection.assessment import Inspected, Verdict, inspection_record
+from rpvalidator.inspection.assessment import Assessment, Inspected, inspection_record
 from rpvalidator.model.text import printable
 
 _LABEL_WIDTH = 21
 
 
-def inspection_text(inspected: Inspected, verdict: Verdict) -> Iterator[str]:
-    return (printable(line.rstrip()) + "\n" for line in _lines(inspected, verdict))
+def inspection_text(inspected: Inspected, assessment: Assessment) -> Iterator[str]:
+    return (printable(line.rstrip()) + "\n" for line in _lines(inspected, assessment))
 
 
-def _lines(inspected: Inspected, verdict: Verdict) -> Iterator[str]:
-    record = inspection_record(inspected, verdict)
+def _lines(inspected: Inspected, assessment: Assessment) -> Iterator[str]:
+    record = inspection_record(inspected, assessment)
     del record["verdict"]
     yield from _field_lines(record, "")
-    yield from ("", f"{verdict.status.upper()}: {verdict.summary}")
-    if verdict.chain:
-        causes = verdict.causes
+    yield from ("", f"{assessment.status.upper()}: {assessment.summary}")
+    if assessment.chain:
+        causes = assessment.causes
         yield from trace_lines(
-            [Trace(verdict.uri or inspected.file, (), verdict.chain, None, causes)]
+            [Trace(assessment.uri or inspected.file, (), assessment.chain, None, causes)]
         )
     else:
-        for cause in verdict.causes:
+        for cause in assessment.causes:
             yield from ("  " + line for line in cause_lines(cause, "why", inspected.file))
 
 

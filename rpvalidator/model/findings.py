@@ -33,12 +33,16 @@ class Status(StrEnum):
     IGNORED = "ignored"
 
 
-class Breach(NamedTuple):
-    """A broken rule, before it is tied to a place."""
+class Reason(NamedTuple):
+    """Which rule is broken, and what was found and expected."""
 
     code: str
     found: str = ""
     expected: str = ""
+
+    @classmethod
+    def of(cls, rule: Rule, found: object = "", expected: object = "") -> "Reason":
+        return cls(rule.code, _describe(found), _describe(expected))
 
     @property
     def message(self) -> str:
@@ -50,7 +54,9 @@ class Breach(NamedTuple):
 
 
 class Finding(NamedTuple):
-    breach: Breach
+    """A reason, where it applies, and what the validator did about it."""
+
+    reason: Reason
     uri: str
     action: str
     publication_point: str | None = None
@@ -58,15 +64,11 @@ class Finding(NamedTuple):
 
     @property
     def rule(self) -> Rule:
-        return Rule(self.breach.code)
+        return Rule(self.reason.code)
 
     @property
     def severity(self) -> str:
         return "notice" if self.action == Action.ACCEPTED else self.rule.severity
-
-
-def breach(rule: Rule, found: object = "", expected: object = "") -> Breach:
-    return Breach(rule.code, _describe(found), _describe(expected))
 
 
 class Rejection(Exception):
@@ -74,11 +76,11 @@ class Rejection(Exception):
 
     def __init__(self, rule: Rule, found: object = "", expected: object = "") -> None:
         self.rule = rule
-        self.breach = breach(rule, found, expected)
-        super().__init__(self.breach.message)
+        self.reason = Reason.of(rule, found, expected)
+        super().__init__(self.reason.message)
 
     @classmethod
-    def of(cls, what: Breach) -> "Rejection":
+    def of(cls, what: Reason) -> "Rejection":
         return cls(Rule(what.code), what.found, what.expected)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Breach
+from rpvalidator.model.findings import Reason
 
 
 class Transport(StrEnum):
@@ -21,7 +21,7 @@ class Address(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Edition:
+class HeldVersion:
     """Which version of a repository is held. rsync and mirrors have only the notes."""
 
     session: str | None = None
@@ -30,7 +30,7 @@ class Edition:
     last_modified: str | None = None
     # RFC 9697 3. By serial in decimal, since a publisher can choose integers whose hashes collide.
     delta_hashes: dict[str, str] = field(default_factory=dict)
-    notes: tuple[tuple[Breach, str], ...] = ()  # what was odd about it, and the action taken
+    notes: tuple[tuple[Reason, str], ...] = ()  # what was odd about it, and the action taken
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +42,7 @@ class Health:
     seconds: float = 0.0  # that the last attempt took
     failing_since: float | None = None
     failures: int = 0  # in a row
-    error: Breach | None = None
+    error: Reason | None = None
     retry_at: float = 0.0  # before this, it is left alone
     asked_to_wait: bool = False  # by its Retry-After
     order: int = 0  # of its last success among all repositories', whatever the clock has done
@@ -52,7 +52,7 @@ class Health:
 class Repository:
     address: Address
     id: int | None = None  # until something is stored
-    edition: Edition = field(default_factory=Edition)
+    held_version: HeldVersion = field(default_factory=HeldVersion)
     health: Health = field(default_factory=Health)
     file_count: int = 0
     byte_count: int = 0

@@ -35,7 +35,7 @@ _CONTENT_TYPE = re.compile(
 )
 
 
-class Sketch(NamedTuple):
+class PartialObject(NamedTuple):
     """A certificate. A field is None where it is absent or cannot be read."""
 
     is_ca: bool
@@ -87,12 +87,12 @@ def signed_data(data: bytes) -> SignedData | None:
     return wrapper.content if wrapper else None
 
 
-def certificate_in(data: bytes) -> Sketch | None:
+def certificate_in(data: bytes) -> PartialObject | None:
     """The certificate that a file is, or the EE certificate that it holds."""
     signed = attempt(lambda: decode(Signed, _element_at(data, 0), Rule.CERT_MALFORMED))
     if signed is None and (wrapped := signed_data(data)) and wrapped.certificates:
         signed = wrapped.certificates[0]
-    return attempt(lambda: _sketch(signed)) if signed else None
+    return attempt(lambda: _partial_object(signed)) if signed else None
 
 
 def resources_in(data: bytes) -> Resources:
@@ -109,7 +109,7 @@ def _resources(values: dict[Oid, bytes]) -> Resources:
     return read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
 
 
-def _sketch(signed: Signed) -> Sketch:
+def _partial_object(signed: Signed) -> PartialObject:
     fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
     values = {each.identifier: each.value for each in fields.extensions or ()}
 
@@ -118,7 +118,7 @@ def _sketch(signed: Signed) -> Sketch:
 
     is_ca = oids.BASIC_CONSTRAINTS in values
     access = oids.SUBJECT_INFORMATION_ACCESS
-    return Sketch(
+    return PartialObject(
         is_ca,
         fields.serial,
         attempt(lambda: read_name(fields.subject).text),

@@ -30,9 +30,9 @@ class ListCheck:
                     name_bad_row(route)
                 continue
             prefix, origin = route
-            verdict = self._checker.verdict(prefix, origin)
-            if not self._only_invalid or verdict[0] == "invalid":
-                yield prefix, origin, verdict, ()
+            state = self._checker.state_of(prefix, origin)
+            if not self._only_invalid or state[0] == "invalid":
+                yield prefix, origin, state, ()
 
     def summary(self) -> str:
         left_out = f"; {counted(self.bad_rows, 'bad row')} left out" if self.bad_rows else ""
@@ -74,15 +74,15 @@ class DumpCheck:
             if local:
                 origin = local_as
                 self._without_origin += local_as is None
-            verdict = self._checker.verdict(prefix, origin)
+            state = self._checker.state_of(prefix, origin)
             of_path: tuple[str | None, ...] = ()
             if role:
                 # The draft is for external sessions. A speaker dumps its own routes as AS0's.
                 internal = peer_asn in (0, local_as)
                 of_path = (None, None) if internal else verify(path, role, peer_asn)
                 self._path_states[of_path[0] or "internal"] += 1
-            if not self._only_invalid or "invalid" in (verdict[0], *of_path):
-                yield prefix, origin, verdict, (peer_asn, peer_ip, path, *of_path)
+            if not self._only_invalid or "invalid" in (state[0], *of_path):
+                yield prefix, origin, state, (peer_asn, peer_ip, path, *of_path)
 
     def summaries(self) -> Iterator[str]:
         yield self._checker.summary()

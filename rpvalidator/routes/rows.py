@@ -10,12 +10,12 @@ from rpvalidator.export.json_csv import json_array
 from rpvalidator.model.resources import Prefix, format_address
 from rpvalidator.model.text import counted
 from rpvalidator.routes.origin import validate_origin
-from rpvalidator.routes.vrp_index import Verdict, VrpIndex
+from rpvalidator.routes.vrp_index import OriginState, VrpIndex
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 
-Row = tuple[Prefix, int | None, Verdict, tuple[str | int | None, ...]]
-"""A route's prefix, origin and verdict, and then any further columns."""
+Row = tuple[Prefix, int | None, OriginState, tuple[str | int | None, ...]]
+"""A route's prefix, origin and state, and then any further columns."""
 
 COLUMNS = ("prefix", "asn", "state", "reason")
 
@@ -30,20 +30,20 @@ class OriginChecker:
         self._published = published
         self._queries_left = published.run.counts.vrps // _VRPS_FOR_EACH_QUERY
         self._index: VrpIndex | None = None
-        self.totals: Counter[Verdict] = Counter()
+        self.totals: Counter[OriginState] = Counter()
 
-    def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
+    def state_of(self, prefix: Prefix, origin: int | None) -> OriginState:
         if self._queries_left > 0:
             covering = list(payloads.vrps(self._published, prefix=prefix))
             self._queries_left -= 1 + len(covering) // _VRPS_FOR_EACH_QUERY
             validity = validate_origin(prefix.length, origin, covering)
-            verdict = validity.state, validity.reason
+            state = validity.state, validity.reason
         else:
             if self._index is None:
                 self._index = VrpIndex(payloads.vrps(self._published))
-            verdict = self._index.verdict(prefix, origin)
-        self.totals[verdict] += 1
-        return verdict
+            state = self._index.state_of(prefix, origin)
+        self.totals[state] += 1
+        return state
 
     def summary(self) -> str:
         totals = self.totals
@@ -75,12 +75,12 @@ def _cell(value: str | int | None) -> str:
 
 def rows_as_json(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
     @lru_cache(maxsize=4096)
-    def ending(verdict: Verdict, more: tuple[str | int | None, ...]) -> str:
-        return json.dumps(dict(zip((*COLUMNS[2:], *further), verdict + more, strict=True)))[1:]
+    def ending(state: OriginState, more: tuple[str | int | None, ...]) -> str:
+        return json.dumps(dict(zip((*COLUMNS[2:], *further), state + more, strict=True)))[1:]
 
     yield from json_array(
         f'{{"prefix": "{format_address(width, address)}/{length}", '
-        f'"asn": {"null" if origin is None else origin}, {ending(verdict, more)}'
-        for (width, address, length), origin, verdict, more in rows
+        f'"asn": {"null" if origin is None else origin}, {ending(state, more)}'
+        for (width, address, length), origin, state, more in rows
     )
     yield "\n"

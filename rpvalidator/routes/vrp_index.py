@@ -12,12 +12,12 @@ from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
 from rpvalidator.routes.origin import State
 from rpvalidator.routes.parsing import parse_prefix
 
-Verdict = tuple[State, Literal["as", "length"] | None]
+OriginState = tuple[State, Literal["as", "length"] | None]
 
-_VALID: Verdict = "valid", None
-_WRONG_AS: Verdict = "invalid", "as"
-_TOO_LONG: Verdict = "invalid", "length"
-_NOT_FOUND: Verdict = "not-found", None
+_VALID: OriginState = "valid", None
+_WRONG_AS: OriginState = "invalid", "as"
+_TOO_LONG: OriginState = "invalid", "length"
+_NOT_FOUND: OriginState = "not-found", None
 
 
 class _Family:
@@ -50,7 +50,7 @@ class VrpIndex:
             family.grants.extend(sorted([vrp[0] << 8 | vrp[2] for vrp in same_prefix]))
             family.bounds.append(len(family.grants))
 
-    def verdict(self, prefix: Prefix, origin: int | None) -> Verdict:
+    def state_of(self, prefix: Prefix, origin: int | None) -> OriginState:
         """Whatever covers a route is the last row at or before it, or an ancestor of that row."""
         width, address, length = prefix
         family = self._families[width]
@@ -60,13 +60,13 @@ class VrpIndex:
             row = parents[row]
         if row < 0:
             return _NOT_FOUND
-        verdict, grants, bounds = _WRONG_AS, family.grants, family.bounds
+        state, grants, bounds = _WRONG_AS, family.grants, family.bounds
         while origin and row >= 0:
             first = bounds[row]
             longest = bisect_right(grants, origin << 8 | 0xFF, first, bounds[row + 1]) - 1
             if longest >= first and grants[longest] >> 8 == origin:
                 if length <= grants[longest] & 0xFF:
                     return _VALID
-                verdict = _TOO_LONG
+                state = _TOO_LONG
             row = parents[row]
-        return verdict
+        return state

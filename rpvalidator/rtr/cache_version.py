@@ -31,7 +31,7 @@ class Delta:
 
 
 @dataclass(frozen=True, slots=True)
-class Edition:
+class CacheVersion:
     """Each answer is encoded once, when first asked for, and all routers are sent those bytes."""
 
     table: Table
@@ -39,14 +39,14 @@ class Edition:
     deltas: Mapping[int, Delta] = field(default_factory=dict)  # by earlier serial, newest first
     _encoded: dict[tuple[int, int | None], Pdus] = field(default_factory=dict, repr=False)
 
-    def followed_by(self, table: Table) -> "Edition":
+    def followed_by(self, table: Table) -> "CacheVersion":
         """The serial moves only if a payload came or went, and not for a new expiry."""
         changes = list(islice(table.changes_since(self.table), MOST_CHANGES + 1))
         if not changes:
-            return Edition(table, self.serial, self.deltas, self._encoded)
+            return CacheVersion(table, self.serial, self.deltas, self._encoded)
         serial = (self.serial + 1) % 2**32
         if len(changes) > MOST_CHANGES:
-            return Edition(table, serial)
+            return CacheVersion(table, serial)
         step = Delta(
             frozenset(record for flag, record in changes if flag == payload_pdus.ANNOUNCE),
             frozenset(record for flag, record in changes if flag == payload_pdus.WITHDRAW),
@@ -58,7 +58,7 @@ class Edition:
             if room < 0:
                 break
             deltas[earlier] = merged
-        return Edition(table, serial, deltas)
+        return CacheVersion(table, serial, deltas)
 
     def everything(self, version: int) -> Pdus:
         if (version, None) not in self._encoded:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from rpvalidator.rtr import pdu
-from rpvalidator.rtr.cache_version import Edition, Pdus
+from rpvalidator.rtr.cache_version import CacheVersion, Pdus
 from rpvalidator.rtr.pdu import HEADER, ErrorCode, Timers, Type
 
 NOTIFY_INTERVAL = 60  # seconds (8.2)
@@ -53,7 +53,7 @@ class Session:
     def receive(self, data: bytes) -> None:
         self._unread += data
 
-    def next_reply(self, edition: Edition | None) -> Reply | None:
+    def next_reply(self, cache_version: CacheVersion | None) -> Reply | None:
         """The reply to the next PDU, or None if no whole one has come."""
         if self._ended or len(self._unread) < HEADER.size:
             return None
@@ -72,26 +72,35 @@ class Session:
             code, text = ErrorCode.UNSUPPORTED_PROTOCOL_VERSION, f"try version {highest}"
             return Reply(Answer.ERROR, (pdu.error_report(highest, code, query, text),))
         self.version = version
-        if edition is None:
+        if cache_version is None:
             code, text = ErrorCode.NO_DATA_AVAILABLE, "there is no validated result yet"
             return Reply(Answer.NO_DATA, (pdu.error_report(version, code, query, text),))
         if kind == Type.RESET_QUERY:
-            return self._respond(Answer.TABLE, version, edition, edition.everything(version))
-        return self._answer_serial_query(version, field, query, edition)
+            return self._respond(
+                Answer.TABLE, version, cache_version, cache_version.everything(version)
+            )
+        return self._answer_serial_query(version, field, query, cache_version)
 
-    def notify_due(self, edition: Edition | None) -> float | None:
+    def notify_due(self, cache_version: CacheVersion | None) -> float | None:
         """The earliest time for a Serial Notify, or None if there is nothing to tell."""
-        if self._ended or self.version is None or edition is None or edition.serial == self._told:
+        if (
+            self._ended
+            or self.version is None
+            or cache_version is None
+            or cache_version.serial == self._told
+        ):
             return None
         return self._quiet_until
 
-    def notify(self, edition: Edition | None, now: float) -> bytes:
+    def notify(self, cache_version: CacheVersion | None, now: float) -> bytes:
         """A Serial Notify if one is due, and else nothing."""
-        due = self.notify_due(edition)
-        if due is None or now < due or edition is None or self.version is None:
+        due = self.notify_due(cache_version)
+        if due is None or now < due or cache_version is None or self.version is None:
             return b""
-        self._told, self._quiet_until = edition.serial, now + NOTIFY_INTERVAL
-        return pdu.serial_notify(self.version, self._terms.session_id(self.version), edition.serial)
+        self._told, self._quiet_until = cache_version.serial, now + NOTIFY_INTERVAL
+        return pdu.serial_notify(
+            self.version, self._terms.session_id(self.version), cache_version.serial
+        )
 
     def cache_restart(self) -> bytes:
         """Cache Restart (8.5). Cache Shutdown would make routers drop what they hold."""
@@ -132,23 +141,25 @@ class Session:
         return Reply(Answer.ERROR, (), reason)
 
     def _answer_serial_query(
-        self, version: int, session_id: int, query: bytes, edition: Edition
+        self, version: int, session_id: int, query: bytes, cache_version: CacheVersion
     ) -> Reply:
         changes = None
         if session_id == self._terms.session_id(version):
-            changes = edition.since(version, int.from_bytes(query[HEADER.size :]))
+            changes = cache_version.since(version, int.from_bytes(query[HEADER.size :]))
         elif self.serial is not None:  # until we have given ours, it may be from before a restart
             return self._fail(ErrorCode.CORRUPT_DATA, query, "the session ID has changed")
         if changes is None:
-            self._told = edition.serial
+            self._told = cache_version.serial
             return Reply(Answer.CACHE_RESET, (pdu.encode(version, Type.CACHE_RESET),))
-        return self._respond(Answer.DELTA, version, edition, changes)
+        return self._respond(Answer.DELTA, version, cache_version, changes)
 
-    def _respond(self, answer: Answer, version: int, edition: Edition, payloads: Pdus) -> Reply:
-        self.serial = self._told = edition.serial
+    def _respond(
+        self, answer: Answer, version: int, cache_version: CacheVersion, payloads: Pdus
+    ) -> Reply:
+        self.serial = self._told = cache_version.serial
         session_id = self._terms.session_id(version)
         start = pdu.encode(version, Type.CACHE_RESPONSE, session_id)
-        end = pdu.end_of_data(version, session_id, edition.serial, self._terms.timers)
+        end = pdu.end_of_data(version, session_id, cache_version.serial, self._terms.timers)
         return Reply(answer, (start, *payloads, end))
 
     def _fail(self, code: ErrorCode, cause: bytes, text: str) -> Reply:

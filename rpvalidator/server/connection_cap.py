@@ -15,7 +15,7 @@ class Client(Protocol):
 C = TypeVar("C", bound=Client)
 
 
-class Roster(Generic[C]):
+class ConnectionCap(Generic[C]):
     def __init__(self, most: int) -> None:
         self._most = most
         self._size = 0

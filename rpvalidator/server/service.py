@@ -14,7 +14,7 @@ from rpvalidator.server.log import log
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.settings import Settings
-from rpvalidator.server.sync_process import Syncer
+from rpvalidator.server.sync_process import SyncProcess
 from rpvalidator.server.web.listener import MOST_CONNECTIONS, HttpServer
 from rpvalidator.server.web.state import State
 
@@ -30,8 +30,10 @@ def serve(settings: Settings) -> None:
 
 async def _serve(settings: Settings) -> None:
     arguments = settings.sync_arguments
-    syncer = None if arguments is None else Syncer(arguments, settings.interval)
-    state = State(settings.data_dir, Follower(settings.data_dir), Routers(settings.routers), syncer)
+    sync_process = None if arguments is None else SyncProcess(arguments, settings.interval)
+    state = State(
+        settings.data_dir, Follower(settings.data_dir), Routers(settings.routers), sync_process
+    )
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     loop.add_signal_handler(signal.SIGHUP, _reload, state)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -44,15 +46,18 @@ async def _serve(settings: Settings) -> None:
 
         # Routers wait in the backlog meanwhile. No Data would send them away for many minutes.
         await asyncio.to_thread(state.follower.look, time.time())
-        if state.follower.edition:
-            state.routers.offer(state.follower.edition)
+        if state.follower.cache_version:
+            state.routers.offer(state.follower.cache_version)
         else:
             log.info("routers get No Data until a sync publishes in %s", settings.data_dir)
 
         http = HttpServer(state)
         async with asyncio.TaskGroup() as group:
             group.create_task(http.serve(web))
-            work = [state.follower.follow(state.routers.offer), *([syncer.run()] if syncer else [])]
+            work = [
+                state.follower.follow(state.routers.offer),
+                *([sync_process.run()] if sync_process else []),
+            ]
             work += [
                 state.routers.accept_from(each, secure=each in secure) for each in plain + secure
             ]
@@ -80,8 +85,8 @@ def _reload(state: State) -> None:
         state.routers.reload_tls()
     except Error as error:
         log.error("%s; the TLS files loaded before still serve", error)
-    if state.syncer:
-        state.syncer.sync_now()
+    if state.sync_process:
+        state.sync_process.sync_now()
 
 
 def _allow_open_files(needed: int) -> None:

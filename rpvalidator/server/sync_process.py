@@ -20,7 +20,7 @@ _LONGEST_PAUSE = MINUTE
 _TIME_TO_TIDY = 5
 
 
-class Syncer:
+class SyncProcess:
     def __init__(self, arguments: Sequence[str], interval: int | None) -> None:
         self.outcomes: Counter[str] = Counter()
         self.failure: str | None = None  # of the last attempt, if that failed

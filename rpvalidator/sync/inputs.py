@@ -10,7 +10,7 @@ from typing import TypeVar
 from rpvalidator.model.bundled import bundled
 from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.errors import InputError, NotPublishedError, reading
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.tal import Tal, decode_tal
 from rpvalidator.slurm.exceptions import ASSERTED_BY, LocalExceptions
@@ -42,7 +42,9 @@ def load_inputs(settings: Settings) -> Inputs:
         raise NotPublishedError(str(error)) from None
     findings = (
         Finding(
-            breach(Rule.LOCAL_SLURM_KEY, ", ".join(file.unusable_keys)), file.name, Action.LEFT_OUT
+            Reason.of(Rule.LOCAL_SLURM_KEY, ", ".join(file.unusable_keys)),
+            file.name,
+            Action.LEFT_OUT,
         )
         for file in files
         if file.unusable_keys

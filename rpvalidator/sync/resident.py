@@ -32,11 +32,13 @@ def stay_resident(
 ) -> None:
     """`published` returns why what it had to do failed, if it did."""
 
-    def digest() -> bytes:
-        return _digest([*input_files(settings), *([config] if config else [])])
+    def hash_inputs() -> bytes:
+        return _hash_files([*input_files(settings), *([config] if config else [])])
 
     with lending(settings.data_dir) as is_wanted:
-        observer = _Resident(published, is_wanted, digest, min(settings.interval or MINUTE, MINUTE))
+        observer = _Resident(
+            published, is_wanted, hash_inputs, min(settings.interval or MINUTE, MINUTE)
+        )
         threading.Thread(target=_listen, args=(observer,), daemon=True).start()
         with _once_free(settings.data_dir, is_wanted):
             run_engine(load_inputs(settings), observer, SystemClock(), resident=True)
@@ -53,12 +55,12 @@ class _Resident(Observer):
         self,
         published: Callable[[Summary], str | None],
         is_wanted: Callable[[], bool],
-        digest: Callable[[], bytes],
+        hash_inputs: Callable[[], bytes],
         look_every: int,
     ) -> None:
         self.reload = False
         self._published, self._is_wanted = published, is_wanted
-        self._digest, self._first_digest = digest, digest()
+        self._hash_inputs, self._first_hash = hash_inputs, hash_inputs()
         self._look_every, self._looked = look_every, time.monotonic()
         self._has_outcome = False
 
@@ -75,7 +77,7 @@ class _Resident(Observer):
         """A reload waits for the first outcome, which may be a long download."""
         if time.monotonic() > self._looked + self._look_every:
             self._looked = time.monotonic()
-            self.reload |= self._digest() != self._first_digest
+            self.reload |= self._hash_inputs() != self._first_hash
         return self._is_wanted() or (self.reload and self._has_outcome)
 
 
@@ -106,7 +108,7 @@ def _tell(outcome: str) -> None:
     sys.stdout.flush()
 
 
-def _digest(paths: Iterable[Path]) -> bytes:
+def _hash_files(paths: Iterable[Path]) -> bytes:
     digest = sha256()
     for path in paths:
         with suppress(OSError):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rpvalidator.model.errors import InputError, NotPublishedError
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError, set_aside, translated_errors
@@ -48,7 +48,9 @@ def run_engine(
             return _attempt(inputs, observer, clock, resident, check=in_doubt)
         except DamagedError as damage:
             if in_doubt and observer.publications == before:
-                what = breach(Rule.LOCAL_DATABASE_REBUILT, f"{damage}; it is now {set_aside(path)}")
+                what = Reason.of(
+                    Rule.LOCAL_DATABASE_REBUILT, f"{damage}; it is now {set_aside(path)}"
+                )
                 break
             in_doubt = True
     findings = (*inputs.findings, Finding(what, str(path), Action.PROCEEDED))

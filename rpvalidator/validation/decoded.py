@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextvars import Context
 from typing import Any, TypeVar
 
-from rpvalidator.model.findings import Breach, Rejection
+from rpvalidator.model.findings import Reason, Rejection
 
 T = TypeVar("T")
 
@@ -18,16 +18,16 @@ def decoded(decode: Callable[..., T], data: bytes, *arguments: object) -> T:
     if len(data) < LARGE:
         return decode(data, *arguments)
     key = data, decode, arguments
-    outcome: T | Breach | None = _kept.pop(key, None)
+    outcome: T | Reason | None = _kept.pop(key, None)
     if outcome is None:
         while _kept and sum(len(each[0]) for each in _kept) + len(data) > _MOST_BYTES:
             del _kept[next(iter(_kept))]
         try:  # in a context of its own, where no signature is put off until later
             outcome = Context().run(decode, data, *arguments)
         except Rejection as rejection:
-            outcome = rejection.breach
+            outcome = rejection.reason
     _kept[key] = outcome
-    if isinstance(outcome, Breach):
+    if isinstance(outcome, Reason):
         raise Rejection.of(outcome)
     return outcome
 

@@ -5,10 +5,9 @@ wrong, with the letters of draft-ietf-sidr-arch-02 5.4; `point` decides what to 
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from rpvalidator.model.constraints import Constraints
-from rpvalidator.model.findings import Breach, Rejection, breach
+from rpvalidator.model.findings import Finding, Reason, Rejection
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
@@ -20,7 +19,7 @@ from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, Copy, File, Listing
 from rpvalidator.validation.path import Authority, check_issued_by, check_lapses
-from rpvalidator.validation.proofs import as_breach
+from rpvalidator.validation.proofs import as_reason
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,33 +35,33 @@ class Context:
     def read(self, file: File) -> bytes:
         return next(self.cache.contents([file.id]))
 
+    @property
+    def directory(self) -> str:
+        return self.authority.subject.directory
+
     def uri(self, name: str) -> str:
-        return self.authority.subject.directory + name
-
-
-class Problem(NamedTuple):
-    breach: Breach
-    name: str  # of the manifest or the CRL
-    files: tuple[str, ...] = ()
+        return self.directory + name
 
 
 @dataclass(slots=True)
 class Diagnosis:
+    directory: str
     manifest_name: str
     manifest: Manifest | None = None  # set unless it is absent, unusable or revoked
     revoked: bool = False
     crl_name: str = ""
     crl: Crl | None = None  # set if the CA signed it, even when it is stale
     files: Listing = field(default_factory=dict)  # listed, present and with the right hash
-    problems: list[Problem] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # their action is still to be chosen
 
-    def note(self, found: Breach, name: str | None = None, files: tuple[str, ...] = ()) -> None:
-        self.problems.append(Problem(found, name or self.manifest_name, files))
+    def note(self, found: Reason, name: str | None = None, files: tuple[str, ...] = ()) -> None:
+        uri = self.directory + (name or self.manifest_name)
+        self.findings.append(Finding(found, uri, "", self.directory, files))
 
 
 def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None) -> Diagnosis:
     """Examine the manifest `name` among `listing`. `newest` is the one it must not predate."""
-    diagnosis = Diagnosis(name)
+    diagnosis = Diagnosis(context.directory, name)
     manifest = _acquire_manifest(context, diagnosis, listing, newest)  # 6.2
     if manifest is None:
         return diagnosis
@@ -73,7 +72,7 @@ def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None)
     crl = acquire_crl(context, crl_name, listing[crl_name]) if crl_name in listing else None
     if isinstance(crl, Crl) and certificate.serial in crl.revoked:
         diagnosis.revoked = True
-        diagnosis.note(breach(Rule.MANIFEST_EE_REVOKED, f"serial {certificate.serial}"))
+        diagnosis.note(Reason.of(Rule.MANIFEST_EE_REVOKED, f"serial {certificate.serial}"))
         return diagnosis
 
     diagnosis.manifest = manifest
@@ -81,13 +80,13 @@ def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None)
     _match_files(diagnosis, manifest, listing)  # 6.4 and 6.5
     if not crl_name:
         expected = f"{certificate.crl_uris[0]} on the manifest"
-        diagnosis.note(breach(Rule.CRL_MISSING, expected=expected))
+        diagnosis.note(Reason.of(Rule.CRL_MISSING, expected=expected))
     elif crl is not None and crl_name in diagnosis.files:
         adopt_crl(context.clock, diagnosis, crl_name, crl)
     return diagnosis
 
 
-def acquire_crl(context: Context, name: str, file: File) -> Crl | Breach:
+def acquire_crl(context: Context, name: str, file: File) -> Crl | Reason:
     data = context.read(file)
     try:
         crl = decoded(decode_crl, data)
@@ -96,18 +95,18 @@ def acquire_crl(context: Context, name: str, file: File) -> Crl | Breach:
         if context.clock.before(crl.this_update):
             raise Rejection(Rule.CRL_PREMATURE, f"its thisUpdate is {format_time(crl.this_update)}")
     except Exception as error:
-        return as_breach(error)
+        return as_reason(error)
     return crl
 
 
-def adopt_crl(clock: Clock, diagnosis: Diagnosis, name: str, crl: Crl | Breach) -> None:
-    if isinstance(crl, Breach):
+def adopt_crl(clock: Clock, diagnosis: Diagnosis, name: str, crl: Crl | Reason) -> None:
+    if isinstance(crl, Reason):
         diagnosis.note(crl, name)
         return
     diagnosis.crl_name, diagnosis.crl = name, crl
     if clock.after(crl.next_update):
         diagnosis.note(
-            breach(Rule.CRL_STALE, f"it was due at {format_time(crl.next_update)}"), name
+            Reason.of(Rule.CRL_STALE, f"it was due at {format_time(crl.next_update)}"), name
         )
 
 
@@ -124,10 +123,10 @@ def _acquire_manifest(
                 _check_newer(context.clock, name, manifest, newest)
             return manifest
         except Exception as error:
-            rejected = as_breach(error)
+            rejected = as_reason(error)
         diagnosis.note(rejected)
         cause = f"{name} was rejected ({rejected.code})"
-    diagnosis.note(breach(Rule.MANIFEST_UNAVAILABLE if newest else Rule.MANIFEST_NONE, cause))
+    diagnosis.note(Reason.of(Rule.MANIFEST_UNAVAILABLE if newest else Rule.MANIFEST_NONE, cause))
     return None
 
 
@@ -161,7 +160,7 @@ def _name_of_crl(context: Context, manifest: Manifest) -> str:
     """RFC 9829 2: the CRL is the file that is both listed and pointed to. Empty if none is."""
     for location in manifest.signed.certificate.crl_uris:
         directory, name = split_file(location)
-        if directory == context.authority.subject.directory and name in manifest.hashes:
+        if directory == context.directory and name in manifest.hashes:
             return name
     return ""
 
@@ -171,10 +170,10 @@ def _check_currency(clock: Clock, diagnosis: Diagnosis, manifest: Manifest) -> N
     expired = clock.after(not_after)
     if clock.after(manifest.next_update):
         rule = Rule.MANIFEST_EXPIRED if expired else Rule.MANIFEST_STALE
-        diagnosis.note(breach(rule, f"it was due at {format_time(manifest.next_update)}"))
+        diagnosis.note(Reason.of(rule, f"it was due at {format_time(manifest.next_update)}"))
     elif expired:
         diagnosis.note(
-            breach(Rule.MANIFEST_EE_EXPIRED, f"its notAfter is {format_time(not_after)}")
+            Reason.of(Rule.MANIFEST_EE_EXPIRED, f"its notAfter is {format_time(not_after)}")
         )
 
 
@@ -191,7 +190,7 @@ def _match_files(diagnosis: Diagnosis, manifest: Manifest, listing: Listing) -> 
             diagnosis.files[name] = file
     for rule, names in ((Rule.MANIFEST_WRONG_HASH, wrong), (Rule.MANIFEST_MISSING_FILES, missing)):
         if names:
-            diagnosis.note(breach(rule, some_of(names)), files=tuple(sorted(names)))
+            diagnosis.note(Reason.of(rule, some_of(names)), files=tuple(sorted(names)))
 
 
 def some_of(names: list[str]) -> str:

@@ -6,7 +6,7 @@ what lets a stored result stand in for it.
 
 from dataclasses import dataclass
 
-from rpvalidator.model.findings import Action, Breach, Finding, Status, breach
+from rpvalidator.model.findings import Action, Finding, Reason, Status
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER
@@ -22,7 +22,7 @@ from rpvalidator.validation.diagnosis import (
     some_of,
 )
 from rpvalidator.validation.files import Copy, Listing, Memory
-from rpvalidator.validation.products import Harvest, Products
+from rpvalidator.validation.products import ProductChecker, Products
 from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
 
 _MOST_NEIGHBOURS = 8  # other manifests read in a shared directory; a key rollover needs one
@@ -51,9 +51,9 @@ def judge_point(context: Context, present: Listing, memory: Memory, known: Proof
     return _judge(context, fresh, present, _remember(context, memory, fresh, present), known)
 
 
-def judge_failed_point(context: Context, why: Breach, memory: Memory, known: Proofs) -> Judgement:
+def judge_failed_point(context: Context, why: Reason, memory: Memory, known: Proofs) -> Judgement:
     """For a point whose files cannot be examined, which is a failed fetch (RFC 9286 6.6)."""
-    failed = Diagnosis(_manifest_name(context, memory))
+    failed = Diagnosis(context.directory, _manifest_name(context, memory))
     failed.note(why)
     return _judge(context, failed, {}, memory, known)
 
@@ -62,7 +62,7 @@ def _judge(
     context: Context, fresh: Diagnosis, present: Listing, memory: Memory, known: Proofs
 ) -> Judgement:
     choice = _choose(context, fresh, present, memory)
-    products, crl_expires = _harvest(context, choice, known)
+    products, crl_expires = _products_of(context, choice, known)
     _report(context, products, fresh, choice, present, memory)
     return Judgement(choice.action, products, memory, crl_expires)
 
@@ -81,17 +81,17 @@ def _remember(context: Context, memory: Memory, fresh: Diagnosis, present: Listi
     renamed_from = held.name if held and held.name != name else None
     if held and held.sha256 == present[name].sha256:
         renamed_from = renamed_from or held.renamed_from
-        if fresh.problems:  # files that have gone missing under this manifest stay held
+        if fresh.findings:  # files that have gone missing under this manifest stay held
             files = context.cache.listing(held.file_ids) | files
     file_ids = tuple(file.id for file in files.values())
     dates = manifest.this_update, manifest.next_update
     copy = Copy(name, present[name].sha256, manifest.number, *dates, renamed_from, file_ids)
-    return Memory(copy, memory.last_good if fresh.problems else copy)
+    return Memory(copy, memory.last_good if fresh.findings else copy)
 
 
 def _choose(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> _Choice:
     """The action: RFC 9286 6.6, or under `warn` the draft's, wherever that leaves a CRL to use."""
-    if not fresh.problems:
+    if not fresh.findings:
         return _Choice(None, fresh, present)
     if context.policy.manifests is ManifestPolicy.WARN:
         choice = _warn_and_go_on(context, fresh, present, memory)
@@ -99,7 +99,7 @@ def _choose(context: Context, fresh: Diagnosis, present: Listing, memory: Memory
             return choice
     if memory.last_good:
         choice = _recall(context, memory.last_good, Action.LAST_GOOD)
-        if choice.diagnosis and not choice.diagnosis.problems:
+        if choice.diagnosis and not choice.diagnosis.findings:
             return choice
     return _Choice(Action.NOTHING)
 
@@ -109,19 +109,19 @@ def _warn_and_go_on(
 ) -> _Choice:
     """draft-ietf-sidr-arch-02 5.4.2."""
     if fresh.manifest:
-        incomplete = any(problem.breach.code in _INCOMPLETE for problem in fresh.problems)
+        incomplete = any(each.reason.code in _INCOMPLETE for each in fresh.findings)
         return _Choice(Action.REST if incomplete else Action.PROCEEDED, fresh, present)
     if memory.latest and not fresh.revoked:
         return _recall(context, memory.latest, Action.EARLIER_MANIFEST)
 
-    unlisted = Diagnosis(fresh.manifest_name, files=present)
+    unlisted = Diagnosis(context.directory, fresh.manifest_name, files=present)
     names = sorted(name for name in present if name.endswith(".crl"))
     candidates = ((name, acquire_crl(context, name, present[name])) for name in names)
     signed = ((name, crl) for name, crl in candidates if isinstance(crl, Crl))
     if newest := max(signed, key=lambda each: each[1].this_update, default=None):
         adopt_crl(context.clock, unlisted, *newest)
     else:
-        fresh.note(breach(Rule.CRL_MISSING, expected="a CRL signed by this CA"))
+        fresh.note(Reason.of(Rule.CRL_MISSING, expected="a CRL signed by this CA"))
     return _Choice(Action.EVERY_FILE, unlisted, present)
 
 
@@ -130,18 +130,18 @@ def _recall(context: Context, copy: Copy, action: Action) -> _Choice:
     return _Choice(action, diagnose(context, copy.name, listing, None), listing)
 
 
-def _harvest(context: Context, choice: _Choice, known: Proofs) -> tuple[Products, int]:
+def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Products, int]:
     used, listing = choice.diagnosis, choice.listing
     if used is None or used.crl is None or listing is None:
         return Products(), NEVER
-    harvest = Harvest(context, used.crl_name, used.crl)
-    harvest.accept(used.crl_name, listing[used.crl_name], used.crl.lapses)
+    checker = ProductChecker(context, used.crl_name, used.crl)
+    checker.accept(used.crl_name, listing[used.crl_name], used.crl.lapses)
     if used.manifest:
-        harvest.accept(used.manifest_name, listing[used.manifest_name], used.manifest.signed.lapses)
-    harvest.gather(used.files, known, listed=used.manifest is not None)
+        checker.accept(used.manifest_name, listing[used.manifest_name], used.manifest.signed.lapses)
+    checker.gather(used.files, known, listed=used.manifest is not None)
     # A stale CRL that the operator lets serve cannot also mark its payloads as already expired.
     stale = context.clock.after(used.crl.next_update)
-    return harvest.products, NEVER if stale else used.crl.next_update
+    return checker.products, NEVER if stale else used.crl.next_update
 
 
 def _report(
@@ -152,25 +152,22 @@ def _report(
     present: Listing,
     memory: Memory,
 ) -> None:
-    """Add the point's own findings, and a verdict for each file that has none yet."""
-    problems = list(fresh.problems)
+    """Add the point's own findings, and a status for each file that has none yet."""
+    findings = list(fresh.findings)
     if choice.diagnosis and choice.diagnosis is not fresh:
-        stale = (each for each in choice.diagnosis.problems if each.breach.code == Rule.CRL_STALE)
-        problems += stale
-    directory = context.authority.subject.directory
-    for what, name, files in problems:
-        products.findings.append(
-            Finding(what, directory + name, str(choice.action), directory, files)
-        )
-        for faulty in files or (name,):
+        stale = (each for each in choice.diagnosis.findings if each.reason.code == Rule.CRL_STALE)
+        findings += stale
+    for finding in findings:
+        products.findings.append(finding._replace(action=str(choice.action)))
+        for faulty in finding.files or (finding.uri.removeprefix(context.directory),):
             if faulty in present:
-                products.verdicts.setdefault(faulty, (present[faulty].id, Status.INVALID.value))
+                products.statuses.setdefault(faulty, (present[faulty].id, Status.INVALID.value))
     if fresh.manifest and fresh.crl:  # sound in itself, whatever became of the files it lists
         for name in (fresh.manifest_name, fresh.crl_name):
-            products.verdicts.setdefault(name, (present[name].id, Status.VALID.value))
+            products.statuses.setdefault(name, (present[name].id, Status.VALID.value))
     if not _is_anothers_directory(fresh, present, memory):
-        for name in present.keys() - products.verdicts.keys():
-            products.verdicts[name] = (present[name].id, Status.IGNORED.value)
+        for name in present.keys() - products.statuses.keys():
+            products.statuses[name] = (present[name].id, Status.IGNORED.value)
     if fresh.manifest:
         products.findings += _notices(context, fresh, present, memory)
 
@@ -179,17 +176,17 @@ def _is_anothers_directory(fresh: Diagnosis, present: Listing, memory: Memory) -
     """Any number of certificates can name it, and each need not have a say on all its files."""
     if memory.latest or len(present) <= _FEW_FILES:
         return False
-    return any(each.breach.code == Rule.PATH_ISSUER_KEY for each in fresh.problems) or any(
+    return any(each.reason.code == Rule.PATH_ISSUER_KEY for each in fresh.findings) or any(
         name.endswith(".mft") and name != fresh.manifest_name for name in present
     )
 
 
 def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> list[Finding]:
     assert fresh.manifest and memory.latest
-    directory, location = context.authority.subject.directory, context.uri(fresh.manifest_name)
+    directory, location = context.directory, context.uri(fresh.manifest_name)
     notices = []
     if old_name := memory.latest.renamed_from:
-        what = breach(Rule.MANIFEST_RENAMED, f"it was {old_name}")
+        what = Reason.of(Rule.MANIFEST_RENAMED, f"it was {old_name}")
         notices.append(Finding(what, location, Action.PROCEEDED.value, directory))
     unlisted = present.keys() - fresh.manifest.hashes.keys() - {fresh.manifest_name}
     unsupported = [name for name in fresh.files if not name.endswith(_KNOWN_EXTENSIONS)]
@@ -198,7 +195,7 @@ def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memor
         (Rule.OBJECT_UNSUPPORTED, sorted(unsupported)),
     ):
         if names:
-            what = breach(rule, some_of(names))
+            what = Reason.of(rule, some_of(names))
             notices.append(Finding(what, location, Action.IGNORED.value, directory, tuple(names)))
     return notices
 

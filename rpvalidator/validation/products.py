@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Action, Breach, Finding, Rejection, Status, breach
+from rpvalidator.model.findings import Action, Finding, Reason, Rejection, Status
 from rpvalidator.model.payloads import UNKEPT_PROVIDERS
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
@@ -37,7 +37,7 @@ class Child(NamedTuple):
 class Products:
     """Each payload ends with the file it came from and its own certificate's notAfter."""
 
-    verdicts: dict[str, tuple[int, str]] = field(default_factory=dict)  # file id and status
+    statuses: dict[str, tuple[int, str]] = field(default_factory=dict)  # file id and status
     vrps: list[tuple[bytes, str, int, int, int, int]] = field(default_factory=list)
     router_keys: list[tuple[int, bytes, bytes, int, int]] = field(default_factory=list)
     providers: list[tuple[int, int, int, int]] = field(default_factory=list)
@@ -55,7 +55,7 @@ def product_files(files: Listing) -> list[tuple[str, File]]:
     return sorted(item for item in files.items() if item[0].endswith(PRODUCT_EXTENSIONS))
 
 
-class Harvest:
+class ProductChecker:
     """Checks the objects of one point against its CRL, the time and the CA's resources."""
 
     def __init__(self, context: Context, crl_name: str, crl: Crl) -> None:
@@ -71,7 +71,7 @@ class Harvest:
         context, candidates = self._context, product_files(files)
         proofs = prove_each(candidates, known, context.authority, context.cache)
         for (name, file), (key, proof) in zip(candidates, proofs, strict=True):
-            if isinstance(proof, Breach):
+            if isinstance(proof, Reason):
                 if proof.code != Rule.LOCAL_BUG:
                     self.products.proofs[key] = proof
                 if listed or proof.code != Rule.PATH_ISSUER_KEY:
@@ -81,22 +81,22 @@ class Harvest:
                 self._admit(key, file, proof)
                 self._take(name, file, proof)
             except Rejection as rejection:
-                self._reject(name, file, rejection.breach)
+                self._reject(name, file, rejection.reason)
             else:
                 self.accept(name, file, proof.lapses)
 
     def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
-        self.products.verdicts[name] = (file.id, _VALID)
+        self.products.statuses[name] = (file.id, _VALID)
         for code in lapses:
             if code in self._context.policy.tolerate:
-                self._report(name, breach(Rule(code)), Action.ACCEPTED)
+                self._report(name, Reason.of(Rule(code)), Action.ACCEPTED)
 
-    def _reject(self, name: str, file: File, why: Breach) -> None:
-        self.products.verdicts[name] = (file.id, Status.INVALID.value)
+    def _reject(self, name: str, file: File, why: Reason) -> None:
+        self.products.statuses[name] = (file.id, Status.INVALID.value)
         self._report(name, why, Action.REJECTED)
 
-    def _report(self, name: str, what: Breach, action: Action) -> None:
-        directory = self._context.authority.subject.directory
+    def _report(self, name: str, what: Reason, action: Action) -> None:
+        directory = self._context.directory
         self.products.findings.append(Finding(what, directory + name, action.value, directory))
 
     def _admit(self, key: bytes, file: File, proof: Proof) -> None:
@@ -163,6 +163,6 @@ class Harvest:
         if times <= most:
             self.products.children.append(child)
         elif times == most + 1:
-            what = breach(Rule.LIMIT_PATHS, expected=f"at most {most} from one issuer")
-            ours = self._context.authority.subject.directory
+            what = Reason.of(Rule.LIMIT_PATHS, expected=f"at most {most} from one issuer")
+            ours = self._context.directory
             self.products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, ours))

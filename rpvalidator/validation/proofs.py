@@ -9,7 +9,7 @@ from pathlib import PurePath
 from traceback import extract_tb
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Breach, Rejection, breach
+from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.resources import Ranges, Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.aspa import decode_aspa
@@ -52,7 +52,7 @@ class Proof(NamedTuple):
     statement: Statement
 
 
-Proofs = dict[bytes, Proof | Breach]
+Proofs = dict[bytes, Proof | Reason]
 """By `proof_key`. That an object can never be valid is worth keeping too."""
 
 _Reading = tuple[Certificate, tuple[str, ...], Statement]
@@ -96,12 +96,12 @@ def proof_key(name: str, file: File) -> bytes:
     return file.sha256 + name[-3:].encode()
 
 
-def prove(name: str, data: bytes, issuer: Authority) -> Proof | Breach:
+def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
     try:
         certificate, lapses, statement = decoded(_READERS[name[-4:]], data)
         check_issued_by(certificate.signature, issuer)
     except Exception as error:
-        return as_breach(error)
+        return as_reason(error)
     return Proof(
         certificate.serial,
         certificate.not_before,
@@ -115,10 +115,10 @@ def prove(name: str, data: bytes, issuer: Authority) -> Proof | Breach:
 
 def prove_each(
     files: Sequence[tuple[str, File]],
-    known: Mapping[bytes, Proof | Breach],
+    known: Mapping[bytes, Proof | Reason],
     issuer: Authority,
     cache: Cache,
-) -> Iterator[tuple[bytes, Proof | Breach]]:
+) -> Iterator[tuple[bytes, Proof | Reason]]:
     """The key and proof of each file in turn, reading only the files not yet proved."""
     keys = [proof_key(name, file) for name, file in files]
     unproved = [file.id for (_, file), key in zip(files, keys, strict=True) if key not in known]
@@ -135,21 +135,21 @@ def _entries(statement: Statement) -> int:
     return len(statement.manifests) if statement else 0
 
 
-def bulk(proof: Proof | Breach) -> int:
+def bulk(proof: Proof | Reason) -> int:
     """How many list entries it takes to keep a proof, whether or not they become payloads."""
-    if isinstance(proof, Breach):
+    if isinstance(proof, Reason):
         return 0
     ipv4, ipv6, asns = proof.resources
     ranges = len(ipv4 or ()) + len(ipv6 or ()) + len(asns or ())
     return max(_entries(proof.statement), ranges, len(proof.crl_uris))
 
 
-def as_breach(error: Exception) -> Breach:
+def as_reason(error: Exception) -> Reason:
     """A rejection as it is; anything else as our bug, which costs only the object it struck."""
     if isinstance(error, Rejection):
-        return error.breach
+        return error.reason
     if isinstance(error, MemoryError):  # it is the whole point that went beyond its budget
         raise error
     frames = extract_tb(error.__traceback__)
     place = f" at {PurePath(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""
-    return breach(Rule.LOCAL_BUG, f"{type(error).__name__}{place} ({error})")
+    return Reason.of(Rule.LOCAL_BUG, f"{type(error).__name__}{place} ({error})")

@@ -4,14 +4,14 @@ from contextlib import contextmanager
 
 import pytest
 
-from rpvalidator.model.repository import Edition
+from rpvalidator.model.repository import HeldVersion
 
 
 class Held:
     """A target that keeps its files in memory."""
 
     def __init__(self):
-        self.files, self.edition = {}, Edition()
+        self.files, self.held_version = {}, HeldVersion()
 
     @contextmanager
     def __call__(self):
@@ -32,7 +32,7 @@ class Held:
 
     @property
     def notes(self):
-        return {what.code: what.found for what, _ in self.edition.notes}
+        return {what.code: what.found for what, _ in self.held_version.notes}
 
 
 @pytest.fixture

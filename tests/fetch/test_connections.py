@@ -78,7 +78,7 @@ def test_when_every_address_is_dead(site, resolve_to):
     resolve_to("127.0.0.2")
     with dead_address("127.0.0.2", site.port):
         error = failure(Network(Limits(connect_seconds=1), site.bundle, True), site.named)
-        assert error.breach[:2] == ("fetch.unreachable", "rpki.test: timed out")
+        assert error.reason[:2] == ("fetch.unreachable", "rpki.test: timed out")
         with Deadline(0.1) as deadline, pytest.raises(Rejection, match="too slow"):
             Client(site.network, deadline).download(site.named, print, 1000)
 
@@ -109,7 +109,7 @@ def test_a_connection_is_reused_and_a_request_is_repeated_only_once(site):
     site.answers["/file"] = lambda to: (connections.append(to), to.send_file())
     site.answers["/never"] = lambda to: (connections.append(to), hang_up(to))
     error = failure(site.network, site.url + "file", site.url + "never")
-    assert error.breach.code == "fetch.unreachable"
+    assert error.reason.code == "fetch.unreachable"
     assert [each is connections[0] for each in connections] == [True, True, False]
 
 
@@ -138,7 +138,7 @@ def test_a_proxy_that_speaks_tls(site, resolve_to, monkeypatch):
         monkeypatch.setenv("https_proxy", f"https://proxy.test:{running.port}")
         assert (get(site.network, site.named), running.asked) == (b"content", ["rpki.test"])
         monkeypatch.setenv("https_proxy", f"https://impostor.test:{running.port}")
-        assert failure(site.network, site.named).breach.code == "fetch.tls"
+        assert failure(site.network, site.named).reason.code == "fetch.tls"
 
 
 @pytest.mark.parametrize("host", ["rpki.test", "[::1]"])
@@ -148,7 +148,7 @@ def test_the_server_behind_a_proxy_is_named_and_its_certificate_checked(site, mo
     with proxy({host: site.port, "other.test": site.port}) as running:
         monkeypatch.setenv("https_proxy", running.url)
         assert (get(site.network, f"https://{host}/file"), hosts) == (b"content", [host])
-        assert failure(site.network, "https://other.test/file").breach.code == "fetch.tls"
+        assert failure(site.network, "https://other.test/file").reason.code == "fetch.tls"
 
 
 @pytest.mark.parametrize("setting", ["socks5://me:secret@h:1", "me:secret@h:port", "me:secret@[::"])
@@ -184,7 +184,7 @@ def test_the_bundle_is_loaded_once_until_it_changes(site):
             step(poll)
     assert (len(site.requests), tls._load.cache_info().misses - before) == (4, 1)
     trustme.CA().cert_pem.write_to_path(str(site.bundle))
-    assert failure(site.network, site.url + "file").breach.code == "fetch.tls"
+    assert failure(site.network, site.url + "file").reason.code == "fetch.tls"
     site.bundle.unlink()
     assert "cannot read the CA bundle" in str(failure(site.network, site.url + "file"))
 
@@ -221,7 +221,7 @@ def answering(site, status, *headers):
 )
 def test_retry_after(site, status, asked, seconds):
     error = answering(site, status, "Date: Sun, 06 Nov 1994 08:00:00 GMT", f"Retry-After: {asked}")
-    assert error.breach.code == "fetch.status"
+    assert error.reason.code == "fetch.status"
     assert (error.seconds if isinstance(error, RetryLater) else None) == seconds
 
 
@@ -243,4 +243,4 @@ def test_a_busy_server_is_not_asked_for_the_snapshot(lab, server):
 def test_headers_that_would_take_hours_to_parse(site):
     folded = [" " + ";" * 60_000] * 90
     error = answering(site, 200, 'Content-Type: multipart/mixed; a="', *folded)
-    assert error.breach.code == "limit.download-size"
+    assert error.reason.code == "limit.download-size"

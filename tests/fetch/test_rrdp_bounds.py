@@ -13,7 +13,7 @@ from rpvalidator.fetch.rrdp_xml import NAMESPACE, parse_changes, parse_notificat
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.repository import Edition
+from rpvalidator.model.repository import HeldVersion
 
 IDENTITY = 'version="1" session_id="a" serial="1"'
 USUAL = f'xmlns="{NAMESPACE}"'
@@ -36,14 +36,14 @@ def contents(document):
 
 @pytest.fixture
 def fetch(server, held, tmp_path):
-    def run(document, serials=(), scratch=tmp_path, edition=None):
+    def run(document, serials=(), scratch=tmp_path, held_version=None):
         server.answers["/s"] = lambda to: to.reply(200, document)
         listing = notification(server.url, document, serials)
         server.answers.setdefault("/n", lambda to: to.reply(200, listing))
         network = Network(Limits(), server.bundle, True)
         with Deadline(60) as deadline, Client(network, deadline) as client:
             rrdp = RrdpFetch(server.url + "n", client, held, network.limits, deadline, scratch)
-            rrdp.run(edition or Edition(), held_is_fresh=True)
+            rrdp.run(held_version or HeldVersion(), held_is_fresh=True)
 
     return run
 
@@ -52,7 +52,7 @@ def test_serials_whose_hashes_collide(fetch, held):
     """In a table of integers these take minutes, which passes the deadline."""
     serials = [number * (2**61 - 1) for number in range(1, 130_000)]
     fetch(snapshot(), serials)
-    assert list(held.edition.delta_hashes) == list(map(str, serials[-1000:]))
+    assert list(held.held_version.delta_hashes) == list(map(str, serials[-1000:]))
 
 
 def test_one_serial_written_in_two_ways():
@@ -105,7 +105,7 @@ def test_ways_to_name_the_namespace(document):
 def test_malformed_names(document):
     with pytest.raises(Rejection) as caught:
         contents(document)
-    assert caught.value.breach.code == "rrdp.malformed"
+    assert caught.value.reason.code == "rrdp.malformed"
 
 
 def test_a_spool_that_cannot_be_made(fetch, tmp_path):
@@ -127,5 +127,5 @@ def test_a_spool_that_cannot_be_read(fetch, monkeypatch, tmp_path):
 
 def test_an_unchanged_repository_needs_no_spool(fetch, server, tmp_path):
     server.answers["/n"] = lambda to: to.reply(304)
-    fetch(snapshot(), scratch=tmp_path / "absent", edition=Edition("a", 1, '"tag"'))
+    fetch(snapshot(), scratch=tmp_path / "absent", held_version=HeldVersion("a", 1, '"tag"'))
     assert server.requests == [("/n", 304)]

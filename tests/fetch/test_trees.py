@@ -43,7 +43,7 @@ class Module:
     def failure(self, **options):
         with pytest.raises(Rejection) as caught:
             self.fetch(**options)
-        return caught.value.breach
+        return caught.value.reason
 
 
 @pytest.fixture
@@ -141,7 +141,7 @@ def test_a_module_of_a_mirror_that_cannot_be_listed_wipes_nothing(module, held):
     for root in (module.path / "a.roa", module.path / ("m" * 300)):
         with pytest.raises(Rejection) as caught:
             take_mirror(root, held)
-        assert (caught.value.breach.code, held.names) == ("fetch.absent", ALL)
+        assert (caught.value.reason.code, held.names) == ("fetch.absent", ALL)
 
 
 @pytest.mark.parametrize("name", [".hidden", "lost+found/x", "ca/lost+found/x"])

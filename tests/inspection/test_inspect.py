@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from rpvalidator.inspection.assessment import inspection_record, read_file, verdict_on
+from rpvalidator.inspection.assessment import assess, inspection_record, read_file
 from rpvalidator.inspection.text import inspection_text
 from tests.support.outside import data
 
@@ -23,17 +23,17 @@ def look(cli, tmp_path):
         (tmp_path / name).write_bytes(content)
         output = cli("inspect", tmp_path / name, "--format", "json")
         assert output.code == 0, output.err
-        verdict = output.json["verdict"]
+        assessment = output.json["verdict"]
         text = cli("inspect", tmp_path / name).out
-        assert f"{verdict['status'].upper()}: {verdict['summary']}" in text
+        assert f"{assessment['status'].upper()}: {assessment['summary']}" in text
         return output.json
 
     return looking
 
 
 def outcome(record):
-    verdict = record["verdict"]
-    return verdict["status"], *(cause["code"] for cause in verdict["causes"])
+    assessment = record["verdict"]
+    return assessment["status"], *(cause["code"] for cause in assessment["causes"])
 
 
 def test_every_type_is_known_by_its_content_and_gets_the_runs_verdict(lab, isp, look):
@@ -129,9 +129,9 @@ def test_what_is_no_such_file_gets_one_line(cli, tmp_path, content):
 
 def described(file):
     inspected = read_file(file, file.name)
-    verdict = verdict_on(inspected, None)
-    assert all(line[:-1].isprintable() for line in inspection_text(inspected, verdict))
-    return json.loads(json.dumps(inspection_record(inspected, verdict)))
+    assessment = assess(inspected, None)
+    assert all(line[:-1].isprintable() for line in inspection_text(inspected, assessment))
+    return json.loads(json.dumps(inspection_record(inspected, assessment)))
 
 
 def test_real_files():

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.findings import breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.resources import Prefix, Resources, canonical, parse_asn
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time, parse_duration, parse_time
@@ -101,6 +101,6 @@ def test_only_the_scheme_and_host_of_a_uri_ignore_case():
 
 
 def test_details_are_short_and_printable():
-    assert breach(Rule.CERT_SERIAL, 10**100_000).found == "an integer of 332193 bits"
-    assert breach(Rule.CERT_SIA, "a\x1b[2J\n").found == r"a\x1b[2J\n"
-    assert len(breach(Rule.CERT_SIA, "x" * 10**6).found) < 500
+    assert Reason.of(Rule.CERT_SERIAL, 10**100_000).found == "an integer of 332193 bits"
+    assert Reason.of(Rule.CERT_SIA, "a\x1b[2J\n").found == r"a\x1b[2J\n"
+    assert len(Reason.of(Rule.CERT_SIA, "x" * 10**6).found) < 500

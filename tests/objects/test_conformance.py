@@ -184,4 +184,4 @@ def test_the_content_of_a_spoilt_manifest_is_rejected_for_its_named_defect(name)
     (path,) = suite().rglob(f"{name}.mft")
     with pytest.raises(Rejection) as raised:
         read_content(_decode_wrapper(path.read_bytes())[0].encapsulated.content, 100)
-    assert raised.value.breach.code == reason(path)[0]
+    assert raised.value.reason.code == reason(path)[0]

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from rpvalidator.model.findings import Breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.objects.certificate import decode_certificate
 from rpvalidator.validation.path import Authority, Subject
 from rpvalidator.validation.proofs import Proof, prove
@@ -38,5 +38,5 @@ def test_no_bit_of_a_roa_can_be_flipped_unnoticed(lab):
     for place in range(len(data)):
         flipped = data[:place] + bytes([data[place] ^ 1 << place % 8]) + data[place + 1 :]
         outcome = prove("a.roa", flipped, issuer)
-        assert isinstance(outcome, Breach), place
+        assert isinstance(outcome, Reason), place
         assert outcome.code != "local.bug", outcome

@@ -46,7 +46,7 @@ def test_each_decodes_or_is_rejected_for_its_reason():
         try:
             DECODERS[path.suffix](path.read_bytes())
         except Rejection as rejection:
-            rejected[path.name] = rejection.breach[:2]
+            rejected[path.name] = rejection.reason[:2]
     assert len(files) == 40
     assert rejected == REJECTED
 
@@ -57,7 +57,7 @@ def test_types_that_are_not_validated_are_not_taken_for_roas():
     for path in others:
         with pytest.raises(Rejection) as raised:
             decode_roa(path.read_bytes())
-        assert raised.value.breach.code == "cms.content-type"
+        assert raised.value.reason.code == "cms.content-type"
 
 
 def test_certificates_agree_with_another_decoder():

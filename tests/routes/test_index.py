@@ -33,7 +33,7 @@ def test_the_index_agrees_with_the_definition(table):
         covering = [vrp for prefix, vrp in table if prefix.covers(route)]
         for origin in (None, 0, 1):
             expected = validate_origin(route.length, origin, covering)
-            assert index.verdict(route, origin) == (expected.state, expected.reason)
+            assert index.state_of(route, origin) == (expected.state, expected.reason)
 
 
 @given(tables)
@@ -49,6 +49,6 @@ def test_many_origins_of_one_prefix_cost_a_route_nothing():
     def measure(count):
         index = VrpIndex(Vrp(asn, "10.0.0.0/8", 24, "", 0) for asn in range(1, count + 1))
         routes = [Prefix.parse(text) for text in ("10.1.0.0/16", "11.0.0.0/8")]
-        return work_of(lambda: [index.verdict(route, count + 1) for route in routes])
+        return work_of(lambda: [index.state_of(route, count + 1) for route in routes])
 
     assert measure(10) == measure(1000)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey
 from rpvalidator.model.resources import Prefix
-from rpvalidator.rtr import cache_version as editions
-from rpvalidator.rtr.cache_version import Edition
+from rpvalidator.rtr import cache_version as cache_versions
+from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.session import Session, Terms
 from rpvalidator.rtr.table import Prefixes, Table, other_records
@@ -37,7 +37,7 @@ def table(vrps=(), keys=(), aspas=None):
     return Table(*families, others)
 
 
-ONE = Edition(table([VRP]))
+ONE = CacheVersion(table([VRP]))
 
 
 PREFIXES = "0.0.0.0/0", "10.0.0.0/8", "10.0.0.0/16", "10.1.0.0/16", "::/0", "2001:db8::/32"
@@ -55,18 +55,18 @@ STATES = st.tuples(
 @settings(max_examples=60)
 @given(st.lists(STATES, min_size=2, max_size=6), st.sampled_from((0, 2**32 - 2)), st.integers(0, 2))
 def test_any_earlier_set_plus_its_delta_is_the_new_set(history, first_serial, version):
-    edition, routers = Edition(table(*history[0]), first_serial), []
+    cache_version, routers = CacheVersion(table(*history[0]), first_serial), []
     for vrps, keys, aspas in history:
-        edition = edition.followed_by(table(vrps, keys, aspas))
-        routers.append(loaded(edition, version))
+        cache_version = cache_version.followed_by(table(vrps, keys, aspas))
+        routers.append(loaded(cache_version, version))
     expected = vrps, keys if version >= 1 else set(), aspas if version >= 2 else {}
 
     for held in routers:
         fewest = len(held.vrps ^ expected[0]) + len(held.keys ^ expected[1])
         fewest += len({customer for customer, _ in held.aspas.items() ^ expected[2].items()})
-        sent = held.take(ask(edition, serial_query(version, held.session_id, held.serial)))
+        sent = held.take(ask(cache_version, serial_query(version, held.session_id, held.serial)))
         assert (held.vrps, held.keys, held.aspas) == expected
-        assert (sent, held.serial) == (fewest, edition.serial)
+        assert (sent, held.serial) == (fewest, cache_version.serial)
 
 
 @settings(max_examples=20)
@@ -75,7 +75,7 @@ def test_few_changes_are_found_among_many_vrps(lost, gained):
     def vrps(absent):
         return {(asn, "10.0.0.0/8", 8) for asn in range(1500) if asn not in absent}
 
-    before = Edition(table(vrps(gained)))
+    before = CacheVersion(table(vrps(gained)))
     held = loaded(before)
     after = before.followed_by(table(vrps(lost)))
     assert held.take(ask(after, serial_query(2, held.session_id, 0))) == len(lost ^ gained)
@@ -130,11 +130,13 @@ def test_an_unknown_serial_or_an_earlier_session_gets_cache_reset():
     [("MOST_SERIALS", 2, {2, 3}), ("MOST_CHANGES", 6, {1, 2, 3}), ("MOST_CHANGES", 0, set())],
 )
 def test_history_is_bounded(monkeypatch, limit, most, kept):
-    monkeypatch.setattr(editions, limit, most)
-    edition = Edition(table())
+    monkeypatch.setattr(cache_versions, limit, most)
+    cache_version = CacheVersion(table())
     for count in range(1, 5):
-        edition = edition.followed_by(table([(asn, "10.0.0.0/8", 8) for asn in range(count)]))
-    answers = [ask(edition, serial_query(2, TERMS.session_id(2), each)) for each in range(4)]
+        cache_version = cache_version.followed_by(
+            table([(asn, "10.0.0.0/8", 8) for asn in range(count)])
+        )
+    answers = [ask(cache_version, serial_query(2, TERMS.session_id(2), each)) for each in range(4)]
     assert {serial for serial in range(4) if answers[serial][0].type == router.RESPONSE} == kept
 
 
@@ -204,7 +206,7 @@ def test_notifies_are_a_minute_apart_and_only_for_news():
 
 def test_an_aspa_that_no_pdu_can_hold_is_left_out():
     aspas = {1: tuple(range(1, 16381)), 2: tuple(range(1, 16382))}
-    assert loaded(Edition(table(aspas=aspas))).aspas == {1: aspas[1]}
+    assert loaded(CacheVersion(table(aspas=aspas))).aspas == {1: aspas[1]}
 
 
 @pytest.mark.parametrize("timers", [(0, 1, 600), (1, 7201, 9000), (1, 1, 599), (900, 1, 900)])

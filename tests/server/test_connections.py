@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from rpvalidator.model.errors import BusyError
-from rpvalidator.rtr.cache_version import Edition
+from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.table import Prefixes, Table
 from rpvalidator.server.endpoint import Endpoint, listen
@@ -22,16 +22,16 @@ from tests.support.router import Router, reset_query
 COUNT = 20_000
 
 
-def edition(serial):
+def cache_version(serial):
     """Its table is far more than the sockets' buffers hold."""
     fields = b"".join(bytes(6) + asn.to_bytes(4) for asn in range(COUNT))
     families = Prefixes(Type.IPV4_PREFIX, (fields,)), Prefixes(Type.IPV6_PREFIX, ())
-    return Edition(Table(*families, frozenset()), serial)
+    return CacheVersion(Table(*families, frozenset()), serial)
 
 
 @contextmanager
 def listening():
-    """Yields the port, and a way to offer an edition."""
+    """Yields the port, and a way to offer a cache version."""
     routers, loop = adapter.Routers(RouterSettings(2, Timers(), (), 10, None)), None
     stop = threading.Event()
 
@@ -45,14 +45,14 @@ def listening():
 
     def offer(new):
         eventually(lambda: loop).call_soon_threadsafe(routers.offer, new)
-        eventually(lambda: routers.edition is new)
+        eventually(lambda: routers.cache_version is new)
 
     with listen(Endpoint("127.0.0.1", 0), "--rtr") as listener:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 32768)
         thread = threading.Thread(target=asyncio.run, args=(run(),))
         thread.start()
         try:
-            offer(edition(0))
+            offer(cache_version(0))
             yield listener.getsockname()[1], offer
         finally:
             stop.set()
@@ -83,7 +83,7 @@ def test_slow_routers_finish_the_table_they_began_but_cannot_pin_many(monkeypatc
             clients.append(client := stack.enter_context(Router(port)))
             client.socket.sendall(reset_query(2))
             client.stream.peek(1)
-            offer(edition(serial))
+            offer(cache_version(serial))
         oldest, newer = clients
         assert len(oldest.stream.read()) < 20 * COUNT
         assert newer.held.take([newer.read() for _ in range(COUNT + 2)]) == COUNT

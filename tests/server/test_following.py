@@ -51,7 +51,7 @@ def follower(store, monkeypatch):
 
 def served(follower, clock):
     follower.look(clock)
-    held = loaded(follower.edition)
+    held = loaded(follower.cache_version)
     return held.vrps, {key[0] for key in held.keys}, held.aspas
 
 
@@ -129,7 +129,7 @@ def test_a_renewal_holds_when_the_database_is_then_lost(store, follower, moved, 
         before = served(follower, NOW)
     for file in store.data_dir.iterdir():
         file.unlink()
-    assert served(follower, end) == before and follower.edition.serial == 0
+    assert served(follower, end) == before and follower.cache_version.serial == 0
     assert served(follower, end + 1) == ({(2, "10.0.0.0/8", 8)}, set(), {})
 
 
@@ -181,13 +181,13 @@ def test_the_table_returns_when_the_clock_is_put_right(store, follower, started)
     if started == "before":
         follower.look(NOW)
     follower.look(FAR)
-    assert follower.edition is None or follower.edition.table.counts() == (0, 0, 0)
+    assert follower.cache_version is None or follower.cache_version.table.counts() == (0, 0, 0)
     assert served(follower, NOW)[0] == {(2, "10.0.0.0/8", 8)}
 
 
 @pytest.mark.parametrize(("early", "stale"), [(5 * MINUTE, False), (5 * MINUTE + 1, True)])
 def test_a_result_from_the_future_is_not_fresh(store, follower, early, stale):
-    state = State(store.data_dir, follower, SimpleNamespace(edition=True), None)
+    state = State(store.data_dir, follower, SimpleNamespace(cache_version=True), None)
     with open_published(store.data_dir, NOW - early) as published:
         assert published.is_stale == stale == ("clock" in str(state.ailment(published)))
 

@@ -17,7 +17,7 @@ from rpvalidator.cli.options import SYNC_SETTINGS
 from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.server import service
-from rpvalidator.server.connection_cap import Roster
+from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.routers import follower as following
 from rpvalidator.server.routers import payloads
 from rpvalidator.server.routers.follower import Follower
@@ -44,7 +44,7 @@ def test_the_table_is_the_query_s_answer_on_real_data(cli, tmp_path, monkeypatch
     follower, seen = Follower(tmp_path / "data"), read_result(tmp_path / "data")
     for clock in (2e9, 3e9):  # a result made with --at never expires
         follower.look(clock)
-        assert loaded(follower.edition).vrps == seen.vrps and len(seen.vrps) == 782
+        assert loaded(follower.cache_version).vrps == seen.vrps and len(seen.vrps) == 782
 
 
 @pytest.mark.parametrize("fate", ["kept", "deleted", "damaged"])
@@ -57,14 +57,14 @@ def test_payloads_expire_whatever_becomes_of_the_database(lab, follower, fate):
     isp.aspa(1, 3)
     lab.validate()
     follower.look(soon)
-    assert follower.edition.table.counts() == (2, 1, 1)
+    assert follower.cache_version.table.counts() == (2, 1, 1)
     for file in lab.data_dir.glob("rpki.sqlite*") if fate != "kept" else ():
         file.unlink()
     if fate == "damaged":
         (lab.data_dir / "rpki.sqlite").write_bytes(b"rubbish" * 1000)
 
     follower.look(soon + 1)
-    held = loaded(follower.edition)
+    held = loaded(follower.cache_version)
     assert (held.vrps, held.keys) == ({(1, "10.0.0.0/8", 8)}, set())
     assert held.aspas == {1: (3,)}
     assert (follower.problem is None) == (fate == "kept")
@@ -80,7 +80,7 @@ def test_a_rebuilt_database_is_followed_though_its_run_has_the_same_number(lab, 
     second = lab.validate()
     follower.look(lab.clock)
     assert first.summary.run.id == second.summary.run.id
-    assert (loaded(follower.edition).vrps, follower.edition.serial) == (second.vrps, 1)
+    assert (loaded(follower.cache_version).vrps, follower.cache_version.serial) == (second.vrps, 1)
 
 
 def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, monkeypatch):
@@ -98,10 +98,10 @@ def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, mo
     with monkeypatch.context() as patch:
         patch.delattr(all_vrps, "ranges")
         follower.look(lab.clock)
-    held = loaded(follower.edition)
+    held = loaded(follower.cache_version)
     assert (held.vrps, held.aspas) == (seen.vrps, {1: (2,)})
     follower.look(lab.now + 3 * HOUR + 1)
-    assert loaded(follower.edition).vrps == {vrp for vrp in seen.vrps if vrp[0]}
+    assert loaded(follower.cache_version).vrps == {vrp for vrp in seen.vrps if vrp[0]}
 
 
 def test_a_payload_that_expired_returns_in_the_same_serial_as_its_run_s_changes(lab, follower):
@@ -111,19 +111,19 @@ def test_a_payload_that_expired_returns_in_the_same_serial_as_its_run_s_changes(
     lab.validate()
     lab.wait(2 * HOUR)
     follower.look(lab.clock)
-    assert follower.edition.table.counts()[0] == 1
+    assert follower.cache_version.table.counts()[0] == 1
     isp.roa(2, "10.0.0.0/8")
     isp.roa(3, "10.0.0.0/8")
     lab.validate()
     follower.look(lab.clock)
-    assert follower.edition.table.counts()[0] == 3
+    assert follower.cache_version.table.counts()[0] == 3
 
 
 def test_a_stored_result_that_has_all_expired_is_no_data(lab, follower):
     lab.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
     lab.validate()
     follower.look(lab.clock + 900 * DAY)
-    assert follower.edition is None
+    assert follower.cache_version is None
 
 
 def test_local_assertions_do_not_pass_for_a_result_that_has_expired(lab, follower):
@@ -139,10 +139,12 @@ def test_local_assertions_do_not_pass_for_a_result_that_has_expired(lab, followe
     (lab.root / "slurm.json").write_text(json.dumps(exceptions))
     lab.validate(slurm=(lab.root / "slurm.json",))
     follower.look(lab.clock + 900 * DAY)
-    assert follower.edition is None  # served alone, the assertion would make 10.0.0.0/8 invalid
+    assert (
+        follower.cache_version is None
+    )  # served alone, the assertion would make 10.0.0.0/8 invalid
     lab.sync(slurm=(lab.root / "slurm.json",))
     follower.look(lab.clock)
-    assert follower.edition.table.counts()[0] == 2
+    assert follower.cache_version.table.counts()[0] == 2
 
 
 @pytest.mark.parametrize("view", [api.vrps, api.keys, api.aspas])
@@ -188,11 +190,11 @@ class Client:
 
 
 def test_at_the_cap_no_address_loses_its_only_session():
-    roster, first, second = Roster(2), Client("a"), Client("b", is_idle=True)
-    assert (roster.admit(first), roster.admit(second)) == (None, None)
-    assert roster.admit(third := Client("c")) is second
-    assert roster.admit(fourth := Client("d")) is fourth
-    assert roster.clients() == [first, third]
+    cap, first, second = ConnectionCap(2), Client("a"), Client("b", is_idle=True)
+    assert (cap.admit(first), cap.admit(second)) == (None, None)
+    assert cap.admit(third := Client("c")) is second
+    assert cap.admit(fourth := Client("d")) is fourth
+    assert cap.clients() == [first, third]
 
 
 @pytest.fixture

@@ -50,8 +50,8 @@ def let_one_point_fail_the_run(patch):
 def blame_ourselves_for_any_oserror(patch):
     def attempt(fetch, real=collector.attempt):
         outcome = real(fetch)
-        if outcome and "OSError" in outcome.breach.found:
-            raise NotPublishedError(outcome.breach.found)
+        if outcome and "OSError" in outcome.reason.found:
+            raise NotPublishedError(outcome.reason.found)
         return outcome
 
     patch(collector, "attempt", attempt)

@@ -97,21 +97,21 @@ class Holdings:
         held ^= {item}
 
 
-def exchange(session, edition, data):
+def exchange(session, cache_version, data):
     """The PDUs that come back, and why the session ended, if it did."""
     session.receive(data)
-    replies = list(iter(lambda: session.next_reply(edition), None))
+    replies = list(iter(lambda: session.next_reply(cache_version), None))
     stream = io.BytesIO(b"".join(part for reply in replies for part in reply.pdus))
     return list(iter(lambda: read_pdu(stream), None)), replies[-1].ends_because if replies else None
 
 
-def ask(edition, query):
-    return exchange(Session(TERMS), edition, query)[0]
+def ask(cache_version, query):
+    return exchange(Session(TERMS), cache_version, query)[0]
 
 
-def loaded(edition, version=2):
+def loaded(cache_version, version=2):
     held = Holdings(version)
-    held.take(ask(edition, reset_query(version)))
+    held.take(ask(cache_version, reset_query(version)))
     return held
 
 

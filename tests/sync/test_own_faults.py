@@ -151,7 +151,7 @@ def test_packing_that_fails_is_reported_and_loses_nothing(lab, changed, monkeypa
     monkeypatch.setattr(validator, "pack", pack)
     seen = lab.sync()
     assert (seen.asns, "disk is full" in seen.finding("local.packing").message) == ({1, 2}, True)
-    assert seen.summary.own_problems[0].rule == "local.packing"
+    assert seen.summary.own_findings[0].rule == "local.packing"
 
 
 @pytest.mark.parametrize("filled_by", ["the download", "the result"])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rpvalidator.model.errors import Error, NoResultError
 from rpvalidator.model.times import format_time
-from rpvalidator.rtr.cache_version import Edition
+from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.payloads import Payloads
 from rpvalidator.store.result.published import Results, Stamp
@@ -22,23 +22,23 @@ class Follower:
     """If the database cannot be read, the payloads in memory serve on, and still expire."""
 
     def __init__(self, data_dir: Path) -> None:
-        self.edition: Edition | None = None
+        self.cache_version: CacheVersion | None = None
         self.problem: str | None = None  # why the last look failed
         self.results = Results(data_dir)
         self._payloads: Payloads | None = None
         self._stamp: Stamp | None = None  # of the files at the last look, unless that failed
         self._retry_at = 0.0
 
-    async def follow(self, offer: Callable[[Edition], None]) -> None:
+    async def follow(self, offer: Callable[[CacheVersion], None]) -> None:
         """In one thread throughout: handing each look to a thread costs more than most looks."""
         loop, stop = asyncio.get_running_loop(), threading.Event()
 
         def watch() -> None:
             while not stop.wait(_POLL_INTERVAL):
-                before = self.edition
+                before = self.cache_version
                 self.look(time.time())
-                if self.edition and self.edition is not before:
-                    loop.call_soon_threadsafe(offer, self.edition)
+                if self.cache_version and self.cache_version is not before:
+                    loop.call_soon_threadsafe(offer, self.cache_version)
 
         try:
             await asyncio.to_thread(watch)
@@ -66,7 +66,7 @@ class Follower:
                     payloads = payloads.followed_by(published)
         except Exception as error:  # nothing that is wrong with the file may end the serving
             problem = str(error) if isinstance(error, Error) else f"cannot read a run: {error!r}"
-            if self.edition or not isinstance(error, NoResultError):
+            if self.cache_version or not isinstance(error, NoResultError):
                 self._retry_at = time.monotonic() + _RETRY_INTERVAL
                 if problem != self.problem:
                     log.error("%s", problem)
@@ -75,14 +75,14 @@ class Follower:
             self._payloads, self.problem, self._stamp = payloads, None, stamp
 
     def _adopt(self, payloads: Payloads, now: int) -> None:
-        before, run, table = self.edition, payloads.run, payloads.table(now)
+        before, run, table = self.cache_version, payloads.run, payloads.table(now)
         if before is None and payloads.has_expired(now):
             log.warning("the stored result has expired; routers get No Data until a sync")
             return
-        self.edition = before.followed_by(table) if before else Edition(table)
-        if before is None or before.serial != self.edition.serial:
+        self.cache_version = before.followed_by(table) if before else CacheVersion(table)
+        if before is None or before.serial != self.cache_version.serial:
             held = Counts(*table.counts()).of_payloads()
-            log.info("serial %d: %s, from run %d", self.edition.serial, held, run.id)
+            log.info("serial %d: %s, from run %d", self.cache_version.serial, held, run.id)
             if run.fixed_time:
                 when = format_time(run.validated_at)
                 log.warning("that run was made with --at %s, so nothing in it will expire", when)

@@ -8,9 +8,9 @@ from collections import Counter
 from contextlib import suppress
 from ipaddress import ip_address
 
-from rpvalidator.rtr.cache_version import Edition, Pdus
+from rpvalidator.rtr.cache_version import CacheVersion, Pdus
 from rpvalidator.rtr.session import Answer, Session, Terms
-from rpvalidator.server.connection_cap import Roster
+from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.endpoint import Endpoint
 from rpvalidator.server.log import client_log
 from rpvalidator.server.routers.tls import load_context, names_address
@@ -65,7 +65,7 @@ class Connection:
             self._writer.write(report)
 
     def _release(self, task: object) -> None:
-        self._routers.roster.remove(self)
+        self._routers.cap.remove(self)
         if self._writer:
             self._writer.transport.abort()
         else:
@@ -113,7 +113,7 @@ class Connection:
     async def _answer_next(self, patience: asyncio.Timeout) -> bool:
         async with self._turn:
             was_idle = self.is_idle
-            reply = self.session.next_reply(self._routers.edition)
+            reply = self.session.next_reply(self._routers.cache_version)
             if reply is None:
                 return False
             if was_idle and not self.is_idle:
@@ -135,9 +135,9 @@ class Connection:
         while True:
             self.news.clear()
             async with self._turn:
-                await self._send((self.session.notify(self._routers.edition, loop.time()),))
+                await self._send((self.session.notify(self._routers.cache_version, loop.time()),))
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(self.session.notify_due(self._routers.edition)):
+                async with asyncio.timeout_at(self.session.notify_due(self._routers.cache_version)):
                     await self.news.wait()
 
     async def _send(self, pdus: Pdus) -> None:
@@ -158,8 +158,8 @@ class Routers:
 
     def __init__(self, settings: RouterSettings) -> None:
         self.terms = Terms(secrets.randbits(16), settings.highest_version, settings.timers)
-        self.edition: Edition | None = None
-        self.roster: Roster[Connection] = Roster(settings.most_connections)
+        self.cache_version: CacheVersion | None = None
+        self.cap: ConnectionCap[Connection] = ConnectionCap(settings.most_connections)
         self.answers: Counter[Answer] = Counter()
         self.refused = 0
         self._settings = settings
@@ -169,11 +169,11 @@ class Routers:
         """For new connections. If this fails, the files loaded before still serve."""
         self.tls = load_context(self._settings.tls) if self._settings.tls else None
 
-    def offer(self, edition: Edition) -> None:
-        self.edition = edition
-        connections = self.roster.clients()
+    def offer(self, cache_version: CacheVersion) -> None:
+        self.cache_version = cache_version
+        connections = self.cap.clients()
         serials = {each.transferring for each in connections if each.transferring is not None}
-        newest_first = sorted(serials, key=lambda serial: (edition.serial - serial) % 2**32)
+        newest_first = sorted(serials, key=lambda serial: (cache_version.serial - serial) % 2**32)
         for connection in connections:
             connection.news.set()
             if connection.transferring in newest_first[_TABLES_IN_TRANSFER:]:
@@ -192,7 +192,7 @@ class Routers:
                 await asyncio.sleep(0)  # accepting does not yield while a flood lasts
 
     async def close(self) -> None:
-        connections = self.roster.clients()
+        connections = self.cap.clients()
         for connection in connections:
             # BIRD 2.16 to 3.3 take an error code that they do not know as fatal, and drop all VRPs.
             if self._settings.announce_restart:
@@ -206,7 +206,7 @@ class Routers:
             self._refuse(plain, peer, "--rtr-allow does not include it")
             return
         connection = Connection(self, plain, peer)
-        loser = self.roster.admit(connection)
+        loser = self.cap.admit(connection)
         if loser is connection:
             self._refuse(plain, peer, "--rtr-max-connections is reached")
             return

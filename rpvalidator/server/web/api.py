@@ -23,7 +23,7 @@ from rpvalidator.routes.check_one import validated_route
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import ObjectVerdict, Reported
+from rpvalidator.store.result.reports import ObjectStatus, Reported
 
 T = TypeVar("T")
 
@@ -83,9 +83,9 @@ def warnings(request: Request, published: Published) -> Response:
 
 def objects(request: Request, published: Published) -> Response:
     given = Parameters(request, "status", "type", *_PAGING)
-    verdict = given.choice("status", [each.value for each in Status])
-    found = reports.objects(published, verdict, given.get("type", str))
-    return _page(request, given, published, found, ObjectVerdict._asdict)
+    status = given.choice("status", [each.value for each in Status])
+    found = reports.objects(published, status, given.get("type", str))
+    return _page(request, given, published, found, ObjectStatus._asdict)
 
 
 def explain(request: Request, published: Published) -> Response:

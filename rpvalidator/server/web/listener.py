@@ -15,7 +15,7 @@ from starlette.routing import Route
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.model.errors import Error, InputError, NoResultError
-from rpvalidator.server.connection_cap import Roster
+from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.web import api, metrics
 from rpvalidator.server.web.downloads import Download
 from rpvalidator.server.web.pages import Pages, render
@@ -91,14 +91,14 @@ def _capped_protocol() -> type[asyncio.Protocol]:
 
         def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
             super().connection_made(transport)
-            if loser := roster.admit(self):
+            if loser := cap.admit(self):
                 loser.transport.abort()
 
         def connection_lost(self, exc: Exception | None) -> None:
-            roster.remove(self)
+            cap.remove(self)
             super().connection_lost(exc)
 
-    roster: Roster[Capped] = Roster(MOST_CONNECTIONS)
+    cap: ConnectionCap[Capped] = ConnectionCap(MOST_CONNECTIONS)
     return Capped
 
 

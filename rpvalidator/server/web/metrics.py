@@ -52,21 +52,25 @@ def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Re
 
 
 def _of_syncs(state: State) -> Iterator[Metric]:
-    if state.syncer:
+    if state.sync_process:
         syncs = CounterMetricFamily("rpvalidator_syncs", "Syncs ended.", labels=["outcome"])
         for outcome in OUTCOMES:
-            syncs.add_metric([outcome], state.syncer.outcomes[outcome])
+            syncs.add_metric([outcome], state.sync_process.outcomes[outcome])
         yield syncs
 
 
 def _of_rtr(routers: Routers) -> Iterator[Metric]:
-    if edition := routers.edition:
-        yield GaugeMetricFamily("rpvalidator_rtr_serial", "The current serial.", edition.serial)
+    if cache_version := routers.cache_version:
+        yield GaugeMetricFamily(
+            "rpvalidator_rtr_serial", "The current serial.", cache_version.serial
+        )
         served = GaugeMetricFamily("rpvalidator_rtr_payloads", "Being served.", labels=["type"])
-        for kind, count in zip(("vrp", "router_key", "aspa"), edition.table.counts(), strict=True):
+        for kind, count in zip(
+            ("vrp", "router_key", "aspa"), cache_version.table.counts(), strict=True
+        ):
             served.add_metric([kind], count)
         yield served
-    connected = len(routers.roster.clients())
+    connected = len(routers.cap.clients())
     yield GaugeMetricFamily("rpvalidator_rtr_connections", "Open connections.", connected)
     yield CounterMetricFamily(
         "rpvalidator_rtr_refused", "Connections ended by the allow list or cap.", routers.refused
@@ -90,7 +94,7 @@ def _of_each_router(routers: Routers) -> Iterator[Metric]:
             ("tables", "Full tables sent in them."),
         )
     ]
-    speaking = (each for each in routers.roster.clients() if not each.is_idle)
+    speaking = (each for each in routers.cap.clients() if not each.is_idle)
     for address, group in groupby(speaking, attrgetter("address")):
         own = list(group)
         values = (

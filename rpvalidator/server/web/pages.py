@@ -65,12 +65,12 @@ class Pages:
             request,
             published,
             "overview.html",
-            sync_failure=state.syncer and state.syncer.failure,
+            sync_failure=state.sync_process and state.sync_process.failure,
             repositories=len(fetches),
             failing=sum(each.state == "failed" for each in fetches),
             chart=chart_of(vrps_over_time(published)),
-            edition=state.routers.edition,
-            routers=[each for each in state.routers.roster.clients() if not each.is_idle],
+            cache_version=state.routers.cache_version,
+            routers=[each for each in state.routers.cap.clients() if not each.is_idle],
             clock=time.time(),
         )
 

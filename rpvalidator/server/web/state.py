@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
-from rpvalidator.server.sync_process import Syncer
+from rpvalidator.server.sync_process import SyncProcess
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 
@@ -17,21 +17,21 @@ class State:
     data_dir: Path
     follower: Follower
     routers: Routers
-    syncer: Syncer | None
+    sync_process: SyncProcess | None
 
     def result(self) -> AbstractContextManager[Published]:
         return self.follower.results.open(int(time.time()))
 
     def ailment(self, published: Published) -> str | None:
         """Why routers should not rely on this server, if they should not."""
-        edition = self.routers.edition
+        cache_version = self.routers.cache_version
         if published.is_ahead_of_clock:
             return f"the result is {published.age_in_words}; check the clock"
         if published.is_stale:
             return f"the result is stale: it is {published.age_in_words}"
-        if self.follower.problem and edition:
+        if self.follower.problem and cache_version:
             return self.follower.problem
-        if edition is None:
+        if cache_version is None:
             return "routers have no data yet"
         if payloads.all_expired(published):
             return "every VRP has expired"

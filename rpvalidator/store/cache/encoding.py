@@ -5,7 +5,7 @@ import json
 import pickle
 from typing import Any
 
-from rpvalidator.model.findings import Breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.resources import Resources
 from rpvalidator.store.connection import DamagedError, decoding
 from rpvalidator.validation.files import Copy, Memory
@@ -14,7 +14,7 @@ from rpvalidator.validation.proofs import Origins, Proof, Providers, Router
 
 _COMPACT = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 _VALUE_TYPES = {
-    kind.__name__: kind for kind in (Breach, Origins, Proof, Providers, Resources, Router, Subject)
+    kind.__name__: kind for kind in (Reason, Origins, Proof, Providers, Resources, Router, Subject)
 }
 
 

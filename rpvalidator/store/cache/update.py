@@ -23,7 +23,7 @@ class Update:
     def __init__(
         self, database: Database, repository: Repository, limits: Limits, lineage: Lineage
     ) -> None:
-        self.edition = repository.edition
+        self.held_version = repository.held_version
         self.gave_way = False
         self._database, self._lineage = database, lineage
         self._execute = database.driver.cursor().execute

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.repository import Address, Edition, Health, Repository, Transport
+from rpvalidator.model.repository import Address, Health, HeldVersion, Repository, Transport
 from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.update import Update, discard_pending
@@ -54,7 +54,7 @@ class CacheWriter:
 
     @contextmanager
     def update(self, repository: Repository, lineage: Lineage) -> Iterator[Update]:
-        """The files and the edition change together, or, if the block raises, not at all."""
+        """The files and the held version change together, or, if the block raises, not at all."""
         with self._database.turn(lineage):
             if repository.id is None:
                 self._add(repository)
@@ -67,14 +67,14 @@ class CacheWriter:
                     connection.execute(
                         "UPDATE repositories SET edition = ?, file_count = ?, byte_count = ?, "
                         "pending_from = NULL WHERE id = ?",
-                        (json.dumps(asdict(change.edition)), *counts, repository.id),
+                        (json.dumps(asdict(change.held_version)), *counts, repository.id),
                     )
             except Exception:
                 if change and change.gave_way:
                     with self._database.transaction() as connection:
                         discard_pending(connection, repository.id)
                 raise
-            repository.edition = change.edition
+            repository.held_version = change.held_version
             repository.file_count, repository.byte_count = counts
             if directories := change.changed_directories:
                 self._updated.append((repository.address, directories))
@@ -93,14 +93,16 @@ class CacheWriter:
                 )
             repository.health = health
 
-    def note_error(self, repository: Repository, health: Health, error: Breach) -> None:
+    def note_error(self, repository: Repository, health: Health, error: Reason) -> None:
         """Of a fetch that began with this health, unless it has just ended."""
         with self._database.turn():
             if repository.health is health:
                 self.save_health(repository, replace(health, error=error), ())
 
     def _add(self, repository: Repository) -> None:
-        records = (json.dumps(asdict(each)) for each in (repository.edition, repository.health))
+        records = (
+            json.dumps(asdict(each)) for each in (repository.held_version, repository.health)
+        )
         with self._database.transaction() as connection:
             added = connection.execute(
                 "INSERT INTO repositories (transport, uri, edition, health, used_at, file_count, "
@@ -133,10 +135,10 @@ class CacheWriter:
 
 
 def _repository(
-    transport: str, uri: str, number: int, edition_text: str, health_text: str, *counts: int
+    transport: str, uri: str, number: int, held_version_text: str, health_text: str, *counts: int
 ) -> Repository:
-    edition, health = dict(json.loads(edition_text)), dict(json.loads(health_text))
-    edition["notes"] = tuple((Breach(*what), action) for what, action in edition["notes"])
-    health["error"] = health["error"] and Breach(*health["error"])
+    held_version, health = dict(json.loads(held_version_text)), dict(json.loads(health_text))
+    held_version["notes"] = tuple((Reason(*what), action) for what, action in held_version["notes"])
+    health["error"] = health["error"] and Reason(*health["error"])
     address = Address(Transport(transport), uri)
-    return Repository(address, number, Edition(**edition), Health(**health), *counts)
+    return Repository(address, number, HeldVersion(**held_version), Health(**health), *counts)

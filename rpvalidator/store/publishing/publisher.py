@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.exceptions import LocalExceptions
 from rpvalidator.store.publishing.journal import Journal
@@ -123,7 +123,7 @@ class Publisher:
         batch, size = [], 0
         for rows, repository in results:
             batch.append((rows, repository))
-            size += 1 + len(rows.verdicts) + len(rows.vrps) + len(rows.router_keys)
+            size += 1 + len(rows.statuses) + len(rows.vrps) + len(rows.router_keys)
             if size > _ROWS_AT_ONCE:
                 self._insert_results(batch)
                 batch, size = [], 0
@@ -136,10 +136,10 @@ class Publisher:
         with_new_payloads = [rows for rows in points if rows.point_id not in self._same_payloads]
         for name, statement in _PAYLOAD_INSERTS.items():
             many(statement, (row for rows in with_new_payloads for row in getattr(rows, name)))
-        new_verdicts = [self._new_verdicts(rows) for rows in points]
+        new_statuses = [self._new_statuses(rows) for rows in points]
         many(
             "INSERT INTO point_verdicts (point_id, name, file_id, status) VALUES (?,?,?,?)",
-            (row for verdicts in new_verdicts for row in verdicts),
+            (row for statuses in new_statuses for row in statuses),
         )
         many(
             "REPLACE INTO point_memories (point_id, memory) VALUES (?,?)",
@@ -155,17 +155,17 @@ class Publisher:
             for finding in rows.findings
         )
 
-    def _new_verdicts(self, rows: PointRows) -> Sequence[tuple[int, str, int, str]]:
+    def _new_statuses(self, rows: PointRows) -> Sequence[tuple[int, str, int, str]]:
         """A large point mostly changes in a few files, so it keeps the rows of the others."""
         if rows.point_id not in self._large:
-            return rows.verdicts
+            return rows.statuses
         query = "SELECT point_id, name, file_id, status FROM point_verdicts WHERE point_id = ?"
         stored = set(self._execute(query, (rows.point_id,)))
         self._connection.executemany(
             "DELETE FROM point_verdicts WHERE point_id = ? AND name = ?",
-            (row[:2] for row in stored.difference(rows.verdicts)),
+            (row[:2] for row in stored.difference(rows.statuses)),
         )
-        return [row for row in rows.verdicts if row not in stored]
+        return [row for row in rows.statuses if row not in stored]
 
     def add_findings(self, findings: Iterable[tuple[Finding, str | None, int | None]]) -> None:
         """Each comes with its repository's URI and its point's id, if it has them."""
@@ -267,7 +267,7 @@ class Publisher:
                 "WHERE customer = ?",
                 (customer,),
             ).fetchone()
-            what = breach(Rule.LIMIT_ASPA_PROVIDERS, f"all ASPAs of AS{customer} are left out")
+            what = Reason.of(Rule.LIMIT_ASPA_PROVIDERS, f"all ASPAs of AS{customer} are left out")
             self.add_findings(
                 [(Finding(what, str(directory), Action.NOTHING, directory), None, None)]
             )
@@ -276,7 +276,7 @@ class Publisher:
     def _finding_row(
         self, finding: Finding, repository: str | None, point_id: int | None
     ) -> tuple[object, ...]:
-        rule, what, now = finding.rule, finding.breach, self._run.validated_at
+        rule, what, now = finding.rule, finding.reason, self._run.validated_at
         key = what.code, finding.uri, finding.publication_point
         first_seen, first_run = self._first_seen.get(key, (now, self._run.id))
         return (

@@ -11,7 +11,7 @@ class PointRows(NamedTuple):
     point_id: int
     memory: str | None = None  # None leaves it as it is
     proofs: bytes | None = None
-    verdicts: tuple[tuple[int, str, int, str], ...] = ()
+    statuses: tuple[tuple[int, str, int, str], ...] = ()
     vrps: tuple[tuple[int, bytes, str, int, int, int, int], ...] = ()
     router_keys: tuple[tuple[int, int, bytes, bytes, int, int], ...] = ()
     providers: tuple[tuple[int, int, int, int, int], ...] = ()

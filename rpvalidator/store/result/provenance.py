@@ -138,15 +138,15 @@ def anchor_certificate(published: Published, ta: str) -> bytes:
     return bytes(next(_rows(published, query, ta), (b"",))[0])
 
 
-def verdict(published: Published, point_id: int, name: str) -> tuple[int, str] | None:
+def file_status(published: Published, point_id: int, name: str) -> tuple[int, str] | None:
     """The file that the point judged under this name, and its status."""
     query = "SELECT file_id, status FROM point_verdicts WHERE point_id = ? AND name = ?"
     found: tuple[int, str] | None = next(_rows(published, query, point_id, name), None)
     return found
 
 
-def verdicts_at(published: Published, directory: str) -> Iterator[tuple[int, int, str]]:
-    """The point, file and status of each verdict that any point gave in this directory."""
+def statuses_at(published: Published, directory: str) -> Iterator[tuple[int, int, str]]:
+    """The point, file and status of each status that any point gave in this directory."""
     query = (
         "SELECT point_id, file_id, status FROM points CROSS JOIN point_verdicts ON point_id = id "
         "WHERE directory = ? AND dormant_since IS NULL"
@@ -293,7 +293,7 @@ def _as_sources(
     return map(AsSource._make, _rows(published, f"{query} ORDER BY 1, 2", asn))
 
 
-def edition_of_session(published: Published, session: str) -> tuple[str, int] | None:
+def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:
     """The notification URI and the serial held of the RRDP repository in this session."""
     query = (
         "SELECT uri, json_extract(edition, '$.serial') FROM repositories "

@@ -38,7 +38,7 @@ class Reported(NamedTuple):
         return host in (uri.host(self.uri), uri.host(self.repository or ""))
 
 
-class ObjectVerdict(NamedTuple):
+class ObjectStatus(NamedTuple):
     uri: str
     type: str
     status: str
@@ -75,7 +75,7 @@ def findings_in(published: Published, table: str) -> Iterator[Reported]:
 
 def objects(
     published: Published, status: str | None = None, kind: str | None = None
-) -> Iterator[ObjectVerdict]:
+) -> Iterator[ObjectStatus]:
     """In order of URI. A file is valid if any path makes it so, and else invalid if any does."""
     if kind is not None:
         kind = kind.lower().removeprefix(".")
@@ -91,11 +91,11 @@ def objects(
     )
     for location, rank in rows:
         _, dot, extension = uri.split_file(location)[1].rpartition(".")
-        verdict = ObjectVerdict(
+        file_status = ObjectStatus(
             location, extension if dot else "", ("ignored", "invalid", "valid")[rank]
         )
-        if status in (None, verdict.status) and kind in (None, verdict.type):
-            yield verdict
+        if status in (None, file_status.status) and kind in (None, file_status.type):
+            yield file_status
 
 
 def fetches(published: Published) -> list[FetchReport]:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.model.findings import Breach, breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
@@ -19,7 +19,7 @@ from rpvalidator.validation.clock import Clock
 
 class AnchorFetch(NamedTuple):
     succeeded: bool = False  # the certificate now held is the one fetched
-    failures: tuple[tuple[str, Breach], ...] = ()  # each with its URI
+    failures: tuple[tuple[str, Reason], ...] = ()  # each with its URI
 
 
 def fetch_anchor(
@@ -35,7 +35,7 @@ def fetch_anchor(
     def check(data: bytes) -> Certificate | Failure:
         return attempt(partial(check_anchor, data, tal, policy, Clock(now())))
 
-    failures: list[tuple[str, Breach]] = []
+    failures: list[tuple[str, Reason]] = []
     uris, limits = transports.anchor_uris(tal), policy.limits
     for uri in uris:
         patience = 2 * (limits.connect_seconds + limits.silence_seconds)
@@ -43,13 +43,13 @@ def fetch_anchor(
             data = attempt(partial(transports.fetch_anchor, tal, uri, own))
         fetched = data if isinstance(data, Failure) else check(data)
         if isinstance(fetched, Failure):
-            failures.append((uri, fetched.breach))
+            failures.append((uri, fetched.reason))
             continue
 
         anchor = cache.held_anchor(tal)
         held = anchor and check(anchor.certificate)
         if isinstance(held, Certificate) and not displaces(fetched, held):
-            failures.append((uri, breach(Rule.TA_SUPERSEDED, _period(fetched), _period(held))))
+            failures.append((uri, Reason.of(Rule.TA_SUPERSEDED, _period(fetched), _period(held))))
             break
         assert isinstance(data, bytes)
         cache.hold_anchor(tal, HeldAnchor(uri, data))

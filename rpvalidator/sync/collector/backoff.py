@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from rpvalidator.model.findings import Breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Health
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.store.publishing.tree import Point
@@ -14,7 +14,7 @@ _SOON = 2 * HOUR
 
 
 def after_failure(
-    health: Health, error: Breach, now: float, retry_after: int, others_answered_at: float
+    health: Health, error: Reason, now: float, retry_after: int, others_answered_at: float
 ) -> Health:
     """A repository that has been dead for over an hour rests for a quarter of that time.
 

@@ -7,7 +7,7 @@ from functools import partial
 from math import inf
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.model.findings import Breach, breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Address, Health, Repository, Transport
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
@@ -30,8 +30,10 @@ _JITTER = 0.05  # so that validators do not all come at the same moment
 _SERIAL_BINDS_FOR = HOUR
 _FETCHING_SHARE = 0.75  # of a run's time, so that slow servers cannot keep it unpublished
 _NEVER_FETCHED = Health()
-_OVERDUE = breach(Rule.FETCH_TIMEOUT, "it is still being fetched, and its copy is about to lapse")
-_NO_TIME = breach(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
+_OVERDUE = Reason.of(
+    Rule.FETCH_TIMEOUT, "it is still being fetched, and its copy is about to lapse"
+)
+_NO_TIME = Reason.of(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
 
 
 class Collector:
@@ -98,7 +100,7 @@ class Collector:
         """Whether a first fetch may yet bring a copy."""
         return not all(map(self.has_tried, self._wanted_of(source)))
 
-    def error_of(self, address: Address) -> Breach | None:
+    def error_of(self, address: Address) -> Reason | None:
         if address in self._untried:
             return _NO_TIME
         return self._health(address).error if address in self.wanted else None
@@ -233,7 +235,7 @@ class Collector:
         if isinstance(failure, Failure):
             answered_at = self._answered_at if self._answered_at <= now else 0
             health = backoff.after_failure(
-                before, failure.breach, now, failure.retry_after, answered_at
+                before, failure.reason, now, failure.retry_after, answered_at
             )
         else:
             health, self._answered_at = Health(now, now), now

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.rules import Rule
 from rpvalidator.store.cache.writer import CacheWriter
@@ -22,7 +22,11 @@ def repositories_in_use(collector: Collector, cache: CacheWriter) -> list[Reposi
 
 def fetch_reports(collector: Collector, repositories: list[Repository]) -> Iterator[FetchReport]:
     for repository in repositories:
-        address, health, edition = repository.address, repository.health, repository.edition
+        address, health, held_version = (
+            repository.address,
+            repository.health,
+            repository.held_version,
+        )
         error = collector.error_of(address)
         is_fetched = address in collector.wanted and collector.has_tried(address)
         yield FetchReport(
@@ -30,7 +34,7 @@ def fetch_reports(collector: Collector, repositories: list[Repository]) -> Itera
             transport=address.transport.value,
             state="failed" if error else "ok" if is_fetched else "held",
             objects=repository.file_count,
-            serial=str(edition.serial) if edition.session else None,
+            serial=str(held_version.serial) if held_version.session else None,
             fetched_at=None if health.fetched_at is None else int(health.fetched_at),
             seconds=health.seconds,
             error=error.message if error else None,
@@ -46,10 +50,10 @@ def fetch_findings(collector: Collector, repositories: list[Repository]) -> Iter
             actions = (_instead(collector, each) for each in collector.wanted.get(address, ()))
             worst = max(actions, key=_BY_HARM.index, default=Action.NOTHING)
             yield Finding(error, address.uri, worst)
-        for note, action in repository.edition.notes:
+        for note, action in repository.held_version.notes:
             yield Finding(note, address.uri, action)
     for address, directories in _intrusions(collector):
-        what = breach(Rule.RRDP_FOREIGN_URI, some_of(directories))
+        what = Reason.of(Rule.RRDP_FOREIGN_URI, some_of(directories))
         yield Finding(what, address.uri, Action.IGNORED)
 
 

@@ -15,19 +15,19 @@ from rpvalidator.fetch.target import Skipped
 from rpvalidator.fetch.tree import path_in, read_file, take_tree
 from rpvalidator.model import uri
 from rpvalidator.model.errors import StoreError
-from rpvalidator.model.findings import Breach
+from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.sync.settings import Settings
-from rpvalidator.validation.proofs import as_breach
+from rpvalidator.validation.proofs import as_reason
 
 T = TypeVar("T")
 
 
 class Failure(NamedTuple):
-    breach: Breach
+    reason: Reason
     retry_after: int = 0  # seconds, if the server said
 
 
@@ -42,7 +42,7 @@ def attempt(fetch: Callable[[], T]) -> T | Failure:
     except StoreError:
         raise
     except Exception as error:
-        return Failure(as_breach(error), error.seconds if isinstance(error, RetryLater) else 0)
+        return Failure(as_reason(error), error.seconds if isinstance(error, RetryLater) else 0)
 
 
 class Transports:
@@ -81,7 +81,7 @@ class Transports:
             with Client(self._network, deadline) as client:
                 scratch = self._settings.data_dir
                 rrdp = RrdpFetch(location, client, target, self._limits, deadline, scratch)
-                rrdp.run(repository.edition, held_is_fresh=held_is_fresh)
+                rrdp.run(repository.held_version, held_is_fresh=held_is_fresh)
         elif transport is Transport.RSYNC:
             self._rsync_until(deadline).fetch_module(location, target)
         else:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from hashlib import sha256
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Action, Breach, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
@@ -16,7 +16,7 @@ from rpvalidator.validation.anchor import check_anchor
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.path import Subject
 from rpvalidator.validation.products import Child
-from rpvalidator.validation.proofs import as_breach
+from rpvalidator.validation.proofs import as_reason
 
 
 class Anchor(NamedTuple):
@@ -24,7 +24,7 @@ class Anchor(NamedTuple):
     held: HeldAnchor | None
     span: Clock
     certified: Certified | None = None
-    rejected: Breach | None = None
+    rejected: Reason | None = None
     lapses: tuple[str, ...] = ()
 
     def stands(self, held: HeldAnchor | None, now: int) -> bool:
@@ -37,11 +37,11 @@ class Anchor(NamedTuple):
             action = Action.OTHER_URI if fetch and fetch.succeeded else Action.HELD
             yield from (Finding(why, uri, action) for uri, why in failures)
             tolerated = (code for code in self.lapses if code in policy.tolerate)
-            yield from (Finding(Breach(code), self.held.uri, Action.ACCEPTED) for code in tolerated)
+            yield from (Finding(Reason(code), self.held.uri, Action.ACCEPTED) for code in tolerated)
             return
         if self.held and self.rejected and (self.held.uri, self.rejected) not in failures:
             failures.append((self.held.uri, self.rejected))
-        failures.append((self.tal.uris[0], breach(Rule.TA_UNUSABLE, self.tal.name)))
+        failures.append((self.tal.uris[0], Reason.of(Rule.TA_UNUSABLE, self.tal.name)))
         yield from (Finding(why, uri, Action.NOTHING) for uri, why in failures)
 
 
@@ -52,7 +52,7 @@ def judge_anchor(tal: Tal, held: HeldAnchor | None, policy: Policy, now: int) ->
     try:
         certificate = check_anchor(held.certificate, tal, policy, span)
     except Exception as error:
-        return Anchor(tal, held, span, rejected=as_breach(error))
+        return Anchor(tal, held, span, rejected=as_reason(error))
     digest, subject = sha256(held.certificate).digest(), Subject.of(certificate)
     root = Child(held.uri, digest, certificate.not_after, subject)
     certified = certify(tal.name.encode(), Resources(), root)

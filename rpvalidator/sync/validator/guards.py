@@ -1,7 +1,7 @@
 """Whether a run is fit to be published, and what to tell the operator when it is not."""
 
 from rpvalidator.model.errors import NotPublishedError
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.model.times import format_time
 from rpvalidator.objects.tal import Tal
@@ -60,7 +60,7 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
 
     of_publishers = [each for each in causes if each.rule is not Rule.LOCAL_RSYNC_MISSING] or causes
     first = of_publishers[0]
-    example = f"{first.uri}: {first.breach.message} [{first.breach.code}]"
+    example = f"{first.uri}: {first.reason.message} [{first.reason.code}]"
     if all(each.rule in _OF_THE_NETWORK for each in of_publishers):
         return (
             f"no trust anchor can be reached, so the network seems to be down ({example}); "
@@ -97,5 +97,5 @@ def judge_drop(previous: Run, run: Run, settings: Settings) -> list[Finding]:
             "`rpvalidator sync --accept-drop` with the same options publishes the new one"
         )
     if too_large or (percent > _LARGE_DROP_PERCENT and before - after >= _LARGE_DROP_COUNT):
-        return [Finding(breach(Rule.LOCAL_LARGE_DROP, fall), "vrps", Action.PROCEEDED)]
+        return [Finding(Reason.of(Rule.LOCAL_LARGE_DROP, fall), "vrps", Action.PROCEEDED)]
     return []

@@ -9,7 +9,7 @@ from hashlib import blake2b
 from typing import NamedTuple
 
 from rpvalidator.model.errors import StoreError
-from rpvalidator.model.findings import Action, Finding, Status, breach
+from rpvalidator.model.findings import Action, Finding, Reason, Status
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
@@ -31,7 +31,7 @@ from rpvalidator.validation.files import Memory
 from rpvalidator.validation.path import Authority
 from rpvalidator.validation.point import Judgement, judge_failed_point, judge_point
 from rpvalidator.validation.products import Child, product_files
-from rpvalidator.validation.proofs import Proofs, as_breach, bulk, prove_each
+from rpvalidator.validation.proofs import Proofs, as_reason, bulk, prove_each
 
 WORTH_KEEPING = 16
 """A point with fewer objects than this is proved again sooner than its proofs are stored."""
@@ -57,7 +57,7 @@ class Overrun(NamedTuple):
     how: str
 
 
-class Stretch(NamedTuple):
+class DirectoryPart(NamedTuple):
     """Part of a large directory, to be proved ahead of the judgement and beside other parts."""
 
     start: int
@@ -77,8 +77,8 @@ class Job(NamedTuple):
     memory_of: int  # the point whose memory it starts from; usually itself
     overran: str | None = None  # if set, its files are not looked at
     without_payloads: bool = False
-    proved: tuple[bytes, ...] = ()  # frozen proofs of stretches
-    stretch: Stretch | None = None
+    proved: tuple[bytes, ...] = ()  # frozen proofs of parts
+    part: DirectoryPart | None = None
     known_children: frozenset[bytes] = frozenset()  # by `child_key`; they need no describing
 
 
@@ -116,7 +116,7 @@ def failed(point_id: int, finding: Finding) -> Outcome:
 
 
 def given_up(point_id: int, directory: str, how: str) -> Outcome:
-    what = breach(Rule.LIMIT_POINT_WORK, how)
+    what = Reason.of(Rule.LIMIT_POINT_WORK, how)
     return failed(point_id, Finding(what, directory, Action.NOTHING, directory))
 
 
@@ -180,7 +180,7 @@ class Judge:
         self._policy = policy
 
     def run(self, jobs: Sequence[Job]) -> list[Outcome | bytes]:
-        """An outcome for each point, and frozen proofs for each stretch."""
+        """An outcome for each point, and frozen proofs for each part."""
         self._connection.execute("BEGIN")  # one lock for the batch, not one for each file
         try:
             return map_verifying_together(self._do, jobs)
@@ -188,12 +188,12 @@ class Judge:
             self._connection.rollback()
 
     def _do(self, job: Job) -> Outcome | bytes:
-        return self._prove(job, job.stretch) if job.stretch else self._judge(job)
+        return self._prove(job, job.part) if job.part else self._judge(job)
 
-    def _prove(self, job: Job, stretch: Stretch) -> bytes:
-        files = product_files(self._cache.present(job.directory_id, stretch.start, stretch.size))
+    def _prove(self, job: Job, part: DirectoryPart) -> bytes:
+        files = product_files(self._cache.present(job.directory_id, part.start, part.size))
         proofs: Proofs = {}
-        room = stretch.most_payloads
+        room = part.most_payloads
         for key, proof in prove_each(files, {}, _authority(job), self._cache):
             room -= bulk(proof)
             if room < 0:
@@ -209,8 +209,8 @@ class Judge:
         except (StoreError, sqlite3.Error):  # only reading the cache raises these
             raise
         except Exception as error:
-            directory = context.authority.subject.directory
-            finding = Finding(as_breach(error), directory, Action.NOTHING, directory)
+            directory = context.directory
+            finding = Finding(as_reason(error), directory, Action.NOTHING, directory)
             return failed(job.point_id, finding)._replace(until=job.now + _BUG_STANDS_FOR)
 
     def _outcome(self, job: Job, context: Context) -> Outcome:
@@ -221,7 +221,7 @@ class Judge:
             known |= thaw(proved)
         memory = cache.memory(job.memory_of)
         if job.overran:
-            why = breach(Rule.LIMIT_POINT_WORK, job.overran)
+            why = Reason.of(Rule.LIMIT_POINT_WORK, job.overran)
             judgement = judge_failed_point(context, why, memory, known)
         else:
             judgement = judge_point(context, cache.present(job.directory_id), memory, known)
@@ -229,8 +229,10 @@ class Judge:
         products = judgement.products
         payload_count = len(products.vrps) + len(products.router_keys) + len(products.providers)
         if job.without_payloads:
-            directory = context.authority.subject.directory
-            what = breach(Rule.LIMIT_PAYLOADS, expected=f"at most {self._policy.limits.payloads}")
+            directory = context.directory
+            what = Reason.of(
+                Rule.LIMIT_PAYLOADS, expected=f"at most {self._policy.limits.payloads}"
+            )
             products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, directory))
             products.leave_out_payloads()
         payloads = products.vrps, products.router_keys, products.providers
@@ -241,15 +243,17 @@ class Judge:
             freeze(products.proofs)
             if worth_keeping and products.proofs.keys() != stored.keys()
             else None,
-            tuple([(point_id, name, *verdict) for name, verdict in products.verdicts.items()]),
+            tuple(
+                [(point_id, name, *file_status) for name, file_status in products.statuses.items()]
+            ),
             tuple([(point_id, *vrp) for vrp in products.vrps]),
             tuple([(point_id, *key) for key in products.router_keys]),
             tuple([(point_id, *provider) for provider in products.providers]),
             tuple(products.findings),
         )
-        statuses = [status for _, status in products.verdicts.values()]
+        statuses = [status for _, status in products.statuses.values()]
         valid, invalid = statuses.count(Status.VALID), statuses.count(Status.INVALID)
-        codes, until = {finding.breach.code for finding in products.findings}, context.clock.until
+        codes, until = {finding.reason.code for finding in products.findings}, context.clock.until
         return Outcome(
             freeze(rows),
             _children(job, context.authority.resources, products.children),

@@ -7,12 +7,19 @@ from math import ceil
 from rpvalidator.model.limits import Limits
 from rpvalidator.store.cache.reader import CacheReader, Directory
 from rpvalidator.store.publishing.tree import Point, Tree
-from rpvalidator.sync.validator.jobs import Job, Outcome, Overrun, Stretch, child_key, given_up
+from rpvalidator.sync.validator.jobs import (
+    DirectoryPart,
+    Job,
+    Outcome,
+    Overrun,
+    child_key,
+    given_up,
+)
 from rpvalidator.sync.validator.workers import Task, Workers
 
-FILES_IN_A_STRETCH = 1000
+FILES_IN_A_PART = 1000
 _NONE = frozenset[bytes]()
-_MOST_STRETCHES = 64  # each skips over the files before it
+_MOST_PARTS = 64  # each skips over the files before it
 
 
 class Request:
@@ -25,7 +32,7 @@ class Request:
         same_files = (point.directory_id, point.version) == directory[:2]
         self.overran = point.overran if same_files else None
         self.tasks: tuple[Task, ...] = ()
-        self.proved: tuple[bytes, ...] = ()  # by the stretches that are done
+        self.proved: tuple[bytes, ...] = ()  # by the parts that are done
 
     def cancel(self) -> None:
         for task in self.tasks:
@@ -54,16 +61,16 @@ class Judging:
         point, size = request.point, request.directory.file_count
         job = self._job(request, now, reuse)
         unproved = size - point.valid_files - point.invalid_files if job.use_stored_proofs else size
-        if request.overran or unproved < 2 * FILES_IN_A_STRETCH or unproved < size / 2:
+        if request.overran or unproved < 2 * FILES_IN_A_PART or unproved < size / 2:
             self._start(request, job)
             return
-        step = max(FILES_IN_A_STRETCH, ceil(size / _MOST_STRETCHES))
+        step = max(FILES_IN_A_PART, ceil(size / _MOST_PARTS))
         most_payloads = self._limits.point_payloads // ceil(size / step)
         for start in range(0, size, step):
-            self._start(request, job._replace(stretch=Stretch(start, step, most_payloads)))
+            self._start(request, job._replace(part=DirectoryPart(start, step, most_payloads)))
 
     def _start(self, request: Request, job: Job) -> None:
-        weight = job.stretch.size if job.stretch else request.directory.weight
+        weight = job.part.size if job.part else request.directory.weight
         task = Task(job, weight, self._on_answer, request)
         request.tasks += (task,)
         self._workers.submit(request.point.ids_from_the_top(), task)
@@ -75,13 +82,13 @@ class Judging:
         elif isinstance(answer, bytes):
             request.proved += (answer,)
             if len(request.proved) == len(request.tasks):
-                self._start(request, job._replace(stretch=None, proved=request.proved))
+                self._start(request, job._replace(part=None, proved=request.proved))
         elif request.overran:
             self._finish(request, given_up(job.point_id, request.point.directory, request.overran))
         else:
             request.cancel()
             request.overran = answer.how
-            self._start(request, job._replace(proved=(), stretch=None, overran=answer.how))
+            self._start(request, job._replace(proved=(), part=None, overran=answer.how))
 
     def _finish(self, request: Request, outcome: Outcome) -> None:
         request.cancel()  # which lets go of its tasks

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 
 from rpvalidator.model.errors import NotPublishedError
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.repository import Repository
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
@@ -46,7 +46,7 @@ _MANY_POINTS = 2000
 class Summary:
     run: Run
     fetches: tuple[FetchReport, ...]
-    own_problems: tuple[Finding, ...]
+    own_findings: tuple[Finding, ...]
     points_judged: int  # the others' stored results were reused
     is_renewal: bool  # it has the payloads of the publication before, and the same run
     is_news: bool  # payloads came or went, or were renewed just in time
@@ -128,8 +128,8 @@ class Validator:
         walk, previous, collector = self.walk, self.previous, self._collector
         judged = [point for point in walk.unpublished if point.reached]
         repositories = repositories_in_use(collector, self._cache)
-        own_problems = [*self._own_problems(unjudged), *self._pack()]
-        findings = list(self._findings_of_the_run(own_problems, repositories))
+        own_findings = [*self._own_findings(unjudged), *self._pack()]
+        findings = list(self._findings_of_the_run(own_findings, repositories))
         changes = self._tree.changes(int(self._clock.now()))
         run = self._describe_run(
             now, started_at, moved=bool(judged or changes.lost or changes.expiries)
@@ -151,7 +151,7 @@ class Validator:
                 highest = max((each for _, each in self._recent), key=lambda each: each.counts.vrps)
                 drops = judge_drop(highest, run, self._settings)
                 publisher.add_findings((finding, None, None) for finding in drops)
-                own_problems += drops
+                own_findings += drops
             in_use = [each.id for each in repositories if each.id]
             forget_unused(connection, self._inputs.tals, in_use, changes.clock)
             if not unjudged:
@@ -168,7 +168,7 @@ class Validator:
         if not is_renewal:
             self._recent.append((self._clock.timer(), run))
         self._cache.forget_abandoned(self._database.reader)
-        return Summary(run, fetches, tuple(own_problems), len(judged), is_renewal, is_news)
+        return Summary(run, fetches, tuple(own_findings), len(judged), is_renewal, is_news)
 
     def tidy(self) -> None:
         """After a publication."""
@@ -194,18 +194,20 @@ class Validator:
         try:
             pack(self._database.driver)
         except sqlite3.OperationalError as error:
-            what = breach(Rule.LOCAL_PACKING, error)
+            what = Reason.of(Rule.LOCAL_PACKING, error)
             yield Finding(what, str(self._database.path), Action.PROCEEDED)
 
-    def _own_problems(self, unjudged: list[Point]) -> Iterator[Finding]:
+    def _own_findings(self, unjudged: list[Point]) -> Iterator[Finding]:
         is_long_ago = self._clock.timer() > self._started + _REBUILDING_TOLD_FOR
         for finding in self._inputs.findings:
             if not (is_long_ago and finding.rule is Rule.LOCAL_DATABASE_REBUILT):
                 yield finding
         if self._collector.transports.rsync_was_missed:
-            yield Finding(breach(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
+            yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
         if standing := sorted(point.directory for point in unjudged if point.usable):
-            what = breach(Rule.LIMIT_RUN_TIME, f"{counted(len(standing), 'point')}, such as this")
+            what = Reason.of(
+                Rule.LIMIT_RUN_TIME, f"{counted(len(standing), 'point')}, such as this"
+            )
             yield Finding(what, standing[0], Action.LAST_RESULT)
 
     def _findings_of_the_run(

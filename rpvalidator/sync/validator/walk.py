@@ -9,7 +9,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Action, Finding, breach
+from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import MINUTE, NEVER
@@ -249,7 +249,7 @@ class Walk:
         self._cancel(point)
         if point.limit_met != rule.code or not _stands(point, directory):
             uri = point.parent.directory + point.name if point.parent else point.name
-            what = breach(rule, expected=f"at most {getattr(self._limits, _LIMIT_OF[rule])}")
+            what = Reason.of(rule, expected=f"at most {getattr(self._limits, _LIMIT_OF[rule])}")
             finding = Finding(what, uri, Action.NOTHING, point.directory)
             self._record(point, directory, failed(point.id, finding))
             point.limit_met, point.overran = rule.code, None
@@ -260,7 +260,7 @@ class Walk:
         if point.usable and self._now <= point.crl_expires:
             self._descend(point)
         else:
-            what = breach(Rule.LIMIT_RUN_TIME, "this is one")
+            what = Reason.of(Rule.LIMIT_RUN_TIME, "this is one")
             finding = Finding(what, point.directory, Action.NOTHING, point.directory)
             files = Directory(point.directory_id, point.version, 0, 0)
             if point.children:  # its judgement counts on them, so it must start again
