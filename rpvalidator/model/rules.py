@@ -71,11 +71,11 @@ class Rule(StrEnum):
     CERT_EXTENSION_UNKNOWN_CRITICAL = ("cert.extension-unknown-critical", "RFC 6487 4.8",
         "a critical extension is not recognised")
     CERT_BASIC_CONSTRAINTS = ("cert.basic-constraints", "RFC 6487 4.8.1",
-        "the basic constraints are not cA alone")
+        "the basic constraints do not set cA, or have a path length")
     CERT_SKI = ("cert.ski", "RFC 6487 4.8.2",
         "the subject key identifier is not the SHA-1 hash of the key")
     CERT_AKI = ("cert.aki", "RFC 6487 4.8.3",
-        "the authority key identifier is not a 160-bit identifier alone")
+        "the authority key identifier has extra fields, or is not 160 bits long")
     CERT_KEY_USAGE = "cert.key-usage", "RFC 6487 4.8.4", "the key usage is wrong"
     CERT_EKU = ("cert.eku", "RFC 8209 3.1.3.2",
         "the extended key usage does not name a BGPsec router")
@@ -118,16 +118,16 @@ class Rule(StrEnum):
         "the certificate's key is not the key in the TAL")
     TA_INHERIT = "ta.inherit", "RFC 8630 2.3", "the trust anchor inherits resources"
     TA_SUPERSEDED = ("ta.superseded", "draft-ietf-sidrops-rpki-ta-tiebreaker",
-        "the certificate held takes precedence over the one fetched", WARNING)
+        "the stored trust anchor certificate is preferred to the fetched one", WARNING)
     TA_CONSTRAINTS = ("ta.constraints", "local policy",
-        "the object speaks for resources that its trust anchor is not trusted with")
+        "the object has resources that its trust anchor's constraints do not allow")
     TA_UNUSABLE = "ta.unusable", "RFC 8630 3", "the trust anchor has no usable certificate"
 
     # CRLs
     CRL_MALFORMED = "crl.malformed", "RFC 5280 5.1", "the CRL cannot be decoded"
     CRL_VERSION = "crl.version", "RFC 6487 5", "the CRL has the wrong version"
     CRL_UPDATES = ("crl.updates", "RFC 5280 5.1.2.5",
-        "the CRL has no nextUpdate after its thisUpdate")
+        "the CRL's nextUpdate is missing, or is before its thisUpdate")
     CRL_EXTENSIONS = ("crl.extensions", "RFC 9829 3.1",
         "the CRL does not have exactly its two non-critical extensions")
     CRL_NUMBER = "crl.number", "RFC 9829 3.1", "the CRL number is negative or longer than 20 octets"
@@ -144,7 +144,7 @@ class Rule(StrEnum):
     CMS_NOT_SIGNED_DATA = "cms.not-signed-data", "RFC 6488 2", "the content is not SignedData"
     CMS_VERSION = "cms.version", "RFC 6488 2.1.1", "SignedData has the wrong version"
     CMS_DIGEST_ALGORITHM = ("cms.digest-algorithm", "RFC 6488 2.1.2",
-        "the digest algorithm is not SHA-256 alone")
+        "the digest algorithm is not SHA-256, or there is more than one")
     CMS_CONTENT_TYPE = ("cms.content-type", "RFC 6488 2.1.3.1",
         "the content type does not belong to this kind of file")
     CMS_CONTENT_MISSING = ("cms.content-missing", "RFC 6488 2.1.3.2",
@@ -161,7 +161,7 @@ class Rule(StrEnum):
     CMS_ATTRIBUTE_MISSING = ("cms.attribute-missing", "RFC 6488 2.1.6.4",
         "a required signed attribute is missing")
     CMS_ATTRIBUTE_REPEATED = ("cms.attribute-repeated", "RFC 6488 2.1.6.4",
-        "a signed attribute does not appear once with one value")
+        "a signed attribute is repeated, or does not have exactly one value")
     CMS_ATTRIBUTE_FORBIDDEN = ("cms.attribute-forbidden", "RFC 9589 4",
         "a signed attribute is not allowed")
     CMS_ATTRIBUTE_CONTENT_TYPE = ("cms.attribute-content-type", "RFC 6488 2.1.6.4.1",
@@ -225,11 +225,11 @@ class Rule(StrEnum):
     ROA_VERSION = "roa.version", "RFC 9582 4.1", "the ROA has the wrong version"
     ROA_ASN = "roa.asn", "RFC 9582 4.2", "the AS number is out of range"
     ROA_FAMILY = ("roa.family", "RFC 9582 4.3.1",
-        "the ROA does not list IPv4, IPv6 or both, once each and with addresses")
+        "an address family in the ROA is missing, unknown, repeated or empty")
     ROA_PREFIX = "roa.prefix", "RFC 9582 4.3.2.1", "a prefix does not belong to its address family"
     ROA_MAX_LENGTH = "roa.max-length", "RFC 9582 4.3.2.2", "a maxLength is out of range"
     ROA_RESOURCES = ("roa.resources", "RFC 9582 5",
-        "the ROA's EE certificate inherits, or has AS resources")
+        "the ROA's EE certificate inherits its addresses, or has AS resources")
     ROA_OVERCLAIM = ("roa.overclaim", "RFC 9582 5",
         "a prefix is outside the resources of the ROA's EE certificate")
     ROUTER_RESOURCES = ("router.resources", "RFC 8209 3.1.3.5",
@@ -243,7 +243,7 @@ class Rule(StrEnum):
     ASPA_PROVIDERS = ("aspa.providers", "draft-ietf-sidrops-aspa-profile 3.3",
         "the list of providers is wrong")
     ASPA_RESOURCES = ("aspa.resources", "draft-ietf-sidrops-aspa-profile 4",
-        "the ASPA's EE certificate does not hold the customer AS alone")
+        "the resources of the ASPA's EE certificate are not exactly the customer AS")
     GBR_VCARD = "gbr.vcard", "RFC 6493 5", "the content is not a vCard 4.0"
     GBR_PROPERTY = "gbr.property", "RFC 6493 5", "the vCard has a property outside the profile"
     GBR_CONTACT = "gbr.contact", "RFC 6493 5", "the vCard lacks a name or a means of contact"
@@ -281,7 +281,7 @@ class Rule(StrEnum):
     RRDP_BAD_URI = ("rrdp.bad-uri", "RFC 6481 2.2",
         "objects are published at URIs that are not safe rsync URIs", WARNING)
     RRDP_FOREIGN_URI = ("rrdp.foreign-uri", "RFC 8182 3.4.2",
-        "the repository publishes in directories that another one serves", NOTICE)
+        "the repository publishes in another repository's directories", NOTICE)
     RSYNC_FAILED = "rsync.failed", "RFC 6481 3", "rsync did not complete the transfer", WARNING
     RSYNC_SPECIAL_FILES = ("rsync.special-files", "RFC 6481 2.2",
         "links, devices or unsafe names are among the files", NOTICE)

@@ -8,9 +8,16 @@ PAGE = ROOT / "docs/codes.md"
 _HEAD = """\
 # Finding codes
 
-An error rejected an object. A warning is trouble with a publication point or a repository, and its
-`action` says what that cost. A notice lost nothing. Codes that begin `local.` are our own problems,
-not a publisher's. [Leniencies](trust.md#leniencies) explains the tolerable ones.
+To list the findings that have one code:
+
+    rpvalidator warnings --code manifest.missing-files
+
+- An **error** means that an object was rejected.
+- A **warning** means trouble with a publication point or a repository. Its `action` says what was
+  done. Some warnings have [a letter from A to G](warnings.md).
+- A **notice** means that nothing was lost.
+- A **tolerable** error can be [accepted](trust.md#leniencies) with `--tolerate`.
+- A code that begins with `local.` is a problem on your side, not the publisher's.
 
 | Code | Severity | Meaning | Reference |
 |---|---|---|---|
