@@ -66,6 +66,17 @@ def test_the_readme(shell):
     assert "holder-b" in shell(blocks("README.md", "sh")[1])
 
 
+def test_the_readme_shows_what_the_demo_prints(shell):
+    def without_what_varies(text):
+        text = re.sub(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ", "TIME", text)
+        return re.sub(r"(?<=127\.0\.0\.1:)\d+", "PORT", text)
+
+    examples = [each.removeprefix("$ ").split("\n", 1) for each in blocks("README.md", "console")]
+    assert [command.split()[1] for command, _ in examples] == ["warnings", "explain"]
+    for command, shown in examples:
+        assert without_what_varies(shell(command)) == without_what_varies(shown)
+
+
 def test_warnings(shell):
     assert "holder-d" in shell("".join(blocks("docs/warnings.md", "sh")))
 
