@@ -105,14 +105,17 @@ def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
     return read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
 
 
-def is_self_issued(data: bytes) -> bool:
-    """Whether a file met outside any repository should be read as a trust anchor's."""
-    signed = decode(Signed, data, Rule.CERT_MALFORMED)
+def read_unchecked(signed: Signed) -> tuple[TbsCertificate, dict[Oid, bytes]]:
+    """The fields and the value of each extension, without the checks of the profile."""
     fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
-    issued = any(
-        each.identifier == oids.CRL_DISTRIBUTION_POINTS for each in fields.extensions or ()
-    )
-    return not issued and read_issuer(fields.issuer) == read_name(fields.subject)
+    return fields, {each.identifier: each.value for each in fields.extensions or ()}
+
+
+def is_self_issued(data: bytes) -> bool:
+    """Whether a certificate from outside any repository should be read as a trust anchor."""
+    fields, values = read_unchecked(decode(Signed, data, Rule.CERT_MALFORMED))
+    has_crl = oids.CRL_DISTRIBUTION_POINTS in values
+    return not has_crl and read_issuer(fields.issuer) == read_name(fields.subject)
 
 
 def read_certificate(signed: Signed, role: Role | None) -> Certificate:

@@ -1,9 +1,8 @@
-"""Reading what can be read of an object that may break its profile.
+"""Reading the fields of an object that may be damaged or may break its profile.
 
-Nothing here is verified. A sketch says what a file claims, and never that the claim holds.
+Nothing here is verified. The results are only what the file claims.
 """
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -14,8 +13,8 @@ from rpvalidator.model.resources import Prefix, Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects import extensions, oids
 from rpvalidator.objects.aspa import AsProviderAttestation
-from rpvalidator.objects.ber import wrapper_as_der
-from rpvalidator.objects.certificate import TbsCertificate
+from rpvalidator.objects.ber import element_at, wrapper_as_der
+from rpvalidator.objects.certificate import read_unchecked
 from rpvalidator.objects.delegations import WIDTH_OF_FAMILY, read_prefix, read_resources
 from rpvalidator.objects.der import Signed, decode, instant
 from rpvalidator.objects.names import read_issuer, read_name
@@ -25,14 +24,11 @@ from rpvalidator.objects.signed import ContentInfo, SignedData
 
 T = TypeVar("T")
 
-# The two key identifier extensions, as DER must encode them in the RPKI's profile.
-_SUBJECT_KEY = re.compile(rb"\x06\x03\x55\x1d\x0e\x04\x16\x04\x14(.{20})", re.DOTALL)
-_AUTHORITY_KEY = re.compile(rb"\x06\x03\x55\x1d\x23\x04\x18\x30\x16\x80\x14(.{20})", re.DOTALL)
-
-# An eContentType under id-ct, when the eContent follows.
-_CONTENT_TYPE = re.compile(
-    rb"\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x09\x10\x01.(?=\xa0.)", re.DOTALL
-)
+# These fields are searched for, because a parser cannot reach them in a truncated file.
+# Each marker is the DER that comes directly before the value.
+_BEFORE_SUBJECT_KEY_ID = bytes.fromhex("0603551d0e 0416 0414")
+_BEFORE_AUTHORITY_KEY_ID = bytes.fromhex("0603551d23 0418 3016 8014")
+_BEFORE_CONTENT_TYPE_ARC = bytes.fromhex("060b 2a864886f70d01091001")  # id-ct
 
 
 class Sketch(NamedTuple):
@@ -61,46 +57,53 @@ def attempt(read: Callable[[], T]) -> T | None:
 
 
 def subject_key_id(data: bytes) -> bytes | None:
-    """Found without decoding, for sorting many files before a few are read."""
-    match = _SUBJECT_KEY.search(data)
-    return match[1] if match else None
+    """Found without decoding, so that many files can be indexed quickly."""
+    return _key_id_after(_BEFORE_SUBJECT_KEY_ID, data)
 
 
 def authority_key_id(data: bytes) -> bytes | None:
-    match = _AUTHORITY_KEY.search(data)
-    return match[1] if match else None
+    return _key_id_after(_BEFORE_AUTHORITY_KEY_ID, data)
 
 
-def _element_at(data: bytes, start: int) -> bytes:
-    """The DER element that begins here, without whatever follows it."""
-    length = int.from_bytes(data[start + 1 : start + 2])
-    octets = max(length - 0x80, 0)
-    if octets:
-        length = int.from_bytes(data[start + 2 : start + 2 + octets])
-    return data[start : start + 2 + octets + length]
+def _key_id_after(marker: bytes, data: bytes) -> bytes | None:
+    key_id = data.partition(marker)[2][:20]
+    return key_id if len(key_id) == 20 else None
+
+
+def _decoded(schema: type[T], data: bytes | None) -> T | None:
+    return attempt(lambda: decode(schema, data, Rule.CMS_MALFORMED)) if data else None
+
+
+def _first_element(data: bytes) -> tuple[bytes, bytes]:
+    """Its header and contents, without any trailing bytes. Both are empty if it is unreadable."""
+    try:
+        return element_at(data, 0)
+    except ValueError:
+        return b"", b""
 
 
 def signed_data(data: bytes) -> SignedData | None:
-    wrapper = attempt(lambda: decode(ContentInfo, _element_at(data, 0), Rule.CMS_MALFORMED))
-    if wrapper is None and (repaired := wrapper_as_der(data)):
-        wrapper = attempt(lambda: decode(ContentInfo, repaired, Rule.CMS_MALFORMED))
+    wrapper = (
+        _decoded(ContentInfo, data)
+        or _decoded(ContentInfo, b"".join(_first_element(data)))
+        or _decoded(ContentInfo, wrapper_as_der(data))
+    )
     return wrapper.content if wrapper else None
 
 
 def certificate_in(data: bytes) -> Sketch | None:
-    """The certificate that a file is, or the EE certificate that it holds."""
-    signed = attempt(lambda: decode(Signed, _element_at(data, 0), Rule.CERT_MALFORMED))
+    """The certificate of a `.cer` file, or the EE certificate of a signed object."""
+    signed = _decoded(Signed, data)
     if signed is None and (wrapped := signed_data(data)) and wrapped.certificates:
         signed = wrapped.certificates[0]
-    return attempt(lambda: _sketch(signed)) if signed else None
+    signed = signed or _decoded(Signed, b"".join(_first_element(data)))
+    return attempt(lambda: _read_certificate(signed)) if signed else None
 
 
 def resources_in(data: bytes) -> Resources:
-    """Of a `.cer` file; none if they cannot be read. Several times quicker than its sketch."""
+    """The resources of a `.cer` file, or none if unreadable. Quicker than `certificate_in`."""
     try:
-        signed = decode(Signed, data, Rule.CERT_MALFORMED)
-        fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
-        return _resources({each.identifier: each.value for each in fields.extensions or ()})
+        return _resources(read_unchecked(decode(Signed, data, Rule.CERT_MALFORMED))[1])
     except Rejection:
         return Resources()
 
@@ -109,9 +112,8 @@ def _resources(values: dict[Oid, bytes]) -> Resources:
     return read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
 
 
-def _sketch(signed: Signed) -> Sketch:
-    fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
-    values = {each.identifier: each.value for each in fields.extensions or ()}
+def _read_certificate(signed: Signed) -> Sketch:
+    fields, values = read_unchecked(signed)
 
     def extension(identifier: Oid, read: Callable[[bytes], T]) -> T | None:
         return attempt(lambda: read(values[identifier])) if identifier in values else None
@@ -136,17 +138,15 @@ def _sketch(signed: Signed) -> Sketch:
 
 
 def _content(data: bytes, schema: type[T]) -> T | None:
-    wrapped = signed_data(data)
-    content = wrapped.encapsulated.content if wrapped else None
-    if wrapped is None and (start := _CONTENT_TYPE.search(data)):  # the content comes early
-        wrapper = _element_at(data, start.end())
-        inner = wrapper[2 + max(wrapper[1] - 0x80, 0) :]
-        content = attempt(lambda: decode(bytes, inner, Rule.CMS_MALFORMED))
-    return attempt(lambda: decode(schema, content, Rule.CMS_MALFORMED)) if content else None
+    if wrapped := signed_data(data):
+        return _decoded(schema, wrapped.encapsulated.content)
+    # The eContent is near the start of the file, so it often survives damage to the wrapper.
+    header, octet_string = _first_element(data.partition(_BEFORE_CONTENT_TYPE_ARC)[2][1:])
+    return _decoded(schema, _decoded(bytes, octet_string)) if header[:1] == b"\xa0" else None
 
 
 def origins_in(data: bytes) -> tuple[int, list[tuple[Prefix, int]]] | None:
-    """A ROA's AS, and each readable prefix with its maxLength, in range or not."""
+    """A ROA's AS, and each readable prefix with its maxLength. The values are not checked."""
     content = _content(data, RouteOriginAttestation)
     if content is None:
         return None
@@ -162,15 +162,14 @@ def origins_in(data: bytes) -> tuple[int, list[tuple[Prefix, int]]] | None:
 
 
 def providers_in(data: bytes) -> tuple[int, tuple[int, ...]] | None:
-    """An ASPA's customer and providers. Those of an abandoned profile cannot be read."""
+    """An ASPA's customer and providers. Providers in an obsolete format are left out."""
     content = _content(data, AsProviderAttestation)
     if content is None:
         return None
-    listed = asn1.encode_der(content.providers)
-    providers = attempt(lambda: decode(list[int], listed, Rule.ASPA_MALFORMED))
+    providers = _decoded(list[int], asn1.encode_der(content.providers))
     return bounded(content.customer), tuple(map(bounded, providers or ()))
 
 
 def bounded(number: int) -> int:
-    """A publisher may write an integer too long to print or to look up; it reads as -1."""
+    """The number, or -1 if it is too large to print or to look up in the database."""
     return number if number.bit_length() < 63 else -1
