@@ -1,12 +1,11 @@
 """Strict DER decoding, and the ASN.1 types that certificates, CRLs and CMS share."""
 
 import re
-from functools import cache
-from typing import Annotated, TypeVar
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Annotated, Any, TypeVar
 
 from cryptography.hazmat import asn1
-from cryptography.hazmat.asn1.asn1 import _normalize_field_type
-from cryptography.hazmat.bindings._rust import declarative_asn1
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -43,7 +42,7 @@ class Extension:
 
 @asn1.sequence
 class Signed:
-    """The outside of a certificate or a CRL."""
+    """The outer SEQUENCE of a certificate or a CRL."""
 
     to_be_signed: asn1.TLV
     algorithm: AlgorithmIdentifier
@@ -53,21 +52,28 @@ class Signed:
 def decode(schema: type[T], data: bytes | asn1.TLV, rule: Rule) -> T:
     """Decode all of `data`, or reject it under `rule`."""
     try:
-        if not isinstance(data, bytes):
-            return data.parse(schema)
-        value: T = declarative_asn1.decode_der(_compiled(schema), data)  # type: ignore[arg-type]
+        value: T = _decoder(schema)(data) if isinstance(data, bytes) else data.parse(schema)  # type: ignore[arg-type]
         return value
     except (ValueError, OverflowError) as error:
-        raise Rejection(rule, _in_words(error)) from None
+        raise Rejection(rule, _describe_error(error)) from None
 
 
 @cache
-def _compiled(schema: type) -> declarative_asn1.AnnotatedType:
-    """`asn1.decode_der` does this on every call, which takes longer than most decoding does."""
-    return _normalize_field_type(schema, schema.__name__)
+def _decoder(schema: type) -> Callable[[bytes], Any]:
+    """Compile the schema once, if the private names of `cryptography` allow it.
+
+    The public `decode_der` compiles on every call, which takes longer than most decoding does.
+    """
+    try:
+        from cryptography.hazmat.asn1.asn1 import _normalize_field_type
+        from cryptography.hazmat.bindings._rust import declarative_asn1
+
+        return partial(declarative_asn1.decode_der, _normalize_field_type(schema, schema.__name__))
+    except (ImportError, AttributeError):
+        return partial(asn1.decode_der, schema)
 
 
-def _in_words(error: Exception) -> str:
+def _describe_error(error: Exception) -> str:
     kind = re.search(r"kind: (\w+)", str(error))
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind[1]).lower() if kind else str(error)
 
