@@ -1,6 +1,8 @@
-"""A DER writer that checks nothing, since defects are part of the lab's work."""
+"""DER encoding. Values are not checked, because the lab must be able to issue defects."""
 
 from functools import cache
+
+from asn1crypto import core, parser
 
 from rpvalidator.model.times import to_datetime
 
@@ -9,11 +11,8 @@ TRUE = b"\x01\x01\xff"
 
 
 def element(tag: int, contents: bytes) -> bytes:
-    size = len(contents)
-    if size < 0x80:
-        return bytes((tag, size)) + contents
-    octets = (size.bit_length() + 7) // 8
-    return bytes((tag, 0x80 | octets)) + size.to_bytes(octets) + contents
+    """`tag` is the whole identifier octet, such as 0x30 for a SEQUENCE."""
+    return bytes(parser.emit(tag >> 6, tag >> 5 & 1, tag & 0x1F, contents))
 
 
 def sequence(*parts: bytes) -> bytes:
@@ -30,8 +29,7 @@ def tagged(number: int, *parts: bytes) -> bytes:
 
 
 def integer(value: int) -> bytes:
-    octets = (value if value >= 0 else ~value).bit_length() // 8 + 1
-    return element(0x02, value.to_bytes(octets, signed=True))
+    return bytes(core.Integer(value).dump())
 
 
 def bit_string(octets: bytes, unused: int = 0) -> bytes:
@@ -44,20 +42,11 @@ def octet_string(octets: bytes) -> bytes:
 
 @cache
 def oid(dotted: str) -> bytes:
-    first, second, *rest = map(int, dotted.split("."))
-    encoded = bytearray()
-    for arc in (40 * first + second, *rest):
-        shifts = range((max(arc.bit_length(), 1) - 1) // 7 * 7, -1, -7)
-        encoded += bytes(arc >> shift & 0x7F | (0x80 if shift else 0) for shift in shifts)
-    return element(0x06, bytes(encoded))
+    return bytes(core.ObjectIdentifier(dotted).dump())
 
 
 def printable_string(text: str) -> bytes:
     return element(0x13, text.encode())
-
-
-def utf8_string(text: str) -> bytes:
-    return element(0x0C, text.encode())
 
 
 def ia5_string(text: str) -> bytes:

@@ -67,7 +67,7 @@ def roa_of(*entries, asn=64496, family=x.AFI[32], version=b"", times=1):
 
 
 def utf8_name(text):
-    return seq(der.set_of(seq(der.oid(drafts.COMMON_NAME), der.utf8_string(text))))
+    return seq(der.set_of(seq(der.oid(drafts.COMMON_NAME), der.element(0x0C, text.encode()))))
 
 
 def other_key(make):
