@@ -88,18 +88,15 @@ class Authority:
         """Issue, or issue again, a certificate for any CA."""
         file = terms.get("file", f"{subject.name}.cer")
         own = subject._as_a_subject(resources) | self._as_an_issuer()
-        return self._add(
-            file, self._draft(file, subject.subject, subject.key.info, own, terms), terms
-        )
+        draft = self._draft(file, subject.subject, subject.key.info, own, terms)
+        return self._add(file, draft, terms)
 
     def self_sign(self, *resources: str | Resources, **terms: Unpack[Terms]) -> bytes:
         """Make this CA a trust anchor, and publish its certificate."""
         self.certificate_uri = f"{self.repository.module}{self.name}.cer"
         draft = self._draft("", self.subject, self.key.info, self._as_a_subject(resources), terms)
-        certificate = self.repository.files[self.certificate_uri] = _encode(
-            draft, terms.get("defect")
-        )
-        return certificate
+        self.repository.files[self.certificate_uri] = data = _encode(draft, terms.get("defect"))
+        return data
 
     def tal(self, *other_uris: str) -> str:
         key = wrap(b64encode(self.key.info).decode(), 64)
@@ -115,10 +112,8 @@ class Authority:
         return self._add_signed("roa", contents.ROA, contents.roa(asn, entries), resources, terms)
 
     def aspa(self, customer: int, *providers: int, **terms: Unpack[Terms]) -> str:
-        content, resources = (
-            contents.aspa(customer, providers),
-            Resources(asns=((customer, customer),)),
-        )
+        content = contents.aspa(customer, providers)
+        resources = Resources(asns=((customer, customer),))
         return self._add_signed("asa", contents.ASPA, content, resources, terms)
 
     def ghostbusters(self, properties: dict[str, str], **terms: Unpack[Terms]) -> str:
@@ -132,9 +127,8 @@ class Authority:
         serial_number: str = "",
         **terms: Unpack[Terms],
     ) -> str:
-        key_info, key_id = describe_router_key(
-            key or ec.generate_private_key(ec.SECP256R1()).public_key()
-        )
+        key = key or ec.generate_private_key(ec.SECP256R1()).public_key()
+        key_info, key_id = describe_router_key(key)
         resources = Resources.parse(*map(str, asns))
         own = extensions.of_any_subject(key_id, resources, ca=False) | self._as_an_issuer()
         own |= drafts.extension(extensions.EKU, der.sequence(der.oid(extensions.BGPSEC_ROUTER)))
@@ -262,9 +256,8 @@ class Authority:
         self, suffix: str, content_type: str, content: bytes, resources: Resources, terms: Terms
     ) -> str:
         file = terms.get("file", f"{self.name}-{self.last_serial + 1}.{suffix}")
-        return self._add(
-            file, self._signed_draft(file, content_type, content, resources, terms), terms
-        )
+        draft = self._signed_draft(file, content_type, content, resources, terms)
+        return self._add(file, draft, terms)
 
     def _add(self, file: str, draft: CertificateDraft | SignedDraft, terms: Terms) -> str:
         self.products[file] = _encode(draft, terms.get("defect"))
@@ -274,9 +267,8 @@ class Authority:
 def trust_anchor(
     name: str, practice: Practice, repository: Repository, *resources: str, **terms: Unpack[Terms]
 ) -> Authority:
-    anchor = Authority(
-        name, practice, repository, practice.new_key(), f"{repository.module}{name}/"
-    )
+    directory = f"{repository.module}{name}/"
+    anchor = Authority(name, practice, repository, practice.new_key(), directory)
     anchor.self_sign(*resources, **terms)
     return anchor
 

@@ -2,8 +2,8 @@
 
 import tomllib
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -45,13 +45,6 @@ class Node:
         parts = f"{self.file}{line}", ", ".join(self.place), cause
         raise InputError(": ".join(filter(None, parts))) from None
 
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self.refuse(str(error))
-
     def expect_keys(self, *known: str) -> None:
         for key in self.value:
             usual = key.replace("_", "-")
@@ -74,8 +67,13 @@ class Node:
 
     def read(self, parse: Callable[[str], T]) -> T:
         text = self.text()
-        with self.blamed():
+        try:
             return parse(text)
+        except InputError as error:
+            self.refuse(str(error))
+
+    def read_or(self, parse: Callable[[str], T], default: T) -> T:
+        return self.read(parse) if self.given else default
 
     def choice(self, options: Collection[str]) -> str | None:
         """One of `options`, in whatever case, or None if the key is absent."""

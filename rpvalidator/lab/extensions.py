@@ -1,8 +1,11 @@
 """The extensions of RFC 6487 4.8 and RFC 3779, encoded."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
+
 from rpvalidator.lab import der
 from rpvalidator.lab.drafts import Extensions, extension
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix, Resources, as_prefix
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix, Range, Resources, as_prefix
 
 SKI = "2.5.29.14"
 KEY_USAGE = "2.5.29.15"
@@ -55,24 +58,19 @@ def access(identifier: str, locations: dict[str, str | None]) -> Extensions:
 
 def of_resources(resources: Resources) -> Extensions:
     families = [
-        der.sequence(
-            AFI[width],
-            der.NULL
-            if ranges is None
-            else der.sequence(*(_addresses(width, *each) for each in ranges)),
-        )
+        der.sequence(AFI[width], _inherit_or_list(ranges, partial(_addresses, width)))
         for width, ranges in ((IPV4_WIDTH, resources.ipv4), (IPV6_WIDTH, resources.ipv6))
         if ranges != ()
     ]
     found = extension(IP_RESOURCES, der.sequence(*families), critical=True) if families else {}
-    if resources.asns == ():
-        return found
-    asns = (
-        der.NULL
-        if resources.asns is None
-        else der.sequence(*(_asns(*each) for each in resources.asns))
-    )
-    return found | extension(AS_RESOURCES, der.sequence(der.tagged(0, asns)), critical=True)
+    if resources.asns != ():
+        asns = der.tagged(0, _inherit_or_list(resources.asns, _asns))
+        found |= extension(AS_RESOURCES, der.sequence(asns), critical=True)
+    return found
+
+
+def _inherit_or_list(ranges: Iterable[Range] | None, encode: Callable[[int, int], bytes]) -> bytes:
+    return der.NULL if ranges is None else der.sequence(*(encode(*each) for each in ranges))
 
 
 def prefix_bits(prefix: Prefix) -> bytes:
@@ -86,17 +84,14 @@ def _addresses(width: int, first: int, last: int) -> bytes:
     # RFC 3779 2.2.3.9: the minimum drops its trailing zeros, and the maximum its trailing ones.
     zeros = (first & -first).bit_length() - 1 if first else width
     ones = (~last & last + 1).bit_length() - 1
-    low, high = (
-        Prefix(width, first, width - zeros),
-        Prefix(width, last >> ones << ones, width - ones),
-    )
+    low = Prefix(width, first, width - zeros)
+    high = Prefix(width, last >> ones << ones, width - ones)
     return der.sequence(prefix_bits(low), prefix_bits(high))
 
 
 def _asns(first: int, last: int) -> bytes:
-    return (
-        der.integer(first) if first == last else der.sequence(der.integer(first), der.integer(last))
-    )
+    low = der.integer(first)
+    return low if first == last else der.sequence(low, der.integer(last))
 
 
 def _uri(text: str) -> bytes:

@@ -76,24 +76,23 @@ class Issuance:
         match product:
             case Roa():
                 sign = partial(authority.roa, product.asn, *product.entries)
-                ledger.product(product, [product.says], sign)
             case Aspa():
                 sign = partial(authority.aspa, product.customer, *product.providers)
-                ledger.product(product, [product.says], sign)
             case Contact():
                 sign = partial(authority.ghostbusters, dict(product.properties))
-                ledger.product(product, [product.says], sign)
-            case Router(request=request):
-                key = (
-                    request.key if request else self.keyring.of_router(authority.name, product.name)
-                )
-                key_id = describe_router_key(key)[1].hex().upper()
-                # RFC 6487 4.5: two routers of one AS still need different names.
-                serial_number = (request and request.router_id) or key_id
-                sign = partial(
-                    authority.router, *product.asns, key=key, serial_number=serial_number
-                )
-                ledger.product(product, [*map(str, product.asns), key_id, serial_number], sign)
+            case Router():
+                self._issue_router(ledger, product)
+                return
+        ledger.product(product, [product.says], sign)
+
+    def _issue_router(self, ledger: "_Ledger", router: Router) -> None:
+        authority, request = ledger.authority, router.request
+        key = request.key if request else self.keyring.of_router(authority.name, router.name)
+        key_id = describe_router_key(key)[1].hex().upper()
+        # RFC 6487 4.5: two routers of one AS still need different names.
+        serial_number = (request and request.router_id) or key_id
+        sign = partial(authority.router, *router.asns, key=key, serial_number=serial_number)
+        ledger.product(router, [*map(str, router.asns), key_id, serial_number], sign)
 
     def _retired(self, state: CaState) -> CaState:
         """A CA that left keeps its numbers, so that it can return without seeming a replay."""
@@ -176,16 +175,15 @@ class _Ledger:
         life = issuance.plan.certificate_life
         terms = [*says, authority.certificate_uri, f"{life}s", str(defect or "sound")]
         issued = self._before.issued.get(uri)
-        if issued is None or issued.terms != terms:
-            outcome = "issued"
+        is_unchanged = issued is not None and issued.terms == terms
+        if issued and is_unchanged and not self._is_due(issued):
+            issuance.tally["kept"] += 1
         else:
-            outcome = "renewed" if self._is_due(issued) else "kept"
-        if issued is None or outcome != "kept":
+            issuance.tally["renewed" if is_unchanged else "issued"] += 1
             chosen = _terms_for(defect, authority.practice)
             data = sign(file=split_file(uri)[1], **chosen)
             now = authority.practice.now
             issued = Issued(terms, authority.last_serial, now, chosen["not_after"], data)
-        issuance.tally[outcome] += 1
         self._issued[uri] = issued
         return issued
 

@@ -16,15 +16,14 @@ class Key:
 
     @cached_property
     def info(self) -> bytes:
-        return self.private.public_key().public_bytes(
-            Encoding.DER, PublicFormat.SubjectPublicKeyInfo
-        )
+        return self._public_bytes(PublicFormat.SubjectPublicKeyInfo)
 
     @cached_property
     def identifier(self) -> bytes:
-        return sha1(
-            self.private.public_key().public_bytes(Encoding.DER, PublicFormat.PKCS1)
-        ).digest()
+        return sha1(self._public_bytes(PublicFormat.PKCS1)).digest()
+
+    def _public_bytes(self, form: PublicFormat) -> bytes:
+        return self.private.public_key().public_bytes(Encoding.DER, form)
 
     def sign(self, message: bytes) -> bytes:
         return self.private.sign(message, padding.PKCS1v15(), SHA256())

@@ -34,16 +34,16 @@ def read_plan(path: Path) -> Plan:
     top = read_document(path)
     top.expect_keys("rsync", "rrdp", "certificate-life", "manifest-life", "ca")
     return Plan(
-        top["rsync"].read(_parse_rsync) if top["rsync"].given else _RSYNC,
-        top["rrdp"].read(_parse_rrdp) if top["rrdp"].given else _RRDP,
+        top["rsync"].read_or(_parse_rsync, _RSYNC),
+        top["rrdp"].read_or(_parse_rrdp, _RRDP),
         *_read_lives(top["certificate-life"], top["manifest-life"]),
         tuple(_read_cas(top)),
     )
 
 
 def _read_lives(certificate: Node, manifest: Node) -> tuple[int, int]:
-    longer = certificate.read(_parse_life) if certificate.given else _CERTIFICATE_LIFE
-    shorter = manifest.read(_parse_life) if manifest.given else min(_MANIFEST_LIFE, longer)
+    longer = certificate.read_or(_parse_life, _CERTIFICATE_LIFE)
+    shorter = manifest.read_or(_parse_life, min(_MANIFEST_LIFE, longer))
     if shorter > longer:
         manifest.refuse("a manifest would outlive what it lists; raise certificate-life")
     return longer, shorter
@@ -54,7 +54,7 @@ def _read_cas(top: Node) -> Iterator[Ca]:
     tables = _by_name(top)
     below: dict[str | None, list[str]] = {}
     for name, table in tables.items():
-        issuer = table["issuer"].text() if table["issuer"].given else None
+        issuer = table["issuer"].read_or(str, None)
         if issuer is not None and issuer not in tables:
             table["issuer"].refuse(f"there is no CA {issuer!r}; {suggestion(issuer, tables)}")
         below.setdefault(issuer, []).append(name)
@@ -85,15 +85,14 @@ def _by_name(top: Node) -> dict[str, Node]:
 
 
 def _read_ca(table: Node, available: Resources, children: list[str]) -> Ca:
-    issuer = table["issuer"].text() if table["issuer"].given else None
+    issuer = table["issuer"].read_or(str, None)
     resources = _read_resources(table["resources"])
     if issuer is None and resources.inherits:
         table["resources"].refuse("a trust anchor cannot inherit; list them, or name an issuer")
     defect = _read_defect(table, *(_OF_A_CLAIM if issuer else _OF_AN_ANCHOR))
     if issuer:
         claims = [] if resources.inherits else table["resources"].items()
-        excess = _overclaims(claims, _parse_resource, available, f"its issuer {issuer!r}")
-        _allow_if_named(table, defect, NamedDefect.OVERCLAIM, excess)
+        _check_claims(table, defect, claims, available, f"its issuer {issuer!r}")
 
     products = tuple(_read_products(table, resources.under(available), children))
     warning = table["warning"].choice(LETTERS)
@@ -124,15 +123,10 @@ def _read_products(ca: Node, held: Resources, children: list[str]) -> Iterator[P
 
 def _read_roa(table: Node, held: Resources) -> Roa:
     table.expect_keys("asn", "prefixes", "max-length", "defect")
-    asn, claims, limit = (
-        table["asn"].read(parse_asn),
-        table["prefixes"].items(),
-        table["max-length"],
-    )
+    asn = table["asn"].read(parse_asn)
+    claims, limit = table["prefixes"].items(), table["max-length"]
     prefixes = sorted({each.read(_parse_roa_prefix) for each in claims})
-    entries = [
-        (each, limit.read(_parse_length) if limit.given else each.length) for each in prefixes
-    ]
+    entries = [(each, limit.read_or(_parse_length, each.length)) for each in prefixes]
 
     defect = _read_defect(table, *_OF_A_CLAIM, NamedDefect.MAX_LENGTH)
     misfits = [
@@ -141,9 +135,7 @@ def _read_roa(table: Node, held: Resources) -> Roa:
         if not prefix.length <= most <= prefix.width
     ]
     _allow_if_named(table, defect, NamedDefect.MAX_LENGTH, misfits)
-    _allow_if_named(
-        table, defect, NamedDefect.OVERCLAIM, _overclaims(claims, Resources.parse, held)
-    )
+    _check_claims(table, defect, claims, held, "this CA")
     return Roa(asn, tuple(entries), defect)
 
 
@@ -159,8 +151,7 @@ def _read_aspa(table: Node, held: Resources) -> Aspa:
     if 0 in providers and len(providers) > 1:
         faults.append((listed, "AS0 says that there is no provider, so it must stand alone"))
     _allow_if_named(table, defect, NamedDefect.PROVIDERS, faults)
-    excess = _overclaims([table["customer"]], Resources.parse, held)
-    _allow_if_named(table, defect, NamedDefect.OVERCLAIM, excess)
+    _check_claims(table, defect, [table["customer"]], held, "this CA")
     return Aspa(customer, tuple(providers), defect)
 
 
@@ -168,14 +159,10 @@ def _read_router(table: Node, held: Resources) -> Router:
     table.expect_keys("name", "asns", "request", "defect")
     name, claims = table["name"].read(_parse_name), table["asns"].items()
     asns = sorted({each.read(_parse_real_asn) for each in claims})
-    request = None
-    if table["request"].given:
-        request = table["request"].read(lambda text: read_request(_beside(table.file, text)))
+    request = table["request"].read_or(lambda text: read_request(_path_in(table.file, text)), None)
 
     defect = _read_defect(table, *_OF_A_CLAIM)
-    _allow_if_named(
-        table, defect, NamedDefect.OVERCLAIM, _overclaims(claims, Resources.parse, held)
-    )
+    _check_claims(table, defect, claims, held, "this CA")
     return Router(name, tuple(asns), request, defect)
 
 
@@ -209,14 +196,15 @@ def _read_defect(table: Node, *possible: NamedDefect) -> NamedDefect | None:
     return NamedDefect(name) if name else None
 
 
-def _overclaims(
-    claims: list[Node], parse: Callable[[str], Resources], held: Resources, holder: str = "this CA"
-) -> list[Fault]:
-    return [
+def _check_claims(
+    table: Node, named: NamedDefect | None, claims: list[Node], held: Resources, holder: str
+) -> None:
+    faults = [
         (claim, f"{claimed} is not within the resources of {holder}")
         for claim in claims
-        if not held.encompasses(claimed := claim.read(parse))
+        if not held.encompasses(claimed := claim.read(Resources.parse))
     ]
+    _allow_if_named(table, named, NamedDefect.OVERCLAIM, faults)
 
 
 def _allow_if_named(
@@ -229,7 +217,7 @@ def _allow_if_named(
         table["defect"].refuse(f"the values here do not have the defect {defect}; change them")
 
 
-def _beside(plan: Path, text: str) -> Path:
+def _path_in(plan: Path, text: str) -> Path:
     """Cron's working directory means nothing, so a relative path is relative to the plan."""
     try:
         return plan.parent / Path(_parse_words(text)).expanduser()

@@ -4,7 +4,6 @@ from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from hashlib import sha256
-from itertools import chain
 from pathlib import Path
 from uuid import uuid4
 from xml.sax.saxutils import quoteattr
@@ -78,17 +77,17 @@ class Repository:
     def _changes(self) -> Iterator[bytes]:
         for uri, data in self.files.items():
             if (old := self.announced.get(uri)) != data:
-                yield _publish(
-                    uri, data, "" if old is None else f' hash="{sha256(old).hexdigest()}"'
-                )
+                replaces = "" if old is None else f' hash="{sha256(old).hexdigest()}"'
+                yield _publish(uri, data, replaces)
         for uri in sorted(self.announced.keys() - self.files.keys()):
             digest = sha256(self.announced[uri]).hexdigest()
             yield f'<withdraw uri={quoteattr(uri)} hash="{digest}"/>\n'.encode()
 
     def _document(self, kind: str, elements: Iterable[bytes]) -> Iterator[bytes]:
         identity = f'version="1" session_id="{self.session}" serial="{self.serial}"'
-        opening = f'<{kind} xmlns="{_NAMESPACE}" {identity}>\n'
-        return chain([opening.encode()], elements, [f"</{kind}>\n".encode()])
+        yield f'<{kind} xmlns="{_NAMESPACE}" {identity}>\n'.encode()
+        yield from elements
+        yield f"</{kind}>\n".encode()
 
     def _reference(self, kind: str, serial: int, digest: str) -> bytes:
         number = f' serial="{serial}"' if kind == "delta" else ""

@@ -9,7 +9,6 @@ from contextlib import suppress
 from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from socket import socket
 from socketserver import TCPServer
 from typing import Any, Self
 
@@ -40,14 +39,12 @@ class Handler(BaseHTTPRequestHandler):
         status = path.stat()
         etag = f'"{status.st_ino:x}-{status.st_mtime_ns:x}"'
         headers = {"ETag": etag, "Last-Modified": formatdate(status.st_mtime, usegmt=True)}
+        accepts_gzip = "gzip" in self.headers.get("Accept-Encoding", "")
         if self.headers.get("If-None-Match") == etag:
             self.reply(304, headers=headers)
-        elif status.st_size <= _LARGEST_TO_COMPRESS and "gzip" in self.headers.get(
-            "Accept-Encoding", ""
-        ):
-            self.reply(
-                200, gzip.compress(path.read_bytes(), 1), headers | {"Content-Encoding": "gzip"}
-            )
+        elif accepts_gzip and status.st_size <= _LARGEST_TO_COMPRESS:
+            body = gzip.compress(path.read_bytes(), 1)
+            self.reply(200, body, headers | {"Content-Encoding": "gzip"})
         else:
             self.reply(200, headers=headers | {"Content-Length": str(status.st_size)})
             with path.open("rb") as file:
@@ -96,9 +93,8 @@ class Server(ThreadingHTTPServer):
         TCPServer.server_bind(self)  # HTTPServer's own would ask the resolver for our name
 
     def finish_request(self, request: Any, client_address: Any) -> None:
-        plain: socket = request
-        plain.settimeout(Handler.timeout)
-        with suppress(OSError), self.tls.wrap_socket(plain, server_side=True) as secured:
+        request.settimeout(Handler.timeout)
+        with suppress(OSError), self.tls.wrap_socket(request, server_side=True) as secured:
             super().finish_request(secured, client_address)
 
     def __enter__(self) -> Self:

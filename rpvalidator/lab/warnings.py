@@ -18,11 +18,8 @@ def publish_with_warning(authority: Authority, letter: str) -> None:
 
     C and D strike the CA's newest object. E and G show from two seconds after the lab's `now`.
     """
-    files, directory, soon = (
-        authority.repository.files,
-        authority.directory,
-        authority.practice.now + 1,
-    )
+    files, directory = authority.repository.files, authority.directory
+    soon = authority.practice.now + 1
     match letter:
         case "A" | "B":
             authority.publish()

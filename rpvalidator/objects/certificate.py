@@ -169,9 +169,8 @@ def _check_fields(fields: TbsCertificate) -> tuple[int, int]:
     not_before = x509_instant(fields.validity.not_before)
     not_after = x509_instant(fields.validity.not_after)
     if not_after < not_before:
-        raise Rejection(
-            Rule.CERT_VALIDITY, f"{format_time(not_before)} to {format_time(not_after)}"
-        )
+        found = f"{format_time(not_before)} to {format_time(not_after)}"
+        raise Rejection(Rule.CERT_VALIDITY, found)
     return not_before, not_after
 
 

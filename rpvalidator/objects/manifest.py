@@ -55,9 +55,7 @@ def read_content(data: bytes, most_entries: int) -> tuple[int, int, int, dict[st
     check_version(content.version, content.mistagged_version, 0, Rule.MANIFEST_VERSION)
     if not 0 <= content.number <= LARGEST_NUMBER:
         raise Rejection(Rule.MANIFEST_NUMBER, content.number)
-    if isinstance(content.this_update, asn1.UTCTime) or isinstance(
-        content.next_update, asn1.UTCTime
-    ):
+    if asn1.UTCTime in (type(content.this_update), type(content.next_update)):
         raise Rejection(Rule.TIME_ENCODING, "UTCTime", "GeneralizedTime")
     this_update, next_update = instant(content.this_update), instant(content.next_update)
     if not this_update < next_update:

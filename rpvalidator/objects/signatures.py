@@ -63,9 +63,8 @@ def verify(key: Key, signature: bytes, message: bytes, rule: Rule) -> None:
 
 
 def _verify(key: Key, signature: bytes, message: bytes) -> None:
-    (load_rsa_key(key) if isinstance(key, bytes) else key).verify(
-        signature, message, _PADDING, _HASH
-    )
+    loaded = load_rsa_key(key) if isinstance(key, bytes) else key
+    loaded.verify(signature, message, _PADDING, _HASH)
 
 
 def map_verifying_together(pure: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
