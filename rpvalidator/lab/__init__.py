@@ -1,4 +1,4 @@
-"""The one issuer of signed repositories, sound or with chosen defects.
+"""Issuing signed repositories, either valid or with chosen defects.
 
-It shares no encoding code with `objects/`, so that a mistake in one is not mirrored in the other.
+The lab shares no code with `objects/`, so an encoding mistake cannot hide a decoding mistake.
 """

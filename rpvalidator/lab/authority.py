@@ -22,16 +22,16 @@ Defect = Callable[[Any], object]
 
 @dataclass
 class Practice:
-    """What all the CAs of one lab have in common."""
+    """The clock, key source and lifetimes that all the CAs of one lab share."""
 
     now: int
     new_key: Callable[[], Key] = Key
     certificate_life: int = 365 * DAY
-    manifest_life: int = 2 * DAY  # and the CRL's
+    manifest_life: int = 2 * DAY  # also the lifetime of the CRL
 
 
 class Terms(TypedDict, total=False):
-    file: str  # its name; what was there before is revoked
+    file: str  # the file name; an earlier object with this name is revoked
     not_before: int
     not_after: int
     defect: Defect
@@ -49,7 +49,7 @@ class Authority:
     children: list["Authority"] = field(default_factory=list)
     products: dict[str, bytes] = field(default_factory=dict)  # by file name
     serials: dict[str, int] = field(default_factory=dict)  # of the certificate in each file
-    revoked: dict[int, int] = field(default_factory=dict)  # when each serial was
+    revoked: dict[int, int] = field(default_factory=dict)  # the revocation time of each serial
     published: set[str] = field(default_factory=set)
     last_serial: int = 0
     number: int = 0  # of its manifest and CRL
@@ -87,14 +87,16 @@ class Authority:
     ) -> str:
         """Issue, or issue again, a certificate for any CA."""
         file = terms.get("file", f"{subject.name}.cer")
-        own = subject._as_a_subject(resources) | self._as_an_issuer()
+        own = subject._subject_extensions(resources) | self._issuer_extensions()
         draft = self._draft(file, subject.subject, subject.key.info, own, terms)
         return self._add(file, draft, terms)
 
     def self_sign(self, *resources: str | Resources, **terms: Unpack[Terms]) -> bytes:
         """Make this CA a trust anchor, and publish its certificate."""
         self.certificate_uri = f"{self.repository.module}{self.name}.cer"
-        draft = self._draft("", self.subject, self.key.info, self._as_a_subject(resources), terms)
+        draft = self._draft(
+            "", self.subject, self.key.info, self._subject_extensions(resources), terms
+        )
         self.repository.files[self.certificate_uri] = data = _encode(draft, terms.get("defect"))
         return data
 
@@ -130,7 +132,7 @@ class Authority:
         key = key or ec.generate_private_key(ec.SECP256R1()).public_key()
         key_info, key_id = describe_router_key(key)
         resources = Resources.parse(*map(str, asns))
-        own = extensions.of_any_subject(key_id, resources, ca=False) | self._as_an_issuer()
+        own = extensions.of_any_subject(key_id, resources, ca=False) | self._issuer_extensions()
         own |= drafts.extension(extensions.EKU, der.sequence(der.oid(extensions.BGPSEC_ROUTER)))
         asn = resources.asns[0][0] if resources.asns else 0
         subject = drafts.name(f"ROUTER-{asn:08X}", serial_number)  # RFC 8209 3.1.1
@@ -158,7 +160,7 @@ class Authority:
     ) -> None:
         """Issue a CRL and a manifest, and put every file in the repository.
 
-        The terms are those of the manifest and its EE certificate.
+        `terms` apply to the manifest and its EE certificate.
         """
         now, name = self.practice.now, self.manifest_name
         next_update = next_update or now + self.practice.manifest_life
@@ -178,7 +180,7 @@ class Authority:
         self.published, self.changed = set(files), False
 
     def publish_changes(self) -> None:
-        """Publish each CA, from this one down, that has issued or revoked since it last did."""
+        """Publish this CA and its descendants. A CA with no changes is skipped."""
         pending = [self]
         while pending:
             authority = pending.pop()
@@ -186,7 +188,7 @@ class Authority:
             if authority.changed:
                 authority.publish()
 
-    def _as_a_subject(self, resources: tuple[str | Resources, ...]) -> Extensions:
+    def _subject_extensions(self, resources: tuple[str | Resources, ...]) -> Extensions:
         held = resources[0] if resources else INHERIT
         if not isinstance(held, Resources):
             held = Resources.parse(*map(str, resources))
@@ -198,7 +200,7 @@ class Authority:
         own = extensions.of_any_subject(self.key.identifier, held, ca=True)
         return own | extensions.access(extensions.SIA, locations)
 
-    def _as_an_issuer(self) -> Extensions:
+    def _issuer_extensions(self) -> Extensions:
         return (
             extensions.authority_key(self.key.identifier)
             | extensions.crl_at(self.directory + self.crl_name)
@@ -228,7 +230,10 @@ class Authority:
         self, file: str, content_type: str, content: bytes, resources: Resources, terms: Terms
     ) -> SignedDraft:
         key = self.practice.new_key()
-        own = extensions.of_any_subject(key.identifier, resources, ca=False) | self._as_an_issuer()
+        own = (
+            extensions.of_any_subject(key.identifier, resources, ca=False)
+            | self._issuer_extensions()
+        )
         own |= extensions.access(extensions.SIA, {extensions.SIGNED_OBJECT: self.directory + file})
         return SignedDraft(
             content_type=content_type,

@@ -1,4 +1,4 @@
-"""One build: from a plan and what the last build left, to a published repository."""
+"""Building a published repository from a plan and the state of the previous build."""
 
 import os
 from collections import Counter
@@ -22,7 +22,7 @@ class Built:
     state: State
     tally: Counter[str]  # certificates and signed objects issued, renewed, kept and withdrawn
     next_update: int
-    too_late_for_b: list[str]  # CAs that ask for warning B, but whose manifest may be held
+    too_late_for_b: list[str]  # CAs that ask for warning B but have already published a manifest
 
 
 def build(plan: Plan, lab: LabDirectory, clock: int, new_key: Callable[[], Key] = Key) -> Built:
@@ -75,14 +75,14 @@ def _write_tree(lab: LabDirectory, draft: Path, repository: Repository, now: int
     names = [f"mirror/{uri.removeprefix('rsync://')}" for uri in repository.files]
     lab.carry_over(draft, names)
     repository.write_tree(draft / "mirror")
-    # rsync goes by size and whole seconds, and `now` is different for every build.
+    # rsync compares sizes and times in whole seconds. `now` is different for every build.
     for path in (draft / name for name in names):
         if path.stat().st_nlink == 1:
             os.utime(path, (now, now))
 
 
 def _resume_session(lab: LabDirectory, draft: Path, repository: Repository, earlier: State) -> None:
-    """Keep all that the last notification names, for a client that has just read it."""
+    """Keep the files that the previous notification lists. A client may still fetch them."""
     repository.session, repository.serial = earlier.session, earlier.serial
     repository.announced = earlier.files
     lab.carry_over(draft, [f"rrdp/{repository.path_of(earlier.serial, 'snapshot')}"])
@@ -92,5 +92,5 @@ def _resume_session(lab: LabDirectory, draft: Path, repository: Repository, earl
         path = draft / name
         if path.exists() and sha256(path.read_bytes()).hexdigest() == delta.sha256:
             repository.deltas[delta.serial] = delta.sha256
-        else:  # RFC 8182 3.5.1.3: the deltas on offer have no gap
+        else:  # RFC 8182 3.5.1.3: the listed deltas must have no gap
             repository.deltas.clear()

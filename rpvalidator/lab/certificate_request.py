@@ -16,12 +16,12 @@ from rpvalidator.model.text import decode_text
 _MOST_BYTES = 1 << 16
 _EXTENSION_REQUEST = "1.2.840.113549.1.9.14"
 _ALLOWED = extensions.BASIC_CONSTRAINTS, extensions.KEY_USAGE, extensions.EKU, extensions.SIA
-_REMEDY = "`rpvalidator bgpsec keygen` makes a sound request"
+_REMEDY = "`rpvalidator bgpsec keygen` makes a valid request"
 
 
 @dataclass(frozen=True, slots=True)
 class RouterRequest:
-    """All that is taken from a request. So a cA bit or an SIA in it is never honoured."""
+    """The only fields taken from a request. A requested cA bit or SIA is ignored."""
 
     key: ec.EllipticCurvePublicKey
     router_id: str | None  # eight hexadecimal digits (RFC 8209 3.1.1)
@@ -54,7 +54,7 @@ def _load(data: bytes) -> x509.CertificateSigningRequest:
     if "-----BEGIN" not in text:
         return x509.load_der_x509_csr(data)
     if "PRIVATE KEY-----" in text and "REQUEST-----" not in text:
-        raise InputError("it is a private key, which stays with the router, and not its request")
+        raise InputError("it is a private key, not a request; keep the key on the router")
     return x509.load_pem_x509_csr("\n".join(map(str.strip, text.split("\n"))).encode())
 
 
@@ -62,7 +62,7 @@ def _checked_key(request: x509.CertificateSigningRequest) -> ec.EllipticCurvePub
     key = request.public_key()
     if not isinstance(key, ec.EllipticCurvePublicKey) or not isinstance(key.curve, ec.SECP256R1):
         raise UnsupportedAlgorithm("another kind of key")
-    # The library reads other forms of the key too, and does not tell which it met.
+    # The library reads other forms of the key too, and does not report which form it read.
     if describe_router_key(key)[0] not in request.tbs_certrequest_bytes:
         raise InputError("its key is not an uncompressed point on a named curve (RFC 8608 3.1)")
     return key
@@ -78,7 +78,7 @@ def _check_signature(request: x509.CertificateSigningRequest) -> None:
 def _check_attributes(request: x509.CertificateSigningRequest) -> None:
     for attribute in request.attributes:
         if (found := attribute.oid.dotted_string) != _EXTENSION_REQUEST:
-            raise InputError(f"it has the attribute {found}, which RFC 6487 6.1.1 leaves out")
+            raise InputError(f"it has the attribute {found}, which RFC 6487 6.1.1 does not allow")
     for extension in request.extensions:
         value = extension.value
         if (found := extension.oid.dotted_string) not in _ALLOWED:

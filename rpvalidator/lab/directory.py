@@ -1,12 +1,12 @@
-"""A lab's directory, in which a build takes the place of the last in one step.
+"""A lab's directory. A new build replaces the previous build atomically.
 
-    NAME.tal                  a copy of the current build's
+    NAME.tal                  a copy of the current build's TAL
     mirror, rrdp              links into `current`
-    current                   a link to the latest build; replacing it is what publishes
+    current                   a link to the latest build; replacing the link publishes a build
     builds/N/                 mirror/, rrdp/, the TALs and state.json
-    keys/                     private
+    keys/                     private keys
 
-The build before the current one stays, for readers that are still in it.
+The previous build is kept, because a client may still be reading it.
 """
 
 import fcntl
@@ -21,7 +21,7 @@ from rpvalidator.lab.disk import flush, replace_file, replace_link
 from rpvalidator.lab.state import State, read_state, write_state
 from rpvalidator.model.errors import BusyError, InputError
 
-_VIEWS = "mirror", "rrdp"
+_LINKS = "mirror", "rrdp"
 _STATE = "state.json"
 
 
@@ -55,14 +55,16 @@ class LabDirectory:
         lock = self.root / "lab.lock"
         if self.root.exists() and not self.root.is_dir():
             raise InputError(f"{self.root} is not a directory; choose another --out")
-        # The lock comes before all else in a lab, so it is looked for after all else.
-        links = [self.root / name for name in ("current", *_VIEWS)]
+        # Another build may be starting. It creates the lock first, so check the lock last.
+        links = [self.root / name for name in ("current", *_LINKS)]
         found = [path for path in (*links, self.keys, self._builds) if os.path.lexists(path)]
         if found and not lock.exists() and not (self.current / _STATE).exists():
-            raise InputError(f"{found[0]} is not a lab's; move it, or choose another --out")
+            raise InputError(
+                f"{found[0]} does not belong to a lab; move it, or choose another --out"
+            )
         for path in links:
             if path.exists() and not path.is_symlink():
-                raise InputError(f"{path} should be a link; copy a lab with `cp -a`, to keep them")
+                raise InputError(f"{path} should be a link; copy a lab with `cp -a` to keep links")
         self.root.mkdir(parents=True, exist_ok=True)
         with lock.open("a") as handle:
             try:
@@ -72,14 +74,16 @@ class LabDirectory:
             yield
 
     def check_room_for(self, anchors: Iterable[str]) -> None:
-        """The operator may keep other TALs here, and none of those is overwritten."""
+        """Refuse to overwrite a TAL that this lab did not write."""
         for path in map(self.tal, anchors):
             if path.exists() and not any(self._builds.glob(f"*/{path.name}")):
-                raise InputError(f"{path} is not this lab's; move it, or rename the trust anchor")
+                raise InputError(
+                    f"{path} is not from this lab; move it, or rename the trust anchor"
+                )
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
-        """An empty directory to fill and then `publish`. Until then no reader can come upon it."""
+        """An empty directory to fill and then `publish`. Clients cannot see it until then."""
         draft = self._builds / "draft"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir(parents=True)
@@ -89,7 +93,7 @@ class LabDirectory:
             shutil.rmtree(draft, ignore_errors=True)
 
     def carry_over(self, draft: Path, names: Iterable[str]) -> None:
-        """Share files with the current build, so that to rsync they are unchanged."""
+        """Link files from the current build, so that rsync sees them as unchanged."""
         for name in names:
             old, new = self.current / name, draft / name
             if old.is_file() and not old.is_symlink():
@@ -105,33 +109,34 @@ class LabDirectory:
             if path.is_dir() or path.stat().st_nlink == 1:
                 flush(path)
         build = self._builds / str(state.build)
-        shutil.rmtree(build, ignore_errors=True)  # of a build killed just before it published
+        shutil.rmtree(build, ignore_errors=True)  # a killed build may have left this directory
         draft.rename(build)
         flush(self._builds)
 
         tals = {self.root / tal.name: tal.read_bytes() for tal in build.glob("*.tal")}
-        changed = {path: text for path, text in tals.items() if not _holds(path, text)}
+        changed = {path: text for path, text in tals.items() if not _has_content(path, text)}
         for path in changed:
-            if (self.current / path.name).exists():  # so that it changes with the repository
+            if (self.current / path.name).exists():  # switch the TAL with the repository
                 replace_link(path, f"current/{path.name}")
         replace_link(self.current, f"builds/{build.name}")
 
-        for name in _VIEWS:
+        for name in _LINKS:
             replace_link(self.root / name, f"current/{name}")
         for path, text in changed.items():
             replace_file(path, text)
-        self._tidy(state)
+        self._remove_old_files(state)
 
-    def _tidy(self, state: State) -> None:
+    def _remove_old_files(self, state: State) -> None:
         for tal in self._builds.glob("*/*.tal"):
-            if tal.stem not in state.anchors and _holds(self.tal(tal.stem), tal.read_bytes()):
-                self.tal(tal.stem).unlink()
+            copy = self.tal(tal.stem)
+            if tal.stem not in state.anchors and _has_content(copy, tal.read_bytes()):
+                copy.unlink()
         for build in self._builds.iterdir():
             if build.name not in (str(state.build), str(state.build - 1)):
                 shutil.rmtree(build, ignore_errors=True)
 
 
-def _holds(path: Path, data: bytes) -> bool:
+def _has_content(path: Path, data: bytes) -> bool:
     with suppress(FileNotFoundError):
         return not path.is_symlink() and path.read_bytes() == data
     return False

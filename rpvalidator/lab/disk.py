@@ -1,6 +1,6 @@
-"""Changes to a lab's directory that happen whole or not at all, even if the power fails.
+"""Atomic changes to a lab's directory, which survive a power failure.
 
-Drafts have fixed names, so only one process may change a given path at a time.
+Temporary files have fixed names, so only one process may change a given path at a time.
 """
 
 import os
@@ -8,18 +8,18 @@ from pathlib import Path
 
 
 def replace_file(path: Path, data: bytes, mode: int = 0o666) -> None:
-    draft = _draft_of(path)
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+    temporary = _temporary_path(path)
+    with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
         file.write(data)
-    flush(draft)
-    draft.replace(path)
+    flush(temporary)
+    temporary.replace(path)
     flush(path.parent)
 
 
 def replace_link(path: Path, target: str) -> None:
-    draft = _draft_of(path)
-    draft.symlink_to(target)
-    draft.replace(path)
+    temporary = _temporary_path(path)
+    temporary.symlink_to(target)
+    temporary.replace(path)
     flush(path.parent)
 
 
@@ -31,7 +31,7 @@ def flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def _draft_of(path: Path) -> Path:
-    draft = path.with_name(f".{path.name}.part")
-    draft.unlink(missing_ok=True)
-    return draft
+def _temporary_path(path: Path) -> Path:
+    temporary = path.with_name(f".{path.name}.part")
+    temporary.unlink(missing_ok=True)
+    return temporary

@@ -1,4 +1,4 @@
-"""A TOML file whose values know where they stand, so that a refusal can name the line."""
+"""Reading a TOML file and tracking where each value is, so that an error can name the line."""
 
 import tomllib
 from bisect import bisect_left
@@ -15,7 +15,7 @@ from rpvalidator.model.text import decode_text
 T = TypeVar("T")
 
 _MOST_BYTES = 16 << 20
-_CLOSINGS = ("", "]", "]}]", '"""', "'''")  # of whatever a line can be in the middle of
+_CLOSINGS = ("", "]", "]}]", '"""', "'''")  # to end an unfinished list or string
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +26,7 @@ class Node:
     source: str
     value: Any
     steps: tuple[str | int, ...] = ()
-    place: tuple[str, ...] = ()  # the steps, in words
+    place: tuple[str, ...] = ()  # `steps` as shown in an error message
 
     @property
     def given(self) -> bool:
@@ -76,12 +76,12 @@ class Node:
         return self.read(parse) if self.given else default
 
     def choice(self, options: Collection[str]) -> str | None:
-        """One of `options`, in whatever case, or None if the key is absent."""
+        """One of `options`, in any letter case, or None if the key is absent."""
         if not self.given:
             return None
         text, known = self.text(), {option.lower(): option for option in options}
         if text.lower() not in known:
-            self.refuse(f"{text!r} cannot be asked for here; choose from {', '.join(options)}")
+            self.refuse(f"{text!r} is not allowed here; choose from {', '.join(options)}")
         return known[text.lower()]
 
     def items(self) -> list["Node"]:
@@ -124,7 +124,7 @@ def suggestion(word: str, known: Collection[str]) -> str:
 
 
 def _line_of(source: str, steps: tuple[str | int, ...]) -> int:
-    """`tomllib` keeps no positions, so find the shortest start of the file that has the value."""
+    """`tomllib` keeps no positions. Find the fewest leading lines that contain the value."""
     lines = source.split("\n")
 
     def has_value(count: int) -> bool:

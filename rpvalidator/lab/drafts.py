@@ -1,6 +1,6 @@
 """Certificates, CRLs and signed objects before they are signed.
 
-Every part can be changed or left out. A defect is a function that does so to a draft.
+Every part can be changed or left out. A defect is a function that changes a draft.
 """
 
 from dataclasses import dataclass, field

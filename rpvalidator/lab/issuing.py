@@ -1,4 +1,4 @@
-"""Bringing what the CAs have issued into line with a plan: keep, renew, issue or revoke."""
+"""Keeping, renewing, issuing or revoking objects so that each CA matches the plan."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -17,62 +17,64 @@ from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.model.uri import split_file
 
-# Everything is dated back, so that a validator whose clock lags accepts it at once.
-_LEEWAY = 5 * MINUTE
-_LAPSED = 2  # seconds after its date by which a manifest made to lapse has done so
+# Objects are backdated, so that a validator with a slow clock accepts them at once.
+_BACKDATE = 5 * MINUTE
+_STALE_AFTER = 2  # a deliberately stale manifest is stale this many seconds after its thisUpdate
 
 
 class Issuance:
-    """One build's work, in memory. It fills `repository.files`."""
+    """Issues the objects of one build into `repository.files`. Only keys are written to disk."""
 
     def __init__(
         self, plan: Plan, earlier: State, repository: Repository, keyring: Keyring, clock: int
     ) -> None:
-        now = clock - _LEEWAY
+        now = clock - _BACKDATE
         # RFC 9286 4.2.1: thisUpdate must advance. That cannot hold if the clock was set back.
-        if earlier.issued_at + _LAPSED < clock:
+        if earlier.issued_at + _STALE_AFTER < clock:
             now = max(now, earlier.issued_at + 1)
         lives = (life + clock - now for life in (plan.certificate_life, plan.manifest_life))
         self.practice = Practice(now, keyring.new_key, *lives)
         self.plan, self.earlier, self.repository, self.keyring = plan, earlier, repository, keyring
         self.tally: Counter[str] = Counter()
-        self.ledgers: dict[str, _Ledger] = {}
+        self.cas: dict[str, _CaIssuance] = {}
 
     def run(self) -> dict[str, CaState]:
         for ca in self.plan.cas:
             self._certify(ca)
         for ca in self.plan.cas:
             for product in ca.products:
-                self._issue(self.ledgers[ca.name], product)
-        left = {
-            name: self._retired(state)
+                self._issue(self.cas[ca.name], product)
+        removed = {
+            name: self._removed(state)
             for name, state in self.earlier.cas.items()
-            if name not in self.ledgers
+            if name not in self.cas
         }
-        return left | {ca.name: self.ledgers[ca.name].publish(ca.warning) for ca in self.plan.cas}
+        return removed | {ca.name: self.cas[ca.name].publish(ca.warning) for ca in self.plan.cas}
 
     def tal(self, anchor: Ca) -> str:
-        return self.ledgers[anchor.name].authority.tal(self.plan.rrdp + anchor.file)
+        return self.cas[anchor.name].authority.tal(self.plan.rrdp + anchor.file)
 
     def _certify(self, ca: Ca) -> None:
         before = self.earlier.cas.get(ca.name)
         key = self.keyring.of_ca(ca.name, before.key_id if before else None)
         directory = f"{self.plan.rsync}{ca.name}/"
         subject = Authority(ca.name, self.practice, self.repository, key, directory)
-        own = self.ledgers[ca.name] = _Ledger(
+        own = self.cas[ca.name] = _CaIssuance(
             self, subject, before or CaState(key.identifier.hex())
         )
-        says = [str(ca.resources), key.identifier.hex(), directory, self.plan.rrdp]
+        description = [str(ca.resources), key.identifier.hex(), directory, self.plan.rrdp]
         if ca.issuer:
-            issuer = self.ledgers[ca.issuer]
+            issuer = self.cas[ca.issuer]
             subject.certificate_uri = issuer.authority.directory + ca.file
-            issuer.product(ca, says, partial(issuer.authority.certify, subject, ca.resources))
+            issuer.product(
+                ca, description, partial(issuer.authority.certify, subject, ca.resources)
+            )
         else:
             subject.certificate_uri = self.plan.rsync + ca.file
-            own.self_sign(ca, says)
+            own.self_sign(ca, description)
 
-    def _issue(self, ledger: "_Ledger", product: Product) -> None:
-        authority = ledger.authority
+    def _issue(self, issuer: "_CaIssuance", product: Product) -> None:
+        authority = issuer.authority
         match product:
             case Roa():
                 sign = partial(authority.roa, product.asn, *product.entries)
@@ -81,21 +83,21 @@ class Issuance:
             case Contact():
                 sign = partial(authority.ghostbusters, dict(product.properties))
             case Router():
-                self._issue_router(ledger, product)
+                self._issue_router(issuer, product)
                 return
-        ledger.product(product, [product.says], sign)
+        issuer.product(product, [product.description], sign)
 
-    def _issue_router(self, ledger: "_Ledger", router: Router) -> None:
-        authority, request = ledger.authority, router.request
+    def _issue_router(self, issuer: "_CaIssuance", router: Router) -> None:
+        authority, request = issuer.authority, router.request
         key = request.key if request else self.keyring.of_router(authority.name, router.name)
         key_id = describe_router_key(key)[1].hex().upper()
         # RFC 6487 4.5: two routers of one AS still need different names.
         serial_number = (request and request.router_id) or key_id
         sign = partial(authority.router, *router.asns, key=key, serial_number=serial_number)
-        ledger.product(router, [*map(str, router.asns), key_id, serial_number], sign)
+        issuer.product(router, [*map(str, router.asns), key_id, serial_number], sign)
 
-    def _retired(self, state: CaState) -> CaState:
-        """A CA that left keeps its numbers, so that it can return without seeming a replay."""
+    def _removed(self, state: CaState) -> CaState:
+        """A removed CA keeps its numbers. If it returns, its manifest is not a replay."""
         known = {each.serial for each in state.revoked}
         revoked = [
             Revocation(each.serial, self.practice.now, each.not_after)
@@ -106,36 +108,38 @@ class Issuance:
         return replace(state, issued={}, revoked=state.revoked + revoked)
 
 
-class _Ledger:
-    """One CA's certificates, as the last build left them and as this one will."""
+class _CaIssuance:
+    """Issues the objects of one CA, and reuses unchanged objects from the previous build."""
 
     def __init__(self, issuance: Issuance, authority: Authority, before: CaState) -> None:
         self.authority = authority
         self._issuance, self._before = issuance, before
         self._issued: dict[str, Issued] = {}
         authority.last_serial, authority.number = before.last_serial, before.number
-        # RFC 5280 3.3: an entry may go once a CRL issued after its expiry has carried it.
+        # RFC 5280 3.3: an entry may be dropped once a CRL has listed it after its expiry.
         authority.revoked = {
             each.serial: min(each.revoked_at, authority.practice.now)
             for each in before.revoked
             if each.not_after >= issuance.earlier.issued_at
         }
 
-    def product(self, wanted: Ca | Product, says: list[str], sign: Callable[..., str]) -> None:
+    def product(
+        self, wanted: Ca | Product, description: list[str], sign: Callable[..., str]
+    ) -> None:
         authority, file = self.authority, wanted.file
 
         def signed(**terms: Unpack[Terms]) -> bytes:
             return authority.products[sign(**terms)]
 
-        issued = self._ensure(authority.directory + file, says, wanted.defect, signed)
+        issued = self._keep_or_issue(authority.directory + file, description, wanted.defect, signed)
         authority.products[file], authority.serials[file] = issued.data, issued.serial
         if wanted.defect is NamedDefect.REVOKED:
             authority.revoke(file)
 
-    def self_sign(self, ca: Ca, says: list[str]) -> None:
+    def self_sign(self, ca: Ca, description: list[str]) -> None:
         authority = self.authority
         sign = partial(authority.self_sign, ca.resources)
-        issued = self._ensure(authority.certificate_uri, says, ca.defect, sign)
+        issued = self._keep_or_issue(authority.certificate_uri, description, ca.defect, sign)
         authority.repository.files[authority.certificate_uri] = issued.data
 
     def publish(self, warning: str | None) -> CaState:
@@ -143,7 +147,7 @@ class _Ledger:
         authority, before, now = self.authority, self._before, self.authority.practice.now
         kept = {each.serial for each in self._issued.values()}
         for uri, old in before.issued.items():
-            # A trust anchor's own certificate is on no CRL: a later one displaces it.
+            # A trust anchor's own certificate is never revoked, only replaced.
             if old.serial not in kept and uri != authority.certificate_uri:
                 authority.revoked.setdefault(old.serial, now)
             self._issuance.tally["withdrawn"] += uri not in self._issued and uri[-4:] != ".mft"
@@ -151,7 +155,7 @@ class _Ledger:
         end = now + authority.practice.manifest_life
         if warning is None:
             authority.publish()
-        elif warning == "A":  # an absent manifest would be B to a validator that holds none
+        elif warning == "A":  # a missing manifest would give a new validator warning B
             authority.publish(next_update=now + 1, not_after=end)
         else:
             publish_with_warning(authority, warning)
@@ -168,15 +172,19 @@ class _Ledger:
             before.key_id, authority.last_serial, authority.number, self._issued, revoked
         )
 
-    def _ensure(
-        self, uri: str, says: list[str], defect: NamedDefect | None, sign: Callable[..., bytes]
+    def _keep_or_issue(
+        self,
+        uri: str,
+        description: list[str],
+        defect: NamedDefect | None,
+        sign: Callable[..., bytes],
     ) -> Issued:
         authority, issuance = self.authority, self._issuance
         life = issuance.plan.certificate_life
-        terms = [*says, authority.certificate_uri, f"{life}s", str(defect or "sound")]
+        terms = [*description, authority.certificate_uri, f"{life}s", str(defect or "sound")]
         issued = self._before.issued.get(uri)
         is_unchanged = issued is not None and issued.terms == terms
-        if issued and is_unchanged and not self._is_due(issued):
+        if issued and is_unchanged and not self._needs_renewal(issued):
             issuance.tally["kept"] += 1
         else:
             issuance.tally["renewed" if is_unchanged else "issued"] += 1
@@ -187,8 +195,8 @@ class _Ledger:
         self._issued[uri] = issued
         return issued
 
-    def _is_due(self, issued: Issued) -> bool:
-        """In the last third of its life, or sure to end before the manifest that lists it."""
+    def _needs_renewal(self, issued: Issued) -> bool:
+        """True in the last third of its lifetime, or if it would expire before the manifest."""
         plan, age = self._issuance.plan, self.authority.practice.now - issued.issued_at
         margin = max(plan.certificate_life // 3, plan.manifest_life)
         return not 0 <= age < plan.certificate_life - margin

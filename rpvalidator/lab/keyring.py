@@ -1,6 +1,6 @@
 """The private keys that a lab keeps: PKCS #8 files that only their owner can read.
 
-A key is never replaced or deleted. One-time keys never come here.
+A key is never replaced or deleted. One-time EE keys are not stored.
 """
 
 from collections.abc import Callable
@@ -25,21 +25,21 @@ class Keyring:
     new_key: Callable[[], Key]
 
     def of_ca(self, name: str, key_id: str | None) -> Key:
-        """`key_id` is that of the key the CA had before, if it has been built before."""
+        """`key_id` identifies the CA's key in the previous build. It is None for a new CA."""
         path = self.directory / f"{name}.pem"
         remedy = "restore it from a backup, or rename the CA to give it a new key"
         if not path.exists():
             if key_id:
                 raise InputError(f"{path}, the key of the CA {name!r}, is missing; {remedy}")
             key = self.new_key()
-            self._keep(path, key.private)
+            self._save(path, key.private)
             return key
         private = _load(path)
         if not (
             isinstance(private, rsa.RSAPrivateKey)
             and (private.key_size, private.public_key().public_numbers().e) == (2048, 65537)
         ):
-            raise InputError(f"{path} is not an unencrypted RSA key as RFC 7935 asks; {remedy}")
+            raise InputError(f"{path} is not an unencrypted RSA key that meets RFC 7935; {remedy}")
         key = Key(private)
         if key_id not in (None, key.identifier.hex()):
             raise InputError(f"{path} is not the key that the CA {name!r} had; {remedy}")
@@ -48,20 +48,20 @@ class Keyring:
     def of_router(self, ca: str, name: str) -> ec.EllipticCurvePublicKey:
         path = self.directory / f"{ca}.router-{name}.pem"
         if not path.exists():
-            self._keep(path, ec.generate_private_key(ec.SECP256R1()))
+            self._save(path, ec.generate_private_key(ec.SECP256R1()))
         key = _load(path)
         if not (isinstance(key, ec.EllipticCurvePrivateKey) and key.curve.name == "secp256r1"):
-            raise InputError(f"{path} is not an unencrypted P-256 key; remove it for a new one")
+            raise InputError(f"{path} is not an unencrypted P-256 key; remove it to get a new key")
         return key.public_key()
 
-    def _keep(self, path: Path, key: PrivateKeyTypes) -> None:
+    def _save(self, path: Path, key: PrivateKeyTypes) -> None:
         self.directory.mkdir(0o700, exist_ok=True)
         form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
         replace_file(path, key.private_bytes(*form, serialization.NoEncryption()), _OWNER_ONLY)
 
 
 def _load(path: Path) -> PrivateKeyTypes | None:
-    if path.stat().st_mode & 0o077:  # as after a careless copy
+    if path.stat().st_mode & 0o077:  # copying may have widened the permissions
         path.chmod(_OWNER_ONLY)
     try:
         return serialization.load_pem_private_key(path.read_bytes(), None)

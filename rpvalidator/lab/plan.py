@@ -1,4 +1,4 @@
-"""What an operator wants issued, once it has been read and checked."""
+"""A checked plan: the CAs and objects that the operator wants issued."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -9,11 +9,11 @@ from rpvalidator.model.resources import Prefix, Resources
 
 
 class NamedDefect(StrEnum):
-    # These are in what the plan says, and the name only lifts the refusal.
+    # The plan's own values cause these defects. Naming the defect only permits the values.
     OVERCLAIM = "overclaim"
     MAX_LENGTH = "max-length"
     PROVIDERS = "providers"
-    # These are made while issuing.
+    # The lab adds these defects while issuing.
     EXPIRED = "expired"
     NOT_YET_VALID = "not-yet-valid"
     REVOKED = "revoked"
@@ -31,12 +31,12 @@ class Roa:
         return [f"{prefix}-{most}" for prefix, most in self.prefixes]
 
     @property
-    def says(self) -> str:
+    def description(self) -> str:
         return " ".join([f"AS{self.asn}", *self.entries])
 
     @property
     def file(self) -> str:
-        return f"AS{self.asn}-{_digest(self.says)}.roa"
+        return f"AS{self.asn}-{_digest(self.description)}.roa"
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,7 @@ class Aspa:
     defect: NamedDefect | None
 
     @property
-    def says(self) -> str:
+    def description(self) -> str:
         return " ".join(f"AS{asn}" for asn in (self.customer, *self.providers))
 
     @property
@@ -72,12 +72,12 @@ class Contact:
     defect: NamedDefect | None
 
     @property
-    def says(self) -> str:
+    def description(self) -> str:
         return "\n".join(map(":".join, self.properties))
 
     @property
     def file(self) -> str:
-        return f"contact-{_digest(self.says)}.gbr"
+        return f"contact-{_digest(self.description)}.gbr"
 
 
 Product = Roa | Aspa | Router | Contact

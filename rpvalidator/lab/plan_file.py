@@ -1,4 +1,4 @@
-"""Reading a plan. What a validator would reject is refused, unless it is asked for by name."""
+"""Reading a plan. A value that a validator would reject is refused, unless `defect` names it."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -19,15 +19,15 @@ _CERTIFICATE_LIFE = 365 * DAY
 _MANIFEST_LIFE = 7 * DAY
 _LONGEST_LIFE = 36_500 * DAY
 
-_OF_AN_ANCHOR = NamedDefect.EXPIRED, NamedDefect.NOT_YET_VALID, NamedDefect.BAD_SIGNATURE
-_OF_ANY_PRODUCT = *_OF_AN_ANCHOR, NamedDefect.REVOKED
-_OF_A_CLAIM = *_OF_ANY_PRODUCT, NamedDefect.OVERCLAIM
+_ANCHOR_DEFECTS = NamedDefect.EXPIRED, NamedDefect.NOT_YET_VALID, NamedDefect.BAD_SIGNATURE
+_PRODUCT_DEFECTS = *_ANCHOR_DEFECTS, NamedDefect.REVOKED
+_RESOURCE_DEFECTS = *_PRODUCT_DEFECTS, NamedDefect.OVERCLAIM
 
 _VCARD = {"name": "FN", "organization": "ORG", "address": "ADR", "phone": "TEL", "email": "EMAIL"}
 _IPV4_MAPPED = Prefix.parse("::ffff:0:0/96")
 
 Fault = tuple[Node, str]
-"""Where the plan says something that a validator would reject, and what."""
+"""A value in the plan that a validator would reject, and the reason."""
 
 
 def read_plan(path: Path) -> Plan:
@@ -45,7 +45,7 @@ def _read_lives(certificate: Node, manifest: Node) -> tuple[int, int]:
     longer = certificate.read_or(_parse_life, _CERTIFICATE_LIFE)
     shorter = manifest.read_or(_parse_life, min(_MANIFEST_LIFE, longer))
     if shorter > longer:
-        manifest.refuse("a manifest would outlive what it lists; raise certificate-life")
+        manifest.refuse("it is longer than certificate-life; raise certificate-life")
     return longer, shorter
 
 
@@ -66,7 +66,7 @@ def _read_cas(top: Node) -> Iterator[Ca]:
         pending += [(child, ca.resources.under(available)) for child in children]
         yield ca
     for table in tables.values():
-        table["issuer"].refuse("the issuers go round in a circle; a trust anchor has no issuer")
+        table["issuer"].refuse("the issuers form a loop; one CA must have no issuer")
 
 
 def _by_name(top: Node) -> dict[str, Node]:
@@ -89,7 +89,7 @@ def _read_ca(table: Node, available: Resources, children: list[str]) -> Ca:
     resources = _read_resources(table["resources"])
     if issuer is None and resources.inherits:
         table["resources"].refuse("a trust anchor cannot inherit; list them, or name an issuer")
-    defect = _read_defect(table, *(_OF_A_CLAIM if issuer else _OF_AN_ANCHOR))
+    defect = _read_defect(table, *(_RESOURCE_DEFECTS if issuer else _ANCHOR_DEFECTS))
     if issuer:
         claims = [] if resources.inherits else table["resources"].items()
         _check_claims(table, defect, claims, available, f"its issuer {issuer!r}")
@@ -97,7 +97,7 @@ def _read_ca(table: Node, available: Resources, children: list[str]) -> Ca:
     products = tuple(_read_products(table, resources.under(available), children))
     warning = table["warning"].choice(LETTERS)
     if warning in ("C", "D") and not (products or children):
-        table["warning"].refuse(f"warning {warning} needs a file to strike; give this CA a ROA")
+        table["warning"].refuse(f"warning {warning} needs a file to damage; give this CA a ROA")
     return Ca(table["name"].text(), issuer, resources, products, defect, warning)
 
 
@@ -128,23 +128,23 @@ def _read_roa(table: Node, held: Resources) -> Roa:
     prefixes = sorted({each.read(_parse_roa_prefix) for each in claims})
     entries = [(each, limit.read_or(_parse_length, each.length)) for each in prefixes]
 
-    defect = _read_defect(table, *_OF_A_CLAIM, NamedDefect.MAX_LENGTH)
-    misfits = [
+    defect = _read_defect(table, *_RESOURCE_DEFECTS, NamedDefect.MAX_LENGTH)
+    faults = [
         (limit, f"{most} does not suit {prefix}, which allows {prefix.length} to {prefix.width}")
         for prefix, most in entries
         if not prefix.length <= most <= prefix.width
     ]
-    _allow_if_named(table, defect, NamedDefect.MAX_LENGTH, misfits)
+    _allow_if_named(table, defect, NamedDefect.MAX_LENGTH, faults)
     _check_claims(table, defect, claims, held, "this CA")
     return Roa(asn, tuple(entries), defect)
 
 
 def _read_aspa(table: Node, held: Resources) -> Aspa:
     table.expect_keys("customer", "providers", "defect")
-    customer, listed = table["customer"].read(_parse_real_asn), table["providers"]
+    customer, listed = table["customer"].read(_parse_nonzero_asn), table["providers"]
     providers = sorted({each.read(parse_asn) for each in listed.items()})
 
-    defect = _read_defect(table, *_OF_A_CLAIM, NamedDefect.PROVIDERS)
+    defect = _read_defect(table, *_RESOURCE_DEFECTS, NamedDefect.PROVIDERS)
     faults = []
     if customer in providers:
         faults.append((listed, f"AS{customer} cannot be its own provider"))
@@ -158,10 +158,10 @@ def _read_aspa(table: Node, held: Resources) -> Aspa:
 def _read_router(table: Node, held: Resources) -> Router:
     table.expect_keys("name", "asns", "request", "defect")
     name, claims = table["name"].read(_parse_name), table["asns"].items()
-    asns = sorted({each.read(_parse_real_asn) for each in claims})
+    asns = sorted({each.read(_parse_nonzero_asn) for each in claims})
     request = table["request"].read_or(lambda text: read_request(_path_in(table.file, text)), None)
 
-    defect = _read_defect(table, *_OF_A_CLAIM)
+    defect = _read_defect(table, *_RESOURCE_DEFECTS)
     _check_claims(table, defect, claims, held, "this CA")
     return Router(name, tuple(asns), request, defect)
 
@@ -169,20 +169,20 @@ def _read_router(table: Node, held: Resources) -> Router:
 def _read_contact(table: Node, held: Resources) -> Contact:
     table.expect_keys(*_VCARD, "defect")
     properties = {
-        name: table[key].read(_parse_words)
+        name: table[key].read(_parse_printable)
         for key, name in _VCARD.items()
         if key == "name" or table[key].given
     }
     if not properties.keys() & {"ADR", "TEL", "EMAIL"}:  # RFC 6493 5
-        table.refuse("it gives no way to make contact; add email, phone or address")
+        table.refuse("it has no contact details; add email, phone or address")
     if "EMAIL" in properties and not re.fullmatch(r"\S+@[^\s@]+", properties["EMAIL"]):
         table["email"].refuse("it is not an address; write it like noc@example.net")
     if "ADR" in properties:  # RFC 6350 6.3.1: seven parts, of which the street is the third
         properties["ADR"] = f";;{properties['ADR'].replace(';', ',')};;;;"
-    return Contact(tuple(properties.items()), _read_defect(table, *_OF_ANY_PRODUCT))
+    return Contact(tuple(properties.items()), _read_defect(table, *_PRODUCT_DEFECTS))
 
 
-# ROAs come last, because warnings C and D strike a CA's last file.
+# ROAs come last, because warnings C and D damage a CA's last file.
 _READERS: dict[str, Callable[[Node, Resources], Product]] = {
     "contact": _read_contact,
     "router": _read_router,
@@ -218,21 +218,21 @@ def _allow_if_named(
 
 
 def _path_in(plan: Path, text: str) -> Path:
-    """Cron's working directory means nothing, so a relative path is relative to the plan."""
+    """A relative path starts at the plan's directory, so that builds also work from cron."""
     try:
-        return plan.parent / Path(_parse_words(text)).expanduser()
+        return plan.parent / Path(_parse_printable(text)).expanduser()
     except RuntimeError:
-        raise InputError(f"{text!r} is in the home of nobody known; give the full path") from None
+        raise InputError(f"{text!r} names an unknown user's home; give the full path") from None
 
 
 def _parse_name(text: str) -> str:
-    """It becomes a file name on a manifest (RFC 9286 4.2.2)."""
+    """The name becomes a file name on a manifest (RFC 9286 4.2.2)."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", text):
         raise InputError(f"{text!r} cannot name a file; use up to 64 letters, digits, - and _")
     return text
 
 
-def _parse_words(text: str) -> str:
+def _parse_printable(text: str) -> str:
     if re.search(r"[\x00-\x09\x0b-\x1f\x7f]", text):
         raise InputError(f"{text!r} holds a control character; remove it")
     return text
@@ -271,7 +271,7 @@ def _parse_length(text: str) -> int:
     return int(text)
 
 
-def _parse_real_asn(text: str) -> int:
+def _parse_nonzero_asn(text: str) -> int:
     if asn := parse_asn(text):
         return asn
     raise InputError("AS0 is reserved; give the network's own AS number")
@@ -280,7 +280,7 @@ def _parse_real_asn(text: str) -> int:
 def _parse_life(text: str) -> int:
     seconds = parse_duration(text)
     if text.isdigit() or not MINUTE <= seconds <= _LONGEST_LIFE:
-        raise InputError(f"{text!r} is not a life from 1m to 36500d; write it like 12h or 30d")
+        raise InputError(f"{text!r} is not a lifetime from 1m to 36500d; write it like 12h or 30d")
     return seconds
 
 

@@ -22,7 +22,7 @@ class Repository:
     serial: int = 0
     deltas: dict[int, str] = field(default_factory=dict)  # the hash of each
     announced: dict[str, bytes] = field(default_factory=dict)  # the files as of `serial`
-    bounds_deltas: bool = False  # tests of a client want more deltas than RFC 8182 allows
+    bounds_deltas: bool = False  # client tests need more deltas than RFC 8182 allows
 
     @property
     def notify(self) -> str | None:
@@ -54,20 +54,20 @@ class Repository:
         digest = _write(directory / self.path_of(self.serial, "snapshot"), snapshot)
         self.announced = dict(self.files)
         if self.bounds_deltas:
-            self._drop_costly_deltas(directory)
+            self._drop_excess_deltas(directory)
 
         references = [self._reference("snapshot", self.serial, digest)]
         references += (self._reference("delta", *each) for each in reversed(self.deltas.items()))
         _write(directory / "notification.xml", self._document("notification", references))
-        # The snapshot before this one stays, for a client that has just read the old notification.
+        # The previous snapshot is kept for a client that has just read the old notification.
         (directory / self.path_of(self.serial - 2, "snapshot")).unlink(missing_ok=True)
         (directory / self.path_of(self.serial - _DELTAS_KEPT - 1, "delta")).unlink(missing_ok=True)
 
     def path_of(self, serial: int, kind: str) -> str:
         return f"{self.session}/{kind}-{serial}.xml"
 
-    def _drop_costly_deltas(self, directory: Path) -> None:
-        """RFC 8182 3.3.2: the deltas on offer are together no larger than the snapshot."""
+    def _drop_excess_deltas(self, directory: Path) -> None:
+        """RFC 8182 3.3.2: the listed deltas together must be no larger than the snapshot."""
         room = (directory / self.path_of(self.serial, "snapshot")).stat().st_size
         for serial in sorted(self.deltas, reverse=True):
             room -= (directory / self.path_of(serial, "delta")).stat().st_size

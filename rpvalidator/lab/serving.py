@@ -21,7 +21,7 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
     timeout = 60
-    path = ""  # of a request too malformed to have one
+    path = ""  # the default, for a malformed request that has no path
     server: "Server"
 
     def do_GET(self) -> None:
@@ -66,7 +66,7 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class Server(ThreadingHTTPServer):
-    """Clients need the certificate of `issuer`, which is made anew unless one is passed."""
+    """Clients need the certificate of `issuer`, which is generated if none is given."""
 
     request_queue_size = 256
 

@@ -11,7 +11,7 @@ _FIRST_ASN = 64496
 
 
 class Showcase:
-    """A trust anchor, a sound ISP, and one more CA for each warning."""
+    """A trust anchor, a valid ISP, and one more CA for each warning."""
 
     def __init__(self, served: Path, url: str, now: int) -> None:
         self._served = served

@@ -24,7 +24,7 @@ class _PublicFiles(Handler):
 
 
 class Site(Server):
-    """Each request is answered from the build that is current then."""
+    """Answers each request from the latest build."""
 
     def __init__(self, lab: LabDirectory) -> None:
         state = lab.state()
@@ -41,10 +41,10 @@ class Site(Server):
         except OSError as error:
             raise Error(
                 f"cannot listen on 127.0.0.1:{port}: {error.strerror}; "
-                "stop what has the port, or change rrdp in the plan and build again"
+                "stop the program on that port, or change rrdp in the plan and build again"
             ) from None
         self.RequestHandlerClass = _PublicFiles
         self.state, self.prefix = state, urlsplit(state.rrdp).path
-        # The key of this CA is never stored, so trusting it ends with the process.
+        # The key of this CA is never stored, so nothing can use it after this process ends.
         self.bundle = lab.root / "https-ca.pem"
         replace_file(self.bundle, self.issuer.cert_pem.bytes())

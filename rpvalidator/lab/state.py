@@ -1,7 +1,7 @@
-"""What one build must tell the next, as JSON. It holds no secret.
+"""The state that one build saves for the next build, as JSON. It contains no secrets.
 
-Every later release has to read this: a change of meaning needs a new `FORMAT`, and a reader for
-the old one. Times are Unix time, and bytes are base64.
+Later releases must be able to read it. A change of meaning needs a new `FORMAT` and a reader for
+the old format. Times are Unix time, and bytes are base64.
 """
 
 import json
@@ -17,7 +17,7 @@ FORMAT = 1
 
 @dataclass(frozen=True, slots=True)
 class Issued:
-    terms: list[str]  # all it was issued from; when they differ it is issued again
+    terms: list[str]  # the inputs to the object; a change causes it to be issued again
     serial: int
     issued_at: int
     not_after: int
@@ -56,7 +56,7 @@ class State:
     serial: int = 0
     deltas: list[Delta] = field(default_factory=list)
     anchors: list[str] = field(default_factory=list)
-    cas: dict[str, CaState] = field(default_factory=dict)  # those that left the plan too
+    cas: dict[str, CaState] = field(default_factory=dict)  # including CAs removed from the plan
     files: dict[str, bytes] = field(default_factory=dict)  # as published, by URI
 
 

@@ -1,4 +1,4 @@
-"""Publishing a point so that it earns one of the warnings A to G."""
+"""Publishing a point so that it causes one of the warnings A to G."""
 
 from rpvalidator.lab.authority import Authority
 
@@ -16,7 +16,7 @@ LETTERS = {
 def publish_with_warning(authority: Authority, letter: str) -> None:
     """A and B differ only in whether the validator has seen an earlier manifest.
 
-    C and D strike the CA's newest object. E and G show from two seconds after the lab's `now`.
+    C and D damage the CA's newest object. E and G appear two seconds after the lab's `now`.
     """
     files, directory = authority.repository.files, authority.directory
     soon = authority.practice.now + 1

@@ -1,5 +1,5 @@
-"""Bytes to profile-checked objects, a module for each type.
+"""Decoding RPKI objects and checking them against their profiles. Each type has a module.
 
-A decoder checks all that can be known from the file alone and raises `Rejection` otherwise.
-Tolerable rules are not raised: the object lists them as `lapses`, and policy decides later.
+A decoder checks everything that the file alone can show, and raises `Rejection` for a defect.
+A defect that policy may tolerate is not raised. The object lists its code in `lapses`.
 """

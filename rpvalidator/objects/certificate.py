@@ -59,23 +59,23 @@ _PROFILE = {
     oids.IP_RESOURCES: ("IP resources", True),
     oids.AS_RESOURCES: ("AS resources", True),
 }
-_ALWAYS = {oids.SUBJECT_KEY_IDENTIFIER, oids.KEY_USAGE, oids.CERTIFICATE_POLICIES}
-_ISSUED = _ALWAYS | {
+_IN_ALL = {oids.SUBJECT_KEY_IDENTIFIER, oids.KEY_USAGE, oids.CERTIFICATE_POLICIES}
+_IN_ISSUED = _IN_ALL | {
     oids.AUTHORITY_KEY_IDENTIFIER,
     oids.CRL_DISTRIBUTION_POINTS,
     oids.AUTHORITY_INFORMATION_ACCESS,
 }
-_OF_A_CA = {oids.BASIC_CONSTRAINTS, oids.SUBJECT_INFORMATION_ACCESS}
+_IN_CA = {oids.BASIC_CONSTRAINTS, oids.SUBJECT_INFORMATION_ACCESS}
 _RESOURCES = {oids.IP_RESOURCES, oids.AS_RESOURCES}
 
 
 class Role(Enum):
     """A kind of certificate, with the extensions it must have and those it may have."""
 
-    TRUST_ANCHOR = (_ALWAYS | _OF_A_CA, _RESOURCES | {oids.AUTHORITY_KEY_IDENTIFIER})
-    CA = (_ISSUED | _OF_A_CA, _RESOURCES)
-    END_ENTITY = (_ISSUED | {oids.SUBJECT_INFORMATION_ACCESS}, _RESOURCES)
-    ROUTER = (_ISSUED | {oids.EXTENDED_KEY_USAGE, oids.AS_RESOURCES}, frozenset[Oid]())
+    TRUST_ANCHOR = (_IN_ALL | _IN_CA, _RESOURCES | {oids.AUTHORITY_KEY_IDENTIFIER})
+    CA = (_IN_ISSUED | _IN_CA, _RESOURCES)
+    END_ENTITY = (_IN_ISSUED | {oids.SUBJECT_INFORMATION_ACCESS}, _RESOURCES)
+    ROUTER = (_IN_ISSUED | {oids.EXTENDED_KEY_USAGE, oids.AS_RESOURCES}, frozenset[Oid]())
 
     def __init__(self, required: set[Oid], optional: set[Oid]) -> None:
         self.required = required
@@ -101,7 +101,7 @@ class Certificate(NamedTuple):
 
 
 def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
-    """Decode a `.cer` file. Without a role it is a CA's or a router's, as its content says."""
+    """Decode a `.cer` file. If `role` is None, the content decides between CA and router."""
     return read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
 
 
@@ -134,7 +134,7 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     extensions.check_policies(values[oids.CERTIFICATE_POLICIES])
     resources = read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
     publication, locations = _read_for_role(role, values, resources)
-    authority_key_id, crl_uris, issuer_uri = _read_pointers_to_issuer(values)
+    authority_key_id, crl_uris, issuer_uri = _read_issuer_references(values)
 
     lapses: tuple[str, ...] = (Rule.CERT_EXTENSION_UNKNOWN.code,) if has_unknown else ()
     if not issuer.printable or not (subject.printable or is_router):  # RFC 8209 3.1.1
@@ -208,7 +208,7 @@ def _role_of(listed: Iterable[Extension], key_info: bytes) -> Role:
 def _read_for_role(
     role: Role, values: dict[Oid, bytes], resources: Resources
 ) -> tuple[extensions.Publication | None, tuple[str, ...]]:
-    """Check what only this kind of certificate has, and return what its SIA says."""
+    """Check the extensions that are specific to this role. Returns the contents of the SIA."""
     if role is Role.END_ENTITY:
         access = values[oids.SUBJECT_INFORMATION_ACCESS]
         return None, extensions.read_signed_object_locations(access)
@@ -223,10 +223,10 @@ def _read_for_role(
     return extensions.read_publication(values[oids.SUBJECT_INFORMATION_ACCESS]), ()
 
 
-def _read_pointers_to_issuer(
+def _read_issuer_references(
     values: dict[Oid, bytes],
 ) -> tuple[bytes | None, tuple[str, ...], str | None]:
-    """The AKI, the CRL's URIs and the AIA. A trust anchor has at most the first."""
+    """The AKI, the CRL's URIs and the AIA. A trust anchor may have only the AKI."""
     identifier = values.get(oids.AUTHORITY_KEY_IDENTIFIER)
     key_id = None if identifier is None else extensions.read_authority_key_identifier(identifier)
     if oids.CRL_DISTRIBUTION_POINTS not in values:

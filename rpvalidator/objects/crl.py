@@ -41,7 +41,7 @@ class TbsCertList:
 
 
 class Serials:
-    """Searched in order and never hashed: a CA can choose integers whose hashes are all equal."""
+    """A sorted list. A set would be slow if a CA chose serial numbers with equal hashes."""
 
     __slots__ = ("_ascending",)
 

@@ -36,7 +36,7 @@ class IpAddressFamily:
 
 @asn1.sequence
 class IpAddressBlocks:
-    """A SEQUENCE OF with room for one family too many, since a fixed shape decodes faster."""
+    """Fixed fields decode faster than a SEQUENCE OF. `third` catches a surplus family."""
 
     first: IpAddressFamily | None
     second: IpAddressFamily | None
@@ -143,7 +143,7 @@ def _inherits(choice: IpAddressFamily | AsIdentifierChoice) -> bool:
 
 
 def _in_canonical_order(ranges: list[Range], family: str) -> Ranges:
-    """RFC 3779 2.2.3.6 and 3.2.3.4: sorted, apart, and merged where they would touch."""
+    """RFC 3779 2.2.3.6 and 3.2.3.4: ranges are sorted, and neither overlap nor are adjacent."""
     if not ranges:
         raise Rejection(Rule.RESOURCES_EMPTY, family)
     previous_last = -2

@@ -1,7 +1,6 @@
 """The values of certificate extensions (RFC 6487 4.8.1 to 4.8.9).
 
-An issuer gives all its certificates the same value for most extensions, so those readers
-remember their last few answers.
+Most extensions have the same value in all certificates of one issuer, so their readers are cached.
 """
 
 from functools import lru_cache
@@ -18,14 +17,14 @@ from rpvalidator.objects.oids import Oid
 
 _URI_TAG = b"\x86"  # GeneralName's uniformResourceIdentifier
 
-# DER leaves one encoding for each of these values.
+# Each of these values has only one DER encoding.
 _CA_WITHOUT_PATH_LENGTH = bytes.fromhex("30030101ff")
 _KEY_CERT_SIGN_AND_CRL_SIGN = bytes.fromhex("03020106")
 _DIGITAL_SIGNATURE = bytes.fromhex("03020780")
 _OCTET_STRING_OF_20 = bytes.fromhex("0414")
 _KEY_IDENTIFIER_ALONE = bytes.fromhex("30168014")
 
-_per_issuer = lru_cache(maxsize=8)
+_cached = lru_cache(maxsize=8)
 
 
 @asn1.sequence
@@ -100,12 +99,12 @@ def check_router_purpose(value: bytes) -> None:
         raise Rejection(Rule.CERT_EKU, ", ".join(purpose.dotted_string for purpose in purposes))
 
 
-@_per_issuer
+@_cached
 def read_crl_distribution_points(value: bytes) -> tuple[str, ...]:
     """The rsync URIs of the issuer's CRL.
 
-    RFC 6487 wants one distribution point, and the conformance suite accepts two. Either way the
-    CRL that counts is the one on the manifest.
+    RFC 6487 requires one distribution point, but BBN's conformance suite accepts two.
+    Validation uses only the CRL that the manifest lists.
     """
     locations: list[str] = []
     for point in decode(list[DistributionPoint], value, Rule.CERT_CRLDP):
@@ -121,9 +120,9 @@ def read_crl_distribution_points(value: bytes) -> tuple[str, ...]:
     return _rsync_uris(locations, Rule.CERT_CRLDP, "the CRL")
 
 
-@_per_issuer
+@_cached
 def read_authority_information_access(value: bytes) -> str:
-    """Where the issuer's certificate is said to be. Often it is elsewhere, so this is unused."""
+    """The URI of the issuer's certificate. It is often wrong, so validation does not use it."""
     (issuers,) = _locations(value, Rule.CERT_AIA, oids.CA_ISSUERS)
     return _rsync_uris(issuers, Rule.CERT_AIA, "caIssuers")[0]
 
@@ -153,7 +152,7 @@ def read_signed_object_locations(value: bytes) -> tuple[str, ...]:
     return _rsync_uris(locations, Rule.CERT_SIA, "signedObject")
 
 
-@_per_issuer
+@_cached
 def check_policies(value: bytes) -> None:
     policies = decode(list[PolicyInformation], value, Rule.CERT_POLICY)
     if [each.policy for each in policies] != [oids.RPKI_POLICY]:

@@ -8,8 +8,8 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects import oids
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
 
-_MEANS_OF_CONTACT = {"ADR", "TEL", "EMAIL"}
-_ALLOWED = {"FN", "ORG"} | _MEANS_OF_CONTACT
+_CONTACT_PROPERTIES = {"ADR", "TEL", "EMAIL"}
+_ALLOWED = {"FN", "ORG"} | _CONTACT_PROPERTIES
 
 # RFC 6350 3.3: an optional group, the name, parameters that may be quoted, and the value.
 _CONTENT_LINE = re.compile(r'(?:[\w-]+\.)?([\w-]+)(?:;(?:[^":]++|"[^"]*+")*+)?:(.*)', re.ASCII)
@@ -17,7 +17,7 @@ _CONTENT_LINE = re.compile(r'(?:[\w-]+\.)?([\w-]+)(?:;(?:[^":]++|"[^"]*+")*+)?:(
 
 class Ghostbusters(NamedTuple):
     signed: SignedObject
-    properties: tuple[tuple[str, str], ...]  # name and value, without the vCard's packaging
+    properties: tuple[tuple[str, str], ...]  # name and value, without BEGIN, VERSION and END
 
 
 def decode_ghostbusters(data: bytes) -> Ghostbusters:
@@ -28,7 +28,7 @@ def decode_ghostbusters(data: bytes) -> Ghostbusters:
     names = {name for name, _ in properties}
     if not names <= _ALLOWED:
         raise Rejection(Rule.GBR_PROPERTY, ", ".join(sorted(names - _ALLOWED)))
-    if "FN" not in names or not names & _MEANS_OF_CONTACT:
+    if "FN" not in names or not names & _CONTACT_PROPERTIES:
         raise Rejection(Rule.GBR_CONTACT, expected="FN, and one of ADR, TEL and EMAIL")
     return Ghostbusters(signed, properties)
 
@@ -39,8 +39,8 @@ def _lines_within_vcard(content: bytes) -> list[str]:
     except UnicodeDecodeError:
         raise Rejection(Rule.GBR_VCARD, "it is not UTF-8") from None
     lines = re.split(r"\r?\n", text.rstrip("\r\n"))
-    packaging = [line.upper() for line in lines[:2] + lines[-1:]]
-    if packaging != ["BEGIN:VCARD", "VERSION:4.0", "END:VCARD"]:
+    delimiters = [line.upper() for line in lines[:2] + lines[-1:]]
+    if delimiters != ["BEGIN:VCARD", "VERSION:4.0", "END:VCARD"]:
         raise Rejection(Rule.GBR_VCARD, expected="BEGIN:VCARD, VERSION:4.0 and END:VCARD")
     return lines[2:-1]
 

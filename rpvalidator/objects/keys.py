@@ -15,8 +15,8 @@ from rpvalidator.objects.der import AlgorithmIdentifier, Signed, decode
 
 RsaKey = rsa.RSAPublicKey
 
-# DER leaves one way to write a SubjectPublicKeyInfo with a 2048-bit modulus and the exponent
-# 65537, so a key is checked by comparing what stands around the modulus.
+# A SubjectPublicKeyInfo with a 2048-bit modulus and the exponent 65537 has only one DER encoding.
+# A key is therefore checked by comparing the bytes before and after the modulus.
 _RSA_ALGORITHM = bytes.fromhex("30820122 300d 06092a864886f70d010101 0500 0382010f00")
 _RSA_BEFORE_MODULUS = _RSA_ALGORITHM + bytes.fromhex("3082010a 0282010100")
 _RSA_AFTER_MODULUS = bytes.fromhex("0203010001")
@@ -36,7 +36,7 @@ class RsaPublicKey:
 
 
 class IssuerSignature(NamedTuple):
-    """What ties a certificate or a CRL to its issuer."""
+    """The fields needed to verify a certificate or a CRL against its issuer."""
 
     issuer: str
     authority_key_id: bytes | None
@@ -85,7 +85,7 @@ def router_key_identifier(key_info: bytes) -> bytes:
 
 
 def load_rsa_key(key_info: bytes) -> RsaKey:
-    """For a key that `rsa_key_identifier` has checked."""
+    """Load a key that `rsa_key_identifier` has checked."""
     try:
         return cast(RsaKey, load_der_public_key(key_info))
     except (ValueError, UnsupportedAlgorithm) as error:

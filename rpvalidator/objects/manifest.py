@@ -13,7 +13,7 @@ from rpvalidator.objects.der import LARGEST_NUMBER, Time, check_version, decode,
 from rpvalidator.objects.oids import Oid
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
 
-# Any three-letter extension is allowed, so that a newly registered type breaks no point.
+# Any three-letter extension is allowed, so a new object type does not invalidate a manifest.
 _FILE_NAME = re.compile(r"[A-Za-z0-9_-]{1,251}\.[A-Za-z]{3}")
 
 

@@ -60,5 +60,5 @@ def _read_encoded_name(encoded: bytes) -> Name:
 
 
 def same_name(one: str, other: str) -> bool:
-    """RFC 5280 7.1: letter case and runs of spaces do not count."""
+    """RFC 5280 7.1: letter case and repeated spaces are ignored."""
     return one == other or one.casefold().split() == other.casefold().split()

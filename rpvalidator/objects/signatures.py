@@ -1,7 +1,7 @@
-"""RSA signatures (RFC 7935 2), checked at once or some hundreds together.
+"""Verifying RSA signatures (RFC 7935 2), singly or in batches of some hundreds.
 
-RSA and the interpreter push each other out of the processor's caches, so a run of signatures
-after a run of decoding takes a seventh less time than the same work interleaved.
+RSA and the interpreter evict each other from the processor's caches. Decoding many objects and
+then verifying their signatures takes a seventh less time than alternating between the two.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects.keys import RsaKey, load_rsa_key
 
 Key = RsaKey | bytes
-"""A key that is used once is given as its SubjectPublicKeyInfo, and loaded only then."""
+"""A loaded key, or the SubjectPublicKeyInfo of a key that is used only once."""
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,10 +27,10 @@ _HASH = SHA256()
 _BYTES_AT_ONCE = 1 << 19
 
 
-class _Backlog:
+class _Batch:
     def __init__(self) -> None:
         self.item = 0
-        self.spoilt: set[int] = set()
+        self.failed_items: set[int] = set()
         self._waiting: list[tuple[int, Key, bytes, bytes]] = []
         self._bytes = 0
 
@@ -38,23 +38,23 @@ class _Backlog:
         self._waiting.append((self.item, key, signature, message))
         self._bytes += len(signature) + len(message)
         if self._bytes > _BYTES_AT_ONCE:
-            self.settle()
+            self.verify_waiting()
 
-    def settle(self) -> None:
+    def verify_waiting(self) -> None:
         for item, key, signature, message in self._waiting:
             try:
                 _verify(key, signature, message)
-            except Exception:  # whatever it was, it will be met again in its proper place
-                self.spoilt.add(item)
+            except Exception:  # the item is run again, and that run raises the same error
+                self.failed_items.add(item)
         self._waiting, self._bytes = [], 0
 
 
-_backlog: ContextVar[_Backlog | None] = ContextVar("backlog", default=None)
+_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
 
 
 def verify(key: Key, signature: bytes, message: bytes, rule: Rule) -> None:
-    if backlog := _backlog.get():
-        backlog.add(key, signature, message)
+    if batch := _batch.get():
+        batch.add(key, signature, message)
         return
     try:
         _verify(key, signature, message)
@@ -70,18 +70,18 @@ def _verify(key: Key, signature: bytes, message: bytes) -> None:
 def map_verifying_together(pure: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """The same as `list(map(pure, items))`.
 
-    Each item is first worked out as if its signatures were good. That result is kept only once
-    they all have verified; otherwise the item is worked out again, with each checked in its turn.
+    `pure` first runs on each item as if all its signatures were valid. The signatures are then
+    verified. An item with a bad signature is run again, with each signature verified at once.
     """
-    backlog, results = _Backlog(), []
-    token = _backlog.set(backlog)
+    batch, results = _Batch(), []
+    token = _batch.set(batch)
     try:
         for index, item in enumerate(items):
-            backlog.item = index
+            batch.item = index
             results.append(pure(item))
     finally:
-        _backlog.reset(token)
-    backlog.settle()
-    for index in backlog.spoilt:
+        _batch.reset(token)
+    batch.verify_waiting()
+    for index in batch.failed_items:
         results[index] = pure(items[index])
     return results

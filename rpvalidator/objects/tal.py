@@ -30,7 +30,9 @@ def decode_tal(name: str, data: bytes) -> Tal:
         if ":" not in line:
             key_text += line.split()
         elif key_text:
-            raise InputError(f"line {number}: only comments may precede a URI; start them with #")
+            raise InputError(
+                f"line {number}: only comments may come before a URI; start them with #"
+            )
         else:
             uris.append(_read_uri(line, number))
     if not uris:

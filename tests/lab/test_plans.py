@@ -48,23 +48,23 @@ REFUSED = [
     ("its own provider", "[[ca.aspa]]\ncustomer = 64512\nproviders = [64512] # here"),
     ("must stand alone", "[[ca.aspa]]\ncustomer = 64512\nproviders = [0, 1] # here"),
     ("AS0 is reserved", "[[ca.aspa]]\ncustomer = 0 # here\nproviders = [1]"),
-    ("no way to make contact", '[[ca.contact]] # here\nname = "x"'),
+    ("no contact details", '[[ca.contact]] # here\nname = "x"'),
     ("not an address", '[[ca.contact]]\nname = "x"\nemail = "noc" # here'),
     ("control character", '[[ca.contact]]\nname = "x\\u001b" # here\nphone = "1"'),
     ("cannot read the request", ROUTER + 'request = "absent.csr" # here'),
-    ("'expird' cannot be asked for here", roa(1, more='defect = "expird" # here')),
+    ("'expird' is not allowed here", roa(1, more='defect = "expird" # here')),
     ("do not have the defect overclaim", roa(1, more='defect = "overclaim" # here')),
     ('defect = "max-length"', roa(1, more='defect = "overclaim"\nmax-length = 33 # here')),
     ("choose from A, B, C, D, E, F, G", 'warning = "H" # here'),
-    ("needs a file to strike", 'warning = "D" # here'),
+    ("needs a file to damage", 'warning = "D" # here'),
     ("no CA 'locl'; did you mean 'local'?", '[[ca]]\nname = "b"\nissuer = "locl" # here'),
-    ("go round in a circle", '[[ca]]\nname = "b"\nissuer = "b" # here'),
+    ("form a loop", '[[ca]]\nname = "b"\nissuer = "b" # here'),
     ("another CA has this name", '[[ca]]\nname = "ISP" # here'),
     ("ca 3, name: 'a/b' cannot name a file", '[[ca]]\nname = "a/b" # here'),
     ("a trust anchor cannot inherit", '[[ca]]\nname = "b"\nresources = "inherit" # here'),
     ("cannot be mixed", '[[ca]]\nname = "b"\nresources = ["inherit", 1] # here'),
     ("has no end", '[[ca]]\nname = "b"\nresources = "AS1-" # here'),
-    ("'revoked' cannot be", '[[ca]]\nname = "b"\nresources = 1\ndefect = "revoked" # here'),
+    ("'revoked' is not allowed", '[[ca]]\nname = "b"\nresources = 1\ndefect = "revoked" # here'),
 ]  # fmt: skip
 
 REFUSED_AT_THE_TOP = [
@@ -73,7 +73,7 @@ REFUSED_AT_THE_TOP = [
     ("not a usable URI", 'rsync = "rsync://localhost/"'),
     ("not a usable URI", 'rsync = "rsync://localhost/a/../b/"'),
     ("write it like 12h or 30d", "certificate-life = 365"),
-    ("would outlive", 'manifest-life = "400d"'),
+    ("longer than certificate-life", 'manifest-life = "400d"'),
 ]
 
 

@@ -203,7 +203,7 @@ def test_the_operators_own_files_are_left_alone(planned):
     for name, data in own.items():
         (planned.out / name).write_bytes(data)
     planned.build(ANCHOR, ANCHOR.replace("local", "second"))
-    with pytest.raises(InputError, match=r"ripe\.tal is not this lab's"):
+    with pytest.raises(InputError, match=r"ripe\.tal is not from this lab"):
         planned.build(ANCHOR.replace("local", "ripe"))
     planned.build(ANCHOR)
     assert set(planned.public()[0]) == {"local.tal", "ripe.tal"}
@@ -213,7 +213,7 @@ def test_the_operators_own_files_are_left_alone(planned):
 @pytest.mark.parametrize("name", ["mirror", "keys", "builds"])
 def test_a_directory_with_other_contents_is_refused(planned, name):
     (planned.out / name).mkdir(parents=True)
-    with pytest.raises(InputError, match="is not a lab's"):
+    with pytest.raises(InputError, match="does not belong to a lab"):
         planned.build(ANCHOR)
     assert [path.name for path in planned.out.iterdir()] == [name]
 
