@@ -1,9 +1,9 @@
-"""A TOML file whose values know where they stand, so that a refusal can name the line."""
+"""Reading a TOML file and tracking where each value is, so that an error can name the line."""
 
 import tomllib
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -15,7 +15,7 @@ from rpvalidator.model.text import decode_text
 T = TypeVar("T")
 
 _MOST_BYTES = 16 << 20
-_CLOSINGS = ("", "]", "]}]", '"""', "'''")  # of whatever a line can be in the middle of
+_CLOSINGS = ("", "]", "]}]", '"""', "'''")  # to end an unfinished list or string
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +26,7 @@ class Node:
     source: str
     value: Any
     steps: tuple[str | int, ...] = ()
-    place: tuple[str, ...] = ()  # the steps, in words
+    place: tuple[str, ...] = ()  # `steps` as shown in an error message
 
     @property
     def given(self) -> bool:
@@ -44,13 +44,6 @@ class Node:
         line = f" line {_line_of(self.source, self.steps)}" if self.steps else ""
         parts = f"{self.file}{line}", ", ".join(self.place), cause
         raise InputError(": ".join(filter(None, parts))) from None
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self.refuse(str(error))
 
     def expect_keys(self, *known: str) -> None:
         for key in self.value:
@@ -74,16 +67,21 @@ class Node:
 
     def read(self, parse: Callable[[str], T]) -> T:
         text = self.text()
-        with self.blamed():
+        try:
             return parse(text)
+        except InputError as error:
+            self.refuse(str(error))
+
+    def read_or(self, parse: Callable[[str], T], default: T) -> T:
+        return self.read(parse) if self.given else default
 
     def choice(self, options: Collection[str]) -> str | None:
-        """One of `options`, in whatever case, or None if the key is absent."""
+        """One of `options`, in any letter case, or None if the key is absent."""
         if not self.given:
             return None
         text, known = self.text(), {option.lower(): option for option in options}
         if text.lower() not in known:
-            self.refuse(f"{text!r} cannot be asked for here; choose from {', '.join(options)}")
+            self.refuse(f"{text!r} is not allowed here; choose from {', '.join(options)}")
         return known[text.lower()]
 
     def items(self) -> list["Node"]:
@@ -126,7 +124,7 @@ def suggestion(word: str, known: Collection[str]) -> str:
 
 
 def _line_of(source: str, steps: tuple[str | int, ...]) -> int:
-    """`tomllib` keeps no positions, so find the shortest start of the file that has the value."""
+    """`tomllib` keeps no positions. Find the fewest leading lines that contain the value."""
     lines = source.split("\n")
 
     def has_value(count: int) -> bool:

@@ -4,7 +4,6 @@ from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from hashlib import sha256
-from itertools import chain
 from pathlib import Path
 from uuid import uuid4
 from xml.sax.saxutils import quoteattr
@@ -23,7 +22,7 @@ class Repository:
     serial: int = 0
     deltas: dict[int, str] = field(default_factory=dict)  # the hash of each
     announced: dict[str, bytes] = field(default_factory=dict)  # the files as of `serial`
-    bounds_deltas: bool = False  # tests of a client want more deltas than RFC 8182 allows
+    bounds_deltas: bool = False  # client tests need more deltas than RFC 8182 allows
 
     @property
     def notify(self) -> str | None:
@@ -55,20 +54,20 @@ class Repository:
         digest = _write(directory / self.path_of(self.serial, "snapshot"), snapshot)
         self.announced = dict(self.files)
         if self.bounds_deltas:
-            self._drop_costly_deltas(directory)
+            self._drop_excess_deltas(directory)
 
         references = [self._reference("snapshot", self.serial, digest)]
         references += (self._reference("delta", *each) for each in reversed(self.deltas.items()))
         _write(directory / "notification.xml", self._document("notification", references))
-        # The snapshot before this one stays, for a client that has just read the old notification.
+        # The previous snapshot is kept for a client that has just read the old notification.
         (directory / self.path_of(self.serial - 2, "snapshot")).unlink(missing_ok=True)
         (directory / self.path_of(self.serial - _DELTAS_KEPT - 1, "delta")).unlink(missing_ok=True)
 
     def path_of(self, serial: int, kind: str) -> str:
         return f"{self.session}/{kind}-{serial}.xml"
 
-    def _drop_costly_deltas(self, directory: Path) -> None:
-        """RFC 8182 3.3.2: the deltas on offer are together no larger than the snapshot."""
+    def _drop_excess_deltas(self, directory: Path) -> None:
+        """RFC 8182 3.3.2: the listed deltas together must be no larger than the snapshot."""
         room = (directory / self.path_of(self.serial, "snapshot")).stat().st_size
         for serial in sorted(self.deltas, reverse=True):
             room -= (directory / self.path_of(serial, "delta")).stat().st_size
@@ -78,17 +77,17 @@ class Repository:
     def _changes(self) -> Iterator[bytes]:
         for uri, data in self.files.items():
             if (old := self.announced.get(uri)) != data:
-                yield _publish(
-                    uri, data, "" if old is None else f' hash="{sha256(old).hexdigest()}"'
-                )
+                replaces = "" if old is None else f' hash="{sha256(old).hexdigest()}"'
+                yield _publish(uri, data, replaces)
         for uri in sorted(self.announced.keys() - self.files.keys()):
             digest = sha256(self.announced[uri]).hexdigest()
             yield f'<withdraw uri={quoteattr(uri)} hash="{digest}"/>\n'.encode()
 
     def _document(self, kind: str, elements: Iterable[bytes]) -> Iterator[bytes]:
         identity = f'version="1" session_id="{self.session}" serial="{self.serial}"'
-        opening = f'<{kind} xmlns="{_NAMESPACE}" {identity}>\n'
-        return chain([opening.encode()], elements, [f"</{kind}>\n".encode()])
+        yield f'<{kind} xmlns="{_NAMESPACE}" {identity}>\n'.encode()
+        yield from elements
+        yield f"</{kind}>\n".encode()
 
     def _reference(self, kind: str, serial: int, digest: str) -> bytes:
         number = f' serial="{serial}"' if kind == "delta" else ""

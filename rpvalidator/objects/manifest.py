@@ -13,7 +13,7 @@ from rpvalidator.objects.der import LARGEST_NUMBER, Time, check_version, decode,
 from rpvalidator.objects.oids import Oid
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
 
-# Any three-letter extension is allowed, so that a newly registered type breaks no point.
+# Any three-letter extension is allowed, so a new object type does not invalidate a manifest.
 _FILE_NAME = re.compile(r"[A-Za-z0-9_-]{1,251}\.[A-Za-z]{3}")
 
 
@@ -55,9 +55,7 @@ def read_content(data: bytes, most_entries: int) -> tuple[int, int, int, dict[st
     check_version(content.version, content.mistagged_version, 0, Rule.MANIFEST_VERSION)
     if not 0 <= content.number <= LARGEST_NUMBER:
         raise Rejection(Rule.MANIFEST_NUMBER, content.number)
-    if isinstance(content.this_update, asn1.UTCTime) or isinstance(
-        content.next_update, asn1.UTCTime
-    ):
+    if asn1.UTCTime in (type(content.this_update), type(content.next_update)):
         raise Rejection(Rule.TIME_ENCODING, "UTCTime", "GeneralizedTime")
     this_update, next_update = instant(content.this_update), instant(content.next_update)
     if not this_update < next_update:
