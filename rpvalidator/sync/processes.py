@@ -1,5 +1,6 @@
-"""What our own processes need of the system: cores, an environment and thrift with memory."""
+"""The cores, environment and memory of our own processes."""
 
+import gc
 import os
 import sys
 import threading
@@ -20,13 +21,24 @@ def child_environment() -> dict[str, str]:
 
 
 def make_threads_cheap() -> None:
-    """For a program that runs a hundred. Each would reserve 8 MB of stack, which counts against a
-    cap on memory, and glibc would keep apart, and never return, what each has freed."""
+    """Each of a hundred threads would reserve 8 MB of stack, which counts against a cap on memory.
+    glibc would also give each thread a heap of its own, and never return it."""
     threading.stack_size(_STACK_BYTES)
+    _call_glibc("mallopt", _M_ARENA_MAX, 1)
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, 1 << 20)
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, 4 << 20)
+
+
+def release_memory() -> None:
+    """For a program that stays running. Python collects cycles too seldom under our threshold,
+    and glibc keeps whatever was freed below the top of its heap."""
+    gc.collect()
+    _call_glibc("malloc_trim", 0)
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
     if sys.platform == "linux":
         from ctypes import CDLL
 
-        if mallopt := getattr(CDLL(None), "mallopt", None):
-            mallopt(_M_ARENA_MAX, 1)
-            mallopt(_M_MMAP_THRESHOLD, 1 << 20)
-            mallopt(_M_TRIM_THRESHOLD, 4 << 20)
+        if function := getattr(CDLL(None), name, None):
+            function(*arguments)

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from hashlib import sha256
+from math import inf
 from pathlib import Path
 
 from rpvalidator.model.errors import BusyError, NotPublishedError
@@ -20,6 +21,7 @@ from rpvalidator.store.locks import exclusive, lending
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import input_files, load_inputs
+from rpvalidator.sync.processes import release_memory
 from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.validator.validator import Summary
@@ -62,12 +64,15 @@ class _Resident(Observer):
         self._published, self._is_wanted = published, is_wanted
         self._hash_inputs, self._first_hash = hash_inputs, hash_inputs()
         self._look_every, self._looked = look_every, time.monotonic()
-        self._has_outcome = False
+        self._has_outcome, self._released = False, -inf
 
     def published(self, summary: Summary) -> None:
         self._has_outcome = True
         failure = self._published(summary)
         _tell(f"failed {failure}" if failure else "published")
+        if time.monotonic() > self._released + MINUTE:
+            self._released = time.monotonic()
+            release_memory()
 
     def held_back(self, why: NotPublishedError) -> None:
         self._has_outcome = True
