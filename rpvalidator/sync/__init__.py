@@ -1,1 +1,1 @@
-"""One run: walk the tree, schedule fetches and workers, reuse what stands, and publish."""
+"""The engine of `sync` and `serve`: the collector fetches, and the validator publishes."""

@@ -1,8 +1,7 @@
-"""Two loops over one cache. The collector fetches, the validator judges, and this says when to
-publish.
+"""Runs the collector and the validator over one cache, and decides when to publish.
 
-A result has one instant. To publish, the engine takes the writer's turn, so that nothing more is
-stored, reads the clock, and has every point that does not hold at that instant judged again.
+A result is valid as of one instant. To publish, the engine first stops other threads from writing.
+It then reads the clock. Each point whose result does not apply at that instant is judged again.
 """
 
 from contextlib import ExitStack, closing
@@ -23,18 +22,18 @@ from rpvalidator.sync.events import Events, SystemClock
 from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.validator import Summary, Validator
-from rpvalidator.sync.validator.workers import Workers
+from rpvalidator.sync.validator.worker_pool import WorkerPool
 
-# All in seconds, and from when there is first something to publish.
-_PATIENCE = 5  # with a repository's first fetch. After that it is a laggard
-_LONGEST_GATHERING = 30  # while ever more arrives
-_LONGEST_JUDGING = 5 * MINUTE  # if there is a last result to stand in for the points that wait
+# How long a publication waits, in seconds, from when there is first something to publish.
+_PATIENCE = 5  # for a repository's first fetch
+_LONGEST_GATHERING = 30  # while new files keep arriving
+_LONGEST_JUDGING = 5 * MINUTE  # for judgements, if those points have earlier results
 _RENEWAL_WAITS = MINUTE  # when only expiries, findings or the age of the result would change
 
 _LAST_CHANCE = 2  # for the points that still wait when time has run out
 _JUDGING_SHARE = 0.85  # of `run_seconds`
 _FALL_MEASURED_OVER = 10 * MINUTE
-_REST_FACTOR = 2  # a publication is followed by this many times its duration without one
+_REST_FACTOR = 2  # the pause after a publication, as a multiple of the time that it took
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,9 +45,9 @@ class Progress:
 
 
 class Observer:
-    """What the caller of an engine can see and say. By default, nothing."""
+    """Is told what the engine does, and can stop it. This base class ignores everything."""
 
-    patience = inf  # the longest it goes without being asked `wants_to_stop`
+    patience = inf  # the most seconds between calls of `wants_to_stop`
     publications = 0
     has_borrowed = False
 
@@ -90,7 +89,7 @@ class Engine:
         sources = Sources(cache, CacheReader(database.reader), prefer_rrdp=prefer_rrdp)
         self._collector = Collector(inputs, cache, sources, events, clock, resident=resident)
         resources.enter_context(closing(self._collector))
-        workers = self._workers = Workers(events, database, settings.policy, settings.jobs)
+        workers = self._workers = WorkerPool(events, database, settings.policy, settings.jobs)
         resources.enter_context(closing(workers))
         spool = resources.enter_context(closing(Spool(settings.data_dir)))
         self._validator = Validator(
@@ -99,8 +98,8 @@ class Engine:
         self._walk = self._validator.walk
         self._walk.set_time(self._now())
         self._has_predecessor = self._validator.has_predecessor(self._now())
-        self._span = 0, 0  # in which time alone changes nothing
-        self._busy_since: float | None = self._started  # with something that is not published
+        self._span = 0, 0  # the period in which every point's result applies
+        self._busy_since: float | None = self._started  # None when everything is published
         self._published = self._rests_until = self._shares_until = self._fetch_due = -inf
 
     def run(self) -> Summary | None:
@@ -120,7 +119,7 @@ class Engine:
         return None
 
     def _wait_until(self, wake: float) -> None:
-        """Or until a thread has something, or the clock leaves the span of the results."""
+        """Returns early if a thread has finished something, or if a result stops applying."""
         clock, observer = self._clock, self._observer
         while (left := wake - clock.timer()) > 0 and not observer.wants_to_stop():
             if self._keeps_time:
@@ -139,7 +138,7 @@ class Engine:
 
     @property
     def _keeps_time(self) -> bool:
-        """While points are being judged, time waits. Some boundary could pass at every second."""
+        """Expiries wait while points are judged. Otherwise the judging might never end."""
         return self._is_idle and self._settings.at is None
 
     @property
@@ -160,7 +159,7 @@ class Engine:
         return self._settings.policy.limits.run_seconds * _JUDGING_SHARE
 
     def _advance(self, instant: int | None = None) -> None:
-        """Take up what has been fetched and judged, and start what that calls for."""
+        """Collect finished fetches and judgements, and start the work that follows from them."""
         walk, collector = self._walk, self._collector
         self._events.make_calls()
         changed = collector.sources.refresh()
@@ -198,7 +197,7 @@ class Engine:
             self._started, self._started_at = self._busy_since, int(self._clock.now())
 
     def _check_daily(self) -> None:
-        """In a thread, since it reads the whole database."""
+        """Check the database's integrity in a thread, because the check reads the whole file."""
         if self._clock.timer() > self._checked + DAY:
             self._checked = self._clock.timer()
             check = partial(check_integrity, self._database.path)
@@ -247,7 +246,7 @@ class Engine:
         return summary
 
     def _publish(self) -> Summary | None:
-        """None if the last look found more that is worth waiting for, or was interrupted."""
+        """Returns None if more work has turned up that is worth waiting for, or on a stop."""
         walk, clock, validator = self._walk, self._clock, self._validator
         if self._resident and self._busy_since is None:
             self._started, self._started_at = clock.timer(), int(clock.now())
@@ -260,7 +259,7 @@ class Engine:
                     return None
                 if not self._is_idle and self._observer.wants_to_stop():
                     return None
-                unjudged = walk.settle_for_less()
+                unjudged = walk.fill_in_unjudged()
                 if self._resident:
                     validator.forget_results_before(clock.timer() - _FALL_MEASURED_OVER)
                 try:

@@ -1,4 +1,4 @@
-"""The one thread that makes decisions, and how it learns of the time and of other threads' work."""
+"""The clock, and the queue through which other threads report to the engine's thread."""
 
 import time
 from collections.abc import Callable

@@ -1,6 +1,6 @@
-"""The engine as the child of `serve`. It tells its parent of each outcome, on standard output.
+"""The engine as the child process of `serve`. Each outcome is a line on standard output.
 
-It ends when its settings are to be read again, and its parent then starts another.
+The child ends when its settings must be read again. `serve` then starts a new child.
 """
 
 import os
@@ -32,7 +32,7 @@ _TIME_TO_TIDY = 5
 def stay_resident(
     settings: Settings, config: Path | None, published: Callable[[Summary], str | None]
 ) -> None:
-    """`published` returns why what it had to do failed, if it did."""
+    """`published` is called after each publication, and returns an error message or None."""
 
     def hash_inputs() -> bytes:
         return _hash_files([*input_files(settings), *([config] if config else [])])
@@ -100,7 +100,7 @@ def _once_free(data_dir: Path, is_wanted: Callable[[], bool]) -> ExitStack:
 
 
 def _listen(observer: _Resident) -> None:
-    """Any input asks for a reload. It closes when the server ends, however that ends."""
+    """Any input asks for a reload. The input closes when the server ends, even by a kill."""
     while os.read(0, 64):
         observer.reload = True
     os.kill(os.getpid(), signal.SIGTERM)

@@ -1,4 +1,4 @@
-"""An engine on a data directory, from start to end. Whatever goes wrong, the last result stands."""
+"""Opens the data directory, runs the engine on it, and replaces a damaged database."""
 
 from contextlib import ExitStack
 from dataclasses import replace

@@ -24,7 +24,7 @@ from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.settings import Settings
-from rpvalidator.sync.validator import jobs, validator, workers
+from rpvalidator.sync.validator import jobs, validator, worker_pool
 from rpvalidator.validation import diagnosis, proofs
 from tests.simulation.network import Network
 from tests.simulation.timeline import Timeline
@@ -263,7 +263,7 @@ def _stand_ins(operator):
         (slots, "Thread", operator.timeline.thread),
         (slots, "SLOTS", 12),
         (slots, "_SPARE_SLOTS", 2),
-        (workers, "FILES_WITHOUT_WORKERS", 10**9),
+        (worker_pool, "FILES_WITHOUT_WORKERS", 10**9),
         (jobs.Judge, "run", judge_within_budget),
         (jobs, "WORTH_KEEPING", 2),
         (Engine, "_settle", settle_alone),

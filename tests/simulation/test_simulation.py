@@ -6,7 +6,7 @@ from rpvalidator import NotPublishedError
 from rpvalidator.model.times import DAY
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import backoff, collector
-from rpvalidator.sync.validator import allowance, judging
+from rpvalidator.sync.validator import job_planning, shared_limits
 from tests.simulation.checks import simulate
 
 
@@ -33,18 +33,18 @@ def serve_whoever_comes_first(patch):
             if point not in self.cuts and child in self._claims:
                 yield from depth_first(self, child, requests)
 
-    patch(allowance.Allowance, "_in_fair_order", depth_first)
+    patch(shared_limits.SharedLimits, "_in_fair_order", depth_first)
 
 
 def let_one_point_fail_the_run(patch):
-    answer = judging.Judging._answer
+    answer = job_planning.JobPlanner._answer
 
     def fail(self, task, outcome):
-        if isinstance(outcome, judging.Overrun):
+        if isinstance(outcome, job_planning.Overrun):
             raise NotPublishedError("a worker process was killed")
         answer(self, task, outcome)
 
-    patch(judging.Judging, "_answer", fail)
+    patch(job_planning.JobPlanner, "_answer", fail)
 
 
 def blame_ourselves_for_any_oserror(patch):

@@ -18,7 +18,7 @@ from rpvalidator.model.errors import StoreError
 from rpvalidator.store import database
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.sync.collector import transports
-from rpvalidator.sync.validator import jobs, validator, workers
+from rpvalidator.sync.validator import jobs, validator, worker_pool
 from rpvalidator.validation import proofs
 from tests.support.catalogue import provokes
 from tests.support.kills import leftovers, make_busy, published, soak, start_sync, strays
@@ -68,7 +68,7 @@ def test_a_signal_while_workers_and_rsync_are_running(lab, server, daemon, chang
 
 def test_workers_that_cannot_start(lab, changed, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
+        patch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
         patch.setattr(sys, "executable", shutil.which("false"))
         with pytest.raises(NotPublishedError, match="exited with status 1 as it started"):
             lab.sync()
@@ -77,15 +77,15 @@ def test_workers_that_cannot_start(lab, changed, monkeypatch):
 
 
 def test_a_worker_that_is_killed_once_costs_nothing(lab, changed, monkeypatch):
-    ask, killed = workers._ask, []
+    ask, killed = worker_pool._ask, []
 
     def kill_and_ask(process, message):
         if isinstance(message[1], list) and not killed:
             killed.append(process.kill())
         return ask(process, message)
 
-    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
-    monkeypatch.setattr(workers, "_ask", kill_and_ask)
+    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
+    monkeypatch.setattr(worker_pool, "_ask", kill_and_ask)
     seen = lab.sync()
     assert (seen.asns, seen.codes, len(killed)) == ({1, 2}, set(), 1)
 

@@ -13,7 +13,7 @@ from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import INHERIT
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects import signatures
-from rpvalidator.sync.validator import jobs, judging, workers
+from rpvalidator.sync.validator import job_planning, jobs, worker_pool
 from rpvalidator.validation import proofs
 from tests.support.lab import Lab
 
@@ -164,7 +164,7 @@ class Histories(RuleBasedStateMachine):
 
 def test_histories(monkeypatch):
     monkeypatch.setattr(jobs, "WORTH_KEEPING", 1)  # so that small points keep their proofs too
-    monkeypatch.setattr(judging, "FILES_IN_A_PART", 3)
+    monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 3)
     Histories.TestCase.settings = settings(
         max_examples=20, stateful_step_count=20, phases=[Phase.generate]
     )
@@ -219,8 +219,8 @@ def test_worker_processes_give_the_same_result(lab, monkeypatch):
         lab.ca(f"member{number}").roa(number, "10.0.0.0/8")
     lab.anchor.revoke("member7.cer")
     alone = lab.validate()
-    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
-    monkeypatch.setattr(judging, "FILES_IN_A_PART", 4)
+    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
+    monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 4)
     shared = lab.sync(revalidate=True, jobs=2)
     assert (shared.full_vrps, shared.findings, shared.statuses) == (
         alone.full_vrps,
@@ -232,7 +232,7 @@ def test_worker_processes_give_the_same_result(lab, monkeypatch):
 @pytest.mark.parametrize("bytes_at_once", [0, 3000, 10**9])
 def test_a_bad_signature_is_found_however_signatures_are_grouped(lab, monkeypatch, bytes_at_once):
     monkeypatch.setattr(signatures, "_BYTES_AT_ONCE", bytes_at_once)
-    monkeypatch.setattr(judging, "FILES_IN_A_PART", 3)
+    monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 3)
     stranger = lab.practice.new_key()
     for ca in (lab.ca("a"), lab.ca("b")):
         for number in range(6):

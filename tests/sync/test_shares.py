@@ -10,7 +10,7 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.shares import FairQueue
 from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.result.published import open_published
-from rpvalidator.sync.validator.allowance import Allowance, Claim
+from rpvalidator.sync.validator.shared_limits import Claim, SharedLimits
 from tests.support.catalogue import provokes
 
 
@@ -116,7 +116,7 @@ trees = st.recursive(
 
 @given(trees, st.integers(1, 150))
 def test_whoever_keeps_within_an_equal_share_is_never_cut(tree, limit):
-    allowance, demands = Allowance(Limits(objects=limit, paths=999)), {}
+    allowance, demands = SharedLimits(Limits(objects=limit, paths=999)), {}
 
     def grow(objects, children):
         point = Point(len(demands), None, bytes([len(demands)]), "test")

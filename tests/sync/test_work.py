@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 from rpvalidator.model.times import DAY
-from rpvalidator.sync.validator import workers
+from rpvalidator.sync.validator import worker_pool
 from rpvalidator.validation import diagnosis
 from tests.support.bombs import Bombs
 from tests.support.catalogue import provokes
@@ -28,7 +28,7 @@ def heavy(lab, monkeypatch):
     made.publish(next_update=lab.now + DAY)
     lab.validate(limits=BRIEF)
     neighbour.roa(3, "11.0.0.0/8")
-    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 0)
+    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
     return made
 
 
@@ -66,7 +66,7 @@ def test_a_last_result_does_not_outlive_the_resources_behind_it(lab, heavy, bomb
 
 @provokes("limit.run-time")
 def test_running_out_of_time_publishes_what_there_is(lab, heavy, monkeypatch):
-    ask, stopped = workers._ask, []
+    ask, stopped = worker_pool._ask, []
 
     def freeze_at_heavy(process, message):
         if isinstance(message[1], list) and any(b"/heavy/" in job.lineage[0] for job in message[1]):
@@ -78,8 +78,8 @@ def test_running_out_of_time_publishes_what_there_is(lab, heavy, monkeypatch):
     heavy.roa(9, "10.0.0.0/8")
     lab.ca("late").roa(4, "12.0.0.0/8")
     with monkeypatch.context() as patch:
-        patch.setattr(workers, "_FILES_IN_A_BATCH", 1)
-        patch.setattr(workers, "_ask", freeze_at_heavy)
+        patch.setattr(worker_pool, "_FILES_IN_A_BATCH", 1)
+        patch.setattr(worker_pool, "_ask", freeze_at_heavy)
         seen = lab.validate(limits={"run_seconds": 6}, jobs=2)
     finding = seen.finding("limit.run-time")
     assert (seen.asns, finding.uri) == ({1, 2, 3, 4}, heavy.directory)
@@ -99,7 +99,7 @@ def test_a_large_file_is_decoded_once_however_many_certificates_name_it(lab, mon
     monkeypatch.setattr(
         diagnosis, "decode_crl", lambda data: sizes.append(len(data)) or decode(data)
     )
-    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 10**6)
+    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 10**6)
     seen = lab.validate()
     assert (seen.asns, seen.summary.points_judged) == ({1}, 5)
     assert sum(size > 64_000 for size in sizes) == 1
@@ -110,6 +110,6 @@ def test_a_forged_large_file_is_not_remembered_as_sound(lab, monkeypatch):
     prefixes = [f"10.{number // 256}.{number % 256}.0/24" for number in range(0, 20_000, 2)]
     forged.roa(1, *prefixes, defect=lambda draft: setattr(draft, "signer", stranger))
     lab.anchor.certify(forged, file="twin.cer")
-    monkeypatch.setattr(workers, "FILES_WITHOUT_WORKERS", 10**6)
+    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 10**6)
     seen = lab.validate()
     assert (seen.asns, seen.codes) == (set(), {"cms.signature"})

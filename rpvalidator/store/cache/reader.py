@@ -12,7 +12,7 @@ from rpvalidator.validation.files import File, Listing, Memory
 from rpvalidator.validation.proofs import Proofs
 
 _USUAL_FILE = 3000  # bytes; what a file has beyond this is payloads or resources
-_BYTES_LIKE_A_FILE = 150  # of those, which take as long to judge as a usual file does
+_BYTES_LIKE_A_FILE = 150  # this many such bytes take as long to judge as a usual file
 
 
 class Directory(NamedTuple):
@@ -51,7 +51,7 @@ class CacheReader:
         return {row[0]: Directory._make(row[1:]) for row in rows}
 
     def present(self, directory_id: int, start: int = 0, count: int = -1) -> Listing:
-        """The files now published in a directory, or a stretch of them in name order."""
+        """The files now published in a directory, or a part of them in name order."""
         rows = self._execute(
             "SELECT name, id, sha256 FROM files WHERE directory_id = ?1 AND retired = 0 "
             "AND +id < ifnull((SELECT pending_from FROM directories JOIN repositories AS owner "

@@ -118,8 +118,10 @@ class Tree:
         return point
 
     def predecessor(self, point: Point) -> Point:
-        """Whose memory a point starts from: its own, or if its path is new, the same CA's on an
-        old one, as when a CA above has rolled its key. Only that CA's manifests can be in it."""
+        """The point whose memory this point starts from. That is usually the point itself.
+
+        A path is new when a CA above rolls its key. The same CA's old path then gives the memory.
+        """
         if point.stored:
             return point
         if self._by_ca is None:

@@ -1,4 +1,4 @@
-"""Fetching a trust anchor's certificate, and holding the better of it and the one before."""
+"""Fetches a trust anchor's certificate, and stores it unless the stored one is better."""
 
 from collections.abc import Callable
 from functools import partial

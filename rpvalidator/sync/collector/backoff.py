@@ -1,4 +1,4 @@
-"""When a repository that fails is left alone, and when it must not be."""
+"""Back-off: how long a failing repository is left alone. It must never cost a VRP."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -45,9 +45,9 @@ def is_younger(health: Health, seconds: int, now: float) -> bool:
 
 
 def soon(pace: float, asked_pause: float | None = None) -> float:
-    """How far ahead a lapse overrides a pause. `pace` is the time between polls.
+    """A copy that expires within this many seconds is fetched despite a pause.
 
-    That must not fit between two of them. A pause that the server asked for need only leave one.
+    `pace` is the time between polls. At least one poll must come before the expiry.
     """
     one_poll = 1.5 * min(pace, LONGEST_PAUSE)
     if asked_pause is None:
@@ -58,7 +58,7 @@ def soon(pace: float, asked_pause: float | None = None) -> float:
 def is_lapsing(
     points: Iterable[Point], fetched_at: float, now: float, within: float, lately: float
 ) -> bool:
-    """Whether time will change what a copy gives `within` seconds, or has done `lately`."""
+    """Whether a result changes with time in the next `within` or the last `lately` seconds."""
     recently = max(now - lately, fetched_at if int(fetched_at) <= now else 0)
     judged = (point for point in points if point.until)
     return any(point.until < now + within or point.since > recently for point in judged)

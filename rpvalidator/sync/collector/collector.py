@@ -1,4 +1,4 @@
-"""Deciding what to fetch and when. A fetch that fails is a finding, and its held copy serves."""
+"""Decides what to fetch and when. If a fetch fails, the stored copy is used, with a finding."""
 
 import random
 from collections.abc import Hashable, Iterator
@@ -54,15 +54,15 @@ class Collector:
         self.sources = sources
         self.wanted: dict[Address, list[Source]] = {}
         self.anchor_fetches: dict[str, AnchorFetch] = {}  # the last one, by trust anchor
-        self.awaited: dict[Hashable, float] = {}  # since when, for each first fetch under way
+        self.awaited: dict[Hashable, float] = {}  # when each unfinished first fetch began
         self._settings, self._tals, self._cache, self._clock = settings, tals, cache, clock
         self._resident = resident
         self._slots = Slots(events, self._new_deadline)
-        self._due: dict[Hashable, float] = {}  # for whatever has been fetched, however that ended
+        self._due: dict[Hashable, float] = {}  # when to fetch again whatever has been tried
         self._ended: dict[Hashable, float] = {}
-        self._overdue: dict[Address, tuple[float, Health]] = {}  # when each RRDP fetch will be
+        self._overdue: dict[Address, tuple[float, Health]] = {}  # when a fetch becomes overdue
         self._untried: set[Address] = set()
-        self._behind: set[Address] = set()  # whose CAs' certificates have changed since a fetch
+        self._behind: set[Address] = set()  # their CAs were certified anew after the last fetch
         self._ends = clock.timer() + settings.policy.limits.run_seconds * _FETCHING_SHARE
         dates = (each.health.fetched_at or 0 for each in cache.repositories.values())
         self._answered_at = max((date for date in dates if date <= clock.now()), default=0)
@@ -88,12 +88,12 @@ class Collector:
             if isinstance(key, Address) and self._due[key] <= timer:
                 del self._due[key], self._ended[key]
         self._start_what_is_due(timer)
-        # A date that has passed is that of something which is being fetched, rests or is unwanted.
+        # A date in the past belongs to a repository that is being fetched, resting or unwanted.
         dates = (*self._due.values(), *(date for date, _ in self._overdue.values()))
         return min([date for date in dates if date > timer], default=inf)
 
     def has_tried(self, address: Address) -> bool:
-        """Or has passed it over, as resting."""
+        """A repository that is resting after failures counts as tried."""
         return address in self._due or backoff.is_resting(self._health(address), self._clock.now())
 
     def is_coming(self, source: Source) -> bool:
@@ -129,7 +129,7 @@ class Collector:
         self._slots.fill(new_claims=self.sources.take_new_claims())
 
     def _wanted_of(self, source: Source) -> Iterator[Address]:
-        """RRDP, and rsync beside it while that fails and the held copy will not do."""
+        """RRDP, and also rsync while RRDP fails and the stored copy is not good enough."""
         for address in source.addresses:
             if self.transports.allows(address.transport):
                 yield address

@@ -1,4 +1,4 @@
-"""Running fetches side by side, each in a thread. The slots are shared by the tree."""
+"""Runs fetches in threads. Each CA shares its fetch slots equally among its children."""
 
 import time
 from collections.abc import Callable, Collection, Hashable
@@ -29,8 +29,8 @@ class Fetch:
 class Slots:
     """A fetch runs while it is among the first `SLOTS` in fair order, on the best of its claims.
 
-    One that has fallen out of them is broken off when its slot is needed, and waits again. So
-    servers that hang keep nobody waiting but the CAs that named them.
+    A fetch that is no longer among them is broken off when its slot is needed, and waits again.
+    So a server that hangs delays only the CAs that named it.
     """
 
     def __init__(self, events: Events, new_deadline: Callable[[], Deadline]) -> None:

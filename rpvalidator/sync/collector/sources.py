@@ -17,13 +17,13 @@ _MOST_CLAIMS = 64  # of one source for a slot; more would only say the same
 class Source:
     """A repository as certificates name it: an rsync module, and perhaps a notification URI."""
 
-    key: tuple[str | None, str]  # those two
+    key: tuple[str | None, str]  # the notification URI and the module
     addresses: list[Address]  # in order of preference
     points: set[Point] = field(default_factory=set)  # that want it fetched
     copy: Repository | None = None
     directories: dict[str, Directory] = field(default_factory=dict)  # of the copy
     has_new_points: bool = False
-    may_be_behind: bool = False  # what another repository has since said of its CAs
+    may_be_behind: bool = False  # a parent in another repository has changed one of its CAs
     _claims: list[Lineage] | None = None
 
     def directory_of(self, point: Point) -> Directory:
@@ -38,7 +38,7 @@ class Source:
         self._claims = None
 
     def claims(self) -> list[Lineage]:
-        """One for each issuer, the highest first. Siblings' claims are as good as each other."""
+        """One claim for each issuer, highest in the tree first. Siblings have equal claims."""
         if self._claims is None:
             by_issuer = {point.parent: point for point in self.points}
             highest = sorted(by_issuer.values(), key=lambda point: (point.depth, point.id))
@@ -105,7 +105,7 @@ class Sources:
         self._last = None
 
     def _read_from_best_copy(self, source: Source) -> bool:
-        """Whether that is another than before."""
+        """Returns whether the source now reads from a different copy."""
         copy = source.copy = self._best_copy(source)
         if copy is None:
             return False

@@ -1,4 +1,4 @@
-"""Choosing the means by which one URI or repository is fetched."""
+"""Fetches one repository or anchor certificate by RRDP, HTTPS, rsync or from a mirror."""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Each trust anchor as the walk needs it: the certificate held, if it is valid at the time."""
+"""Judges the stored certificate of each trust anchor, from which the walk starts."""
 
 from collections.abc import Iterator
 from hashlib import sha256

@@ -1,7 +1,7 @@
-"""Judging our own clock by what the publishers have signed.
+"""Refuses to publish when the dates that CAs have signed show that our clock is wrong.
 
-A lapsed manifest alone says nothing of the clock, since CAs do stop. Each CA's word counts for its
-share of the tree, so no CA can hold up a result by misdating what it signs.
+One expired manifest says nothing about the clock, because CAs do stop. Each CA's evidence counts
+for its share of the tree. So no single CA can hold up a result by misdating what it signs.
 """
 
 from collections.abc import Collection, Mapping
@@ -16,8 +16,8 @@ from rpvalidator.sync.validator.anchors import Anchor
 from rpvalidator.sync.validator.jobs import Timing
 from rpvalidator.sync.validator.walk import Unpublished, Walk
 
-_SMALLEST_LEAP = HOUR  # what lapses in less time since the last result was due to lapse
-_FEWEST_WITNESSES = 3  # to a clock that is behind, when it has not been seen to go back
+_SMALLEST_LEAP = HOUR  # sooner than this after the last result, expiries are taken as real
+_FEWEST_WITNESSES = 3  # CAs needed to show that a clock is behind, if it has not gone back
 _TIMING_OF = {Rule.PATH_NOT_YET_VALID.code: Timing.PREMATURE, Rule.PATH_EXPIRED.code: Timing.LAPSED}
 
 
@@ -37,7 +37,7 @@ def check_clock(
     served = {each.name for each in previous.trust_anchors if each.usable} if previous else set()
     causes = [each.rejected.code for each in anchors if each.tal.name in served and each.rejected]
     lost_anchors = [_TIMING_OF[code] for code in causes if code in _TIMING_OF]
-    witnesses = _Witnesses(walk.roots, lost_anchors, judged)
+    evidence = _Evidence(walk.roots, lost_anchors, judged)
     premature = [point for point, was in judged.items() if was.timing is Timing.PREMATURE]
     lapsed = [
         point
@@ -47,28 +47,28 @@ def check_clock(
 
     if previous and now < previous.validated_at:
         harmed = [each for each in premature if _products(each) < judged[each].products_before]
-        share = witnesses.share(harmed, Timing.PREMATURE)
-        if share > 1 / 2 or (share and not witnesses.outvote(premature)):
+        share = evidence.share(harmed, Timing.PREMATURE)
+        if share > 1 / 2 or (share and not evidence.outvote(premature)):
             last = format_time(previous.validated_at)
             _refuse(
                 f"the last result is of {last}, and objects that it used are not valid yet", now
             )
 
     unusable = [point for point in premature if not point.usable]
-    if len(unusable) >= _FEWEST_WITNESSES and witnesses.share(unusable, Timing.PREMATURE) > 1 / 2:
+    if len(unusable) >= _FEWEST_WITNESSES and evidence.share(unusable, Timing.PREMATURE) > 1 / 2:
         _refuse(f"the manifests of {counted(len(unusable), 'CA')} are not valid yet", now)
 
     if previous and now > previous.validated_at + _SMALLEST_LEAP:
         harmed = [each for each in lapsed if judged[each].products_before and not _products(each)]
-        # One that has lapsed on arrival is strong evidence. One that was held may just be due.
-        enough = 1 / 2 if witnesses.newly_arrived(lapsed) else 3 / 4
+        # A manifest that arrives expired is strong evidence. A stored one may simply be old.
+        enough = 1 / 2 if evidence.newly_arrived(lapsed) else 3 / 4
         silent = [each for each in unanswered if each in judged and not each.usable]
-        enough *= 1 - witnesses.share(silent)
-        if witnesses.share(harmed, Timing.LAPSED) > enough and not witnesses.outvote(lapsed):
+        enough *= 1 - evidence.share(silent)
+        if evidence.share(harmed, Timing.LAPSED) > enough and not evidence.outvote(lapsed):
             _refuse("most manifests have lapsed at once, and no newer ones are current", now)
 
 
-class _Witnesses:
+class _Evidence:
     def __init__(
         self,
         roots: Mapping[str, Point],

@@ -1,4 +1,4 @@
-"""Turning the state of the walk into one published result."""
+"""Checks the state of the walk, and publishes it as one result."""
 
 import sqlite3
 from collections import deque
@@ -22,13 +22,17 @@ from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.runs import Counts, FetchReport, Run, forget_runs
 from rpvalidator.sync.collector.collector import Collector
-from rpvalidator.sync.collector.reporting import fetch_findings, fetch_reports, repositories_in_use
+from rpvalidator.sync.collector.fetch_findings import (
+    fetch_findings,
+    fetch_reports,
+    repositories_in_use,
+)
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.settings import fingerprint
 from rpvalidator.sync.validator.anchors import Anchor, judge_anchor
 from rpvalidator.sync.validator.clock_check import check_clock
-from rpvalidator.sync.validator.guards import (
+from rpvalidator.sync.validator.result_checks import (
     anchor_reports,
     judge_drop,
     refuse_emptiness,
@@ -36,7 +40,7 @@ from rpvalidator.sync.validator.guards import (
 )
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.walk import Walk
-from rpvalidator.sync.validator.workers import Workers
+from rpvalidator.sync.validator.worker_pool import WorkerPool
 
 _REBUILDING_TOLD_FOR = HOUR
 _MANY_POINTS = 2000
@@ -64,7 +68,7 @@ class Validator:
         database: Database,
         cache: CacheWriter,
         collector: Collector,
-        workers: Workers,
+        workers: WorkerPool,
         spool: Spool,
         clock: SystemClock,
     ) -> None:
@@ -91,9 +95,9 @@ class Validator:
         )
 
     def has_predecessor(self, now: int) -> bool:
-        """Whether routers have a table to go on with. One that has mostly expired is none.
+        """Whether an earlier result can serve routers while slow repositories are fetched.
 
-        Nor is one that lacks a trust anchor, whose part of the table must not come in pieces.
+        It cannot if it has mostly expired, or if it lacks one of the trust anchors.
         """
         known = {anchor.name for anchor in self.previous.trust_anchors} if self.previous else set()
         if not known.issuperset(tal.name for tal in self._inputs.tals):
@@ -103,7 +107,7 @@ class Validator:
         return 2 * left >= sum(point.vrp_count for point in served)
 
     def span(self) -> tuple[int, int]:
-        """From when to before when every point and anchor holds."""
+        """The period in which the result of every point and anchor applies."""
         spans = [self.walk.span(), *((a.span.since, a.span.until) for a in self._anchors.values())]
         return max(since for since, _ in spans), min(until for _, until in spans)
 
@@ -116,9 +120,9 @@ class Validator:
                 self.walk.set_root(tal.name, anchor.certified)
 
     def forget_results_before(self, timer: float) -> None:
-        """A fall is measured from the highest result that is not forgotten, and at least the last.
+        """A fall is measured from the highest remembered result. The last is always remembered.
 
-        So a fall that comes in several publications is still seen whole.
+        So a fall that is spread over several publications is still measured whole.
         """
         while len(self._recent) > 1 and self._recent[1][0] < timer:
             self._recent.popleft()
@@ -171,7 +175,7 @@ class Validator:
         return Summary(run, fetches, tuple(own_findings), len(judged), is_renewal, is_news)
 
     def tidy(self) -> None:
-        """After a publication."""
+        """Forget the repositories that the published result no longer uses."""
         self._collector.sources.forget_unwanted()
         self._collector.transports.remove_rsync_copies_except(list(self._cache.repositories))
 
@@ -190,7 +194,7 @@ class Validator:
             check_clock(walk, self._anchors.values(), unanswered, self.previous, now)
 
     def _pack(self) -> Iterator[Finding]:
-        """A slice before each publication. A failure loses nothing, and is only reported."""
+        """Pack a little before each publication. A failure loses nothing, and is only reported."""
         try:
             pack(self._database.driver)
         except sqlite3.OperationalError as error:

@@ -1,4 +1,4 @@
-"""The walk down from the trust anchors, kept in memory and taken up wherever something changes.
+"""The walk down from the trust anchors. It stays in memory, and revisits only what changes.
 
 A point is visited when it is reached, and again when its certificate, its directory, its share of
 the limits or the time may have changed its result. A visit finds that the result stands, or has
@@ -16,11 +16,11 @@ from rpvalidator.model.times import MINUTE, NEVER
 from rpvalidator.store.cache.reader import CacheReader, Directory
 from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.sync.collector.sources import Source, Sources
-from rpvalidator.sync.validator.allowance import Allowance, Claim
+from rpvalidator.sync.validator.job_planning import JobPlanner, Request
 from rpvalidator.sync.validator.jobs import Certified, Outcome, Timing, failed
-from rpvalidator.sync.validator.judging import Judging, Request
+from rpvalidator.sync.validator.shared_limits import Claim, SharedLimits
 from rpvalidator.sync.validator.spool import Spool
-from rpvalidator.sync.validator.workers import Workers
+from rpvalidator.sync.validator.worker_pool import WorkerPool
 
 _RENEWAL_CAN_WAIT = 10 * MINUTE  # unless what is published lapses sooner than this
 
@@ -45,7 +45,7 @@ class Walk:
         tree: Tree,
         sources: Sources,
         is_coming: Callable[[Source], bool],
-        workers: Workers,
+        workers: WorkerPool,
         reader: CacheReader,
         spool: Spool,
         limits: Limits,
@@ -60,8 +60,8 @@ class Walk:
         self.visited = 0
         self._tree, self._sources, self._is_coming = tree, sources, is_coming
         self._workers, self._spool, self._limits = workers, spool, limits
-        self._judging = Judging(tree, workers, reader, limits, self._take_outcome)
-        self._allowances = defaultdict[str, Allowance](lambda: Allowance(limits))
+        self._planner = JobPlanner(tree, workers, reader, limits, self._take_outcome)
+        self._shared_limits = defaultdict[str, SharedLimits](lambda: SharedLimits(limits))
         self._now = 0
         self._is_final = False
         self._has_lost_products = False
@@ -80,11 +80,11 @@ class Walk:
 
     @property
     def needs_sharing(self) -> bool:
-        return any(each.is_outdated for each in self._allowances.values())
+        return any(each.is_outdated for each in self._shared_limits.values())
 
     @property
     def may_be_mid_move(self) -> bool:
-        """A CA has left the tree, and perhaps for a repository of which there is no copy yet."""
+        """A CA has left the tree, and may have moved to a repository that is not fetched yet."""
         return self._has_lost_products and bool(self._unfetched)
 
     @property
@@ -114,13 +114,13 @@ class Walk:
         self._is_final = False
 
     def span(self) -> tuple[int, int]:
-        """From when to before when every result holds."""
+        """The period in which every point's result applies. Its end is exclusive."""
         judged = [point for point in self._source_of if point.until]
         since = max([point.since for point in judged], default=-NEVER)
         return since, min([point.until for point in judged], default=NEVER)
 
     def take_up(self, points: Iterable[Point]) -> None:
-        """Their files may have changed."""
+        """Revisit those of the points whose files have changed."""
         for point in points:
             if source := self._source_of.get(point):
                 request = self._requests.get(point)
@@ -137,17 +137,17 @@ class Walk:
                 self._visit(self._ready.popleft())
             if not (share_out and self.needs_sharing):
                 break
-            for ta, allowance in self._allowances.items():
-                if allowance.is_outdated:
-                    self._ready += allowance.share_out(self.roots.get(ta))
+            for ta, shared in self._shared_limits.items():
+                if shared.is_outdated:
+                    self._ready += shared.share_out(self.roots.get(ta))
                     self._ready += self._unshared.pop(ta, ())
         unsent, self._unsent = self._unsent, []
         for request in unsent:
             if self._requests.get(request.point) is request:
-                self._judging.submit(request, now, reuse=self.reuse)
+                self._planner.submit(request, now, reuse=self.reuse)
         self._workers.flush()
 
-    def settle_for_less(self) -> list[Point]:
+    def fill_in_unjudged(self) -> list[Point]:
         """With no time left, give each point that waits its last result, or nothing. Returns them.
 
         Their judgements go on, and count from the next publication.
@@ -176,20 +176,20 @@ class Walk:
         if not point.reached:
             return
         self.has_moved = True
-        source, allowance = self._sources.of(point), self._allowances[point.ta]
+        source, shared = self._sources.of(point), self._shared_limits[point.ta]
         directory = source.directory_of(point)
         # Two certificates for each CA in a chain would double the walk at every step. Paths that
         # agree in this give the same payloads, so none is hidden by ending some of them.
         route = hash((point.fingerprint, point.depth))
-        allowance.claim(point, Claim(source.key, directory.weight, point.payload_count, route))
-        if allowance.is_outdated:
+        shared.claim(point, Claim(source.key, directory.weight, point.payload_count, route))
+        if shared.is_outdated:
             self._cancel(point)
             self._unshared[point.ta].add(point)
             if _stands(point, directory):
                 self._descend(point)
             return
 
-        cut = allowance.cuts.get(point)
+        cut = shared.cuts.get(point)
         self._want(point, None if cut is Rule.LIMIT_REPOSITORIES else source)
         if cut in _LIMIT_OF:
             self._refuse(point, directory, cut)
@@ -236,7 +236,7 @@ class Walk:
         point, directory = request.point, request.directory
         del self._requests[point]
         self._ready.append(point)
-        if self._allowances[point.ta].would_need_sharing(point, outcome.payload_count):
+        if self._shared_limits[point.ta].would_need_sharing(point, outcome.payload_count):
             point.payload_count, point.until = outcome.payload_count, 0  # nothing is spooled yet
             return
         self._record(point, directory, outcome)
@@ -256,7 +256,7 @@ class Walk:
             self._ready.append(point)  # it claims no payloads now
 
     def _keep_last_result(self, point: Point) -> None:
-        """It stands under the certificate that it was made for, until its CRL lapses."""
+        """The last result is kept until its CRL expires, unless the certificate has changed."""
         if point.usable and self._now <= point.crl_expires:
             self._descend(point)
         else:
@@ -324,7 +324,7 @@ class Walk:
             source.may_be_behind |= source is not self._source_of.get(parent)
 
     def _outdate(self, point: Point) -> None:
-        """Its certificate has changed, and with it perhaps what others inherit."""
+        """Judge again a point whose certificate has changed, and the CAs that inherit from it."""
         pending = [point]
         while pending:
             point = pending.pop()
@@ -351,7 +351,7 @@ class Walk:
                 point.reached = False
                 self._cancel(point)
                 self._want(point, None)
-                self._allowances[point.ta].claim(point, None)
+                self._shared_limits[point.ta].claim(point, None)
                 pending += point.children
 
 

@@ -1,4 +1,4 @@
-"""What a result says of the repositories behind it."""
+"""The state of each repository, and the findings about fetching, for a published result."""
 
 from collections.abc import Iterator
 
@@ -42,7 +42,7 @@ def fetch_reports(collector: Collector, repositories: list[Repository]) -> Itera
 
 
 def fetch_findings(collector: Collector, repositories: list[Repository]) -> Iterator[Finding]:
-    """The URI of each is its repository's."""
+    """Each finding has its repository's URI."""
     for repository in repositories:
         address = repository.address
         if error := collector.error_of(address):
@@ -66,7 +66,7 @@ def _instead(collector: Collector, source: Source) -> Action:
 
 
 def _intrusions(collector: Collector) -> Iterator[tuple[Address, list[str]]]:
-    """RRDP repositories with directories that points read, but only from other ones."""
+    """RRDP repositories that serve a directory whose CA publishes in another repository."""
     read: dict[Address, set[str]] = {}
     held: dict[Address, Source] = {}
     for source in collector.sources:

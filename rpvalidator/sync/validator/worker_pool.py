@@ -1,4 +1,4 @@
-"""Handing jobs to worker processes, in batches. Their time is shared by the tree.
+"""Hands jobs to worker processes in batches. Each CA shares its time among its children.
 
 When a worker dies, each job of its batch is tried again alone. A job that then goes beyond its
 budget, or loses its worker twice, is answered with an `Overrun`.
@@ -54,7 +54,7 @@ class Task:
 Batch = list[tuple[Lineage, Task]]
 
 
-class Workers:
+class WorkerPool:
     """Workers are programs of their own and not forks, since the sync has threads by then."""
 
     def __init__(self, events: Events, database: Database, policy: Policy, most: int) -> None:

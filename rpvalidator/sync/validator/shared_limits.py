@@ -1,4 +1,4 @@
-"""A trust anchor's limits on repositories, objects, payloads and paths, shared by the tree.
+"""Divides a trust anchor's limits on repositories, objects, payloads and paths among its CAs.
 
 While the tree's claims add up to less than the limits, they are only added up. Beyond that, all
 claims are put in max-min fair order, and each is granted if it still fits. The order depends on the
@@ -30,7 +30,7 @@ class Claim(NamedTuple):
 
 @dataclass(slots=True)
 class _Request:
-    """For parts of two limits, as fractions. A CA's share counts by the one that it uses most."""
+    """A request for fractions of two limits. A CA's share is the larger fraction that it uses."""
 
     point: Point
     first: float
@@ -39,7 +39,7 @@ class _Request:
     granted: bool = False
 
 
-class Allowance:
+class SharedLimits:
     def __init__(self, limits: Limits) -> None:
         self.cuts: dict[Point, Rule] = {}
         self.is_outdated = False  # the cuts may not be those of the claims
@@ -144,7 +144,7 @@ class Allowance:
     def _in_fair_order(
         self, point: Point, requests: Callable[[Point], Iterator[_Request]]
     ) -> Iterator[_Request]:
-        """The CA's own, and then always that of the child who would have least if it were granted.
+        """The CA's own requests, then always that of the child whose share would stay smallest.
 
         The caller answers each request before it asks for the next.
         """

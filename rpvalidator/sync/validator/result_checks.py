@@ -1,4 +1,4 @@
-"""Whether a run is fit to be published, and what to tell the operator when it is not."""
+"""Refuses to publish a result with no usable anchor, no VRPs, or a fall beyond `--max-drop`."""
 
 from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.findings import Action, Finding, Reason

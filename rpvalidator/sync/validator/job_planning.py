@@ -1,4 +1,4 @@
-"""Turning a point that must be judged into jobs: one, or for a large point, many and then one."""
+"""Turns a point into jobs for the workers. A large point is first proved in several parts."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -15,7 +15,7 @@ from rpvalidator.sync.validator.jobs import (
     child_key,
     given_up,
 )
-from rpvalidator.sync.validator.workers import Task, Workers
+from rpvalidator.sync.validator.worker_pool import Task, WorkerPool
 
 FILES_IN_A_PART = 1000
 _NONE = frozenset[bytes]()
@@ -40,11 +40,11 @@ class Request:
         self.tasks = self.proved = ()
 
 
-class Judging:
+class JobPlanner:
     def __init__(
         self,
         tree: Tree,
-        workers: Workers,
+        workers: WorkerPool,
         reader: CacheReader,
         limits: Limits,
         then: Callable[[Request, Outcome], None],
