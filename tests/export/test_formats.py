@@ -8,8 +8,12 @@ import pytest
 from rpvalidator.export.formats import FORMATS
 from rpvalidator.model.times import DAY
 from tests.support.lab import read_result
-from tests.support.outside import accepts, eventually, free_port
-from tests.support.routers import bird_accepts, openbgpd_reads, output_of, running
+from tests.support.routers import (
+    bird_accepts,
+    openbgpd_reads,
+    output_of,
+    served_by_stayrtr,
+)
 
 
 @pytest.fixture
@@ -89,17 +93,6 @@ def test_aspas_are_added_only_when_asked_for(seen, cli):
     )
     refused = cli("export", "--format", "csv", "--aspa")
     assert (refused.code, refused.out, "cannot hold ASPAs" in refused.err) == (2, "", True)
-
-
-def served_by_stayrtr(directory, *arguments):
-    port = free_port()
-    address = f"127.0.0.1:{port}"
-    with running("stayrtr", "-bind", address, "-metrics.addr", "", *arguments):
-        eventually(lambda: accepts(port))
-        output_of("rtrdump", "-connect", address, "-file", directory / "dump.json")
-    dump = json.loads((directory / "dump.json").read_text())
-    vrps = {(each["asn"], each["prefix"], each["maxLength"]) for each in dump["roas"] or ()}
-    return vrps, {(each["asn"], each["ski"].upper()) for each in dump.get("bgpsec_keys", ())}
 
 
 def test_stayrtr_serves_the_json_with_local_assertions(lab, seen, cli, tmp_path):

@@ -27,8 +27,11 @@ from rpvalidator.store.connection import set_aside
 from rpvalidator.store.result import all_vrps, payloads
 from rpvalidator.store.result.published import Results, open_published
 from tests.support.lab import read_result
+from tests.support.outside import eventually
 from tests.support.publisher import Publishing
 from tests.support.router import loaded
+from tests.support.routers import running, served_by_stayrtr
+from tests.support.serving import serving
 
 NOW = 1_800_000_000
 FAR = NOW + 365 * DAY
@@ -291,6 +294,21 @@ def test_a_renewal_gives_a_new_buildtime_and_etag_without_a_rewrite(store, monke
         etags.add(etag)
         assert json.loads(text)["metadata"]["buildtime"] >= format_time(store.now - 3 * MINUTE)
     assert (len(etags), len(writes)) == (3, 1)
+
+
+def test_stayrtr_takes_a_result_that_has_only_been_renewed_for_a_day(tmp_path):
+    now = int(time.time())
+    with closing(Publishing(tmp_path / "data", now - 25 * HOUR)) as store:
+        store.point(1, [(2, "10.0.0.0/8", now + DAY)]).path_ends(1, now + DAY).commit()
+        with serving("--data-dir", store.data_dir, "--no-sync") as server:
+            server.logs("serial 0")
+            url = server.get("/json").url
+            stayrtr = ("stayrtr", "-bind", "127.0.0.1:0", "-metrics.addr", "", "-cache", url)
+            with (tmp_path / "log").open("w") as log, running(*stayrtr, stderr=log):
+                eventually(lambda: "older than 24 hours" in (tmp_path / "log").read_text())
+            store.now = now
+            store.commit()
+            assert served_by_stayrtr(tmp_path, "-cache", url)[0] == {(2, "10.0.0.0/8", 8)}
 
 
 def test_expiries_are_at_most_three_minutes_behind(store):

@@ -1,11 +1,12 @@
 """BIRD, OpenBGPD and FRR with no sessions, and MRT dumps made to order."""
 
 import ipaddress
+import json
 import struct
 import subprocess
 from contextlib import contextmanager
 
-from tests.support.outside import eventually, program
+from tests.support.outside import accepts, eventually, free_port, program
 
 
 def output_of(name, *arguments):
@@ -75,3 +76,14 @@ def mrt_table(*routes):
         body += struct.pack("!HHIH", 1, number, 0, len(attributes)) + attributes
         records.append(mrt_record(13, 2 if interface.version == 4 else 4, body))
     return records
+
+
+def served_by_stayrtr(directory, *arguments):
+    port = free_port()
+    address = f"127.0.0.1:{port}"
+    with running("stayrtr", "-bind", address, "-metrics.addr", "", *arguments):
+        eventually(lambda: accepts(port))
+        output_of("rtrdump", "-connect", address, "-file", directory / "dump.json")
+    dump = json.loads((directory / "dump.json").read_text())
+    vrps = {(each["asn"], each["prefix"], each["maxLength"]) for each in dump["roas"] or ()}
+    return vrps, {(each["asn"], each["ski"].upper()) for each in dump.get("bgpsec_keys", ())}
