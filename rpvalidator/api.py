@@ -1,26 +1,22 @@
 """The public Python API: run a sync, open the result, look up payloads, validate a route."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from os import PathLike
+from inspect import Parameter, signature
 from pathlib import Path
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.limits import Limits
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
-from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.times import parse_time, to_datetime
-from rpvalidator.routes.check_one import route_validity
+from rpvalidator.model.times import to_datetime
 from rpvalidator.routes.origin import RouteValidity
 from rpvalidator.store.connection import default_data_dir
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published, open_published
-
-Location = str | PathLike[str]
+from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Location, Settings
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,55 +29,27 @@ class SyncSummary:
     unusable_trust_anchors: tuple[str, ...]
 
 
-def run_sync(
-    data_dir: Location | None = None,
-    *,
-    tals: Iterable[Location] = (),
-    manifest_policy: str = "rfc9286",
-    slurm: Iterable[Location] = (),
-    offline: bool = False,
-    mirror: Location | None = None,
-    at: datetime | str | None = None,
-    revalidate: bool = False,
-    jobs: int | None = None,
-    strict: bool = False,
-    tolerate: Iterable[str] = (),
-    rrdp: bool = True,
-    rsync: bool = True,
-    ca_bundle: Location | None = None,
-    allow_dubious_hosts: bool = False,
-    max_drop: float | None = None,
-    limits: Mapping[str, int] | None = None,
-) -> SyncSummary:
+def run_sync(data_dir: Location | None = None, **settings: object) -> SyncSummary:
     """Fetch, validate and publish, as `rpvalidator sync` does with the options of these names."""
-    from rpvalidator.sync.run import synchronise  # queries should not wait for these imports
-    from rpvalidator.sync.settings import Settings, default_jobs
+    from rpvalidator.sync.run import synchronise  # queries should not wait for this import
 
-    if manifest_policy not in tuple(ManifestPolicy):
-        raise InputError(f"the manifest policy is rfc9286 or warn, not {manifest_policy!r}")
-    bounds = Limits().with_overrides(limits or {})
-    codes = tolerable_codes([tolerate] if isinstance(tolerate, str) else tolerate)
-    settings = Settings(
-        data_dir=_data_dir(data_dir),
-        tals=_paths(tals),
-        slurm=_paths(slurm),
-        max_drop=max_drop,
-        policy=Policy(ManifestPolicy(manifest_policy), strict, codes, bounds),
-        offline=offline,
-        mirror=None if mirror is None else Path(mirror),
-        at=None if at is None else parse_time(str(at)),
-        revalidate=revalidate,
-        jobs=default_jobs() if jobs is None else jobs,
-        rrdp=rrdp,
-        rsync=rsync,
-        ca_bundle=None if ca_bundle is None else Path(ca_bundle),
-        allow_dubious_hosts=allow_dubious_hosts,
-    )
-    summary = synchronise(settings)
+    if unknown := settings.keys() - SETTINGS_BY_KEYWORD.keys():
+        raise TypeError(f"run_sync() got an unexpected keyword argument {min(unknown)!r}")
+    summary = synchronise(Settings.from_keywords(_data_dir(data_dir), settings))
     counts = summary.run.counts
     return SyncSummary(
         counts.vrps, counts.router_keys, counts.aspas, tuple(summary.unusable_anchors)
     )
+
+
+# This makes `help` and `inspect.signature` show each keyword in place of `**settings`.
+vars(run_sync)["__signature__"] = signature(run_sync).replace(
+    parameters=[signature(run_sync).parameters["data_dir"]]
+    + [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=one.default, annotation=one.type.annotation)
+        for name, one in SETTINGS_BY_KEYWORD.items()
+    ]
+)
 
 
 class Result:
@@ -119,6 +87,8 @@ class Result:
         return payloads.aspas(self._published, _asn(customer))
 
     def validate_route(self, prefix: str, asn: int | str) -> RouteValidity:
+        from rpvalidator.routes.check_one import route_validity  # most queries do not need it
+
         return route_validity(self._published, Prefix.parse(str(prefix)), _asn(asn))
 
 
@@ -131,10 +101,6 @@ def open_result(data_dir: Location | None = None) -> Iterator[Result]:
 
 def _data_dir(given: Location | None) -> Path:
     return default_data_dir() if given is None else Path(given)
-
-
-def _paths(given: Iterable[Location]) -> tuple[Path, ...]:
-    return tuple(map(Path, [given] if isinstance(given, str | PathLike) else given))
 
 
 def _asn(given: int | str | None) -> int | None:

@@ -1,19 +1,17 @@
 """Options that commands share. A setting is a flag, else `RPVALIDATOR_*`, else in `--config`."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.limits import Limits
-from rpvalidator.model.policy import ManifestPolicy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.times import parse_duration, parse_time
-from rpvalidator.routes.aspa import Role
+from rpvalidator.model.times import parse_duration
 from rpvalidator.store.connection import default_data_dir
+from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Setting, Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,30 +42,20 @@ def _parse_export(text: str) -> tuple[str, Path]:
     return name.lower(), Path(place).expanduser()
 
 
-def _parse_limit(text: str) -> tuple[str, int]:
-    match = re.fullmatch(r"\s*([\w-]+)\s*=\s*([0-9]{1,16})\s*", text)
-    if not match:
-        raise InputError(f"{text!r} is not NAME=NUMBER; write it like depth=16")
-    Limits().with_overrides({match[1]: int(match[2])})
-    return match[1], int(match[2])
-
-
-def _parse_percent(text: str) -> float:
-    if not re.fullmatch(r"[0-9]+(\.[0-9]+)?\s*%?", text.strip()) or float(text.strip(" %")) > 100:
-        raise InputError(f"{text!r} is not a percentage from 0 to 100")
-    return float(text.strip(" %"))
+def choice(words: Iterable[str]) -> click.Choice[str]:
+    return click.Choice([str(word) for word in words], case_sensitive=False)
 
 
 ASN = Parsed("asn", parse_asn)
 PREFIX = Parsed("prefix", Prefix.parse)
 DURATION = Parsed("duration", parse_duration)
 PATH = click.Path(path_type=Path, readable=False)
-ROLE = click.Choice([role.value for role in Role], case_sensitive=False)
 
+DEFAULT_RTR = "127.0.0.1:3323"
 _STANDARD_STREAM = Path("-")
 
 
-class _Setting(click.Option):
+class _SettingOption(click.Option):
     def get_error_hint(self, ctx: click.Context | None) -> str:
         """Blame the variable, if that is where the value came from."""
         source = ctx and ctx.get_parameter_source(str(self.name))
@@ -76,9 +64,14 @@ class _Setting(click.Option):
         return super().get_error_hint(ctx)
 
 
-def setting(declaration: str, help: str, **details: Any) -> click.Option:
-    variable = "RPVALIDATOR_" + declaration.split("/")[0][2:].upper().replace("-", "_")
-    return _Setting([declaration], help=help, envvar=variable, **details)
+def _name_of(flag: str) -> str:
+    """The name that click gives to the value: `no_rrdp` for "--no-rrdp/--rrdp"."""
+    return flag.replace("/", " ").split()[0].removeprefix("--").replace("-", "_")
+
+
+def setting(flag: str, help: str, **details: Any) -> click.Option:
+    variable = f"RPVALIDATOR_{_name_of(flag).upper()}"
+    return _SettingOption([flag], help=help, envvar=variable, **details)
 
 
 def _remember_data_dir(context: click.Context, option: click.Parameter, value: Path | None) -> Path:
@@ -97,90 +90,104 @@ DATA_DIR = setting(
     callback=_remember_data_dir,
 )
 
-SYNC_SETTINGS = [
-    setting(
-        "--tal",
-        "A TAL, or a directory of them.  [default: the five RIRs]",
-        type=PATH,
-        multiple=True,
-        metavar="FILE_OR_DIR",
-    ),
-    setting(
-        "--manifest-policy",
-        "What to do with a point that earns a warning A to G.",
-        type=click.Choice([policy.value for policy in ManifestPolicy], case_sensitive=False),
-        default=ManifestPolicy.RFC9286.value,
-        show_default=True,
-    ),
-    setting(
-        "--slurm",
-        "Apply these local exceptions (RFC 8416).",
-        type=PATH,
-        multiple=True,
-        metavar="FILE",
-    ),
-    setting("--offline/--online", "Use only what is held."),
-    setting(
-        "--mirror",
-        "Read a host/module/path tree in place of the network.",
-        type=PATH,
-        metavar="DIR",
-    ),
-    setting("--at", "Validate as of this time.", type=Parsed("time", parse_time)),
-    setting("--revalidate/--reuse", "Reuse no stored result."),
-    setting(
-        "--jobs",
-        "Worker processes.  [default: the cores, at most 8]",
-        type=click.IntRange(1, 256),
-        metavar="N",
-    ),
-    setting("--strict/--no-strict", "Also reject what real publishers get wrong."),
-    setting(
-        "--tolerate",
-        "Make this rule a notice.",
-        type=Parsed("code", lambda code: tolerable_codes([code])[0]),
-        multiple=True,
-    ),
-    setting("--no-rrdp/--rrdp", "Do not use RRDP."),
-    setting("--no-rsync/--rsync", "Do not use rsync."),
-    setting(
-        "--rsync-fallback",
-        "How old the RRDP copy must be before a failure brings on rsync.",
-        type=DURATION,
-        default="1h",
-        show_default=True,
-    ),
-    setting("--ca-bundle", "Trust these CAs for HTTPS, and no others.", type=PATH, metavar="FILE"),
-    setting(
-        "--allow-dubious-hosts/--refuse-dubious-hosts",
-        "Fetch from loopback and private addresses too.",
-    ),
-    setting(
-        "--limit",
-        "Change a limit, such as depth=16.",
-        type=Parsed("name=n", _parse_limit),
-        multiple=True,
-    ),
-    setting(
-        "--export",
-        "Write this file after publishing.",
-        type=Parsed("format:path", _parse_export),
-        multiple=True,
-    ),
-    setting(
-        "--max-drop",
-        "Publish nothing if the VRPs fall by more than this.",
-        type=Parsed("percent", _parse_percent),
-    ),
-    setting(
-        "--keep-history",
-        "How long runs and their changes are kept.",
-        type=DURATION,
-        default="30d",
-        show_default=True,
-    ),
-    setting("--quiet/--no-quiet", "Print only when the exit is not 0."),
-]
+
+def _option_for(declared: Setting) -> click.Option:
+    flag, _, metavar = declared.flag.partition(" ")
+    details: dict[str, Any] = {"metavar": metavar or None, "multiple": declared.type.repeats}
+    match declared.type.text:
+        case None:
+            return setting(flag, declared.help)
+        case range() as numbers:
+            details["type"] = click.IntRange(numbers[0], numbers[-1])
+        case list() as words:
+            details["type"] = choice(words)
+        case parse:
+            details["type"] = PATH if parse is Path else Parsed(metavar, parse)
+    if declared.default not in (None, ()):
+        details.update(default=declared.default, show_default=True)
+    return setting(flag, declared.help, **details)
+
+
+def sync_options() -> list[click.Option]:
+    """The options of `sync` that `serve` also takes, and passes to its child."""
+    return [
+        *map(_option_for, SETTINGS_BY_KEYWORD.values()),
+        # The command acts on these two itself, so they are not in `Settings`.
+        setting(
+            "--export",
+            "Write this file after publishing.",
+            type=Parsed("format:path", _parse_export),
+            multiple=True,
+        ),
+        setting("--quiet/--no-quiet", "Print only when the exit code is not 0."),
+    ]
+
+
+def sync_settings(options: Mapping[str, Any]) -> Settings:
+    keywords = {}
+    for keyword, declared in SETTINGS_BY_KEYWORD.items():
+        value = options[_name_of(declared.flag)]
+        keywords[keyword] = not value if declared.flag.startswith("--no-") else value
+    return Settings.from_keywords(options["data_dir"], keywords)
+
+
+def serve_options() -> list[click.Option]:
+    from rpvalidator.server.endpoint import Endpoint  # queries should not wait for `socket`
+
+    endpoints: dict[str, Any] = {"type": Parsed("host:port", Endpoint.parse), "multiple": True}
+    file = partial(setting, type=PATH, metavar="FILE")
+    number = partial(setting, metavar="N", show_default=True)
+    timer = partial(setting, type=DURATION, show_default=True)
+    return [
+        setting(
+            "--rtr",
+            f"Serve routers here.  [default: {DEFAULT_RTR}, unless --rtr-tls is given]",
+            **endpoints,
+        ),
+        setting("--rtr-tls", "Serve routers here over TLS.", **endpoints),
+        setting(
+            "--http",
+            "Serve the API, metrics and web page here.",
+            default=["127.0.0.1:8323"],
+            show_default=True,
+            **endpoints,
+        ),
+        setting("--no-sync/--sync", "Only serve what another process publishes."),
+        timer(
+            "--interval",
+            "The pause between polls of one repository.  [default: 2m for RRDP, else 10m]",
+        ),
+        file("--tls-cert", "The server's PEM certificate chain."),
+        file("--tls-key", "The server's private key, if it is not in the --tls-cert file."),
+        file(
+            "--tls-client-ca",
+            "Require each router to have a certificate from one of these CAs. "
+            "The certificate must name the router's IP address.",
+        ),
+        setting(
+            "--rtr-allow",
+            "Accept routers only from this prefix or address.  [default: any]",
+            type=PREFIX,
+            multiple=True,
+        ),
+        number(
+            "--rtr-max-connections",
+            "The most routers at once.",
+            type=click.IntRange(1, 100_000),
+            default=1000,
+        ),
+        number(
+            "--rtr-max-version", "The highest RTR version.", type=click.IntRange(0, 2), default=2
+        ),
+        setting(
+            "--rtr-announce-restart/--rtr-close-quietly",
+            "When stopping, send Cache Restart to version 2 routers. "
+            "Do not use this with BIRD 2.16 to 3.3, which then empty their tables.",
+        ),
+        timer("--rtr-refresh", "How often routers should poll.", default="1h"),
+        timer("--rtr-retry", "How soon routers should poll again after a failure.", default="10m"),
+        timer("--rtr-expire", "How long routers may keep data without a refresh.", default="2h"),
+    ]
 
 
 def _load_config(context: click.Context, option: click.Parameter, path: Path | None) -> None:
@@ -189,9 +196,8 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
     path = context.meta["config_in_use"] = context.meta.get("config", path)
     if path and not context.resilient_parsing and not isinstance(context.command, click.Group):
         from rpvalidator.cli.config import read_config
-        from rpvalidator.cli.serve_options import SERVE_SETTINGS
 
-        values = read_config(path, [DATA_DIR, *SYNC_SETTINGS, *SERVE_SETTINGS])
+        values = read_config(path, [DATA_DIR, *sync_options(), *serve_options()])
         # A query's own option may share a setting's name without being that setting.
         names = {each.name for each in context.command.params if each.envvar}
         context.default_map = {name: value for name, value in values.items() if name in names}

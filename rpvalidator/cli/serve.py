@@ -6,10 +6,16 @@ from typing import Any
 
 import click
 
-from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
-from rpvalidator.cli.serve_options import DEFAULT_RTR, SERVE_SETTINGS
+from rpvalidator.cli.options import (
+    DEFAULT_RTR,
+    serve_options,
+    state_options,
+    sync_options,
+    with_options,
+)
 from rpvalidator.model.errors import InputError
 from rpvalidator.rtr.pdu import Timers
+from rpvalidator.server.endpoint import Endpoint
 from rpvalidator.server.log import log, start_logging
 from rpvalidator.server.settings import RouterSettings, Settings, TlsFiles
 
@@ -23,7 +29,7 @@ class _KeepingWhatWasTyped(click.Command):
 
 
 @click.command("serve", cls=_KeepingWhatWasTyped)
-@with_options(*SERVE_SETTINGS, *SYNC_SETTINGS)
+@with_options(*serve_options(), *sync_options())
 @state_options
 @click.pass_context
 def command(context: click.Context, /, **options: Any) -> None:
@@ -42,7 +48,7 @@ def command(context: click.Context, /, **options: Any) -> None:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
     settings = Settings(
         data_dir=options["data_dir"],
-        rtr=options["rtr"] or (() if options["rtr_tls"] else (DEFAULT_RTR,)),
+        rtr=options["rtr"] or (() if options["rtr_tls"] else (Endpoint.parse(DEFAULT_RTR),)),
         rtr_tls=options["rtr_tls"],
         http=options["http"],
         routers=RouterSettings(
@@ -81,7 +87,7 @@ def _sync_arguments(context: click.Context) -> Iterator[str]:
     yield f"--data-dir={context.params['data_dir']}"
     if config := context.meta.get("config"):
         yield f"--config={config}"
-    for option in SYNC_SETTINGS:
+    for option in sync_options():
         typed = context.meta["typed"].get(option.name)
         if isinstance(typed, bool):
             yield option.opts[0] if typed else option.secondary_opts[0]

@@ -3,39 +3,35 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
+from rpvalidator.cli.options import state_options, sync_options, sync_settings, with_options
 from rpvalidator.cli.output import say
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
-from rpvalidator.model.limits import Limits
-from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.text import counted
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
-from rpvalidator.sync.settings import Settings, default_jobs
 from rpvalidator.sync.validator.validator import Summary
 
 _ANCHOR_UNUSABLE = 3
 
 
 @click.command("sync")
-@with_options(*SYNC_SETTINGS)
+@with_options(*sync_options())
 # Not a setting, since left in a file or a variable it would switch --max-drop off for good.
 @click.option("--accept-drop", is_flag=True, help="Publish once, despite --max-drop or the clock.")
 @click.option("--resident", is_flag=True, hidden=True)  # these two are for `serve` to give
 @click.option("--interval", type=int, hidden=True)
 @state_options
-def command(
-    quiet: bool, resident: bool, export: tuple[tuple[str, Path], ...], **options: Any
-) -> int:
+def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
     \b
@@ -44,11 +40,13 @@ def command(
     Exit 3   published, but a trust anchor was unusable
     Exit 75  another sync holds the data directory
     """
-    settings = settings_from(options)
+    settings = replace(
+        sync_settings(options), accept_drop=accept_drop, interval=options["interval"]
+    )
     make_threads_cheap()
-    for _, path in export:
+    for _, path in options["export"]:
         check_destination(path, settings.data_dir)
-    exports = Exports(settings.data_dir, export)
+    exports = Exports(settings.data_dir, options["export"])
     if resident:
         config = click.get_current_context().meta.get("config_in_use")
         stay_resident(settings, config, _Reporting(exports, quiet=quiet).published)
@@ -116,35 +114,6 @@ def _export(exports: Exports, summary: Summary) -> str | None:
     except Error as error:
         return f"the run is published, but its export failed: {error}"
     return None
-
-
-def settings_from(options: dict[str, Any]) -> Settings:
-    policy = Policy(
-        ManifestPolicy(options["manifest_policy"]),
-        options["strict"],
-        tolerable_codes(options["tolerate"]),
-        Limits().with_overrides(dict(options["limit"])),
-    )
-    return Settings(
-        data_dir=options["data_dir"],
-        tals=options["tal"],
-        policy=policy,
-        offline=options["offline"],
-        mirror=options["mirror"],
-        at=options["at"],
-        revalidate=options["revalidate"],
-        jobs=options["jobs"] or default_jobs(),
-        rrdp=not options["no_rrdp"],
-        rsync=not options["no_rsync"],
-        ca_bundle=options["ca_bundle"],
-        allow_dubious_hosts=options["allow_dubious_hosts"],
-        slurm=options["slurm"],
-        max_drop=options["max_drop"],
-        accept_drop=options.get("accept_drop", False),
-        history=options["keep_history"],
-        rsync_fallback=options["rsync_fallback"],
-        interval=options["interval"],
-    )
 
 
 def summary_line(summary: Summary) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PATH, PREFIX, ROLE, input_name, query_options
+from rpvalidator.cli.options import ASN, PATH, PREFIX, choice, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say, style_or_default
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
@@ -31,7 +31,9 @@ _BAD_INPUT = 2
     "--input", "-i", "source", type=PATH, metavar="FILE", help="A list or MRT dump; - for stdin."
 )
 @click.option("--only-invalid", is_flag=True, help="List the invalid routes, and count them all.")
-@click.option("--from", "role", type=ROLE, help="Check a dump's paths: what its neighbours are.")
+@click.option(
+    "--from", "role", type=choice(aspa.Role), help="Check a dump's paths: what its neighbours are."
+)
 @click.option("--local-as", type=ASN, help="The AS of the router that wrote the dump.")
 @query_options
 def command(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, ROLE, query_options
+from rpvalidator.cli.options import ASN, choice, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
 from rpvalidator.routes import aspa
 from rpvalidator.store.result import payloads
@@ -13,7 +13,9 @@ from rpvalidator.store.result import payloads
 
 @click.command("verify-path")
 @click.argument("words", nargs=-1, required=True, metavar="ASN...")
-@click.option("--from", "role", type=ROLE, required=True, help="What the neighbour is to you.")
+@click.option(
+    "--from", "role", type=choice(aspa.Role), required=True, help="What the neighbour is to you."
+)
 @click.option("--peer-as", type=ASN, help="The neighbour's AS, with which the path must begin.")
 @query_options
 def command(

@@ -13,7 +13,7 @@ from starlette.routing import Route
 
 from rpvalidator import Error
 from rpvalidator.cli import serve
-from rpvalidator.cli.options import SYNC_SETTINGS
+from rpvalidator.cli.options import sync_options
 from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.server import service
@@ -215,7 +215,7 @@ def logging_untouched(monkeypatch):
 
 @pytest.mark.parametrize("form", [0, -1])
 def test_the_child_gets_each_option_of_sync_as_it_was_typed(settings_of, form):
-    flags = [(each.opts + each.secondary_opts)[form] for each in SYNC_SETTINGS if each.is_flag]
+    flags = [(each.opts + each.secondary_opts)[form] for each in sync_options() if each.is_flag]
     typed = [*flags, "--tal", "a b", "--tal=-c", "--limit", "depth=9", "--max-drop", "5%"]
     typed += ["--export", "csv:x=y", "--at", "2026-01-01T00:00:00Z", "--data-dir", "there"]
     arguments = settings_of("serve", "--rtr-max-version=1", *typed).sync_arguments
