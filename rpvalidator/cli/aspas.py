@@ -15,11 +15,11 @@ from rpvalidator.store.result import payloads
 @click.command("aspas")
 @selector("--customer", type=ASN, help="Only this AS's.")
 @query_options
-def command(customer: int | None, style: str | None, data_dir: Path) -> None:
+def command(customer: int | None, style: str, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""
     with last_result(data_dir) as published:
         print_aspas(payloads.aspas(published, customer), style)
 
 
-def print_aspas(aspas: Iterable[Aspa], style: str | None) -> None:
+def print_aspas(aspas: Iterable[Aspa], style: str) -> None:
     print_records(map(aspa_record, aspas), ("customer_asid", "providers", "expires"), style)

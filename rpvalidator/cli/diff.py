@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import PATH, input_name, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.compare.differences import differences
 from rpvalidator.compare.other_validators import Payloads, decode_payloads
 from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
@@ -25,7 +25,7 @@ from rpvalidator.store.runs import oldest_run_id
 )
 @query_options
 def command(
-    earlier: int | None, later: int | None, against: Path | None, style: str | None, data_dir: Path
+    earlier: int | None, later: int | None, against: Path | None, style: str, data_dir: Path
 ) -> None:
     """Show payloads gained and lost, each loss with its cause.
 
@@ -63,17 +63,16 @@ def _read(path: Path) -> Payloads:
         return decode_payloads(whole_content(path))
 
 
-def _print(changes: Iterable[Change], words: tuple[str, str], style: str | None) -> None:
-    if style_or_default(style) == "table":
+def _print(changes: Iterable[Change], words: tuple[str, str], style: str) -> None:
+    if style == "table":
         rows = (
             (words[each.gained], _in_words(each), each.ta, each.cause, each.cause_uri)
             for each in changes
         )
         print_table(("change", "payload", "ta", "cause", "where"), rows)
-        return
-    print_records(
-        (change_record(each, words[each.gained]) for each in changes), CHANGE_FIELDS, style
-    )
+    else:
+        records = (change_record(each, words[each.gained]) for each in changes)
+        print_records(records, CHANGE_FIELDS, style)
 
 
 def _in_words(change: Change) -> str:

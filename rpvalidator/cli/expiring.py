@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import ASN, DURATION, PREFIX, query_options, selector
-from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.explain.expiring import Lapse, expiring
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
@@ -20,12 +20,12 @@ _COLUMNS_OF_THE_END = ("expires", "link", "link_uri", "uri")
 @selector("--prefix", type=PREFIX, help="Only VRPs that cover this prefix or lie within it.")
 @query_options
 def command(
-    within: int, asn: int | None, prefix: Prefix | None, style: str | None, data_dir: Path
+    within: int, asn: int | None, prefix: Prefix | None, style: str, data_dir: Path
 ) -> None:
     """List the payloads that will lapse, and the link that ends each."""
     with last_result(data_dir) as published:
         lapses, now = expiring(published, within, asn, prefix), published.now
-    match style_or_default(style):
+    match style:
         case "json":
             print_records(map(Lapse.record, lapses), (), "json")
         case "csv":

@@ -5,26 +5,15 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import output_option, state_options
+from rpvalidator.cli.options import choice, output_option, state_options
 from rpvalidator.cli.output import last_result
 from rpvalidator.export.files import check_destination
-from rpvalidator.export.formats import (
-    FORMATS,
-    export_to_file,
-    export_to_stream,
-    with_aspas,
-)
+from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
 from rpvalidator.model.errors import InputError
 
 
 @click.command("export")
-@click.option(
-    "--format",
-    "name",
-    type=click.Choice(FORMATS, case_sensitive=False),
-    required=True,
-    help="What to write.",
-)
+@click.option("--format", "name", type=choice(FORMATS), required=True, help="What to write.")
 @output_option
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @state_options

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, output_option, state_options
+from rpvalidator.cli.options import ASN, choice, output_option, state_options
 from rpvalidator.cli.output import last_result, say, write_result
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import refuse_if_all_expired
@@ -15,11 +15,7 @@ from rpvalidator.routes.filter_languages import DIALECTS, as_filters, permits_by
 @click.option("--asn", "asns", type=ASN, multiple=True, required=True, help="One or more origins.")
 @click.argument("more_asns", type=ASN, nargs=-1, metavar="")
 @click.option(
-    "--format",
-    "dialect",
-    type=click.Choice(DIALECTS, case_sensitive=False),
-    required=True,
-    help="The router's language.",
+    "--format", "dialect", type=choice(DIALECTS), required=True, help="The router's language."
 )
 @click.option(
     "--two-byte-asn", is_flag=True, help="For a router that sees four-byte ASes as AS23456."

@@ -26,7 +26,7 @@ _COLUMNS = (
 @click.command("history")
 @click.option("--within", type=DURATION, default="30d", show_default=True, help="How far back.")
 @query_options
-def command(within: int, style: str | None, data_dir: Path) -> None:
+def command(within: int, style: str, data_dir: Path) -> None:
     """List the published runs, newest first."""
     with last_result(data_dir) as published:
         runs = runs_since(published.connection, published.now - within)

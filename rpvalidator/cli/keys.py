@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import ASN, Parsed, query_options, selector
-from rpvalidator.cli.output import last_result, print_records, style_or_default
+from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import key_record
 from rpvalidator.model.payloads import RouterKey, parse_ski
 from rpvalidator.store.result import payloads
@@ -16,12 +16,12 @@ from rpvalidator.store.result import payloads
 @selector("--asn", type=ASN, help="Only those of this AS.")
 @selector("--ski", type=Parsed("hex", parse_ski), help="Only those with this key identifier.")
 @query_options
-def command(asn: int | None, ski: bytes | None, style: str | None, data_dir: Path) -> None:
+def command(asn: int | None, ski: bytes | None, style: str, data_dir: Path) -> None:
     """List BGPsec router keys."""
     with last_result(data_dir) as published:
         print_keys(payloads.router_keys(published, asn, ski), style)
 
 
-def print_keys(keys: Iterable[RouterKey], style: str | None) -> None:
-    wide = () if style_or_default(style) == "table" else ("pubkey",)
+def print_keys(keys: Iterable[RouterKey], style: str) -> None:
+    wide = () if style == "table" else ("pubkey",)
     print_records(map(key_record, keys), ("asn", "ski", *wide, "ta", "expires"), style)

@@ -6,7 +6,7 @@ import signal
 import sys
 from difflib import get_close_matches
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import click
 
@@ -48,10 +48,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = import_module(
-            f"rpvalidator.cli.{cmd_name.replace('-', '_')}"
-        ).command
-        return command
+        module = import_module(f"rpvalidator.cli.{cmd_name.replace('-', '_')}")
+        return cast(click.Command, module.command)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         nearest = [] if args[0] in COMMANDS else get_close_matches(args[0], COMMANDS, 1)

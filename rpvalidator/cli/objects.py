@@ -4,21 +4,17 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import query_options, selector
+from rpvalidator.cli.options import choice, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.model.findings import Status
 from rpvalidator.store.result import reports
 
 
 @click.command("objects")
-@selector(
-    "--status",
-    type=click.Choice([each.value for each in Status], case_sensitive=False),
-    help="Only those with this status.",
-)
+@selector("--status", type=choice(Status), help="Only those with this status.")
 @selector("--type", "kind", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
 @query_options
-def command(status: str | None, kind: str | None, style: str | None, data_dir: Path) -> None:
+def command(status: str | None, kind: str | None, style: str, data_dir: Path) -> None:
     """List each file that the last run met, with its status."""
     with last_result(data_dir) as published:
         statuses = reports.objects(published, status, kind)

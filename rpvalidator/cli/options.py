@@ -1,5 +1,6 @@
 """Options that commands share. A setting is a flag, else `RPVALIDATOR_*`, else in `--config`."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -74,12 +75,11 @@ def setting(flag: str, help: str, **details: Any) -> click.Option:
     return _SettingOption([flag], help=help, envvar=variable, **details)
 
 
-def _remember_data_dir(context: click.Context, option: click.Parameter, value: Path | None) -> Path:
+def _remembered(context: click.Context, name: str, value: Path | None) -> Path | None:
     """`rpvalidator --data-dir X vrps` means the same as `rpvalidator vrps --data-dir X`."""
-    if context.get_parameter_source("data_dir") is click.core.ParameterSource.COMMANDLINE:
-        context.meta["data_dir"] = value
-    chosen: Path | None = context.meta.get("data_dir", value)
-    return chosen or default_data_dir()
+    if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
+        context.meta[name] = value
+    return context.meta.get(name) or value
 
 
 DATA_DIR = setting(
@@ -87,7 +87,7 @@ DATA_DIR = setting(
     "Where state lives.  [default: $XDG_STATE_HOME/rpvalidator]",
     type=PATH,
     metavar="DIR",
-    callback=_remember_data_dir,
+    callback=lambda context, _, path: _remembered(context, "data_dir", path) or default_data_dir(),
 )
 
 
@@ -191,9 +191,7 @@ def serve_options() -> list[click.Option]:
 
 
 def _load_config(context: click.Context, option: click.Parameter, path: Path | None) -> None:
-    if context.get_parameter_source("config") is click.core.ParameterSource.COMMANDLINE:
-        context.meta["config"] = path
-    path = context.meta["config_in_use"] = context.meta.get("config", path)
+    path = context.meta["config_in_use"] = _remembered(context, "config", path)
     if path and not context.resilient_parsing and not isinstance(context.command, click.Group):
         from rpvalidator.cli.config import read_config
 
@@ -227,8 +225,11 @@ state_options = with_options(DATA_DIR, _CONFIG)
 query_options = with_options(
     click.Option(
         ["--format", "style"],
-        type=click.Choice(["table", "csv", "json"], case_sensitive=False),
+        type=choice(["table", "csv", "json"]),
         envvar="RPVALIDATOR_FORMAT",
+        callback=lambda context, option, style: (
+            style or ("table" if sys.stdout.isatty() else "csv")
+        ),
         help="[default: a table on a terminal, else CSV]",
     ),
     DATA_DIR,
@@ -239,7 +240,7 @@ query_options = with_options(
 text_or_json = click.option(
     "--format",
     "style",
-    type=click.Choice(["table", "text", "json"], case_sensitive=False),
+    type=choice(["table", "text", "json"]),
     default="table",
     help="table and text are the same, and the default.",
 )

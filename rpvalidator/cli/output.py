@@ -41,13 +41,9 @@ def write_result(parts: Iterable[bytes], output: Path | None) -> None:
         stream.writelines(parts)
 
 
-def style_or_default(style: str | None) -> str:
-    return style or ("table" if sys.stdout.isatty() else "csv")
-
-
-def print_records(records: Iterable[Record], columns: Sequence[str], style: str | None) -> None:
+def print_records(records: Iterable[Record], columns: Sequence[str], style: str) -> None:
     """JSON has every field of each record; a table and CSV have the `columns`."""
-    match style_or_default(style):
+    match style:
         case "json":
             sys.stdout.writelines(chain(json_array(map(json.dumps, records)), "\n"))
         case "csv":

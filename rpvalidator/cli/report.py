@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, output_option, selector, state_options
+from rpvalidator.cli.options import ASN, PREFIX, choice, output_option, selector, state_options
 from rpvalidator.cli.output import last_result, write_result
 from rpvalidator.explain.claims import Scope
 from rpvalidator.export.files import check_destination
@@ -19,7 +19,7 @@ from rpvalidator.report.text import report_text
 @click.option(
     "--format",
     "style",
-    type=click.Choice(["text", "json", "html"], case_sensitive=False),
+    type=choice(["text", "json", "html"]),
     default="text",
     show_default=True,
     help="Text for mail, JSON, or one self-contained page.",

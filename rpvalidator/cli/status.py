@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import DURATION, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
+from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.run_json import status_record
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.nagios import plugin_answer
@@ -33,9 +33,7 @@ from rpvalidator.store.runs import AnchorReport
     help="With --check, an older result is critical.",
 )
 @query_options
-def command(
-    check: bool, warning_age: int, critical_age: int, style: str | None, data_dir: Path
-) -> int:
+def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
     """Show the age, counts and repositories of the last run."""
     if check:
         state, line = plugin_answer(data_dir, int(time.time()), warning_age, critical_age)
@@ -44,7 +42,7 @@ def command(
 
     with last_result(data_dir) as published:
         record = status_record(published)
-        match style_or_default(style):
+        match style:
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":

@@ -124,9 +124,8 @@ def summary_line(summary: Summary) -> str:
         counts.of_findings(),
     ]
     if failed:
-        parts.append(
-            f"{failed} of {counted(len(summary.fetches), 'repository', 'repositories')} failed"
-        )
+        repositories = counted(len(summary.fetches), "repository", "repositories")
+        parts.append(f"{failed} of {repositories} failed")
     if summary.unusable_anchors:
         parts.append(f"unusable trust anchors: {', '.join(summary.unusable_anchors)}")
     if counts.errors or counts.warnings:

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import ASN, PATH, PREFIX, choice, input_name, query_options
-from rpvalidator.cli.output import last_result, print_table, say, style_or_default
+from rpvalidator.cli.output import last_result, print_table, say
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes import aspa
@@ -43,14 +43,13 @@ def command(
     only_invalid: bool,
     role: str | None,
     local_as: int | None,
-    style: str | None,
+    style: str,
     data_dir: Path,
 ) -> int:
     """Give the origin state (RFC 6811) of a route, or of every route in a file.
 
     A list is CSV, JSON or lines of `prefix => asn`. Exit 2 means that some of its rows were bad.
     """
-    style = style_or_default(style)
     for_dumps = role is not None or local_as is not None
     if source is None and prefix is not None and asn is not None:
         if only_invalid or for_dumps:

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import ASN, choice, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
+from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.routes import aspa
 from rpvalidator.store.result import payloads
 
@@ -19,7 +19,7 @@ from rpvalidator.store.result import payloads
 @click.option("--peer-as", type=ASN, help="The neighbour's AS, with which the path must begin.")
 @query_options
 def command(
-    words: tuple[str, ...], role: str, peer_as: int | None, style: str | None, data_dir: Path
+    words: tuple[str, ...], role: str, peer_as: int | None, style: str, data_dir: Path
 ) -> None:
     """Check an AS path against the ASPAs.
 
@@ -37,7 +37,7 @@ def command(
         "description": validity.description,
         "hops": [hop._asdict() for hop in validity.hops],
     }
-    match style_or_default(style):
+    match style:
         case "json":
             print(json.dumps(record, indent=2))
         case "csv":

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import ASN, PREFIX, query_options, selector
-from rpvalidator.cli.output import last_result, print_records, style_or_default
+from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
@@ -26,7 +26,7 @@ def command(
     prefix: Prefix | None,
     more_specifics: bool,
     ta: str | None,
-    style: str | None,
+    style: str,
     data_dir: Path,
 ) -> None:
     """List validated ROA payloads."""
@@ -37,8 +37,8 @@ def command(
         print_vrps(payloads.vrps(published, asn, prefix, more_specifics, ta), style)
 
 
-def print_vrps(vrps: Iterable[Vrp], style: str | None) -> None:
-    if style_or_default(style) == "csv":
+def print_vrps(vrps: Iterable[Vrp], style: str) -> None:
+    if style == "csv":
         sys.stdout.writelines(vrps_as_csv(vrps))
     else:
         print_records(map(vrp_record, vrps), ("asn", "prefix", "maxLength", "ta", "expires"), style)

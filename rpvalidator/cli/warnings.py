@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, query_options, selector
-from rpvalidator.cli.output import last_result, print_records, style_or_default
+from rpvalidator.cli.options import Parsed, choice, query_options, selector
+from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.rules import Rule
@@ -26,12 +26,7 @@ def _parse_code(text: str) -> str:
 
 
 @click.command("warnings")
-@selector(
-    "--letter",
-    type=click.Choice("ABCDEFG", case_sensitive=False),
-    metavar="A-G",
-    help="Only this manifest warning.",
-)
+@selector("--letter", type=choice("ABCDEFG"), metavar="A-G", help="Only this manifest warning.")
 @selector("--code", type=Parsed("code", _parse_code), help="Only this rule.")
 @selector("--repository", metavar="HOST", help="Only what concerns this host.")
 @click.option("--new", is_flag=True, help="Only what the run before did not find.")
@@ -41,7 +36,7 @@ def command(
     code: str | None,
     repository: str | None,
     new: bool,
-    style: str | None,
+    style: str,
     data_dir: Path,
 ) -> None:
     """List what the last run found wrong, and what it did about it."""
@@ -52,8 +47,8 @@ def command(
         print_findings(chosen, style)
 
 
-def print_findings(findings: Iterable[Reported], style: str | None) -> None:
-    if style_or_default(style) != "table":
+def print_findings(findings: Iterable[Reported], style: str) -> None:
+    if style != "table":
         print_records(map(finding_record, findings), Reported._fields[:-1], style)
         return
     # A row of these fields is wider than any terminal, so each finding gets a few lines.

@@ -54,13 +54,10 @@ async def _serve(settings: Settings) -> None:
         http = HttpServer(state)
         async with asyncio.TaskGroup() as group:
             group.create_task(http.serve(web))
-            work = [
-                state.follower.follow(state.routers.offer),
-                *([sync_process.run()] if sync_process else []),
-            ]
-            work += [
-                state.routers.accept_from(each, secure=each in secure) for each in plain + secure
-            ]
+            work = [state.follower.follow(state.routers.offer)]
+            work += [sync_process.run()] if sync_process else []
+            work += [state.routers.accept_from(each, secure=False) for each in plain]
+            work += [state.routers.accept_from(each, secure=True) for each in secure]
             tasks = [group.create_task(each) for each in work]
             await stop.wait()
             log.info("stopping")

@@ -8,7 +8,7 @@ from rpvalidator.bgpsec.fields import message_record, outline
 from rpvalidator.bgpsec.files import read_messages
 from rpvalidator.cli.bgpsec.options import attribute_type_option
 from rpvalidator.cli.options import PATH, query_options
-from rpvalidator.cli.output import print_records, style_or_default
+from rpvalidator.cli.output import print_records
 
 _COLUMNS = ("message", "type", "length", "prefixes", "withdrawn", "next_hop", "as_path", "error")
 
@@ -17,13 +17,12 @@ _COLUMNS = ("message", "type", "length", "prefixes", "withdrawn", "next_hop", "a
 @click.argument("file", type=PATH)
 @attribute_type_option
 @query_options
-def command(file: Path, attribute_type: int, style: str | None, data_dir: Path) -> None:
+def command(file: Path, attribute_type: int, style: str, data_dir: Path) -> None:
     """Show the fields of each message in FILE: binary or hex, or - for standard input."""
     records = (message_record(*numbered, attribute_type) for numbered in read_messages(file))
-    if style_or_default(style) == "table":
+    if style == "table":
         for record in records:
             print(*outline(record), sep="\n")
-    elif style_or_default(style) == "csv":
-        print_records((dict.fromkeys(_COLUMNS) | each for each in records), _COLUMNS, style)
     else:
-        print_records(records, _COLUMNS, style)
+        blank = dict.fromkeys(_COLUMNS if style == "csv" else ())
+        print_records((blank | each for each in records), _COLUMNS, style)

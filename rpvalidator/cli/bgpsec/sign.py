@@ -12,7 +12,7 @@ from rpvalidator.bgpsec.attributes import AS_PATH
 from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
 from rpvalidator.bgpsec.signing import parse_next_hop
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.options import ASN, PATH, PREFIX, output_option
+from rpvalidator.cli.options import ASN, PATH, PREFIX, choice, output_option
 from rpvalidator.cli.output import say, write_result
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.resources import Prefix
@@ -45,7 +45,7 @@ from rpvalidator.model.text import counted
 @click.option(
     "--format",
     "style",
-    type=click.Choice(["hex", "binary"], case_sensitive=False),
+    type=choice(["hex", "binary"]),
     default="hex",
     show_default=True,
     help="A line of hexadecimal for each message, or its octets.",

@@ -17,7 +17,7 @@ from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.bgpsec.parallel import map_batches
 from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
-from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
 from rpvalidator.routes.rows import OriginChecker
@@ -54,7 +54,7 @@ def command(
     file: Path,
     router_cert: tuple[Path, ...],
     jobs: int | None,
-    style: str | None,
+    style: str,
     data_dir: Path,
     **peering: Any,
 ) -> None:
@@ -102,11 +102,11 @@ class _Tally:
             say(f"{counted(states.total(), 'result')}: {', '.join(parts)}")
 
 
-def _print_routes(routes: Iterable[Route], style: str | None) -> None:
-    if style_or_default(style) == "table":
+def _print_routes(routes: Iterable[Route], style: str) -> None:
+    if style == "table":
         print_table(_HEADINGS, chain.from_iterable(map(_rows, routes)))
         return
-    if style_or_default(style) == "csv":
+    if style == "csv":
         brief = "AS{asn}:{ski}:{verdict}".format_map
         routes = (route | {"hops": list(map(brief, route["hops"]))} for route in routes)
     print_records(routes, _COLUMNS, style)

@@ -57,7 +57,7 @@ def vrps(request: Request, published: Published) -> Response:
     payloads.check_trust_anchor(published, ta)
     refuse_if_all_expired(published)
     found = payloads.vrps(published, given.get("asn", parse_asn), prefix, more_specifics, ta)
-    return _page(request, given, published, found, vrp_record)
+    return _page(given, published, found, vrp_record)
 
 
 def keys(request: Request, published: Published) -> Response:
@@ -66,26 +66,26 @@ def keys(request: Request, published: Published) -> Response:
     found = payloads.router_keys(
         published, given.get("asn", parse_asn), given.get("ski", parse_ski)
     )
-    return _page(request, given, published, found, key_record)
+    return _page(given, published, found, key_record)
 
 
 def aspas(request: Request, published: Published) -> Response:
     given = Parameters(request, "customer", *_PAGING)
     refuse_if_all_expired(published)
     found = payloads.aspas(published, given.get("customer", parse_asn))
-    return _page(request, given, published, found, aspa_record)
+    return _page(given, published, found, aspa_record)
 
 
 def warnings(request: Request, published: Published) -> Response:
     given = Parameters(request, *FINDING_FILTERS, *_PAGING)
-    return _page(request, given, published, chosen_findings(given, published), finding_record)
+    return _page(given, published, chosen_findings(given, published), finding_record)
 
 
 def objects(request: Request, published: Published) -> Response:
     given = Parameters(request, "status", "type", *_PAGING)
     status = given.choice("status", [each.value for each in Status])
     found = reports.objects(published, status, given.get("type", str))
-    return _page(request, given, published, found, ObjectStatus._asdict)
+    return _page(given, published, found, ObjectStatus._asdict)
 
 
 def explain(request: Request, published: Published) -> Response:
@@ -111,11 +111,7 @@ def chosen_findings(given: Parameters, published: Published) -> Iterator[Reporte
 
 
 def _page(
-    request: Request,
-    given: Parameters,
-    published: Published,
-    found: Iterable[T],
-    record: Callable[[T], object],
+    given: Parameters, published: Published, found: Iterable[T], record: Callable[[T], object]
 ) -> Response:
     """`next` names the run, so that nobody joins the pages of two results without knowing."""
     run = published.run.id
@@ -124,11 +120,6 @@ def _page(
     limit = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_PAGE
     offset = given.number("offset") or 0
     items = list(islice(found, offset, offset + limit + 1))
-    after = request.url.include_query_params(offset=offset + limit, run=run)
-    return JSONResponse(
-        {
-            "run": run,
-            "items": [record(item) for item in items[:limit]],
-            "next": f"{after.path}?{after.query}" if len(items) > limit else None,
-        }
-    )
+    after = given.url.include_query_params(offset=offset + limit, run=run)
+    link = f"{after.path}?{after.query}" if len(items) > limit else None
+    return JSONResponse({"run": run, "items": list(map(record, items[:limit])), "next": link})

@@ -106,11 +106,10 @@ class Download:
     def _current(self) -> _Copy:
         with self._state.result() as published:
             copy, run = self._copy, published.run
-            if copy and copy.body.has_the_payloads_of(published):
-                if copy.is_recent(published):
-                    return copy
-                if copy.body.revision == run.revision:
-                    self._copy = _Copy(copy.body, self._name, run)
-                    return self._copy
-            self._copy = _Copy(_Body(published, self._name), self._name, run)
+            body = copy.body if copy and copy.body.has_the_payloads_of(published) else None
+            if copy and body and copy.is_recent(published):
+                return copy
+            if body is None or body.revision != run.revision:
+                body = _Body(published, self._name)
+            self._copy = _Copy(body, self._name, run)
             return self._copy

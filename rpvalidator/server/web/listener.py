@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import Awaitable, Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
@@ -18,7 +18,7 @@ from rpvalidator.model.errors import Error, InputError, NoResultError
 from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.web import api, metrics
 from rpvalidator.server.web.downloads import Download
-from rpvalidator.server.web.pages import Pages, render
+from rpvalidator.server.web.pages import PAGES, page_view, render
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.threads import Threads
 from rpvalidator.store.result.published import Published
@@ -110,39 +110,31 @@ def application(state: State) -> Starlette:
         ailment = state.ailment(published)
         return PlainTextResponse(f"{ailment or 'ok'}\n", 503 if ailment else 200)
 
-    pages = Pages(state).by_path
+    def route(path: str, threads: Threads, view: View) -> Route:
+        def work(request: Request) -> Response:
+            with state.result() as published:
+                return view(request, published)
+
+        async def endpoint(request: Request) -> Response:
+            return await threads.run(partial(work, request))
+
+        return Route(path, endpoint)
+
     routes = [
-        *(Route(path, _reading(state, slow, view)) for path, view in pages.items()),
-        Route("/healthz", _reading(state, quick, health)),
+        *(route(path, slow, page_view(state, page)) for path, page in PAGES.items()),
+        route("/healthz", quick, health),
         Route("/metrics", metrics.endpoint(state, quick)),
-        Route("/validity", _reading(state, quick, api.validity)),
-        Route("/api/v1/validity/{asn}/{prefix:path}", _reading(state, quick, api.validity)),
-        Route("/api/v1/status", _reading(state, quick, api.status)),
-        *(
-            Route(f"/api/v1/{name}", _reading(state, slow, view))
-            for name, view in api.QUERIES.items()
-        ),
+        route("/validity", quick, api.validity),
+        route("/api/v1/validity/{asn}/{prefix:path}", quick, api.validity),
+        route("/api/v1/status", quick, api.status),
+        *(route(f"/api/v1/{name}", slow, view) for name, view in api.QUERIES.items()),
         Route("/json", Download(state, slow, "json", "application/json").respond),
         Route("/csv", Download(state, slow, "csv", "text/csv").respond),
     ]
-    refuse = partial(_refuse, pages)
-    return Starlette(routes=routes, exception_handlers={Error: refuse, HTTPException: refuse})
+    return Starlette(routes=routes, exception_handlers={Error: _refuse, HTTPException: _refuse})
 
 
-def _reading(
-    state: State, threads: Threads, view: View
-) -> Callable[[Request], Awaitable[Response]]:
-    def work(request: Request) -> Response:
-        with state.result() as published:
-            return view(request, published)
-
-    async def endpoint(request: Request) -> Response:
-        return await threads.run(partial(work, request))
-
-    return endpoint
-
-
-async def _refuse(pages: Container[str], request: Request, error: Exception) -> Response:
+async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         status, text, headers = error.status_code, error.detail, error.headers
     elif isinstance(error, InputError):
@@ -150,7 +142,7 @@ async def _refuse(pages: Container[str], request: Request, error: Exception) -> 
     else:
         text = "there is no result yet" if isinstance(error, NoResultError) else str(error)
         status, headers = 503, {"Retry-After": "60"}
-    if request.url.path in pages and status != 405:
+    if request.url.path in PAGES and status != 405:
         page = render(request, "refusal.html", status, code=status, reason=text)
         page.headers.update(headers or {})
         return page

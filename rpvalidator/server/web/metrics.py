@@ -60,14 +60,10 @@ def _of_syncs(state: State) -> Iterator[Metric]:
 
 
 def _of_rtr(routers: Routers) -> Iterator[Metric]:
-    if cache_version := routers.cache_version:
-        yield GaugeMetricFamily(
-            "rpvalidator_rtr_serial", "The current serial.", cache_version.serial
-        )
+    if current := routers.cache_version:
+        yield GaugeMetricFamily("rpvalidator_rtr_serial", "The current serial.", current.serial)
         served = GaugeMetricFamily("rpvalidator_rtr_payloads", "Being served.", labels=["type"])
-        for kind, count in zip(
-            ("vrp", "router_key", "aspa"), cache_version.table.counts(), strict=True
-        ):
+        for kind, count in zip(("vrp", "router_key", "aspa"), current.table.counts(), strict=True):
             served.add_metric([kind], count)
         yield served
     connected = len(routers.cap.clients())
