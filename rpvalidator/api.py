@@ -21,7 +21,7 @@ from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Location, Settings
 
 @dataclass(frozen=True, slots=True)
 class SyncSummary:
-    """How many payloads were published, and which trust anchors gave none for being unusable."""
+    """How many payloads were published, and which trust anchors were unusable."""
 
     vrps: int
     router_keys: int
@@ -53,7 +53,7 @@ vars(run_sync)["__signature__"] = signature(run_sync).replace(
 
 
 class Result:
-    """One run's payloads, less those that had expired when it was opened."""
+    """One run's payloads, except those that had expired when the result was opened."""
 
     def __init__(self, published: Published) -> None:
         self._published = published
@@ -70,7 +70,7 @@ class Result:
         more_specifics: bool = False,
         ta: str | None = None,
     ) -> Iterator[Vrp]:
-        """A prefix selects the VRPs that cover it, and with `more_specifics` those within it."""
+        """`prefix` selects the VRPs that cover it. `more_specifics` adds the VRPs within it."""
         if more_specifics and prefix is None:
             raise InputError("more_specifics needs a prefix")
         payloads.check_trust_anchor(self._published, ta)

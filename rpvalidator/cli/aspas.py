@@ -13,7 +13,7 @@ from rpvalidator.store.result import payloads
 
 
 @click.command("aspas")
-@selector("--customer", type=ASN, help="Only this AS's.")
+@selector("--customer", type=ASN, help="Only the ASPA of this customer AS.")
 @query_options
 def command(customer: int | None, style: str, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""

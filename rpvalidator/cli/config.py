@@ -39,13 +39,13 @@ def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, objec
 
 def _converted(option: click.Option, value: object, base: Path) -> object:
     if not option.multiple:
-        return _one(option, value, base)
+        return _scalar(option, value, base)
     if isinstance(value, dict) and option.name == "limit":
         value = [f"{name}={number}" for name, number in value.items()]
-    return [_one(option, each, base) for each in (value if isinstance(value, list) else [value])]
+    return [_scalar(option, each, base) for each in (value if isinstance(value, list) else [value])]
 
 
-def _one(option: click.Option, value: object, base: Path) -> object:
+def _scalar(option: click.Option, value: object, base: Path) -> object:
     if option.is_flag:
         if not isinstance(value, bool):
             raise click.BadParameter(f"it must be true or false, not {value!r}")
@@ -53,11 +53,11 @@ def _one(option: click.Option, value: object, base: Path) -> object:
     if isinstance(value, bool) or not isinstance(value, str | int | float | date):
         raise click.BadParameter(f"it must be a single string or number, not {value!r}")
     text = str(value)
-    # Cron's working directory means nothing, so a relative path is relative to the file.
+    # A relative path starts from the file's directory, because cron may run us from anywhere.
     if isinstance(option.type, click.Path):
         text = str(base / Path(text).expanduser())
     elif option.name == "export" and ":" in text:
         name, _, place = text.partition(":")
         text = f"{name}:{base / Path(place).expanduser()}"
-    option.type.convert(text, option, None)  # so that a bad value is blamed on the file
+    option.type.convert(text, option, None)  # so that the error names the file
     return text

@@ -25,11 +25,11 @@ from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
 
 
-# Neither the variable nor the configuration file is read here: they name the real data directory.
+# The demo ignores the variable and the configuration file, which name the real data directory.
 @click.command("demo")
 @click.option("--data-dir", type=PATH, metavar="DIR", help="[default: a new temporary directory]")
 def command(data_dir: Path | None) -> None:
-    """Do the whole job on a small built-in RPKI, without a network."""
+    """Sync and query a small built-in RPKI, without a network."""
     data_dir = _own_directory(data_dir or click.get_current_context().meta.get("data_dir"))
     tal = data_dir / "demo.tal"
     os.environ["no_proxy"] = "127.0.0.1"
@@ -52,7 +52,7 @@ def command(data_dir: Path | None) -> None:
     _show(data_dir)
 
     place = f"--data-dir {shlex.quote(str(data_dir))}"
-    _heading("Ask it more")
+    _heading("Commands to try next")
     print(f"rpvalidator status {place}")
     print(f"rpvalidator explain {place} 10.2.0.0/16")
     print(f"rpvalidator vrps {place} --prefix 192.0.2.0/24")

@@ -27,7 +27,7 @@ from rpvalidator.store.runs import oldest_run_id
 def command(
     earlier: int | None, later: int | None, against: Path | None, style: str, data_dir: Path
 ) -> None:
-    """Show payloads gained and lost, each loss with its cause.
+    """Show the payloads gained and lost, and the cause of each loss.
 
     EARLIER and LATER are run numbers from `rpvalidator history`. By default they are the last two.
     """
@@ -44,7 +44,7 @@ def command(
 
 def _runs(published: Published, earlier: int | None, later: int | None) -> tuple[int, int]:
     last = published.run.id
-    # A run's changes are those since the one before it.
+    # A run's changes are relative to the run before it.
     oldest = max(1, oldest_run_id(published.connection) - 1)
     if last == 1:
         only_one = "there has been only one run, so there is nothing to compare it with"
@@ -66,7 +66,7 @@ def _read(path: Path) -> Payloads:
 def _print(changes: Iterable[Change], words: tuple[str, str], style: str) -> None:
     if style == "table":
         rows = (
-            (words[each.gained], _in_words(each), each.ta, each.cause, each.cause_uri)
+            (words[each.gained], _payload_text(each), each.ta, each.cause, each.cause_uri)
             for each in changes
         )
         print_table(("change", "payload", "ta", "cause", "where"), rows)
@@ -75,7 +75,7 @@ def _print(changes: Iterable[Change], words: tuple[str, str], style: str) -> Non
         print_records(records, CHANGE_FIELDS, style)
 
 
-def _in_words(change: Change) -> str:
+def _payload_text(change: Change) -> str:
     if change.prefix:
         return f"AS{change.asn} {change.prefix}-{change.max_length}"
     what = f"key {change.ski.hex().upper()}" if change.ski else f"provider AS{change.provider}"

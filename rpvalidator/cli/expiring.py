@@ -11,18 +11,23 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
 
 _COLUMNS = ("type", "asn", "prefix", "maxLength", "ski", "providers")
-_COLUMNS_OF_THE_END = ("expires", "link", "link_uri", "uri")
+_EXPIRY_COLUMNS = ("expires", "link", "link_uri", "uri")
 
 
 @click.command("expiring")
-@click.option("--within", type=DURATION, default="24h", show_default=True, help="How far ahead.")
+@click.option(
+    "--within", type=DURATION, default="24h", show_default=True, help="Time to look ahead."
+)
 @selector("--asn", type=ASN, help="Only the payloads of this AS.")
 @selector("--prefix", type=PREFIX, help="Only VRPs that cover this prefix or lie within it.")
 @query_options
 def command(
     within: int, asn: int | None, prefix: Prefix | None, style: str, data_dir: Path
 ) -> None:
-    """List the payloads that will lapse, and the link that ends each."""
+    """List the payloads that will expire soon.
+
+    Each row names the certificate, CRL or manifest that expires first.
+    """
     with last_result(data_dir) as published:
         lapses, now = expiring(published, within, asn, prefix), published.now
     match style:
@@ -31,7 +36,7 @@ def command(
         case "csv":
             blank = dict.fromkeys(_COLUMNS)
             records = (blank | each.record() | {"asn": each.payload.asn} for each in lapses)
-            print_records(records, _COLUMNS + _COLUMNS_OF_THE_END, "csv")
+            print_records(records, _COLUMNS + _EXPIRY_COLUMNS, "csv")
         case _ if lapses:
             rows = (
                 (format_time(at), format_duration(at - now), str(payload), link, location)

@@ -17,7 +17,7 @@ from rpvalidator.model.resources import Prefix
 
 @click.command("explain")
 @click.argument("query", metavar="PREFIX|ASN|URI", type=Parsed("query", parse_query))
-@click.option("--more-specifics", is_flag=True, help="Also what lies within the prefix.")
+@click.option("--more-specifics", is_flag=True, help="Also explain the VRPs within the prefix.")
 @text_or_json
 @state_options
 def command(query: Query, more_specifics: bool, style: str, data_dir: Path) -> None:

@@ -13,7 +13,7 @@ from rpvalidator.model.errors import InputError
 
 
 @click.command("export")
-@click.option("--format", "name", type=choice(FORMATS), required=True, help="What to write.")
+@click.option("--format", "name", type=choice(FORMATS), required=True, help="The format to write.")
 @output_option
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @state_options

@@ -24,7 +24,9 @@ _COLUMNS = (
 
 
 @click.command("history")
-@click.option("--within", type=DURATION, default="30d", show_default=True, help="How far back.")
+@click.option(
+    "--within", type=DURATION, default="30d", show_default=True, help="Time to look back."
+)
 @query_options
 def command(within: int, style: str, data_dir: Path) -> None:
     """List the published runs, newest first."""

@@ -20,7 +20,7 @@ from rpvalidator.model.errors import NoResultError, StoreError
 @text_or_json
 @state_options
 def command(file: Path, style: str, data_dir: Path) -> None:
-    """Decode an object, TAL or RRDP file, and judge it against the cache.
+    """Decode an object, TAL or RRDP file, and validate it against the cache.
 
     FILE may be - for standard input. No cache is needed for decoding.
     """
@@ -42,7 +42,7 @@ def command(file: Path, style: str, data_dir: Path) -> None:
 def _read(file: Path) -> Inspected:
     if file != Path("-") and not file.is_fifo():
         return read_file(file, str(file))
-    with NamedTemporaryFile() as copy:  # it is read more than once, and a pipe cannot be
+    with NamedTemporaryFile() as copy:  # a pipe cannot be read twice
         with click.open_file(file, "rb") as stream:
             shutil.copyfileobj(stream, copy)
         copy.flush()

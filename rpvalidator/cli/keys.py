@@ -13,8 +13,8 @@ from rpvalidator.store.result import payloads
 
 
 @click.command("keys")
-@selector("--asn", type=ASN, help="Only those of this AS.")
-@selector("--ski", type=Parsed("hex", parse_ski), help="Only those with this key identifier.")
+@selector("--asn", type=ASN, help="Only the keys of this AS.")
+@selector("--ski", type=Parsed("hex", parse_ski), help="Only the keys with this identifier.")
 @query_options
 def command(asn: int | None, ski: bytes | None, style: str, data_dir: Path) -> None:
     """List BGPsec router keys."""

@@ -20,7 +20,7 @@ from rpvalidator.model.times import format_time
 
 @click.group("lab")
 def command() -> None:
-    """Run a trust anchor of your own, sound or with chosen defects."""
+    """Run a trust anchor of your own, valid or with chosen defects."""
 
 
 @command.command("example")
@@ -35,13 +35,13 @@ def print_example() -> None:
 def build_plan(plan_file: Path, out: Path) -> None:
     """Issue a plan as DIR/NAME.tal, DIR/mirror/ and DIR/rrdp/.
 
-    Building again keeps the keys, renews what is near expiry and revokes what left the plan.
+    Building again keeps the keys, renews what is near expiry and revokes what the plan omits.
 
     \b
     Exit 0   built
     Exit 1   DIR could not be written
     Exit 2   the plan or DIR was refused
-    Exit 75  another build holds DIR
+    Exit 75  another build is using DIR
     """
     plan, lab = read_plan(plan_file), LabDirectory(out)
     built = build(plan, lab, int(time.time()))
@@ -62,7 +62,7 @@ def build_plan(plan_file: Path, out: Path) -> None:
 def serve_directory(directory: Path) -> None:
     """Serve a built lab over RRDP on loopback.
 
-    It prints the command that syncs from it. The port is that of `rrdp` in the plan. Each new
+    The command to sync from the lab is printed. The port comes from `rrdp` in the plan. Each new
     build is served at once.
     """
     from rpvalidator.lab.site import Site
@@ -83,7 +83,7 @@ def serve_directory(directory: Path) -> None:
 
 
 def _sync_command(lab: LabDirectory, anchors: list[str], *options: str | Path) -> str:
-    """It has a data directory of its own, or it would replace what the routers are fed from."""
+    """The command names its own data directory, so that routers never get the lab's result."""
     words: list[str | Path] = ["rpvalidator", "sync", "--data-dir", lab.root / "data"]
     for anchor in anchors:
         words += "--tal", lab.tal(anchor)

@@ -61,7 +61,7 @@ class _Commands(click.Group):
         try:
             result = super().invoke(ctx)
             sys.stdout.flush()
-        except BrokenPipeError:  # the reader has seen enough
+        except BrokenPipeError:  # the reader closed the pipe, as `head` does
             _discard_output()
             return 0
         return result
@@ -105,14 +105,14 @@ def main() -> NoReturn:
     gc.set_threshold(500_000)  # a run makes millions of objects, and hardly any cycles
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, _end)
+            signal.signal(number, _exit_on_signal)
     status = run()
-    gc.freeze()  # taking a tree of CAs apart would only delay the exit
+    gc.freeze()  # freeing the tree of CAs would only delay the exit
     sys.exit(status)
 
 
-def _end(number: int, frame: object) -> NoReturn:
-    """Leave through every `finally`, so that no process or file stays behind."""
+def _exit_on_signal(number: int, frame: object) -> NoReturn:
+    """Raising runs every `finally`, so that no process or temporary file is left behind."""
     signal.signal(number, signal.SIG_IGN)
     raise SystemExit(128 + number)
 

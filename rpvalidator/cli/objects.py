@@ -11,11 +11,11 @@ from rpvalidator.store.result import reports
 
 
 @click.command("objects")
-@selector("--status", type=choice(Status), help="Only those with this status.")
+@selector("--status", type=choice(Status), help="Only files with this status.")
 @selector("--type", "kind", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
 @query_options
 def command(status: str | None, kind: str | None, style: str, data_dir: Path) -> None:
-    """List each file that the last run met, with its status."""
+    """List each file that the last run found, with its status."""
     with last_result(data_dir) as published:
         statuses = reports.objects(published, status, kind)
         print_records((each._asdict() for each in statuses), ("uri", "type", "status"), style)

@@ -1,4 +1,4 @@
-"""Options that commands share. A setting is a flag, else `RPVALIDATOR_*`, else in `--config`."""
+"""Options that commands share. A flag overrides `RPVALIDATOR_*`, which overrides `--config`."""
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -58,7 +58,7 @@ _STANDARD_STREAM = Path("-")
 
 class _SettingOption(click.Option):
     def get_error_hint(self, ctx: click.Context | None) -> str:
-        """Blame the variable, if that is where the value came from."""
+        """Name the variable in the error, if the bad value came from a variable."""
         source = ctx and ctx.get_parameter_source(str(self.name))
         if source is click.core.ParameterSource.ENVIRONMENT:
             return str(self.envvar)
@@ -84,7 +84,7 @@ def _remembered(context: click.Context, name: str, value: Path | None) -> Path |
 
 DATA_DIR = setting(
     "--data-dir",
-    "Where state lives.  [default: $XDG_STATE_HOME/rpvalidator]",
+    "The data directory.  [default: $XDG_STATE_HOME/rpvalidator]",
     type=PATH,
     metavar="DIR",
     callback=lambda context, _, path: _remembered(context, "data_dir", path) or default_data_dir(),
@@ -242,7 +242,7 @@ text_or_json = click.option(
     "style",
     type=choice(["table", "text", "json"]),
     default="table",
-    help="table and text are the same, and the default.",
+    help="table and text give the same output.  [default: table]",
 )
 
 output_option = click.option(
@@ -251,7 +251,7 @@ output_option = click.option(
     type=PATH,
     metavar="FILE",
     callback=lambda context, option, path: None if path == _STANDARD_STREAM else path,
-    help="Replaced atomically.  [default: standard output]",
+    help="Replace this file in one step.  [default: standard output]",
 )
 
 
@@ -260,7 +260,7 @@ def input_name(path: Path) -> str:
 
 
 def selector(*declarations: str, **details: Any) -> Callable[[Function], Function]:
-    """An option that narrows a query by one value. Click would keep the last of two in silence."""
+    """An option that narrows a query. A second value is refused, where click would keep it."""
 
     def only(context: click.Context, option: click.Parameter, values: tuple[object, ...]) -> object:
         if len(set(values)) > 1:

@@ -36,7 +36,7 @@ def last_result(data_dir: Path) -> Iterator[Published]:
 
 
 def write_result(parts: Iterable[bytes], output: Path | None) -> None:
-    """To `--output`, or without it to standard output."""
+    """Write to the `--output` file, or else to standard output."""
     with writing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         stream.writelines(parts)
 
@@ -54,12 +54,12 @@ def print_records(records: Iterable[Record], columns: Sequence[str], style: str)
         case _:
             print_table(
                 columns,
-                ([_for_people(name, record[name]) for name in columns] for record in records),
+                ([_table_cell(name, record[name]) for name in columns] for record in records),
             )
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Streamed, so the widths are those of the first rows."""
+    """Rows are streamed, so only the first rows decide the column widths."""
     lines = ([printable(_text(cell)) for cell in row] for row in rows)
     first = [[heading.upper() for heading in headings], *islice(lines, _ROWS_TO_MEASURE)]
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*first, strict=True)]
@@ -73,7 +73,7 @@ def _text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _for_people(name: str, value: object) -> object:
+def _table_cell(name: str, value: object) -> object:
     if name == "expires" and isinstance(value, int):
         return format_time(value)
     return f"AS{value}" if name in ("asn", "customer_asid") else value

@@ -25,9 +25,9 @@ from rpvalidator.report.text import report_text
     help="Text for mail, JSON, or one self-contained page.",
 )
 @output_option
-@selector("--repository", metavar="HOST", help="The notice to send to this host's operator.")
-@click.option("--asn", type=ASN, multiple=True, help="Only what touches this AS. Repeatable.")
-@click.option("--prefix", type=PREFIX, multiple=True, help="Or this prefix. Repeatable.")
+@selector("--repository", metavar="HOST", help="Write a letter to this host's operator.")
+@click.option("--asn", type=ASN, multiple=True, help="Only findings that affect this AS.")
+@click.option("--prefix", type=PREFIX, multiple=True, help="Only findings that affect this prefix.")
 @state_options
 def command(
     style: str,
@@ -37,7 +37,10 @@ def command(
     prefix: tuple[Prefix, ...],
     data_dir: Path,
 ) -> None:
-    """Write what needs action, as mail, JSON or a web page."""
+    """Report the findings that need action.
+
+    You may repeat --asn and --prefix. A finding is kept if it affects any of those resources.
+    """
     if output:
         check_destination(output, data_dir)
     with last_result(data_dir) as published:

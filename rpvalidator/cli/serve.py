@@ -20,7 +20,7 @@ from rpvalidator.server.log import log, start_logging
 from rpvalidator.server.settings import RouterSettings, Settings, TlsFiles
 
 
-class _KeepingWhatWasTyped(click.Command):
+class _CommandKeepingRawOptions(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         typed = list(args)
         rest = super().parse_args(ctx, args)
@@ -28,16 +28,16 @@ class _KeepingWhatWasTyped(click.Command):
         return rest
 
 
-@click.command("serve", cls=_KeepingWhatWasTyped)
+@click.command("serve", cls=_CommandKeepingRawOptions)
 @with_options(*serve_options(), *sync_options())
 @state_options
 @click.pass_context
 def command(context: click.Context, /, **options: Any) -> None:
     """Feed routers over RTR, and people and programs over HTTP.
 
-    It keeps polling the repositories and publishes each change, with the options of `sync` that
-    are given here. SIGHUP rereads the TALs, the SLURM files, sync's configuration and the TLS
-    files, and polls every repository now.
+    The server polls the repositories and publishes each change. It also takes the options of
+    `sync`. On SIGHUP, the server rereads the TLS files, TALs, SLURM files and `sync`'s settings.
+    Then it polls every repository.
     """
     if options["no_sync"] and context.meta["typed"].get("slurm"):
         raise InputError(
@@ -66,7 +66,7 @@ def command(context: click.Context, /, **options: Any) -> None:
     from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
 
     start_logging(quiet=options["quiet"])
-    if options["no_sync"] and options.get("slurm"):  # from settings that `sync` may well share
+    if options["no_sync"] and options.get("slurm"):  # `sync` may share the file or variable
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
     if options["no_sync"] and context.meta["typed"].get("export"):
         log.warning("with --no-sync, nothing is exported; give --export to `sync`")
@@ -83,7 +83,7 @@ def _tls_files(options: Mapping[str, Any]) -> TlsFiles | None:
 
 
 def _sync_arguments(context: click.Context) -> Iterator[str]:
-    """Only what was typed. The child reads the environment and the configuration anew each time."""
+    """Only the typed options. The child reads the variables and the configuration file itself."""
     yield f"--data-dir={context.params['data_dir']}"
     if config := context.meta.get("config"):
         yield f"--config={config}"

@@ -23,14 +23,14 @@ from rpvalidator.store.runs import AnchorReport
     type=DURATION,
     default=format_duration(STALE_AFTER),
     show_default=True,
-    help="With --check, warn of an older result.",
+    help="With --check, warn if the result is older than this.",
 )
 @click.option(
     "--critical-age",
     type=DURATION,
     default="12h",
     show_default=True,
-    help="With --check, an older result is critical.",
+    help="With --check, a result older than this is critical.",
 )
 @query_options
 def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
@@ -46,14 +46,14 @@ def command(check: bool, warning_age: int, critical_age: int, style: str, data_d
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":
-                row = record | _in_one_row(published)
+                row = record | _csv_fields(published)
                 print_records([row], list(row), "csv")
             case _:
-                _print_for_people(published)
+                _print_tables(published)
     return 0
 
 
-def _in_one_row(published: Published) -> dict[str, object]:
+def _csv_fields(published: Published) -> dict[str, object]:
     anchors, fetches = published.run.trust_anchors, reports.fetches(published)
     return {
         "stale": json.dumps(published.is_stale),
@@ -64,7 +64,7 @@ def _in_one_row(published: Published) -> dict[str, object]:
     }
 
 
-def _print_for_people(published: Published) -> None:
+def _print_tables(published: Published) -> None:
     run, counts = published.run, published.run.counts
     print(f"Validated  {published.validated_when} {format_time(run.validated_at)}")
     print(f"Run        {run.id}, in {run.seconds:.1f} s, manifest policy {run.manifest_policy}")

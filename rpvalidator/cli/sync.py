@@ -26,9 +26,13 @@ _ANCHOR_UNUSABLE = 3
 
 @click.command("sync")
 @with_options(*sync_options())
-# Not a setting, since left in a file or a variable it would switch --max-drop off for good.
-@click.option("--accept-drop", is_flag=True, help="Publish once, despite --max-drop or the clock.")
-@click.option("--resident", is_flag=True, hidden=True)  # these two are for `serve` to give
+# This has no variable or configuration key, because either would switch --max-drop off for good.
+@click.option(
+    "--accept-drop",
+    is_flag=True,
+    help="Publish even if the VRPs fall by more than --max-drop, or the clock seems wrong.",
+)
+@click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
 def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> int:
@@ -36,9 +40,10 @@ def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> i
 
     \b
     Exit 0   published; other people's broken repositories are findings
-    Exit 1   nothing published, and the last result stands
+    Exit 1   nothing was published, or only an export failed
+    Exit 2   an argument, the configuration or a TAL is wrong
     Exit 3   published, but a trust anchor was unusable
-    Exit 75  another sync holds the data directory
+    Exit 75  another sync is using the data directory
     """
     settings = replace(
         sync_settings(options), accept_drop=accept_drop, interval=options["interval"]
@@ -49,11 +54,11 @@ def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> i
     exports = Exports(settings.data_dir, options["export"])
     if resident:
         config = click.get_current_context().meta.get("config_in_use")
-        stay_resident(settings, config, _Reporting(exports, quiet=quiet).published)
+        stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
         return 0
 
     with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
-        observer = _Once(settings.data_dir, exports, show, quiet=quiet)
+        observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
         summary = synchronise(settings, observer)
     if observer.export_failure:
         raise Error(observer.export_failure)
@@ -64,7 +69,7 @@ def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> i
     return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
 
 
-class _Once(Observer):
+class _SingleSyncObserver(Observer):
     def __init__(
         self, data_dir: Path, exports: Exports, show: Callable[[Progress], None], *, quiet: bool
     ) -> None:
@@ -74,8 +79,9 @@ class _Once(Observer):
     def borrowing(self) -> None:
         if not self._quiet:
             say(
-                f"rpvalidator: `serve` is syncing in {self._data_dir}. It pauses for this sync, "
-                "serves the result, and then goes on with its own settings and any slow repository"
+                f"rpvalidator: `serve` is syncing in {self._data_dir}. It pauses for this sync "
+                "and serves the result. Then it resumes with its own settings, and fetches any "
+                "slow repository"
             )
 
     def progress(self, progress: Progress) -> None:
@@ -85,30 +91,30 @@ class _Once(Observer):
         self.export_failure = _export(self._exports, summary)
 
 
-class _Reporting:
-    """For a resident sync, which says a thing once and not at each publication."""
+class _ResidentReporter:
+    """For the child of `serve`. A lasting problem is printed once, not at each publication."""
 
     def __init__(self, exports: Exports, *, quiet: bool) -> None:
         self._exports, self._quiet = exports, quiet
-        self._said: list[str] = []
+        self._printed: list[str] = []
 
     def published(self, summary: Summary) -> str | None:
-        """Returns why an export failed, if one did."""
+        """Returns why the export failed, or None."""
         problems = [problem.reason.message for problem in summary.own_findings]
         is_due = summary.is_news or self._exports.are_behind(summary.run)
         failure = _export(self._exports, summary) if is_due else None
         if summary.unusable_anchors or not self._quiet:
             for problem in problems:
-                if problem not in self._said:
+                if problem not in self._printed:
                     say(problem)
             if not summary.is_renewal:
                 say(summary_line(summary))
-        self._said = problems
+        self._printed = problems
         return failure
 
 
 def _export(exports: Exports, summary: Summary) -> str | None:
-    """Why it failed, if it did."""
+    """Returns why the export failed, or None."""
     try:
         exports.write(summary.run)
     except Error as error:

@@ -30,9 +30,12 @@ _BAD_INPUT = 2
 @click.option(
     "--input", "-i", "source", type=PATH, metavar="FILE", help="A list or MRT dump; - for stdin."
 )
-@click.option("--only-invalid", is_flag=True, help="List the invalid routes, and count them all.")
+@click.option("--only-invalid", is_flag=True, help="List only invalid routes, but count all.")
 @click.option(
-    "--from", "role", type=choice(aspa.Role), help="Check a dump's paths: what its neighbours are."
+    "--from",
+    "role",
+    type=choice(aspa.Role),
+    help="Also check a dump's AS paths against the ASPAs. Every neighbour gets this role.",
 )
 @click.option("--local-as", type=ASN, help="The AS of the router that wrote the dump.")
 @query_options
@@ -99,15 +102,16 @@ def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> 
         print_table(("asn", "prefix", "maxLength", "ta", "covering VRP"), covering)
 
 
-def _print_rows(rows: Iterable[Row], further: Sequence[str], style: str) -> None:
+def _print_rows(rows: Iterable[Row], more_columns: Sequence[str], style: str) -> None:
     if style == "table":
         cells = (
             (str(prefix), "none" if origin is None else f"AS{origin}", *state, *more)
             for prefix, origin, state, more in rows
         )
-        print_table((*COLUMNS, *further), cells)
+        print_table((*COLUMNS, *more_columns), cells)
     else:
-        sys.stdout.writelines((rows_as_json if style == "json" else rows_as_csv)(rows, further))
+        render = rows_as_json if style == "json" else rows_as_csv
+        sys.stdout.writelines(render(rows, more_columns))
     sys.stdout.flush()
 
 
@@ -115,7 +119,7 @@ def _print_list(check: ListCheck, routes: Iterator[Route | BadRow], name: str, s
     def name_bad_row(row: BadRow) -> None:
         say(f"rpvalidator: {name}: line {row.line}: {row.problem}")
 
-    first = list(islice(routes, 1))  # so that a file which is no list prints nothing
+    first = list(islice(routes, 1))  # so that nothing is printed if the file is not a list
     _print_rows(check.rows(chain(first, routes), name_bad_row), (), style)
     say(check.summary())
 

@@ -13,10 +13,8 @@ from rpvalidator.store.result import payloads
 
 @click.command("verify-path")
 @click.argument("words", nargs=-1, required=True, metavar="ASN...")
-@click.option(
-    "--from", "role", type=choice(aspa.Role), required=True, help="What the neighbour is to you."
-)
-@click.option("--peer-as", type=ASN, help="The neighbour's AS, with which the path must begin.")
+@click.option("--from", "role", type=choice(aspa.Role), required=True, help="The neighbour's role.")
+@click.option("--peer-as", type=ASN, help="The neighbour's AS. The path must begin with this AS.")
 @query_options
 def command(
     words: tuple[str, ...], role: str, peer_as: int | None, style: str, data_dir: Path

@@ -16,10 +16,10 @@ from rpvalidator.store.result import payloads
 
 
 @click.command("vrps")
-@selector("--asn", type=ASN, help="Only those of this origin.")
-@selector("--prefix", type=PREFIX, help="Only those that cover this prefix or address.")
-@click.option("--more-specifics", is_flag=True, help="Also those within the prefix.")
-@selector("--ta", metavar="NAME", help="Only those under this trust anchor.")
+@selector("--asn", type=ASN, help="Only the VRPs of this origin AS.")
+@selector("--prefix", type=PREFIX, help="Only the VRPs that cover this prefix or address.")
+@click.option("--more-specifics", is_flag=True, help="Also the VRPs within the prefix.")
+@selector("--ta", metavar="NAME", help="Only the VRPs under this trust anchor.")
 @query_options
 def command(
     asn: int | None,

@@ -28,8 +28,8 @@ def _parse_code(text: str) -> str:
 @click.command("warnings")
 @selector("--letter", type=choice("ABCDEFG"), metavar="A-G", help="Only this manifest warning.")
 @selector("--code", type=Parsed("code", _parse_code), help="Only this rule.")
-@selector("--repository", metavar="HOST", help="Only what concerns this host.")
-@click.option("--new", is_flag=True, help="Only what the run before did not find.")
+@selector("--repository", metavar="HOST", help="Only findings about this host.")
+@click.option("--new", is_flag=True, help="Only findings that are new in the last run.")
 @query_options
 def command(
     letter: str | None,
@@ -39,7 +39,7 @@ def command(
     style: str,
     data_dir: Path,
 ) -> None:
-    """List what the last run found wrong, and what it did about it."""
+    """List the last run's findings, and the action taken for each."""
     with last_result(data_dir) as published:
         chosen = reports.findings(
             published, letter=letter, code=code, repository=repository, new=new

@@ -1,4 +1,4 @@
-"""A cap on connections, under which a flood displaces only itself."""
+"""A limit on connections. A flood from one address does not push out other addresses."""
 
 from typing import Generic, Protocol, TypeVar
 
@@ -9,7 +9,7 @@ class Client(Protocol):
 
     @property
     def is_idle(self) -> bool:
-        """Whether it would lose nothing by being closed."""
+        """Whether the connection can be closed without losing anything."""
 
 
 C = TypeVar("C", bound=Client)
@@ -22,18 +22,18 @@ class ConnectionCap(Generic[C]):
         self._by_address: dict[str, list[C]] = {}  # oldest first
 
     def clients(self) -> list[C]:
-        """Those of one address together. Any thread may ask."""
+        """The clients, grouped by address. Any thread may call this."""
         return [client for clients in list(self._by_address.values()) for client in clients]
 
     def admit(self, newcomer: C) -> C | None:
         """Returns the client that must be closed to keep the cap, which may be the newcomer."""
-        loser = self._loser(newcomer) if self._size >= self._most else None
-        if loser is not newcomer:
-            if loser is not None:
-                self.remove(loser)
+        evicted = self._choose_evicted(newcomer) if self._size >= self._most else None
+        if evicted is not newcomer:
+            if evicted is not None:
+                self.remove(evicted)
             self._by_address.setdefault(newcomer.address, []).append(newcomer)
             self._size += 1
-        return loser
+        return evicted
 
     def remove(self, client: C) -> None:
         clients = self._by_address.get(client.address, [])
@@ -43,8 +43,8 @@ class ConnectionCap(Generic[C]):
             if not clients:
                 del self._by_address[client.address]
 
-    def _loser(self, newcomer: C) -> C:
-        """The address with the most connections gives one up, an idle one if it can."""
+    def _choose_evicted(self, newcomer: C) -> C:
+        """The address with the most connections loses a connection. An idle one is preferred."""
         own = self._by_address.get(newcomer.address, [])
         largest = max(self._by_address.values(), key=len)
         if len(largest) > len(own) + 1:

@@ -1,4 +1,4 @@
-"""The server's log: one line to an event, on standard error."""
+"""The server's log: one line for each event, on standard error."""
 
 import logging
 import time
@@ -9,12 +9,12 @@ from rpvalidator.model.times import format_time
 log = logging.getLogger("rpvalidator")
 
 client_log = logging.getLogger("rpvalidator.clients")
-"""For what a client can cause at will. It is rationed, so that no flood fills a disk."""
+"""For events that a client can cause. The rate is limited, so that a flood cannot fill a disk."""
 
 _LINES_A_MINUTE = 300
 
 
-class _Lines(logging.Formatter):
+class _LineFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         text = record.getMessage().strip()
         if record.exc_info:
@@ -23,7 +23,7 @@ class _Lines(logging.Formatter):
         return f"{format_time(int(record.created))} {level}{printable(text)}"
 
 
-class _Ration(logging.Filter):
+class _RateLimit(logging.Filter):
     def __init__(self) -> None:
         super().__init__()
         self._until, self._lines = 0.0, 0
@@ -33,15 +33,15 @@ class _Ration(logging.Filter):
             self._until, self._lines = time.monotonic() + 60, 0
         self._lines += 1
         if self._lines == _LINES_A_MINUTE + 1:
-            log.warning("too many lines about clients; the rest of this minute's are left out")
+            log.warning("too many lines about clients; no more are logged in this minute")
         return self._lines <= _LINES_A_MINUTE
 
 
 def start_logging(*, quiet: bool) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Lines())
+    handler.setFormatter(_LineFormatter())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
-    ration = _Ration()
+    rate_limit = _RateLimit()
     for name in (client_log.name, "asyncio", "uvicorn.error"):
-        logging.getLogger(name).addFilter(ration)
+        logging.getLogger(name).addFilter(rate_limit)

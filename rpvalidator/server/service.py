@@ -1,4 +1,4 @@
-"""The server from start to end."""
+"""Starts the listeners and the child that syncs, handles signals, and stops the server."""
 
 import asyncio
 import resource
@@ -22,7 +22,7 @@ _SPARE_FILES = 512
 
 
 def serve(settings: Settings) -> None:
-    """Until SIGTERM or SIGINT."""
+    """Serve until SIGTERM or SIGINT."""
     _allow_open_files(settings.routers.most_connections + MOST_CONNECTIONS + _SPARE_FILES)
     sys.setswitchinterval(0.001)  # how long a thread that renders an answer can hold up RTR
     asyncio.run(_serve(settings))
@@ -44,7 +44,7 @@ async def _serve(settings: Settings) -> None:
         secure = _listen(sockets, settings.rtr_tls, "--rtr-tls", "RTR over TLS on %s")
         web = _listen(sockets, settings.http, "--http", "HTTP on http://%s/")
 
-        # Routers wait in the backlog meanwhile. No Data would send them away for many minutes.
+        # Load the result before accepting. A router that gets No Data waits minutes to retry.
         await asyncio.to_thread(state.follower.look, time.time())
         if state.follower.cache_version:
             state.routers.offer(state.follower.cache_version)
@@ -81,7 +81,7 @@ def _reload(state: State) -> None:
     try:
         state.routers.reload_tls()
     except Error as error:
-        log.error("%s; the TLS files loaded before still serve", error)
+        log.error("%s; the TLS files loaded before stay in use", error)
     if state.sync_process:
         state.sync_process.sync_now()
 

@@ -1,4 +1,4 @@
-"""What a server is asked to do."""
+"""The settings of `serve`."""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network
@@ -11,7 +11,7 @@ from rpvalidator.server.endpoint import Endpoint
 @dataclass(frozen=True, slots=True)
 class TlsFiles:
     certificate: Path
-    key: Path | None  # None if it is in the certificate's file
+    key: Path | None  # None if the key is in the certificate's file
     client_ca: Path | None
 
 
@@ -19,7 +19,7 @@ class TlsFiles:
 class RouterSettings:
     highest_version: int
     timers: Timers
-    allowed: tuple[IPv4Network | IPv6Network, ...]  # none means everyone
+    allowed: tuple[IPv4Network | IPv6Network, ...]  # empty means any address
     most_connections: int
     tls: TlsFiles | None
     announce_restart: bool = False

@@ -1,4 +1,4 @@
-"""Keeps a resident sync running. As a child, it can fail in any way and harm no listener."""
+"""Keeps a sync running in a child process, so that a failing sync cannot stop a listener."""
 
 import asyncio
 import os
@@ -17,28 +17,28 @@ from rpvalidator.sync.processes import child_environment
 OUTCOMES = ("published", "busy", "failed")
 
 _LONGEST_PAUSE = MINUTE
-_TIME_TO_TIDY = 5
+_SECONDS_TO_EXIT = 5
 
 
 class SyncProcess:
     def __init__(self, arguments: Sequence[str], interval: int | None) -> None:
         self.outcomes: Counter[str] = Counter()
-        self.failure: str | None = None  # of the last attempt, if that failed
+        self.failure: str | None = None  # why the last attempt failed, if it did
         self._arguments = [*arguments, *([f"--interval={interval}"] if interval else [])]
         self._longest_pause = min(interval or _LONGEST_PAUSE, _LONGEST_PAUSE)
-        self._wanted = asyncio.Event()
+        self._sync_requested = asyncio.Event()
         self._process: Process | None = None
 
     def sync_now(self) -> None:
         """Have the settings read again, and every repository polled."""
-        self._wanted.set()
+        self._sync_requested.set()
         if self._process and self._process.stdin and not self._process.stdin.is_closing():
             self._process.stdin.write(b"reload\n")
 
     async def run(self) -> None:
         pause = 0
         while True:
-            self._wanted.clear()
+            self._sync_requested.clear()
             started = time.monotonic()
             status, last_line = await self._sync()
             if status == 0:
@@ -47,7 +47,7 @@ class SyncProcess:
                 self.outcomes["busy"] += 1
             else:
                 self._note_failure(last_line or f"exit {status}")
-            # One that was killed is started again at once, unless that keeps happening.
+            # A killed child is restarted after a second. The pause doubles if that repeats.
             was_killed = status < 0 or status > 128
             pause = 2 * pause if time.monotonic() < started + _LONGEST_PAUSE else 0
             pause = min(pause or 1, self._longest_pause) if was_killed else self._longest_pause
@@ -55,7 +55,7 @@ class SyncProcess:
             log.warning("sync exited with %d%s; next in %s", status, why, format_duration(pause))
             with suppress(TimeoutError):
                 async with asyncio.timeout(pause):
-                    await self._wanted.wait()
+                    await self._sync_requested.wait()
 
     async def _sync(self) -> tuple[int, str]:
         """The exit status and the last line printed."""
@@ -63,7 +63,7 @@ class SyncProcess:
             process = self._process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "rpvalidator", "sync", "--resident"),
                 *self._arguments,
-                stdin=PIPE,  # it ends when this closes, even if we are killed
+                stdin=PIPE,  # the child exits when this closes, even if we are killed
                 stdout=PIPE,
                 stderr=PIPE,
                 env=child_environment(),
@@ -71,15 +71,15 @@ class SyncProcess:
                 limit=1 << 20,
             )
         except OSError as error:
-            return 1, f"cannot start it: {error.strerror}"
+            return 1, f"cannot start the sync: {error.strerror}"
         try:
-            last_line, _ = await asyncio.gather(_relay(process), self._take_outcomes(process))
+            last_line, _ = await asyncio.gather(_log_stderr(process), self._count_outcomes(process))
             return await process.wait(), last_line
         finally:
             self._process = None
-            await _end(process)
+            await _stop_child(process)
 
-    async def _take_outcomes(self, process: Process) -> None:
+    async def _count_outcomes(self, process: Process) -> None:
         async for line in _lines(process.stdout):
             outcome, _, why = line.partition(" ")
             if outcome == "published":
@@ -91,7 +91,7 @@ class SyncProcess:
                 self._note_failure(why)
             elif outcome == "busy":
                 self.outcomes[outcome] += 1
-                log.info("another sync has the data directory; ours goes on when it ends")
+                log.info("another sync has the data directory; our sync resumes after it")
 
     def _note_failure(self, why: str) -> None:
         self.outcomes["failed"] += 1
@@ -106,7 +106,7 @@ async def _lines(stream: asyncio.StreamReader | None) -> AsyncIterator[str]:
                 yield line.decode(errors="replace")
 
 
-async def _relay(process: Process) -> str:
+async def _log_stderr(process: Process) -> str:
     text = ""
     async for line in _lines(process.stderr):
         text = line.removeprefix("rpvalidator: ")
@@ -114,11 +114,11 @@ async def _relay(process: Process) -> str:
     return text
 
 
-async def _end(process: Process) -> None:
+async def _stop_child(process: Process) -> None:
     assert process.stdin
     process.stdin.close()
     with suppress(TimeoutError):
-        async with asyncio.timeout(_TIME_TO_TIDY):
+        async with asyncio.timeout(_SECONDS_TO_EXIT):
             await process.wait()
     if process.returncode is None:
         with suppress(ProcessLookupError):

@@ -58,7 +58,7 @@ def input_files(settings: Settings) -> list[Path]:
     for place in settings.tals:
         with suppress(InputError, OSError):
             tals += _tal_files([place])
-    return [*tals, *map(_constraints_beside, tals), *settings.slurm]
+    return [*tals, *map(_constraints_file, tals), *settings.slurm]
 
 
 def load_tals(places: Iterable[Path]) -> list[Tal]:
@@ -85,7 +85,7 @@ def _anchor_name(path: Path) -> str:
     return path.stem if path.suffix.lower() == ".tal" else path.name
 
 
-def _constraints_beside(path: Path) -> Path:
+def _constraints_file(path: Path) -> Path:
     return path.with_name(f"{_anchor_name(path)}.constraints")
 
 
@@ -94,8 +94,8 @@ def _load_tal(path: Path) -> Tal:
     if not name.isprintable() or name == ASSERTED_BY:
         raise InputError(f"{name!r} cannot be the name of a trust anchor; rename its TAL")
     tal = _read(path, "TAL", partial(decode_tal, name))
-    beside = _constraints_beside(path)
-    if beside.exists() or beside.is_symlink():  # a link that leads nowhere must not lift them
+    beside = _constraints_file(path)
+    if beside.exists() or beside.is_symlink():  # a broken link must be an error
         return replace(tal, constraints=_read(beside, "constraints file", Constraints.parse))
     return tal
 

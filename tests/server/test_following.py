@@ -189,7 +189,7 @@ def test_the_table_returns_when_the_clock_is_put_right(store, follower, started)
 def test_a_result_from_the_future_is_not_fresh(store, follower, early, stale):
     state = State(store.data_dir, follower, SimpleNamespace(cache_version=True), None)
     with open_published(store.data_dir, NOW - early) as published:
-        assert published.is_stale == stale == ("clock" in str(state.ailment(published)))
+        assert published.is_stale == stale == ("clock" in str(state.health_problem(published)))
 
 
 def test_a_list_that_was_too_large_leaves_its_customer_without_an_aspa(store, follower):

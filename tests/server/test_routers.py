@@ -221,12 +221,12 @@ def test_tls_checks_routers_and_reloads_its_files(lab, isp, tmp_path):
 
         pem.write_text("half written")
         server.process.send_signal(signal.SIGHUP)
-        server.logs("loaded before still serve")
+        server.logs("loaded before stay in use")
         with client(first, "127.0.0.1") as steady:
             assert steady.reset().vrps == FIRST
             install(second)
             server.process.send_signal(signal.SIGHUP)
-            server.logs(r"(?s)still serve.*reloading")
+            server.logs(r"(?s)stay in use.*reloading")
             with client(second, "127.0.0.1") as later:
                 assert later.reset().vrps == FIRST
             assert steady.update() == 0

@@ -31,7 +31,7 @@ def _parse_router_id(text: str) -> IPv4Address:
 @click.option(
     "--router-id",
     type=Parsed("address", _parse_router_id),
-    help="Name this BGP Identifier there too.",
+    help="Name this BGP Identifier in the request's subject.",
 )
 def command(
     key: Path, request: Path | None, asn: int | None, router_id: IPv4Address | None
@@ -50,14 +50,14 @@ def command(
     try:
         _create(request, credentials.certificate_request(private, asn, router_id), 0o666)
     except BaseException:
-        key.unlink()  # nobody has seen it, and it would stand in the way of a second try
+        key.unlink()  # the key is unused, and its file would block a second try
         raise
     say(f"Wrote the private key to {key} and its request to {request}")
     print(credentials.key_identifier(private.public_key()).hex().upper())
 
 
 def _create(path: Path, content: bytes, mode: int) -> None:
-    """The file has its mode from its first instant, and no link is followed."""
+    """The file is created with its final mode. No symbolic link is followed."""
     try:
         with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb", 0) as file:
             try:

@@ -26,5 +26,7 @@ speaker_options = with_options(
         ["--local-as"], type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
     ),
     click.Option(["--confederation"], type=ASN, help="The public AS of our confederation."),
-    click.Option(["--peer-in-confederation"], is_flag=True, help="The peer is a member of it too."),
+    click.Option(
+        ["--peer-in-confederation"], is_flag=True, help="The peer is in our confederation."
+    ),
 )

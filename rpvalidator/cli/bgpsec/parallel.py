@@ -1,4 +1,4 @@
-"""Working through a stream in batches on every core, keeping the order and little in memory."""
+"""Processes a stream in batches on every core. The order is kept, and memory use is bounded."""
 
 import multiprocessing
 import os

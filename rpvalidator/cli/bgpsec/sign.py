@@ -21,7 +21,7 @@ from rpvalidator.model.text import counted
 
 @click.command("sign")
 @click.argument("file", type=PATH, required=False)
-@click.option("--prefix", type=PREFIX, multiple=True, help="Originate this, in place of FILE.")
+@click.option("--prefix", type=PREFIX, multiple=True, help="Originate this prefix. Omit FILE.")
 @click.option("--next-hop", metavar="ADDRESS", help="[default: the one in FILE]")
 @click.option("--key", type=PATH, metavar="FILE", help="The router's private key.")
 @speaker_options
@@ -37,7 +37,7 @@ from rpvalidator.model.text import counted
     type=click.IntRange(0, 255),
     default=1,
     metavar="N",
-    help="How often our AS counts: more to prepend, 0 for a route server.  [default: 1]",
+    help="Our segment's pCount. Give more to prepend, or 0 as a route server.  [default: 1]",
 )
 @click.option("--unsigned", is_flag=True, help="The peer has no BGPsec: send it an AS_PATH.")
 @click.option("--extended-messages", is_flag=True, help="The peer takes 65,535 octets, not 4,096.")
@@ -65,7 +65,7 @@ def command(
 ) -> int:
     """Forward each UPDATE in FILE to a peer, or originate a --prefix.
 
-    A message that cannot be forwarded is named and left out, and the exit is then 1.
+    A message that cannot be forwarded is reported and left out. The exit code is then 1.
     """
     session = Session(**peering)
     if bool(file) == bool(prefix):
@@ -80,9 +80,9 @@ def command(
         parse_next_hop(next_hop)
 
     if file:
-        relay = _Relay(session, signer, pcount, next_hop)
-        _write(relay.forward_all(read_messages(file)), style, output)
-        return 1 if relay.refused else 0
+        forwarder = _Forwarder(session, signer, pcount, next_hop)
+        _write(forwarder.forward_all(read_messages(file)), style, output)
+        return 1 if forwarder.refused else 0
     if next_hop is None:
         raise InputError("--prefix needs --next-hop")
     routes = [originate(str(each), next_hop, session, signer, pcount=pcount) for each in prefix]
@@ -97,8 +97,8 @@ def _read_signer(key: Path | None, confederation_key: Path | None) -> Signer:
     return Signer(read_credential(key, read_private_key), confederation_key=outer)
 
 
-class _Relay:
-    """Forwards a stream, and says what it could not sign or send."""
+class _Forwarder:
+    """Forwards a stream, and reports the messages that could not be signed or sent."""
 
     def __init__(
         self, session: Session, signer: Signer | None, pcount: int, next_hop: str | None

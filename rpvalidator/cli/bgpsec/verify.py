@@ -31,8 +31,8 @@ _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "sig
 @click.command("verify")
 @click.argument("file", type=PATH)
 @speaker_options
-@click.option("--peer-as", type=ASN, help="The sender's AS.  [default: that of the newest segment]")
-@click.option("--allow-pcount-zero", is_flag=True, help="The peer is a route server, or the like.")
+@click.option("--peer-as", type=ASN, help="The sender's AS.  [default: the newest segment's AS]")
+@click.option("--allow-pcount-zero", is_flag=True, help="Let the peer set pCount to 0.")
 @click.option(
     "--router-cert",
     type=PATH,
@@ -44,7 +44,7 @@ _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "sig
 @with_options(
     setting(
         "--jobs",
-        "Worker processes.  [default: the cores]",
+        "Worker processes.  [default: one for each core]",
         type=click.IntRange(1, 256),
         metavar="N",
     )
@@ -74,13 +74,13 @@ def command(
         judged = map_batches(
             partial(judge_paths, session, keys), read_messages(file), jobs or usable_cores()
         )
-        tally, origins = _Tally(), OriginChecker(published) if published else None
+        counts, origins = _StateCounts(), OriginChecker(published) if published else None
         routes = (with_origin_state(each, origins) for each in judged)
-        _print_routes(map(tally.count, routes), style)
-    tally.report()
+        _print_routes(map(counts.count, routes), style)
+    counts.report()
 
 
-class _Tally:
+class _StateCounts:
     def __init__(self) -> None:
         self._states: Counter[str] = Counter()
         self._remedies: set[str] = set()
@@ -113,7 +113,7 @@ def _print_routes(routes: Iterable[Route], style: str) -> None:
 
 
 def _rows(route: Route) -> Iterator[list[object]]:
-    """A row for each hop. The first also speaks for the route."""
+    """A row for each hop. The first row also has the route's own fields."""
     lead = [route["message"], route["prefix"], route["state"], route["origin_state"]]
     reason = route["reason"]
     hops = [[f"AS{hop['asn']}", hop["pcount"], hop["ski"], hop["verdict"]] for hop in route["hops"]]

@@ -1,4 +1,4 @@
-"""Keeps the routers' table equal to the published result, less what has expired."""
+"""Keeps the routers' table equal to the published result, without the expired payloads."""
 
 import asyncio
 import threading
@@ -19,7 +19,7 @@ _RETRY_INTERVAL = 2
 
 
 class Follower:
-    """If the database cannot be read, the payloads in memory serve on, and still expire."""
+    """If the database cannot be read, the payloads in memory are served until they expire."""
 
     def __init__(self, data_dir: Path) -> None:
         self.cache_version: CacheVersion | None = None
@@ -30,7 +30,7 @@ class Follower:
         self._retry_at = 0.0
 
     async def follow(self, offer: Callable[[CacheVersion], None]) -> None:
-        """In one thread throughout: handing each look to a thread costs more than most looks."""
+        """One thread does all the polling, because a hand-over costs more than most polls."""
         loop, stop = asyncio.get_running_loop(), threading.Event()
 
         def watch() -> None:
@@ -46,12 +46,12 @@ class Follower:
             stop.set()
 
     def look(self, clock: float) -> None:
-        """Take up what has been published, and follow the clock, whichever way it has moved."""
+        """Read any new result. Then update the table for the clock, which may have gone back."""
         self._read(int(clock))
         if payloads := self._payloads:
             now = payloads.run.validated_at if payloads.run.fixed_time else int(clock)
             if not payloads.stands_at(now):
-                self._adopt(payloads, now)
+                self._update_table(payloads, now)
 
     def _read(self, now: int) -> None:
         stamp = self.results.stamp()
@@ -64,7 +64,7 @@ class Follower:
                     payloads = Payloads(published)
                 elif not payloads.is_of(published):
                     payloads = payloads.followed_by(published)
-        except Exception as error:  # nothing that is wrong with the file may end the serving
+        except Exception as error:  # a damaged database must not stop the server
             problem = str(error) if isinstance(error, Error) else f"cannot read a run: {error!r}"
             if self.cache_version or not isinstance(error, NoResultError):
                 self._retry_at = time.monotonic() + _RETRY_INTERVAL
@@ -74,7 +74,7 @@ class Follower:
         else:
             self._payloads, self.problem, self._stamp = payloads, None, stamp
 
-    def _adopt(self, payloads: Payloads, now: int) -> None:
+    def _update_table(self, payloads: Payloads, now: int) -> None:
         before, run, table = self.cache_version, payloads.run, payloads.table(now)
         if before is None and payloads.has_expired(now):
             log.warning("the stored result has expired; routers get No Data until a sync")

@@ -1,4 +1,4 @@
-"""Carries RTR sessions over sockets. Whatever a client does costs only its own connection."""
+"""Carries RTR sessions over sockets. A bad client can harm only its own connection."""
 
 import asyncio
 import secrets
@@ -20,7 +20,7 @@ _FIRST_QUERY_WITHIN = 60
 _WRITE_SIZE = 64 << 10  # a connection buffers little more than this
 _READ_SIZE = 4 << 10
 _TABLES_IN_TRANSFER = 4  # each keeps a superseded table in memory
-_KEEP_ALIVE_AFTER = 60  # seconds; a firewall forgets a session long before the system's two hours
+_KEEP_ALIVE_AFTER = 60  # seconds; the system's default of two hours is too long for firewalls
 
 
 class Dropped(Exception):
@@ -28,9 +28,9 @@ class Dropped(Exception):
 
 
 def _keep_alive(connection: socket.socket) -> None:
-    """8210bis 9."""
+    """Send TCP keep-alives, as 8210bis 9 asks."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # the second is macOS's first
+    for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # macOS has TCP_KEEPALIVE
         if hasattr(socket, name):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEP_ALIVE_AFTER)
 
@@ -43,10 +43,10 @@ class Connection:
         self.answers: Counter[Answer] = Counter()
         self.answered_at: float | None = None
         self.transferring: int | None = None  # the serial whose table is on its way
-        self.news = asyncio.Event()
+        self.changed = asyncio.Event()
         self._routers, self._plain = routers, plain
         self._writer: asyncio.StreamWriter | None = None
-        self._turn = asyncio.Lock()  # a Serial Notify must not land inside an answer
+        self._writing = asyncio.Lock()  # a Serial Notify must not land inside an answer
 
     @property
     def is_idle(self) -> bool:
@@ -61,7 +61,7 @@ class Connection:
         self.task.cancel()
 
     def announce_restart(self) -> None:
-        if self._writer and not self._turn.locked() and (report := self.session.cache_restart()):
+        if self._writer and not self._writing.locked() and (report := self.session.cache_restart()):
             self._writer.write(report)
 
     def _release(self, task: object) -> None:
@@ -73,11 +73,11 @@ class Connection:
 
     async def _run(self, secure: bool) -> None:
         try:
-            async with asyncio.timeout(_FIRST_QUERY_WITHIN) as patience:
+            async with asyncio.timeout(_FIRST_QUERY_WITHIN) as first_query:
                 reader = await self._open(secure)
                 async with asyncio.TaskGroup() as tasks:
                     notifier = tasks.create_task(self._notify())
-                    await self._converse(reader, patience)
+                    await self._answer_queries(reader, first_query)
                     notifier.cancel()
             if not self.is_idle:
                 client_log.info("router %s left", self.peer)
@@ -97,27 +97,29 @@ class Connection:
             self._plain,
             ssl=self._routers.tls if secure else None,
         )
-        transport.set_write_buffer_limits(1)  # draining then leaves nothing that closing would lose
+        transport.set_write_buffer_limits(1)  # so that `drain` waits until every byte is sent
         self._writer = asyncio.StreamWriter(transport, protocol, reader, loop)
         certificate = transport.get_extra_info("peercert")
         if certificate and not names_address(certificate, self.address):
             raise Dropped("its certificate does not name its IP address")
         return reader
 
-    async def _converse(self, reader: asyncio.StreamReader, patience: asyncio.Timeout) -> None:
+    async def _answer_queries(
+        self, reader: asyncio.StreamReader, first_query: asyncio.Timeout
+    ) -> None:
         while data := await reader.read(_READ_SIZE):
             self.session.receive(data)
-            while await self._answer_next(patience):
+            while await self._answer_next(first_query):
                 pass
 
-    async def _answer_next(self, patience: asyncio.Timeout) -> bool:
-        async with self._turn:
+    async def _answer_next(self, first_query: asyncio.Timeout) -> bool:
+        async with self._writing:
             was_idle = self.is_idle
             reply = self.session.next_reply(self._routers.cache_version)
             if reply is None:
                 return False
             if was_idle and not self.is_idle:
-                patience.reschedule(None)
+                first_query.reschedule(None)
                 client_log.info("router %s speaks version %s", self.peer, self.session.version)
             self.answers[reply.answer] += 1
             self._routers.answers[reply.answer] += 1
@@ -133,15 +135,15 @@ class Connection:
     async def _notify(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            self.news.clear()
-            async with self._turn:
+            self.changed.clear()
+            async with self._writing:
                 await self._send((self.session.notify(self._routers.cache_version, loop.time()),))
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(self.session.notify_due(self._routers.cache_version)):
-                    await self.news.wait()
+                    await self.changed.wait()
 
     async def _send(self, pdus: Pdus) -> None:
-        """In slices, so that the shared bytes are never copied whole, and others get their turn."""
+        """Send in slices, so that the table is never copied whole and no other router waits."""
         assert self._writer
         for part in pdus:
             for start in range(0, len(part), _WRITE_SIZE):
@@ -166,7 +168,7 @@ class Routers:
         self.reload_tls()
 
     def reload_tls(self) -> None:
-        """For new connections. If this fails, the files loaded before still serve."""
+        """Only new connections use the new files. If loading fails, the old files stay in use."""
         self.tls = load_context(self._settings.tls) if self._settings.tls else None
 
     def offer(self, cache_version: CacheVersion) -> None:
@@ -175,7 +177,7 @@ class Routers:
         serials = {each.transferring for each in connections if each.transferring is not None}
         newest_first = sorted(serials, key=lambda serial: (cache_version.serial - serial) % 2**32)
         for connection in connections:
-            connection.news.set()
+            connection.changed.set()
             if connection.transferring in newest_first[_TABLES_IN_TRANSFER:]:
                 connection.drop("it is too slow to take the table")
 
@@ -206,13 +208,13 @@ class Routers:
             self._refuse(plain, peer, "--rtr-allow does not include it")
             return
         connection = Connection(self, plain, peer)
-        loser = self.cap.admit(connection)
-        if loser is connection:
+        evicted = self.cap.admit(connection)
+        if evicted is connection:
             self._refuse(plain, peer, "--rtr-max-connections is reached")
             return
-        if loser:
+        if evicted:
             self.refused += 1
-            loser.drop("--rtr-max-connections is reached")
+            evicted.drop("--rtr-max-connections is reached")
         connection.start(secure=secure)
 
     def _refuse(self, plain: socket.socket, peer: Endpoint, reason: str) -> None:

@@ -113,7 +113,7 @@ def chosen_findings(given: Parameters, published: Published) -> Iterator[Reporte
 def _page(
     given: Parameters, published: Published, found: Iterable[T], record: Callable[[T], object]
 ) -> Response:
-    """`next` names the run, so that nobody joins the pages of two results without knowing."""
+    """`next` names the run, so that a client cannot mix the pages of two results by mistake."""
     run = published.run.id
     if given.number("run") not in (None, run):
         raise HTTPException(409, f"run {run} has been published since; start again without `run`")

@@ -25,7 +25,7 @@ from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Run
 
 _CHUNK_SIZE = 64 << 10
-_MOST_LAG = 3 * MINUTE  # of an answer behind the renewals of its run
+_MOST_LAG = 3 * MINUTE  # how far a download's `buildtime` may be behind the last renewal
 
 
 def _head(name: str, run: Run) -> bytes:
@@ -33,7 +33,7 @@ def _head(name: str, run: Run) -> bytes:
 
 
 class _Body:
-    """An export after its head. The file lasts until the last client has finished reading it."""
+    """An export without its head. The file is kept until the last client has read it."""
 
     def __init__(self, published: Published, name: str) -> None:
         self.revision = published.run.revision
@@ -51,7 +51,7 @@ class _Body:
             raise Error(f"cannot write a temporary file: {error.strerror}; check TMPDIR") from None
 
     def has_the_payloads_of(self, published: Published) -> bool:
-        """A clock that has gone back may bring back what was left out."""
+        """If the clock has gone back, payloads that had expired may be valid again."""
         is_same_run = self._identity == self._identify(published)
         return is_same_run and self._since <= published.now <= self._until
 
@@ -63,7 +63,7 @@ class _Body:
         return published.database, published.run.id, published.run.published_at
 
 
-class _Copy:
+class _Export:
     """StayRTR drops everything a day after the `buildtime` that it last downloaded, and downloads
     only under a new ETag. So a renewal gives a new head and ETag, though the body may stay."""
 
@@ -80,36 +80,36 @@ class _Copy:
         yield self._head
         for offset in range(0, self.body.size, _CHUNK_SIZE):
             yield self.body.read(offset)
-            await asyncio.sleep(0)  # a client that keeps up would never make us wait
+            await asyncio.sleep(0)  # or a fast client would block the event loop
 
 
 class Download:
     def __init__(self, state: State, threads: Threads, name: str, media: str) -> None:
         self._state, self._threads, self._name, self._media = state, threads, name, media
-        self._copy: _Copy | None = None
-        self._turn = asyncio.Lock()
+        self._export: _Export | None = None
+        self._lock = asyncio.Lock()
 
     async def respond(self, request: Request) -> Response:
         if request.query_params:
             raise InputError("an export takes no parameters; /api/v1/vrps has filters")
-        async with self._turn:
-            copy = await self._threads.run(self._current)
-        headers = {"ETag": copy.etag, "Cache-Control": "no-cache"}
+        async with self._lock:
+            export = await self._threads.run(self._current)
+        headers = {"ETag": export.etag, "Cache-Control": "no-cache"}
         held = request.headers.get("If-None-Match", "").split(",")
-        if {copy.etag, "*"} & {tag.strip().removeprefix("W/") for tag in held}:
+        if {export.etag, "*"} & {tag.strip().removeprefix("W/") for tag in held}:
             return Response(status_code=304, headers=headers)
-        headers["Content-Length"] = str(copy.size)
+        headers["Content-Length"] = str(export.size)
         if request.method == "HEAD":
             return Response(headers=headers, media_type=self._media)
-        return StreamingResponse(copy.chunks(), headers=headers, media_type=self._media)
+        return StreamingResponse(export.chunks(), headers=headers, media_type=self._media)
 
-    def _current(self) -> _Copy:
+    def _current(self) -> _Export:
         with self._state.result() as published:
-            copy, run = self._copy, published.run
-            body = copy.body if copy and copy.body.has_the_payloads_of(published) else None
-            if copy and body and copy.is_recent(published):
-                return copy
+            export, run = self._export, published.run
+            body = export.body if export and export.body.has_the_payloads_of(published) else None
+            if export and body and export.is_recent(published):
+                return export
             if body is None or body.revision != run.revision:
                 body = _Body(published, self._name)
-            self._copy = _Copy(body, self._name, run)
-            return self._copy
+            self._export = _Export(body, self._name, run)
+            return self._export

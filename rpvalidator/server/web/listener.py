@@ -1,4 +1,4 @@
-"""The HTTP listener and its table of addresses. Only GET and HEAD are answered."""
+"""The HTTP listener and its routes. Only GET and HEAD are answered."""
 
 import asyncio
 import socket
@@ -53,13 +53,13 @@ class HttpServer(uvicorn.Server):
                 proxy_headers=False,
                 server_header=False,
                 headers=_HEADERS,
-                backlog=128,  # so many are accepted at once, before the cap is applied
+                backlog=128,  # this many can be accepted at once, before the cap is applied
                 timeout_graceful_shutdown=_TIME_TO_FINISH + 2,
             )
         )
 
     async def main_loop(self) -> None:
-        """Uvicorn's wakes ten times a second, which would be half of an idle server's work."""
+        """Uvicorn's own loop wakes ten times a second, which doubles an idle server's work."""
         while not await self.on_tick(0):  # renews the Date header, and says whether to stop
             await asyncio.sleep(_TICK)
 
@@ -75,7 +75,7 @@ class HttpServer(uvicorn.Server):
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """Signals are for the whole service."""
+        """`service.py` handles the signals, so uvicorn must not."""
         yield
 
 
@@ -91,8 +91,8 @@ def _capped_protocol() -> type[asyncio.Protocol]:
 
         def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
             super().connection_made(transport)
-            if loser := cap.admit(self):
-                loser.transport.abort()
+            if evicted := cap.admit(self):
+                evicted.transport.abort()
 
         def connection_lost(self, exc: Exception | None) -> None:
             cap.remove(self)
@@ -103,12 +103,12 @@ def _capped_protocol() -> type[asyncio.Protocol]:
 
 
 def application(state: State) -> Starlette:
-    """No view runs in the event loop, and those that may take long cannot hold up the rest."""
+    """Views run in threads. Slow views have their own threads, so they cannot delay quick views."""
     quick, slow = Threads("quick"), Threads("slow")
 
     def health(request: Request, published: Published) -> Response:
-        ailment = state.ailment(published)
-        return PlainTextResponse(f"{ailment or 'ok'}\n", 503 if ailment else 200)
+        health_problem = state.health_problem(published)
+        return PlainTextResponse(f"{health_problem or 'ok'}\n", 503 if health_problem else 200)
 
     def route(path: str, threads: Threads, view: View) -> Route:
         def work(request: Request) -> Response:

@@ -35,7 +35,7 @@ def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Re
         healthy = False
         with suppress(StoreError), state.result() as published:
             metrics += ResultCollector(published).collect()
-            healthy = state.ailment(published) is None
+            healthy = state.health_problem(published) is None
         metrics.append(GaugeMetricFamily("rpvalidator_healthy", "1 if /healthz passes.", healthy))
         registry = CollectorRegistry()
         registry.register(_Collected(metrics))
@@ -43,15 +43,15 @@ def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Re
         return generate_latest(registry)
 
     async def respond(request: Request) -> Response:
-        # These are read here, in the event loop, which is all that changes them.
-        own = [*_of_syncs(state), *_of_rtr(state.routers), *_of_each_router(state.routers)]
+        # Read these in the event loop, because only the event loop changes them.
+        own = [*_sync_metrics(state), *_rtr_metrics(state.routers), *_router_metrics(state.routers)]
         text = await threads.run(lambda: render(own))
         return Response(text, media_type=_MEDIA_TYPE)
 
     return respond
 
 
-def _of_syncs(state: State) -> Iterator[Metric]:
+def _sync_metrics(state: State) -> Iterator[Metric]:
     if state.sync_process:
         syncs = CounterMetricFamily("rpvalidator_syncs", "Syncs ended.", labels=["outcome"])
         for outcome in OUTCOMES:
@@ -59,10 +59,10 @@ def _of_syncs(state: State) -> Iterator[Metric]:
         yield syncs
 
 
-def _of_rtr(routers: Routers) -> Iterator[Metric]:
+def _rtr_metrics(routers: Routers) -> Iterator[Metric]:
     if current := routers.cache_version:
         yield GaugeMetricFamily("rpvalidator_rtr_serial", "The current serial.", current.serial)
-        served = GaugeMetricFamily("rpvalidator_rtr_payloads", "Being served.", labels=["type"])
+        served = GaugeMetricFamily("rpvalidator_rtr_payloads", "Payloads served.", labels=["type"])
         for kind, count in zip(("vrp", "router_key", "aspa"), current.table.counts(), strict=True):
             served.add_metric([kind], count)
         yield served
@@ -77,17 +77,17 @@ def _of_rtr(routers: Routers) -> Iterator[Metric]:
     yield answers
 
 
-def _of_each_router(routers: Routers) -> Iterator[Metric]:
-    """By address and not by port, so that reconnecting makes no new series."""
+def _router_metrics(routers: Routers) -> Iterator[Metric]:
+    """The label is the address without the port, so that reconnecting makes no new series."""
     families = [
         GaugeMetricFamily(f"rpvalidator_router_{name}", meaning, labels=["address"])
         for name, meaning in (
             ("connections", "Open sessions from the address."),
-            ("version", "The lowest protocol version among them."),
-            ("serial", "The lowest serial they have been sent; -1 if one has had no data."),
-            ("updated_timestamp_seconds", "The earliest of their last updates; 0 if none."),
-            ("sent_bytes", "Bytes sent in them."),
-            ("tables", "Full tables sent in them."),
+            ("version", "The lowest protocol version among the address's sessions."),
+            ("serial", "The lowest serial sent to the address; -1 if a session has had no data."),
+            ("updated_timestamp_seconds", "The oldest last update of a session; 0 if none."),
+            ("sent_bytes", "Bytes sent in the address's open sessions."),
+            ("tables", "Full tables sent in the address's open sessions."),
         )
     ]
     speaking = (each for each in routers.cap.clients() if not each.is_idle)

@@ -36,7 +36,7 @@ _TEMPLATES = environment(PackageLoader("rpvalidator.server.web"))
 
 
 class Part(NamedTuple, Generic[T]):
-    """One page of a long list, with the links to its neighbours."""
+    """One page of a long list, with links to the previous and next pages."""
 
     rows: list[T]
     previous: str | None
@@ -56,7 +56,9 @@ def page_view(state: State, page: Page) -> Callable[[Request, Published], Respon
     def view(request: Request, published: Published) -> Response:
         template, values = page(request, published, state)
         values.update(run=published.run, when=published.validated_when)
-        return render(request, template, 200, ailment=state.ailment(published), **values)
+        return render(
+            request, template, 200, health_problem=state.health_problem(published), **values
+        )
 
     return view
 

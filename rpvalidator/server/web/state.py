@@ -22,8 +22,8 @@ class State:
     def result(self) -> AbstractContextManager[Published]:
         return self.follower.results.open(int(time.time()))
 
-    def ailment(self, published: Published) -> str | None:
-        """Why routers should not rely on this server, if they should not."""
+    def health_problem(self, published: Published) -> str | None:
+        """Why routers should not rely on this server, or None if it is healthy."""
         cache_version = self.routers.cache_version
         if published.is_ahead_of_clock:
             return f"the result is {published.age_in_words}; check the clock"

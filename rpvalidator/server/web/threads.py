@@ -1,4 +1,4 @@
-"""Where HTTP answers are made, so that the event loop is left to the routers."""
+"""The threads that make HTTP answers, so that the event loop stays free for routers."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from rpvalidator.model.errors import BusyError
 
 T = TypeVar("T")
 
-_MOST_WAITING = 256  # a client can leave, and its request stay
+_MOST_WAITING = 256  # a request stays in the queue even after its client disconnects
 
 
 class Threads:
