@@ -120,6 +120,6 @@ def _page(
     limit = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_PAGE
     offset = given.number("offset") or 0
     items = list(islice(found, offset, offset + limit + 1))
-    after = given.url.include_query_params(offset=offset + limit, run=run)
+    after = given.request.url.include_query_params(offset=offset + limit, run=run)
     link = f"{after.path}?{after.query}" if len(items) > limit else None
     return JSONResponse({"run": run, "items": list(map(record, items[:limit])), "next": link})

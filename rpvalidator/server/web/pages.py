@@ -154,7 +154,7 @@ def _part(given: Parameters, rows: Iterable[T]) -> Part[T]:
 
 def _part_from(given: Parameters, rows_from: Callable[[int], Iterable[T]]) -> Part[T]:
     def link(start: int) -> str:
-        return "?" + given.url.include_query_params(offset=start).query
+        return "?" + given.request.url.include_query_params(offset=start).query
 
     offset = given.number("offset") or 0
     found = list(islice(rows_from(offset), _ROWS + 1))

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 class Parameters:
     def __init__(self, request: Request, *known: str) -> None:
-        self.url, self._values = request.url, request.query_params
+        self.request, self._values = request, request.query_params
         for name in self._values:
             if name not in known:
                 raise InputError(f"there is no parameter {name!r}; choose from {', '.join(known)}")
