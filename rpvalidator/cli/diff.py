@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import PATH, input_name, query_options
+from rpvalidator.cli.options import FILE, input_name, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.compare.differences import differences
 from rpvalidator.compare.other_validators import Payloads, decode_payloads
@@ -20,9 +20,7 @@ from rpvalidator.store.runs import oldest_run_id
 @click.command("diff")
 @click.argument("earlier", type=int, required=False)
 @click.argument("later", type=int, required=False)
-@click.option(
-    "--against", type=PATH, metavar="FILE", help="Another validator's JSON or CSV; - for stdin."
-)
+@click.option("--against", type=FILE, help="Another validator's JSON or CSV; - for stdin.")
 @query_options
 def command(
     earlier: int | None, later: int | None, against: Path | None, style: str, data_dir: Path

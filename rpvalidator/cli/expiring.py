@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, DURATION, PREFIX, query_options, selector
+from rpvalidator.cli.options import ASN, PREFIX, duration_option, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.explain.expiring import Lapse, expiring
 from rpvalidator.model.resources import Prefix
@@ -15,9 +15,7 @@ _EXPIRY_COLUMNS = ("expires", "link", "link_uri", "uri")
 
 
 @click.command("expiring")
-@click.option(
-    "--within", type=DURATION, default="24h", show_default=True, help="Time to look ahead."
-)
+@duration_option("--within", "24h", "Time to look ahead.")
 @selector("--asn", type=ASN, help="Only the payloads of this AS.")
 @selector("--prefix", type=PREFIX, help="Only VRPs that cover this prefix or lie within it.")
 @query_options

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import DURATION, query_options
+from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.run_json import run_record
 from rpvalidator.store.runs import runs_since
@@ -24,9 +24,7 @@ _COLUMNS = (
 
 
 @click.command("history")
-@click.option(
-    "--within", type=DURATION, default="30d", show_default=True, help="Time to look back."
-)
+@duration_option("--within", "30d", "Time to look back.")
 @query_options
 def command(within: int, style: str, data_dir: Path) -> None:
     """List the published runs, newest first."""

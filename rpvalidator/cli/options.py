@@ -51,6 +51,8 @@ ASN = Parsed("asn", parse_asn)
 PREFIX = Parsed("prefix", Prefix.parse)
 DURATION = Parsed("duration", parse_duration)
 PATH = click.Path(path_type=Path, readable=False)
+FILE = click.Path(path_type=Path, readable=False)
+FILE.name = "file"  # the word that --help shows
 
 DEFAULT_RTR = "127.0.0.1:3323"
 _STANDARD_STREAM = Path("-")
@@ -135,7 +137,6 @@ def serve_options() -> list[click.Option]:
     from rpvalidator.server.endpoint import Endpoint  # queries should not wait for `socket`
 
     endpoints: dict[str, Any] = {"type": Parsed("host:port", Endpoint.parse), "multiple": True}
-    file = partial(setting, type=PATH, metavar="FILE")
     number = partial(setting, metavar="N", show_default=True)
     timer = partial(setting, type=DURATION, show_default=True)
     return [
@@ -157,12 +158,13 @@ def serve_options() -> list[click.Option]:
             "--interval",
             "The pause between polls of one repository.  [default: 2m for RRDP, else 10m]",
         ),
-        file("--tls-cert", "The server's PEM certificate chain."),
-        file("--tls-key", "The server's private key, if it is not in the --tls-cert file."),
-        file(
+        setting("--tls-cert", "The server's PEM certificate chain.", type=FILE),
+        setting("--tls-key", "The server's private key, if --tls-cert lacks it.", type=FILE),
+        setting(
             "--tls-client-ca",
             "Require each router to have a certificate from one of these CAs. "
             "The certificate must name the router's IP address.",
+            type=FILE,
         ),
         setting(
             "--rtr-allow",
@@ -204,8 +206,7 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
 _CONFIG = setting(
     "--config",
     "Read settings from this TOML file.",
-    type=PATH,
-    metavar="FILE",
+    type=FILE,
     is_eager=True,
     expose_value=False,
     callback=_load_config,
@@ -248,11 +249,14 @@ text_or_json = click.option(
 output_option = click.option(
     "--output",
     "-o",
-    type=PATH,
-    metavar="FILE",
+    type=FILE,
     callback=lambda context, option, path: None if path == _STANDARD_STREAM else path,
     help="Replace this file in one step.  [default: standard output]",
 )
+
+
+def duration_option(flag: str, default: str, help: str) -> Callable[[Function], Function]:
+    return click.option(flag, type=DURATION, default=default, show_default=True, help=help)
 
 
 def input_name(path: Path) -> str:

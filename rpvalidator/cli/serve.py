@@ -66,7 +66,7 @@ def command(context: click.Context, /, **options: Any) -> None:
     from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
 
     start_logging(quiet=options["quiet"])
-    if options["no_sync"] and options.get("slurm"):  # `sync` may share the file or variable
+    if options["no_sync"] and options["slurm"]:  # `sync` may share the file or variable
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
     if options["no_sync"] and context.meta["typed"].get("export"):
         log.warning("with --no-sync, nothing is exported; give --export to `sync`")

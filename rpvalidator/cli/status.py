@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import DURATION, query_options
+from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.run_json import status_record
 from rpvalidator.model.times import format_duration, format_time
@@ -18,20 +18,8 @@ from rpvalidator.store.runs import AnchorReport
 
 @click.command("status")
 @click.option("--check", is_flag=True, help="Answer as a Nagios plugin.")
-@click.option(
-    "--warning-age",
-    type=DURATION,
-    default=format_duration(STALE_AFTER),
-    show_default=True,
-    help="With --check, warn if the result is older than this.",
-)
-@click.option(
-    "--critical-age",
-    type=DURATION,
-    default="12h",
-    show_default=True,
-    help="With --check, a result older than this is critical.",
-)
+@duration_option("--warning-age", format_duration(STALE_AFTER), "--check warns above this age.")
+@duration_option("--critical-age", "12h", "--check is critical above this age.")
 @query_options
 def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
     """Show the age, counts and repositories of the last run."""

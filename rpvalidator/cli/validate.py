@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PATH, PREFIX, choice, input_name, query_options
+from rpvalidator.cli.options import ASN, FILE, PREFIX, choice, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
@@ -27,9 +27,7 @@ _BAD_INPUT = 2
 @click.command("validate")
 @click.argument("prefix", type=PREFIX, required=False)
 @click.argument("asn", type=ASN, required=False)
-@click.option(
-    "--input", "-i", "source", type=PATH, metavar="FILE", help="A list or MRT dump; - for stdin."
-)
+@click.option("--input", "-i", "source", type=FILE, help="A list or MRT dump; - for stdin.")
 @click.option("--only-invalid", is_flag=True, help="List only invalid routes, but count all.")
 @click.option(
     "--from",

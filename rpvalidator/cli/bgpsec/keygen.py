@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.bgpsec import credentials
-from rpvalidator.cli.options import ASN, PATH, Parsed
+from rpvalidator.cli.options import ASN, FILE, Parsed
 from rpvalidator.cli.output import say
 from rpvalidator.model.errors import Error, InputError
 
@@ -20,11 +20,10 @@ def _parse_router_id(text: str) -> IPv4Address:
 
 
 @click.command("keygen")
-@click.option("--key", type=PATH, metavar="FILE", required=True, help="Write the key here.")
+@click.option("--key", type=FILE, required=True, help="Write the key here.")
 @click.option(
     "--request",
-    type=PATH,
-    metavar="FILE",
+    type=FILE,
     help="Write the request here.  [default: the key's name, ending in .csr]",
 )
 @click.option("--asn", type=ASN, help="Name this AS in the request's subject.")

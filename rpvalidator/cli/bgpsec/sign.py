@@ -12,7 +12,7 @@ from rpvalidator.bgpsec.attributes import AS_PATH
 from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
 from rpvalidator.bgpsec.signing import parse_next_hop
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.options import ASN, PATH, PREFIX, choice, output_option
+from rpvalidator.cli.options import ASN, FILE, PATH, PREFIX, choice, output_option
 from rpvalidator.cli.output import say, write_result
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.resources import Prefix
@@ -23,12 +23,11 @@ from rpvalidator.model.text import counted
 @click.argument("file", type=PATH, required=False)
 @click.option("--prefix", type=PREFIX, multiple=True, help="Originate this prefix. Omit FILE.")
 @click.option("--next-hop", metavar="ADDRESS", help="[default: the one in FILE]")
-@click.option("--key", type=PATH, metavar="FILE", help="The router's private key.")
+@click.option("--key", type=FILE, help="The router's private key.")
 @speaker_options
 @click.option(
     "--confederation-key",
-    type=PATH,
-    metavar="FILE",
+    type=FILE,
     help="The key of the confederation's public AS.  [default: --key]",
 )
 @click.option("--peer-as", type=ASN, required=True, help="The AS that the messages are for.")

@@ -16,7 +16,7 @@ from rpvalidator.bgpsec.route_states import Route, judge_paths, with_origin_stat
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.bgpsec.parallel import map_batches
-from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
+from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
@@ -35,9 +35,8 @@ _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "sig
 @click.option("--allow-pcount-zero", is_flag=True, help="Let the peer set pCount to 0.")
 @click.option(
     "--router-cert",
-    type=PATH,
+    type=FILE,
     multiple=True,
-    metavar="FILE",
     help="Take this certificate's key on trust, in place of the last run's keys.",
 )
 @attribute_type_option

@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import groupby
 from operator import attrgetter
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 from starlette.requests import Request
@@ -37,10 +37,8 @@ def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Re
             metrics += ResultCollector(published).collect()
             healthy = state.health_problem(published) is None
         metrics.append(GaugeMetricFamily("rpvalidator_healthy", "1 if /healthz passes.", healthy))
-        registry = CollectorRegistry()
-        registry.register(_Collected(metrics))
-        ProcessCollector(registry=registry)
-        return generate_latest(registry)
+        metrics += ProcessCollector(registry=None).collect()
+        return generate_latest(_Collected(metrics))
 
     async def respond(request: Request) -> Response:
         # Read these in the event loop, because only the event loop changes them.
