@@ -5,18 +5,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from inspect import Parameter, signature
+from inspect import Parameter, Signature
+from os import PathLike
 from pathlib import Path
+from types import MappingProxyType
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import to_datetime
+from rpvalidator.routes.check_one import route_validity
 from rpvalidator.routes.origin import RouteValidity
 from rpvalidator.store.connection import default_data_dir
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published, open_published
-from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Location, Settings
+
+Location = str | PathLike[str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +35,8 @@ class SyncSummary:
 
 def run_sync(data_dir: Location | None = None, **settings: object) -> SyncSummary:
     """Fetch, validate and publish, as `rpvalidator sync` does with the options of these names."""
-    from rpvalidator.sync.run import synchronise  # queries should not wait for this import
+    from rpvalidator.sync.run import synchronise  # queries should not wait for these imports
+    from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
 
     if unknown := settings.keys() - SETTINGS_BY_KEYWORD.keys():
         raise TypeError(f"run_sync() got an unexpected keyword argument {min(unknown)!r}")
@@ -42,14 +47,22 @@ def run_sync(data_dir: Location | None = None, **settings: object) -> SyncSummar
     )
 
 
-# This makes `help` and `inspect.signature` show each keyword in place of `**settings`.
-vars(run_sync)["__signature__"] = signature(run_sync).replace(
-    parameters=[signature(run_sync).parameters["data_dir"]]
-    + [
-        Parameter(name, Parameter.KEYWORD_ONLY, default=one.default, annotation=one.type.annotation)
-        for name, one in SETTINGS_BY_KEYWORD.items()
-    ]
-)
+class _SyncSignature(Signature):
+    """Shows the keywords of `run_sync` to `help` and `inspect`. They are imported on demand."""
+
+    @property
+    def parameters(self) -> MappingProxyType[str, Parameter]:
+        from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD
+
+        first = Parameter.POSITIONAL_OR_KEYWORD
+        declared = [Parameter("data_dir", first, default=None, annotation=Location | None)]
+        for name, each in SETTINGS_BY_KEYWORD.items():
+            keyword = Parameter(name, Parameter.KEYWORD_ONLY, default=each.default)
+            declared.append(keyword.replace(annotation=each.type.annotation))
+        return super().parameters or Signature(declared).parameters  # `replace` sets its own
+
+
+vars(run_sync)["__signature__"] = _SyncSignature(return_annotation=SyncSummary)
 
 
 class Result:
@@ -87,8 +100,6 @@ class Result:
         return payloads.aspas(self._published, _asn(customer))
 
     def validate_route(self, prefix: str, asn: int | str) -> RouteValidity:
-        from rpvalidator.routes.check_one import route_validity  # most queries do not need it
-
         return route_validity(self._published, Prefix.parse(str(prefix)), _asn(asn))
 
 

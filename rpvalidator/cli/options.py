@@ -1,10 +1,10 @@
 """Options that commands share. A flag overrides `RPVALIDATOR_*`, which overrides `--config`."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -12,7 +12,9 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration
 from rpvalidator.store.connection import default_data_dir
-from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Setting, Settings
+
+if TYPE_CHECKING:
+    from rpvalidator.sync.settings import Setting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,13 +69,13 @@ class _SettingOption(click.Option):
         return super().get_error_hint(ctx)
 
 
-def _name_of(flag: str) -> str:
+def option_name(flag: str) -> str:
     """The name that click gives to the value: `no_rrdp` for "--no-rrdp/--rrdp"."""
     return flag.replace("/", " ").split()[0].removeprefix("--").replace("-", "_")
 
 
 def setting(flag: str, help: str, **details: Any) -> click.Option:
-    variable = f"RPVALIDATOR_{_name_of(flag).upper()}"
+    variable = f"RPVALIDATOR_{option_name(flag).upper()}"
     return _SettingOption([flag], help=help, envvar=variable, **details)
 
 
@@ -93,7 +95,7 @@ DATA_DIR = setting(
 )
 
 
-def _option_for(declared: Setting) -> click.Option:
+def _option_for(declared: "Setting") -> click.Option:
     flag, _, metavar = declared.flag.partition(" ")
     details: dict[str, Any] = {"metavar": metavar or None, "multiple": declared.type.repeats}
     match declared.type.text:
@@ -112,6 +114,8 @@ def _option_for(declared: Setting) -> click.Option:
 
 def sync_options() -> list[click.Option]:
     """The options of `sync` that `serve` also takes, and passes to its child."""
+    from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD  # queries should not wait for this
+
     return [
         *map(_option_for, SETTINGS_BY_KEYWORD.values()),
         # The command acts on these two itself, so they are not in `Settings`.
@@ -123,14 +127,6 @@ def sync_options() -> list[click.Option]:
         ),
         setting("--quiet/--no-quiet", "Print only when the exit code is not 0."),
     ]
-
-
-def sync_settings(options: Mapping[str, Any]) -> Settings:
-    keywords = {}
-    for keyword, declared in SETTINGS_BY_KEYWORD.items():
-        value = options[_name_of(declared.flag)]
-        keywords[keyword] = not value if declared.flag.startswith("--no-") else value
-    return Settings.from_keywords(options["data_dir"], keywords)
 
 
 def serve_options() -> list[click.Option]:

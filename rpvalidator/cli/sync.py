@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from rpvalidator.cli.options import state_options, sync_options, sync_settings, with_options
+from rpvalidator.cli.options import option_name, state_options, sync_options, with_options
 from rpvalidator.cli.output import say
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
@@ -19,6 +19,7 @@ from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
+from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
 from rpvalidator.sync.validator.validator import Summary
 
 _ANCHOR_UNUSABLE = 3
@@ -35,7 +36,7 @@ _ANCHOR_UNUSABLE = 3
 @click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
-def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> int:
+def command(quiet: bool, resident: bool, **options: Any) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
     \b
@@ -45,9 +46,7 @@ def command(quiet: bool, resident: bool, accept_drop: bool, **options: Any) -> i
     Exit 3   published, but a trust anchor was unusable
     Exit 75  another sync is using the data directory
     """
-    settings = replace(
-        sync_settings(options), accept_drop=accept_drop, interval=options["interval"]
-    )
+    settings = _settings_from(options)
     make_threads_cheap()
     for _, path in options["export"]:
         check_destination(path, settings.data_dir)
@@ -120,6 +119,15 @@ def _export(exports: Exports, summary: Summary) -> str | None:
     except Error as error:
         return f"the run is published, but its export failed: {error}"
     return None
+
+
+def _settings_from(options: dict[str, Any]) -> Settings:
+    keywords = {}
+    for keyword, declared in SETTINGS_BY_KEYWORD.items():
+        value = options[option_name(declared.flag)]
+        keywords[keyword] = not value if declared.flag.startswith("--no-") else value
+    settings = Settings.from_keywords(options["data_dir"], keywords)
+    return replace(settings, accept_drop=options["accept_drop"], interval=options["interval"])
 
 
 def summary_line(summary: Summary) -> str:

@@ -1,7 +1,7 @@
 """The settings of a sync. Each is declared once, on its field of `Settings`.
 
 The flag of `sync` and `serve`, the variable, the configuration key and the keyword of `run_sync`
-all follow from that declaration. Every query imports this module, so its imports must stay light.
+all follow from that declaration. A query with `--config` imports this module, so keep it light.
 """
 # ruff: noqa: RUF009 (`_setting` returns a `field`)
 

@@ -119,11 +119,11 @@ def test_run_sync_refuses(settings_of, keywords, error):
         run_sync(**keywords)
 
 
-def test_a_query_imports_only_the_settings_of_the_engine():
+def test_a_query_does_not_import_the_settings():
     script = "import sys, rpvalidator.cli.main, rpvalidator.cli.vrps; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()
-    slow = ("rpvalidator.sync.", "rpvalidator.server", "cryptography")
-    assert [name for name in loaded if name.startswith(slow)] == ["rpvalidator.sync.settings"]
+    slow = ("rpvalidator.sync", "rpvalidator.server", "cryptography")
+    assert [name for name in loaded if name.startswith(slow)] == []
 
 
 def test_the_commands_have_no_import_cycle():
