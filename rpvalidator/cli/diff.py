@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import PATH, input_name, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.cli.options import FILE, input_name, query_options
+from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.compare.differences import differences
 from rpvalidator.compare.other_validators import Payloads, decode_payloads
 from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
@@ -20,14 +20,12 @@ from rpvalidator.store.runs import oldest_run_id
 @click.command("diff")
 @click.argument("earlier", type=int, required=False)
 @click.argument("later", type=int, required=False)
-@click.option(
-    "--against", type=PATH, metavar="FILE", help="Another validator's JSON or CSV; - for stdin."
-)
+@click.option("--against", type=FILE, help="Another validator's JSON or CSV; - for stdin.")
 @query_options
 def command(
-    earlier: int | None, later: int | None, against: Path | None, style: str | None, data_dir: Path
+    earlier: int | None, later: int | None, against: Path | None, style: str, data_dir: Path
 ) -> None:
-    """Show payloads gained and lost, each loss with its cause.
+    """Show the payloads gained and lost, and the cause of each loss.
 
     EARLIER and LATER are run numbers from `rpvalidator history`. By default they are the last two.
     """
@@ -44,7 +42,7 @@ def command(
 
 def _runs(published: Published, earlier: int | None, later: int | None) -> tuple[int, int]:
     last = published.run.id
-    # A run's changes are those since the one before it.
+    # A run's changes are relative to the run before it.
     oldest = max(1, oldest_run_id(published.connection) - 1)
     if last == 1:
         only_one = "there has been only one run, so there is nothing to compare it with"
@@ -63,20 +61,19 @@ def _read(path: Path) -> Payloads:
         return decode_payloads(whole_content(path))
 
 
-def _print(changes: Iterable[Change], words: tuple[str, str], style: str | None) -> None:
-    if style_or_default(style) == "table":
+def _print(changes: Iterable[Change], words: tuple[str, str], style: str) -> None:
+    if style == "table":
         rows = (
-            (words[each.gained], _in_words(each), each.ta, each.cause, each.cause_uri)
+            (words[each.gained], _payload_text(each), each.ta, each.cause, each.cause_uri)
             for each in changes
         )
         print_table(("change", "payload", "ta", "cause", "where"), rows)
-        return
-    print_records(
-        (change_record(each, words[each.gained]) for each in changes), CHANGE_FIELDS, style
-    )
+    else:
+        records = (change_record(each, words[each.gained]) for each in changes)
+        print_records(records, CHANGE_FIELDS, style)
 
 
-def _in_words(change: Change) -> str:
+def _payload_text(change: Change) -> str:
     if change.prefix:
         return f"AS{change.asn} {change.prefix}-{change.max_length}"
     what = f"key {change.ski.hex().upper()}" if change.ski else f"provider AS{change.provider}"

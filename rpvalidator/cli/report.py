@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, output_option, selector, state_options
+from rpvalidator.cli.options import ASN, PREFIX, choice, output_option, selector, state_options
 from rpvalidator.cli.output import last_result, write_result
 from rpvalidator.explain.claims import Scope
 from rpvalidator.export.files import check_destination
@@ -19,15 +19,15 @@ from rpvalidator.report.text import report_text
 @click.option(
     "--format",
     "style",
-    type=click.Choice(["text", "json", "html"], case_sensitive=False),
+    type=choice(["text", "json", "html"]),
     default="text",
     show_default=True,
     help="Text for mail, JSON, or one self-contained page.",
 )
 @output_option
-@selector("--repository", metavar="HOST", help="The notice to send to this host's operator.")
-@click.option("--asn", type=ASN, multiple=True, help="Only what touches this AS. Repeatable.")
-@click.option("--prefix", type=PREFIX, multiple=True, help="Or this prefix. Repeatable.")
+@selector("--repository", metavar="HOST", help="Write a letter to this host's operator.")
+@click.option("--asn", type=ASN, multiple=True, help="Only findings that affect this AS.")
+@click.option("--prefix", type=PREFIX, multiple=True, help="Only findings that affect this prefix.")
 @state_options
 def command(
     style: str,
@@ -37,7 +37,10 @@ def command(
     prefix: tuple[Prefix, ...],
     data_dir: Path,
 ) -> None:
-    """Write what needs action, as mail, JSON or a web page."""
+    """Report the findings that need action.
+
+    You may repeat --asn and --prefix. A finding is kept if it affects any of those resources.
+    """
     if output:
         check_destination(output, data_dir)
     with last_result(data_dir) as published:

@@ -6,15 +6,21 @@ from typing import Any
 
 import click
 
-from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
-from rpvalidator.cli.serve_options import DEFAULT_RTR, SERVE_SETTINGS
+from rpvalidator.cli.options import (
+    DEFAULT_RTR,
+    serve_options,
+    state_options,
+    sync_options,
+    with_options,
+)
 from rpvalidator.model.errors import InputError
 from rpvalidator.rtr.pdu import Timers
+from rpvalidator.server.endpoint import Endpoint
 from rpvalidator.server.log import log, start_logging
 from rpvalidator.server.settings import RouterSettings, Settings, TlsFiles
 
 
-class _KeepingWhatWasTyped(click.Command):
+class _CommandKeepingRawOptions(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         typed = list(args)
         rest = super().parse_args(ctx, args)
@@ -22,16 +28,16 @@ class _KeepingWhatWasTyped(click.Command):
         return rest
 
 
-@click.command("serve", cls=_KeepingWhatWasTyped)
-@with_options(*SERVE_SETTINGS, *SYNC_SETTINGS)
+@click.command("serve", cls=_CommandKeepingRawOptions)
+@with_options(*serve_options(), *sync_options())
 @state_options
 @click.pass_context
 def command(context: click.Context, /, **options: Any) -> None:
     """Feed routers over RTR, and people and programs over HTTP.
 
-    It keeps polling the repositories and publishes each change, with the options of `sync` that
-    are given here. SIGHUP rereads the TALs, the SLURM files, sync's configuration and the TLS
-    files, and polls every repository now.
+    The server polls the repositories and publishes each change. It also takes the options of
+    `sync`. On SIGHUP, the server rereads the TLS files, TALs, SLURM files and `sync`'s settings.
+    Then it polls every repository.
     """
     if options["no_sync"] and context.meta["typed"].get("slurm"):
         raise InputError(
@@ -42,7 +48,7 @@ def command(context: click.Context, /, **options: Any) -> None:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
     settings = Settings(
         data_dir=options["data_dir"],
-        rtr=options["rtr"] or (() if options["rtr_tls"] else (DEFAULT_RTR,)),
+        rtr=options["rtr"] or (() if options["rtr_tls"] else (Endpoint.parse(DEFAULT_RTR),)),
         rtr_tls=options["rtr_tls"],
         http=options["http"],
         routers=RouterSettings(
@@ -60,7 +66,7 @@ def command(context: click.Context, /, **options: Any) -> None:
     from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
 
     start_logging(quiet=options["quiet"])
-    if options["no_sync"] and options.get("slurm"):  # from settings that `sync` may well share
+    if options["no_sync"] and options["slurm"]:  # `sync` may share the file or variable
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
     if options["no_sync"] and context.meta["typed"].get("export"):
         log.warning("with --no-sync, nothing is exported; give --export to `sync`")
@@ -77,11 +83,11 @@ def _tls_files(options: Mapping[str, Any]) -> TlsFiles | None:
 
 
 def _sync_arguments(context: click.Context) -> Iterator[str]:
-    """Only what was typed. The child reads the environment and the configuration anew each time."""
+    """Only the typed options. The child reads the variables and the configuration file itself."""
     yield f"--data-dir={context.params['data_dir']}"
     if config := context.meta.get("config"):
         yield f"--config={config}"
-    for option in SYNC_SETTINGS:
+    for option in sync_options():
         typed = context.meta["typed"].get(option.name)
         if isinstance(typed, bool):
             yield option.opts[0] if typed else option.secondary_opts[0]

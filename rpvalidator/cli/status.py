@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import DURATION, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
+from rpvalidator.cli.options import duration_option, query_options
+from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.run_json import status_record
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.nagios import plugin_answer
@@ -18,24 +18,10 @@ from rpvalidator.store.runs import AnchorReport
 
 @click.command("status")
 @click.option("--check", is_flag=True, help="Answer as a Nagios plugin.")
-@click.option(
-    "--warning-age",
-    type=DURATION,
-    default=format_duration(STALE_AFTER),
-    show_default=True,
-    help="With --check, warn of an older result.",
-)
-@click.option(
-    "--critical-age",
-    type=DURATION,
-    default="12h",
-    show_default=True,
-    help="With --check, an older result is critical.",
-)
+@duration_option("--warning-age", format_duration(STALE_AFTER), "--check warns above this age.")
+@duration_option("--critical-age", "12h", "--check is critical above this age.")
 @query_options
-def command(
-    check: bool, warning_age: int, critical_age: int, style: str | None, data_dir: Path
-) -> int:
+def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
     """Show the age, counts and repositories of the last run."""
     if check:
         state, line = plugin_answer(data_dir, int(time.time()), warning_age, critical_age)
@@ -44,18 +30,18 @@ def command(
 
     with last_result(data_dir) as published:
         record = status_record(published)
-        match style_or_default(style):
+        match style:
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":
-                row = record | _in_one_row(published)
+                row = record | _csv_fields(published)
                 print_records([row], list(row), "csv")
             case _:
-                _print_for_people(published)
+                _print_tables(published)
     return 0
 
 
-def _in_one_row(published: Published) -> dict[str, object]:
+def _csv_fields(published: Published) -> dict[str, object]:
     anchors, fetches = published.run.trust_anchors, reports.fetches(published)
     return {
         "stale": json.dumps(published.is_stale),
@@ -66,7 +52,7 @@ def _in_one_row(published: Published) -> dict[str, object]:
     }
 
 
-def _print_for_people(published: Published) -> None:
+def _print_tables(published: Published) -> None:
     run, counts = published.run, published.run.counts
     print(f"Validated  {published.validated_when} {format_time(run.validated_at)}")
     print(f"Run        {run.id}, in {run.seconds:.1f} s, manifest policy {run.manifest_policy}")

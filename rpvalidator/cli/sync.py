@@ -3,59 +3,61 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from rpvalidator.cli.options import SYNC_SETTINGS, state_options, with_options
+from rpvalidator.cli.options import option_name, state_options, sync_options, with_options
 from rpvalidator.cli.output import say
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
-from rpvalidator.model.limits import Limits
-from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.text import counted
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
-from rpvalidator.sync.settings import Settings, default_jobs
+from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
 from rpvalidator.sync.validator.validator import Summary
 
 _ANCHOR_UNUSABLE = 3
 
 
 @click.command("sync")
-@with_options(*SYNC_SETTINGS)
-# Not a setting, since left in a file or a variable it would switch --max-drop off for good.
-@click.option("--accept-drop", is_flag=True, help="Publish once, despite --max-drop or the clock.")
-@click.option("--resident", is_flag=True, hidden=True)  # these two are for `serve` to give
+@with_options(*sync_options())
+# This has no variable or configuration key, because either would switch --max-drop off for good.
+@click.option(
+    "--accept-drop",
+    is_flag=True,
+    help="Publish even if the VRPs fall by more than --max-drop, or the clock seems wrong.",
+)
+@click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
-def command(
-    quiet: bool, resident: bool, export: tuple[tuple[str, Path], ...], **options: Any
-) -> int:
+def command(quiet: bool, resident: bool, **options: Any) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
     \b
     Exit 0   published; other people's broken repositories are findings
-    Exit 1   nothing published, and the last result stands
+    Exit 1   nothing was published, or only an export failed
+    Exit 2   an argument, the configuration or a TAL is wrong
     Exit 3   published, but a trust anchor was unusable
-    Exit 75  another sync holds the data directory
+    Exit 75  another sync is using the data directory
     """
-    settings = settings_from(options)
+    settings = _settings_from(options)
     make_threads_cheap()
-    for _, path in export:
+    for _, path in options["export"]:
         check_destination(path, settings.data_dir)
-    exports = Exports(settings.data_dir, export)
+    exports = Exports(settings.data_dir, options["export"])
     if resident:
         config = click.get_current_context().meta.get("config_in_use")
-        stay_resident(settings, config, _Reporting(exports, quiet=quiet).published)
+        stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
         return 0
 
     with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
-        observer = _Once(settings.data_dir, exports, show, quiet=quiet)
+        observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
         summary = synchronise(settings, observer)
     if observer.export_failure:
         raise Error(observer.export_failure)
@@ -66,7 +68,7 @@ def command(
     return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
 
 
-class _Once(Observer):
+class _SingleSyncObserver(Observer):
     def __init__(
         self, data_dir: Path, exports: Exports, show: Callable[[Progress], None], *, quiet: bool
     ) -> None:
@@ -76,8 +78,9 @@ class _Once(Observer):
     def borrowing(self) -> None:
         if not self._quiet:
             say(
-                f"rpvalidator: `serve` is syncing in {self._data_dir}. It pauses for this sync, "
-                "serves the result, and then goes on with its own settings and any slow repository"
+                f"rpvalidator: `serve` is syncing in {self._data_dir}. It pauses for this sync "
+                "and serves the result. Then it resumes with its own settings, and fetches any "
+                "slow repository"
             )
 
     def progress(self, progress: Progress) -> None:
@@ -87,30 +90,30 @@ class _Once(Observer):
         self.export_failure = _export(self._exports, summary)
 
 
-class _Reporting:
-    """For a resident sync, which says a thing once and not at each publication."""
+class _ResidentReporter:
+    """For the child of `serve`. A lasting problem is printed once, not at each publication."""
 
     def __init__(self, exports: Exports, *, quiet: bool) -> None:
         self._exports, self._quiet = exports, quiet
-        self._said: list[str] = []
+        self._printed: list[str] = []
 
     def published(self, summary: Summary) -> str | None:
-        """Returns why an export failed, if one did."""
+        """Returns why the export failed, or None."""
         problems = [problem.reason.message for problem in summary.own_findings]
         is_due = summary.is_news or self._exports.are_behind(summary.run)
         failure = _export(self._exports, summary) if is_due else None
         if summary.unusable_anchors or not self._quiet:
             for problem in problems:
-                if problem not in self._said:
+                if problem not in self._printed:
                     say(problem)
             if not summary.is_renewal:
                 say(summary_line(summary))
-        self._said = problems
+        self._printed = problems
         return failure
 
 
 def _export(exports: Exports, summary: Summary) -> str | None:
-    """Why it failed, if it did."""
+    """Returns why the export failed, or None."""
     try:
         exports.write(summary.run)
     except Error as error:
@@ -118,33 +121,13 @@ def _export(exports: Exports, summary: Summary) -> str | None:
     return None
 
 
-def settings_from(options: dict[str, Any]) -> Settings:
-    policy = Policy(
-        ManifestPolicy(options["manifest_policy"]),
-        options["strict"],
-        tolerable_codes(options["tolerate"]),
-        Limits().with_overrides(dict(options["limit"])),
-    )
-    return Settings(
-        data_dir=options["data_dir"],
-        tals=options["tal"],
-        policy=policy,
-        offline=options["offline"],
-        mirror=options["mirror"],
-        at=options["at"],
-        revalidate=options["revalidate"],
-        jobs=options["jobs"] or default_jobs(),
-        rrdp=not options["no_rrdp"],
-        rsync=not options["no_rsync"],
-        ca_bundle=options["ca_bundle"],
-        allow_dubious_hosts=options["allow_dubious_hosts"],
-        slurm=options["slurm"],
-        max_drop=options["max_drop"],
-        accept_drop=options.get("accept_drop", False),
-        history=options["keep_history"],
-        rsync_fallback=options["rsync_fallback"],
-        interval=options["interval"],
-    )
+def _settings_from(options: dict[str, Any]) -> Settings:
+    keywords = {}
+    for keyword, declared in SETTINGS_BY_KEYWORD.items():
+        value = options[option_name(declared.flag)]
+        keywords[keyword] = not value if declared.flag.startswith("--no-") else value
+    settings = Settings.from_keywords(options["data_dir"], keywords)
+    return replace(settings, accept_drop=options["accept_drop"], interval=options["interval"])
 
 
 def summary_line(summary: Summary) -> str:
@@ -155,9 +138,8 @@ def summary_line(summary: Summary) -> str:
         counts.of_findings(),
     ]
     if failed:
-        parts.append(
-            f"{failed} of {counted(len(summary.fetches), 'repository', 'repositories')} failed"
-        )
+        repositories = counted(len(summary.fetches), "repository", "repositories")
+        parts.append(f"{failed} of {repositories} failed")
     if summary.unusable_anchors:
         parts.append(f"unusable trust anchors: {', '.join(summary.unusable_anchors)}")
     if counts.errors or counts.warnings:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PATH, PREFIX, ROLE, input_name, query_options
-from rpvalidator.cli.output import last_result, print_table, say, style_or_default
+from rpvalidator.cli.options import ASN, FILE, PREFIX, choice, input_name, query_options
+from rpvalidator.cli.output import last_result, print_table, say
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes import aspa
@@ -27,11 +27,14 @@ _BAD_INPUT = 2
 @click.command("validate")
 @click.argument("prefix", type=PREFIX, required=False)
 @click.argument("asn", type=ASN, required=False)
+@click.option("--input", "-i", "source", type=FILE, help="A list or MRT dump; - for stdin.")
+@click.option("--only-invalid", is_flag=True, help="List only invalid routes, but count all.")
 @click.option(
-    "--input", "-i", "source", type=PATH, metavar="FILE", help="A list or MRT dump; - for stdin."
+    "--from",
+    "role",
+    type=choice(aspa.Role),
+    help="Also check a dump's AS paths against the ASPAs. Every neighbour gets this role.",
 )
-@click.option("--only-invalid", is_flag=True, help="List the invalid routes, and count them all.")
-@click.option("--from", "role", type=ROLE, help="Check a dump's paths: what its neighbours are.")
 @click.option("--local-as", type=ASN, help="The AS of the router that wrote the dump.")
 @query_options
 def command(
@@ -41,14 +44,13 @@ def command(
     only_invalid: bool,
     role: str | None,
     local_as: int | None,
-    style: str | None,
+    style: str,
     data_dir: Path,
 ) -> int:
     """Give the origin state (RFC 6811) of a route, or of every route in a file.
 
     A list is CSV, JSON or lines of `prefix => asn`. Exit 2 means that some of its rows were bad.
     """
-    style = style_or_default(style)
     for_dumps = role is not None or local_as is not None
     if source is None and prefix is not None and asn is not None:
         if only_invalid or for_dumps:
@@ -98,15 +100,16 @@ def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> 
         print_table(("asn", "prefix", "maxLength", "ta", "covering VRP"), covering)
 
 
-def _print_rows(rows: Iterable[Row], further: Sequence[str], style: str) -> None:
+def _print_rows(rows: Iterable[Row], more_columns: Sequence[str], style: str) -> None:
     if style == "table":
         cells = (
             (str(prefix), "none" if origin is None else f"AS{origin}", *state, *more)
             for prefix, origin, state, more in rows
         )
-        print_table((*COLUMNS, *further), cells)
+        print_table((*COLUMNS, *more_columns), cells)
     else:
-        sys.stdout.writelines((rows_as_json if style == "json" else rows_as_csv)(rows, further))
+        render = rows_as_json if style == "json" else rows_as_csv
+        sys.stdout.writelines(render(rows, more_columns))
     sys.stdout.flush()
 
 
@@ -114,7 +117,7 @@ def _print_list(check: ListCheck, routes: Iterator[Route | BadRow], name: str, s
     def name_bad_row(row: BadRow) -> None:
         say(f"rpvalidator: {name}: line {row.line}: {row.problem}")
 
-    first = list(islice(routes, 1))  # so that a file which is no list prints nothing
+    first = list(islice(routes, 1))  # so that nothing is printed if the file is not a list
     _print_rows(check.rows(chain(first, routes), name_bad_row), (), style)
     say(check.summary())
 

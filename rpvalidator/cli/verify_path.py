@@ -5,19 +5,19 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, ROLE, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, style_or_default
+from rpvalidator.cli.options import ASN, choice, query_options
+from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.routes import aspa
 from rpvalidator.store.result import payloads
 
 
 @click.command("verify-path")
 @click.argument("words", nargs=-1, required=True, metavar="ASN...")
-@click.option("--from", "role", type=ROLE, required=True, help="What the neighbour is to you.")
-@click.option("--peer-as", type=ASN, help="The neighbour's AS, with which the path must begin.")
+@click.option("--from", "role", type=choice(aspa.Role), required=True, help="The neighbour's role.")
+@click.option("--peer-as", type=ASN, help="The neighbour's AS. The path must begin with this AS.")
 @query_options
 def command(
-    words: tuple[str, ...], role: str, peer_as: int | None, style: str | None, data_dir: Path
+    words: tuple[str, ...], role: str, peer_as: int | None, style: str, data_dir: Path
 ) -> None:
     """Check an AS path against the ASPAs.
 
@@ -35,7 +35,7 @@ def command(
         "description": validity.description,
         "hops": [hop._asdict() for hop in validity.hops],
     }
-    match style_or_default(style):
+    match style:
         case "json":
             print(json.dumps(record, indent=2))
         case "csv":

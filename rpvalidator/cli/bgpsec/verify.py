@@ -16,8 +16,8 @@ from rpvalidator.bgpsec.route_states import Route, judge_paths, with_origin_stat
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.bgpsec.parallel import map_batches
-from rpvalidator.cli.options import ASN, PATH, query_options, setting, with_options
-from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
+from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting, with_options
+from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
 from rpvalidator.routes.rows import OriginChecker
@@ -31,20 +31,19 @@ _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "sig
 @click.command("verify")
 @click.argument("file", type=PATH)
 @speaker_options
-@click.option("--peer-as", type=ASN, help="The sender's AS.  [default: that of the newest segment]")
-@click.option("--allow-pcount-zero", is_flag=True, help="The peer is a route server, or the like.")
+@click.option("--peer-as", type=ASN, help="The sender's AS.  [default: the newest segment's AS]")
+@click.option("--allow-pcount-zero", is_flag=True, help="Let the peer set pCount to 0.")
 @click.option(
     "--router-cert",
-    type=PATH,
+    type=FILE,
     multiple=True,
-    metavar="FILE",
     help="Take this certificate's key on trust, in place of the last run's keys.",
 )
 @attribute_type_option
 @with_options(
     setting(
         "--jobs",
-        "Worker processes.  [default: the cores]",
+        "Worker processes.  [default: one for each core]",
         type=click.IntRange(1, 256),
         metavar="N",
     )
@@ -54,7 +53,7 @@ def command(
     file: Path,
     router_cert: tuple[Path, ...],
     jobs: int | None,
-    style: str | None,
+    style: str,
     data_dir: Path,
     **peering: Any,
 ) -> None:
@@ -74,13 +73,13 @@ def command(
         judged = map_batches(
             partial(judge_paths, session, keys), read_messages(file), jobs or usable_cores()
         )
-        tally, origins = _Tally(), OriginChecker(published) if published else None
+        counts, origins = _StateCounts(), OriginChecker(published) if published else None
         routes = (with_origin_state(each, origins) for each in judged)
-        _print_routes(map(tally.count, routes), style)
-    tally.report()
+        _print_routes(map(counts.count, routes), style)
+    counts.report()
 
 
-class _Tally:
+class _StateCounts:
     def __init__(self) -> None:
         self._states: Counter[str] = Counter()
         self._remedies: set[str] = set()
@@ -102,18 +101,18 @@ class _Tally:
             say(f"{counted(states.total(), 'result')}: {', '.join(parts)}")
 
 
-def _print_routes(routes: Iterable[Route], style: str | None) -> None:
-    if style_or_default(style) == "table":
+def _print_routes(routes: Iterable[Route], style: str) -> None:
+    if style == "table":
         print_table(_HEADINGS, chain.from_iterable(map(_rows, routes)))
         return
-    if style_or_default(style) == "csv":
+    if style == "csv":
         brief = "AS{asn}:{ski}:{verdict}".format_map
         routes = (route | {"hops": list(map(brief, route["hops"]))} for route in routes)
     print_records(routes, _COLUMNS, style)
 
 
 def _rows(route: Route) -> Iterator[list[object]]:
-    """A row for each hop. The first also speaks for the route."""
+    """A row for each hop. The first row also has the route's own fields."""
     lead = [route["message"], route["prefix"], route["state"], route["origin_state"]]
     reason = route["reason"]
     hops = [[f"AS{hop['asn']}", hop["pcount"], hop["ski"], hop["verdict"]] for hop in route["hops"]]
