@@ -6,7 +6,7 @@ import click
 
 from rpvalidator.cli.options import ASN, DURATION, PREFIX, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, print_table, say, style_or_default
-from rpvalidator.explain.expiring import Lapse, expiring
+from rpvalidator.explain.expiring import ExpiringPayload, expiring
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
 
@@ -27,7 +27,7 @@ def command(
         lapses, now = expiring(published, within, asn, prefix), published.now
     match style_or_default(style):
         case "json":
-            print_records(map(Lapse.record, lapses), (), "json")
+            print_records(map(ExpiringPayload.record, lapses), (), "json")
         case "csv":
             blank = dict.fromkeys(_COLUMNS)
             records = (blank | each.record() | {"asn": each.payload.asn} for each in lapses)

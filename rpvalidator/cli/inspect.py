@@ -10,7 +10,7 @@ import click
 
 from rpvalidator.cli.options import PATH, state_options, text_or_json
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.inspection.assessment import Inspected, assess, inspection_record, read_file
+from rpvalidator.inspection.assessment import InspectedFile, assess, inspection_record, read_file
 from rpvalidator.inspection.text import inspection_text
 from rpvalidator.model.errors import NoResultError, StoreError
 
@@ -39,7 +39,7 @@ def command(file: Path, style: str, data_dir: Path) -> None:
         sys.stdout.writelines(inspection_text(inspected, assessment))
 
 
-def _read(file: Path) -> Inspected:
+def _read(file: Path) -> InspectedFile:
     if file != Path("-") and not file.is_fifo():
         return read_file(file, str(file))
     with NamedTemporaryFile() as copy:  # it is read more than once, and a pipe cannot be

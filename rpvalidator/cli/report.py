@@ -47,7 +47,7 @@ def command(
 
 def _rendered(report: Report, style: str) -> Iterable[str]:
     if style == "html":
-        from rpvalidator.report.page import report_page  # brings in Jinja
+        from rpvalidator.report.html import report_page  # brings in Jinja
 
         return report_page(report)
     if style == "json":

@@ -1,11 +1,12 @@
-"""What to do about a finding, by its code or else by the family of its code."""
+"""The remedy that is shown for each finding code, or for a family of codes such as `rrdp`."""
 
-_REISSUE = "The CA must reissue the object; its software wrote one that breaks the profile."
+_REISSUE = "The CA must reissue the object, which breaks the profile."
 _PUBLISH = "The CA must publish a current manifest and CRL; check that its signer still runs."
 _REPAIR_SERVER = "The repository's operator must repair the server."
+_CHECK_CLOCK = "Check this machine's clock. If it is right, the CA's clock is ahead."
 
 _ADVICE = {
-    "manifest.unavailable": "The CA must publish a valid manifest; until then no change is seen.",
+    "manifest.unavailable": "The CA must publish a valid manifest, or its changes are missed.",
     "manifest.stale": _PUBLISH,
     "manifest.none": "The CA must publish a valid manifest where its certificate says it is.",
     "manifest.wrong-hash": "The CA must publish its files and manifest together. If this lasts "
@@ -16,23 +17,23 @@ _ADVICE = {
     "until the manifest's nextUpdate.",
     "manifest.ee-revoked": "The CA must publish the manifest that replaced this one.",
     "manifest.expired": _PUBLISH,
-    "manifest.premature": "Check this machine's clock; if it is right, the CA's is ahead.",
+    "manifest.premature": _CHECK_CLOCK,
     "manifest.replayed": "The repository serves an old manifest; the CA must issue a newer one.",
     "manifest.renamed": "Nothing, if the CA meant to rename its manifest.",
     "manifest.unlisted-files": "The CA must list the files on its manifest, or remove them.",
     "object.unsupported": "Nothing; these files give no payload.",
     "crl.stale": _PUBLISH,
     "crl.missing": _PUBLISH,
-    "crl.premature": "Check this machine's clock; if it is right, the CA's is ahead.",
+    "crl.premature": _CHECK_CLOCK,
     "path.expired": "The issuer must renew the certificate, or withdraw the object.",
-    "path.not-yet-valid": "Wait until it begins, and check this machine's clock.",
-    "path.revoked": "The issuer revoked it, and must withdraw it or issue a new one.",
+    "path.not-yet-valid": "Wait until the certificate is valid, and check this machine's clock.",
+    "path.revoked": "The issuer must withdraw the revoked object, or issue a new object.",
     "path": "The object does not belong under this CA, which must reissue or withdraw it.",
     "resources.overclaim": "The certificate must be reissued without these resources, or its "
     "issuer must obtain them. This often follows a transfer.",
     "roa.overclaim": "The CA must reissue the ROA with an EE certificate that holds its prefixes.",
-    "ta.superseded": "Nothing, unless it lasts; then tell the trust anchor's operator.",
-    "ta.constraints": "If the trust anchor may speak for these resources, amend its constraints.",
+    "ta.superseded": "If this lasts beyond a few runs, tell the trust anchor's operator.",
+    "ta.constraints": "If the trust anchor should hold these resources, amend its constraints.",
     "ta": "Check that the TAL is current and that its URIs can be reached from this machine.",
     "fetch.dubious-host": "The CA must publish on a public address. For a private repository of "
     "your own, give --allow-dubious-hosts.",
@@ -41,7 +42,7 @@ _ADVICE = {
     "fetch": f"{_REPAIR_SERVER} If others can reach it, check this machine's network.",
     "rrdp": _REPAIR_SERVER,
     "rsync": _REPAIR_SERVER,
-    "limit": "If the publisher has good reason to exceed it, raise the bound with --limit.",
+    "limit": "If the publisher has good reason to exceed the limit, raise it with --limit.",
     "local.rsync-missing": "Install rsync, or give --no-rsync.",
     "local.database-rebuilt": "Check the disk, then delete the damaged copy.",
     "local.slurm-key": "Correct the assertion's routerPublicKey in the SLURM file.",

@@ -1,22 +1,22 @@
-"""Why a payload is there, or is not.
+"""`explain` for a prefix or an AS number: why each payload is served or missing.
 
-A missing payload is looked for among the files that no path made valid, then in the record of
-losses. Files that gave their payloads are read only to be shown.
+A missing payload is looked for among the unused files, and then in the history. Files that are in
+use are decoded only if they are shown.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
-from rpvalidator.explain.by_uri import explain_location
-from rpvalidator.explain.causes import Blame, Descent
-from rpvalidator.explain.claims import Claim, Origin, Providers, Router, Scope, claims_in
-from rpvalidator.explain.explanation import Explanation, Trace
-from rpvalidator.explain.lost_payloads import Losses, claims_of, losses_in
-from rpvalidator.explain.one_object import Tracer, as_filtered, as_left_out
+from rpvalidator.explain.by_uri import explain_uri
+from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim, claims_in
+from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
+from rpvalidator.explain.explanation import ExplainedObject, Explanation
+from rpvalidator.explain.lost_payloads import LostPayloads, claims_of, losses_in
+from rpvalidator.explain.result_index import PathToFile
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
@@ -30,14 +30,19 @@ from rpvalidator.store.result.published import Published
 Query = Prefix | int | str
 """A prefix, an AS number or a URI."""
 
-_Statement = tuple[int, int, int, Claim]  # its point, file and expiry, and a payload
+
+class _Source(NamedTuple):
+    point_id: int
+    file_id: int
+    expires: int
+    claim: Claim
 
 
 class _Found(NamedTuple):
-    """An object's payloads, and how to trace it if there is room to show it."""
+    """An object's payloads. `explained` is called only if the object is shown."""
 
     payloads: list[Claim]
-    trace: Callable[[], Trace]
+    explained: Callable[[], ExplainedObject]
 
 
 def parse_query(text: str) -> Query:
@@ -60,153 +65,147 @@ def parse_query(text: str) -> Query:
 def explain(
     published: Published, query: Query, *, more_specifics: bool = False, most: int | None = None
 ) -> Explanation:
-    """`most` bounds each list of traces; the summary still counts everything."""
+    """`most` limits each list of objects. The summary still counts everything."""
     if isinstance(query, str):
-        return explain_location(published, query)
+        return explain_uri(published, query)
     scope = Scope((query,)) if isinstance(query, int) else Scope((), (query,), more_specifics)
-    tracer = Tracer(published, scope)
-    losses = Losses(tracer, losses_in(published, scope))
-    statements = list(_published(published, scope))
-    current = [each for each in statements if each[2] >= published.now]
-    lapsed = [each for each in statements if each[2] < published.now]
-    left_out = [each for each in current if tracer.served.leaves_out(each[3])]
-    served = _by_object(tracer, (each for each in current if not tracer.served.leaves_out(each[3])))
-    missing = _missing(tracer, scope, lapsed, left_out, losses)
+    explainer = Explainer(published, scope)
+    losses = LostPayloads(explainer, losses_in(published, scope))
+    sources, is_left_out = list(_published(published, scope)), explainer.served.leaves_out
+    current = [each for each in sources if each.expires >= published.now]
+    expired = [each for each in sources if each.expires < published.now]
+    left_out = [each for each in current if is_left_out(each.claim)]
+    served = _by_object(explainer, (each for each in current if not is_left_out(each.claim)))
+    missing = _missing(explainer, expired, left_out, losses)
 
-    shown = (
-        tuple(each.trace() for each in served[:most]),
-        tuple(losses.dated(each.trace()) for each in missing[:most]),
-    )
-    drawn = {link.uri for traces in shown for trace in traces for link in trace.chain}
-    suspects = [each for each in _suspects(tracer, scope) if each.uri not in drawn]
+    present = tuple(each.explained() for each in served[:most])
+    absent = tuple(losses.with_loss_time(each.explained()) for each in missing[:most])
+    shown = {link.uri for each in present + absent for link in each.chain}
+    suspects = tuple(each for each in _suspects(explainer) if each.uri not in shown)
     omitted = sum(len(each) - len(each[:most]) for each in (served, missing, suspects))
     summary = _summary(published, scope, served, missing, len(suspects))
-    return Explanation(
-        str(scope), summary, published.now, shown[0], shown[1], tuple(suspects[:most]), (), omitted
-    )
+    suspects, now = suspects[:most], published.now
+    return Explanation(str(scope), summary, now, present, absent, suspects, (), omitted)
 
 
-def _of_ases(published: Published, scope: Scope, withheld: bool) -> Iterator[_Statement]:
+def _keys_and_aspas(published: Published, scope: Scope, withheld: bool) -> Iterator[_Source]:
     for asn in scope.asns:
         for key in provenance.key_sources(published, asn, withheld):
             assert isinstance(key.detail, bytes)
-            yield key.point_id, key.file_id, key.expires, Router(asn, key.detail)
-        rows = sorted(
-            provenance.provider_sources(published, asn, withheld), key=lambda each: each[2:]
-        )
-        for (point_id, file_id, _, expires), same in groupby(rows, lambda each: each[2:]):
-            yield point_id, file_id, expires, Providers(asn, tuple(int(s.detail) for s in same))
+            yield _Source(key.point_id, key.file_id, key.expires, RouterKeyClaim(asn, key.detail))
+        rows = provenance.provider_sources(published, asn, withheld)
+        by_file = attrgetter("point_id", "file_id", "not_after", "expires")
+        for (point_id, file_id, _, expires), same in groupby(sorted(rows, key=by_file), by_file):
+            claim = AspaClaim(asn, tuple(int(each.detail) for each in same))
+            yield _Source(point_id, file_id, expires, claim)
 
 
-def _published(published: Published, scope: Scope) -> Iterator[_Statement]:
+def _published(published: Published, scope: Scope) -> Iterator[_Source]:
     for source in scope.sources(published):
-        yield source.point_id, source.file_id, source.expires, Origin.of(source)
-    yield from _of_ases(published, scope, withheld=False)
+        yield _Source(source.point_id, source.file_id, source.expires, VrpClaim.of(source))
+    yield from _keys_and_aspas(published, scope, withheld=False)
 
 
-def _withheld(published: Published, scope: Scope) -> Iterator[_Statement]:
+def _withheld(explainer: Explainer) -> Iterator[_Source]:
+    published, scope = explainer.published, explainer.scope
     asn, prefix = next(iter(scope.asns), None), next(iter(scope.prefixes), None)
     for vrp in history.withheld_vrps(published, asn=asn, prefix=prefix):
-        claim = Origin(Prefix.parse(vrp.prefix), vrp.max_length, vrp.asn)
+        claim = VrpClaim(Prefix.parse(vrp.prefix), vrp.max_length, vrp.asn)
         if scope.includes(claim):
-            yield vrp.point_id, vrp.file_id, 0, claim
-    yield from _of_ases(published, scope, withheld=True)
+            yield _Source(vrp.point_id, vrp.file_id, 0, claim)
+    yield from _keys_and_aspas(published, scope, withheld=True)
 
 
 def _by_object(
-    tracer: Tracer, statements: Iterable[_Statement], why: Callable[[Trace], Trace] | None = None
+    explainer: Explainer,
+    sources: Iterable[_Source],
+    mark: Callable[[ExplainedObject], ExplainedObject] | None = None,
 ) -> list[_Found]:
     by_file = defaultdict[tuple[int, int], list[Claim]](list)
-    for point_id, file_id, _, claim in sorted(statements, key=itemgetter(0)):
+    for point_id, file_id, _, claim in sorted(sources, key=attrgetter("point_id")):
         by_file[point_id, file_id].append(claim)
 
-    def trace(point_id: int, file_id: int, claims: list[Claim]) -> Trace:
-        file = provenance.held(tracer.published, file_id)
+    def explained(point_id: int, file_id: int, claims: list[Claim]) -> ExplainedObject:
+        file = provenance.held(explainer.published, file_id)
         if file is None:
-            whole = Trace(None, tuple(claims), (), NEVER)
+            result = ExplainedObject(None, tuple(claims), (), NEVER)
         else:
-            whole = tracer.of_file(Descent(tracer.blame.place(point_id), (file,)), claims)
-        return why(whole) if why else whole
+            result = explainer.of_file(PathToFile(explainer.index.place(point_id), (file,)), claims)
+        return mark(result) if mark else result
 
-    return [_Found(claims, partial(trace, *key, claims)) for key, claims in by_file.items()]
+    return [_Found(claims, partial(explained, *key, claims)) for key, claims in by_file.items()]
 
 
 def _missing(
-    tracer: Tracer,
-    scope: Scope,
-    lapsed: list[_Statement],
-    left_out: list[_Statement],
-    losses: Losses,
+    explainer: Explainer, expired: list[_Source], left_out: list[_Source], losses: LostPayloads
 ) -> list[_Found]:
-    def unserved(statements: Iterable[_Statement]) -> Iterator[_Statement]:
-        return (each for each in statements if each[3] not in tracer.served)
+    def unserved(sources: Iterable[_Source]) -> Iterator[_Source]:
+        return (each for each in sources if each.claim not in explainer.served)
 
     missing = [
-        *_by_object(tracer, unserved(lapsed)),
-        *_by_object(tracer, unserved(_withheld(tracer.published, scope)), as_filtered),
-        *_by_object(tracer, left_out, as_left_out),
-        *_unused(tracer, scope),
+        *_by_object(explainer, unserved(expired)),
+        *_by_object(explainer, unserved(_withheld(explainer)), as_filtered),
+        *_by_object(explainer, left_out, as_left_out),
+        *_unused(explainer),
     ]
     gone = losses.others(claim for each in missing for claim in each.payloads)
-    return missing + [_Found(list(claims_of(each)), partial(losses.trace, each)) for each in gone]
+    return missing + [_Found(list(claims_of(each)), partial(losses.explain, each)) for each in gone]
 
 
-def unserved_claims(tracer: Tracer, scope: Scope) -> Iterator[tuple[Held, list[Claim]]]:
-    """Each unused file with its claims that are in scope and that nothing else makes good."""
-    may_be_in_scope = scope.sieve()
+def unserved_claims(explainer: Explainer) -> Iterator[tuple[Held, list[Claim]]]:
+    """Each unused file, with its claims that are in scope and that no other object serves."""
+    scope, may_be_in_scope = explainer.scope, explainer.scope.prefilter()
     extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
-    for file in provenance.unused_files(tracer.published, extensions):
+    for file in provenance.unused_files(explainer.published, extensions):
         if may_be_in_scope(file.content):
             claims = filter(scope.includes, claims_in(file.name, file.content))
-            if unserved := [each for each in claims if each not in tracer.served]:
+            if unserved := [each for each in claims if each not in explainer.served]:
                 yield file, unserved
 
 
-def _unused(tracer: Tracer, scope: Scope) -> Iterator[_Found]:
-    published = tracer.published
-    found = [
-        (file._replace(content=b""), claims) for file, claims in unserved_claims(tracer, scope)
-    ]
+def _unused(explainer: Explainer) -> Iterator[_Found]:
+    found = [(file._replace(content=b""), claims) for file, claims in unserved_claims(explainer)]
 
-    def trace(file_id: int, claims: list[Claim]) -> Trace:
-        file = provenance.held(published, file_id)
+    def explained(file_id: int, claims: list[Claim]) -> ExplainedObject:
+        file = provenance.held(explainer.published, file_id)
         assert file
-        return tracer.of_file(tracer.blame.descent(file), claims)
+        return explainer.of_file(explainer.index.path_to(file), claims)
 
-    # A URI may be held twice, as an earlier version or from another transport.
+    # A URI may be stored twice, as an earlier version or from another transport.
     seen: set[tuple[str, Claim]] = set()
     for file, claims in sorted(found, key=lambda each: (each[0].uri, each[0].retired, -each[0].id)):
         if new := [each for each in claims if (file.uri, each) not in seen]:
             seen.update((file.uri, each) for each in new)
-            yield _Found(new, partial(trace, file.id, new))
+            yield _Found(new, partial(explained, file.id, new))
 
 
-def holders_in_trouble(tracer: Tracer, scope: Scope) -> Iterator[Place]:
-    """A ROA that was never fetched claims nothing, but its CA's certificate holds the prefix."""
-    for place in provenance.troubled_places(tracer.published):
-        if tracer.blame.trouble(place) and scope.touches(tracer.chains.resources(place)):
+def holders_in_trouble(explainer: Explainer) -> Iterator[Place]:
+    """The CAs in trouble that hold resources in scope. Their ROAs may never have been fetched."""
+    for place in provenance.troubled_places(explainer.published):
+        if explainer.index.trouble(place) and explainer.scope.touches(explainer.resources(place)):
             yield place
 
 
-def unused_holders(blame: Blame, scope: Scope) -> Iterator[Descent]:
+def unused_holders(explainer: Explainer) -> Iterator[PathToFile]:
     """The CA certificates with resources in scope that a point of the tree did not use."""
-    for file in provenance.unused_files(blame.published, [".cer"]):
-        is_in_the_tree = blame.places_at(file.directory)
+    index, scope = explainer.index, explainer.scope
+    for file in provenance.unused_files(index.published, [".cer"]):
+        is_in_the_tree = index.places_at(file.directory)
         if not is_in_the_tree or not scope.touches(lenient.resources_in(file.content)):
             continue
         certificate = lenient.certificate_in(file.content)
         if certificate and certificate.is_ca:
             publication = certificate.publication
-            if not (publication and blame.place_with(certificate.key_id, publication.directory)):
-                yield blame.descent(file)
+            if not (publication and index.place_with(certificate.key_id, publication.directory)):
+                yield index.path_to(file)
 
 
-def _suspects(tracer: Tracer, scope: Scope) -> list[Trace]:
-    traces = [
-        *map(tracer.of_place, holders_in_trouble(tracer, scope)),
-        *(tracer.of_file(each, ()) for each in unused_holders(tracer.blame, scope)),
+def _suspects(explainer: Explainer) -> list[ExplainedObject]:
+    objects = [
+        *map(explainer.of_place, holders_in_trouble(explainer)),
+        *(explainer.of_file(each, ()) for each in unused_holders(explainer)),
     ]
-    return list({trace.uri: trace for trace in reversed(traces)}.values())[::-1]
+    return list({each.uri: each for each in reversed(objects)}.values())[::-1]
 
 
 def _summary(
@@ -221,7 +220,7 @@ def _summary(
     elif not there and not absent:
         sentences.append("No object in the cache or the history claims it.")
         if not suspects:
-            sentences.append("If one was made just now, it has not been published or fetched yet.")
+            sentences.append("A new object may not have been published or fetched yet.")
     if suspects:
         holds = "holds it and is" if suspects == 1 else "hold it and are"
         sentences.append(f"{counted(suspects, 'CA')} {holds} in trouble.")

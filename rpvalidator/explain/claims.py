@@ -1,4 +1,4 @@
-"""What an object claims, valid or not, and which claims a question is about."""
+"""The payloads that an object claims, valid or not, and the `Scope` that selects among them."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -17,13 +17,13 @@ _MOST_ROUTER_ASNS = 1000
 _BGPSEC_ROUTER = bytes.fromhex("06082b0601050507031e")  # the key purpose, in DER
 
 
-class Origin(NamedTuple):
+class VrpClaim(NamedTuple):
     prefix: Prefix
     max_length: int
     asn: int
 
     @classmethod
-    def of(cls, source: VrpSource) -> "Origin":
+    def of(cls, source: VrpSource) -> "VrpClaim":
         return cls(Prefix.unpack(source.packed), source.max_length, source.asn)
 
     def __str__(self) -> str:
@@ -35,7 +35,7 @@ class Origin(NamedTuple):
         return {"type": "vrp", "asn": self.asn, "prefix": prefix, "maxLength": self.max_length}
 
 
-class Router(NamedTuple):
+class RouterKeyClaim(NamedTuple):
     asn: int
     ski: bytes
 
@@ -46,7 +46,7 @@ class Router(NamedTuple):
         return {"type": "router_key", "asn": self.asn, "ski": self.ski.hex().upper()}
 
 
-class Providers(NamedTuple):
+class AspaClaim(NamedTuple):
     asn: int
     providers: tuple[int, ...]
 
@@ -54,32 +54,32 @@ class Providers(NamedTuple):
         return f"providers of AS{self.asn}: {' '.join(f'AS{each}' for each in self.providers)}"
 
     def __hash__(self) -> int:
-        """Python salts the hash of text. A publisher can choose many tuples with one hash."""
+        """A publisher could choose tuples that share a hash. Python salts the hash of text."""
         return hash(repr(self))
 
     def record(self) -> dict[str, object]:
         return {"type": "aspa", "customer_asid": self.asn, "providers": list(self.providers)}
 
 
-Claim = Origin | Router | Providers
+Claim = VrpClaim | RouterKeyClaim | AspaClaim
 
 
 def claims_in(name: str, data: bytes) -> list[Claim]:
     if name.endswith(".roa") and (origins := lenient.origins_in(data)):
         asn, entries = origins
-        return [Origin(prefix, most, asn) for prefix, most in sorted(set(entries))]
+        return [VrpClaim(prefix, most, asn) for prefix, most in sorted(set(entries))]
     if name.endswith(".asa") and (providers := lenient.providers_in(data)):
-        return [Providers(*providers)]
+        return [AspaClaim(*providers)]
     router = lenient.certificate_in(data) if name.endswith(".cer") else None
     if router and not router.is_ca and router.resources and router.key_id:
         ranges = router.resources.asns or ()
         asns = (asn for first, last in ranges for asn in range(first, last + 1))
-        return [Router(asn, router.key_id) for asn in islice(asns, _MOST_ROUTER_ASNS)]
+        return [RouterKeyClaim(asn, router.key_id) for asn in islice(asns, _MOST_ROUTER_ASNS)]
     return []
 
 
-class Served:
-    """The payloads that routers are given, from whatever object. Each is looked up once."""
+class ServedPayloads:
+    """Tells whether routers get a payload from any object. Each look-up is cached."""
 
     def __init__(self, published: Published) -> None:
         self._published = published
@@ -91,18 +91,18 @@ class Served:
         self._left_out = cache(lambda asn: provenance.customers_left_out(published, asn))
 
     def __contains__(self, claim: Claim) -> bool:
-        if isinstance(claim, Origin):
+        if isinstance(claim, VrpClaim):
             return self._has_vrp(claim)
-        if isinstance(claim, Router):
+        if isinstance(claim, RouterKeyClaim):
             return claim.ski in self._keys(claim.asn)
         listed = self._providers(claim.asn)
         return bool(listed) and listed.issuperset(claim.providers) and not self.leaves_out(claim)
 
     def leaves_out(self, claim: Claim) -> bool:
-        """Whether it is an ASPA of a customer who lists too many providers to have any."""
-        return isinstance(claim, Providers) and bool(self._left_out(claim.asn))
+        """Whether this is an ASPA that is dropped because its customer has too many providers."""
+        return isinstance(claim, AspaClaim) and bool(self._left_out(claim.asn))
 
-    def _look_up_vrp(self, claim: Origin) -> bool:
+    def _look_up_vrp(self, claim: VrpClaim) -> bool:
         return provenance.is_served(self._published, claim.asn, claim.prefix, claim.max_length)
 
     def _unexpired(self, sources: Iterator[AsSource]) -> set[bytes | int]:
@@ -127,13 +127,13 @@ class Scope:
         """An empty scope includes everything."""
         if not self or claim.asn in self.asns:
             return True
-        return isinstance(claim, Origin) and any(
+        return isinstance(claim, VrpClaim) and any(
             claim.prefix.covers(each) or (self.more_specifics and each.covers(claim.prefix))
             for each in self.prefixes
         )
 
     def sources(self, published: Published) -> Iterator[VrpSource]:
-        """One that is in scope for two reasons comes twice."""
+        """The sources of the VRPs in scope. A source that matches twice is yielded twice."""
         for asn in self.asns:
             yield from provenance.sources_of_origin(published, asn)
         for prefix in self.prefixes:
@@ -153,8 +153,8 @@ class Scope:
     def _resources(self) -> Resources:
         return Resources.parse(*map(str, (*self.asns, *self.prefixes)))
 
-    def sieve(self) -> Callable[[bytes], bool]:
-        """A test, far cheaper than decoding, that every object with a claim in scope passes."""
+    def prefilter(self) -> Callable[[bytes], bool]:
+        """A quick search of the bytes. It accepts every object in scope, and some others."""
         patterns = [_integer_pattern(asn) for asn in self.asns]
         if self.asns:  # a router's certificate may hold the AS within a range
             patterns.append(re.escape(_BGPSEC_ROUTER))
@@ -163,10 +163,10 @@ class Scope:
             choices = [re.escape(_bit_string(each)) for each in covering]
             if self.more_specifics:
                 choices.append(b".." + re.escape(_octets(prefix)[: prefix.length // 8]))
-            # Without the look behind, every RSA exponent would pass for the prefix of length 0.
+            # Without the look behind, every RSA exponent would match as the prefix of length 0.
             patterns.append(b"\x03(?<!\x02\x03)(?:" + b"|".join(choices) + b")")
         searches = [re.compile(pattern, re.DOTALL).search for pattern in patterns]
-        # BER may cut the content into segments, and a value with it.
+        # BER may split a value across segments, so every BER object is accepted.
         return lambda data: (
             not searches or data[1:2] == b"\x80" or any(search(data) for search in searches)
         )
@@ -182,6 +182,6 @@ def _octets(prefix: Prefix) -> bytes:
 
 
 def _bit_string(prefix: Prefix) -> bytes:
-    """Its DER without the tag (RFC 3779 2.2.3.8)."""
+    """The prefix in DER, without the tag (RFC 3779 2.2.3.8)."""
     octets = _octets(prefix)
     return bytes((len(octets) + 1, -prefix.length % 8)) + octets

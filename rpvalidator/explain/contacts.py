@@ -1,11 +1,11 @@
-"""Whom to tell: the Ghostbusters records (RFC 6493) on a path."""
+"""A CA's contacts, read from its Ghostbusters records (RFC 6493)."""
 
 import re
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from rpvalidator.explain.causes import Blame
+from rpvalidator.explain.result_index import ResultIndex
 from rpvalidator.model.findings import Rejection, Status
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects import lenient
@@ -27,23 +27,23 @@ class Contact(NamedTuple):
     telephone: tuple[str, ...]
     address: tuple[str, ...]
     uri: str
-    validated: bool  # false if the CA signed it, but its path or publication point is at fault
+    validated: bool  # false if the CA signed the record, but the CA or its point is not valid
 
     def __str__(self) -> str:
-        means = (*self.email, *self.telephone) or self.address
-        text = ", ".join(filter(None, (self.name, self.organization, *means)))
+        details = (*self.email, *self.telephone) or self.address
+        text = ", ".join(filter(None, (self.name, self.organization, *details)))
         return text if self.validated else f"{text} (not validated)"
 
 
 def contacts_of(
-    blame: Blame, directory: str, certificate: bytes, place: Place | None
+    index: ResultIndex, directory: str, certificate: bytes, place: Place | None
 ) -> list[Contact]:
-    """Of one CA. A broken point is when they are needed, so its own signature is enough."""
+    """Contacts are most needed when a point has failed, so the CA's signature is enough."""
     found: dict[str, Contact] = {}
     key_id = place.key_id if place else lenient.subject_key_id(certificate)
     authority = cache(lambda: lenient.attempt(lambda: _authority(certificate)))
-    for file in blame.records_in(directory).get(key_id, ()):
-        status = blame.status(place, file)
+    for file in index.ghostbusters_in(directory).get(key_id, ()):
+        status = index.status(place, file)
         if status == Status.INVALID or (file.name in found and status != Status.VALID):
             continue
         try:
@@ -63,23 +63,16 @@ def _read(file: Held, authority: Callable[[], Authority | None], validated: bool
 
     def values(name: str) -> tuple[str, ...]:
         given = [value for each, value in properties if each == name]
-        return tuple(_plain(value[:_LONGEST_VALUE]) for value in given[:_MOST_VALUES])
+        return tuple(_unescaped(value[:_LONGEST_VALUE]) for value in given[:_MOST_VALUES])
 
-    organization = next(iter(values("ORG")), None)
+    name, organization = values("FN")[0], next(iter(values("ORG")), None)
+    email, address = values("EMAIL"), values("ADR")
     telephone = tuple(each.removeprefix("tel:") for each in values("TEL"))
-    return Contact(
-        values("FN")[0],
-        organization,
-        values("EMAIL"),
-        telephone,
-        values("ADR"),
-        file.uri,
-        validated,
-    )
+    return Contact(name, organization, email, telephone, address, file.uri, validated)
 
 
-def _plain(value: str) -> str:
-    """RFC 6350 3.4: components are parted by semicolons, and a backslash escapes."""
+def _unescaped(value: str) -> str:
+    """RFC 6350 3.4: components are separated by semicolons, and a backslash escapes."""
     parts = re.findall(r"(?:[^;\\]|\\.)+", value)
     return re.sub(r"\\(.)", lambda each: ", " if each[1] in "nN" else each[1], ", ".join(parts))
 

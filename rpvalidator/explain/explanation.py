@@ -1,23 +1,39 @@
-"""What `explain` answers, as plain data and as its documented JSON."""
+"""The answer of `explain`, as data classes and as its documented JSON."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from rpvalidator.explain.advice import advice_for
-from rpvalidator.explain.chain import Link
 from rpvalidator.explain.claims import Claim
 from rpvalidator.explain.contacts import Contact
 from rpvalidator.export.run_json import finding_record
+from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.store.result.reports import Reported
 
 
+class Link(NamedTuple):
+    """One certificate or object in a chain. Only a CA has a `ta`, a point and next updates."""
+
+    kind: str
+    uri: str
+    status: str  # valid, invalid, ignored, unreached or vanished
+    ta: str | None = None
+    resources: tuple[str, ...] = ()  # those that were asked about come first
+    resource_count: int = 0
+    not_after: int | None = None
+    publication_point: str | None = None
+    crl_next_update: int | None = None
+    manifest_next_update: int | None = None
+    findings: tuple[Reported, ...] = ()  # of the file itself, and of a CA's publication point
+
+
 class Cause(NamedTuple):
-    """A finding, or with no code a reason that breaks no rule, such as a withdrawal."""
+    """Why an object is not used. `code` is None if no rule is broken, as with a withdrawal."""
 
     code: str | None
     message: str
-    uri: str  # of what is at fault
+    uri: str  # where the cause is, which may be above the object
     advice: str
     since: int | None = None
     reference: str | None = None
@@ -37,10 +53,14 @@ class Cause(NamedTuple):
             finding.action,
         )
 
+    @classmethod
+    def of_rule(cls, rule: Rule, message: str, location: str) -> "Cause":
+        return cls(rule.code, message, location, advice_for(rule.code), None, rule.reference)
+
 
 @dataclass(frozen=True, slots=True)
-class Trace:
-    """One object. A local assertion has neither a URI nor a chain."""
+class ExplainedObject:
+    """One object or CA, with its chain. A SLURM assertion has neither a URI nor a chain."""
 
     uri: str | None
     payloads: tuple[Claim, ...]
@@ -56,11 +76,11 @@ class Explanation:
     query: str
     summary: str
     as_of: int
-    present: tuple[Trace, ...] = ()
-    missing: tuple[Trace, ...] = ()
-    suspects: tuple[Trace, ...] = ()  # CAs in trouble that hold the resource
+    present: tuple[ExplainedObject, ...] = ()
+    missing: tuple[ExplainedObject, ...] = ()
+    suspects: tuple[ExplainedObject, ...] = ()  # CAs in trouble that hold the resource
     findings: tuple[Reported, ...] = ()  # when the question is about a repository
-    omitted: int = 0  # traces beyond the number asked for
+    omitted: int = 0  # objects beyond the number asked for
 
 
 def explanation_record(explanation: Explanation) -> dict[str, object]:
@@ -68,23 +88,23 @@ def explanation_record(explanation: Explanation) -> dict[str, object]:
         "query": explanation.query,
         "summary": explanation.summary,
         "as_of": format_time(explanation.as_of),
-        "present": list(map(trace_record, explanation.present)),
-        "missing": list(map(trace_record, explanation.missing)),
-        "suspects": list(map(trace_record, explanation.suspects)),
+        "present": list(map(_object_record, explanation.present)),
+        "missing": list(map(_object_record, explanation.missing)),
+        "suspects": list(map(_object_record, explanation.suspects)),
         "findings": list(map(finding_record, explanation.findings)),
         "omitted": explanation.omitted,
     }
 
 
-def trace_record(trace: Trace) -> dict[str, object]:
+def _object_record(explained: ExplainedObject) -> dict[str, object]:
     return {
-        "uri": trace.uri,
-        "payloads": [each.record() for each in trace.payloads],
-        "expires": None if trace.expires == NEVER else trace.expires,
-        "lost_at": time_or_none(trace.lost_at),
-        "causes": list(map(cause_record, trace.causes)),
-        "contacts": [each._asdict() for each in trace.contacts],
-        "chain": list(map(link_record, trace.chain)),
+        "uri": explained.uri,
+        "payloads": [each.record() for each in explained.payloads],
+        "expires": None if explained.expires == NEVER else explained.expires,
+        "lost_at": time_or_none(explained.lost_at),
+        "causes": list(map(cause_record, explained.causes)),
+        "contacts": [each._asdict() for each in explained.contacts],
+        "chain": list(map(link_record, explained.chain)),
     }
 
 
@@ -93,19 +113,9 @@ def cause_record(cause: Cause) -> dict[str, object]:
 
 
 def link_record(link: Link) -> dict[str, object]:
-    return {
-        "kind": link.kind,
-        "uri": link.uri,
-        "status": link.status,
-        "ta": link.ta,
-        "resources": link.resources,
-        "resource_count": link.resource_count,
-        "not_after": time_or_none(link.not_after),
-        "publication_point": link.publication_point,
-        "crl_next_update": time_or_none(link.crl_next_update),
-        "manifest_next_update": time_or_none(link.manifest_next_update),
-        "findings": list(map(finding_record, link.findings)),
-    }
+    times = ("not_after", "crl_next_update", "manifest_next_update")
+    formatted = {name: time_or_none(getattr(link, name)) for name in times}
+    return link._asdict() | formatted | {"findings": list(map(finding_record, link.findings))}
 
 
 def time_or_none(instant: int | None) -> str | None:

@@ -1,15 +1,14 @@
-"""What only the history knows: payloads whose objects are gone, and when each was lost."""
+"""Payloads that earlier runs served, with when and why each was lost, from the history."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from rpvalidator.explain.advice import advice_for
-from rpvalidator.explain.causes import VANISHED
-from rpvalidator.explain.chain import Link, kind_of
-from rpvalidator.explain.claims import Claim, Origin, Providers, Router, Scope
-from rpvalidator.explain.explanation import Cause, Trace
-from rpvalidator.explain.one_object import Tracer
+from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim
+from rpvalidator.explain.explainer import Explainer, kind_of
+from rpvalidator.explain.explanation import Cause, ExplainedObject, Link
+from rpvalidator.explain.result_index import VANISHED
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
@@ -22,10 +21,10 @@ _RULES = {rule.code: rule for rule in Rule}  # an earlier release may have recor
 
 def claim_of(change: Change) -> Claim:
     if change.prefix is not None:
-        return Origin(Prefix.parse(change.prefix), change.max_length or 0, change.asn)
+        return VrpClaim(Prefix.parse(change.prefix), change.max_length or 0, change.asn)
     if change.ski is not None:
-        return Router(change.asn, change.ski)
-    return Providers(change.asn, (change.provider or 0,))
+        return RouterKeyClaim(change.asn, change.ski)
+    return AspaClaim(change.asn, (change.provider or 0,))
 
 
 def losses_in(published: Published, scope: Scope) -> Iterator[Change]:
@@ -37,32 +36,32 @@ def losses_in(published: Published, scope: Scope) -> Iterator[Change]:
 
 
 def parts_of(claim: Claim) -> list[Claim]:
-    """The history counts each provider of an ASPA apart."""
-    if isinstance(claim, Providers):
-        return [Providers(claim.asn, (each,)) for each in claim.providers]
+    """The history has a separate row for each provider of an ASPA."""
+    if isinstance(claim, AspaClaim):
+        return [AspaClaim(claim.asn, (each,)) for each in claim.providers]
     return [claim]
 
 
-class Losses:
-    def __init__(self, tracer: Tracer, changes: Iterable[Change]) -> None:
-        self._tracer = tracer
+class LostPayloads:
+    def __init__(self, explainer: Explainer, changes: Iterable[Change]) -> None:
+        self._explainer = explainer
         self._changes = {claim_of(change): change for change in changes}
 
-    def dated(self, trace: Trace) -> Trace:
-        """With the time of the loss, and its cause where the cache no longer shows one."""
-        parts = (part for claim in trace.payloads for part in parts_of(claim))
+    def with_loss_time(self, explained: ExplainedObject) -> ExplainedObject:
+        """Adds the time of the loss. Adds its cause too, if the cache no longer shows the cause."""
+        parts = (part for claim in explained.payloads for part in parts_of(claim))
         change = next(filter(None, map(self._changes.get, parts)), None)
-        if change is None or trace.lost_at is not None:
-            return trace
-        causes = trace.causes
-        if change.uri == trace.uri and causes[0].code is None:
-            is_whole = trace.chain[0].kind == "trust anchor"
-            first = causes[0]._replace(since=change.at) if is_whole else _cause(change)
+        if change is None or explained.lost_at is not None:
+            return explained
+        causes = explained.causes
+        if change.uri == explained.uri and causes[0].code is None:
+            reaches_anchor = explained.chain[0].kind == "trust anchor"
+            first = causes[0]._replace(since=change.at) if reaches_anchor else _cause(change)
             causes = (first, *causes[1:])
-        return replace(trace, causes=causes, lost_at=change.at)
+        return replace(explained, causes=causes, lost_at=change.at)
 
     def others(self, explained: Iterable[Claim] = ()) -> list[list[Change]]:
-        """The losses not yet explained, those of one object and cause together, newest first."""
+        """The losses outside `explained`, grouped by object and cause, newest first."""
         known = {part for claim in explained for part in parts_of(claim)}
         together = defaultdict[tuple[object, ...], list[Change]](list)
         for claim, change in self._changes.items():
@@ -70,27 +69,26 @@ class Losses:
                 together[change.uri, change.run_id, change.cause].append(change)
         return sorted(together.values(), key=lambda each: -each[0].run_id)
 
-    def trace(self, changes: list[Change]) -> Trace:
-        """The chain goes down as far as the tree still does."""
+    def explain(self, changes: list[Change]) -> ExplainedObject:
+        """An object that is gone. Its chain has the CAs that are still in the tree."""
         change, claims = changes[0], claims_of(changes)
-        blame, chains, cause = self._tracer.blame, self._tracer.chains, _cause(changes[0])
+        index, cause = self._explainer.index, _cause(change)
         if change.uri is None:
-            return Trace(None, claims, (), None, (cause,), (), change.at)
+            return ExplainedObject(None, claims, (), None, (cause,), (), change.at)
         directory, name = uri.split_file(change.uri)
-        nearest = directory if blame.places_at(directory) else uri.split_file(cause.uri)[0]
-        place = blame.place_under(change.ta, nearest)
-        chain = (
-            *(chains.to_place(place) if place else ()),
-            Link(kind_of(name), change.uri, VANISHED),
-        )
-        finding = blame.finding(place, cause.code, cause.uri) if place else None
+        nearest = directory if index.places_at(directory) else uri.split_file(cause.uri)[0]
+        place = index.place_under(change.ta, nearest)
+        above = self._explainer.chain_to(place) if place else ()
+        chain = (*above, Link(kind_of(name), change.uri, VANISHED))
+        finding = index.finding(place, cause.code, cause.uri) if place else None
         causes = (Cause.of(finding) if finding else cause,)
-        return Trace(change.uri, claims, chain, None, causes, chains.contacts(place), change.at)
+        contacts = self._explainer.contacts(place)
+        return ExplainedObject(change.uri, claims, chain, None, causes, contacts, change.at)
 
 
 def claims_of(changes: list[Change]) -> tuple[Claim, ...]:
     providers = tuple(each.provider for each in changes if each.provider is not None)
-    return (Providers(changes[0].asn, providers),) if providers else tuple(map(claim_of, changes))
+    return (AspaClaim(changes[0].asn, providers),) if providers else tuple(map(claim_of, changes))
 
 
 def _cause(change: Change) -> Cause:

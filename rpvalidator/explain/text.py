@@ -1,9 +1,8 @@
-"""An explanation as lines for a terminal or a mail. Chains that begin alike share their links."""
+"""An explanation as text. Links that several chains begin with are printed once."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from rpvalidator.explain.chain import Link
-from rpvalidator.explain.explanation import Cause, Explanation, Trace
+from rpvalidator.explain.explanation import Cause, ExplainedObject, Explanation, Link, time_or_none
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result.reports import Reported
@@ -15,41 +14,42 @@ def explanation_text(explanation: Explanation) -> Iterator[str]:
 
 def _lines(explanation: Explanation) -> Iterator[str]:
     yield explanation.summary
-    for heading, traces in (
+    for heading, objects in (
         ("MISSING", explanation.missing),
         ("CAS THAT MAY HOLD THE ANSWER", explanation.suspects),
         ("IN USE", explanation.present),
     ):
-        if traces:
+        if objects:
             yield from ("", heading)
-            yield from trace_lines(traces)
+            yield from object_lines(objects)
     if explanation.findings:
         yield from ("", "FINDINGS")
         for finding in explanation.findings:
             yield f"  {finding.uri}"
-            yield f"    {finding_line(finding)}"
+            yield from ("    " + line for line in _finding_lines(finding, finding.uri))
     if explanation.omitted:
         yield from ("", f"{counted(explanation.omitted, 'more object')} not shown.")
 
 
-def trace_lines(traces: Iterable[Trace]) -> Iterator[str]:
-    drawn: Sequence[Link] = ()
-    for trace in traces:
-        if not trace.chain and not trace.causes:
+def object_lines(objects: Iterable[ExplainedObject]) -> Iterator[str]:
+    previous: Sequence[Link] = ()
+    for explained in objects:
+        if not explained.chain and not explained.causes:
             yield "  local assertion (SLURM)"
         shared = 0
         while (
-            shared < min(len(drawn), len(trace.chain) - 1) and drawn[shared] == trace.chain[shared]
+            shared < min(len(previous), len(explained.chain) - 1)
+            and previous[shared] == explained.chain[shared]
         ):
             shared += 1
-        if drawn and not shared:
+        if previous and not shared:
             yield ""
-        stated = {(cause.code, cause.uri) for cause in trace.causes}
-        for depth in range(shared, len(trace.chain)):
-            yield from _link_lines(trace.chain[depth], depth, stated)
-        margin = _margin(max(len(trace.chain) - 1, 0))
-        yield from (margin + line for line in _file_status_lines(trace))
-        drawn = trace.chain
+        stated = {(cause.code, cause.uri) for cause in explained.causes}
+        for depth in range(shared, len(explained.chain)):
+            yield from _link_lines(explained.chain[depth], depth, stated)
+        margin = _margin(max(len(explained.chain) - 1, 0))
+        yield from (margin + line for line in _outcome_lines(explained))
+        previous = explained.chain
 
 
 def _margin(depth: int) -> str:
@@ -63,20 +63,20 @@ def _link_lines(link: Link, depth: int, stated: set[tuple[str | None, str]]) -> 
     yield f"{branch}{name}  {link.uri}{status}"
     margin = _margin(depth)
     if link.resources:
-        yield margin + _field("holds", resources_text(link))
+        yield margin + _field("holds", first_few(link.resources, link.resource_count))
     if link.not_after is not None:
-        yield margin + _field("until", ", ".join(_ends(link)))
+        yield margin + _field("until", ", ".join(_expiries(link)))
     for finding in link.findings:
         if (finding.code, finding.uri) not in stated:
-            yield margin + _field("note", finding_line(finding))
+            yield from (margin + line for line in _finding_lines(finding, link.uri))
 
 
-def resources_text(link: Link) -> str:
-    others = link.resource_count - len(link.resources)
-    return ", ".join(link.resources) + (f" and {others:,} more" if others > 0 else "")
+def first_few(shown: Sequence[object], count: int) -> str:
+    more = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return ", ".join(map(str, shown)) + more
 
 
-def _ends(link: Link) -> Iterator[str]:
+def _expiries(link: Link) -> Iterator[str]:
     for label, instant in (
         ("", link.not_after),
         ("CRL ", link.crl_next_update),
@@ -86,36 +86,37 @@ def _ends(link: Link) -> Iterator[str]:
             yield label + format_time(instant)
 
 
-def _file_status_lines(trace: Trace) -> Iterator[str]:
-    for payload in trace.payloads:
-        yield _field("claims" if trace.causes else "gives", str(payload))
-    if trace.payloads and trace.chain and trace.expires is not None:
-        yield _field("expires", format_time(trace.expires))
-    for number, cause in enumerate(trace.causes):
-        yield from cause_lines(cause, "also" if number else "why", trace.uri)
-    if trace.lost_at is not None and trace.lost_at != trace.causes[0].since:
-        yield _field("lost", format_time(trace.lost_at))
-    for advice in dict.fromkeys(cause.advice for cause in trace.causes):
+def _outcome_lines(explained: ExplainedObject) -> Iterator[str]:
+    for payload in explained.payloads:
+        yield _field("claims" if explained.causes else "gives", str(payload))
+    if explained.payloads and explained.chain and explained.expires is not None:
+        yield _field("expires", format_time(explained.expires))
+    for number, cause in enumerate(explained.causes):
+        yield from cause_lines(cause, "also" if number else "why", explained.uri)
+    if explained.lost_at is not None and explained.lost_at != explained.causes[0].since:
+        yield _field("lost", format_time(explained.lost_at))
+    for advice in dict.fromkeys(cause.advice for cause in explained.causes):
         yield _field("remedy", advice)
-    for contact in trace.contacts:
+    for contact in explained.contacts:
         yield _field("contact", str(contact))
 
 
 def cause_lines(cause: Cause, label: str, subject: str | None) -> Iterator[str]:
-    letter = f"warning {cause.letter}: " if cause.letter else ""
-    yield _field(label, letter + cause.message + (f"; {cause.action}" if cause.action else ""))
-    if cause.uri and cause.uri != subject:
-        yield _field("at", cause.uri)
-    if rule := ", ".join(filter(None, (cause.code, cause.reference))):
-        yield _field("rule", rule)
-    if cause.since is not None:
-        yield _field("since", format_time(cause.since))
+    summary, _, detail = cause.message.partition(": ")
+    letter = cause.letter and f"warning {cause.letter}"
+    fields = {
+        label: summary,
+        "detail": detail,
+        "action": cause.action,
+        "at": cause.uri if cause.uri != subject else None,
+        "rule": ", ".join(filter(None, (letter, cause.code, cause.reference))),
+        "since": time_or_none(cause.since),
+    }
+    return (_field(name, text) for name, text in fields.items() if text)
 
 
-def finding_line(finding: Reported) -> str:
-    label = f"warning {finding.letter}" if finding.letter else finding.severity
-    source = f"{finding.code}, {finding.reference}, since {format_time(finding.first_seen)}"
-    return f"{label}: {finding.message}; {finding.action} [{source}]"
+def _finding_lines(finding: Reported, subject: str) -> Iterator[str]:
+    return cause_lines(Cause.of(finding), finding.severity, subject)
 
 
 def _field(label: str, text: str) -> str:

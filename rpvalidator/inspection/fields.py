@@ -1,4 +1,4 @@
-"""The fields of one object, TAL or RRDP file, whatever its name and however broken."""
+"""Decodes an object, TAL or RRDP file into fields to show, even if the file is broken."""
 
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterable
@@ -46,15 +46,15 @@ _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
 }
 
 
-class Decoded(NamedTuple):
+class DecodedFile(NamedTuple):
     type: str  # a file extension, or an RRDP file's root element
     fields: Fields
-    fault: Reason | None = None  # the first that shows without the issuer
+    reason: Reason | None = None  # the first broken rule that can be found without the issuer
     lapses: tuple[str, ...] = ()  # tolerable rules that it breaks
 
 
-def without_armour(data: bytes) -> bytes:
-    """The DER within a PEM file; anything else as it is."""
+def der_from_pem(data: bytes) -> bytes:
+    """The DER inside a PEM file. Any other file is returned unchanged."""
     text = "" if data[:1] == b"\x30" else decode_text(data, replace=True)
     _, begin, rest = text.partition("-----BEGIN ")
     if not begin:
@@ -65,8 +65,8 @@ def without_armour(data: bytes) -> bytes:
         raise InputError("its PEM is not valid base64; was part of it lost in copying?") from None
 
 
-def decode_object(extension: str, data: bytes) -> Decoded | None:
-    """The content says what it is. The name decides only when nothing can be read."""
+def decode_object(extension: str, data: bytes) -> DecodedFile | None:
+    """The content decides the type. The extension is used only if nothing can be decoded."""
     kind, fields = extension, Fields()
     if wrapped := lenient.signed_data(data):
         content_type = wrapped.encapsulated.content_type
@@ -77,7 +77,7 @@ def decode_object(extension: str, data: bytes) -> Decoded | None:
             except Rejection as rejection:
                 fields["note"] = f"by the profile of published objects, {rejection}"
             unsupported = Reason.of(Rule.OBJECT_UNSUPPORTED, content_type.dotted_string)
-            return Decoded("signed-object", fields, unsupported)
+            return DecodedFile("signed-object", fields, unsupported)
     elif certificate := lenient.certificate_in(data):
         kind, fields = "cer", _certificate_fields(certificate)
     elif crl := lenient.attempt(lambda: _crl_fields(data)):
@@ -85,9 +85,9 @@ def decode_object(extension: str, data: bytes) -> Decoded | None:
     if kind not in _CHECKS:
         return None
     try:
-        return Decoded(kind, fields, None, _CHECKS[kind](data))
+        return DecodedFile(kind, fields, None, _CHECKS[kind](data))
     except Rejection as rejection:
-        return Decoded(kind, fields, rejection.reason)
+        return DecodedFile(kind, fields, rejection.reason)
 
 
 def _hex(value: bytes | None) -> str | None:
@@ -182,8 +182,8 @@ def tal_fields(tal: Tal) -> Fields:
     return {"name": tal.name, "uris": tal.uris, "ski": ski, "pubkey": pubkey}
 
 
-def decode_rrdp(chunks: Callable[[], Iterable[bytes]]) -> Decoded:
-    """Streamed: of a snapshot only each object's URI, size and hash are kept."""
+def decode_rrdp(chunks: Callable[[], Iterable[bytes]]) -> DecodedFile:
+    """Reads a stream. Only the URI, size and hash of each object are kept."""
     kind, fields = "rrdp", Fields()
     try:
         root = rrdp_xml.root_name(chunks())
@@ -198,11 +198,11 @@ def decode_rrdp(chunks: Callable[[], Iterable[bytes]]) -> Decoded:
             header, changes = rrdp_xml.parse_changes(chunks(), kind, _LIMITS.object_bytes)
             elements: list[Fields] = []
             fields = header._asdict() | {"elements": elements}
-            for change in changes:  # what comes before a fault is still shown
+            for change in changes:  # the elements before an error are still shown
                 elements.append(_element_fields(change))
     except Rejection as rejection:
-        return Decoded(kind, fields, rejection.reason)
-    return Decoded(kind, fields)
+        return DecodedFile(kind, fields, rejection.reason)
+    return DecodedFile(kind, fields)
 
 
 def _element_fields(change: rrdp_xml.Change) -> Fields:

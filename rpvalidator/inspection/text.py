@@ -1,29 +1,27 @@
-"""An inspected file as lines for a terminal: the fields of its JSON, then the assessment."""
+"""The output of `inspect` as text: the file's fields, then its assessment."""
 
 from collections.abc import Iterator, Mapping
 
-from rpvalidator.explain.explanation import Trace
-from rpvalidator.explain.text import cause_lines, trace_lines
-from rpvalidator.inspection.assessment import Assessment, Inspected, inspection_record
+from rpvalidator.explain.explanation import ExplainedObject
+from rpvalidator.explain.text import cause_lines, object_lines
+from rpvalidator.inspection.assessment import Assessment, InspectedFile, inspection_record
 from rpvalidator.model.text import printable
 
 _LABEL_WIDTH = 21
 
 
-def inspection_text(inspected: Inspected, assessment: Assessment) -> Iterator[str]:
+def inspection_text(inspected: InspectedFile, assessment: Assessment) -> Iterator[str]:
     return (printable(line.rstrip()) + "\n" for line in _lines(inspected, assessment))
 
 
-def _lines(inspected: Inspected, assessment: Assessment) -> Iterator[str]:
+def _lines(inspected: InspectedFile, assessment: Assessment) -> Iterator[str]:
     record = inspection_record(inspected, assessment)
     del record["verdict"]
     yield from _field_lines(record, "")
     yield from ("", f"{assessment.status.upper()}: {assessment.summary}")
     if assessment.chain:
-        causes = assessment.causes
-        yield from trace_lines(
-            [Trace(assessment.uri or inspected.file, (), assessment.chain, None, causes)]
-        )
+        location, causes = assessment.uri or inspected.file, assessment.causes
+        yield from object_lines([ExplainedObject(location, (), assessment.chain, None, causes)])
     else:
         for cause in assessment.causes:
             yield from ("  " + line for line in cause_lines(cause, "why", inspected.file))

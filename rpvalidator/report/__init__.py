@@ -1,1 +1,1 @@
-"""The warning report, the answer for Nagios, and the templates that the web pages share."""
+"""The command `report`, the answer for Nagios, and the templates that the web pages share."""

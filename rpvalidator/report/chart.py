@@ -10,9 +10,9 @@ _MOST_COLUMNS = 300
 
 
 @dataclass(frozen=True, slots=True)
-class Timeline:
+class VrpHistory:
     samples: Sequence[Sample]  # oldest first
-    runs: int  # that they stand for
+    runs: int  # in all, of which the samples may be a part
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,14 +25,14 @@ class Chart:
     line: str  # SVG points, in a box 100 wide and high
 
 
-def vrps_over_time(published: Published) -> Timeline:
+def vrps_over_time(published: Published) -> VrpHistory:
     connection = published.connection
-    return Timeline(sample_vrps(connection, _MOST_COLUMNS), count_runs(connection))
+    return VrpHistory(sample_vrps(connection, _MOST_COLUMNS), count_runs(connection))
 
 
-def chart_of(timeline: Timeline) -> Chart:
-    """A step for each run. Where runs crowd, the extremes stay, so that no dip is smoothed away."""
-    samples = timeline.samples
+def chart_of(vrp_history: VrpHistory) -> Chart:
+    """Draws a step for each run. Runs that share a column keep their lowest and highest count."""
+    samples = vrp_history.samples
     first, last = samples[0], samples[-1]
     low, high = min(each.vrps for each in samples), max(each.vrps for each in samples)
     columns: dict[int, list[int]] = {}
@@ -54,4 +54,4 @@ def chart_of(timeline: Timeline) -> Chart:
     line = " ".join(
         each for each, before in zip(places, ["", *places], strict=False) if each != before
     )
-    return Chart(first, last, low, high, timeline.runs, line)
+    return Chart(first, last, low, high, vrp_history.runs, line)

@@ -1,4 +1,4 @@
-"""The warning report as data: the last run's findings, with what needs action first."""
+"""What `report` shows, as data and as JSON: the last run's findings, most urgent first."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -8,16 +8,16 @@ from functools import cache
 from heapq import nsmallest
 
 from rpvalidator.explain.advice import advice_for
-from rpvalidator.explain.claims import Origin, Scope
+from rpvalidator.explain.claims import Scope, VrpClaim
 from rpvalidator.explain.contacts import MOST_CONTACTS, Contact
-from rpvalidator.explain.one_object import Tracer
+from rpvalidator.explain.explainer import Explainer
 from rpvalidator.export.run_json import finding_record
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_duration, format_time
-from rpvalidator.report.chart import Timeline, vrps_over_time
+from rpvalidator.report.chart import VrpHistory, vrps_over_time
 from rpvalidator.report.effects import MOST_EXAMPLES, Effects, Key, key_of
 from rpvalidator.store.result import history, provenance, reports
 from rpvalidator.store.result.published import Published
@@ -30,22 +30,22 @@ _OUR_OWN = ("local.", "ta.unusable")  # with no trust anchor, only the operator 
 
 
 @dataclass(frozen=True, slots=True)
-class Item:
+class ReportItem:
     finding: Reported
     state: str
     lost: int = 0  # VRPs that are claimed and not served
     at_risk: int = 0  # VRPs that are served from a point or repository in trouble
-    lost_examples: Sequence[Origin] = ()
-    at_risk_examples: Sequence[Origin] = ()
+    lost_examples: Sequence[VrpClaim] = ()
+    at_risk_examples: Sequence[VrpClaim] = ()
     contacts: Sequence[Contact] = ()
 
 
 @dataclass(frozen=True, slots=True)
-class Group:
-    """Findings taken together. A VRP that several of them cost is counted once."""
+class FindingGroup:
+    """Several findings with their totals. A VRP that several of them cost is counted once."""
 
     name: str
-    items: Sequence[Item]  # the most pressing first
+    items: Sequence[ReportItem]  # the most urgent first
     lost: int
     at_risk: int
 
@@ -57,9 +57,9 @@ class Group:
     def continuing(self) -> int:
         return len(self.items) - self.new
 
-    def by_rule(self) -> list[list[Item]]:
-        """The new apart from the continuing."""
-        together = defaultdict[tuple[str, str], list[Item]](list)
+    def by_rule(self) -> list[list[ReportItem]]:
+        """The items grouped by state and by rule."""
+        together = defaultdict[tuple[str, str], list[ReportItem]](list)
         for item in self.items:
             together[item.state, item.finding.code].append(item)
         return list(together.values())
@@ -71,15 +71,15 @@ class Report:
     stale_for: int | None  # the result's age, if it is too old
     scope: Scope
     host: str | None  # set for the notice to one repository's administrator
-    own: Sequence[Item]
-    publishers: Group  # all the repositories together
-    repositories: Sequence[Group]
-    resolved: Sequence[Item]
-    timeline: Timeline
+    own: Sequence[ReportItem]
+    publishers: FindingGroup  # all the repositories together
+    repositories: Sequence[FindingGroup]
+    resolved: Sequence[ReportItem]
+    vrp_history: VrpHistory
 
     @property
     def title(self) -> str:
-        title = f"RPKI problems at {self.host}" if self.host else "RPKI report"
+        title = f"RPKI findings at {self.host}" if self.host else "RPKI report"
         return f"{title} for {self.scope}" if self.scope else title
 
     @property
@@ -90,8 +90,8 @@ class Report:
         return text + change if run.vrps_gained or run.vrps_lost else text
 
     @property
-    def alarms(self) -> list[str]:
-        """Our own problems that are no finding of the run."""
+    def stale_warnings(self) -> list[str]:
+        """A sentence to show if the result is stale. No finding of the run can say that."""
         if self.host or self.stale_for is None:
             return []
         age = format_duration(abs(self.stale_for))
@@ -101,12 +101,12 @@ class Report:
 
     @property
     def own_count(self) -> int:
-        return len(self.own) + len(self.alarms)
+        return len(self.own) + len(self.stale_warnings)
 
     @property
     def headline(self) -> str:
         found = self.publishers
-        parts = [f"{counted(self.own_count, 'problem')} of our own"] if self.own_count else []
+        parts = [f"{counted(self.own_count, 'thing')} for us to fix"] if self.own_count else []
         if found.items:
             where = counted(len(self.repositories), "repository", "repositories")
             findings = f"{counted(len(found.items), 'finding')} ({found.new:,} new)"
@@ -122,12 +122,10 @@ def host_of(finding: Reported) -> str:
 
 
 def build_report(published: Published, scope: Scope, repository: str | None = None) -> Report:
-    tracer = Tracer(published, scope)
-    effects = Effects(tracer, scope)
-    current, resolved = (
-        list(reports.findings(published)),
-        list(history.resolved_findings(published)),
-    )
+    explainer = Explainer(published, scope)
+    effects = Effects(explainer)
+    current = list(reports.findings(published))
+    resolved = list(history.resolved_findings(published))
     host = None
     if repository is not None:
         host = _known_host(published, repository, current + resolved)
@@ -148,9 +146,9 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
             if is_own(each) or (each.publication_point or each.uri) in paths
         ]
 
-    items = sorted(_items(tracer, effects, current), key=_urgency)
+    items = sorted(_items(explainer, effects, current), key=_urgency)
     theirs = [each for each in items if not is_own(each.finding)]
-    by_host = defaultdict[str, list[Item]](list)
+    by_host = defaultdict[str, list[ReportItem]](list)
     for item in theirs:
         by_host[host or host_of(item.finding)].append(item)
     groups = [_group(name, found, effects) for name, found in by_host.items()]
@@ -162,13 +160,13 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
         [each for each in items if is_own(each.finding)],
         _group("", theirs, effects),
         sorted(groups, key=lambda g: (_urgency(g.items[0])[:2], -g.lost, -g.at_risk, g.name)),
-        [Item(each, RESOLVED) for each in sorted(resolved, key=host_of)],
+        [ReportItem(each, RESOLVED) for each in sorted(resolved, key=host_of)],
         vrps_over_time(published),
     )
 
 
 def _known_host(published: Published, text: str, findings: list[Reported]) -> str:
-    """A mistyped host must not pass for one with nothing wrong."""
+    """Refuses an unknown host, so that a typing error does not look like a clean report."""
     host = uri.host_named(text)
     addresses = [each.uri for each in reports.fetches(published)]
     addresses += [address for each in findings for address in (each.uri, each.repository or "")]
@@ -176,44 +174,48 @@ def _known_host(published: Published, text: str, findings: list[Reported]) -> st
     if host not in known and not provenance.publishes_at(published, host):
         nearest = get_close_matches(host, known, 1)
         remedy = f"did you mean {nearest[0]}?" if nearest else "`rpvalidator status` lists them"
-        raise InputError(f"the last run met no repository at {text!r}; {remedy}")
+        raise InputError(f"the last run found no repository at {text!r}; {remedy}")
     return host
 
 
-def _items(tracer: Tracer, effects: Effects, findings: list[Reported]) -> Iterable[Item]:
+def _items(
+    explainer: Explainer, effects: Effects, findings: list[Reported]
+) -> Iterable[ReportItem]:
     @cache
     def contacts(directory: str | None) -> Sequence[Contact]:
-        places = tracer.blame.places_at(directory) if directory else []
-        found = dict.fromkeys(c for each in places for c in tracer.chains.contacts(each))
+        places = explainer.index.places_at(directory) if directory else []
+        found = dict.fromkeys(c for each in places for c in explainer.contacts(each))
         return list(found)[:MOST_CONTACTS]
 
     @cache  # many paths may lead to one file, each with a finding of its own
-    def cost(key: Key) -> tuple[int, int, Sequence[Origin], Sequence[Origin]]:
+    def cost(key: Key) -> tuple[int, int, Sequence[VrpClaim], Sequence[VrpClaim]]:
         effect = effects.of(key)
         return (
             len(effect.lost),
-            effects.count(effect.doubtful),
+            effects.count(effect.points_at_risk),
             nsmallest(MOST_EXAMPLES, effect.lost),
-            effects.examples(effect.doubtful),
+            effects.examples(effect.points_at_risk),
         )
 
     for finding in findings:
-        state = NEW if finding.first_run == tracer.published.run.id else CONTINUING
-        yield Item(finding, state, *cost(key_of(finding)), contacts(finding.publication_point))
+        state = NEW if finding.first_run == explainer.published.run.id else CONTINUING
+        yield ReportItem(
+            finding, state, *cost(key_of(finding)), contacts(finding.publication_point)
+        )
 
 
-def _urgency(item: Item) -> tuple[bool, bool, int, int, bool]:
+def _urgency(item: ReportItem) -> tuple[bool, bool, int, int, bool]:
     is_harmless = item.finding.severity == Severity.NOTICE and not item.lost
     return is_harmless, item.state != NEW, -item.lost, -item.at_risk, item.finding.letter is None
 
 
-def _group(name: str, items: list[Item], effects: Effects) -> Group:
-    lost: set[Origin] = set()
-    doubtful: set[int] = set()
+def _group(name: str, items: list[ReportItem], effects: Effects) -> FindingGroup:
+    lost: set[VrpClaim] = set()
+    points_at_risk: set[int] = set()
     for effect in map(effects.of, {key_of(each.finding) for each in items}):
         lost |= effect.lost
-        doubtful |= effect.doubtful
-    return Group(name, items, len(lost), effects.count(doubtful))
+        points_at_risk |= effect.points_at_risk
+    return FindingGroup(name, items, len(lost), effects.count(points_at_risk))
 
 
 def report_record(report: Report) -> dict[str, object]:
@@ -234,16 +236,18 @@ def report_record(report: Report) -> dict[str, object]:
             for each in report.repositories
         ],
         "resolved": list(map(_item_record, report.resolved)),
-        "history": [{"at": format_time(at), "vrps": vrps} for at, vrps in report.timeline.samples],
+        "history": [
+            {"at": format_time(at), "vrps": vrps} for at, vrps in report.vrp_history.samples
+        ],
     }
 
 
-def _totals(group: Group) -> dict[str, int]:
+def _totals(group: FindingGroup) -> dict[str, int]:
     counts = {"new": group.new, "continuing": group.continuing}
     return counts | {"vrps_lost": group.lost, "vrps_at_risk": group.at_risk}
 
 
-def _item_record(item: Item) -> dict[str, object]:
+def _item_record(item: ReportItem) -> dict[str, object]:
     return finding_record(item.finding) | {
         "state": item.state,
         "advice": advice_for(item.finding.code),

@@ -1,17 +1,17 @@
-"""What each finding costs: the VRPs it loses, and those that it leaves served but in doubt."""
+"""What each finding costs: the VRPs that are lost, and the VRPs that are served but at risk."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from heapq import merge, nsmallest
-from itertools import islice
+from itertools import chain, islice
 
 from rpvalidator.explain.by_payload import holders_in_trouble, unserved_claims, unused_holders
-from rpvalidator.explain.causes import is_of_a_point
-from rpvalidator.explain.claims import Claim, Origin, Scope
+from rpvalidator.explain.claims import Claim, Scope, VrpClaim
+from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.lost_payloads import claim_of, losses_in
-from rpvalidator.explain.one_object import Tracer
+from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result import provenance
@@ -29,29 +29,29 @@ def key_of(finding: Reported) -> Key:
 
 @dataclass(slots=True)
 class Effect:
-    lost: set[Origin] = field(default_factory=set)
-    doubtful: set[int] = field(default_factory=set)  # points with VRPs in scope at or below
+    lost: set[VrpClaim] = field(default_factory=set)
+    points_at_risk: set[int] = field(default_factory=set)  # with VRPs in scope at or below them
 
 
 class Effects:
-    """Has an entry for each finding that touches the scope, even if it costs no VRP."""
+    """The effect of each finding that touches the scope, even if the finding costs no VRP."""
 
-    def __init__(self, tracer: Tracer, scope: Scope) -> None:
-        self._published, self._blame = tracer.published, tracer.blame
+    def __init__(self, explainer: Explainer) -> None:
+        self._published, self._index, scope = explainer.published, explainer.index, explainer.scope
         self._places = {each.id: each for each in provenance.places(self._published)}
-        self._in_scope = self._origins_by_point(scope) if scope else None
+        self._in_scope = self._vrps_by_point(scope) if scope else None
         self._by_key = defaultdict[Key, Effect](Effect)
         self._children = defaultdict[int | None, list[int]](list)
         for place in self._places.values():
             self._children[place.parent_id].append(place.id)
-        # Each is worked out once, however many findings put a point in doubt.
+        # Cached, since many findings can put the same point at risk.
         self._count_below = cache(self._count_subtree)
         self._first_below = cache(self._first_points_of_subtree)
-        self._examples_at = cache(self._first_origins)
-        self._add_losses(tracer, scope)
-        self._add_doubts()
+        self._examples_at = cache(self._first_vrps)
+        self._add_losses(explainer)
+        self._add_risks()
         if scope:
-            self._add_holders(tracer, scope)
+            self._add_holders(explainer)
 
     def __contains__(self, finding: Reported) -> bool:
         return key_of(finding) in self._by_key
@@ -60,13 +60,13 @@ class Effects:
         return self._by_key.get(key) or Effect()
 
     def count(self, point_ids: set[int]) -> int:
-        """The VRPs at and below these points. One counts once for each ROA that gives it."""
+        """The VRPs at and below these points. A VRP counts once for each ROA that gives it."""
         return sum(map(self._count_below, self._topmost(point_ids)))
 
-    def examples(self, point_ids: set[int]) -> list[Origin]:
+    def examples(self, point_ids: set[int]) -> list[VrpClaim]:
         points = merge(*map(self._first_below, self._topmost(point_ids)))
-        origins = (origin for each in points for origin in self._examples_at(each))
-        return sorted(set(islice(origins, MOST_EXAMPLES)))
+        vrps = (vrp for each in points for vrp in self._examples_at(each))
+        return sorted(set(islice(vrps, MOST_EXAMPLES)))
 
     def paths_in_scope(self) -> set[str]:
         """The directories and repositories on the way to each VRP in scope."""
@@ -74,7 +74,7 @@ class Effects:
         return {
             address
             for place in places
-            for each in self._blame.lineage(place)
+            for each in self._index.lineage(place)
             for address in (each.directory, each.repository, uri.module(each.directory))
         }
 
@@ -95,56 +95,56 @@ class Effects:
         return self._count_at(top) + sum(map(self._count_below, self._children.get(top, ())))
 
     def _first_points_of_subtree(self, top: int) -> list[int]:
-        """Enough of those with VRPs to give the examples."""
+        """The first points with VRPs at or below `top`: enough to give the examples."""
         below = merge(*map(self._first_below, self._children.get(top, ())))
         return list(islice(merge([top] if self._count_at(top) else [], below), MOST_EXAMPLES))
 
-    def _first_origins(self, point_id: int) -> list[Origin]:
+    def _first_vrps(self, point_id: int) -> list[VrpClaim]:
         if self._in_scope is not None:
             return nsmallest(MOST_EXAMPLES, self._in_scope[point_id])
         sources = provenance.sources_at(self._published, point_id)
-        return list(map(Origin.of, islice(sources, MOST_EXAMPLES)))
+        return list(map(VrpClaim.of, islice(sources, MOST_EXAMPLES)))
 
-    def _origins_by_point(self, scope: Scope) -> dict[int, set[Origin]]:
-        by_point = defaultdict[int, set[Origin]](set)
+    def _vrps_by_point(self, scope: Scope) -> dict[int, set[VrpClaim]]:
+        by_point = defaultdict[int, set[VrpClaim]](set)
         for source in scope.sources(self._published):
             if source.point_id:
-                by_point[source.point_id].add(Origin.of(source))
+                by_point[source.point_id].add(VrpClaim.of(source))
         return dict(by_point)
 
-    def _add_losses(self, tracer: Tracer, scope: Scope) -> None:
-        for file, claims in unserved_claims(tracer, scope):
-            descent = self._blame.descent(file)
-            faults = self._blame.faults(descent)
-            if descent.place and any(map(is_of_a_point, faults)):
-                faults = faults + self._blame.fetch_trouble(descent.place)
-            for finding in faults:
+    def _add_losses(self, explainer: Explainer) -> None:
+        for file, claims in unserved_claims(explainer):
+            path = self._index.path_to(file)
+            findings = self._index.why_unused(path)
+            if path.place and any(map(affects_whole_point, findings)):
+                findings = findings + self._index.fetch_trouble(path.place)
+            for finding in findings:
                 self._lose(key_of(finding), claims)
-        if not scope:
+        if not explainer.scope:
             for code, location, packed, most, asn in provenance.losses_by_findings(self._published):
-                self._by_key[code, location].lost.add(Origin(Prefix.unpack(packed), most, asn))
-        for change in losses_in(self._published, scope):
+                self._by_key[code, location].lost.add(VrpClaim(Prefix.unpack(packed), most, asn))
+        for change in losses_in(self._published, explainer.scope):
             if change.cause_code and change.cause_uri:
                 self._lose((change.cause_code, change.cause_uri), [claim_of(change)])
 
     def _lose(self, key: Key, claims: list[Claim]) -> None:
-        self._by_key[key].lost.update(each for each in claims if isinstance(each, Origin))
+        self._by_key[key].lost.update(each for each in claims if isinstance(each, VrpClaim))
 
-    def _add_doubts(self) -> None:
+    def _add_risks(self) -> None:
         for place in provenance.troubled_places(self._published):
             if self._count_below(place.id):
-                for finding in self._blame.trouble(place):
-                    self._by_key[key_of(finding)].doubtful.add(place.id)
+                for finding in self._index.trouble(place):
+                    self._by_key[key_of(finding)].points_at_risk.add(place.id)
 
-    def _add_holders(self, tracer: Tracer, scope: Scope) -> None:
-        for place in holders_in_trouble(tracer, scope):
-            for finding in self._blame.trouble(place):
-                self._lose(key_of(finding), [])
-        for descent in unused_holders(self._blame, scope):
-            for finding in self._blame.faults(descent):
-                self._lose(key_of(finding), [])
-        # A point that gives only VRPs in scope is one's own, and so is all that is wrong in it.
-        for point_id, origins in (self._in_scope or {}).items():
-            if len(origins) >= self._places[point_id].vrp_count:
-                for finding in self._blame.findings(point_id):
-                    self._lose(key_of(finding), [])
+    def _add_holders(self, explainer: Explainer) -> None:
+        """Adds the findings of the CAs that hold resources in scope, even if no VRP is lost."""
+        findings = [
+            *map(self._index.trouble, holders_in_trouble(explainer)),
+            *map(self._index.why_unused, unused_holders(explainer)),
+        ]
+        # A point that gives only VRPs in scope is the reader's own, so all its findings count.
+        for point_id, vrps in (self._in_scope or {}).items():
+            if len(vrps) >= self._places[point_id].vrp_count:
+                findings.append(self._index.findings(point_id))
+        for finding in chain.from_iterable(findings):
+            self._by_key.setdefault(key_of(finding), Effect())

@@ -29,23 +29,18 @@ def _check(published: Published, warning_age: int, critical_age: int) -> tuple[i
     unusable = [anchor.name for anchor in run.trust_anchors if not anchor.usable]
     fetches = reports.fetches(published)
     failed = sum(fetch.state == "failed" for fetch in fetches)
-    when = (
-        f"as of {format_time(run.validated_at)} (--at)"
-        if run.fixed_time
-        else published.age_in_words
-    )
-    text = f"{counted(run.counts.vrps, 'VRP')}, {when}"
-    state = _CRITICAL if age > critical_age else _WARNING if age > warning_age else _OK
-    if not run.counts.vrps or published.is_ahead_of_clock:
-        state = max(state, _WARNING)
+    fixed = f"as of {format_time(run.validated_at)} (--at)"
+    when = fixed if run.fixed_time else published.age_in_words
+    warnings = []
     if any(each.code == Rule.LOCAL_LARGE_DROP for each in reports.findings(published)):
-        state, text = max(state, _WARNING), f"{text}, {run.vrps_lost:,} lost in the last run"
+        warnings.append(f"{run.vrps_lost:,} lost in the last run")
     if unusable:
-        state, text = max(state, _WARNING), f"{text}, unusable trust anchors: {' '.join(unusable)}"
+        warnings.append(f"unusable trust anchors: {' '.join(unusable)}")
     if fetches and failed == len(fetches):
-        state, text = max(state, _WARNING), f"{text}, no repository answers"
+        warnings.append("no repository answers")
+    is_warning = warnings or age > warning_age or not run.counts.vrps or published.is_ahead_of_clock
+    state = _CRITICAL if age > critical_age else _WARNING if is_warning else _OK
+    text = ", ".join([counted(run.counts.vrps, "VRP"), when, *warnings])
     figures = " ".join(f"{name}={value}" for name, value in run.counts._asdict().items())
-    return (
-        state,
-        f"{text} | age={age}s;{warning_age};{critical_age} {figures} failed_repositories={failed}",
-    )
+    figures = f"age={age}s;{warning_age};{critical_age} {figures} failed_repositories={failed}"
+    return state, f"{text} | {figures}"

@@ -1,13 +1,14 @@
-"""The warning report as mail: plain, wrapped, and short however many findings there are."""
+"""The report as wrapped plain text for mail. The overview has a limited length."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from textwrap import wrap
 
 from rpvalidator.explain.advice import advice_for
+from rpvalidator.explain.text import first_few
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
-from rpvalidator.report.contents import Group, Item, Report, host_of
+from rpvalidator.report.contents import FindingGroup, Report, ReportItem, host_of
 from rpvalidator.store.runs import Sample
 
 _WIDTH = 78
@@ -30,9 +31,9 @@ def notice_opening(report: Report) -> str:
     if not report.publishers.items:
         return f"{opening}, we found nothing wrong."
     return (
-        f"{opening}, we found the problems below. Networks that validate routes no longer see a "
-        "lost VRP, and one at risk is served from a publication point that needs repair. Please "
-        "correct them, or pass this on to the CAs concerned."
+        f"{opening}, we found the following. Networks that validate routes no longer see a lost "
+        "VRP. A VRP at risk is still served, but its publication point needs repair. Please "
+        "make the repairs, or pass this on to the CAs concerned."
     )
 
 
@@ -40,23 +41,23 @@ def _overview(report: Report) -> Iterator[str]:
     yield from _wrapped(f"{report.title}: {report.headline}")
     yield from _wrapped(report.about_the_run)
     if report.own_count:
-        yield from _heading("Our own problems")
-        for alarm in report.alarms:
-            yield from _wrapped(alarm, "  ")
+        yield from _heading("For us to fix")
+        for warning in report.stale_warnings:
+            yield from _wrapped(warning, "  ")
         for item in report.own[:_MOST_RESOLVED]:
             yield from _rule([item], None)
-        yield from _others(len(report.own) - _MOST_RESOLVED, "finding", "`rpvalidator warnings`")
+        yield from _and_more(len(report.own) - _MOST_RESOLVED, "finding", "`rpvalidator warnings`")
     if report.repositories:
-        yield from _heading("Publishers' problems")
+        yield from _heading("For publishers to fix")
         yield from _table(report.repositories)
     for group in report.repositories[:_MOST_REPOSITORIES]:
         yield from _repository(group)
     others = len(report.repositories) - _MOST_REPOSITORIES
-    yield from _others(others, "host", "`rpvalidator report --repository HOST`")
+    yield from _and_more(others, "host", "`rpvalidator report --repository HOST`")
     yield from _resolved(report.resolved, _MOST_RESOLVED)
-    if report.timeline.runs > 1:
-        yield from _heading(f"VRPs over {counted(report.timeline.runs, 'run')}")
-        yield from _chart(report.timeline.samples)
+    if report.vrp_history.runs > 1:
+        yield from _heading(f"VRPs over {counted(report.vrp_history.runs, 'run')}")
+        yield from _chart(report.vrp_history.samples)
 
 
 def _notice(report: Report) -> Iterator[str]:
@@ -91,27 +92,27 @@ def _field(label: str, text: str) -> list[str]:
     return _wrapped(text, "    ", f"{label:<9}")
 
 
-def _others(count: int, noun: str, command: str) -> Iterator[str]:
+def _and_more(count: int, noun: str, command: str) -> Iterator[str]:
     if count > 0:
         yield from ("", *_wrapped(f"And {counted(count, f'more {noun}')}: see {command}.", "  "))
 
 
-def _table(groups: Sequence[Group]) -> Iterator[str]:
+def _table(groups: Sequence[FindingGroup]) -> Iterator[str]:
     yield f"{'new':>7} {'continuing':>10} {'VRPs lost':>10} {'at risk':>9}  repository"
     for each in groups:
         yield f"{each.new:7,} {each.continuing:10,} {each.lost:10,} {each.at_risk:9,}  {each.name}"
 
 
-def _repository(group: Group) -> Iterator[str]:
+def _repository(group: FindingGroup) -> Iterator[str]:
     yield from _heading(group.name, "-")
     rules = group.by_rule()[:_MOST_RULES]
     for items in rules:
         yield from _rule(items, _MOST_OF_A_RULE)
     others = len(group.items) - sum(len(items[:_MOST_OF_A_RULE]) for items in rules)
-    yield from _others(others, "finding", f"`rpvalidator report --repository {group.name}`")
+    yield from _and_more(others, "finding", f"`rpvalidator report --repository {group.name}`")
 
 
-def _rule(items: Sequence[Item], most: int | None) -> Iterator[str]:
+def _rule(items: Sequence[ReportItem], most: int | None) -> Iterator[str]:
     first = items[0].finding
     label = f"warning {first.letter}" if first.letter else first.severity
     times = f", {len(items):,} times" if len(items) > 1 else ""
@@ -124,43 +125,40 @@ def _rule(items: Sequence[Item], most: int | None) -> Iterator[str]:
         yield from _item(item, most and _MOST_LISTED)
 
 
-def _item(item: Item, most: int | None) -> Iterator[str]:
+def _item(item: ReportItem, most: int | None) -> Iterator[str]:
     finding = item.finding
     yield f"  * {finding.uri}"
     yield from _wrapped(finding.message, "    ")
     if finding.files:
-        yield from _field("files", _some(finding.files[:most], len(finding.files)))
+        yield from _field("files", first_few(finding.files[:most], len(finding.files)))
     yield from _field("action", finding.action)
     for label, count, examples in (
         ("lost", item.lost, item.lost_examples),
         ("at risk", item.at_risk, item.at_risk_examples),
     ):
         if count:
-            yield from _field(label, f"{counted(count, 'VRP')}: {_some(examples[:most], count)}")
+            yield from _field(
+                label, f"{counted(count, 'VRP')}: {first_few(examples[:most], count)}"
+            )
     yield from _field("since", format_time(finding.first_seen))
     for contact in item.contacts:
         yield from _field("contact", str(contact))
 
 
-def _some(shown: Sequence[object], count: int) -> str:
-    more = f" and {count - len(shown):,} more" if count > len(shown) else ""
-    return ", ".join(map(str, shown)) + more
-
-
-def _resolved(items: Sequence[Item], most: int) -> Iterator[str]:
+def _resolved(items: Sequence[ReportItem], most: int) -> Iterator[str]:
     if not items:
         return
     yield from _heading("Resolved since the run before")
     if len(items) <= most:
-        yield from (f"  {_named(each)}  {each.finding.uri}" for each in items)
+        yield from (f"  {_code_and_letter(each)}  {each.finding.uri}" for each in items)
         return
-    counts = Counter((host_of(each.finding), _named(each)) for each in items)
+    counts = Counter((host_of(each.finding), _code_and_letter(each)) for each in items)
     yield from (f"{n:7,}  {name}  {host}" for (host, name), n in counts.most_common(most))
     others = len(items) - sum(n for _, n in counts.most_common(most))
-    yield from _others(others, "finding", "`rpvalidator report --format json`")
+    yield from _and_more(others, "finding", "`rpvalidator report --format json`")
 
 
-def _named(item: Item) -> str:
+def _code_and_letter(item: ReportItem) -> str:
     finding = item.finding
     return f"{finding.code} (warning {finding.letter})" if finding.letter else finding.code
 

@@ -10,7 +10,7 @@ from rpvalidator.lab import contents
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR, format_time
-from rpvalidator.report import templating
+from rpvalidator.report import html
 from rpvalidator.store.result.published import open_published
 
 NOC = {"FN": "Network Operations", "EMAIL": "noc@example.net"}
@@ -29,36 +29,36 @@ def ask(cli):
         assert output.code == 0, output.err
         text = cli("explain", *query).out
         assert text.startswith(output.json["summary"])
-        for trace in output.json["missing"]:
-            assert trace["causes"][0]["message"] in text
+        for explained in output.json["missing"]:
+            assert all(part in text for part in explained["causes"][0]["message"].split(": ", 1))
         return output.json
 
     return asking
 
 
 def only_cause(answer):
-    (trace,) = answer["missing"]
-    return trace["causes"][0]
+    (explained,) = answer["missing"]
+    return explained["causes"][0]
 
 
-def steps(trace):
-    return [(link["kind"], link["status"]) for link in trace["chain"]]
+def steps(explained):
+    return [(link["kind"], link["status"]) for link in explained["chain"]]
 
 
 def test_chain_has_each_links_resources_and_expiry(lab, isp, ask):
     name = isp.roa(64496, "10.1.0.0/16-24", "10.2.0.0/16", not_after=lab.now + DAY)
     lab.validate()
-    (trace,) = ask("10.1.2.0/24")["present"]
-    assert trace["payloads"] == [
+    (explained,) = ask("10.1.2.0/24")["present"]
+    assert explained["payloads"] == [
         {"type": "vrp", "asn": 64496, "prefix": "10.1.0.0/16", "maxLength": 24}
     ]
-    assert steps(trace) == [("trust anchor", "valid"), ("CA", "valid"), ("ROA", "valid")]
-    anchor, authority, roa = trace["chain"]
+    assert steps(explained) == [("trust anchor", "valid"), ("CA", "valid"), ("ROA", "valid")]
+    anchor, authority, roa = explained["chain"]
     assert anchor["resources"] == ["0.0.0.0/0", "::/0", "AS1-AS4294967295"]
     assert authority["resources"] == ["10.0.0.0/8", "2001:db8::/32", "AS64496"]
     assert authority["crl_next_update"] == format_time(lab.now + 2 * DAY)
     assert (roa["uri"], roa["not_after"]) == (isp.directory + name, format_time(lab.now + DAY))
-    assert trace["expires"] == lab.now + DAY
+    assert explained["expires"] == lab.now + DAY
 
 
 def test_resource_in_question_is_shown_among_many(lab, ask):
@@ -93,11 +93,11 @@ def test_rejected_roa_has_rule_section_time_and_contact(lab, isp, ask):
     lab.wait(60)
     lab.validate()
     for query in ("10.1.0.0/16", "64496", isp.directory + name):
-        (trace,) = ask(query)["missing"]
-        (cause,) = trace["causes"]
+        (explained,) = ask(query)["missing"]
+        (cause,) = explained["causes"]
         assert (cause["code"], cause["reference"]) == ("path.revoked", "RFC 6487 7.2")
-        assert cause["since"] == trace["lost_at"] == since
-        assert [each["email"] for each in trace["contacts"]] == [["noc@example.net"]]
+        assert cause["since"] == explained["lost_at"] == since
+        assert [each["email"] for each in explained["contacts"]] == [["noc@example.net"]]
 
 
 @pytest.mark.parametrize(
@@ -180,10 +180,14 @@ def test_roa_two_levels_below_a_rejected_certificate(lab, isp, ask):
     lab.validate()
     for query in ("10.1.1.0/24", "AS64499", customer.directory + name):
         answer = ask(query)
-        cause, (trace,) = only_cause(answer), answer["missing"]
+        cause, (explained,) = only_cause(answer), answer["missing"]
         assert (cause["code"], cause["uri"]) == ("resources.overclaim", greedy.certificate_uri)
-        assert steps(trace)[2:] == [("CA", "invalid"), ("CA", "unreached"), ("ROA", "unreached")]
-        assert [each["name"] for each in trace["contacts"]] == ["Customer", NOC["FN"]]
+        assert steps(explained)[2:] == [
+            ("CA", "invalid"),
+            ("CA", "unreached"),
+            ("ROA", "unreached"),
+        ]
+        assert [each["name"] for each in explained["contacts"]] == ["Customer", NOC["FN"]]
         assert answer["suspects"] == []
     assert only_cause(ask(customer.directory))["code"] == "resources.overclaim"
 
@@ -248,12 +252,12 @@ def test_rejected_roa_is_no_loss_while_another_gives_its_vrp(lab, isp, ask):
     assert (len(answer["present"]), answer["missing"]) == (1, [])
 
 
-def test_roa_that_lapsed_after_the_run(lab, isp):
+def test_roa_that_expired_after_the_run(lab, isp):
     name = isp.roa(64496, "10.1.0.0/16", not_after=lab.now + 2 * HOUR)
     lab.validate()
     with open_published(lab.data_dir, lab.now + 3 * HOUR) as published:
-        (trace,) = explain(published, 64496).missing
-    assert (trace.causes[0].uri, trace.causes[0].since) == (
+        (explained,) = explain(published, 64496).missing
+    assert (explained.causes[0].uri, explained.causes[0].since) == (
         isp.directory + name,
         lab.now + 2 * HOUR,
     )
@@ -320,21 +324,21 @@ def test_files_in_use_and_claims_of_others_are_not_decoded(lab, isp, monkeypatch
         isp.roa(64496, f"10.{number}.0.0/16")
         isp.revoke(isp.roa(64497, f"10.{100 + number}.0.0/16"))
     lab.validate()
-    decoded, read = [], claims.sketch.origins_in
-    monkeypatch.setattr(claims.sketch, "origins_in", lambda data: decoded.append(1) or read(data))
+    decoded, read = [], claims.lenient.origins_in
+    monkeypatch.setattr(claims.lenient, "origins_in", lambda data: decoded.append(1) or read(data))
     with open_published(lab.data_dir, int(lab.clock)) as published:
         assert len(explain(published, Prefix.parse("10.105.0.0/16")).missing) == 1
     assert len(decoded) == 1
 
 
 @given(st.sampled_from([32, 128]), st.data())
-def test_sieve_passes_every_claim_in_scope(width, data):
+def test_prefilter_passes_every_claim_in_scope(width, data):
     host = Prefix(width, data.draw(st.integers(0, 2**width - 1)), width)
     claimed, asked = (host.shortened(data.draw(st.integers(0, width))) for _ in range(2))
     asn = data.draw(st.integers(0, 2**32 - 1))
     content = contents.roa(asn, [(claimed, width)])
-    assert claims.Scope((), (asked,)).sieve()(content)
-    assert claims.Scope((asn,)).sieve()(content)
+    assert claims.Scope((), (asked,)).prefilter()(content)
+    assert claims.Scope((asn,)).prefilter()(content)
 
 
 def test_publishers_text_stays_text(lab, isp, cli):
@@ -342,7 +346,7 @@ def test_publishers_text_stays_text(lab, isp, cli):
     isp.revoke(isp.roa(64496, "10.1.0.0/16"))
     lab.validate()
     with open_published(lab.data_dir, int(lab.clock)) as published:
-        macros = templating.environment().get_template("macros.html").module
+        macros = html.environment().get_template("macros.html").module
         page = macros.explanation(explain(published, 64496))
     assert r"&lt;script&gt;\x1b[2J\u202e" in page
     assert r"<script>\x1b[2J\u202e" in cli("explain", "AS64496").out

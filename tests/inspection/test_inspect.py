@@ -111,7 +111,7 @@ def test_rrdp_files(lab, server, isp, look):
     for file in server.root.rglob("*.xml"):
         record = look(file.read_bytes())
         records[record["type"], record["serial"]] = record
-        assert "holds serial 1 " in record["verdict"]["summary"]
+        assert "has serial 1 " in record["verdict"]["summary"]
         assert look(gzip.compress(file.read_bytes()))["sha256"] == record["sha256"]
         assert outcome(look(file.read_bytes()[:-20])) == ("invalid", "rrdp.malformed")
     assert records["notification", 2]["snapshot"]["sha256"] == records["snapshot", 2]["sha256"]

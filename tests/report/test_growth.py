@@ -7,10 +7,10 @@ from contextlib import closing
 import pytest
 
 from rpvalidator.explain.by_payload import explain
-from rpvalidator.explain.claims import Providers, Scope
+from rpvalidator.explain.claims import AspaClaim, Scope
 from rpvalidator.explain.expiring import expiring
 from rpvalidator.explain.explanation import explanation_record
-from rpvalidator.inspection.assessment import read_file, verdict_on
+from rpvalidator.inspection.assessment import assess, read_file
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.contents import build_report, report_record
 from rpvalidator.store.connection import DATABASE_NAME, connect
@@ -119,7 +119,7 @@ def ask_everything(published, lab):
         report_record(build_report(published, Scope())),
         report_record(build_report(published, Scope((1,)))),
         [each.record() for each in lapses],
-        verdict_on(read_file(file, file.name), published).summary,
+        assess(read_file(file, file.name), published).summary,
     ]
 
 
@@ -152,7 +152,7 @@ def test_work_and_output_are_linear(tmp_path, world):
 
 def test_providers_with_one_hash_give_claims_with_many():
     modulus = sys.hash_info.modulus
-    claims = [Providers(1, (a * modulus, b * modulus)) for a in range(3) for b in range(3)]
+    claims = [AspaClaim(1, (a * modulus, b * modulus)) for a in range(3) for b in range(3)]
     assert len(set(map(hash, claims))) == len(claims)
 
 
@@ -172,7 +172,7 @@ def test_a_customer_with_too_many_providers_is_said_to_be_left_out(lab, cli, mar
 
     for query in ("AS1", isp.directory + short):
         answer = cli("explain", query, "--format", "json").json
-        assert not any(trace["payloads"] for trace in answer["present"])
+        assert not any(explained["payloads"] for explained in answer["present"])
         assert {each["causes"][0]["code"] for each in answer["missing"]} == {"limit.aspa-providers"}
     text = cli("explain", "AS1").out
     assert "ASPAs are left out" in text and "AS-1" not in text

@@ -11,10 +11,9 @@ from rpvalidator.explain.claims import Scope
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import HOUR
-from rpvalidator.report.chart import Timeline, chart_of
-from rpvalidator.report.contents import Group, build_report
-from rpvalidator.report.page import report_page
-from rpvalidator.report.templating import environment
+from rpvalidator.report.chart import VrpHistory, chart_of
+from rpvalidator.report.contents import FindingGroup, build_report
+from rpvalidator.report.html import environment, report_page
 from rpvalidator.report.text import report_text
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Sample
@@ -75,7 +74,7 @@ def test_report_leads_with_what_needs_action(troubled, cli):
     assert [each["vrps"] for each in record["history"]] == [2, 3]
 
     text = cli("report").out
-    parts = ["Our own", "NEW warning D", "absent.roa", "CONTINUING", "Resolved", "VRPs over 2 runs"]
+    parts = ["For us", "NEW warning D", "absent.roa", "CONTINUING", "Resolved", "VRPs over 2 runs"]
     assert sorted(parts, key=text.index) == parts
     assert text.isascii() and "\x1b" not in text
     assert all(len(line) <= 78 for line in text.splitlines() if "/" not in line)
@@ -140,7 +139,7 @@ def test_stale_result_and_large_drop_are_our_own(lab):
     with open_published(lab.data_dir, int(lab.clock) + 5 * HOUR) as published:
         built = build_report(published, Scope())
     assert [each.finding.code for each in built.own] == ["local.large-drop"]
-    assert built.headline.startswith("2 problems of our own")
+    assert built.headline.startswith("2 things for us to fix")
     page = "".join(report_page(built))
     assert "192 more" in page and "<code>rpvalidator diff</code>" in page
     assert "The last run was 5h ago" in "".join(report_text(built))
@@ -154,7 +153,7 @@ def test_output_never_replaces_the_cache(troubled, cli, tmp_path):
 
 def test_chart_keeps_a_dip_of_one_run():
     samples = [Sample(600 * number, 0 if number == 2222 else 1000) for number in range(4320)]
-    line = chart_of(Timeline(samples, len(samples))).line
+    line = chart_of(VrpHistory(samples, len(samples))).line
     heights = [point.split(",")[1] for point in line.split()]
     assert heights.count("95.0") == 1
     assert len(heights) < 400
@@ -170,8 +169,8 @@ def crowded(troubled):
     for host in (f"rpki.host{number}.example" for number in range(50)):
         uris = (f"rsync://{host}/{'long' * 30}/{number}.mft" for number in range(100))
         items = [replace(item, finding=item.finding._replace(uri=each)) for each in uris]
-        groups.append(Group(host, items, 100, 200))
-    everything = Group("", [item for group in groups for item in group.items], 5000, 10000)
+        groups.append(FindingGroup(host, items, 100, 200))
+    everything = FindingGroup("", [item for group in groups for item in group.items], 5000, 10000)
     return replace(built, repositories=groups, publishers=everything)
 
 

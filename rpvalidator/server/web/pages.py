@@ -16,7 +16,7 @@ from rpvalidator.explain.by_payload import Query, explain, parse_query
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.chart import chart_of, vrps_over_time
-from rpvalidator.report.templating import environment
+from rpvalidator.report.html import environment
 from rpvalidator.routes.check_one import route_validity
 from rpvalidator.server.web.api import FINDING_FILTERS, chosen_findings
 from rpvalidator.server.web.parameters import Parameters

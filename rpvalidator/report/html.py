@@ -1,18 +1,29 @@
-"""The Jinja environment of every page.
+"""The Jinja environment of every HTML page, and the report as one self-contained page.
 
-`base.html` is the layout, with the blocks `title`, `head`, `header`, `main` and `footer`.
-`style.css` is inlined in it. `macros.html` has `explanation`, `trace`, `chain`, `finding`,
-`findings` and `chart`. No page has a script, a style attribute or anything to fetch.
+`base.html` is the layout, with the blocks `title`, `head`, `header`, `main` and `footer`. It
+inlines `style.css`. `macros.html` has the parts that the report shares with the web pages. No page
+has a script, a style attribute or anything to fetch.
 """
+
+from collections.abc import Iterator
 
 from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from rpvalidator.explain.advice import advice_for
-from rpvalidator.explain.text import resources_text
+from rpvalidator.explain.text import first_few
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.model.version import VERSION
+from rpvalidator.report.chart import chart_of
+from rpvalidator.report.contents import Report
+from rpvalidator.report.text import notice_opening
+
+
+def report_page(report: Report) -> Iterator[str]:
+    opening = notice_opening(report) if report.host else None
+    template = environment().get_template("report.html")
+    return template.generate(report=report, opening=opening, chart=chart_of(report.vrp_history))
 
 
 def environment(*loaders: BaseLoader) -> Environment:
@@ -33,13 +44,13 @@ def environment(*loaders: BaseLoader) -> Environment:
         "number": "{:,}".format,
         "advice": lambda code: _prose(advice_for(code)),
         "prose": _prose,
-        "resources": resources_text,
+        "first_few": first_few,
     }
     return pages
 
 
 def _prose(text: str) -> Markup:
-    """One of our own sentences, in which backquotes mark a command."""
+    """Marks up one of our own sentences. Backquotes surround a command."""
     parts = enumerate(text.split("`"))
     return Markup().join(Markup("<code>%s</code>") % part if n % 2 else part for n, part in parts)
 
