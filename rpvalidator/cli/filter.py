@@ -8,7 +8,7 @@ from rpvalidator.cli.options import ASN, output_option, state_options
 from rpvalidator.cli.output import last_result, say, write_result
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import refuse_if_all_expired
-from rpvalidator.routes.filter_languages import DIALECTS, as_filters, permits_by_origin
+from rpvalidator.routes.prefix_filters import DIALECTS, as_filters, permits_by_origin
 
 
 @click.command("filter")

@@ -112,7 +112,7 @@ def _print_rows(rows: Iterable[Row], further: Sequence[str], style: str) -> None
 
 def _print_list(check: ListCheck, routes: Iterator[Route | BadRow], name: str, style: str) -> None:
     def name_bad_row(row: BadRow) -> None:
-        say(f"rpvalidator: {name}: line {row.line}: {row.problem}")
+        say(f"rpvalidator: {name}: line {row.line}: {row.message}")
 
     first = list(islice(routes, 1))  # so that a file which is no list prints nothing
     _print_rows(check.rows(chain(first, routes), name_bad_row), (), style)

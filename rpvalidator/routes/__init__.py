@@ -1,1 +1,1 @@
-"""What the payloads say about routes: `validate`, `verify-path` and `filter`."""
+"""Checking routes against the payloads: the commands `validate`, `verify-path` and `filter`."""

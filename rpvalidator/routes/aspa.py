@@ -35,7 +35,7 @@ class Hop(NamedTuple):
 
 
 class PathValidity(NamedTuple):
-    """`hops` are where the ramps end too soon: the one from the origin, then the other."""
+    """`hops` are where the ramps end too early: the up-ramp first, then the down-ramp."""
 
     state: Literal["valid", "invalid", "unknown"]
     reason: Literal["empty", "neighbor", "as-set", "not-provider", "no-attestation"] | None = None
@@ -60,7 +60,7 @@ class PathValidity(NamedTuple):
 
 
 def providers_by_customer(aspas: Iterable[Aspa]) -> Providers:
-    """AS0 says that there is no provider; it is never one itself."""
+    """AS0 in an ASPA means that there is no provider, so AS0 is left out."""
     return {aspa.customer: frozenset(aspa.providers) - {0} for aspa in aspas}
 
 
@@ -78,33 +78,33 @@ def verify_path(
         return PathValidity("invalid", "as-set")
 
     compressed = [asn for asn, _ in groupby(sequence)]
-    # Only a route from a provider may have a down-ramp, which is climbed from the neighbour.
-    climbs = [compressed[::-1], compressed] if sender is Role.PROVIDER else [compressed[::-1]]
-    if hops := _gap(climbs, providers, benefit_of_doubt=True):
+    # Only a route from a provider may have a down-ramp, which is read from the neighbour.
+    directions = [compressed[::-1], compressed] if sender is Role.PROVIDER else [compressed[::-1]]
+    if hops := _ramp_ends(directions, providers, maximum=True):
         return PathValidity("invalid", "not-provider", hops)
-    if hops := _gap(climbs, providers, benefit_of_doubt=False):
+    if hops := _ramp_ends(directions, providers, maximum=False):
         return PathValidity("unknown", "no-attestation", hops)
     return PathValidity("valid")
 
 
-def _gap(
-    climbs: list[list[int]], providers: Providers, *, benefit_of_doubt: bool
+def _ramp_ends(
+    directions: list[list[int]], providers: Providers, *, maximum: bool
 ) -> tuple[Hop, ...]:
     """The hops that end the ramps, if the ramps together are shorter than the path.
 
-    With the benefit of the doubt these are the draft's maximum ramps, and else its minimum.
+    With `maximum`, an AS without an ASPA continues a ramp. These are the draft's maximum ramps.
     """
     ends, total = [], 0
-    for climb in climbs:
-        for length, (customer, provider) in enumerate(pairwise(climb), 1):
+    for direction in directions:
+        for length, (customer, provider) in enumerate(pairwise(direction), 1):
             attested = providers.get(customer)
-            if not (benefit_of_doubt if attested is None else provider in attested):
+            if not (maximum if attested is None else provider in attested):
                 ends.append(Hop(customer, provider))
                 total += length
                 break
         else:
             return ()
-    return tuple(ends) if total < len(climbs[0]) else ()
+    return tuple(ends) if total < len(directions[0]) else ()
 
 
 def parse_path(text: str) -> AsPath:

@@ -1,4 +1,4 @@
-"""The states of the routes in a list or a dump: rows as they are judged, and then totals."""
+"""`validate --input`: a row for each route of a list or an MRT dump, and then the totals."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -40,7 +40,7 @@ class ListCheck:
 
 
 class DumpCheck:
-    """With a `role`, which is every neighbour's, paths are checked too."""
+    """If `role` is given, every neighbour has that role, and AS paths are verified too."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class DumpCheck:
             state = self._checker.state_of(prefix, origin)
             of_path: tuple[str | None, ...] = ()
             if role:
-                # The draft is for external sessions. A speaker dumps its own routes as AS0's.
+                # The draft is for external sessions. A speaker dumps its own routes with peer AS0.
                 internal = peer_asn in (0, local_as)
                 of_path = (None, None) if internal else verify(path, role, peer_asn)
                 self._path_states[of_path[0] or "internal"] += 1
@@ -91,7 +91,7 @@ class DumpCheck:
             yield "Paths: " + ", ".join(f"{self._path_states[each]:,} {each}" for each in states)
 
     def warnings(self) -> Iterator[str]:
-        yield from self._dump.losses
+        yield from self._dump.warnings
         if self._without_origin:
             what = counted(self._without_origin, "local route")
             yield f"no VRP can match {what} until --local-as gives the origin"

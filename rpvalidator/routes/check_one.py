@@ -1,4 +1,4 @@
-"""One route's origin state, and the JSON for it that Routinator's clients already read."""
+"""The origin state of one route, and its JSON in Routinator's format."""
 
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix

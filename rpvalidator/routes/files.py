@@ -1,4 +1,4 @@
-"""Opening a file of routes or payloads. Its content says what it is; its name does not."""
+"""Opens a file of routes or payloads, and finds its compression and format from its content."""
 
 import bz2
 import gzip
@@ -23,7 +23,7 @@ READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
 _START = 12  # bytes, which is an MRT header
 
 
-class _Rejoined(io.RawIOBase):
+class _RewoundStream(io.RawIOBase):
     """A stream with its first bytes put back, since a pipe cannot be rewound."""
 
     def __init__(self, start: bytes, rest: io.BufferedIOBase) -> None:
@@ -38,7 +38,7 @@ class _Rejoined(io.RawIOBase):
 
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[bytes, io.BufferedReader]]:
-    """The first bytes and the whole of a file, or of standard input for `-`, decompressed."""
+    """Yields the first bytes and a stream of all the bytes, decompressed. `-` is standard input."""
     with ExitStack() as stack:
         try:
             source: Any = (
@@ -59,11 +59,11 @@ def opened(path: Path) -> Iterator[tuple[bytes, io.BufferedReader]]:
 
 def _with_start(stream: io.BufferedIOBase) -> tuple[bytes, io.BufferedReader]:
     start = stream.read(_START)
-    return start, io.BufferedReader(_Rejoined(start, stream), 1 << 16)
+    return start, io.BufferedReader(_RewoundStream(start, stream), 1 << 16)
 
 
 def whole_content(path: Path) -> bytes:
-    with opened(path) as (_, stream), _to_the_end():
+    with opened(path) as (_, stream), _reporting_read_errors():
         return stream.read()
 
 
@@ -72,7 +72,7 @@ def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | B
         raise InputError("this is a workbook or a ZIP archive; save the routes as CSV")
     # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
     lines = io.TextIOWrapper(stream, detect_encoding(start), "replace")
-    with _to_the_end():
+    with _reporting_read_errors():
         first = []
         for line in lines:
             first.append(line)
@@ -85,7 +85,7 @@ def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | B
 
 
 @contextmanager
-def _to_the_end() -> Iterator[None]:
+def _reporting_read_errors() -> Iterator[None]:
     try:
         yield
     except READ_ERRORS as error:
@@ -93,8 +93,6 @@ def _to_the_end() -> Iterator[None]:
 
 
 def _cause(error: Exception) -> str:
-    return (
-        "it is cut off"
-        if isinstance(error, EOFError)
-        else getattr(error, "strerror", None) or str(error)
-    )
+    if isinstance(error, EOFError):
+        return "it is cut off"
+    return getattr(error, "strerror", None) or str(error)

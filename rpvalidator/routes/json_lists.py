@@ -1,4 +1,4 @@
-"""Routes in JSON, decoded one at a time so that each has a line and few are in memory."""
+"""Reads routes from JSON. Each is decoded separately, for its line number and to save memory."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from rpvalidator.routes.parsing import (
     PREFIX_NAMES,
     BadRow,
     Route,
-    name_of,
+    normalized,
     parse_origin,
     parse_prefix,
 )
@@ -20,7 +20,7 @@ _LIST = re.compile(r'\s*(\{[^\[]*?"(routes|validated_routes|roas)"\s*:\s*)?\[\s*
 _AFTER_ITEM = re.compile(r"\s*,?\s*")
 _ADVICE = 'write each route like {"prefix": "192.0.2.0/24", "asn": 64496}'
 
-# As floats, the dotted AS numbers 1.1 and 1.10 would be one.
+# As floats, the dotted AS numbers 1.1 and 1.10 would be equal.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str).raw_decode
 
 
@@ -51,7 +51,7 @@ def _items(text: str) -> Iterator[tuple[int, object]]:
         yield position, item
         gap = _AFTER_ITEM.match(text, end)
         position = gap.end() if gap else end
-    if opening:  # what surrounds the items must be JSON too, or more routes may hide there
+    if opening:  # the text around the items must be valid too, or routes there would be missed
         head = text[: opening.end()]
         try:
             json.loads(head + text[position:], parse_int=str)
@@ -79,8 +79,8 @@ def _route(item: object) -> Route:
 
 @lru_cache(maxsize=64)
 def _keys(keys: tuple[str, ...]) -> list[str]:
-    """Those of the prefix and the origin, as far as they are there."""
-    by_name = {name_of(key): key for key in keys}
+    """The key of the prefix, then the key of the origin. A missing key is left out."""
+    by_name = {normalized(key): key for key in keys}
     found = []
     for names in (PREFIX_NAMES, ORIGIN_NAMES):
         found += [by_name[name] for name in names if name in by_name][:1]

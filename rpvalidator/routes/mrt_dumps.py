@@ -1,7 +1,7 @@
 """The routes in an MRT dump (RFC 6396), decoded by pybgpkit-parser.
 
-That library downloads a name that looks like a URL, and passes over damage in silence. So the
-records are framed and counted here, and it only ever sees a scratch file of whole records.
+That library downloads any name that looks like a URL, and skips damaged records silently. So the
+records are split and counted here, and the library gets only a temporary file of whole records.
 """
 
 import struct
@@ -37,14 +37,14 @@ class DumpedRoute(NamedTuple):
 
 
 def is_dump(start: bytes) -> bool:
-    """Text in UTF-16 or UTF-32 has zeros too, and its carriage return is 13."""
+    """Text in UTF-16 or UTF-32 is ruled out, since its carriage return looks like MRT type 13."""
     if len(start) < 6 or start.startswith((b"\xfe\xff", b"\xff\xfe")):
         return False
     return int.from_bytes(start[4:6]) in _TYPES and not (start[1] and not start[0] + start[2])
 
 
 class Dump:
-    """Iterate once. After that, `losses` says what could not be read."""
+    """Iterate once. After that, `warnings` says what could not be read."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         try:
@@ -55,33 +55,33 @@ class Dump:
             ) from None
         self._parser = Parser
         self._stream = stream
-        self._ending: str | None = None
+        self._damage: str | None = None
         self._other_records = 0
         self._undecoded = 0
 
     @property
-    def losses(self) -> list[str]:
-        losses = [self._ending] if self._ending else []
+    def warnings(self) -> list[str]:
+        warnings = [self._damage] if self._damage else []
         if self._undecoded:
-            losses.append(f"{counted(self._undecoded, 'route')} could not be decoded")
+            warnings.append(f"{counted(self._undecoded, 'route')} could not be decoded")
         if self._other_records:
             what = counted(self._other_records, "record")
-            losses.append(f"passed over {what} of other types than IPv4 and IPv6 unicast")
-        return losses
+            warnings.append(f"skipped {what} of types other than IPv4 and IPv6 unicast")
+        return warnings
 
     def __iter__(self) -> Iterator[DumpedRoute]:
         with TemporaryDirectory(prefix="rpvalidator-") as directory:
             scratch = Path(directory).absolute() / "records"
-            for batch, promised in self._batches():
+            for batch, declared in self._batches():
                 scratch.write_bytes(batch)
-                text, prefix, given = None, Prefix(0, 0, 0), 0
+                text, prefix, decoded = None, Prefix(0, 0, 0), 0
                 for element in self._elements(scratch):
                     if element.elem_type == "A":
-                        given += 1
+                        decoded += 1
                         if text != (text := element.prefix):
                             prefix = _without_trailing_bits(text)
                         yield _route(prefix, element)
-                self._undecoded += max(0, promised - given)
+                self._undecoded += max(0, declared - decoded)
 
     def _elements(self, scratch: Path) -> Iterator[Any]:
         try:
@@ -89,35 +89,35 @@ class Dump:
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
                 raise
-            self._ending = "the dump is damaged, and some of its records were lost"
+            self._damage = "the dump is damaged, and some of its records were lost"
 
     def _batches(self) -> Iterator[tuple[bytearray, int]]:
-        """Runs of records that can be decoded alone, and how many table entries each declares."""
-        peers, batch, promised = b"", bytearray(), 0
+        """Batches of records that can be decoded alone, each with the routes that it declares."""
+        peers, batch, declared = b"", bytearray(), 0
         for kind, subtype, record in self._records():
             if kind == _TABLE_DUMP:
-                promised += 1
+                declared += 1
             elif kind == _TABLE_DUMP_V2 and subtype == _PEER_INDEX_TABLE:
                 peers = record
             elif kind == _TABLE_DUMP_V2 and subtype in _UNICAST_RIBS:
-                promised += _entry_count(record)
+                declared += _entry_count(record)
             elif kind not in (_BGP4MP, _BGP4MP_ET) or subtype not in _MESSAGES + _STATE_CHANGES:
                 self._other_records += 1
                 continue
             batch += record
             if len(batch) > _BATCH + len(peers):
-                yield batch, promised
-                batch, promised = bytearray(peers), 0
+                yield batch, declared
+                batch, declared = bytearray(peers), 0
         if batch:
-            yield batch, promised
+            yield batch, declared
 
     def _records(self) -> Iterator[tuple[int, int, bytes]]:
-        whole, fault = 0, "cut off"
+        whole, damage = 0, "cut off"
         try:
             while header := self._stream.read(_HEADER.size):
                 kind, subtype, length = _HEADER.unpack(header)
                 if length > _LONGEST_RECORD:
-                    fault = "damaged"
+                    damage = "damaged"
                     break
                 body = self._stream.read(length)
                 if len(body) < length:
@@ -129,22 +129,23 @@ class Dump:
         except (EOFError, struct.error):
             pass
         except READ_ERRORS:
-            fault = "damaged"
-        self._ending = f"the dump is {fault} after {counted(whole, 'record')}; only those were read"
+            damage = "damaged"
+        self._damage = (
+            f"the dump is {damage} after {counted(whole, 'record')}; only those were read"
+        )
 
 
 def _entry_count(record: bytes) -> int:
-    """RFC 6396 4.3.2. A record too short to say has lost at least one."""
+    """RFC 6396 4.3.2. A record that is too short to have a count is counted as one route."""
     with suppress(IndexError, struct.error):
         prefix_at = _HEADER.size + 4
-        return int(
-            struct.unpack_from("!H", record, prefix_at + 1 + (record[prefix_at] + 7) // 8)[0]
-        )
+        count_at = prefix_at + 1 + (record[prefix_at] + 7) // 8
+        return int(struct.unpack_from("!H", record, count_at)[0])
     return 1
 
 
 def _without_trailing_bits(text: str) -> Prefix:
-    """RFC 6396 4.3.2: their value is irrelevant."""
+    """The bits after the prefix length are irrelevant (RFC 6396 4.3.2)."""
     address, _, length = text.partition("/")
     return parse_prefix(f"{address}/{128 if ':' in address else 32}").shortened(int(length))
 

@@ -25,14 +25,14 @@ class RouteValidity:
 
     @property
     def reason(self) -> Literal["as", "length"] | None:
-        """Why the route is invalid: no VRP names its origin, or those that do are too short."""
+        """Why the route is invalid: no VRP has its origin, or the route exceeds maxLength."""
         if self.state != "invalid":
             return None
         return "length" if self.unmatched_length else "as"
 
 
 def validate_origin(length: int, origin: int | None, covering: Iterable[Vrp]) -> RouteValidity:
-    """`origin` is None for a path that ends in an AS_SET. Neither it nor AS0 matches any VRP."""
+    """`origin` is None for a path that ends in an AS_SET. No VRP matches None or AS0."""
     matched, unmatched_as, unmatched_length = [], [], []
     for vrp in covering:
         if vrp.asn != origin or vrp.asn == 0:

@@ -1,4 +1,4 @@
-"""A route's prefix and origin as a list spells them, read fast enough for a million."""
+"""Fast parsers for the prefix, the origin and the column headings in a list of routes."""
 
 import re
 from socket import AF_INET, AF_INET6, inet_pton
@@ -16,7 +16,7 @@ _LONGEST_QUOTED = 60
 
 class BadRow(NamedTuple):
     line: int
-    problem: str
+    message: str
 
 
 def parse_prefix(text: str) -> Prefix:
@@ -37,7 +37,7 @@ def parse_prefix(text: str) -> Prefix:
 
 
 def parse_origin(text: str) -> int:
-    """As `parse_asn`, but what a spreadsheet makes of a number is not taken for the dotted form."""
+    """As `parse_asn`, but a spreadsheet's `64496.0` or `64.496` is refused as ambiguous."""
     digits = text.removeprefix("AS")
     if digits.isdecimal() and len(digits) <= 10 and (asn := int(digits)) <= MAX_ASN:
         return asn
@@ -56,11 +56,11 @@ def trimmed(text: str) -> str:
     return text if len(text) <= _LONGEST_QUOTED else text[:_LONGEST_QUOTED] + "..."
 
 
-def name_of(heading: str) -> str:
+def normalized(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower())
 
 
-# What lists call the two fields, after `name_of`. Where a list has several, the earliest wins.
+# The headings of the two columns, normalized. If a list has several, the earliest here wins.
 PREFIX_NAMES = (
     *("prefix", "ipprefix", "routeprefix", "announcedprefix", "route", "route6", "network"),
     *("cidr", "nlri", "subnet", "net", "pfx"),

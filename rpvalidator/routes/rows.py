@@ -1,4 +1,4 @@
-"""The states of many routes, as rows and as totals."""
+"""The origin states of many routes: looking them up, counting them, and writing CSV or JSON."""
 
 import json
 from collections import Counter
@@ -56,7 +56,7 @@ class OriginChecker:
 
 
 def rows_as_csv(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
-    """No cell holds anyone's text: only numbers, addresses and our own words."""
+    """Cells hold only numbers, addresses and our own words, so none needs escaping."""
     yield ",".join((*COLUMNS, *further)) + "\n"
     lines = (
         f"{format_address(width, address)}/{length},"

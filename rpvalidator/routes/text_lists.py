@@ -1,4 +1,4 @@
-"""Lists of routes as people have them: columns under any separator, or `prefix => asn` lines."""
+"""Reads routes from text: columns with any common separator, or lines of `prefix => asn`."""
 
 import csv
 import re
@@ -13,7 +13,7 @@ from rpvalidator.routes.parsing import (
     PREFIX_NAMES,
     BadRow,
     Route,
-    name_of,
+    normalized,
     parse_origin,
     parse_prefix,
     trimmed,
@@ -24,6 +24,7 @@ _SEPARATORS = ("\t", ",", ";", "|", " ")  # a space stands for any run of blanks
 _COMMENTS = ("#", "//")
 _ADDRESS = re.compile(r"([0-9]+\.[0-9]+\.[0-9.]+|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*) ?/ ?\S+", re.I)
 _ADVICE = "write each route like 192.0.2.0/24,AS64496"
+_NOT_A_ROUTE = f"is not a prefix and an AS number; {_ADVICE}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +38,7 @@ class _Layout:
 
 
 def read_list(lines: Iterable[str]) -> Iterator[Route | BadRow]:
-    """Raises `InputError` if no layout can be told; after that a bad row loses only itself."""
+    """Raises `InputError` if the columns cannot be identified. A bad row becomes a `BadRow`."""
     remaining = iter(lines)
     first: list[str] = []
     studied = 0
@@ -59,7 +60,7 @@ def read_list(lines: Iterable[str]) -> Iterator[Route | BadRow]:
         except InputError:
             pass
         try:
-            if route := _read_untidy(cells, layout):
+            if route := _read_irregular(cells, layout):
                 yield route
         except InputError as error:
             yield BadRow(number, str(error))
@@ -77,7 +78,7 @@ def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str
             yield number, line.rstrip("\n").split(separator)
         else:
             cells = _split(line, separator)
-            # A quoted cell may go on over several lines, but must not swallow the next route.
+            # A quoted cell may go on over several lines, but never includes the next route.
             while cells and cells[-1].endswith("\n") and (following := next(numbered, None)):
                 if _holds_route(following[1], layout):
                     yield number, cells
@@ -102,12 +103,12 @@ def _holds_route(line: str, layout: _Layout) -> bool:
     return line.count('"') % 2 == 0 and any(map(_is_address, _split(line, layout.separator)))
 
 
-def _read_untidy(cells: list[str], layout: _Layout) -> Route | None:
-    """A row that is not simply a route: None if it is blank, a comment or the header again."""
+def _read_irregular(cells: list[str], layout: _Layout) -> Route | None:
+    """The slow path for a row. Returns None for a blank line, a comment or a repeated header."""
     line = layout.separator.join(cells)
-    if _is_blank(line) or tuple(map(name_of, cells)) == layout.header:
+    if _is_blank(line) or tuple(map(normalized, cells)) == layout.header:
         return None
-    if layout.columns == 2:  # typed by hand, each line in its own way
+    if layout.columns == 2:  # probably typed by hand, so the separator may vary
         words = _split(re.sub(r"[,;|]|->", " ", re.sub(r"(#|\s//).*", "", line)), " ")
         if len(words) == 2:
             prefix, origin = words if "/" in words[0] else words[::-1]
@@ -117,7 +118,7 @@ def _read_untidy(cells: list[str], layout: _Layout) -> Route | None:
         cells = _split(line, " ")
     cells = [re.sub(r"\s#.*", "", cell) for cell in cells]
     if len(cells) <= max(layout.prefix, layout.origin):
-        raise InputError(f"{trimmed(line)!r} is not a prefix and an AS number; {_ADVICE}")
+        raise InputError(f"{trimmed(line)!r} {_NOT_A_ROUTE}")
     route = parse_prefix(cells[layout.prefix]), parse_origin(cells[layout.origin])
     # More numbers after the origin are a path, or one number with a thousands separator.
     if len(cells) > layout.columns and _is_asn(cells[layout.origin + 1]):
@@ -126,8 +127,8 @@ def _read_untidy(cells: list[str], layout: _Layout) -> Route | None:
 
 
 def _layout_of(lines: list[str]) -> _Layout | None:
-    """Told from the first route and the header above it. None for a list without rows."""
-    problem = None
+    """Finds the columns from the first route and the header. None for a list without rows."""
+    first_error = None
     for position, line in enumerate(lines):
         for separator in () if _is_blank(line) else _SEPARATORS:
             cells = _split(re.sub(r"\s+#.*", "", line), separator)
@@ -137,19 +138,12 @@ def _layout_of(lines: list[str]) -> _Layout | None:
                 except _AmbiguousError as error:
                     raise InputError(f"line {position + 1}: {error}") from None
                 except InputError as error:
-                    problem = problem or f"line {position + 1}: {error}"
-    if problem:
-        raise InputError(problem)
-    rows = [
-        (number, line)
-        for number, line in enumerate(lines, 1)
-        if not _is_blank(line) and not any(_is_header(_split(line, s)) for s in _SEPARATORS)
-    ]
-    if rows:
-        number, line = rows[0]
-        raise InputError(
-            f"line {number}: {trimmed(line)!r} is not a prefix and an AS number; {_ADVICE}"
-        )
+                    first_error = first_error or f"line {position + 1}: {error}"
+    if first_error:
+        raise InputError(first_error)
+    for number, line in enumerate(lines, 1):
+        if not _is_blank(line) and not any(_is_header(_split(line, s)) for s in _SEPARATORS):
+            raise InputError(f"line {number}: {trimmed(line)!r} {_NOT_A_ROUTE}")
     return None
 
 
@@ -159,7 +153,7 @@ class _AmbiguousError(InputError):
 
 def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     header: list[str] = []
-    # Without a header, what looks like a mistyped route is a row and no title.
+    # Without a header, what looks like a mistyped route is a row and not a title.
     skipped = next((n for n, line in enumerate(above) if _resembles_route(line)), len(above))
     for number, line in enumerate(above, 1):
         names = _split_header(line, separator, len(cells))
@@ -178,7 +172,7 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
         raise _AmbiguousError("no column is the origin AS; name one asn in the header")
     origin = _only(candidates)
     columns = max(len(header), len(cells), origin + 1)
-    return _Layout(separator, prefix, origin, columns, skipped, tuple(map(name_of, header)))
+    return _Layout(separator, prefix, origin, columns, skipped, tuple(map(normalized, header)))
 
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
@@ -192,7 +186,7 @@ def _split_header(line: str, separator: str, columns: int) -> list[str]:
 
 
 def _is_not_an_origin(header: list[str], columns: list[int]) -> bool:
-    names = [name_of(header[n]) for n in columns if n < len(header)]
+    names = [normalized(header[n]) for n in columns if n < len(header)]
     return not names or any(re.search("len|mask|peer|neighbo|count|^id$", name) for name in names)
 
 
@@ -208,7 +202,7 @@ def _only(columns: list[int]) -> int:
 
 
 def _named(header: list[str], wanted: tuple[str, ...]) -> list[int]:
-    names = list(map(name_of, header))
+    names = list(map(normalized, header))
     return [names.index(name) for name in wanted if name in names]
 
 
@@ -227,7 +221,7 @@ def _is_address(cell: str) -> bool:
 
 
 def _resembles_route(line: str) -> bool:
-    """It has most of an address, a cell that is an AS number, or two words of which one is."""
+    """Whether the line has most of an IP address, or an AS number as a cell or as a word."""
     words = _split(line, " ")
     cells = re.split("[,;|\t]", line) + (words if len(words) == 2 else [])
     return not _is_blank(line) and (

@@ -1,4 +1,4 @@
-"""Origin validation of a whole table: the states of `origin.validate_origin`, from memory."""
+"""All the VRPs in memory, for validating many routes. It agrees with `validate_origin`."""
 
 from array import array
 from bisect import bisect_right
@@ -29,8 +29,8 @@ class _Family:
         self.starts: MutableSequence[int] = array("Q") if narrow else []  # address, then length
         self.lasts: MutableSequence[int] = array("I") if narrow else []
         self.parents = array("i")  # the nearest earlier row that covers this one, or -1
-        self.grants = array("Q")  # AS, then maxLength; ascending within each prefix
-        self.bounds = array("I", [0])  # where each row's grants begin, and the last row's end
+        self.origins = array("Q")  # AS, then maxLength; ascending within each prefix
+        self.bounds = array("I", [0])  # where each row's origins begin, and the last row's end
 
 
 class VrpIndex:
@@ -47,11 +47,11 @@ class VrpIndex:
             parents.append(row)
             lasts.append(address | (1 << width - length) - 1)
             family.starts.append(address << 8 | length)
-            family.grants.extend(sorted([vrp[0] << 8 | vrp[2] for vrp in same_prefix]))
-            family.bounds.append(len(family.grants))
+            family.origins.extend(sorted([vrp[0] << 8 | vrp[2] for vrp in same_prefix]))
+            family.bounds.append(len(family.origins))
 
     def state_of(self, prefix: Prefix, origin: int | None) -> OriginState:
-        """Whatever covers a route is the last row at or before it, or an ancestor of that row."""
+        """A covering prefix is the last row at or before the route, or an ancestor of that row."""
         width, address, length = prefix
         family = self._families[width]
         lasts, parents = family.lasts, family.parents
@@ -60,12 +60,12 @@ class VrpIndex:
             row = parents[row]
         if row < 0:
             return _NOT_FOUND
-        state, grants, bounds = _WRONG_AS, family.grants, family.bounds
+        state, origins, bounds = _WRONG_AS, family.origins, family.bounds
         while origin and row >= 0:
             first = bounds[row]
-            longest = bisect_right(grants, origin << 8 | 0xFF, first, bounds[row + 1]) - 1
-            if longest >= first and grants[longest] >> 8 == origin:
-                if length <= grants[longest] & 0xFF:
+            longest = bisect_right(origins, origin << 8 | 0xFF, first, bounds[row + 1]) - 1
+            if longest >= first and origins[longest] >> 8 == origin:
+                if length <= origins[longest] & 0xFF:
                     return _VALID
                 state = _TOO_LONG
             row = parents[row]

@@ -167,7 +167,7 @@ def test_losses_are_told(validate):
         (gzip.compress(whole)[:-4], 2, "cut off after 3 records"),
         (whole + b"\xff" * 12, 2, "damaged after 3 records"),
         (whole + junk + TABLE[1], 3, "1 route could not be decoded"),
-        (whole + junk + TABLE[1], 3, "passed over 1 record"),
+        (whole + junk + TABLE[1], 3, "skipped 1 record"),
         (TABLE[1], 0, "1 route could not be decoded"),
     ):
         output = validate(content)

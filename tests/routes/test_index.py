@@ -3,8 +3,8 @@ from hypothesis import strategies as st
 
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.routes.filter_entries import permits
 from rpvalidator.routes.origin import validate_origin
+from rpvalidator.routes.prefix_filters import permits
 from rpvalidator.routes.vrp_index import VrpIndex
 from tests.support.work import work_of
 
