@@ -28,7 +28,7 @@ Value = bytes | AsPath | BgpsecPath | Reach | Unreach
 
 
 class Attribute(NamedTuple):
-    """The `value` is decoded if BGPsec has a use for it, and is otherwise the octets."""
+    """`value` is decoded if BGPsec uses the attribute. Otherwise `value` is the octets."""
 
     flags: int
     type: int
@@ -66,7 +66,7 @@ class _Definition(NamedTuple):
 
 _BGPSEC_PATH = _Definition("BGPsec_PATH", OPTIONAL, decode=decode_bgpsec_path)
 
-# RFC 7606 7. Errors in the attributes that an external peer's are discarded for are let pass.
+# RFC 7606 7. No flags are checked where the RFC only discards an external peer's attribute.
 _DEFINITIONS = {
     ORIGIN: _Definition("ORIGIN", TRANSITIVE, (1,), _decode_origin),
     AS_PATH: _Definition("AS_PATH", TRANSITIVE, decode=AsPath.decode),
@@ -95,7 +95,7 @@ def check_bgpsec_type(attribute_type: int) -> None:
 
 
 def split_attributes(data: bytes) -> Iterator[tuple[int, int, bytes]]:
-    """The flags, type and value of each (RFC 7606 4)."""
+    """The flags, type and value of each attribute (RFC 7606 4)."""
     start = 0
     while start < len(data):
         flags = data[start]

@@ -1,4 +1,4 @@
-"""The BGPsec capability, those it depends on, and their negotiation (RFC 8205 2)."""
+"""The BGPsec capability, the capabilities that it needs, and their negotiation (RFC 8205 2)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Capabilities:
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        """Read a run of capabilities. Other codes and other versions of BGPsec are ignored."""
+        """Read a list of capabilities. Other codes and other versions of BGPsec are ignored."""
         values: dict[int, list[bytes]] = {code: [] for code in _LENGTHS}
         for code, value in _fields(data, "capability"):
             if code in values:

@@ -1,4 +1,4 @@
-"""A router's private key, its certificate request, and certificates that are taken on trust."""
+"""Reads and writes a router's private key, certificate request and unvalidated certificates."""
 
 import re
 from base64 import b64decode
@@ -126,7 +126,7 @@ def _keys_of(certificate: x509.Certificate) -> list[RouterKey]:
 
 
 def _as_ranges(extension: bytes) -> Ranges:
-    """Not the RPKI's reader, which refuses the routing domain identifiers in RFC 8608's own."""
+    """The strict decoder is not used, because it refuses the certificates in RFC 8608."""
     choice = decode(AsIdentifiers, extension, Rule.RESOURCES_MALFORMED).asnum
     entries = (choice.entries if choice else None) or ()
     ranges = [(each, each) if isinstance(each, int) else (each.min, each.max) for each in entries]

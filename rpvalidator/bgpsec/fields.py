@@ -1,6 +1,7 @@
-"""The fields of a message, as a record and as lines for a terminal."""
+"""The output of `bgpsec decode`: a message's fields as a record, and as lines of text."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 from rpvalidator.bgpsec import Capabilities, MalformedError, Update, decode_update
@@ -66,16 +67,11 @@ def _block_fields(block: SignatureBlock) -> Record:
 
 
 def _capability_fields(capabilities: Capabilities) -> Record:
-    return {
-        "four_octet_as": capabilities.four_octet_as,
-        "multiprotocol": sorted(capabilities.multiprotocol),
-        "send": sorted(capabilities.send),
-        "receive": sorted(capabilities.receive),
-        "extended_messages": capabilities.extended_messages,
-    }
+    fields = asdict(capabilities).items()
+    return {name: sorted(each) if isinstance(each, frozenset) else each for name, each in fields}
 
 
-def outline(record: Record) -> Iterator[str]:
+def message_lines(record: Record) -> Iterator[str]:
     size = counted(record["length"], "octet")
     yield f"Message {record['message']}: {record['type'] or 'unreadable'}, {size}"
     for label, value in _labelled(record):

@@ -1,4 +1,4 @@
-"""Reading messages and credentials from files, as people have them."""
+"""Reads BGP messages from binary or hexadecimal files, and keys or certificates from files."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
+from rpvalidator.bgpsec.hex_text import read_hex
 from rpvalidator.bgpsec.messages import (
     MARKER,
     MalformedError,
@@ -15,14 +16,13 @@ from rpvalidator.bgpsec.messages import (
     message_type,
     split_messages,
 )
-from rpvalidator.bgpsec.pasted import read_hex
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text
 
 T = TypeVar("T")
 
 Numbered = tuple[int, bytes]
-"""A message, after its place in the stream, counted from 1."""
+"""A message's position in the stream, counted from 1, and the message."""
 
 _CHUNK = 1 << 16
 _LARGEST_CREDENTIAL = 20_000_000
@@ -43,7 +43,7 @@ def read_credential(path: Path, read: Callable[[bytes], T]) -> T:
 
 
 def read_messages(path: Path) -> Iterator[Numbered]:
-    """From a binary or hexadecimal file; `-` is standard input. An unusable one fails at once."""
+    """`-` is standard input. An unusable file raises now, and not when the result is iterated."""
     messages = _messages(path)
     return enumerate(chain([next(messages)], messages), 1)
 
@@ -71,7 +71,7 @@ def _messages(path: Path) -> Iterator[bytes]:
 
 
 def may_be_update(message: bytes) -> bool:
-    """False only for a sound message of another type."""
+    """False only for a well-formed message of another type."""
     try:
         return message_type(message) is MessageType.UPDATE
     except MalformedError:

@@ -23,7 +23,7 @@ def fit_ski(ski: bytes) -> bytes:
 
 
 class KeySet:
-    """Keys by AS and SKI. Anyone can certify any SKI, so a pair may have several."""
+    """Keys by AS and SKI. Anyone can certify any SKI, so a pair may have several keys."""
 
     def __init__(self, keys: Iterable[RouterKey]) -> None:
         self._encoded: dict[tuple[int, bytes], set[bytes]] = {}
@@ -45,7 +45,7 @@ class KeySet:
 
 
 def load_p256_key(key_info: bytes) -> ec.EllipticCurvePublicKey | None:
-    """None for anything else, which can verify no signature of suite 1."""
+    """None if this is not a P-256 key. No other key can verify a signature of suite 1."""
     try:
         key = load_der_public_key(key_info)
     except (ValueError, UnsupportedAlgorithm):
@@ -56,7 +56,7 @@ def load_p256_key(key_info: bytes) -> ec.EllipticCurvePublicKey | None:
 
 
 def affected_routes(routes: Mapping[Name, Update], before: KeySet, after: KeySet) -> list[Name]:
-    """Those with a signature whose keys came, went or changed (RFC 8205 5)."""
+    """The routes with a signature whose keys were added, removed or changed (RFC 8205 5)."""
     changed = before.differences(after)
     if not changed:
         return []

@@ -33,7 +33,7 @@ class MalformedError(InputError):
 
 
 class TooLargeError(InputError):
-    """A message would pass the size limit, so its route cannot be sent (RFC 4271 9.2)."""
+    """A message would exceed the size limit, so its route cannot be sent (RFC 4271 9.2)."""
 
 
 def message_type(message: bytes) -> MessageType:
@@ -73,29 +73,29 @@ def frame(kind: MessageType, body: bytes, *, extended: bool = False) -> bytes:
 
 
 def split_messages(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Each message of a stream, however the stream arrives in chunks.
+    """Each message of a stream, however the stream is cut into chunks.
 
-    No octet is dropped. What lies between messages, and a last message that is cut off, come out
-    as pieces of their own, which the decoders then call malformed.
+    No octet is dropped. Octets between messages, and a last message that is cut off, are yielded
+    separately. The decoders report these pieces as malformed.
     """
-    held = b""
+    buffer = b""
     for chunk in chunks:
-        held += chunk
+        buffer += chunk
         start = 0
-        while end := _end_of_piece(held, start):
-            yield held[start:end]
+        while end := _end_of_piece(buffer, start):
+            yield buffer[start:end]
             start = end
-        held = held[start:]
-    if held:
-        yield held
+        buffer = buffer[start:]
+    if buffer:
+        yield buffer
 
 
 def _end_of_piece(data: bytes, start: int) -> int | None:
-    """None if that depends on octets still to come."""
-    horizon = start + EXTENDED_MAXIMUM_LENGTH
-    header = _HEADER.search(data, start, horizon + HEADER_LENGTH)
+    """None if more octets are needed to tell where the piece ends."""
+    limit = start + EXTENDED_MAXIMUM_LENGTH
+    header = _HEADER.search(data, start, limit + HEADER_LENGTH)
     if header is None:
-        return horizon if len(data) >= horizon + HEADER_LENGTH else None
+        return limit if len(data) >= limit + HEADER_LENGTH else None
     if header.start() > start:
         return header.start()
     end = start + int.from_bytes(data[start + 16 : start + 18])

@@ -72,7 +72,7 @@ class Unreach(NamedTuple):
 
 
 def decode_reach(value: bytes) -> Reach | bytes:
-    """Another family's attribute stays as it is."""
+    """The attribute of a family other than IPv4 or IPv6 is returned as octets."""
     if len(value) < 5 or len(value) < 5 + value[3]:
         raise MalformedError("the MP_REACH_NLRI ends before its prefixes begin")
     width = _WIDTH_OF_FAMILY.get(value[:3])

@@ -68,7 +68,7 @@ class BgpsecPath(NamedTuple):
 
     @property
     def supported_block(self) -> SignatureBlock | None:
-        """There is at most one: blocks differ in their suite, and one suite is defined."""
+        """The block of the only defined algorithm suite. Two blocks never share a suite."""
         for block in self.blocks:
             if block.algorithm == ECDSA_P256:
                 return block

@@ -11,7 +11,7 @@ from rpvalidator.routes.rows import OriginChecker
 Route = dict[str, Any]
 
 
-def judge_paths(session: Session, keys: KeySet, batch: list[Numbered]) -> list[Route]:
+def verify_routes(session: Session, keys: KeySet, batch: list[Numbered]) -> list[Route]:
     updates = {number: message for number, message in batch if may_be_update(message)}
     verdicts = zip(updates, verify_many(updates.values(), session, keys), strict=True)
     return [route for number, verdict in verdicts for route in _routes_of(number, verdict, session)]
@@ -39,7 +39,7 @@ def _routes_of(number: int, verdict: Verdict, session: Session) -> list[Route]:
 
 
 def with_origin_state(route: Route, origins: OriginChecker | None) -> Route:
-    """Looked up in this process, so that every route is held against one run's result."""
+    """Runs in the main process, so that every route is checked against the same run."""
     if prefix := route["prefix"]:
         route["prefix"] = str(prefix)
         if origins and route["state"] != "malformed":

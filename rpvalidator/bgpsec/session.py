@@ -1,4 +1,4 @@
-"""What a speaker is configured to know about one peering."""
+"""`Session`: the settings of one BGP peering, such as the two AS numbers."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -42,5 +42,5 @@ class Session:
 
     @property
     def announced_as(self) -> int:
-        """The AS in our OPEN message (RFC 5065 4), and so the one that the peer signs to."""
+        """The AS in our OPEN message (RFC 5065 4), which is the peer's Target AS."""
         return self.local_as if self.within_confederation else self.public_as

@@ -20,7 +20,6 @@ from rpvalidator.bgpsec.attributes import (
     TRANSITIVE,
     Attribute,
 )
-from rpvalidator.bgpsec.checks import check_held
 from rpvalidator.bgpsec.credentials import key_identifier
 from rpvalidator.bgpsec.keys import ECDSA_WITH_SHA256
 from rpvalidator.bgpsec.messages import MalformedError
@@ -36,13 +35,14 @@ from rpvalidator.bgpsec.path import (
 )
 from rpvalidator.bgpsec.session import Session
 from rpvalidator.bgpsec.update import Update, encode_update
+from rpvalidator.bgpsec.validation import check_path
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
 
 _IGP = Attribute(TRANSITIVE, ORIGIN, b"\0")
 _USUAL_LOCAL_PREF = Attribute(TRANSITIVE, LOCAL_PREF, (100).to_bytes(4))
 
-Hops = list[tuple[Segment, Signature]]
+SignedSegments = list[tuple[Segment, Signature]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,16 +78,16 @@ def forward(
     pcount: int = 1,
     next_hop: str | None = None,
 ) -> list[bytes]:
-    """What to send to the session's peer. It says nothing of whether `update` was valid (4.1).
+    """The messages to send to the peer. `update` need not be valid (RFC 8205 4.1).
 
-    There is one message, unless an internal peer originated several prefixes in one.
+    There is one message, unless an internal peer originated several prefixes in one UPDATE.
     """
     if session.peer_as is None:
         raise InputError("a route is signed for one peer; give the session a peer_as")
     if not 0 <= pcount <= 255:
         raise InputError(f"a pCount is from 0 to 255, not {pcount}")
     if path := update.bgpsec_path:
-        check_held(update, path, session, inside=session.confederation is not None)
+        check_path(update, path, session, inside=session.confederation is not None)
 
     if not update.announces:
         outgoing = [update]
@@ -122,8 +122,7 @@ def _signed_path(update: Update, session: Session, signer: Signer, pcount: int) 
         own = Segment(pcount, 0, session.public_as)
         hops = _signed(_leaving_confederation(hops), own, session.peer_as, route, outer_key)
 
-    # An internal peer gets the attribute as it came. Otherwise a block that cannot be added to
-    # is left out (4.2).
+    # An internal peer gets the attribute unchanged. Others get only the signed block (4.2).
     if hops is not received:
         segments, signatures = zip(*hops, strict=True)
         path = BgpsecPath(segments, (SignatureBlock(ECDSA_P256, signatures),))
@@ -131,15 +130,19 @@ def _signed_path(update: Update, session: Session, signer: Signer, pcount: int) 
 
 
 def _signed(
-    hops: Hops, segment: Segment, target_as: int, route: bytes, key: ec.EllipticCurvePrivateKey
-) -> Hops:
+    hops: SignedSegments,
+    segment: Segment,
+    target_as: int,
+    route: bytes,
+    key: ec.EllipticCurvePrivateKey,
+) -> SignedSegments:
     segments = [segment, *(older for older, _ in hops)]
     octets = signed_octets(target_as, segments, [signature for _, signature in hops], route)[0]
     ski = key_identifier(key.public_key())
     return [(segment, Signature(ski, key.sign(octets, ECDSA_WITH_SHA256))), *hops]
 
 
-def _leaving_confederation(hops: Hops) -> Hops:
+def _leaving_confederation(hops: SignedSegments) -> SignedSegments:
     inside = next((n for n, (each, _) in enumerate(hops) if not each.confed_segment), len(hops))
     for segment, _ in hops[inside:]:
         if segment.confed_segment:
@@ -162,7 +165,7 @@ def _with_path(update: Update, path: Attribute | None, session: Session, pcount:
     kept = [
         each if each.name else each._replace(flags=each.flags | PARTIAL)
         for each in update.attributes
-        # RFC 4271 5: an unknown attribute goes on, marked as partial, only if it is transitive.
+        # RFC 4271 5: only a transitive unknown attribute is passed on. It is marked as partial.
         if (each.name or each.flags & TRANSITIVE)
         and not isinstance(each.value, AsPath | BgpsecPath)
     ]
@@ -186,7 +189,7 @@ def _leaves_the_as(attribute: Attribute, *, transparent: bool) -> bool:
 
 
 def _one_prefix_each(update: Update) -> list[Update]:
-    """A route that has no path yet is our own AS's, and is signed prefix by prefix (4.1)."""
+    """A route without a path is from our own AS. Each prefix is signed separately (4.1)."""
     routes, others = [], []
     for attribute in update.attributes:
         if isinstance(attribute.value, Reach):

@@ -81,33 +81,33 @@ def decode_update(message: bytes, attribute_type: int = BGPSEC_PATH) -> Update:
     end = start + int.from_bytes(body[start - 2 : start])
     if end > len(body):
         raise MalformedError("the withdrawn routes and path attributes run past the message's end")
-    attributes, faults = _decode_attributes(body[start:end], attribute_type)
+    attributes, errors = _decode_attributes(body[start:end], attribute_type)
     update = Update(
         tuple(attributes.values()),
         decode_prefixes(body[end:], IPV4_WIDTH),
         decode_prefixes(body[2 : start - 2], IPV4_WIDTH),
     )
-    if fault := faults[0] if faults else _missing_attribute(update, attributes, attribute_type):
-        raise MalformedError(fault, update.prefixes)
+    if error := errors[0] if errors else _missing_attribute(update, attributes, attribute_type):
+        raise MalformedError(error, update.prefixes)
     return update
 
 
 def _decode_attributes(data: bytes, bgpsec_type: int) -> tuple[dict[int, Attribute], list[str]]:
-    """Reading goes on after a fault, to find the prefixes that must be withdrawn."""
+    """Reading goes on after an error, to find the prefixes that must be withdrawn."""
     attributes: dict[int, Attribute] = {}
-    faults = []
+    errors = []
     try:
         for flags, code, value in split_attributes(data):
             if code not in attributes:
                 try:
                     attributes[code] = decode_attribute(flags, code, value, bgpsec_type)
                 except MalformedError as error:
-                    faults.append(str(error))
+                    errors.append(str(error))
             elif code in (MP_REACH_NLRI, MP_UNREACH_NLRI):  # RFC 7606 3 g: others are discarded
-                faults.append(f"the {attributes[code].name} appears twice")
+                errors.append(f"the {attributes[code].name} appears twice")
     except MalformedError as error:
-        faults.append(str(error))
-    return attributes, faults
+        errors.append(str(error))
+    return attributes, errors
 
 
 def _missing_attribute(update: Update, found: dict[int, Attribute], bgpsec_type: int) -> str | None:

@@ -15,7 +15,7 @@ if __name__ == "__main__":
 
 with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
     from rpvalidator import bgpsec
-    from rpvalidator.bgpsec.pasted import read_hex
+    from rpvalidator.bgpsec.hex_text import read_hex
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection

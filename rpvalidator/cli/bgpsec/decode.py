@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.bgpsec.fields import message_record, outline
+from rpvalidator.bgpsec.fields import message_lines, message_record
 from rpvalidator.bgpsec.files import read_messages
 from rpvalidator.cli.bgpsec.options import attribute_type_option
 from rpvalidator.cli.options import PATH, query_options
@@ -22,7 +22,7 @@ def command(file: Path, attribute_type: int, style: str | None, data_dir: Path) 
     records = (message_record(*numbered, attribute_type) for numbered in read_messages(file))
     if style_or_default(style) == "table":
         for record in records:
-            print(*outline(record), sep="\n")
+            print(*message_lines(record), sep="\n")
     elif style_or_default(style) == "csv":
         print_records((dict.fromkeys(_COLUMNS) | each for each in records), _COLUMNS, style)
     else:

@@ -12,7 +12,7 @@ import click
 
 from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
 from rpvalidator.bgpsec.files import read_credential, read_messages
-from rpvalidator.bgpsec.route_states import Route, judge_paths, with_origin_state
+from rpvalidator.bgpsec.route_states import Route, verify_routes, with_origin_state
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.bgpsec.parallel import map_batches
@@ -72,7 +72,7 @@ def command(
             published = None
         keys = KeySet(payloads.router_keys(published) if published and not trusted else trusted)
         judged = map_batches(
-            partial(judge_paths, session, keys), read_messages(file), jobs or usable_cores()
+            partial(verify_routes, session, keys), read_messages(file), jobs or usable_cores()
         )
         tally, origins = _Tally(), OriginChecker(published) if published else None
         routes = (with_origin_state(each, origins) for each in judged)

@@ -3,7 +3,7 @@ from textwrap import fill, indent
 
 import pytest
 
-from rpvalidator.bgpsec.pasted import read_hex
+from rpvalidator.bgpsec.hex_text import read_hex
 from rpvalidator.model.errors import InputError
 from tests.support import updates as wire
 from tests.support.updates import dump

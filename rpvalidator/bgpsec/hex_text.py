@@ -1,6 +1,6 @@
 """Octets from hexadecimal text, as it is pasted from an RFC, Wireshark, tcpdump or xxd.
 
-A line that cannot be read is an error, never skipped: that would change a signed message.
+An unreadable line is an error, because skipping the line would change a signed message.
 """
 
 import re
@@ -12,7 +12,7 @@ from rpvalidator.model.errors import InputError
 
 _COMMENT_OR_DECLARATION = re.compile(r"/\*.*?\*/|(?:#|//).*|^[\w ]+\[\d*\] *=")
 _DECORATION = re.compile(r"0x|\\x|[,:;\"'\\{}-]", re.IGNORECASE)
-_ASIDE = re.compile(
+_NOT_DATA = re.compile(
     r"""[-=]* | \#.* | ```\w*
     | .*\[Page\ \d+\] | RFC\ \d+\ .*\ \d{4}  # the foot and head of an RFC's page
     | (?!(?:0x)?[0-9a-f]{4})(?=.*[g-z]{2}).*:  # a title
@@ -23,8 +23,8 @@ _ASIDE = re.compile(
 _PART_OF_MARKER = re.compile(r"ff\W?ff", re.IGNORECASE)
 _SWAPPED_WORDS = re.compile(r"0000000 [0-9a-f]{4} ")
 _OFFSET = re.compile(r"(?:0x)?([0-9a-f]{4,8})(?::\s+|\s+(?=[0-9a-f]{2}(?:\s|$))|$)", re.IGNORECASE)
-# One space parts the octets, and two may part the eighth from the ninth. After any wider gap comes
-# the column of characters, which can look like hexadecimal too.
+# One space separates the octets, and two may follow the eighth. A wider gap begins the column of
+# characters, which can look like hexadecimal too.
 _DUMPED = re.compile(
     r"(?:(?:[0-9a-f]{2} ){8} )?(?:[0-9a-f]{2}){1,4}(?: (?:[0-9a-f]{2}){1,4})*(?=$|\t|\s\s| \|)",
     re.IGNORECASE,
@@ -44,21 +44,21 @@ def read_hex(text: str) -> bytes:
         if stream.startswith(MARKER):
             return stream
     numbered = enumerate(text.replace("\xa0", " ").split("\n"), 1)
-    lines = [(number, line) for number, line in numbered if not _ASIDE.fullmatch(line.strip())]
-    for place, (number, line) in enumerate(lines):  # above the first octets may stand a heading
+    lines = [(number, line) for number, line in numbered if not _NOT_DATA.fullmatch(line.strip())]
+    for place, (number, line) in enumerate(lines):  # skips any heading above the first octets
         if _SWAPPED_WORDS.match(line):
             raise InputError("a dump in 16-bit words hides the octets' order; use `hexdump -C`")
         offset = _OFFSET.match(line.strip())
         if offset and offset.end() < len(line.strip()):
             return b"".join(map(_tcp_payload, _read_dump(lines[place:])))
-        if _plain(line):
+        if _only_digits(line):
             return _tcp_payload(_read_plain(lines[place:]))
         if _PART_OF_MARKER.search(line):
             raise _not_hex(number, line)
     return b""
 
 
-def _plain(line: str) -> str | None:
+def _only_digits(line: str) -> str | None:
     """The digits of a line that holds nothing else."""
     digits = "".join(_DECORATION.sub(" ", _COMMENT_OR_DECLARATION.sub("", line)).split())
     return digits if re.fullmatch("[0-9a-fA-F]*", digits) else None
@@ -67,7 +67,7 @@ def _plain(line: str) -> str | None:
 def _read_plain(lines: Lines) -> bytes:
     runs, odd = [], None
     for number, line in lines:
-        digits = _plain(line)
+        digits = _only_digits(line)
         if digits is None:
             raise _not_hex(number, line)
         runs.append(digits)
