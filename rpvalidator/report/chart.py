@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Sample, count_runs, sample_vrps
@@ -50,8 +51,6 @@ def chart_of(vrp_history: VrpHistory) -> Chart:
     def height(vrps: int) -> float:
         return 95 - 90 * (vrps - low) / (high - low) if high > low else 50
 
-    places = [f"{99 * column / _MOST_COLUMNS:.1f},{height(vrps):.1f}" for column, vrps in points]
-    line = " ".join(
-        each for each, before in zip(places, ["", *places], strict=False) if each != before
-    )
+    pairs = [f"{99 * column / _MOST_COLUMNS:.1f},{height(vrps):.1f}" for column, vrps in points]
+    line = " ".join(each for each, _ in groupby(pairs))
     return Chart(first, last, low, high, vrp_history.runs, line)
