@@ -1,5 +1,5 @@
-"""RRDP, rsync and mirrors to bytes.
+"""Fetching repositories over RRDP and rsync, or reading them from a mirror.
 
-A fetch that fails raises `Rejection` and changes nothing that is held. Only a failure of our own
-disk, under a name that we chose, raises `StoreError`.
+A failed fetch raises `Rejection` and changes nothing that is stored. `StoreError` is raised only
+when our own disk fails, on a file whose name we chose.
 """

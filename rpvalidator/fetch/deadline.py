@@ -1,4 +1,4 @@
-"""A wall-clock limit that ends a transfer even while it is blocked or being drip-fed."""
+"""`Deadline`: a time limit that ends a transfer, even if the transfer is blocked or very slow."""
 
 import threading
 import time
@@ -29,7 +29,7 @@ class Deadline:
         self._timer.cancel()
 
     def watch(self, interrupt: Callable[[], None] | None) -> None:
-        """Name what breaks off the transfer now under way; None when there is none."""
+        """Set the function that interrupts the current transfer, or None between transfers."""
         with self._lock:
             self._interrupt = interrupt
             if interrupt and self.passed:
@@ -50,7 +50,7 @@ class Deadline:
             raise self._timeout()
 
     def for_storing(self) -> Callable[[], None]:
-        """A check for work that begins now, since waiting to write was not the server's doing."""
+        """A time check that restarts now, so that waiting for the database does not count."""
         end = min(time.monotonic() + self.seconds, self._latest)
 
         def check() -> None:
@@ -60,7 +60,9 @@ class Deadline:
         return check
 
     def _timeout(self) -> Rejection:
-        return Rejection(Rule.FETCH_TIMEOUT, f"it was not done after {self.seconds:.0f} s")
+        return Rejection(
+            Rule.FETCH_TIMEOUT, f"the fetch had not finished after {self.seconds:.0f} s"
+        )
 
     def cancel(self) -> None:
         self.cancelled = True

@@ -1,7 +1,7 @@
 """Runs a program that must not outlive us: `python die_with_parent.py PROGRAM ARGUMENT...`.
 
-It leads a process group of its own, and kills the whole group when its standard input closes.
-That happens when the sync lets go of it, and also when the sync is killed outright.
+This script leads a process group, and kills the whole group when its standard input closes. That
+happens when the sync closes the pipe, and also when the sync is killed.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""Files of our own in the data directory. We chose their names, so a failure here is ours."""
+"""Temporary files in the data directory. Any failure here raises `StoreError`."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ _CHUNK = 256 * 1024
 
 
 def check_room(directory: Path, size: int) -> None:
-    """Writing meets a quota, a lack of inodes and a read-only mount as well as a full disk."""
+    """Writes `size` bytes. That also detects a quota, no free inodes or a read-only mount."""
     noise = os.urandom(min(size, _CHUNK))  # a file system may compress zeros to nothing
     with Spool(directory) as spool:
         while spool.size < size:
@@ -21,7 +21,7 @@ def check_room(directory: Path, size: int) -> None:
 
 
 class Spool:
-    """Where downloads wait: a file without a name, which is made when the first byte comes."""
+    """A temporary file for downloads. The file has no name, and is created by the first write."""
 
     def __init__(self, directory: Path) -> None:
         self.size = 0

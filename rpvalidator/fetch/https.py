@@ -1,4 +1,4 @@
-"""HTTPS downloads, bounded in size, time and destination."""
+"""HTTPS downloads, with limits on their size, time and redirects."""
 
 import re
 import time
@@ -18,8 +18,6 @@ from rpvalidator.model.version import VERSION
 if TYPE_CHECKING:
     from urllib3 import HTTPResponse
 
-__all__ = ["Client", "Network", "RetryLater", "Validators"]
-
 _EXPANDS_FREELY = 32_000_000  # bytes, below which the ratio of expansion says little
 _REDIRECTS = (301, 302, 303, 307, 308)
 _BUSY = (429, 503)
@@ -29,7 +27,7 @@ _HEADERS = {"User-Agent": f"rpvalidator/{VERSION}", "Accept": "*/*", "Accept-Enc
 
 
 class RetryLater(Rejection):
-    """The server is busy, and has said how long to stay away (RFC 9110 10.2.3)."""
+    """The server is busy, and has said how long to wait (RFC 9110 10.2.3)."""
 
     def __init__(self, found: str, seconds: int) -> None:
         super().__init__(Rule.FETCH_STATUS, found, 200)
@@ -37,8 +35,8 @@ class RetryLater(Rejection):
 
 
 @dataclass(frozen=True, slots=True)
-class Validators:
-    """What makes the next request conditional (RFC 9110 8.8)."""
+class CacheHeaders:
+    """The headers that make the next request conditional (RFC 9110 8.8)."""
 
     etag: str | None = None
     last_modified: str | None = None
@@ -66,15 +64,12 @@ class Client:
         write: Callable[[bytes], object],
         most_bytes: int,
         *,
-        unless: Validators | None = None,
+        unless: CacheHeaders | None = None,
         same_origin: bool = True,
-    ) -> Validators | None:
+    ) -> CacheHeaders | None:
         """Pass the decoded body to `write`. None means the file has not been modified."""
-        conditions = (
-            {"If-None-Match": unless.etag, "If-Modified-Since": unless.last_modified}
-            if unless
-            else {}
-        )
+        known = unless or CacheHeaders()
+        conditions = {"If-None-Match": known.etag, "If-Modified-Since": known.last_modified}
         headers = _HEADERS | {name: value for name, value in conditions.items() if value}
         for _ in range(self._limits.redirects + 1):
             with self._connection.get(location, headers) as response:
@@ -87,9 +82,8 @@ class Client:
                 if status != 200:
                     raise _refusal(location, status, response.headers)
                 self._read_body(response, write, most_bytes)
-                return Validators(
-                    *(_reusable(response.headers.get(name)) for name in ("ETag", "Last-Modified"))
-                )
+                etag, modified = map(response.headers.get, ("ETag", "Last-Modified"))
+                return CacheHeaders(_reusable(etag), _reusable(modified))
         raise Rejection(Rule.LIMIT_REDIRECTS, expected=f"at most {self._limits.redirects}")
 
     def _read_body(
@@ -145,6 +139,6 @@ def _redirected(location: str, header: str, same_origin: bool) -> str:
 
 
 def _reusable(header: str | None) -> str | None:
-    """A value we could not send back would fail every later request."""
+    """Drops a value that cannot be sent back, since it would fail every later request."""
     usable = header and len(header) < 256 and header.isascii() and header.isprintable()
     return header.strip() if header and usable else None

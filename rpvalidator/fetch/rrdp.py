@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.disk import Spool
-from rpvalidator.fetch.https import Client, RetryLater, Validators
+from rpvalidator.fetch.https import CacheHeaders, Client, RetryLater
 from rpvalidator.fetch.rrdp_xml import (
     Change,
     Header,
@@ -37,15 +37,15 @@ class RrdpFetch:
     target: Target
     limits: Limits
     deadline: Deadline
-    scratch: Path  # where downloads wait, in files that have no name
+    scratch: Path  # the directory for temporary files
 
-    def run(self, held: HeldVersion, *, held_is_fresh: bool) -> None:
+    def run(self, stored: HeldVersion, *, stored_is_fresh: bool) -> None:
         """RFC 8182 3.4.1."""
         with Spool(self.scratch) as spool:
-            conditions = Validators(held.etag, held.last_modified)
+            conditions = CacheHeaders(stored.etag, stored.last_modified)
             most = self.limits.notification_bytes
-            validators = self.client.download(self.notify, spool.write, most, unless=conditions)
-            if validators is None:
+            headers = self.client.download(self.notify, spool.write, most, unless=conditions)
+            if headers is None:
                 return
             notification = parse_notification(spool.chunks(0, spool.size, self.deadline.check))
         self._check_origins(notification)
@@ -53,25 +53,23 @@ class RrdpFetch:
         session, serial = notification.header
         newest = sorted(notification.deltas)[-_MOST_REMEMBERED_DELTAS:]
         hashes = {str(each): notification.deltas[each].sha256 for each in newest}
-        held_version = HeldVersion(
-            session, serial, validators.etag, validators.last_modified, hashes
-        )
-        if session != held.session:
-            self._take_snapshot(notification, held_version)
+        new = HeldVersion(session, serial, headers.etag, headers.last_modified, hashes)
+        if session != stored.session:
+            self._apply_snapshot(notification, new)
             return
-        # A serial that goes back is mostly a cache that lags, and is refused (3.4.3). One that
-        # stays back is a server restored from a backup, which would otherwise be lost for good.
-        if serial < held.serial and held_is_fresh:
-            raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{held.serial} or above")
+        # A lower serial usually comes from an outdated HTTP cache, and is refused (3.4.3). If it
+        # stays lower, the server was restored from a backup, so its snapshot is taken.
+        if serial < stored.serial and stored_is_fresh:
+            raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
         try:
-            if self._take_deltas(notification, held, held_version):
+            if self._apply_deltas(notification, stored, new):
                 return
         except Rejection as rejection:
             self.deadline.check()
             if rejection.rule is Rule.RRDP_CROSS_ORIGIN or isinstance(rejection, RetryLater):
                 raise
-            held_version = replace(held_version, notes=((rejection.reason, Action.SNAPSHOT.value),))
-        self._take_snapshot(notification, held_version)
+            new = replace(new, notes=((rejection.reason, Action.SNAPSHOT.value),))
+        self._apply_snapshot(notification, new)
 
     def _check_origins(self, notification: Notification) -> None:
         """RFC 9674 3.2."""
@@ -81,20 +79,19 @@ class RrdpFetch:
             if location is None or uri.origin(location) != ours:
                 raise Rejection(Rule.RRDP_CROSS_ORIGIN, reference.uri)
 
-    def _take_deltas(
-        self, notification: Notification, held: HeldVersion, held_version: HeldVersion
+    def _apply_deltas(
+        self, notification: Notification, stored: HeldVersion, new: HeldVersion
     ) -> bool:
-        """RFC 8182 3.4.2. False if the deltas on offer do not lead from what is held."""
+        """RFC 8182 3.4.2. False if the deltas on offer do not start at the stored serial."""
         session, serial = notification.header
-        if serial < held.serial:
-            raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{held.serial} or above")
-        for decimal, digest in held.delta_hashes.items():  # RFC 9697 3
+        if serial < stored.serial:
+            raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
+        for decimal, digest in stored.delta_hashes.items():  # RFC 9697 3
             if (offered := notification.deltas.get(int(decimal))) and offered.sha256 != digest:
                 raise Rejection(Rule.RRDP_DELTA_REWRITTEN, f"delta {decimal}")
-        needed = range(held.serial + 1, serial + 1)
-        if serial - held.serial > self.limits.deltas or any(
-            number not in notification.deltas for number in needed
-        ):
+        needed = range(stored.serial + 1, serial + 1)
+        is_too_many = serial - stored.serial > self.limits.deltas
+        if is_too_many or any(number not in notification.deltas for number in needed):
             return False
 
         skipped = Skipped()
@@ -103,25 +100,21 @@ class RrdpFetch:
             with self.target() as update:
                 check_time = self.deadline.for_storing()
                 for number, extent in zip(needed, extents, strict=True):
-                    for change in self._changes(
-                        spool.chunks(*extent, check_time), "delta", Header(session, number)
-                    ):
-                        _apply_to_held(update, change, skipped)
-                update.held_version = replace(
-                    held_version, notes=skipped.notes() if needed else held.notes
-                )
+                    chunks = spool.chunks(*extent, check_time)
+                    for change in self._changes(chunks, "delta", Header(session, number)):
+                        _apply_change(update, change, skipped)
+                notes = skipped.notes() if needed else stored.notes
+                update.held_version = replace(new, notes=notes)
         return True
 
-    def _take_snapshot(self, notification: Notification, held_version: HeldVersion) -> None:
+    def _apply_snapshot(self, notification: Notification, new: HeldVersion) -> None:
         """RFC 8182 3.4.3."""
         skipped = Skipped()
         with Spool(self.scratch) as spool:
             extent = self._download(notification.snapshot, spool)
             with self.target() as update:
-                check_time = self.deadline.for_storing()
-                for change in self._changes(
-                    spool.chunks(*extent, check_time), "snapshot", notification.header
-                ):
+                chunks = spool.chunks(*extent, self.deadline.for_storing())
+                for change in self._changes(chunks, "snapshot", notification.header):
                     location = uri.rsync_file_uri(change.uri)
                     if location is None:
                         skipped.add(Rule.RRDP_BAD_URI, change.uri)
@@ -131,9 +124,7 @@ class RrdpFetch:
                         update.publish(location, change.content)
                 if repeated := update.withdraw_the_rest():
                     raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
-                update.held_version = replace(
-                    held_version, notes=held_version.notes + skipped.notes()
-                )
+                update.held_version = replace(new, notes=new.notes + skipped.notes())
 
     def _download(self, reference: Reference, spool: Spool) -> tuple[int, int]:
         """Append a file to the spool, and return where it begins and ends."""
@@ -145,9 +136,8 @@ class RrdpFetch:
 
         self.client.download(reference.uri, write, self.limits.download_bytes - start)
         if digest.hexdigest() != reference.sha256:
-            raise Rejection(
-                Rule.RRDP_HASH, f"{digest.hexdigest()} for {reference.uri}", reference.sha256
-            )
+            found = f"{digest.hexdigest()} for {reference.uri}"
+            raise Rejection(Rule.RRDP_HASH, found, reference.sha256)
         return start, spool.size
 
     def _changes(self, chunks: Iterator[bytes], kind: str, expected: Header) -> Iterator[Change]:
@@ -163,14 +153,14 @@ class RrdpFetch:
             yield change
 
 
-def _apply_to_held(update: Update, change: Change, skipped: Skipped) -> None:
+def _apply_change(update: Update, change: Change, skipped: Skipped) -> None:
     location = uri.rsync_file_uri(change.uri)
     if location is None:
         skipped.add(Rule.RRDP_BAD_URI, change.uri)
         return
-    held = update.hash_at(location)
-    if held != change.replaces:
-        state = "is not held" if held is None else "is held with another hash than the delta says"
+    stored = update.hash_at(location)
+    if stored != change.replaces:
+        state = "is not stored" if stored is None else "is stored with a different hash"
         raise Rejection(Rule.RRDP_DELTA_CONFLICT, f"{location} {state}")
     if change.content is not None:
         update.publish(location, change.content)

@@ -42,7 +42,7 @@ class Reference(NamedTuple):
 
 
 class Deltas(Mapping[int, Reference]):
-    """By serial. The keys are kept as text, whose hashes a publisher cannot make collide."""
+    """The deltas by serial. Keys are text, since a publisher can make integer hashes collide."""
 
     def __init__(self) -> None:
         self._by_decimal: dict[str, Reference] = {}
@@ -82,9 +82,8 @@ def parse_notification(chunks: Iterable[bytes]) -> Notification:
     snapshots: list[Reference] = []
     deltas = Deltas()
     for element in elements:
-        reference = Reference(
-            _attribute(element, "uri"), _attribute(element, "hash", _HASH).lower()
-        )
+        location, digest = _attribute(element, "uri"), _attribute(element, "hash", _HASH)
+        reference = Reference(location, digest.lower())
         if element.name == "snapshot":
             snapshots.append(reference)
         elif element.name == "delta":
@@ -187,9 +186,8 @@ class _Reader:
         except (expat.ExpatError, LookupError, ValueError) as error:  # the last two: an encoding
             raise Rejection(Rule.RRDP_MALFORMED, error) from None
         self._bytes_fed += len(chunk)
-        if not final and self._bytes_fed - self._parser.CurrentByteIndex > _LONGEST_TAG + len(
-            chunk
-        ):
+        unparsed = self._bytes_fed - self._parser.CurrentByteIndex
+        if not final and unparsed > _LONGEST_TAG + len(chunk):
             raise Rejection(Rule.RRDP_MALFORMED, "a tag or comment does not end")
         ready, self._ready = self._ready, []
         return ready
@@ -198,7 +196,9 @@ class _Reader:
         raise Rejection(Rule.RRDP_MALFORMED, "it has a DTD")
 
     def _check_encoding(self, version: str, encoding: str | None, standalone: int) -> None:
-        if encoding and len(encoding) > _LONGEST_ENCODING:  # Python remembers each name it is asked
+        if (
+            encoding and len(encoding) > _LONGEST_ENCODING
+        ):  # Python caches each name that it looks up
             raise Rejection(Rule.RRDP_MALFORMED, f"the encoding {encoding}")
 
     def _start_root(self, qualified_name: str, attributes: dict[str, str]) -> None:

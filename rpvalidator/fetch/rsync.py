@@ -10,20 +10,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from rpvalidator.fetch import addresses, copies, rsync_output
-from rpvalidator.fetch.copies import remove_copies_except
+from rpvalidator.fetch import rsync_copies, rsync_output
 from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.directory import read_file, store_directory
 from rpvalidator.fetch.disk import check_room
-from rpvalidator.fetch.network import Network
-from rpvalidator.fetch.rsync_output import Output, check_size
+from rpvalidator.fetch.network import Network, check_name, resolve
+from rpvalidator.fetch.rsync_output import RsyncOutput, check_size
 from rpvalidator.fetch.target import Skipped, Target
-from rpvalidator.fetch.tree import read_file, take_tree
 from rpvalidator.model import uri
 from rpvalidator.model.errors import own_disk
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
-
-__all__ = ["Rsync", "find_rsync", "remove_copies_except"]
 
 _DIE_WITH_PARENT = Path(__file__).with_name("die_with_parent.py")
 
@@ -50,33 +47,33 @@ class Rsync:
     root: Path  # rsync transfers only what differs from the copy it keeps here
 
     def fetch_module(self, module: str, target: Target) -> None:
-        copy = self.root / copies.directory_name(module)
+        copy = self.root / rsync_copies.directory_name(module)
         limits = self.network.limits
         try:
             skipped = self._transfer(module, copy, "--recursive", "--delete")
             if skipped.notes():  # rsync keeps the earlier copy of what it leaves out
-                check_size(*copies.measure(copy), limits)
-            take_tree(module, copy, target, limits, self.deadline, skipped)
+                check_size(*rsync_copies.measure(copy), limits)
+            store_directory(module, copy, target, limits, self.deadline, skipped)
         except Rejection as rejection:
-            # What a failed transfer left is a head start for the next, unless it would only grow.
-            entries, size = copies.measure(copy)
+            # A partial copy speeds up the next transfer. Keep it unless it is over a limit.
+            entries, size = rsync_copies.measure(copy)
             is_too_large = entries > limits.objects or size > limits.download_bytes
             if is_too_large or rejection.rule in _TOO_MUCH:
-                copies.remove(copy)
+                rsync_copies.remove(copy)
             raise
 
     def fetch_file(self, location: str, owner: str) -> bytes:
         """`owner` keeps apart two trust anchors that name the same file."""
-        copy = self.root / f"{copies.ANCHOR_PREFIX}{owner}"
-        copies.remove(copy)
+        copy = self.root / f"{rsync_copies.ANCHOR_PREFIX}{owner}"
+        rsync_copies.remove(copy)
         try:
             if any(each in location for each in "*?["):
-                raise Rejection(Rule.FETCH_ABSENT, "rsync would take the name for a pattern")
-            for what, _ in self._transfer(location, copy).notes():
-                raise Rejection(Rule(what.code), location)
+                raise Rejection(Rule.FETCH_ABSENT, "rsync would parse_line the name for a pattern")
+            for reason, _ in self._transfer(location, copy).notes():
+                raise Rejection(Rule(reason.code), location)
             return read_file(copy / uri.split_file(location)[1], self.network.limits.object_bytes)
         finally:
-            copies.remove(copy)
+            rsync_copies.remove(copy)
 
     def _transfer(self, location: str, copy: Path, *options: str) -> Skipped:
         limits = self.network.limits
@@ -102,12 +99,12 @@ class Rsync:
         if status in _NOT_CONNECTED:
             raise Rejection(Rule.FETCH_UNREACHABLE, cause)
         if status not in (_REFUSED, _TIMED_OUT):
-            # rsync deletes the file that did not fit, so a full disk has that much room again.
+            # Our disk may be full. rsync deleted the file that did not fit, so try that size.
             check_room(copy, min(limits.object_bytes, _LARGEST_PROBE))
         if status == _SOME_LEFT_OUT and output.files:
             # Manifests decide whether anything is missing. rsync stops deleting at the first
             # error, and with --ignore-errors it would empty each directory that it cannot list.
-            copies.prune(copy, output.may_exist(self.deadline.check))
+            rsync_copies.prune(copy, output.may_exist(self.deadline.check))
             output.skipped.explain(Rule.FETCH_ABSENT, cause)
             return output.skipped
         rule = Rule.FETCH_TIMEOUT if status == _TIMED_OUT else Rule.RSYNC_FAILED
@@ -115,7 +112,7 @@ class Rsync:
 
     def _run_at_any_address(
         self, command: list[str], location: str, copy: Path
-    ) -> tuple[int, Output]:
+    ) -> tuple[int, RsyncOutput]:
         _, host, port = uri.origin(location)
         for source in self._quickest_first(host, port, list(self._sources(location))):
             status, output = self._run([*command, source, f"{copy.absolute()}/"])
@@ -125,7 +122,7 @@ class Rsync:
         return status, output
 
     def _quickest_first(self, host: str, port: int, sources: list[str]) -> Iterator[str]:
-        """At least one source. rsync cannot race addresses, so we do, and hang up on the winner."""
+        """Yields at least one source. rsync cannot race addresses, so we test them first."""
         if len(sources) == 1:
             yield from sources
             return
@@ -143,18 +140,17 @@ class Rsync:
         """The URI to give rsync, with the host replaced by each address that was checked."""
         _, host, port = uri.origin(location)
         if not self.network.allow_dubious_hosts:
-            addresses.check_name(host)
+            check_name(host)
         if os.environ.get("RSYNC_PROXY") or os.environ.get("RSYNC_CONNECT_PROG"):
             yield location
             return
         path = location.split("/", 3)[3]
-        for address in addresses.resolve(
-            host, port, public_only=not self.network.allow_dubious_hosts
-        ):
+        public_only = not self.network.allow_dubious_hosts
+        for address in resolve(host, port, public_only=public_only):
             yield f"rsync://{f'[{address}]' if ':' in address else address}:{port}/{path}"
 
-    def _run(self, command: list[str]) -> tuple[int, Output]:
-        output = Output(self.network.limits)
+    def _run(self, command: list[str]) -> tuple[int, RsyncOutput]:
+        output = RsyncOutput(self.network.limits)
         self.deadline.check()
         with subprocess.Popen(
             [sys.executable, "-I", "-S", str(_DIE_WITH_PARENT), *command],
@@ -173,7 +169,7 @@ class Rsync:
             try:
                 assert process.stdout
                 while line := process.stdout.readline(rsync_output.LONGEST_LINE):
-                    output.take(line.removesuffix(b"\n"))
+                    output.parse_line(line.removesuffix(b"\n"))
                 process.wait()
             except Rejection:
                 kill()

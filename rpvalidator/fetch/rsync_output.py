@@ -1,6 +1,6 @@
-"""What rsync prints during one transfer.
+"""Parses what rsync prints during one transfer: files listed, files skipped and errors.
 
-The server can have any line printed, so a line is evidence about that server's module only.
+The server can make rsync print any line, so a line is trusted only about that server's module.
 """
 
 import re
@@ -37,14 +37,14 @@ def check_size(entries: int, size: int, limits: Limits) -> None:
         raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {limits.objects}")
 
 
-class Output:
+class RsyncOutput:
     def __init__(self, limits: Limits) -> None:
         self.skipped = Skipped()
-        self.files = 0  # that came, or were held already
+        self.files = 0  # transferred, or already up to date
         self._limits = limits
         self._bytes = 0
         self._messages = 0
-        self._paths = array("q")  # hashes, since a path can be 500 times as long
+        self._paths = array("q")  # hashes, since a path can be 500 times as long as its hash
         self._parents = array("q")
         self._first_error = self._first_unreadable = self._first_message = ""
 
@@ -54,20 +54,20 @@ class Output:
         cause = unreadable or self._first_error or self._first_message
         return cause if len(cause) < 300 else f"{cause[:150]}...{cause[-150:]}"  # the end says why
 
-    def take(self, line: bytes) -> None:
+    def parse_line(self, line: bytes) -> None:
         if listed := _LISTED.fullmatch(line):
-            self._take_entry(listed[3], int(listed[2]))
+            self._parse_entry(listed[3], int(listed[2]))
             self.files += listed[1] == b"f"
             return
         self._messages += 1
         if self._messages > 2 * self._limits.objects + 100:  # a deletion and an error for each
             raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {self._limits.objects}")
-        self._take_message(line.decode(errors="replace").strip())
+        self._parse_message(line.decode(errors="replace").strip())
 
     def may_exist(self, check_time: Callable[[], None]) -> Callable[[bytes, bytes], bool]:
-        """Tells, by directory and name, what the server listed or may have been unable to list.
+        """A test of whether the server listed a file, or may have been unable to list it.
 
-        A directory that the server cannot read is listed as an empty one.
+        A directory that the server cannot read is listed as an empty directory.
         """
         paths, parents = set(self._paths), set(self._parents)
 
@@ -83,14 +83,14 @@ class Output:
 
         return check
 
-    def _take_entry(self, escaped: bytes, size: int) -> None:
+    def _parse_entry(self, escaped: bytes, size: int) -> None:
         path = _ESCAPE.sub(lambda octal: bytes([int(octal[1], 8)]), escaped).removesuffix(b"/")
         self._paths.append(hash(path))
         self._parents.append(hash(path.rpartition(b"/")[0]))
         self._bytes += size
         check_size(len(self._paths), self._bytes, self._limits)
 
-    def _take_message(self, message: str) -> None:
+    def _parse_message(self, message: str) -> None:
         if message.startswith(_REMARKS):
             return
         for rule, pattern in _SKIPPED.items():

@@ -1,4 +1,4 @@
-"""Where fetched files go. The store provides this."""
+"""The interface through which a fetch stores files, and the count of files that it skips."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -27,7 +27,7 @@ Target = Callable[[], AbstractContextManager[Update]]
 
 
 class Skipped:
-    """Files left out of an update. Others share the repository, and must not lose by them."""
+    """Files left out of an update. A bad file must not fail the other CAs in its repository."""
 
     def __init__(self) -> None:
         self._first_and_count: dict[Rule, tuple[str, int]] = {}

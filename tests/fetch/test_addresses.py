@@ -4,9 +4,8 @@ import socket
 
 import pytest
 
-from rpvalidator.fetch import addresses
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Network
+from rpvalidator.fetch.network import Network, check_name, resolve
 from rpvalidator.fetch.rsync import Rsync
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
@@ -25,14 +24,14 @@ def resolving_to(monkeypatch, *found):
 @pytest.mark.parametrize("host", [*DUBIOUS, "localhost", "a.localhost.", "127.1", "0x7f000001"])
 def test_dubious_names(host):
     with pytest.raises(Rejection, match="allow-dubious-hosts"):
-        addresses.check_name(host)
+        check_name(host)
 
 
 @pytest.mark.parametrize("address", DUBIOUS)
 def test_one_dubious_answer_among_public_ones_is_enough(monkeypatch, address):
     resolving_to(monkeypatch, "193.0.6.1", address)
     with pytest.raises(Rejection, match="allow-dubious-hosts"):
-        addresses.resolve("rpki.test", 443, public_only=True)
+        resolve("rpki.test", 443, public_only=True)
 
 
 def test_rsync_is_given_the_addresses_that_were_checked(monkeypatch, tmp_path):

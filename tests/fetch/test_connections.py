@@ -12,10 +12,11 @@ from email.utils import formatdate
 import pytest
 import trustme
 
-from rpvalidator.fetch import network, tls
+from rpvalidator.fetch import network
+from rpvalidator.fetch.connection import _load_ca_bundle, proxy_for
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Client, Network, RetryLater
-from rpvalidator.fetch.proxies import proxy_for
+from rpvalidator.fetch.https import Client, RetryLater
+from rpvalidator.fetch.network import Network
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from tests.support.servers import dead_address, https_server, proxy, tcp_server
@@ -177,12 +178,12 @@ def test_no_proxy(monkeypatch, exempt, host, direct):
 
 
 def test_the_bundle_is_loaded_once_until_it_changes(site):
-    before = tls._load.cache_info().misses
+    before = _load_ca_bundle.cache_info().misses
     polls = [threading.Thread(target=get, args=(site.network, site.url + "file")) for _ in "abcd"]
     for step in (threading.Thread.start, threading.Thread.join):
         for poll in polls:
             step(poll)
-    assert (len(site.requests), tls._load.cache_info().misses - before) == (4, 1)
+    assert (len(site.requests), _load_ca_bundle.cache_info().misses - before) == (4, 1)
     trustme.CA().cert_pem.write_to_path(str(site.bundle))
     assert failure(site.network, site.url + "file").reason.code == "fetch.tls"
     site.bundle.unlink()

@@ -7,7 +7,8 @@ from hashlib import sha256
 import pytest
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Client, Network
+from rpvalidator.fetch.https import Client
+from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rrdp import RrdpFetch
 from rpvalidator.fetch.rrdp_xml import NAMESPACE, parse_changes, parse_notification
 from rpvalidator.model.errors import StoreError
@@ -43,7 +44,7 @@ def fetch(server, held, tmp_path):
         network = Network(Limits(), server.bundle, True)
         with Deadline(60) as deadline, Client(network, deadline) as client:
             rrdp = RrdpFetch(server.url + "n", client, held, network.limits, deadline, scratch)
-            rrdp.run(held_version or HeldVersion(), held_is_fresh=True)
+            rrdp.run(held_version or HeldVersion(), stored_is_fresh=True)
 
     return run
 

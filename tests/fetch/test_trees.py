@@ -8,12 +8,13 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
-from rpvalidator.fetch import copies
+from rpvalidator.fetch import rsync_copies
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Network
-from rpvalidator.fetch.rsync import Rsync, remove_copies_except
+from rpvalidator.fetch.directory import store_directory
+from rpvalidator.fetch.network import Network
+from rpvalidator.fetch.rsync import Rsync
+from rpvalidator.fetch.rsync_copies import remove_copies_except
 from rpvalidator.fetch.target import Skipped
-from rpvalidator.fetch.tree import take_tree
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
@@ -94,7 +95,7 @@ def test_an_odd_shape_is_noted_measured_and_removed(module, shape):
     assert module.fetch() == ALL
     assert set() < module.held.notes.keys() <= {"rsync.special-files", "fetch.absent"}
     (copy,) = module.root.iterdir()
-    assert copies.measure(copy)[1] == 4 * len(b"content") + 2
+    assert rsync_copies.measure(copy)[1] == 4 * len(b"content") + 2
     assert module.failure(objects=2).code == "limit.objects"
     assert not copy.exists()
 
@@ -110,7 +111,7 @@ def test_an_odd_shape_whose_server_goes_down(module, shape):
 
 
 def take_mirror(root, held):
-    take_tree("rsync://h/main/", root, held, Limits(), Deadline(60), Skipped())
+    store_directory("rsync://h/main/", root, held, Limits(), Deadline(60), Skipped())
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -130,7 +131,7 @@ def test_a_tree_deeper_than_the_stack_and_than_any_path(held):
         nest(copy, [], "a.roa")
         (copy / "link").symlink_to(name)
         take_mirror(copy, held)
-        assert (held.names, copies.measure(copy)) == ({"a.roa"}, (2103, 2 + len(name)))
+        assert (held.names, rsync_copies.measure(copy)) == ({"a.roa"}, (2103, 2 + len(name)))
         assert "fetch.absent" in held.notes
         remove_copies_except(Path(name), [])
         assert os.listdir(name) == []

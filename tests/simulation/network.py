@@ -4,7 +4,7 @@ import errno
 import os
 from contextlib import nullcontext
 
-from rpvalidator.fetch.https import Validators
+from rpvalidator.fetch.https import CacheHeaders
 from rpvalidator.lab.repository import Repository
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
@@ -73,7 +73,7 @@ class _Client:
 
     def download(self, location, write, most_bytes, *, unless=None, same_origin=True):
         body = self._network.connect(location, self._deadline).rrdp_file(location.split("/", 3)[3])
-        validators = Validators(str(hash(body)))
+        validators = CacheHeaders(str(hash(body)))
         if unless == validators:
             return None
         write(body)

@@ -92,13 +92,13 @@ def test_a_worker_that_is_killed_once_costs_nothing(lab, changed, monkeypatch):
 
 @pytest.mark.parametrize("error", [OSError(36, "File name too long"), sqlite3.Error(), KeyError()])
 def test_whatever_a_fetch_raises_costs_only_its_publisher(lab, changed, monkeypatch, error):
-    def take_tree(module, *rest, real=transports.take_tree):
+    def store_directory(module, *rest, real=transports.store_directory):
         if module.endswith("/odd/"):
             raise error
         real(module, *rest)
 
     lab.ca("odd", repository=lab.new_repository("odd"))
-    monkeypatch.setattr(transports, "take_tree", take_tree)
+    monkeypatch.setattr(transports, "store_directory", store_directory)
     assert lab.validate().asns == {1, 2}
 
 

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Client, Network, RetryLater
+from rpvalidator.fetch.directory import path_in, read_file, store_directory
+from rpvalidator.fetch.https import Client, RetryLater
+from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rrdp import RrdpFetch
-from rpvalidator.fetch.rsync import Rsync, find_rsync, remove_copies_except
+from rpvalidator.fetch.rsync import Rsync, find_rsync
+from rpvalidator.fetch.rsync_copies import remove_copies_except
 from rpvalidator.fetch.target import Skipped
-from rpvalidator.fetch.tree import path_in, read_file, take_tree
 from rpvalidator.model import uri
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Reason
@@ -81,13 +83,13 @@ class Transports:
             with Client(self._network, deadline) as client:
                 scratch = self._settings.data_dir
                 rrdp = RrdpFetch(location, client, target, self._limits, deadline, scratch)
-                rrdp.run(repository.held_version, held_is_fresh=held_is_fresh)
+                rrdp.run(repository.held_version, stored_is_fresh=held_is_fresh)
         elif transport is Transport.RSYNC:
             self._rsync_until(deadline).fetch_module(location, target)
         else:
             assert self._mirror
             root = path_in(self._mirror.resolve(), location)
-            take_tree(location, root, target, self._limits, deadline, Skipped())
+            store_directory(location, root, target, self._limits, deadline, Skipped())
 
     def anchor_uris(self, tal: Tal) -> list[str]:
         """HTTPS first (RFC 8630 4). `--no-rrdp` does not forbid it, since it is not RRDP."""

@@ -1,4 +1,4 @@
-"""The copies that rsync keeps, measured and removed whatever shape a publisher gave them.
+"""Measures and removes the local copies that rsync keeps of its modules.
 
 A path in a copy can be longer than the system accepts, and a tree deeper than Python can recurse.
 """
@@ -14,7 +14,7 @@ from typing import NamedTuple
 from rpvalidator.model import uri
 from rpvalidator.model.errors import own_disk
 
-ANCHOR_PREFIX = "_anchor-"  # of a copy that its own fetch removes; no host's name begins so
+ANCHOR_PREFIX = "_anchor-"  # of a trust anchor's temporary copy; no host name begins with _
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
@@ -27,7 +27,7 @@ class _Entry(NamedTuple):
 
 
 def directory_name(module: str) -> str:
-    """Recognisable, yet short and unique whatever the publisher called its host and module."""
+    """Starts with the host's name. The result is short and unique for any module URI."""
     return f"{uri.host(module)[:100]}-{sha256(module.encode()).hexdigest()[:16]}"
 
 
@@ -64,7 +64,7 @@ def remove_copies_except(root: Path, modules: Collection[str]) -> None:
 
 
 def _walk(copy: Path) -> Iterator[_Entry]:
-    """All that can be reached, a directory after its content, with one descriptor open."""
+    """Yields every reachable entry, a directory after its content. One descriptor is open."""
     try:
         here, names = _open(os.fsencode(copy), None)
     except OSError:

@@ -1,4 +1,4 @@
-"""Reading a directory tree laid out as an rsync module: rsync's own copy, or a mirror."""
+"""Stores the files of a local directory: rsync's copy of a module, or a mirror."""
 
 import os
 import stat
@@ -29,15 +29,14 @@ def read_file(path: Path | str, most_bytes: int) -> bytes:
             if not stat.S_ISREG(status.st_mode):
                 raise Rejection(Rule.RSYNC_SPECIAL_FILES, path)
             if status.st_size > most_bytes:
-                raise Rejection(
-                    Rule.LIMIT_OBJECT_SIZE, f"{status.st_size} bytes", f"at most {most_bytes}"
-                )
+                found = f"{status.st_size} bytes"
+                raise Rejection(Rule.LIMIT_OBJECT_SIZE, found, f"at most {most_bytes}")
             return file.readall()
     except OSError as error:
         raise Rejection(Rule.FETCH_ABSENT, f"{path}: {error.strerror}") from None
 
 
-def take_tree(
+def store_directory(
     module: str, root: Path, target: Target, limits: Limits, deadline: Deadline, skipped: Skipped
 ) -> None:
     """Make the copy of `module` the same as the regular files under `root`."""
@@ -65,7 +64,7 @@ def _open_at_once(path: str, flags: int) -> int:
 def _regular_files(
     root: Path, module: str, skipped: Skipped, check_time: Callable[[], None]
 ) -> Iterator[tuple[str, str]]:
-    """The URI and the path of each. Links are not followed."""
+    """The URI and the path of each regular file. Links are not followed."""
     pending = [("", "")]  # a parent and a name, so that siblings share one long string
     while pending:
         directory = "".join(pending.pop())
@@ -82,6 +81,6 @@ def _regular_files(
         except FileNotFoundError:
             continue  # a module that a mirror lacks is empty, as its points' warnings will say
         except OSError as error:
-            if not directory:  # to go on would withdraw all that is held
+            if not directory:  # continuing would withdraw every stored file
                 raise Rejection(Rule.FETCH_ABSENT, f"{root}: {error.strerror}") from None
             skipped.add(Rule.FETCH_ABSENT, module + directory)
