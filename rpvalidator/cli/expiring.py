@@ -6,7 +6,7 @@ import click
 
 from rpvalidator.cli.options import ASN, PREFIX, duration_option, query_options, selector
 from rpvalidator.cli.output import last_result, print_records, print_table, say
-from rpvalidator.explain.expiring import Lapse, expiring
+from rpvalidator.explain.expiring import ExpiringPayload, expiring
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
 
@@ -27,19 +27,19 @@ def command(
     Each row names the certificate, CRL or manifest that expires first.
     """
     with last_result(data_dir) as published:
-        lapses, now = expiring(published, within, asn, prefix), published.now
+        payloads, now = expiring(published, within, asn, prefix), published.now
     match style:
         case "json":
-            print_records(map(Lapse.record, lapses), (), "json")
+            print_records(map(ExpiringPayload.record, payloads), (), "json")
         case "csv":
             blank = dict.fromkeys(_COLUMNS)
-            records = (blank | each.record() | {"asn": each.payload.asn} for each in lapses)
+            records = (blank | each.record() | {"asn": each.payload.asn} for each in payloads)
             print_records(records, _COLUMNS + _EXPIRY_COLUMNS, "csv")
-        case _ if lapses:
+        case _ if payloads:
             rows = (
                 (format_time(at), format_duration(at - now), str(payload), link, location)
-                for (at, link, location), payload, _ in lapses
+                for (at, link, location), payload, _ in payloads
             )
             print_table(("expires", "in", "payload", "link", "link uri"), rows)
         case _:
-            say(f"Nothing lapses within {format_duration(within)}.")
+            say(f"Nothing payloads within {format_duration(within)}.")

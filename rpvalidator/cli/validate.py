@@ -115,7 +115,7 @@ def _print_rows(rows: Iterable[Row], more_columns: Sequence[str], style: str) ->
 
 def _print_list(check: ListCheck, routes: Iterator[Route | BadRow], name: str, style: str) -> None:
     def name_bad_row(row: BadRow) -> None:
-        say(f"rpvalidator: {name}: line {row.line}: {row.problem}")
+        say(f"rpvalidator: {name}: line {row.line}: {row.message}")
 
     first = list(islice(routes, 1))  # so that nothing is printed if the file is not a list
     _print_rows(check.rows(chain(first, routes), name_bad_row), (), style)

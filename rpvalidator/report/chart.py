@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Sample, count_runs, sample_vrps
@@ -10,9 +11,9 @@ _MOST_COLUMNS = 300
 
 
 @dataclass(frozen=True, slots=True)
-class Timeline:
+class VrpHistory:
     samples: Sequence[Sample]  # oldest first
-    runs: int  # that they stand for
+    runs: int  # in all, of which the samples may be a part
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,14 +26,14 @@ class Chart:
     line: str  # SVG points, in a box 100 wide and high
 
 
-def vrps_over_time(published: Published) -> Timeline:
+def vrps_over_time(published: Published) -> VrpHistory:
     connection = published.connection
-    return Timeline(sample_vrps(connection, _MOST_COLUMNS), count_runs(connection))
+    return VrpHistory(sample_vrps(connection, _MOST_COLUMNS), count_runs(connection))
 
 
-def chart_of(timeline: Timeline) -> Chart:
-    """A step for each run. Where runs crowd, the extremes stay, so that no dip is smoothed away."""
-    samples = timeline.samples
+def chart_of(vrp_history: VrpHistory) -> Chart:
+    """Draws a step for each run. Runs that share a column keep their lowest and highest count."""
+    samples = vrp_history.samples
     first, last = samples[0], samples[-1]
     low, high = min(each.vrps for each in samples), max(each.vrps for each in samples)
     columns: dict[int, list[int]] = {}
@@ -50,8 +51,6 @@ def chart_of(timeline: Timeline) -> Chart:
     def height(vrps: int) -> float:
         return 95 - 90 * (vrps - low) / (high - low) if high > low else 50
 
-    places = [f"{99 * column / _MOST_COLUMNS:.1f},{height(vrps):.1f}" for column, vrps in points]
-    line = " ".join(
-        each for each, before in zip(places, ["", *places], strict=False) if each != before
-    )
-    return Chart(first, last, low, high, timeline.runs, line)
+    pairs = [f"{99 * column / _MOST_COLUMNS:.1f},{height(vrps):.1f}" for column, vrps in points]
+    line = " ".join(each for each, _ in groupby(pairs))
+    return Chart(first, last, low, high, vrp_history.runs, line)
