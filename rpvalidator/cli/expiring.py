@@ -42,4 +42,4 @@ def command(
             )
             print_table(("expires", "in", "payload", "link", "link uri"), rows)
         case _:
-            say(f"Nothing payloads within {format_duration(within)}.")
+            say(f"Nothing lapses within {format_duration(within)}.")

@@ -1,29 +1,25 @@
-"""One HTTPS connection to a checked address: its proxy, its TLS, its reuse and its deadline.
+"""One HTTPS connection to a checked address: opening it, reusing it and ending it on time.
 
 Only this module uses urllib3. Its pools, retries and redirects are not used.
 """
 
 import http.client
-import ipaddress
-import os
 import socket
 import ssl
-import threading
-from base64 import b64encode
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import lru_cache
-from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import unquote_to_bytes, urlsplit
+from typing import Any
 
 from urllib3 import HTTPResponse
 from urllib3.connection import HTTPSConnection, ProxyConfig
 from urllib3.exceptions import HTTPError
 from urllib3.util import Url, parse_url
 
+from rpvalidator.fetch.addresses import check_name, resolve
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.network import Network, check_name, resolve
+from rpvalidator.fetch.network import Network
+from rpvalidator.fetch.proxies import Proxy, proxy_for
+from rpvalidator.fetch.tls import tls_context
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -32,16 +28,6 @@ _CHUNK = 256 * 1024
 _MOST_HEADER_BYTES = 32 * 1024
 _IDLE_TOO_LONG = 408  # some servers send this as they close (RFC 9110 15.5.9)
 _TRANSPORT_ERRORS = (HTTPError, http.client.HTTPException, OSError, ValueError)
-_PROXY_PORTS = {"http": 80, "https": 443}
-_BUNDLE_VARIABLES = ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "SSL_CERT_FILE")
-_loading = threading.Lock()  # so that the threads of a first run load the bundle once
-
-
-class Proxy(NamedTuple):
-    scheme: str
-    host: str
-    port: int
-    headers: dict[str, str]  # for the CONNECT request
 
 
 class Connection:
@@ -56,7 +42,7 @@ class Connection:
     def get(self, location: str, headers: Mapping[str, str]) -> Iterator[HTTPResponse]:
         """The connection is kept only if the block reads the whole body."""
         try:
-            response = self._request_on_open(location, headers) or self._request_on_new(
+            response = self._request_again(location, headers) or self._request_anew(
                 location, headers
             )
         except _TRANSPORT_ERRORS as error:
@@ -86,7 +72,7 @@ class Connection:
                 each.close()
         self._open = self._handle = None
 
-    def _request_on_open(self, location: str, headers: Mapping[str, str]) -> HTTPResponse | None:
+    def _request_again(self, location: str, headers: Mapping[str, str]) -> HTTPResponse | None:
         """Reuses the open connection. None if there is none, or it was closed (RFC 9112 9.3.1)."""
         if self._open and not self._open.is_closed and self._origin == uri.origin(location):
             with suppress(*_TRANSPORT_ERRORS):
@@ -96,7 +82,7 @@ class Connection:
                 response.close()
         return None
 
-    def _request_on_new(self, location: str, headers: Mapping[str, str]) -> HTTPResponse:
+    def _request_anew(self, location: str, headers: Mapping[str, str]) -> HTTPResponse:
         self.close()
         self._deadline.check()
         self._origin = _, host, port = uri.origin(location)
@@ -111,7 +97,7 @@ class Connection:
         proxy = proxy_for(host, port)
         peer = (proxy.host, proxy.port) if proxy else (host, port)
         found = resolve(*peer, public_only=not (proxy or network.allow_dubious_hosts))
-        context = _tls_context(network.ca_bundle)
+        context = tls_context(network.ca_bundle)
         failure: Rejection | None = None
         try:
             for address, plain in network.connections(*peer, found, self._deadline):
@@ -229,79 +215,3 @@ class _OverSocket(HTTPSConnection):
 
     def _new_conn(self) -> socket.socket:
         return self.plain
-
-
-def proxy_for(host: str, port: int) -> Proxy | None:
-    exempt = os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")
-    for variable in ("https_proxy", "all_proxy"):
-        if setting := os.environ.get(variable, os.environ.get(variable.upper(), "")).strip():
-            entries = exempt.lower().replace(",", " ").split()
-            if any(_is_exempt(entry, host, port) for entry in entries):
-                return None
-            return _parse_proxy(variable, setting)
-    return None
-
-
-def _parse_proxy(variable: str, setting: str) -> Proxy:
-    """`[scheme://][user[:password]@]host[:port]`. Messages must not quote the password."""
-    scheme, _, rest = (setting if "://" in setting else f"http://{setting}").partition("://")
-    credentials, _, authority = rest.rpartition("@")
-    scheme = scheme.lower()
-    try:
-        parts = urlsplit(f"//{authority}")
-        host, port = parts.hostname, parts.port
-    except ValueError:
-        host = port = None
-    if not host or scheme not in _PROXY_PORTS:
-        raise Rejection(Rule.FETCH_UNREACHABLE, f"{variable} does not name an HTTP or HTTPS proxy")
-    headers = {}
-    if credentials:
-        pair = os.fsencode(credentials if ":" in credentials else f"{credentials}:")
-        headers["Proxy-Authorization"] = f"Basic {b64encode(unquote_to_bytes(pair)).decode()}"
-    return Proxy(scheme, host, port or _PROXY_PORTS[scheme], headers)
-
-
-def _is_exempt(entry: str, host: str, port: int) -> bool:
-    """An entry of `no_proxy` is `*`, a range of addresses, or a domain with or without a port."""
-    try:
-        return ipaddress.ip_address(host) in ipaddress.ip_network(entry.strip("[]"), strict=False)
-    except ValueError:
-        suffix = f".{entry.lstrip('.')}"
-        return entry == "*" or f".{host}".endswith(suffix) or f".{host}:{port}".endswith(suffix)
-
-
-class _SharedContext(ssl.SSLContext):
-    def set_alpn_protocols(self, alpn_protocols: Iterable[str]) -> None:
-        """urllib3 calls this for each connection, and OpenSSL would free a list that is in use."""
-
-
-def _tls_context(ca_bundle: Path | None) -> ssl.SSLContext:
-    """Cached until the CA bundle changes, because loading it costs as much as a dozen polls."""
-    bundles = (ca_bundle, *map(os.environ.get, _BUNDLE_VARIABLES))
-    path = next((str(each) for each in bundles if each), None) or _mozilla_bundle()
-    try:
-        with _loading:
-            status = os.stat(path)
-            return _load_ca_bundle(path, (status.st_ino, status.st_size, status.st_ctime_ns))
-    except OSError as error:
-        cause = f"cannot read the CA bundle {path}: {error.strerror or error}"
-        raise Rejection(Rule.FETCH_TLS, cause) from None
-
-
-@lru_cache(maxsize=2)
-def _load_ca_bundle(path: str, version: tuple[int, ...]) -> ssl.SSLContext:
-    context = _SharedContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.hostname_checks_common_name = False
-    ssl.SSLContext.set_alpn_protocols(context, ["http/1.1"])
-    if os.path.isdir(path):
-        context.load_verify_locations(capath=path)
-    else:
-        context.load_verify_locations(cafile=path)
-    return context
-
-
-def _mozilla_bundle() -> str:
-    import certifi  # slow to import, and not needed with any other bundle
-
-    return certifi.where()

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rpvalidator.fetch import rsync_copies, rsync_output
+from rpvalidator.fetch.addresses import check_name, resolve
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.directory import read_file, store_directory
 from rpvalidator.fetch.disk import check_room
-from rpvalidator.fetch.network import Network, check_name, resolve
+from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rsync_output import RsyncOutput, check_size
 from rpvalidator.fetch.target import Skipped, Target
 from rpvalidator.model import uri
@@ -68,7 +69,7 @@ class Rsync:
         rsync_copies.remove(copy)
         try:
             if any(each in location for each in "*?["):
-                raise Rejection(Rule.FETCH_ABSENT, "rsync would parse_line the name for a pattern")
+                raise Rejection(Rule.FETCH_ABSENT, "rsync would take the name for a pattern")
             for reason, _ in self._transfer(location, copy).notes():
                 raise Rejection(Rule(reason.code), location)
             return read_file(copy / uri.split_file(location)[1], self.network.limits.object_bytes)

@@ -79,7 +79,7 @@ class Report:
 
     @property
     def title(self) -> str:
-        title = f"RPKI findings at {self.host}" if self.host else "RPKI report"
+        title = f"RPKI problems at {self.host}" if self.host else "RPKI report"
         return f"{title} for {self.scope}" if self.scope else title
 
     @property
@@ -106,7 +106,7 @@ class Report:
     @property
     def headline(self) -> str:
         found = self.publishers
-        parts = [f"{counted(self.own_count, 'thing')} for us to fix"] if self.own_count else []
+        parts = [f"{counted(self.own_count, 'problem')} of our own"] if self.own_count else []
         if found.items:
             where = counted(len(self.repositories), "repository", "repositories")
             findings = f"{counted(len(found.items), 'finding')} ({found.new:,} new)"

@@ -41,14 +41,14 @@ def _overview(report: Report) -> Iterator[str]:
     yield from _wrapped(f"{report.title}: {report.headline}")
     yield from _wrapped(report.about_the_run)
     if report.own_count:
-        yield from _heading("For us to fix")
+        yield from _heading("Our own problems")
         for warning in report.stale_warnings:
             yield from _wrapped(warning, "  ")
         for item in report.own[:_MOST_RESOLVED]:
             yield from _rule([item], None)
         yield from _and_more(len(report.own) - _MOST_RESOLVED, "finding", "`rpvalidator warnings`")
     if report.repositories:
-        yield from _heading("For publishers to fix")
+        yield from _heading("Publishers' problems")
         yield from _table(report.repositories)
     for group in report.repositories[:_MOST_REPOSITORIES]:
         yield from _repository(group)

@@ -13,10 +13,11 @@ import pytest
 import trustme
 
 from rpvalidator.fetch import network
-from rpvalidator.fetch.connection import _load_ca_bundle, proxy_for
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Client, RetryLater
 from rpvalidator.fetch.network import Network
+from rpvalidator.fetch.proxies import proxy_for
+from rpvalidator.fetch.tls import _load_ca_bundle
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from tests.support.servers import dead_address, https_server, proxy, tcp_server

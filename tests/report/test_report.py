@@ -139,7 +139,7 @@ def test_stale_result_and_large_drop_are_our_own(lab):
     with open_published(lab.data_dir, int(lab.clock) + 5 * HOUR) as published:
         built = build_report(published, Scope())
     assert [each.finding.code for each in built.own] == ["local.large-drop"]
-    assert built.headline.startswith("2 things for us to fix")
+    assert built.headline.startswith("2 problems of our own")
     page = "".join(report_page(built))
     assert "192 more" in page and "<code>rpvalidator diff</code>" in page
     assert "The last run was 5h ago" in "".join(report_text(built))
