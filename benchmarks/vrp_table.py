@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
+from rpvalidator.model.payloads import VrpRow
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.model.version import VERSION
@@ -14,7 +15,7 @@ from rpvalidator.slurm.exceptions import LocalExceptions
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import Database
 from rpvalidator.store.publishing.publisher import Publisher
-from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.rows import PointRows, encode_payloads
 from rpvalidator.store.runs import Counts, Run, last_run
 
 REAL = Path(__file__).parents[2] / "shared/data/vrps/rpki-client-2025-07-20.json.bz2"
@@ -44,10 +45,10 @@ def invented_vrps(count: int) -> list[Triple]:
 def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
     """Add VRPs in one run, over as many points as the RPKI has. Gives the time of the commit."""
     now = int(time.time())
-    by_point: dict[int, list[tuple[int, bytes, str, int, int, int, int]]] = {}
+    by_point: dict[int, list[VrpRow]] = {}
     for asn, prefix, most in vrps:
         point = 1 + asn % _POINTS
-        row = point, Prefix.parse(prefix).pack(), prefix, most, asn, 0, now + 365 * DAY
+        row = VrpRow(Prefix.parse(prefix).pack(), prefix, most, asn, now + 365 * DAY)
         by_point.setdefault(point, []).append(row)
 
     data_dir.mkdir(exist_ok=True)
@@ -62,7 +63,8 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
             )
             publisher = Publisher(connection, run, previous)
             publisher.add_results(
-                (PointRows(point, vrps=tuple(rows)), "") for point, rows in by_point.items()
+                (PointRows(point, payloads=encode_payloads({VrpRow: rows})), "")
+                for point, rows in by_point.items()
             )
             publisher.settle_payloads(LocalExceptions())
             publisher.finish((), 0, may_renew=False)

@@ -1,65 +1,49 @@
 """How the published payloads differ from another validator's."""
 
 from collections.abc import Iterator
-from typing import Any
 
-from rpvalidator.compare.other_validators import Payloads
+from rpvalidator.compare.other_validators import PayloadKey, Payloads
 from rpvalidator.model.resources import Prefix
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result import history, payloads
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
 
 
 def differences(published: Published, theirs: Payloads) -> Iterator[Change]:
-    """As if their file were the run before: what we alone have is gained, and the rest lost.
+    """A payload that only we have counts as gained. A payload that only they have counts as lost.
 
-    What we lack comes with the cause, if a run on record lost it.
+    A lost payload comes with its cause, if a run on record lost it.
     """
     run = published.run
-    for kind, their_payloads in theirs.items():
-        ours = dict(_own(published, kind))
-        lacking = their_payloads.difference(ours)
-        lost = history.losses_of_ases(published, [_fields(kind, key)[0] for key in lacking])
+    for kind, their_keys in theirs.items():
+        ours = _OUR_PAYLOADS[kind](published)
+        lacking = their_keys.difference(ours)
+        lost = history.losses_of_ases(published, [key.asn for key in lacking])
         known = {change.payload: change for change in lost}
-        for key in sorted([*lacking, *(ours.keys() - their_payloads)]):
-            change = Change(
-                kind,
-                *_fields(kind, key),
-                key in ours,
-                run.id,
-                run.validated_at,
-                ours.get(key, ""),
-                None,
-                None,
-                None,
-                None,
-            )
-            yield change if change.gained else known.get(change.payload, change)
+        for key in sorted([*lacking, *(ours.keys() - their_keys)]):
+            prefix = str(key.prefix) if key.prefix else None
+            payload = kind.name, key.asn, prefix, key.max_length, key.ski, key.provider
+            change = Change(*payload, key in ours, run.id, run.validated_at, ours.get(key, ""))
+            yield change if change.gained else known.get(payload, change)
 
 
-def _own(published: Published, kind: str) -> Iterator[tuple[tuple[Any, ...], str]]:
-    """Each payload as `Payloads` has it, and its trust anchor."""
-    if kind == "vrp":
-        return (
-            ((Prefix.parse(each.prefix), each.max_length, each.asn), each.ta)
-            for each in payloads.vrps(published)
-        )
-    if kind == "router_key":
-        return (((each.asn, each.ski), each.ta) for each in payloads.router_keys(published))
-    return (
-        ((each.customer, provider), "")
-        for each in payloads.aspas(published)
-        for provider in each.providers
-    )
+def _vrps(published: Published) -> dict[PayloadKey, str]:
+    vrps = payloads.vrps(published)
+    return {PayloadKey(Prefix.parse(vrp.prefix), vrp.max_length, vrp.asn): vrp.ta for vrp in vrps}
 
 
-def _fields(
-    kind: str, key: tuple[Any, ...]
-) -> tuple[int, str | None, int | None, bytes | None, int | None]:
-    if kind == "vrp":
-        return key[2], str(key[0]), key[1], None, None
-    return (
-        (key[0], None, None, key[1], None)
-        if kind == "router_key"
-        else (key[0], None, None, None, key[1])
-    )
+def _router_keys(published: Published) -> dict[PayloadKey, str]:
+    return {PayloadKey(asn=key.asn, ski=key.ski): key.ta for key in payloads.router_keys(published)}
+
+
+def _providers(published: Published) -> dict[PayloadKey, str]:
+    return {
+        PayloadKey(asn=aspa.customer, provider=provider): ""
+        for aspa in payloads.aspas(published)
+        for provider in aspa.providers
+    }
+
+
+# Each function gives our payloads of one kind, with the name of each payload's trust anchor.
+_OUR_PAYLOADS = {VRPS: _vrps, ROUTER_KEYS: _router_keys, PROVIDERS: _providers}

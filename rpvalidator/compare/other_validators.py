@@ -4,31 +4,42 @@ import csv
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import decode_text
-
-Payloads = dict[str, set[tuple[Any, ...]]]
-"""By kind, if the file has it: (prefix, maxLength, AS), (AS, SKI) or (customer, provider)."""
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 
 _CSV_COLUMNS = (("ipprefix", "prefix"), ("maxlength", "maxprefixlength"), ("asn",))
 
 
+class PayloadKey(NamedTuple):
+    """What tells the payloads of one kind apart. `diff` lists them in the order of these fields."""
+
+    prefix: Prefix | None = None
+    max_length: int | None = None
+    asn: int = 0
+    ski: bytes | None = None
+    provider: int | None = None
+
+
+Payloads = dict[PayloadKind, set[PayloadKey]]  # only the kinds that the file has
+
+
 def decode_payloads(data: bytes) -> Payloads:
     text = decode_text(data, replace=True).lstrip()  # the fields that we read are ASCII
-    return _from_json(text) if text.startswith("{") else {"vrp": set(_from_csv(text))}
+    return _from_json(text) if text.startswith("{") else {VRPS: set(_from_csv(text))}
 
 
-def _vrp(prefix: object, max_length: object, asn: object) -> tuple[Prefix, int, int]:
+def _vrp(prefix: object, max_length: object, asn: object) -> PayloadKey:
     parsed = Prefix.parse(str(prefix))
     if max_length not in (None, "") and not re.fullmatch(r"\s*[0-9]{1,3}\s*", str(max_length)):
         raise InputError(f"{max_length!r} is not a maximum length")
-    return parsed, int(str(max_length or parsed.length)), parse_asn(str(asn))
+    return PayloadKey(parsed, int(str(max_length or parsed.length)), parse_asn(str(asn)))
 
 
-def _from_csv(text: str) -> Iterator[tuple[Prefix, int, int]]:
+def _from_csv(text: str) -> Iterator[PayloadKey]:
     lines = text.split("\n")
     rows = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
     try:
@@ -57,9 +68,9 @@ def _from_json(text: str) -> Payloads:
         raise InputError('it has no "roas"')
     found: Payloads = {}
     for kind, names, read in (
-        ("vrp", ("roas",), _roas),
-        ("router_key", ("bgpsec_keys", "routerKeys"), _keys),
-        ("aspa", ("aspas",), _aspas),
+        (VRPS, ("roas",), _roas),
+        (ROUTER_KEYS, ("bgpsec_keys", "routerKeys"), _keys),
+        (PROVIDERS, ("aspas",), _aspas),
     ):
         for name in filter(document.__contains__, names):
             try:
@@ -71,15 +82,15 @@ def _from_json(text: str) -> Payloads:
     return found
 
 
-def _roas(entry: dict[str, Any]) -> list[tuple[Any, ...]]:
+def _roas(entry: dict[str, Any]) -> list[PayloadKey]:
     return [_vrp(entry["prefix"], entry.get("maxLength"), entry["asn"])]
 
 
-def _keys(entry: dict[str, Any]) -> list[tuple[Any, ...]]:
+def _keys(entry: dict[str, Any]) -> list[PayloadKey]:
     ski = entry.get("SKI") or entry["ski"]
-    return [(parse_asn(str(entry["asn"])), bytes.fromhex(ski.replace(":", "")))]
+    return [PayloadKey(asn=parse_asn(str(entry["asn"])), ski=bytes.fromhex(ski.replace(":", "")))]
 
 
-def _aspas(entry: dict[str, Any]) -> list[tuple[Any, ...]]:
+def _aspas(entry: dict[str, Any]) -> list[PayloadKey]:
     customer = parse_asn(str(entry.get("customer") or entry["customer_asid"]))
-    return [(customer, parse_asn(str(provider))) for provider in entry["providers"]]
+    return [PayloadKey(asn=customer, provider=parse_asn(str(each))) for each in entry["providers"]]

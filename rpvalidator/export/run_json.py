@@ -50,7 +50,7 @@ def change_record(change: Change, word: str) -> dict[str, object]:
     """`word` says which way it went."""
     ski = change.ski.hex().upper() if change.ski else None
     values = (
-        *(word, *change[:4], ski, change.provider),
+        *(word, change.kind, change.asn, change.prefix, change.max_length, ski, change.provider),
         *(change.ta or None, change.uri, format_time(change.at)),
         *(change.cause, change.cause_code, change.cause_uri),
     )

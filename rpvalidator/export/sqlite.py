@@ -27,7 +27,8 @@ def write_standalone(published: Published, path: Path) -> None:
     tables = {
         "vrps VALUES (?,?,?,?,?)": payloads.vrps(published),
         "router_keys VALUES (?,?,?,?,?)": (
-            (key.asn, key.ski.hex().upper(), *key[2:]) for key in payloads.router_keys(published)
+            (key.asn, key.ski.hex().upper(), key.public_key, key.ta, key.expires)
+            for key in payloads.router_keys(published)
         ),
         "aspas VALUES (?,?,?)": (
             (aspa.customer, json.dumps(aspa.providers, separators=(",", ":")), aspa.expires)

@@ -33,6 +33,12 @@ class Status(StrEnum):
     IGNORED = "ignored"
 
 
+class FileStatus(NamedTuple):
+    name: str
+    file_id: int
+    status: str  # the value of a `Status`
+
+
 class Reason(NamedTuple):
     """Which rule is broken, and what was found and expected."""
 

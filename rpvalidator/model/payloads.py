@@ -1,9 +1,14 @@
-"""What validation is for. `expires` is Unix time; `ta` is the trust anchor's name."""
+"""The payloads as users see them, and as rows: what one object states at one publication point.
+
+`ta` is the trust anchor's name. `expires` is Unix time. A row's `not_after` is that of the object's
+own certificate. A local assertion is a row with the default `not_after` and `file_id`.
+"""
 
 import re
 from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.times import NEVER
 
 UNKEPT_PROVIDERS = -1
 """Stands for the providers of a valid ASPA that a limit left out. The customer then has no ASPA,
@@ -36,6 +41,33 @@ class Aspa(NamedTuple):
     customer: int
     providers: tuple[int, ...]
     expires: int
+
+
+class VrpRow(NamedTuple):
+    packed: bytes  # the prefix, from `Prefix.pack`
+    prefix: str
+    max_length: int
+    asn: int
+    not_after: int = NEVER
+    file_id: int = 0
+
+
+class RouterKeyRow(NamedTuple):
+    asn: int
+    ski: bytes
+    public_key: bytes
+    not_after: int = NEVER
+    file_id: int = 0
+
+
+class ProviderRow(NamedTuple):
+    customer: int
+    provider: int  # or `UNKEPT_PROVIDERS`
+    not_after: int = NEVER
+    file_id: int = 0
+
+
+PayloadRow = VrpRow | RouterKeyRow | ProviderRow
 
 
 def parse_ski(text: str) -> bytes:

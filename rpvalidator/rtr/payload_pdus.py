@@ -11,7 +11,7 @@ order on the wire, and one set difference gives a delta, whatever the kind of pa
 from collections.abc import Collection, Iterator
 from struct import pack
 
-from rpvalidator.model.payloads import Aspa, RouterKey
+from rpvalidator.model.payloads import Aspa, RouterKeyRow
 from rpvalidator.rtr.pdu import HEADER, LONGEST_PDU, Type, encode, is_defined
 
 ADDRESS_SIZES = {Type.IPV4_PREFIX: 4, Type.IPV6_PREFIX: 16}
@@ -25,7 +25,7 @@ def prefix_fields_size(kind: Type) -> int:
     return ADDRESS_SIZES[kind] + 2 + 4
 
 
-def of_router_key(key: RouterKey) -> bytes:
+def of_router_key(key: RouterKeyRow) -> bytes:
     head = pack("!B20sH", Type.ROUTER_KEY, key.ski, len(key.public_key))
     return head + key.public_key + key.asn.to_bytes(4)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from rpvalidator.model.payloads import Aspa, RouterKey
+from rpvalidator.model.payloads import Aspa, RouterKeyRow
 from rpvalidator.rtr import payload_pdus
 from rpvalidator.rtr.payload_pdus import ANNOUNCE, WITHDRAW
 from rpvalidator.rtr.pdu import Type
@@ -76,7 +76,7 @@ class Table:
         yield b"".join(payload_pdus.encode_changes(version, self.others, ()))
 
 
-def other_records(keys: Iterable[RouterKey], aspas: Iterable[Aspa]) -> frozenset[bytes]:
+def other_records(keys: Iterable[RouterKeyRow], aspas: Iterable[Aspa]) -> frozenset[bytes]:
     """An ASPA too long for one PDU is left out, since part of one would reject good routes."""
     fitting = (aspa for aspa in aspas if len(aspa.providers) <= payload_pdus.MOST_PROVIDERS)
     return frozenset([*map(payload_pdus.of_router_key, keys), *map(payload_pdus.of_aspa, fitting)])

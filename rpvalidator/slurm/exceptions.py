@@ -1,21 +1,25 @@
 """The filters and assertions of all SLURM files together."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from rpvalidator.model.payloads import PayloadRow
 from rpvalidator.model.resources import Prefix
 
 ASSERTED_BY = "slurm"
 """What a local assertion has in place of a trust anchor's name."""
 
 
+class Selector(NamedTuple):
+    """Selects some payloads of one kind. None matches anything."""
+
+    row_type: type[PayloadRow]
+    asn: int | None = None  # of an ASPA, the customer
+    prefix: Prefix | None = None
+    ski: bytes | None = None
+
+
 @dataclass(slots=True)
 class LocalExceptions:
-    """In a filter, None matches anything."""
-
-    prefix_filters: list[tuple[Prefix | None, int | None]] = field(default_factory=list)
-    key_filters: list[tuple[int | None, bytes | None]] = field(default_factory=list)  # AS and SKI
-    aspa_filters: list[int] = field(default_factory=list)
-
-    vrps: list[tuple[Prefix, int, int]] = field(default_factory=list)  # with maxLength and AS
-    router_keys: list[tuple[int, bytes, bytes]] = field(default_factory=list)
-    aspas: list[tuple[int, list[int]]] = field(default_factory=list)
+    filters: list[Selector] = field(default_factory=list)
+    assertions: list[PayloadRow] = field(default_factory=list)

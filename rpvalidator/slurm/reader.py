@@ -10,14 +10,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Rejection
+from rpvalidator.model.payloads import ProviderRow, RouterKeyRow, VrpRow
 from rpvalidator.model.resources import MAX_ASN, Prefix
 from rpvalidator.model.text import decode_text
 from rpvalidator.objects.keys import router_key_identifier
-from rpvalidator.slurm.exceptions import LocalExceptions
+from rpvalidator.slurm.exceptions import LocalExceptions, Selector
 
 _PLACEHOLDER = re.compile(r"<[^<>]*>")  # as in the example of RFC 8416 3.5
 
@@ -27,6 +28,7 @@ class Slurm:
     name: str
     exceptions: LocalExceptions = field(default_factory=LocalExceptions)
     unusable_keys: list[str] = field(default_factory=list)  # their places
+    asserted: list[Selector] = field(default_factory=list)  # the resource of each assertion
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,35 +130,33 @@ def _either(entry: _Node, one: str, other: str) -> tuple[_Node | None, _Node | N
 
 def _prefix_filter(entry: _Node, slurm: Slurm) -> None:
     prefix, asn = _either(entry, "prefix", "asn")
-    slurm.exceptions.prefix_filters.append(
-        (prefix.prefix() if prefix else None, asn.number() if asn else None)
-    )
+    covering = prefix.prefix() if prefix else None
+    slurm.exceptions.filters.append(Selector(VrpRow, asn.number() if asn else None, covering))
 
 
 def _bgpsec_filter(entry: _Node, slurm: Slurm) -> None:
     asn, ski = _either(entry, "asn", "SKI")
     if ski and re.fullmatch(r"[0-9a-fA-F]{40}", ski.text()):  # it would quietly match nothing
         raise ski.fault("it is hexadecimal; write it in base64")
-    slurm.exceptions.key_filters.append(
-        (asn.number() if asn else None, ski.octets() if ski else None)
+    slurm.exceptions.filters.append(
+        Selector(RouterKeyRow, asn.number() if asn else None, ski=ski.octets() if ski else None)
     )
 
 
 def _aspa_filter(entry: _Node, slurm: Slurm) -> None:
-    # An earlier draft's spelling is still about.
-    name = (
-        "customerAsid"
-        if isinstance(entry.value, dict) and "customerAsid" in entry.value
-        else "customerAsn"
-    )
-    slurm.exceptions.aspa_filters.append(entry.members([name], ["comment"])[name].number())
+    has_old_spelling = isinstance(entry.value, dict) and "customerAsid" in entry.value
+    name = "customerAsid" if has_old_spelling else "customerAsn"  # an earlier draft had the first
+    customer = entry.members([name], ["comment"])[name].number()
+    slurm.exceptions.filters.append(Selector(ProviderRow, customer))
 
 
 def _prefix_assertion(entry: _Node, slurm: Slurm) -> None:
     members = entry.members(["prefix", "asn"], ["maxPrefixLength", "comment"])
     prefix, most = members["prefix"].prefix(), members.get("maxPrefixLength")
     max_length = most.number(prefix.length, prefix.width) if most else prefix.length
-    slurm.exceptions.vrps.append((prefix, max_length, members["asn"].number()))
+    asn = members["asn"].number()
+    slurm.exceptions.assertions.append(VrpRow(prefix.pack(), str(prefix), max_length, asn))
+    slurm.asserted.append(Selector(VrpRow, prefix=prefix))
 
 
 def _bgpsec_assertion(entry: _Node, slurm: Slurm) -> None:
@@ -174,7 +174,8 @@ def _bgpsec_assertion(entry: _Node, slurm: Slurm) -> None:
     except Rejection:
         slurm.unusable_keys.append(entry.place)
     else:
-        slurm.exceptions.router_keys.append((asn, ski, key_info))
+        slurm.exceptions.assertions.append(RouterKeyRow(asn, ski, key_info))
+        slurm.asserted.append(Selector(RouterKeyRow, asn))
 
 
 def _aspa_assertion(entry: _Node, slurm: Slurm) -> None:
@@ -185,7 +186,8 @@ def _aspa_assertion(entry: _Node, slurm: Slurm) -> None:
         raise listed.fault("it is empty; write [0] for an AS that has no providers")
     if customer in providers or any(lower >= higher for lower, higher in pairwise(providers)):
         raise listed.fault("it must be in ascending order, without repeats or the customer")
-    slurm.exceptions.aspas.append((customer, providers))
+    slurm.exceptions.assertions += (ProviderRow(customer, each) for each in providers)
+    slurm.asserted.append(Selector(ProviderRow, customer))
 
 
 _READERS = {
@@ -201,45 +203,42 @@ _READERS = {
 def unite(files: Sequence[Slurm]) -> LocalExceptions:
     """RFC 8416 4.2: the union of the files, provided that no two speak of the same resource."""
     _refuse_overlaps(claim for file in files for claim in _claims(file))
-    united = LocalExceptions()
-    for file in files:
-        for name in LocalExceptions.__slots__:
-            getattr(united, name).extend(getattr(file.exceptions, name))
-    return united
+    return LocalExceptions(
+        [each for file in files for each in file.exceptions.filters],
+        [each for file in files for each in file.exceptions.assertions],
+    )
 
 
-_Claim = tuple[str, int, int, str, str]
-"""A kind of resource, the first and last of a range, the file, and the range in words."""
+class _Claim(NamedTuple):
+    """A range of resources that a file filters or asserts."""
+
+    space: str  # ranges in different spaces never overlap
+    first: int
+    last: int
+    file: str
+    words: str
 
 
 def _claims(file: Slurm) -> Iterator[_Claim]:
-    own = file.exceptions
-    for prefix in [each[0] for each in own.prefix_filters] + [each[0] for each in own.vrps]:
+    for row_type, asn, prefix, _ in (*file.exceptions.filters, *file.asserted):
         if prefix:
-            yield (
-                f"{prefix.width}-bit addresses",
-                prefix.address,
-                prefix.last,
-                file.name,
-                str(prefix),
-            )
-    for asn in [each[0] for each in own.key_filters] + [each[0] for each in own.router_keys]:
-        if asn is not None:
-            yield "keys", asn, asn, file.name, f"the router keys of AS{asn}"
-    for asn in (*own.aspa_filters, *(customer for customer, _ in own.aspas)):
-        yield "providers", asn, asn, file.name, f"the providers of AS{asn}"
+            space = f"{prefix.width}-bit addresses"
+            yield _Claim(space, prefix.address, prefix.last, file.name, str(prefix))
+        elif asn is not None and row_type is RouterKeyRow:
+            yield _Claim("keys", asn, asn, file.name, f"the router keys of AS{asn}")
+        elif asn is not None and row_type is ProviderRow:
+            yield _Claim("providers", asn, asn, file.name, f"the providers of AS{asn}")
 
 
 def _refuse_overlaps(claims: Iterable[_Claim]) -> None:
-    furthest: _Claim | None = None  # of the claims so far, the one that ends last
+    furthest: _Claim | None = None  # of the claims so far, the claim that ends last
     for claim in sorted(claims):
-        kind, first, last, name, words = claim
-        if furthest and furthest[0] == kind and first <= furthest[2]:
-            if furthest[3] != name:
+        if furthest and furthest.space == claim.space and claim.first <= furthest.last:
+            if furthest.file != claim.file:
                 raise InputError(
-                    f"SLURM files overlap: {furthest[3]} speaks of {furthest[4]} and {name} of "
-                    f"{words}; keep each resource in one file"
+                    f"SLURM files overlap: {furthest.file} speaks of {furthest.words} and "
+                    f"{claim.file} of {claim.words}; keep each resource in one file"
                 )
-            if last <= furthest[2]:
+            if claim.last <= furthest.last:
                 continue
         furthest = claim

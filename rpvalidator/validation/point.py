@@ -161,13 +161,13 @@ def _report(
         products.findings.append(finding._replace(action=str(choice.action)))
         for faulty in finding.files or (finding.uri.removeprefix(context.directory),):
             if faulty in present:
-                products.statuses.setdefault(faulty, (present[faulty].id, Status.INVALID.value))
+                products.note_status(faulty, present[faulty], Status.INVALID)
     if fresh.manifest and fresh.crl:  # sound in itself, whatever became of the files it lists
         for name in (fresh.manifest_name, fresh.crl_name):
-            products.statuses.setdefault(name, (present[name].id, Status.VALID.value))
+            products.note_status(name, present[name], Status.VALID)
     if not _is_anothers_directory(fresh, present, memory):
         for name in present.keys() - products.statuses.keys():
-            products.statuses[name] = (present[name].id, Status.IGNORED.value)
+            products.note_status(name, present[name], Status.IGNORED)
     if fresh.manifest:
         products.findings += _notices(context, fresh, present, memory)
 

@@ -1,10 +1,17 @@
 """From the files that a point may use to its payloads and child CAs."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Action, Finding, Reason, Rejection, Status
-from rpvalidator.model.payloads import UNKEPT_PROVIDERS
+from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Rejection, Status
+from rpvalidator.model.payloads import (
+    UNKEPT_PROVIDERS,
+    PayloadRow,
+    ProviderRow,
+    RouterKeyRow,
+    VrpRow,
+)
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.validation.diagnosis import Context
@@ -22,6 +29,7 @@ from rpvalidator.validation.proofs import (
 )
 
 _VALID = Status.VALID.value
+_new = tuple.__new__  # builds a named tuple in half the time that its constructor takes
 
 
 class Child(NamedTuple):
@@ -35,20 +43,22 @@ class Child(NamedTuple):
 
 @dataclass(slots=True)
 class Products:
-    """Each payload ends with the file it came from and its own certificate's notAfter."""
-
-    statuses: dict[str, tuple[int, str]] = field(default_factory=dict)  # file id and status
-    vrps: list[tuple[bytes, str, int, int, int, int]] = field(default_factory=list)
-    router_keys: list[tuple[int, bytes, bytes, int, int]] = field(default_factory=list)
-    providers: list[tuple[int, int, int, int]] = field(default_factory=list)
+    statuses: dict[str, FileStatus] = field(default_factory=dict)  # by file name
+    payloads: dict[type[PayloadRow], list[PayloadRow]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
     children: list[Child] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     proofs: Proofs = field(default_factory=dict)
 
+    def note_status(self, name: str, file: File, status: Status) -> None:
+        """A file keeps the first status that it is given."""
+        self.statuses.setdefault(name, FileStatus(name, file.id, status.value))
+
     def leave_out_payloads(self) -> None:
-        self.vrps, self.router_keys = [], []
-        aspas = dict.fromkeys((customer, *source) for customer, _, *source in self.providers)
-        self.providers = [(customer, UNKEPT_PROVIDERS, file, end) for customer, file, end in aspas]
+        rows = (row for row in self.payloads[ProviderRow] if isinstance(row, ProviderRow))
+        markers = dict.fromkeys(row._replace(provider=UNKEPT_PROVIDERS) for row in rows)
+        self.payloads = {ProviderRow: [*markers]}
 
 
 def product_files(files: Listing) -> list[tuple[str, File]]:
@@ -86,13 +96,13 @@ class ProductChecker:
                 self.accept(name, file, proof.lapses)
 
     def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
-        self.products.statuses[name] = (file.id, _VALID)
+        self.products.statuses[name] = _new(FileStatus, (name, file.id, _VALID))
         for code in lapses:
             if code in self._context.policy.tolerate:
                 self._report(name, Reason.of(Rule(code)), Action.ACCEPTED)
 
     def _reject(self, name: str, file: File, why: Reason) -> None:
-        self.products.statuses[name] = (file.id, Status.INVALID.value)
+        self.products.statuses[name] = FileStatus(name, file.id, Status.INVALID.value)
         self._report(name, why, Action.REJECTED)
 
     def _report(self, name: str, what: Reason, action: Action) -> None:
@@ -105,8 +115,9 @@ class ProductChecker:
         except Rejection:
             if isinstance(proof.statement, Providers):
                 self._check(proof)  # only the holder of an AS can leave it without an ASPA
-                unkept = proof.statement.customer, UNKEPT_PROVIDERS, file.id, proof.not_after
-                self.products.providers.append(unkept)
+                customer = proof.statement.customer
+                marker = ProviderRow(customer, UNKEPT_PROVIDERS, proof.not_after, file.id)
+                self.products.payloads[ProviderRow].append(marker)
             raise
         self.products.proofs[key] = proof
         self._check(proof)
@@ -135,18 +146,22 @@ class ProductChecker:
             context.constraints.check(proof.resources)
 
     def _take(self, name: str, file: File, proof: Proof) -> None:
-        products, source = self.products, (file.id, proof.not_after)
+        payloads, not_after, file_id = self.products.payloads, proof.not_after, file.id
         match proof.statement:
             case Origins(asn, prefixes):
-                products.vrps += [(*entry, asn, *source) for entry in prefixes]
+                rows = payloads[VrpRow]
+                for packed, prefix, max_length in prefixes:
+                    rows.append(_new(VrpRow, (packed, prefix, max_length, asn, not_after, file_id)))
             case Subject() as subject:
                 self._check_descent(subject)
-                self._follow(Child(name, file.sha256, proof.not_after, subject))
-            case Router(ranges, key_id, key_info):
+                self._follow(Child(name, file.sha256, not_after, subject))
+            case Router(ranges, ski, public_key):
                 asns = (asn for first, last in ranges for asn in range(first, last + 1))
-                products.router_keys += [(asn, key_id, key_info, *source) for asn in asns]
+                keys = (RouterKeyRow(asn, ski, public_key, not_after, file_id) for asn in asns)
+                payloads[RouterKeyRow] += keys
             case Providers(customer, providers):
-                products.providers += [(customer, each, *source) for each in providers]
+                listed = (ProviderRow(customer, each, not_after, file_id) for each in providers)
+                payloads[ProviderRow] += listed
 
     def _check_descent(self, subject: Subject) -> None:
         path, deepest = self._context.authority.path, self._context.policy.limits.depth

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.payloads import Aspa, RouterKey
+from rpvalidator.model.payloads import Aspa, RouterKeyRow
 from rpvalidator.model.resources import Prefix
 from rpvalidator.rtr import cache_version as cache_versions
 from rpvalidator.rtr.cache_version import CacheVersion
@@ -31,7 +31,7 @@ def table(vrps=(), keys=(), aspas=None):
         parts = (b"".join(part) for _, part in groupby(rows, lambda row: (row[:-1], row[-1] // 16)))
         families.append(Prefixes(kind, tuple(parts)))
     others = other_records(
-        [RouterKey(*key, "test", 100) for key in keys],
+        [RouterKeyRow(*key) for key in keys],
         [Aspa(customer, providers, 100) for customer, providers in (aspas or {}).items()],
     )
     return Table(*families, others)

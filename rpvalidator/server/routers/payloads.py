@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Iterator
 from copy import copy
 from typing import NamedTuple, Self
 
+from rpvalidator.model.payloads import PayloadRow, ProviderRow, RouterKeyRow
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
 from rpvalidator.rtr import payload_pdus
@@ -18,7 +19,7 @@ from rpvalidator.rtr.pdu import Type
 from rpvalidator.rtr.table import Prefixes, Table, other_records
 from rpvalidator.store.result import all_vrps, changed_points
 from rpvalidator.store.result.all_vrps import Range, VrpRows
-from rpvalidator.store.result.changed_points import Journalled, OtherRows
+from rpvalidator.store.result.changed_points import Journalled
 from rpvalidator.store.result.payloads import united_aspas
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
@@ -73,10 +74,8 @@ class _Block:
         self.served = rows.fields if served == rows.fields else served  # which saves the memory
 
     def _fields(self) -> list[bytes]:
-        fields, size = (
-            self.rows.fields,
-            payload_pdus.prefix_fields_size(_KINDS[self.bounds.start[0]]),
-        )
+        fields = self.rows.fields
+        size = payload_pdus.prefix_fields_size(_KINDS[self.bounds.start[0]])
         return [fields[start : start + size] for start in range(0, len(fields), size)]
 
 
@@ -167,15 +166,12 @@ class Payloads:
         return Prefixes(Type.IPV4_PREFIX, parts[:split]), Prefixes(Type.IPV6_PREFIX, parts[split:])
 
     def _settle_others(self, now: int) -> None:
-        held = [rows for point, rows in self._others.items() if point not in self._lapsed]
-        keys = [key for rows in held for key in rows.keys]
-        providers = sorted(row for rows in held for row in rows.providers)
-        expiries = [key.expires for key in keys] + [row[2] for row in providers]
-        self._others_span = _Span.around(now, expiries)
-        self._other_records = other_records(
-            (key for key in keys if key.expires >= now),
-            united_aspas((row for row in providers if row[2] >= now), self.run.most_providers),
-        )
+        held = [row for at, rows in self._others.items() if at not in self._lapsed for row in rows]
+        self._others_span = _Span.around(now, [row.not_after for row in held])
+        unexpired = [row for row in held if row.not_after >= now]
+        keys = (row for row in unexpired if isinstance(row, RouterKeyRow))
+        providers = sorted(row for row in unexpired if isinstance(row, ProviderRow))
+        self._other_records = other_records(keys, united_aspas(providers, self.run.most_providers))
 
     def _amend(self, published: Published, journalled: Journalled) -> None:
         # These are changed in place, and the earlier copy has them too.
@@ -194,7 +190,7 @@ class Payloads:
         if altered:
             self._reread(published, self._places_that_differ(published, altered))
 
-        others: dict[int, OtherRows] = {}
+        others: dict[int, list[PayloadRow]] = {}
         points = None if journalled.has_others else {*altered, ASSERTING_POINT}
         if points:
             others = {point: rows for point, rows in self._others.items() if point not in points}

@@ -10,31 +10,13 @@ from typing import Any, NamedTuple
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.slurm.exceptions import ASSERTED_BY
+from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 
-
-class _Kind(NamedTuple):
-    name: str
-    table: str  # after `point_`, `withheld_` or `touched_`
-    key: tuple[str, ...]  # the columns that tell one payload from another
-    recorded: str  # as asn, packed, max_length, ski and provider
-    is_payload: str = "1"
-
-
-_KINDS = (
-    _Kind("vrp", "vrps", ("packed", "max_length", "asn"), "asn, packed, max_length, NULL, NULL"),
-    _Kind("router_key", "router_keys", ("asn", "ski", "public_key"), "asn, NULL, NULL, ski, NULL"),
-    _Kind(
-        "aspa",
-        "providers",
-        ("customer", "provider"),
-        "customer, NULL, NULL, NULL, provider",
-        "{row}.provider >= 0",  # one below zero stands for a list that was not kept
-    ),
-)
 _EVENTS = {"old": "DELETE", "new": "INSERT"}
+_DETAILS = ("packed", "max_length", "ski", "provider")  # in `changes`; NULL if not in a kind's key
 _INSERT = (
-    "INSERT INTO changes (run_id, kind, gained, asn, packed, max_length, ski, provider, prefix, "
-    "ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)"
+    f"INSERT INTO changes (run_id, kind, gained, asn, {', '.join(_DETAILS)}, prefix, "
+    f"ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,{'?,' * len(_DETAILS)}?,?,?,?,?,?)"
 )
 
 
@@ -53,7 +35,7 @@ class Journal:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        for kind in _KINDS:
+        for kind in KINDS:
             table, columns = kind.table, ", ".join(kind.key)
             connection.execute(
                 f"CREATE TEMP TABLE IF NOT EXISTS touched_{table} "
@@ -61,9 +43,9 @@ class Journal:
             )
             for row, event in _EVENTS.items():
                 values = ", ".join(f"{row}.{column}" for column in kind.key)
-                existed = "1" if event == "DELETE" else _exists(f"point_{table}", kind.key, row)
+                existed = "1" if event == "DELETE" else _exists(table, kind.key, row)
                 connection.execute(
-                    f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON point_{table} "
+                    f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON {table} "
                     f"WHEN {kind.is_payload.format(row=row)} BEGIN INSERT INTO touched_{table} "
                     f"VALUES ({values}, {existed}, {row}.point_id, {row}.file_id) "
                     "ON CONFLICT DO NOTHING; END"
@@ -74,8 +56,9 @@ class Journal:
         connection, causes = self._connection, _Causes(self._connection)
         totals = Counter[tuple[str, int]]()
 
-        def rows(kind: _Kind) -> Iterator[tuple[Any, ...]]:
-            for point_id, file_id, gained, withheld, *payload in connection.execute(_changed(kind)):
+        def rows(kind: PayloadKind) -> Iterator[tuple[Any, ...]]:
+            changed = connection.execute(_changes_query(kind))
+            for point_id, file_id, gained, withheld, asn, packed, *details in changed:
                 ta, directory, name = causes.source(point_id, file_id)
                 if gained:
                     cause = Cause()
@@ -84,28 +67,29 @@ class Journal:
                 else:
                     cause = causes.of_loss(point_id, name)
                 totals[kind.name, gained] += 1
-                prefix = payload[1] and str(Prefix.unpack(payload[1]))
+                prefix = packed and str(Prefix.unpack(packed))
                 uri = directory + name or None
-                yield run_id, kind.name, gained, *payload, prefix, ta, uri, *cause
+                yield run_id, kind.name, gained, asn, packed, *details, prefix, ta, uri, *cause
 
-        for kind in _KINDS:
+        for kind in KINDS:
             connection.executemany(_INSERT, rows(kind))
             # The table stays, since SQLite drops none while any query on the connection is open.
             connection.execute(f"DELETE FROM touched_{kind.table}")
             for row in _EVENTS:
                 connection.execute(f"DROP TRIGGER {row}_{kind.table}")
-        return totals["vrp", True], totals["vrp", False]
+        return totals[VRPS.name, True], totals[VRPS.name, False]
 
 
-def _changed(kind: _Kind) -> str:
+def _changes_query(kind: PayloadKind) -> str:
     """The source of each payload that came or went, which it did, and whether SLURM took it."""
-    table, touched = f"point_{kind.table}", f"touched_{kind.table} AS touched"
-    withheld = _exists(f"withheld_{kind.table}", kind.key, "touched")
+    table, touched = kind.table, f"touched_{kind.table} AS touched"
+    withheld = _exists(kind.withheld_table, kind.key, "touched")
     key = ", ".join(kind.key)
+    recorded = ", ".join([kind.asn_column, *(c if c in kind.key else "NULL" for c in _DETAILS)])
     return (
-        f"SELECT point_id, file_id, 0, {withheld}, {kind.recorded} FROM {touched} "
+        f"SELECT point_id, file_id, 0, {withheld}, {recorded} FROM {touched} "
         f"WHERE existed AND NOT {_exists(table, kind.key, 'touched')} "
-        f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {kind.recorded} "
+        f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {recorded} "
         f"FROM {touched} CROSS JOIN {table} AS now USING ({key}) WHERE NOT existed GROUP BY {key}"
     )
 
@@ -139,7 +123,7 @@ class _Causes:
             "WHERE points.id = ? AND files.id = ?",
             (point_id, file_id),
         ).fetchone()
-        return (row[0], row[1], row[2]) if row else (ASSERTED_BY, "", "")
+        return row or (ASSERTED_BY, "", "")
 
     def _work_out_cause(self, point_id: int, name: str) -> Cause:
         """Why the file `name` no longer gives what it gave at this point."""

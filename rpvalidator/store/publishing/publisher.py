@@ -5,31 +5,21 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from rpvalidator.model.findings import Action, Finding, Reason
+from rpvalidator.model.findings import Action, FileStatus, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.exceptions import LocalExceptions
+from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.journal import Journal
-from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
 from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.result.changed_points import REVISIONS_KEPT
+from rpvalidator.store.result.unexpired import AMONG, TOO_MANY_PROVIDERS
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
-_ROWS_AT_ONCE = 20_000
 _MANY_FILES = 100
-_AMONG = "IN (SELECT value FROM json_each(?))"
 _SAME_FINDING = "code, uri, ifnull(publication_point, '')"
-
-_PAYLOAD_INSERTS = {
-    # A ROA may list one prefix twice.
-    "vrps": "INSERT OR IGNORE INTO point_vrps "
-    "(point_id, packed, prefix, max_length, asn, file_id, not_after) VALUES (?,?,?,?,?,?,?)",
-    "router_keys": "INSERT INTO point_router_keys "
-    "(point_id, asn, ski, public_key, file_id, not_after) VALUES (?,?,?,?,?,?)",
-    "providers": "INSERT INTO point_providers "
-    "(point_id, customer, provider, file_id, not_after) VALUES (?,?,?,?,?)",
-}
-_PAYLOAD_TABLES = [f"point_{name}" for name in _PAYLOAD_INSERTS]
+_PAYLOAD_TABLES = [kind.table for kind in KINDS]
 _FINDING_COLUMNS = (
     "point_id, code, found, expected, letter, severity, uri, publication_point, repository, files, "
     "action, message, reference, first_seen, first_run"
@@ -57,7 +47,7 @@ class Publisher:
         lift_exceptions(self._connection)
         hashes = {point.id: point.payload_hash for point in judged}
         stored = self._execute(
-            f"SELECT id, payload_hash, payload_count FROM points WHERE id {_AMONG} "
+            f"SELECT id, payload_hash, payload_count FROM points WHERE id {AMONG} "
             "AND dormant_since IS NULL",
             (json.dumps(list(hashes)),),
         ).fetchall()
@@ -76,12 +66,12 @@ class Publisher:
         )
         self._delete(["point_proofs", "point_subjects", "point_expiries"], lost)
         self._execute(
-            f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {_AMONG}",
+            f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {AMONG}",
             (changes.clock, json.dumps(lost)),
         )
         forgotten = [point.id for point in changes.forgotten if point.stored]
         self._delete(["point_memories"], forgotten)
-        self._execute(f"DELETE FROM points WHERE id {_AMONG}", (json.dumps(forgotten),))
+        self._execute(f"DELETE FROM points WHERE id {AMONG}", (json.dumps(forgotten),))
 
     def forget_proofs(self) -> None:
         """When another validator made them, or none is to be reused."""
@@ -120,52 +110,36 @@ class Publisher:
         indexes = [] if self._previous else self._execute(listed, ("index",)).fetchall()
         for name, _ in indexes:  # built afterwards by sorting, they take a fraction of the time
             self._execute(f"DROP INDEX {name}")
-        batch, size = [], 0
         for rows, repository in results:
-            batch.append((rows, repository))
-            size += 1 + len(rows.statuses) + len(rows.vrps) + len(rows.router_keys)
-            if size > _ROWS_AT_ONCE:
-                self._insert_results(batch)
-                batch, size = [], 0
-        self._insert_results(batch)
+            self._add_result(rows, repository)
         for _, statement in indexes:
             self._execute(statement)
 
-    def _insert_results(self, batch: list[tuple[PointRows, str]]) -> None:
-        points, many = [rows for rows, _ in batch], self._connection.executemany
-        with_new_payloads = [rows for rows in points if rows.point_id not in self._same_payloads]
-        for name, statement in _PAYLOAD_INSERTS.items():
-            many(statement, (row for rows in with_new_payloads for row in getattr(rows, name)))
-        new_statuses = [self._new_statuses(rows) for rows in points]
-        many(
-            "INSERT INTO point_verdicts (point_id, name, file_id, status) VALUES (?,?,?,?)",
-            (row for statuses in new_statuses for row in statuses),
-        )
-        many(
-            "REPLACE INTO point_memories (point_id, memory) VALUES (?,?)",
-            ((rows.point_id, rows.memory) for rows in points if rows.memory),
-        )
-        many(
-            "REPLACE INTO point_proofs (point_id, proofs) VALUES (?,?)",
-            ((rows.point_id, rows.proofs) for rows in points if rows.proofs),
-        )
-        self.add_findings(
-            (finding, repository, rows.point_id)
-            for rows, repository in batch
-            for finding in rows.findings
-        )
+    def _add_result(self, rows: PointRows, repository: str) -> None:
+        connection, point_id = self._connection, rows.point_id
+        if point_id not in self._same_payloads:
+            insert_payloads(connection, point_id, rows.payloads)
+        statuses = self._changed_statuses(rows) if point_id in self._large else rows.statuses
+        insert_rows(connection, "point_verdicts", FileStatus._fields, point_id, statuses)
+        if rows.memory:
+            self._execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
+        if rows.proofs:
+            self._execute("REPLACE INTO point_proofs VALUES (?,?)", (point_id, rows.proofs))
+        if rows.findings:
+            self.add_findings((finding, repository, point_id) for finding in rows.findings)
 
-    def _new_statuses(self, rows: PointRows) -> Sequence[tuple[int, str, int, str]]:
-        """A large point mostly changes in a few files, so it keeps the rows of the others."""
-        if rows.point_id not in self._large:
-            return rows.statuses
-        query = "SELECT point_id, name, file_id, status FROM point_verdicts WHERE point_id = ?"
+    def _changed_statuses(self, rows: PointRows) -> Sequence[object]:
+        """Delete a large point's outdated statuses, and return the new ones. Most files stay."""
+        query = "SELECT name, file_id, status FROM point_verdicts WHERE point_id = ?"
         stored = set(self._execute(query, (rows.point_id,)))
+        if not stored:
+            return rows.statuses
+        current = list(zip(*[iter(rows.statuses)] * len(FileStatus._fields), strict=True))
         self._connection.executemany(
             "DELETE FROM point_verdicts WHERE point_id = ? AND name = ?",
-            (row[:2] for row in stored.difference(rows.statuses)),
+            ((rows.point_id, name) for name, _, _ in stored.difference(current)),
         )
-        return [row for row in rows.statuses if row not in stored]
+        return flatten(row for row in current if row not in stored)
 
     def add_findings(self, findings: Iterable[tuple[Finding, str | None, int | None]]) -> None:
         """Each comes with its repository's URI and its point's id, if it has them."""
@@ -217,11 +191,11 @@ class Publisher:
 
     def _delete(self, tables: list[str], point_ids: list[int]) -> None:
         for table in tables if point_ids else ():
-            self._execute(f"DELETE FROM {table} WHERE point_id {_AMONG}", (json.dumps(point_ids),))
+            self._execute(f"DELETE FROM {table} WHERE point_id {AMONG}", (json.dumps(point_ids),))
 
     def _withdraw_findings(self, point_ids: list[int]) -> None:
         """They count as resolved until `finish` meets them again."""
-        theirs = f"FROM findings WHERE point_id IS NULL OR point_id {_AMONG}"
+        theirs = f"FROM findings WHERE point_id IS NULL OR point_id {AMONG}"
         values = (json.dumps(point_ids),)
         self._last_resolved = self._scalar("SELECT ifnull(max(rowid), 0) FROM resolved_findings")
         self._execute(f"INSERT INTO resolved_findings SELECT * {theirs}", values)
@@ -256,11 +230,10 @@ class Publisher:
     def _count_aspas(self) -> int:
         """Also reports each customer that is left out for having too many providers."""
         customers = self._execute(
-            "SELECT customer, count(DISTINCT nullif(provider, 0)) > ?, min(provider) < 0 "
-            "FROM point_providers GROUP BY 1",
+            f"SELECT customer, {TOO_MANY_PROVIDERS} FROM point_providers GROUP BY 1",
             (self._run.most_providers,),
         ).fetchall()
-        left_out = [customer for customer, overlong, unkept in customers if overlong or unkept]
+        left_out = [customer for customer, has_too_many in customers if has_too_many]
         for customer in left_out:
             (directory,) = self._execute(
                 "SELECT min(directory) FROM point_providers JOIN points ON id = point_id "

@@ -1,18 +1,61 @@
-"""What the validator hands to the publisher for each point that it judged."""
+"""The rows of a judged point, on their way from a worker to the database.
 
-from typing import NamedTuple
+Rows travel as one flat list of values, row after row. Such a list is quicker than tuples to
+serialise, and one INSERT takes many rows from a slice of it.
+"""
+
+import marshal
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from itertools import chain
+from sqlite3 import Connection
+from typing import Any, NamedTuple
 
 from rpvalidator.model.findings import Finding
+from rpvalidator.model.payloads import PayloadRow
+from rpvalidator.store.payload_kinds import KINDS
+
+_ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
+_WITHOUT_REFERENCES = 2  # the version of marshal in which equal values have equal bytes
 
 
 class PointRows(NamedTuple):
-    """One judged point, in the column order of the statements in `publisher`."""
-
     point_id: int
-    memory: str | None = None  # None leaves it as it is
+    memory: str | None = None  # None keeps the stored memory
     proofs: bytes | None = None
-    statuses: tuple[tuple[int, str, int, str], ...] = ()
-    vrps: tuple[tuple[int, bytes, str, int, int, int, int], ...] = ()
-    router_keys: tuple[tuple[int, int, bytes, bytes, int, int], ...] = ()
-    providers: tuple[tuple[int, int, int, int, int], ...] = ()
+    statuses: Sequence[Any] = ()  # the fields of each `FileStatus`, flattened
+    payloads: bytes = b""  # from `encode_payloads`
     findings: tuple[Finding, ...] = ()
+
+
+def flatten(rows: Iterable[tuple[Any, ...]]) -> list[Any]:
+    return list(chain.from_iterable(rows))
+
+
+def encode_payloads(rows: Mapping[type[PayloadRow], Sequence[PayloadRow]]) -> bytes:
+    """Equal rows give equal bytes, so the bytes can be hashed. No rows give no bytes."""
+    values = {kind.name: flatten(own) for kind in KINDS if (own := rows.get(kind.row_type))}
+    return marshal.dumps(values, _WITHOUT_REFERENCES) if values else b""
+
+
+def insert_payloads(connection: Connection, point_id: int, encoded: bytes) -> None:
+    values = marshal.loads(encoded) if encoded else {}
+    for kind in KINDS:
+        if kind.name in values:
+            insert_rows(connection, kind.table, kind.row_type._fields, point_id, values[kind.name])
+
+
+def insert_rows(
+    connection: Connection, table: str, columns: tuple[str, ...], point: int, values: Sequence[Any]
+) -> None:
+    """Insert flattened rows. A repeated key is ignored, since a ROA may list a prefix twice."""
+    step = _ROWS_IN_AN_INSERT * len(columns)
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        connection.execute(_insert_statement(table, columns, len(part)), (point, *part))
+
+
+@cache
+def _insert_statement(table: str, columns: tuple[str, ...], value_count: int) -> str:
+    rows = ",".join([f"(?1{',?' * len(columns)})"] * (value_count // len(columns)))
+    return f"INSERT OR IGNORE INTO {table} (point_id, {', '.join(columns)}) VALUES {rows}"

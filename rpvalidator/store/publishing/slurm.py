@@ -7,48 +7,37 @@ does not exist, so whatever reads the result needs to know nothing of SLURM.
 from sqlite3 import Connection
 
 from rpvalidator.model.times import NEVER
-from rpvalidator.slurm.exceptions import ASSERTED_BY, LocalExceptions
-
-_KINDS = ("vrps", "router_keys", "providers")
-_OF_NO_POINT = f"0, 0, {NEVER}"  # point_id, file_id and not_after
+from rpvalidator.slurm.exceptions import ASSERTED_BY, LocalExceptions, Selector
+from rpvalidator.store.payload_kinds import KINDS, PayloadKind
+from rpvalidator.store.publishing.rows import flatten, insert_rows
+from rpvalidator.store.result.unexpired import ASSERTING_POINT
 
 
 def lift_exceptions(connection: Connection) -> None:
-    """Undo the last run's, leaving what the RPKI alone said."""
-    for kind in _KINDS:
-        connection.execute(f"DELETE FROM point_{kind} WHERE point_id = 0")
-        connection.execute(f"INSERT INTO point_{kind} SELECT * FROM withheld_{kind}")
-        connection.execute(f"DELETE FROM withheld_{kind}")
+    """Undo the last run's exceptions, leaving what the RPKI alone said."""
+    for kind in KINDS:
+        connection.execute(f"DELETE FROM {kind.table} WHERE point_id = {ASSERTING_POINT}")
+        connection.execute(f"INSERT INTO {kind.table} SELECT * FROM {kind.withheld_table}")
+        connection.execute(f"DELETE FROM {kind.withheld_table}")
 
 
 def apply_exceptions(connection: Connection, exceptions: LocalExceptions) -> None:
     """RFC 8416 3.2: filters come first, and never remove an assertion."""
-    for prefix, asn in exceptions.prefix_filters:
-        first, last = prefix.packed_span() if prefix else (None, None)
-        _withhold(connection, "vrps", {"packed >=": first, "packed <=": last, "asn =": asn})
-    for asn, ski in exceptions.key_filters:
-        _withhold(connection, "router_keys", {"asn =": asn, "ski =": ski})
-    for customer in exceptions.aspa_filters:
-        _withhold(connection, "providers", {"customer =": customer})
-
-    vrps = {(prefix.pack(), str(prefix), most, asn) for prefix, most, asn in exceptions.vrps}
-    providers = {(customer, each) for customer, listed in exceptions.aspas for each in listed}
-    for table, columns, rows in (
-        ("point_vrps", ("packed", "prefix", "max_length", "asn"), vrps),
-        ("point_router_keys", ("asn", "ski", "public_key"), set(exceptions.router_keys)),
-        ("point_providers", ("customer", "provider"), providers),
-    ):
-        if rows:
-            connection.executemany(
-                f"INSERT INTO {table} ({', '.join(columns)}, point_id, file_id, not_after) "
-                f"VALUES ({'?, ' * len(columns)}{_OF_NO_POINT})",
-                list(rows),
-            )
-    connection.execute("REPLACE INTO point_expiries VALUES (0, ?, ?)", (NEVER, ASSERTED_BY))
+    for kind in KINDS:
+        for selector in exceptions.filters:
+            if selector.row_type is kind.row_type:
+                _withhold(connection, kind, selector)
+        rows = dict.fromkeys(row for row in exceptions.assertions if type(row) is kind.row_type)
+        insert_rows(connection, kind.table, kind.row_type._fields, ASSERTING_POINT, flatten(rows))
+    path = ASSERTING_POINT, NEVER, ASSERTED_BY
+    connection.execute("REPLACE INTO point_expiries VALUES (?,?,?)", path)
 
 
-def _withhold(connection: Connection, kind: str, tests: dict[str, object]) -> None:
+def _withhold(connection: Connection, kind: PayloadKind, selector: Selector) -> None:
+    tests: dict[str, object] = {f"{kind.asn_column} =": selector.asn, "ski =": selector.ski}
+    if selector.prefix:
+        tests["packed >="], tests["packed <="] = selector.prefix.packed_span()
     values = {test: value for test, value in tests.items() if value is not None}
-    matching = f"FROM point_{kind} WHERE " + " AND ".join(f"{test} ?" for test in values)
-    for statement in (f"INSERT INTO withheld_{kind} SELECT * {matching}", f"DELETE {matching}"):
-        connection.execute(statement, tuple(values.values()))
+    matching = f"FROM {kind.table} WHERE " + " AND ".join(f"{test} ?" for test in values)
+    for action in (f"INSERT INTO {kind.withheld_table} SELECT *", "DELETE"):
+        connection.execute(f"{action} {matching}", tuple(values.values()))

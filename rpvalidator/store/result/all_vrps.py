@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
+from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import (
     ASSERTING_POINT,
@@ -117,9 +118,9 @@ def next_expiry(published: Published) -> int:
     where = Unexpired(published)
     found = (
         published.connection.execute(
-            f"SELECT min({EXPIRES}) FROM {table} {WITH_EXPIRY} {where}", where.values
+            f"SELECT min({EXPIRES}) FROM {kind.table} {WITH_EXPIRY} {where}", where.values
         ).fetchone()[0]
-        for table in ("point_vrps", "point_router_keys", "point_providers")
+        for kind in KINDS
     )
     return min((expiry for expiry in found if expiry is not None), default=NEVER)
 

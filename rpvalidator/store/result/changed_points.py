@@ -5,14 +5,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from rpvalidator.model.payloads import RouterKey
+from rpvalidator.model.payloads import PayloadRow
+from rpvalidator.store.payload_kinds import KINDS, VRPS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import ASSERTING_POINT
+from rpvalidator.store.result.unexpired import AMONG, ASSERTING_POINT
 from rpvalidator.store.runs import Run
 
 REVISIONS_KEPT = 16  # in `touched_points`; a reader that is further behind starts again
-
-_AMONG = "point_id IN (SELECT value FROM json_each(?))"
 
 
 class Journalled(NamedTuple):
@@ -20,13 +19,6 @@ class Journalled(NamedTuple):
     has_others: bool  # router keys or providers came or went
     points: set[int]  # whose payload rows were replaced
     path_ends: dict[int, int | None]  # those that moved, by point; None if the point went
-
-
-class OtherRows(NamedTuple):
-    """One point's router keys and providers. Each has the expiry of its own certificate."""
-
-    keys: list[RouterKey]
-    providers: list[tuple[int, int, int]]  # customer, provider and expiry
 
 
 def journalled_since(published: Published, earlier: Run) -> Journalled | None:
@@ -63,7 +55,7 @@ def path_ends(published: Published) -> Iterator[tuple[int, int]]:
 
 def vrp_sources(published: Published, points: Collection[int]) -> Iterator[tuple[bytes, int, int]]:
     """The packed prefix, the point and the file of each VRP row of these points."""
-    query = f"SELECT packed, point_id, file_id FROM point_vrps WHERE {_AMONG}"
+    query = f"SELECT packed, point_id, file_id FROM point_vrps WHERE point_id {AMONG}"
     return published.connection.execute(query, (json.dumps(list(points)),))
 
 
@@ -73,18 +65,13 @@ def asserted_vrps(published: Published) -> int:
     return sum(map(hash, published.connection.execute(query, (ASSERTING_POINT,))))
 
 
-def other_rows(published: Published, points: Collection[int] | None) -> dict[int, OtherRows]:
-    """Of these points, or of all. A point that has none is left out."""
-    execute = published.connection.execute
-    where, values = ("1", ()) if points is None else (_AMONG, (json.dumps(list(points)),))
-    found = defaultdict[int, OtherRows](lambda: OtherRows([], []))
-    for point, asn, ski, public_key, not_after in execute(
-        f"SELECT point_id, asn, ski, public_key, not_after FROM point_router_keys WHERE {where}",
-        values,
-    ):
-        found[point].keys.append(RouterKey(asn, ski, public_key, "", not_after))
-    for row in execute(
-        f"SELECT point_id, customer, provider, not_after FROM point_providers WHERE {where}", values
-    ):
-        found[row[0]].providers.append(row[1:])
+def other_rows(published: Published, points: Collection[int] | None) -> dict[int, list[PayloadRow]]:
+    """The rows that are not VRPs, of these points or of all. A point without any is left out."""
+    where = "1" if points is None else f"point_id {AMONG}"
+    values = () if points is None else (json.dumps(list(points)),)
+    found = defaultdict[int, list[PayloadRow]](list)
+    for kind in (each for each in KINDS if each is not VRPS):
+        query = f"SELECT point_id, {', '.join(kind.row_type._fields)} FROM {kind.table}"
+        for point, *row in published.connection.execute(f"{query} WHERE {where}", values):
+            found[point].append(kind.row_type._make(row))
     return dict(found)

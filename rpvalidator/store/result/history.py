@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import Reported, findings_in
+from rpvalidator.store.result.unexpired import AMONG
 
 
 class Change(NamedTuple):
@@ -23,14 +24,14 @@ class Change(NamedTuple):
     run_id: int
     at: int  # when that run was published
     ta: str
-    uri: str | None  # of the object it came from; None for a SLURM assertion
-    cause: str | None  # of a loss, in words
-    cause_uri: str | None  # what was at fault, which may be a certificate far above
-    cause_code: str | None  # None when nothing was wrong, as when a ROA is withdrawn
+    uri: str | None = None  # of the object it came from; None for a SLURM assertion
+    cause: str | None = None  # of a loss, in words
+    cause_uri: str | None = None  # what was at fault, which may be a certificate far above
+    cause_code: str | None = None  # None when nothing was wrong, as when a ROA is withdrawn
 
     @property
     def payload(self) -> tuple[object, ...]:
-        return self[:6]
+        return self.kind, self.asn, self.prefix, self.max_length, self.ski, self.provider
 
 
 class Withheld(NamedTuple):
@@ -72,8 +73,7 @@ def losses(
 
 
 def losses_of_ases(published: Published, asns: Collection[int]) -> Iterator[Change]:
-    clause = "asn IN (SELECT value FROM json_each(?))"
-    histories = _histories(published, clause, json.dumps(list(asns)))
+    histories = _histories(published, f"asn {AMONG}", json.dumps(list(asns)))
     return (last for *_, last in histories if not last.gained)
 
 
@@ -109,5 +109,6 @@ def _histories(published: Published, clause: str, *values: object) -> Iterator[l
         "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",
         values,
     )
-    found = (Change._make((*row[:6], bool(row[6]), *row[7:])) for row in rows)
+    at = Change._fields.index("gained")  # SQLite has no booleans
+    found = (Change._make((*row[:at], bool(row[at]), *row[at + 1 :])) for row in rows)
     return (list(each) for _, each in groupby(found, lambda change: change.payload))

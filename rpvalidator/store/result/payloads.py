@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
+from itertools import groupby, starmap
+from operator import attrgetter
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.slurm.exceptions import ASSERTED_BY
@@ -44,16 +44,16 @@ def _select_vrps(
         "ORDER BY packed, max_length, asn",
         where.values,
     )
-    best = next(rows, None)
-    if best is None:
+    found = map(Vrp._make, rows)
+    if (best := next(found, None)) is None:
         return
-    for row in rows:
-        if row[1] != best[1] or row[0] != best[0] or row[2] != best[2]:
-            yield Vrp._make(best)
-            best = row
-        elif (-row[4], row[3]) < (-best[4], best[3]):
-            best = row
-    yield Vrp._make(best)
+    for vrp in found:
+        if vrp.prefix != best.prefix or vrp.asn != best.asn or vrp.max_length != best.max_length:
+            yield best
+            best = vrp
+        elif (-vrp.expires, vrp.ta) < (-best.expires, best.ta):
+            best = vrp
+    yield best
 
 
 def router_keys(
@@ -66,8 +66,8 @@ def router_keys(
         f"{where} ORDER BY 1, 2, 3, 5 DESC, 4",
         where.values,
     )
-    for _, same_key in groupby(rows, itemgetter(0, 1, 2)):
-        yield RouterKey._make(next(same_key))
+    for _, same_key in groupby(map(RouterKey._make, rows), attrgetter("asn", "ski", "public_key")):
+        yield next(same_key)
 
 
 def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
@@ -79,18 +79,17 @@ def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
         f"{where} GROUP BY 1, 2 ORDER BY 1, 2",
         where.values,
     )
-    return united_aspas(rows, published.run.most_providers)
+    return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
 
 
-def united_aspas(rows: Iterable[tuple[int, int, int]], most_providers: int) -> Iterator[Aspa]:
-    """Each customer's objects united. The union expires when it first loses a provider.
+def united_aspas(rows: Iterable[ProviderRow], most_providers: int) -> Iterator[Aspa]:
+    """Unite each customer's rows, which must be unexpired and sorted.
 
-    The rows are unexpired and ascending: customer, provider and expiry. A provider below zero
-    stands for a list too large to keep. Part of a list would reject good routes, so that customer
-    has no ASPA.
+    The union expires when it first loses a provider. A customer with `UNKEPT_PROVIDERS` or with too
+    many providers has no ASPA, since part of a list would reject good routes.
     """
-    for asn, group in groupby(rows, itemgetter(0)):
-        expiries = {provider: expires for _, provider, expires in group}
+    for asn, group in groupby(rows, attrgetter("customer")):
+        expiries = {row.provider: row.not_after for row in group}
         if len(expiries) > 1:
             expiries.pop(0, None)  # AS0 means "no providers", so it cannot stand beside any
         if min(expiries) >= 0 and len(expiries) <= most_providers:

@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, PayloadKind
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import Reported
-from rpvalidator.store.result.unexpired import EXPIRES, WITH_EXPIRY, Unexpired
+from rpvalidator.store.result.unexpired import (
+    AMONG,
+    EXPIRES,
+    TOO_MANY_PROVIDERS,
+    WITH_EXPIRY,
+    Unexpired,
+)
 
 
 class Place(NamedTuple):
@@ -76,7 +83,6 @@ class AsSource(NamedTuple):
 _PLACES = f"SELECT {', '.join(Place._fields)} FROM points WHERE dormant_since IS NULL"
 _HELD = "SELECT files.id, uri, name, retired, content"
 _FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
-_AMONG = "IN (SELECT value FROM json_each(?))"
 _SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
 
 # Where a file can lie unused: at a point that was not all valid or has changed since it was
@@ -91,7 +97,7 @@ _DOUBTFUL_DIRECTORIES = """
         SELECT 1 FROM points WHERE directory = uri AND dormant_since IS NULL AND directory_id)"""
 _UNUSED_FILES = f"""
     WITH doubtful AS ({_DOUBTFUL_DIRECTORIES})
-    {_HELD} {_FILES} WHERE directories.id IN doubtful AND substr(name, -4) {_AMONG}
+    {_HELD} {_FILES} WHERE directories.id IN doubtful AND substr(name, -4) {AMONG}
     AND files.id NOT IN (
         SELECT file_id FROM points CROSS JOIN point_verdicts ON point_id = points.id
         WHERE directory IN (SELECT uri FROM directories WHERE id IN doubtful)
@@ -236,7 +242,7 @@ def sources_ending(
     published: Published, horizon: int, point_ids: Collection[int]
 ) -> Iterator[VrpSource]:
     """All the sources of each VRP of which one ends by `horizon` or lies at one of the points."""
-    ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {_AMONG}"
+    ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {AMONG}"
     clause = f"packed IN ({ending}) ORDER BY packed, max_length, asn"
     return _vrp_sources(published, clause, horizon, json.dumps(list(point_ids)))
 
@@ -259,38 +265,32 @@ def losses_by_findings(published: Published) -> Iterator[tuple[str, str, bytes, 
 def key_sources(
     published: Published, asn: int | None, withheld: bool = False
 ) -> Iterator[AsSource]:
-    table = "withheld_router_keys" if withheld else "point_router_keys"
-    return _as_sources(published, table, "asn", "ski", asn)
+    return _as_sources(published, ROUTER_KEYS, "ski", asn, withheld)
 
 
 def provider_sources(
     published: Published, customer: int | None, withheld: bool = False
 ) -> Iterator[AsSource]:
-    table = "withheld_providers" if withheld else "point_providers"
-    sources = _as_sources(published, table, "customer", "provider", customer)
-    return (each for each in sources if int(each.detail) >= 0)
+    return _as_sources(published, PROVIDERS, "provider", customer, withheld)
 
 
 def customers_left_out(published: Published, customer: int | None) -> set[int]:
-    """Those who have no ASPA, because they list too many providers.
-
-    A provider below zero stands for a list that was not kept.
-    """
+    """The customers that have no ASPA, because they list too many providers."""
     where = Unexpired(published)
     where.equal(customer=customer)
-    query = (
-        f"SELECT customer FROM point_providers {WITH_EXPIRY} {where} GROUP BY customer "
-        "HAVING min(provider) < 0 OR count(DISTINCT nullif(provider, 0)) > ?"
-    )
-    return {row[0] for row in _rows(published, query, *where.values, published.run.most_providers)}
+    query = f"SELECT customer FROM point_providers {WITH_EXPIRY} {where} GROUP BY customer"
+    values = *where.values, published.run.most_providers
+    return {row[0] for row in _rows(published, f"{query} HAVING {TOO_MANY_PROVIDERS}", *values)}
 
 
 def _as_sources(
-    published: Published, table: str, holder: str, detail: str, asn: int | None
+    published: Published, kind: PayloadKind, detail: str, asn: int | None, withheld: bool
 ) -> Iterator[AsSource]:
-    where = "? IS NULL" if asn is None else f"{holder} = ?"
-    query = f"SELECT {holder}, {detail}, {_SOURCE} FROM {table} {WITH_EXPIRY} WHERE {where}"
-    return map(AsSource._make, _rows(published, f"{query} ORDER BY 1, 2", asn))
+    table = kind.withheld_table if withheld else kind.table
+    of_asn = "? IS NULL" if asn is None else f"{kind.asn_column} = ?"
+    query = f"SELECT {kind.asn_column}, {detail}, {_SOURCE} FROM {table} {WITH_EXPIRY}"
+    clause = f"WHERE {of_asn} AND {kind.is_payload.format(row=table)} ORDER BY 1, 2"
+    return map(AsSource._make, _rows(published, f"{query} {clause}", asn))
 
 
 def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:
@@ -304,7 +304,7 @@ def repository_in_session(published: Published, session: str) -> tuple[str, int]
 
 
 def held_with_hash(published: Published, places: list[Place], sha256: bytes) -> list[Held]:
-    query = f"{_HELD} {_FILES} WHERE directories.id {_AMONG} AND sha256 = ? ORDER BY retired"
+    query = f"{_HELD} {_FILES} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
     directories = json.dumps([each.directory_id for each in places])
     return list(map(Held._make, _rows(published, query, directories, sha256)))
 

@@ -1,6 +1,5 @@
 """The work done for one publication point, in whichever process it is sent to."""
 
-import marshal
 import sqlite3
 from collections.abc import Iterator, Sequence
 from enum import IntEnum, auto
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Action, Finding, Reason, Status
+from rpvalidator.model.payloads import VrpRow
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
@@ -23,7 +23,7 @@ from rpvalidator.store.cache.encoding import (
     thaw_subject,
 )
 from rpvalidator.store.cache.reader import CacheReader
-from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.rows import PointRows, encode_payloads, flatten
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import Context
@@ -39,7 +39,6 @@ WORTH_KEEPING = 16
 OUT_OF_MEMORY = 71  # a worker's exit status
 
 _BUG_STANDS_FOR = 10 * MINUTE
-_WITHOUT_REFERENCES = 2  # the version of marshal in which equal values have equal bytes
 _PREMATURE = {Rule.MANIFEST_PREMATURE, Rule.CRL_PREMATURE}  # a ROA may be dated ahead on purpose
 _LAPSED = {Rule.MANIFEST_STALE, Rule.MANIFEST_EXPIRED, Rule.MANIFEST_EE_EXPIRED, Rule.CRL_STALE}
 
@@ -227,7 +226,7 @@ class Judge:
             judgement = judge_point(context, cache.present(job.directory_id), memory, known)
 
         products = judgement.products
-        payload_count = len(products.vrps) + len(products.router_keys) + len(products.providers)
+        payload_count = sum(map(len, products.payloads.values()))
         if job.without_payloads:
             directory = context.directory
             what = Reason.of(
@@ -235,7 +234,6 @@ class Judge:
             )
             products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, directory))
             products.leave_out_payloads()
-        payloads = products.vrps, products.router_keys, products.providers
         worth_keeping = len(products.proofs) >= WORTH_KEEPING
         rows = PointRows(
             point_id,
@@ -243,15 +241,11 @@ class Judge:
             freeze(products.proofs)
             if worth_keeping and products.proofs.keys() != stored.keys()
             else None,
-            tuple(
-                [(point_id, name, *file_status) for name, file_status in products.statuses.items()]
-            ),
-            tuple([(point_id, *vrp) for vrp in products.vrps]),
-            tuple([(point_id, *key) for key in products.router_keys]),
-            tuple([(point_id, *provider) for provider in products.providers]),
+            flatten(products.statuses.values()),
+            encode_payloads(products.payloads),
             tuple(products.findings),
         )
-        statuses = [status for _, status in products.statuses.values()]
+        statuses = [each.status for each in products.statuses.values()]
         valid, invalid = statuses.count(Status.VALID), statuses.count(Status.INVALID)
         codes, until = {finding.reason.code for finding in products.findings}, context.clock.until
         return Outcome(
@@ -262,9 +256,9 @@ class Judge:
             min(until, job.now + _BUG_STANDS_FOR) if Rule.LOCAL_BUG in codes else until,
             judgement.crl_expires,
             (valid, invalid, len(statuses) - valid - invalid),
-            len(products.vrps),
+            len(products.payloads.get(VrpRow, ())),
             payload_count,
-            _digest(marshal.dumps(payloads, _WITHOUT_REFERENCES)) if any(payloads) else b"",
+            _digest(rows.payloads) if rows.payloads else b"",
             _timing(codes, judgement, memory),
         )
 
