@@ -62,8 +62,8 @@ class Blame:
 
     def status(self, place: Place | None, file: Held) -> str:
         file_status = provenance.file_status(self.published, place.id, file.name) if place else None
-        if file_status and file_status[0] == file.id:
-            return file_status[1]
+        if file_status and file_status.file_id == file.id:
+            return file_status.status
         return VANISHED if file.retired else Status.IGNORED.value if place else UNREACHED
 
     def descent(self, file: Held, depth: int = 0) -> Descent:
@@ -93,8 +93,8 @@ class Blame:
         """For each file, the points that judged it, those that thought best of it first."""
         statuses = provenance.statuses_at(self.published, directory)
         by_file = defaultdict[int, list[Place]](list)
-        for point_id, file_id, _ in sorted(statuses, key=lambda each: _BEST_FIRST.index(each[2])):
-            by_file[file_id].append(self.place(point_id))
+        for point_id, file in sorted(statuses, key=lambda each: _BEST_FIRST.index(each[1].status)):
+            by_file[file.file_id].append(self.place(point_id))
         return by_file
 
     def _certified(self, directory: str | None, key_id: bytes, depth: int) -> Descent:

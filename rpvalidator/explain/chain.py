@@ -80,7 +80,7 @@ class Chains:
         if place.parent_id is None:
             return provenance.anchor_certificate(self._published, place.ta)
         file_status = provenance.file_status(self._published, place.parent_id, place.name)
-        file = provenance.held(self._published, file_status[0]) if file_status else None
+        file = provenance.held(self._published, file_status.file_id) if file_status else None
         return file.content if file else b""
 
     def resources(self, place: Place) -> Resources:

@@ -138,7 +138,7 @@ class _Ends:
         name, at = in_use
         if place.until <= min(at, place.crl_expires):  # its EE certificate may end sooner
             file_status = provenance.file_status(self._published, place.id, name)
-            file = provenance.held(self._published, file_status[0]) if file_status else None
+            file = provenance.held(self._published, file_status.file_id) if file_status else None
             certificate = lenient.certificate_in(file.content) if file else None
             at = min(at, (certificate and certificate.not_after) or at)
         yield End(at, "manifest", place.directory + name)

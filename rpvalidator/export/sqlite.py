@@ -2,13 +2,16 @@
 
 import json
 import sqlite3
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from rpvalidator.store.connection import translated_errors
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
 
+_WARNING_COLUMNS = [name for name in reports.Reported._fields if name != "first_run"]
 _SCHEMA = """
 PRAGMA journal_mode = OFF;
 CREATE TABLE vrps (asn INTEGER, prefix TEXT, max_length INTEGER, ta TEXT, expires INTEGER);
@@ -24,18 +27,19 @@ CREATE TABLE warnings (
 
 def write_standalone(published: Published, path: Path) -> None:
     """`path` is a new, empty file."""
-    tables = {
+    keys, aspas = payloads.router_keys(published), payloads.aspas(published)
+    tables: dict[str, Iterable[Any]] = {
         "vrps VALUES (?,?,?,?,?)": payloads.vrps(published),
         "router_keys VALUES (?,?,?,?,?)": (
-            (key.asn, key.ski.hex().upper(), key.public_key, key.ta, key.expires)
-            for key in payloads.router_keys(published)
+            (key.asn, key.ski.hex().upper(), key.public_key, key.ta, key.expires) for key in keys
         ),
         "aspas VALUES (?,?,?)": (
             (aspa.customer, json.dumps(aspa.providers, separators=(",", ":")), aspa.expires)
-            for aspa in payloads.aspas(published)
+            for aspa in aspas
         ),
-        "warnings VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?)": (
-            (*each[:6], json.dumps(each.files), *each[7:-1]) for each in reports.findings(published)
+        f"warnings VALUES (:{', :'.join(_WARNING_COLUMNS)})": (
+            each._asdict() | {"files": json.dumps(each.files)}
+            for each in reports.findings(published)
         ),
     }
     with translated_errors(path), closing(sqlite3.connect(path)) as target:

@@ -238,7 +238,7 @@ def _check_under(tracer: Tracer, place: Place, inspected: Inspected) -> bool:
         if place.directory + name not in own.crl_uris:
             raise Rejection(Rule.PATH_CRL, own.crl_uris[0], place.directory + name)
         status = provenance.file_status(published, place.id, name)
-        if file := status and provenance.held(published, status[0]):
+        if file := status and provenance.held(published, status.file_id):
             if own.serial in decode_crl(file.content).revoked:
                 raise Rejection(Rule.PATH_REVOKED, f"serial {own.serial}")
             return True

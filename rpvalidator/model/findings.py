@@ -34,9 +34,9 @@ class Status(StrEnum):
 
 
 class FileStatus(NamedTuple):
-    name: str
     file_id: int
     status: str  # the value of a `Status`
+    name: str
 
 
 class Reason(NamedTuple):

@@ -3,7 +3,7 @@
 import ipaddress
 import re
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from socket import AF_INET, AF_INET6, inet_ntop
 from typing import NamedTuple, Self
 
@@ -165,21 +165,15 @@ class Resources(NamedTuple):
 
     def beyond(self, holder: "Resources") -> "Resources":
         """The ranges of this set that `holder` does not encompass."""
-        return Resources(
-            *(
-                tuple(each for each in claimed or () if not contains(held or (), *each))
-                for claimed, held in zip(self, holder, strict=True)
-            )
-        )
+        return self._ranges_where(lambda held, *each: not contains(held, *each), holder)
 
     def touching(self, other: "Resources") -> "Resources":
         """The ranges of this set that have any member in `other`."""
-        return Resources(
-            *(
-                tuple(each for each in ours or () if _overlaps(theirs or (), *each))
-                for ours, theirs in zip(self, other, strict=True)
-            )
-        )
+        return self._ranges_where(_overlaps, other)
+
+    def _ranges_where(self, test: Callable[..., bool], other: "Resources") -> "Resources":
+        pairs = ((ours or (), theirs or ()) for ours, theirs in zip(self, other, strict=True))
+        return Resources(*(tuple(r for r in ours if test(theirs, *r)) for ours, theirs in pairs))
 
     def holds(self, prefix: Prefix) -> bool:
         ranges = self.ipv4 if prefix.width == IPV4_WIDTH else self.ipv6

@@ -76,21 +76,15 @@ class Session:
             code, text = ErrorCode.NO_DATA_AVAILABLE, "there is no validated result yet"
             return Reply(Answer.NO_DATA, (pdu.error_report(version, code, query, text),))
         if kind == Type.RESET_QUERY:
-            return self._respond(
-                Answer.TABLE, version, cache_version, cache_version.everything(version)
-            )
+            table = cache_version.everything(version)
+            return self._respond(Answer.TABLE, version, cache_version, table)
         return self._answer_serial_query(version, field, query, cache_version)
 
     def notify_due(self, cache_version: CacheVersion | None) -> float | None:
         """The earliest time for a Serial Notify, or None if there is nothing to tell."""
-        if (
-            self._ended
-            or self.version is None
-            or cache_version is None
-            or cache_version.serial == self._told
-        ):
+        if self._ended or self.version is None or cache_version is None:
             return None
-        return self._quiet_until
+        return None if cache_version.serial == self._told else self._quiet_until
 
     def notify(self, cache_version: CacheVersion | None, now: float) -> bytes:
         """A Serial Notify if one is due, and else nothing."""
@@ -98,9 +92,8 @@ class Session:
         if due is None or now < due or cache_version is None or self.version is None:
             return b""
         self._told, self._quiet_until = cache_version.serial, now + NOTIFY_INTERVAL
-        return pdu.serial_notify(
-            self.version, self._terms.session_id(self.version), cache_version.serial
-        )
+        session_id = self._terms.session_id(self.version)
+        return pdu.serial_notify(self.version, session_id, cache_version.serial)
 
     def cache_restart(self) -> bytes:
         """Cache Restart (8.5). Cache Shutdown would make routers drop what they hold."""

@@ -4,7 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from rpvalidator.model.text import counted
 from rpvalidator.store.connection import decoding
@@ -45,8 +45,12 @@ class Counts(NamedTuple):
     warnings: int = 0
     notices: int = 0
 
+    @property
+    def payloads(self) -> tuple[int, int, int]:
+        return self.vrps, self.router_keys, self.aspas
+
     def of_payloads(self) -> str:
-        return ", ".join(map(counted, self[:3], ("VRP", "router key", "ASPA")))
+        return ", ".join(map(counted, self.payloads, ("VRP", "router key", "ASPA")))
 
     def of_findings(self) -> str:
         return ", ".join(map(counted, self[3:], ("error", "warning", "notice")))
@@ -75,6 +79,7 @@ class Run:
 
 
 _COLUMNS = [each.name for each in fields(Run)]
+_Record = TypeVar("_Record", Counts, AnchorReport)
 
 
 class PastRun(NamedTuple):
@@ -105,10 +110,7 @@ def save_run(connection: sqlite3.Connection, run: Run) -> None:
         "UPDATE runs SET fingerprint = '', trust_anchors = '[]' WHERE id = ?",
         (run.id - _KEPT_WHOLE,),
     )
-    connection.execute(
-        f"REPLACE INTO runs ({', '.join(row)}) VALUES (:{', :'.join(row)})",
-        row,
-    )
+    connection.execute(f"REPLACE INTO runs ({', '.join(row)}) VALUES (:{', :'.join(row)})", row)
 
 
 def forget_runs(connection: sqlite3.Connection, before: int) -> None:
@@ -124,9 +126,7 @@ def forget_runs(connection: sqlite3.Connection, before: int) -> None:
 def recent_runs(connection: sqlite3.Connection, count: int) -> list[Run]:
     """Newest first. Only the first two are whole; see `save_run`."""
     query = f"SELECT {', '.join(_COLUMNS)} FROM runs ORDER BY id DESC LIMIT ?"
-    return [
-        _run(dict(zip(_COLUMNS, row, strict=True))) for row in connection.execute(query, (count,))
-    ]
+    return list(map(_run, connection.execute(query, (count,))))
 
 
 def last_run(connection: sqlite3.Connection) -> Run | None:
@@ -179,20 +179,19 @@ def sample_vrps(connection: sqlite3.Connection, periods: int) -> list[Sample]:
 def _past_runs(connection: sqlite3.Connection, clauses: str, value: int) -> Iterator[PastRun]:
     rows = connection.execute(f"SELECT {', '.join(PastRun._fields)} FROM runs {clauses}", (value,))
     with decoding("a run's record"):
-        for row in rows:
-            yield PastRun._make((*row[:-1], Counts._make(_values(json.loads(row[-1]), Counts))))
+        for *others, counts in rows:
+            yield PastRun._make((*others, _decode(Counts, json.loads(counts))))
 
 
-def _run(row: dict[str, Any]) -> Run:
+def _run(values: Iterable[Any]) -> Run:
+    row = dict(zip(_COLUMNS, values, strict=True))
     with decoding("a run's record"):
         row["fixed_time"] = bool(row["fixed_time"])
-        row["counts"] = Counts._make(_values(json.loads(row["counts"]), Counts))
-        row["trust_anchors"] = tuple(
-            AnchorReport._make(_values(each, AnchorReport))
-            for each in json.loads(row["trust_anchors"])
-        )
+        row["counts"] = _decode(Counts, json.loads(row["counts"]))
+        anchors = json.loads(row["trust_anchors"])
+        row["trust_anchors"] = tuple(_decode(AnchorReport, each) for each in anchors)
     return Run(**row)
 
 
-def _values(stored: Any, kind: type[Counts | AnchorReport]) -> Iterable[Any]:
-    return kind(**stored) if isinstance(stored, dict) else list(stored)
+def _decode(kind: type[_Record], stored: Any) -> _Record:
+    return kind(**stored) if isinstance(stored, dict) else kind._make(stored)

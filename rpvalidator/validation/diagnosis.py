@@ -105,9 +105,8 @@ def adopt_crl(clock: Clock, diagnosis: Diagnosis, name: str, crl: Crl | Reason) 
         return
     diagnosis.crl_name, diagnosis.crl = name, crl
     if clock.after(crl.next_update):
-        diagnosis.note(
-            Reason.of(Rule.CRL_STALE, f"it was due at {format_time(crl.next_update)}"), name
-        )
+        due = format_time(crl.next_update)
+        diagnosis.note(Reason.of(Rule.CRL_STALE, f"it was due at {due}"), name)
 
 
 def _acquire_manifest(

@@ -28,6 +28,7 @@ from rpvalidator.validation.proofs import (
     prove_each,
 )
 
+_RowsByType = dict[type[PayloadRow], list[PayloadRow]]
 _VALID = Status.VALID.value
 _new = tuple.__new__  # builds a named tuple in half the time that its constructor takes
 
@@ -44,16 +45,14 @@ class Child(NamedTuple):
 @dataclass(slots=True)
 class Products:
     statuses: dict[str, FileStatus] = field(default_factory=dict)  # by file name
-    payloads: dict[type[PayloadRow], list[PayloadRow]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
+    payloads: _RowsByType = field(default_factory=lambda: defaultdict(list))
     children: list[Child] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     proofs: Proofs = field(default_factory=dict)
 
     def note_status(self, name: str, file: File, status: Status) -> None:
         """A file keeps the first status that it is given."""
-        self.statuses.setdefault(name, FileStatus(name, file.id, status.value))
+        self.statuses.setdefault(name, FileStatus(file.id, status.value, name))
 
     def leave_out_payloads(self) -> None:
         rows = (row for row in self.payloads[ProviderRow] if isinstance(row, ProviderRow))
@@ -96,13 +95,13 @@ class ProductChecker:
                 self.accept(name, file, proof.lapses)
 
     def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
-        self.products.statuses[name] = _new(FileStatus, (name, file.id, _VALID))
+        self.products.statuses[name] = _new(FileStatus, (file.id, _VALID, name))
         for code in lapses:
             if code in self._context.policy.tolerate:
                 self._report(name, Reason.of(Rule(code)), Action.ACCEPTED)
 
     def _reject(self, name: str, file: File, why: Reason) -> None:
-        self.products.statuses[name] = FileStatus(name, file.id, Status.INVALID.value)
+        self.products.statuses[name] = FileStatus(file.id, Status.INVALID.value, name)
         self._report(name, why, Action.REJECTED)
 
     def _report(self, name: str, what: Reason, action: Action) -> None:

@@ -141,7 +141,7 @@ class Payloads:
     def has_expired(self, now: int) -> bool:
         """Whether nothing is left of it, or no signed VRP. Assertions alone are no table."""
         if not any(self.table(now).counts()):
-            return any(self.run.counts[:3])
+            return any(self.run.counts.payloads)
         signed = False
         for block in self._blocks:
             for point, not_after in zip(block.rows.points, block.rows.not_afters, strict=True):

@@ -15,6 +15,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.uri import split_file
 from rpvalidator.store.database import Database
+from rpvalidator.validation.files import File
 
 _BYTES_AT_ONCE = 2 << 20
 
@@ -42,18 +43,18 @@ class Update:
 
     def hash_at(self, uri: str) -> bytes | None:
         held = self._find(*self._place(uri))
-        return held[1] if held else None
+        return held.sha256 if held else None
 
     def publish(self, uri: str, content: bytes) -> None:
         directory_id, name = self._place(uri)
         digest = sha256(content).digest()
         if not self._bulk and (held := self._find(directory_id, name)):
-            if held[0] > self._last_old_id or held[0] in self._unchanged:
+            if held.id > self._last_old_id or held.id in self._unchanged:
                 self._repeated = uri
-            if held[1] == digest:
-                self._unchanged.add(held[0])
+            if held.sha256 == digest:
+                self._unchanged.add(held.id)
                 return
-            self._retire(held[0], directory_id)
+            self._retire(held.id, directory_id)
         self._unwritten.append((directory_id, name, digest, content))
         self._unwritten_bytes += len(content) + 100
         growth = self._growth[directory_id]
@@ -65,7 +66,7 @@ class Update:
     def withdraw(self, uri: str) -> None:
         directory_id, name = self._place(uri)
         if held := self._find(directory_id, name):
-            self._retire(held[0], directory_id)
+            self._retire(held.id, directory_id)
 
     def withdraw_the_rest(self) -> str | None:
         """Withdraw what this update has not published. Returns any URI that it published twice."""
@@ -152,7 +153,7 @@ class Update:
         )
         return added.lastrowid or 0
 
-    def _find(self, directory_id: int, name: str) -> tuple[int, bytes] | None:
+    def _find(self, directory_id: int, name: str) -> File | None:
         self._bulk = False
         if self._unwritten:
             self._write()
@@ -160,7 +161,9 @@ class Update:
             "SELECT id, sha256 FROM files WHERE directory_id = ? AND retired = 0 AND name = ?",
             (directory_id, name),
         ).fetchall()
-        return next((each for each in found if each[0] not in self._retiring), None)
+        return next(
+            (file for file in map(File._make, found) if file.id not in self._retiring), None
+        )
 
     def _retire(self, file_id: int, directory_id: int) -> None:
         measured = self._execute("SELECT length(content) FROM files WHERE id = ?", (file_id,))

@@ -140,12 +140,9 @@ class _Causes:
             return self._of_anchor(ta, certificate)
 
         uri, faults = directory + name, self._faults(point_id, usable)
-        if (
-            found := faults.by_uri.get(uri)
-            or faults.of_all_files
-            or faults.by_listed_file.get(name)
-        ):
-            return found
+        fault = faults.by_uri.get(uri) or faults.of_all_files or faults.by_listed_file.get(name)
+        if fault:
+            return fault
         (status,) = self._execute(
             "SELECT status FROM point_verdicts WHERE point_id = ? AND name = ?", (point_id, name)
         ).fetchone() or ("",)

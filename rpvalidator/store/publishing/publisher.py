@@ -2,13 +2,13 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.exceptions import LocalExceptions
-from rpvalidator.store.payload_kinds import KINDS
+from rpvalidator.store.payload_kinds import KINDS, VRPS
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
 from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
@@ -33,6 +33,7 @@ class Publisher:
         self.changed_payloads = previous is None
         self._connection = connection
         self._execute = connection.execute
+        self._cursor = connection.cursor()  # saves making a cursor for each of many inserts
         self._run = run
         self._previous = previous
         self._journal = Journal(connection) if previous else None
@@ -60,10 +61,8 @@ class Publisher:
         self._new_payloads = [*(hashes.keys() - self._same_payloads), *lost]
         self._withdraw_findings(replaced)
         self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
-        self._delete(["point_verdicts"], [each for each in replaced if each not in self._large])
-        self._delete(
-            _PAYLOAD_TABLES, [each for each in replaced if each not in self._same_payloads]
-        )
+        self._delete(["point_verdicts"], replaced, but=self._large)
+        self._delete(_PAYLOAD_TABLES, replaced, but=self._same_payloads)
         self._delete(["point_proofs", "point_subjects", "point_expiries"], lost)
         self._execute(
             f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {AMONG}",
@@ -97,9 +96,7 @@ class Publisher:
     def _note_touched(self, with_new_expiries: list[int]) -> None:
         revision = self._run.revision
         touched = dict.fromkeys(with_new_expiries, False) | dict.fromkeys(self._new_payloads, True)
-        self._execute(
-            "DELETE FROM touched_points WHERE revision <= ?", (revision - REVISIONS_KEPT,)
-        )
+        self._execute(f"DELETE FROM touched_points WHERE revision <= {revision - REVISIONS_KEPT}")
         self._connection.executemany(
             f"INSERT INTO touched_points VALUES ({revision}, ?, ?)", touched.items()
         )
@@ -116,28 +113,28 @@ class Publisher:
             self._execute(statement)
 
     def _add_result(self, rows: PointRows, repository: str) -> None:
-        connection, point_id = self._connection, rows.point_id
+        cursor, point_id = self._cursor, rows.point_id
         if point_id not in self._same_payloads:
-            insert_payloads(connection, point_id, rows.payloads)
+            insert_payloads(cursor, point_id, rows.payloads)
         statuses = self._changed_statuses(rows) if point_id in self._large else rows.statuses
-        insert_rows(connection, "point_verdicts", FileStatus._fields, point_id, statuses)
+        insert_rows(cursor, "point_verdicts", FileStatus._fields, point_id, statuses)
         if rows.memory:
-            self._execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
+            cursor.execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
         if rows.proofs:
-            self._execute("REPLACE INTO point_proofs VALUES (?,?)", (point_id, rows.proofs))
+            cursor.execute("REPLACE INTO point_proofs VALUES (?,?)", (point_id, rows.proofs))
         if rows.findings:
             self.add_findings((finding, repository, point_id) for finding in rows.findings)
 
     def _changed_statuses(self, rows: PointRows) -> Sequence[object]:
         """Delete a large point's outdated statuses, and return the new ones. Most files stay."""
-        query = "SELECT name, file_id, status FROM point_verdicts WHERE point_id = ?"
+        query = "SELECT file_id, status, name FROM point_verdicts WHERE point_id = ?"
         stored = set(self._execute(query, (rows.point_id,)))
         if not stored:
             return rows.statuses
         current = list(zip(*[iter(rows.statuses)] * len(FileStatus._fields), strict=True))
         self._connection.executemany(
             "DELETE FROM point_verdicts WHERE point_id = ? AND name = ?",
-            ((rows.point_id, name) for name, _, _ in stored.difference(current)),
+            ((rows.point_id, name) for _, _, name in stored.difference(current)),
         )
         return flatten(row for row in current if row not in stored)
 
@@ -152,15 +149,17 @@ class Publisher:
         """Apply the local exceptions, record what changed, and return the run with its counts."""
         apply_exceptions(self._connection, exceptions)
         keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
-        gained, lost = self._journal.record(self._run.id) if self._journal else (0, 0)
-        vrps = self._previous.counts.vrps + gained - lost if self._previous else self._count_vrps()
-        counts = Counts(vrps, keys, aspas)
-        self._run = replace(self._run, counts=counts, vrps_gained=gained, vrps_lost=lost)
-        if self._previous:
-            any_change = f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {self._run.id})"
-            self.changed_payloads = bool(self._scalar(any_change)) or (
-                counts[:3] != self._previous.counts[:3]
-            )
+        run, previous = self._run, self._previous
+        if self._journal and previous:
+            gained, lost = self._journal.record(run.id)
+            counts = Counts(previous.counts.vrps + gained - lost, keys, aspas)
+            changes = self._scalar(f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {run.id})")
+            self.changed_payloads = bool(changes) or counts.payloads != previous.counts.payloads
+        else:
+            distinct = f"SELECT 1 FROM {VRPS.table} GROUP BY {', '.join(VRPS.key)}"
+            counts = Counts(self._scalar(f"SELECT count(*) FROM ({distinct})"), keys, aspas)
+            gained = lost = 0
+        self._run = replace(run, counts=counts, vrps_gained=gained, vrps_lost=lost)
         return self._run
 
     def finish(self, fetches: Sequence[FetchReport], seconds: float, *, may_renew: bool) -> Run:
@@ -184,12 +183,13 @@ class Publisher:
             fetches,
         )
         severities = dict(self._execute("SELECT severity, count(*) FROM warnings GROUP BY 1"))
-        counts = Counts(*run.counts[:3], *(severities.get(each, 0) for each in Severity))
+        counts = Counts(*run.counts.payloads, *(severities.get(each, 0) for each in Severity))
         run = replace(run, counts=counts, seconds=seconds)
         save_run(self._connection, run)
         return run
 
-    def _delete(self, tables: list[str], point_ids: list[int]) -> None:
+    def _delete(self, tables: list[str], points: list[int], but: Container[int] = ()) -> None:
+        point_ids = [each for each in points if each not in but]
         for table in tables if point_ids else ():
             self._execute(f"DELETE FROM {table} WHERE point_id {AMONG}", (json.dumps(point_ids),))
 
@@ -222,11 +222,6 @@ class Publisher:
             (self._run.id,),
         )
 
-    def _count_vrps(self) -> int:
-        return self._scalar(
-            "SELECT count(*) FROM (SELECT 1 FROM point_vrps GROUP BY packed, max_length, asn)"
-        )
-
     def _count_aspas(self) -> int:
         """Also reports each customer that is left out for having too many providers."""
         customers = self._execute(
@@ -241,9 +236,7 @@ class Publisher:
                 (customer,),
             ).fetchone()
             what = Reason.of(Rule.LIMIT_ASPA_PROVIDERS, f"all ASPAs of AS{customer} are left out")
-            self.add_findings(
-                [(Finding(what, str(directory), Action.NOTHING, directory), None, None)]
-            )
+            self.add_findings([(Finding(what, directory, Action.NOTHING, directory), None, None)])
         return len(customers) - len(left_out)
 
     def _finding_row(

@@ -8,7 +8,7 @@ import marshal
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from itertools import chain
-from sqlite3 import Connection
+from sqlite3 import Cursor
 from typing import Any, NamedTuple
 
 from rpvalidator.model.findings import Finding
@@ -38,21 +38,21 @@ def encode_payloads(rows: Mapping[type[PayloadRow], Sequence[PayloadRow]]) -> by
     return marshal.dumps(values, _WITHOUT_REFERENCES) if values else b""
 
 
-def insert_payloads(connection: Connection, point_id: int, encoded: bytes) -> None:
+def insert_payloads(cursor: Cursor, point_id: int, encoded: bytes) -> None:
     values = marshal.loads(encoded) if encoded else {}
     for kind in KINDS:
         if kind.name in values:
-            insert_rows(connection, kind.table, kind.row_type._fields, point_id, values[kind.name])
+            insert_rows(cursor, kind.table, kind.row_type._fields, point_id, values[kind.name])
 
 
 def insert_rows(
-    connection: Connection, table: str, columns: tuple[str, ...], point: int, values: Sequence[Any]
+    cursor: Cursor, table: str, columns: tuple[str, ...], point_id: int, values: Sequence[Any]
 ) -> None:
     """Insert flattened rows. A repeated key is ignored, since a ROA may list a prefix twice."""
     step = _ROWS_IN_AN_INSERT * len(columns)
     for start in range(0, len(values), step):
         part = values[start : start + step]
-        connection.execute(_insert_statement(table, columns, len(part)), (point, *part))
+        cursor.execute(_insert_statement(table, columns, len(part)), (point_id, *part))
 
 
 @cache

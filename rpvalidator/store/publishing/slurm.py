@@ -28,7 +28,8 @@ def apply_exceptions(connection: Connection, exceptions: LocalExceptions) -> Non
             if selector.row_type is kind.row_type:
                 _withhold(connection, kind, selector)
         rows = dict.fromkeys(row for row in exceptions.assertions if type(row) is kind.row_type)
-        insert_rows(connection, kind.table, kind.row_type._fields, ASSERTING_POINT, flatten(rows))
+        columns = kind.row_type._fields
+        insert_rows(connection.cursor(), kind.table, columns, ASSERTING_POINT, flatten(rows))
     path = ASSERTING_POINT, NEVER, ASSERTED_BY
     connection.execute("REPLACE INTO point_expiries VALUES (?,?,?)", path)
 

@@ -13,13 +13,7 @@ from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import (
-    ASSERTING_POINT,
-    EXPIRES,
-    WITH_EXPIRY,
-    Unexpired,
-    numbers,
-)
+from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, numbers, select_unexpired
 
 
 class Range(NamedTuple):
@@ -60,10 +54,9 @@ class Paths(NamedTuple):
 
 
 def paths(published: Published) -> Paths:
-    execute = published.connection.execute
-    (highest,) = execute("SELECT ifnull(max(point_id), 0) FROM point_vrps").fetchone()
+    (highest,) = published.query("SELECT ifnull(max(point_id), 0) FROM point_vrps").fetchone()
     ends, tas = array("q", [-NEVER]) * (highest + 1), [""] * (highest + 1)
-    for ta, points, expiries in execute(
+    for ta, points, expiries in published.query(
         "SELECT ta, group_concat(point_id), group_concat(expires) FROM point_expiries AS path "
         "WHERE EXISTS (SELECT 1 FROM point_vrps WHERE point_id = path.point_id) GROUP BY ta"
     ):
@@ -101,11 +94,8 @@ def vrp_rows(published: Published, part: Range) -> VrpRows:
 def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
     """`whole`, cut into parts of about so many rows."""
     start = whole.start
-    while row := published.connection.execute(
-        "SELECT packed FROM point_vrps WHERE packed >= ? AND packed < ? "
-        "ORDER BY packed LIMIT 1 OFFSET ?",
-        (start, whole.end, rows),
-    ).fetchone():
+    query = "SELECT packed FROM point_vrps WHERE packed >= ? AND packed < ? ORDER BY packed"
+    while row := published.query(f"{query} LIMIT 1 OFFSET ?", start, whole.end, rows).fetchone():
         end = row[0][:-1] + b"\xff"  # above every length
         yield Range(start, end)
         start = end
@@ -115,18 +105,12 @@ def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
 
 def next_expiry(published: Published) -> int:
     """The last instant at which the payloads are sure to be what they are now."""
-    where = Unexpired(published)
-    found = (
-        published.connection.execute(
-            f"SELECT min({EXPIRES}) FROM {kind.table} {WITH_EXPIRY} {where}", where.values
-        ).fetchone()[0]
-        for kind in KINDS
-    )
-    return min((expiry for expiry in found if expiry is not None), default=NEVER)
+    found = (select_unexpired(published, kind, f"min({EXPIRES})", "").fetchone() for kind in KINDS)
+    return min((expiry for (expiry,) in found if expiry is not None), default=NEVER)
 
 
 def _joined(published: Published, part: Range, *columns: str) -> list[str]:
     """The rows come in the order of the primary key, since that is what the range searches."""
     joined = ", ".join(f"ifnull(group_concat({column}), '')" for column in columns)
     query = f"SELECT {joined} FROM point_vrps WHERE packed >= ? AND packed < ?"
-    return list(published.connection.execute(query, part).fetchone())
+    return list(published.query(query, *part).fetchone())

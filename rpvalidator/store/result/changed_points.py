@@ -23,9 +23,8 @@ class Journalled(NamedTuple):
 
 def journalled_since(published: Published, earlier: Run) -> Journalled | None:
     """What later runs changed. None if the record has a gap, or does not go on from that run."""
-    execute, run = published.connection.execute, published.run
-    kept = execute("SELECT id, published_at FROM runs WHERE id >= ? ORDER BY id", (earlier.id,))
-    runs = kept.fetchall()
+    query, run = published.query, published.run
+    runs = list(query("SELECT id, published_at FROM runs WHERE id >= ? ORDER BY id", earlier.id))
     if (
         runs[:1] != [(earlier.id, earlier.published_at)]
         or len(runs) != run.id - earlier.id + 1
@@ -33,12 +32,12 @@ def journalled_since(published: Published, earlier: Run) -> Journalled | None:
         or not 0 <= run.revision - earlier.revision <= REVISIONS_KEPT
     ):
         return None
-    changed = execute("SELECT packed FROM changes WHERE run_id > ?", (earlier.id,))
+    changed = query("SELECT packed FROM changes WHERE run_id > ?", earlier.id)
     prefixes = {packed for (packed,) in changed}
-    touched = execute(
+    touched = query(
         "SELECT point_id, has_new_payloads, expires FROM touched_points "
         "LEFT JOIN point_expiries USING (point_id) WHERE revision > ?",
-        (earlier.revision,),
+        earlier.revision,
     ).fetchall()
     return Journalled(
         [each for each in prefixes if each],
@@ -50,19 +49,19 @@ def journalled_since(published: Published, earlier: Run) -> Journalled | None:
 
 def path_ends(published: Published) -> Iterator[tuple[int, int]]:
     """Each point, and when its path expires."""
-    return published.connection.execute("SELECT point_id, expires FROM point_expiries")
+    return published.query("SELECT point_id, expires FROM point_expiries")
 
 
 def vrp_sources(published: Published, points: Collection[int]) -> Iterator[tuple[bytes, int, int]]:
     """The packed prefix, the point and the file of each VRP row of these points."""
     query = f"SELECT packed, point_id, file_id FROM point_vrps WHERE point_id {AMONG}"
-    return published.connection.execute(query, (json.dumps(list(points)),))
+    return published.query(query, json.dumps(list(points)))
 
 
 def asserted_vrps(published: Published) -> int:
     """A number that changes when they do."""
     query = "SELECT packed, max_length, asn FROM point_vrps WHERE point_id = ?"
-    return sum(map(hash, published.connection.execute(query, (ASSERTING_POINT,))))
+    return sum(map(hash, published.query(query, ASSERTING_POINT)))
 
 
 def other_rows(published: Published, points: Collection[int] | None) -> dict[int, list[PayloadRow]]:
@@ -72,6 +71,6 @@ def other_rows(published: Published, points: Collection[int] | None) -> dict[int
     found = defaultdict[int, list[PayloadRow]](list)
     for kind in (each for each in KINDS if each is not VRPS):
         query = f"SELECT point_id, {', '.join(kind.row_type._fields)} FROM {kind.table}"
-        for point, *row in published.connection.execute(f"{query} WHERE {where}", values):
+        for point, *row in published.query(f"{query} WHERE {where}", *values):
             found[point].append(kind.row_type._make(row))
     return dict(found)

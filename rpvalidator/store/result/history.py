@@ -83,7 +83,7 @@ def withheld_vrps(
     clause, values = _selecting(asn, prefix)
     columns = ", ".join(Withheld._fields)
     query = f"SELECT {columns} FROM withheld_vrps WHERE {clause} ORDER BY packed, max_length, asn"
-    return map(Withheld._make, published.connection.execute(query, values))
+    return map(Withheld._make, published.query(query, *values))
 
 
 def resolved_findings(published: Published) -> Iterator[Reported]:
@@ -104,10 +104,10 @@ def _selecting(asn: int | None, prefix: Prefix | None) -> tuple[str, list[object
 def _histories(published: Published, clause: str, *values: object) -> Iterator[list[Change]]:
     """The selected changes of each payload, oldest first."""
     columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
-    rows = published.connection.execute(
+    rows = published.query(
         f"SELECT {columns} FROM changes CROSS JOIN runs ON runs.id = run_id WHERE {clause} "
         "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",
-        values,
+        *values,
     )
     at = Change._fields.index("gained")  # SQLite has no booleans
     found = (Change._make((*row[:at], bool(row[at]), *row[at + 1 :])) for row in rows)

@@ -10,8 +10,9 @@ from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.slurm.exceptions import ASSERTED_BY
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import EXPIRES, WITH_EXPIRY, Unexpired
+from rpvalidator.store.result.unexpired import EXPIRES, select_unexpired
 
 
 def vrps(
@@ -36,14 +37,9 @@ def vrps(
 def _select_vrps(
     published: Published, asn: int | None, ta: str | None, clause: str = "1", *values: bytes
 ) -> Iterator[Vrp]:
-    where = Unexpired(published)
-    where.equal(asn=asn, ta=ta)
-    where.add(clause, *values)
-    rows = published.connection.execute(
-        f"SELECT asn, prefix, max_length, ta, {EXPIRES} FROM point_vrps {WITH_EXPIRY} {where} "
-        "ORDER BY packed, max_length, asn",
-        where.values,
-    )
+    columns = f"asn, prefix, max_length, ta, {EXPIRES}"
+    rest = f"AND {clause} ORDER BY packed, max_length, asn"
+    rows = select_unexpired(published, VRPS, columns, rest, *values, asn=asn, ta=ta)
     found = map(Vrp._make, rows)
     if (best := next(found, None)) is None:
         return
@@ -59,26 +55,16 @@ def _select_vrps(
 def router_keys(
     published: Published, asn: int | None = None, ski: bytes | None = None
 ) -> Iterator[RouterKey]:
-    where = Unexpired(published)
-    where.equal(asn=asn, ski=ski)
-    rows = published.connection.execute(
-        f"SELECT asn, ski, public_key, ta, {EXPIRES} FROM point_router_keys {WITH_EXPIRY} "
-        f"{where} ORDER BY 1, 2, 3, 5 DESC, 4",
-        where.values,
-    )
+    columns, order = f"asn, ski, public_key, ta, {EXPIRES}", "ORDER BY 1, 2, 3, 5 DESC, 4"
+    rows = select_unexpired(published, ROUTER_KEYS, columns, order, asn=asn, ski=ski)
     for _, same_key in groupby(map(RouterKey._make, rows), attrgetter("asn", "ski", "public_key")):
         yield next(same_key)
 
 
 def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
     """In order of customer."""
-    where = Unexpired(published)
-    where.equal(customer=customer)
-    rows = published.connection.execute(
-        f"SELECT customer, provider, max({EXPIRES}) FROM point_providers {WITH_EXPIRY} "
-        f"{where} GROUP BY 1, 2 ORDER BY 1, 2",
-        where.values,
-    )
+    columns, order = f"customer, provider, max({EXPIRES})", "GROUP BY 1, 2 ORDER BY 1, 2"
+    rows = select_unexpired(published, PROVIDERS, columns, order, customer=customer)
     return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
 
 

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 from rpvalidator.model import uri
+from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, PayloadKind
 from rpvalidator.store.result.published import Published
@@ -14,7 +16,7 @@ from rpvalidator.store.result.unexpired import (
     EXPIRES,
     TOO_MANY_PROVIDERS,
     WITH_EXPIRY,
-    Unexpired,
+    select_unexpired,
 )
 
 
@@ -80,9 +82,18 @@ class AsSource(NamedTuple):
     expires: int
 
 
+class LostVrp(NamedTuple):
+    cause_code: str
+    cause_uri: str
+    packed: bytes
+    max_length: int
+    asn: int
+
+
 _PLACES = f"SELECT {', '.join(Place._fields)} FROM points WHERE dormant_since IS NULL"
 _HELD = "SELECT files.id, uri, name, retired, content"
 _FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
+_HELD_IN = f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ?"
 _SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
 
 # Where a file can lie unused: at a point that was not all valid or has changed since it was
@@ -104,28 +115,24 @@ _UNUSED_FILES = f"""
               AND status = 'valid')"""
 
 
-def _rows(published: Published, query: str, *values: object) -> Iterator[Any]:
-    return published.connection.execute(query, values)
-
-
 def place(published: Published, point_id: int) -> Place:
-    return Place._make(next(_rows(published, f"{_PLACES} AND id = ?", point_id)))
+    return Place._make(next(published.query(f"{_PLACES} AND id = ?", point_id)))
 
 
 def places(published: Published) -> Iterator[Place]:
-    return map(Place._make, _rows(published, _PLACES))
+    return map(Place._make, published.query(_PLACES))
 
 
 def places_at(published: Published, directory: str) -> list[Place]:
-    return list(map(Place._make, _rows(published, f"{_PLACES} AND directory = ?", directory)))
+    return list(map(Place._make, published.query(f"{_PLACES} AND directory = ?", directory)))
 
 
 def places_with_key(published: Published, key_id: bytes) -> list[Place]:
-    return list(map(Place._make, _rows(published, f"{_PLACES} AND key_id = ?", key_id)))
+    return list(map(Place._make, published.query(f"{_PLACES} AND key_id = ?", key_id)))
 
 
 def anchor_places(published: Published) -> list[Place]:
-    return list(map(Place._make, _rows(published, f"{_PLACES} AND parent_id IS NULL")))
+    return list(map(Place._make, published.query(f"{_PLACES} AND parent_id IS NULL")))
 
 
 def troubled_places(published: Published) -> list[Place]:
@@ -136,66 +143,59 @@ def troubled_places(published: Published) -> list[Place]:
         OR notify IN ({failed})
         OR directory_id IN (SELECT id FROM directories WHERE repository_id IN
                                (SELECT id FROM repositories WHERE uri IN ({failed}))))"""
-    return list(map(Place._make, _rows(published, query)))
+    return list(map(Place._make, published.query(query)))
 
 
 def anchor_certificate(published: Published, ta: str) -> bytes:
     query = "SELECT certificate FROM anchors WHERE name = ? ORDER BY used_at DESC"
-    return bytes(next(_rows(published, query, ta), (b"",))[0])
+    return bytes(next(published.query(query, ta), (b"",))[0])
 
 
-def file_status(published: Published, point_id: int, name: str) -> tuple[int, str] | None:
+def file_status(published: Published, point_id: int, name: str) -> FileStatus | None:
     """The file that the point judged under this name, and its status."""
-    query = "SELECT file_id, status FROM point_verdicts WHERE point_id = ? AND name = ?"
-    found: tuple[int, str] | None = next(_rows(published, query, point_id, name), None)
-    return found
+    query = "SELECT file_id, status, name FROM point_verdicts WHERE point_id = ? AND name = ?"
+    return next(map(FileStatus._make, published.query(query, point_id, name)), None)
 
 
-def statuses_at(published: Published, directory: str) -> Iterator[tuple[int, int, str]]:
-    """The point, file and status of each status that any point gave in this directory."""
+def statuses_at(published: Published, directory: str) -> list[tuple[int, FileStatus]]:
+    """Each status that any point gave to a file in this directory, after the id of that point."""
     query = (
-        "SELECT point_id, file_id, status FROM points CROSS JOIN point_verdicts ON point_id = id "
-        "WHERE directory = ? AND dormant_since IS NULL"
+        "SELECT point_id, file_id, status, point_verdicts.name FROM points "
+        "CROSS JOIN point_verdicts ON point_id = id WHERE directory = ? AND dormant_since IS NULL"
     )
-    return _rows(published, query, directory)
+    return [(point, FileStatus(*row)) for point, *row in published.query(query, directory)]
 
 
 def held(published: Published, file_id: int) -> Held | None:
     query = f"{_HELD} FROM files JOIN directories ON directory_id = directories.id"
-    row = next(_rows(published, f"{query} WHERE files.id = ?", file_id), None)
+    row = next(published.query(f"{query} WHERE files.id = ?", file_id), None)
     return Held._make(row) if row else None
 
 
 def file_name(published: Published, file_id: int) -> str:
-    return str(next(_rows(published, "SELECT name FROM files WHERE id = ?", file_id), ("",))[0])
+    return str(next(published.query("SELECT name FROM files WHERE id = ?", file_id), ("",))[0])
 
 
 def held_at(published: Published, location: str) -> list[Held]:
     """Every repository's copy, those still published first."""
-    query = (
-        f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ? "
-        "AND retired IN (0, 1) AND name = ? ORDER BY retired, files.id DESC"
-    )
-    return list(map(Held._make, _rows(published, query, *uri.split_file(location))))
+    query = f"{_HELD_IN} AND retired IN (0, 1) AND name = ? ORDER BY retired, files.id DESC"
+    return list(map(Held._make, published.query(query, *uri.split_file(location))))
 
 
 def held_in(published: Published, directory: str, extension: str) -> Iterator[Held]:
-    query = (
-        f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ? "
-        "AND name GLOB ?"
-    )
-    return map(Held._make, _rows(published, query, directory, f"*{extension}"))
+    rows = published.query(f"{_HELD_IN} AND name GLOB ?", directory, f"*{extension}")
+    return map(Held._make, rows)
 
 
 def unused_files(published: Published, extensions: Collection[str]) -> Iterator[Held]:
     """The files of these types that no path made valid. No other file's content is read."""
-    return map(Held._make, _rows(published, _UNUSED_FILES, json.dumps(list(extensions))))
+    return map(Held._make, published.query(_UNUSED_FILES, json.dumps(list(extensions))))
 
 
 def point_findings(published: Published, point_id: int | None) -> list[Reported]:
     """With no point, the findings of the run as a whole."""
     query = f"SELECT {', '.join(Reported._fields)} FROM findings WHERE point_id IS ? ORDER BY rowid"
-    return list(map(Reported.of_row, _rows(published, query, point_id)))
+    return list(map(Reported.of_row, published.query(query, point_id)))
 
 
 def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
@@ -205,19 +205,17 @@ def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | No
         f"SELECT json_extract(memory, '{copy}[0]'), json_extract(memory, '{copy}[4]') "
         "FROM point_memories WHERE point_id = ?"
     )
-    return next((row for row in _rows(published, query, point_id) if row[0]), None)
+    return next((row for row in published.query(query, point_id) if row[0]), None)
 
 
 def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
-    query = (
-        "SELECT name FROM point_verdicts WHERE point_id = ? AND status = 'valid' AND name GLOB ?"
-    )
-    return [row[0] for row in _rows(published, query, point_id, f"*{extension}")]
+    query = "SELECT name FROM point_verdicts WHERE point_id = ? AND status = ? AND name GLOB ?"
+    return [name for (name,) in published.query(query, point_id, "valid", f"*{extension}")]
 
 
 def _vrp_sources(published: Published, clause: str, *values: object) -> Iterator[VrpSource]:
     query = f"SELECT asn, packed, max_length, {_SOURCE} FROM point_vrps {WITH_EXPIRY}"
-    return map(VrpSource._make, _rows(published, f"{query} WHERE {clause}", *values))
+    return map(VrpSource._make, published.query(f"{query} WHERE {clause}", *values))
 
 
 def sources_of_origin(published: Published, asn: int) -> Iterator[VrpSource]:
@@ -252,45 +250,35 @@ def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -
     return any(_vrp_sources(published, clause, prefix.pack(), max_length, asn, published.now))
 
 
-def losses_by_findings(published: Published) -> Iterator[tuple[str, str, bytes, int, int]]:
-    """The code and URI of a finding that stands, with each VRP that it cost and is still absent."""
-    query = """SELECT cause_code, cause_uri, packed, max_length, asn FROM
+def losses_by_findings(published: Published) -> Iterator[LostVrp]:
+    """Each VRP that is still absent, and was lost through a finding that is still reported."""
+    query = f"""SELECT {", ".join(LostVrp._fields)} FROM
         (SELECT DISTINCT code, uri FROM findings) AS standing CROSS JOIN changes AS lost
         WHERE kind = 'vrp' AND cause_code = standing.code AND cause_uri = standing.uri
         AND NOT EXISTS (SELECT 1 FROM point_vrps
             WHERE (packed, max_length, asn) = (lost.packed, lost.max_length, lost.asn))"""
-    return _rows(published, query)
-
-
-def key_sources(
-    published: Published, asn: int | None, withheld: bool = False
-) -> Iterator[AsSource]:
-    return _as_sources(published, ROUTER_KEYS, "ski", asn, withheld)
-
-
-def provider_sources(
-    published: Published, customer: int | None, withheld: bool = False
-) -> Iterator[AsSource]:
-    return _as_sources(published, PROVIDERS, "provider", customer, withheld)
+    return map(LostVrp._make, published.query(query))
 
 
 def customers_left_out(published: Published, customer: int | None) -> set[int]:
     """The customers that have no ASPA, because they list too many providers."""
-    where = Unexpired(published)
-    where.equal(customer=customer)
-    query = f"SELECT customer FROM point_providers {WITH_EXPIRY} {where} GROUP BY customer"
-    values = *where.values, published.run.most_providers
-    return {row[0] for row in _rows(published, f"{query} HAVING {TOO_MANY_PROVIDERS}", *values)}
+    rest, most = f"GROUP BY 1 HAVING {TOO_MANY_PROVIDERS}", published.run.most_providers
+    rows = select_unexpired(published, PROVIDERS, "customer", rest, most, customer=customer)
+    return {asn for (asn,) in rows}
 
 
 def _as_sources(
-    published: Published, kind: PayloadKind, detail: str, asn: int | None, withheld: bool
+    kind: PayloadKind, detail: str, published: Published, asn: int | None, withheld: bool = False
 ) -> Iterator[AsSource]:
     table = kind.withheld_table if withheld else kind.table
     of_asn = "? IS NULL" if asn is None else f"{kind.asn_column} = ?"
     query = f"SELECT {kind.asn_column}, {detail}, {_SOURCE} FROM {table} {WITH_EXPIRY}"
     clause = f"WHERE {of_asn} AND {kind.is_payload.format(row=table)} ORDER BY 1, 2"
-    return map(AsSource._make, _rows(published, f"{query} {clause}", asn))
+    return map(AsSource._make, published.query(f"{query} {clause}", asn))
+
+
+key_sources = partial(_as_sources, ROUTER_KEYS, "ski")
+provider_sources = partial(_as_sources, PROVIDERS, "provider")
 
 
 def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:
@@ -299,17 +287,17 @@ def repository_in_session(published: Published, session: str) -> tuple[str, int]
         "SELECT uri, json_extract(edition, '$.serial') FROM repositories "
         "WHERE json_extract(edition, '$.session') = ?"
     )
-    found: tuple[str, int] | None = next(_rows(published, query, session), None)
+    found: tuple[str, int] | None = next(published.query(query, session), None)
     return found
 
 
 def held_with_hash(published: Published, places: list[Place], sha256: bytes) -> list[Held]:
     query = f"{_HELD} {_FILES} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
     directories = json.dumps([each.directory_id for each in places])
-    return list(map(Held._make, _rows(published, query, directories, sha256)))
+    return list(map(Held._make, published.query(query, directories, sha256)))
 
 
 def publishes_at(published: Published, host: str) -> bool:
     """Whether any CA's directory is on this host, which need not be the one that was fetched."""
     query = "SELECT directory FROM points WHERE dormant_since IS NULL AND instr(directory, ?)"
-    return any(uri.host(row[0]) == host for row in _rows(published, query, host))
+    return any(uri.host(row[0]) == host for row in published.query(query, host))

@@ -36,6 +36,9 @@ class Published:
     now: int  # payloads that expired before this are left out
     database: int  # its inode, since a rebuilt database numbers its runs anew
 
+    def query(self, statement: str, *values: object) -> sqlite3.Cursor:
+        return self.connection.execute(statement, values)
+
     @property
     def age(self) -> int:
         return self.now - self.run.validated_at

@@ -9,6 +9,7 @@ from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import FetchReport
 
 _EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
+_BY_RANK = ("ignored", "invalid", "valid")
 
 
 class Reported(NamedTuple):
@@ -66,7 +67,7 @@ def findings(
 
 def findings_in(published: Published, table: str) -> Iterator[Reported]:
     columns = ", ".join(Reported._fields[:-2])
-    rows = published.connection.execute(
+    rows = published.query(
         f"SELECT {columns}, min(first_seen), min(first_run) FROM {table} "
         f"GROUP BY uri, {columns} ORDER BY uri, {columns}"
     )
@@ -80,7 +81,7 @@ def objects(
     if kind is not None:
         kind = kind.lower().removeprefix(".")
         kind = _EXTENSION_OF.get(kind, kind)
-    rows = published.connection.execute(
+    rows = published.query(
         """SELECT uri, max(rank) FROM (
                SELECT directory || point_verdicts.name AS uri,
                       CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END AS rank
@@ -91,13 +92,11 @@ def objects(
     )
     for location, rank in rows:
         _, dot, extension = uri.split_file(location)[1].rpartition(".")
-        file_status = ObjectStatus(
-            location, extension if dot else "", ("ignored", "invalid", "valid")[rank]
-        )
-        if status in (None, file_status.status) and kind in (None, file_status.type):
-            yield file_status
+        found = ObjectStatus(location, extension if dot else "", _BY_RANK[rank])
+        if status in (None, found.status) and kind in (None, found.type):
+            yield found
 
 
 def fetches(published: Published) -> list[FetchReport]:
     query = f"SELECT {', '.join(FetchReport._fields)} FROM fetches ORDER BY uri, transport"
-    return [FetchReport._make(row) for row in published.connection.execute(query)]
+    return [FetchReport._make(row) for row in published.query(query)]

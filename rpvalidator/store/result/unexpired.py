@@ -1,7 +1,10 @@
 """The SQL that the readers of payloads share. A payload ends with its certificate or its path."""
 
 import json
+from sqlite3 import Cursor
+from typing import Any
 
+from rpvalidator.store.payload_kinds import PayloadKind
 from rpvalidator.store.result.published import Published
 
 ASSERTING_POINT = 0  # holds the SLURM assertions, and has no row in `points`
@@ -19,21 +22,11 @@ def numbers(joined: str) -> list[int]:
     return found
 
 
-class Unexpired:
-    """A WHERE clause and its values, which leave out what has expired."""
-
-    def __init__(self, published: Published) -> None:
-        self.clauses = [f"{EXPIRES} >= ?"]
-        self.values: list[object] = [published.now]
-
-    def add(self, clause: str, *values: object) -> None:
-        self.clauses.append(clause)
-        self.values += values
-
-    def equal(self, **columns: object) -> None:
-        for name, value in columns.items():
-            if value is not None:
-                self.add(f"{name} = ?", value)
-
-    def __str__(self) -> str:
-        return "WHERE " + " AND ".join(self.clauses)
+def select_unexpired(
+    published: Published, kind: PayloadKind, columns: str, rest: str, *values: Any, **equal: Any
+) -> Cursor:
+    """Each of `equal` that is not None must match. `rest` and its `values` end the statement."""
+    wanted = {name: value for name, value in equal.items() if value is not None}
+    where = " AND ".join([f"{EXPIRES} >= ?", *(f"{name} = ?" for name in wanted)])
+    query = f"SELECT {columns} FROM {kind.table} {WITH_EXPIRY} WHERE {where} {rest}"
+    return published.query(query, published.now, *wanted.values(), *values)

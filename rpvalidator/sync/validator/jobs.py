@@ -228,19 +228,16 @@ class Judge:
         products = judgement.products
         payload_count = sum(map(len, products.payloads.values()))
         if job.without_payloads:
-            directory = context.directory
-            what = Reason.of(
-                Rule.LIMIT_PAYLOADS, expected=f"at most {self._policy.limits.payloads}"
-            )
+            directory, most = context.directory, self._policy.limits.payloads
+            what = Reason.of(Rule.LIMIT_PAYLOADS, expected=f"at most {most}")
             products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, directory))
             products.leave_out_payloads()
-        worth_keeping = len(products.proofs) >= WORTH_KEEPING
+        proofs = products.proofs
+        stores_proofs = len(proofs) >= WORTH_KEEPING and proofs.keys() != stored.keys()
         rows = PointRows(
             point_id,
             encode_memory(judgement.memory),
-            freeze(products.proofs)
-            if worth_keeping and products.proofs.keys() != stored.keys()
-            else None,
+            freeze(proofs) if stores_proofs else None,
             flatten(products.statuses.values()),
             encode_payloads(products.payloads),
             tuple(products.findings),
@@ -274,6 +271,5 @@ def _timing(codes: set[str], judgement: Judgement, before: Memory) -> Timing:
 
 
 def _authority(job: Job) -> Authority:
-    return Authority.at_end_of(
-        [decoded(thaw_subject, subject) for subject in job.lineage], job.path
-    )
+    lineage = [decoded(thaw_subject, subject) for subject in job.lineage]
+    return Authority.at_end_of(lineage, job.path)
