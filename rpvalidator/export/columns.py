@@ -11,7 +11,7 @@ from rpvalidator.store.result.published import Published
 _ROWS_AT_ONCE = 512  # more would not stay in the processor's cache
 
 Ending = Callable[[str, int], str]
-"""Writes the end of a VRP's line, given its trust anchor and expiry. It is never empty."""
+"""Writes the end of a VRP's line, given its trust anchor and expiry. The result is never empty."""
 
 
 class Columns(NamedTuple):
@@ -50,7 +50,7 @@ class VrpText:
             if (own := int(not_afters[row])) < ends[points[row]]:
                 endings[row] = self._unless_expired(tas[points[row]], own)
 
-        # The rows of one VRP are neighbours. The last stands for them all, as the longest-lived.
+        # The rows of one VRP are neighbours. The last row is kept, with the latest expiry.
         repeated = [
             row
             for row in compress(count(), map(eq, prefixes, prefixes[1:]))
@@ -73,7 +73,7 @@ class VrpText:
 
 
 def lines(*pieces: str | list[str]) -> str:
-    """Each line has the pieces in turn: a string as it is, and from a column that line's item."""
+    """Join the pieces into lines. A string repeats on every line. A list has an item for each."""
     length = next(len(piece) for piece in pieces if isinstance(piece, list))
     woven = [piece if isinstance(piece, str) else "" for piece in pieces] * length
     for place, piece in enumerate(pieces):

@@ -1,4 +1,4 @@
-"""Replacing a file so that a reader sees the old one or the new one, whole."""
+"""Replacing a file atomically, so that a reader never sees a partial file."""
 
 import fcntl
 import os
@@ -43,7 +43,7 @@ def _remove_abandoned_drafts(target: Path) -> None:
 
 
 def _copy_ownership(old: Path, new: Path) -> None:
-    """Whoever could read the old file, a routing daemon for one, can read the new."""
+    """Whoever could read the old file, such as a routing daemon, can read the new file."""
     with suppress(FileNotFoundError, PermissionError):
         status = old.stat()
         new.chmod(stat.S_IMODE(status.st_mode))

@@ -39,7 +39,7 @@ FORMATS = (*_TEXT_FORMATS, "sqlite")
 
 
 def with_aspas(name: str) -> str:
-    """The name of the format that is this one with the ASPAs in it."""
+    """The name of the variant of this format that includes ASPAs."""
     if name in ("json", "sqlite") or name.endswith("-aspa"):
         return name
     if f"{name}-aspa" not in FORMATS:
@@ -58,7 +58,7 @@ def export_to_file(published: Published, name: str, path: Path) -> None:
 
 
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
-    if name != "openmetrics":  # which is how monitoring learns that the result is old
+    if name != "openmetrics":  # monitoring needs the metrics to learn that the result is old
         refuse_if_all_expired(published)
     if name in _TEXT_FORMATS:
         stream.writelines(text.encode() for text in _TEXT_FORMATS[name](published))

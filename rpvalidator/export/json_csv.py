@@ -17,7 +17,7 @@ from rpvalidator.store.runs import Run
 CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
 _ROWS_AT_ONCE = 2000
-_LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file over a later one
+_LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file if a key expires later
 
 
 def vrp_record(vrp: Vrp) -> dict[str, object]:
@@ -35,7 +35,7 @@ def aspa_record(aspa: Aspa) -> dict[str, object]:
 
 
 def json_head(run: Run) -> str:
-    """The start of the export, which is all that depends on when the run was last renewed."""
+    """The start of the export. No other part depends on when the run was last renewed."""
     metadata = {
         "buildtime": format_time(run.validated_at),
         "generator": f"rpvalidator {run.version}",

@@ -108,7 +108,7 @@ def _of_findings(published: Published) -> Iterator[Metric]:
 def _labelled(
     name: str, meaning: str, labels: str, samples: Iterable[tuple[str | float, ...]]
 ) -> Metric:
-    """Each sample is the values of the labels, and then its own."""
+    """Each sample has the values of the labels, followed by the value of the metric."""
     family = GaugeMetricFamily(f"rpvalidator_{name}", meaning, labels=labels.split())
     for *names, value in samples:
         family.add_metric(list(map(str, names)), float(value))

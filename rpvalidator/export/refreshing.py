@@ -10,14 +10,14 @@ from rpvalidator.model.times import MINUTE
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Run
 
-_EXPIRIES_MAY_LAG = 4 * MINUTE  # the validator makes news of a renewal that cannot wait so long
+_EXPIRIES_MAY_LAG = 4 * MINUTE  # the validator sets `is_news` on a more urgent renewal
 _DATE_MAY_LAG = 30 * MINUTE  # StayRTR refuses a file whose `buildtime` is a day old
 
 
 class Exports:
     def __init__(self, data_dir: Path, files: Sequence[tuple[str, Path]]) -> None:
         self._data_dir, self._files = data_dir, files
-        self._run: Run | None = None  # that the files are of
+        self._run: Run | None = None  # the run that the files were written from
         self._written = -inf
 
     def write(self, run: Run) -> None:
@@ -29,7 +29,7 @@ class Exports:
         self._run, self._written = run, time.monotonic()
 
     def are_behind(self, run: Run) -> bool:
-        """A renewal that changed nothing leaves the files alone until their date needs it."""
+        """After a renewal with the same payloads, the files are rewritten only when they age."""
         held, age = self._run, time.monotonic() - self._written
         if held is None or held.id != run.id or not all(path.exists() for _, path in self._files):
             return True

@@ -10,7 +10,7 @@ from rpvalidator.store.result.published import Published
 
 
 def as_rpsl(published: Published) -> Iterator[str]:
-    """An object is keyed by prefix and origin, and can only permit, so AS0 gets none."""
+    """One object for each prefix and origin. RPSL cannot forbid a route, so AS0 is left out."""
     for prefix, vrps in groupby(payloads.vrps(published), attrgetter("prefix")):
         longest = {vrp.asn: vrp for vrp in vrps if vrp.asn}  # they come in order of maxLength
         kind = "route6:" if ":" in prefix else "route:"

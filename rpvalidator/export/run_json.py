@@ -47,7 +47,7 @@ def run_record(run: PastRun) -> dict[str, object]:
 
 
 def change_record(change: Change, word: str) -> dict[str, object]:
-    """`word` says which way it went."""
+    """`word` is the direction of the change, such as "gained" or "lost"."""
     ski = change.ski.hex().upper() if change.ski else None
     values = (
         *(word, change.kind, change.asn, change.prefix, change.max_length, ski, change.provider),

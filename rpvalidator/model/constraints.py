@@ -1,4 +1,4 @@
-"""What a trust anchor's ROAs, ASPAs and router certificates may speak for.
+"""The resources that a trust anchor's ROAs, ASPAs and router certificates may use.
 
 The format is rpki-client's: lines of `allow` or `deny` with a prefix, an AS number or a range.
 """
@@ -22,7 +22,7 @@ class Constraints:
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
-        """Once any address is allowed, the others are not; likewise, and apart, AS numbers."""
+        """Allowing any address denies all other addresses. AS numbers follow the same rule."""
         entries: dict[str, list[str]] = {"allow": [], "deny": []}
         for number, line in enumerate(decode_text(data, replace=True).split("\n"), 1):
             verb, *rest = line.partition("#")[0].split() or [""]

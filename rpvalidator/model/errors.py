@@ -25,12 +25,12 @@ class BusyError(Error):
 
 
 class NotPublishedError(Error):
-    """A sync ended without publishing. The last result stands."""
+    """A sync ended without publishing. The previous result is still the published result."""
 
 
 @contextmanager
 def reading(name: object, kind: str = "") -> Iterator[None]:
-    """Whatever goes wrong with a user's file in the block is bad input, and names the file."""
+    """Turn any failure with a user's file into an `InputError` that names the file."""
     try:
         yield
     except InputError as error:
@@ -42,7 +42,7 @@ def reading(name: object, kind: str = "") -> Iterator[None]:
 
 @contextmanager
 def own_disk(verb: str, directory: object) -> Iterator[None]:
-    """For a block that touches no socket, and no name that a publisher chose."""
+    """Blame our disk for any OSError. The block must use no socket and no publisher's file name."""
     try:
         yield
     except OSError as error:

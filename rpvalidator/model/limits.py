@@ -27,8 +27,8 @@ class Limits:
     aspa_providers: int = 10_000  # for one customer
     router_asns: int = 1_000  # in one router certificate
 
-    point_bytes: int = 2_000_000_000  # of memory, to judge one publication point
-    point_seconds: int = 60  # of CPU time, likewise
+    point_bytes: int = 2_000_000_000  # of memory, to validate one publication point
+    point_seconds: int = 60  # of CPU time, to validate one publication point
     connect_seconds: int = 15
     silence_seconds: int = 30
     repository_seconds: int = 900

@@ -11,8 +11,8 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import NEVER
 
 UNKEPT_PROVIDERS = -1
-"""Stands for the providers of a valid ASPA that a limit left out. The customer then has no ASPA,
-since the rest of its providers alone would make good paths invalid."""
+"""Marks a valid ASPA whose providers a limit left out. The customer then has no ASPA, because an
+incomplete list of providers would make good paths invalid."""
 
 
 class Vrp(NamedTuple):

@@ -30,7 +30,7 @@ class Policy:
 
 
 def tolerable_codes(codes: Iterable[str]) -> tuple[str, ...]:
-    """The codes in a fixed order, once each is known to be tolerable."""
+    """Sort the codes, and refuse any code that cannot be tolerated."""
     chosen = tuple(sorted(set(codes)))
     for code in chosen:
         if code not in TOLERABLE:

@@ -30,7 +30,7 @@ class HeldVersion:
     last_modified: str | None = None
     # RFC 9697 3. By serial in decimal, since a publisher can choose integers whose hashes collide.
     delta_hashes: dict[str, str] = field(default_factory=dict)
-    notes: tuple[tuple[Reason, str], ...] = ()  # what was odd about it, and the action taken
+    notes: tuple[tuple[Reason, str], ...] = ()  # each irregularity, and the action taken
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,19 +39,19 @@ class Health:
 
     fetched_at: float | None = None  # the last success
     attempted_at: float | None = None
-    seconds: float = 0.0  # that the last attempt took
+    seconds: float = 0.0  # the duration of the last attempt
     failing_since: float | None = None
     failures: int = 0  # in a row
     error: Reason | None = None
-    retry_at: float = 0.0  # before this, it is left alone
-    asked_to_wait: bool = False  # by its Retry-After
-    order: int = 0  # of its last success among all repositories', whatever the clock has done
+    retry_at: float = 0.0  # no fetch starts before this time
+    asked_to_wait: bool = False  # the server sent Retry-After
+    order: int = 0  # numbers the successes of all repositories in sequence, without the clock
 
 
 @dataclass(slots=True)
 class Repository:
     address: Address
-    id: int | None = None  # until something is stored
+    id: int | None = None  # None until something is stored
     held_version: HeldVersion = field(default_factory=HeldVersion)
     health: Health = field(default_factory=Health)
     file_count: int = 0

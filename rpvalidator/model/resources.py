@@ -90,8 +90,8 @@ class Prefix(NamedTuple):
         )
 
     def __hash__(self) -> int:
-        """Python salts the hash of bytes. Of IPv6 addresses as integers, a holder can choose any
-        number with one hash."""
+        """A holder could choose IPv6 addresses whose hashes as integers collide. Python salts the
+        hash of bytes, so the packed form is safe."""
         return hash(self.pack())
 
     def __str__(self) -> str:

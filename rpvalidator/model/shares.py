@@ -1,4 +1,4 @@
-"""Sharing by the tree: each CA divides what it has equally among its children.
+"""Fair shares in the tree of CAs: each CA divides its share equally among its children.
 
 What one child does not need goes to the others (max-min fairness). So a CA can only dilute its own
 share, at any depth.
@@ -12,14 +12,14 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 
 Lineage = tuple[Hashable, ...]
-"""A key for each CA from a trust anchor down. A key stands for one place in the whole tree."""
+"""A key for each CA from a trust anchor down. Each key is unique in the whole tree."""
 
 
 class FairQueue(Generic[T]):
     """Gives out first the item whose CAs have been charged least, compared from the top.
 
-    A CA's own items come before its children's. Between equals, the first to come is the first to
-    go.
+    A CA's own items come before its children's. Of two CAs with equal charges, the CA that has
+    waited longer goes first.
     """
 
     def __init__(self) -> None:

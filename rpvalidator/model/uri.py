@@ -18,7 +18,7 @@ _LONGEST = 2048
 
 
 def rsync_uri(text: str) -> str | None:
-    """The normal form of an rsync URI, or None if it is not a safe one."""
+    """The normal form of an rsync URI, or None if the URI is not safe."""
     return _normalise(_RSYNC, "rsync", text)
 
 
@@ -29,7 +29,7 @@ def rsync_file_uri(text: str) -> str | None:
 
 
 def https_uri(text: str) -> str | None:
-    """The normal form of an HTTPS URI, or None if it is not a safe one."""
+    """The normal form of an HTTPS URI, or None if the URI is not safe."""
     return _normalise(_HTTPS, "https", text)
 
 
@@ -50,7 +50,7 @@ def host(uri: str) -> str:
 
 
 def host_named(text: str) -> str:
-    """The host that a person means by a name, an address, either with a port, or a URI."""
+    """The host in a user's text, which is a name, an address or a URI, and may have a port."""
     text = text.strip().lower()
     is_bare_ipv6 = text.count(":") > 1 and "[" not in text and "://" not in text
     return text if is_bare_ipv6 else host(text) or host(f"https://{text}") or text

@@ -1,4 +1,4 @@
-"""What the cache holds at one serial number: the table, and the way to it from earlier serials."""
+"""What the cache holds at one serial number: the table, and the deltas from earlier serials."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -66,7 +66,7 @@ class CacheVersion:
         return self._encoded[version, None]
 
     def since(self, version: int, serial: int) -> Pdus | None:
-        """None if that serial is forgotten, or never was."""
+        """None if that serial is too old or was never issued."""
         if serial == self.serial:
             return ()
         if serial in self.deltas and (version, serial) not in self._encoded:

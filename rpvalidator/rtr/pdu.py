@@ -1,4 +1,4 @@
-"""The PDUs that control a session (5). Those that carry payloads are in `records`."""
+"""The PDUs that control a session (5). Those that carry payloads are in `payload_pdus`."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -88,7 +88,7 @@ def error_report(version: int, code: ErrorCode, cause: bytes, text: str) -> byte
 
 
 def describe_error_report(report: bytes) -> str:
-    """What a router's report says. Its inner lengths may be anything."""
+    """What a router's report says. The lengths inside the report are not trusted."""
     code = int.from_bytes(report[2:4])
     name = ErrorCode(code).name.replace("_", " ").lower() if code <= max(ErrorCode) else "unknown"
     start = 16 + int.from_bytes(report[8:12])

@@ -21,7 +21,7 @@ class Terms:
     timers: Timers = Timers()  # noqa: RUF009  (it is frozen)
 
     def session_id(self, version: int) -> int:
-        """Each version has its own (5.1)."""
+        """Each protocol version has its own session ID (5.1)."""
         return (self.first_session_id + version) % 2**16
 
 
@@ -47,14 +47,14 @@ class Session:
         self._terms = terms
         self._unread = bytearray()
         self._ended = False
-        self._told: int | None = None  # the newest serial that the router has heard of
+        self._announced_serial: int | None = None  # the newest serial that the router has heard of
         self._quiet_until = float("-inf")
 
     def receive(self, data: bytes) -> None:
         self._unread += data
 
     def next_reply(self, cache_version: CacheVersion | None) -> Reply | None:
-        """The reply to the next PDU, or None if no whole one has come."""
+        """The reply to the next PDU, or None if no complete PDU has arrived."""
         if self._ended or len(self._unread) < HEADER.size:
             return None
         version, kind, field, length = HEADER.unpack_from(self._unread)
@@ -84,14 +84,14 @@ class Session:
         """The earliest time for a Serial Notify, or None if there is nothing to tell."""
         if self._ended or self.version is None or cache_version is None:
             return None
-        return None if cache_version.serial == self._told else self._quiet_until
+        return None if cache_version.serial == self._announced_serial else self._quiet_until
 
     def notify(self, cache_version: CacheVersion | None, now: float) -> bytes:
         """A Serial Notify if one is due, and else nothing."""
         due = self.notify_due(cache_version)
         if due is None or now < due or cache_version is None or self.version is None:
             return b""
-        self._told, self._quiet_until = cache_version.serial, now + NOTIFY_INTERVAL
+        self._announced_serial, self._quiet_until = cache_version.serial, now + NOTIFY_INTERVAL
         session_id = self._terms.session_id(self.version)
         return pdu.serial_notify(self.version, session_id, cache_version.serial)
 
@@ -102,7 +102,7 @@ class Session:
         return pdu.error_report(2, ErrorCode.CACHE_RESTART, b"", "the cache is stopping")
 
     def _refuse_header(self, version: int, kind: int, length: int) -> Reply | None:
-        """Judged before the body comes, so that no length makes us wait or keep anything."""
+        """The header is checked alone, so a false length cannot make us wait or buffer data."""
         header = bytes(self._unread[: HEADER.size])
         cause = bytes(self._unread[:length]) if HEADER.size < length <= 64 else header
         if self.version not in (None, version):
@@ -123,7 +123,7 @@ class Session:
         return self._fail(code, cause, text)
 
     def _take_error_report(self, length: int) -> Reply | None:
-        """A report is never answered with another (5.11)."""
+        """An Error Report is never answered with an Error Report (5.11)."""
         if not 16 <= length <= pdu.LONGEST_PDU:
             reason = "it sent a malformed Error Report"
         elif len(self._unread) < length:
@@ -139,17 +139,17 @@ class Session:
         changes = None
         if session_id == self._terms.session_id(version):
             changes = cache_version.since(version, int.from_bytes(query[HEADER.size :]))
-        elif self.serial is not None:  # until we have given ours, it may be from before a restart
+        elif self.serial is not None:  # before our first End of Data, the ID may predate a restart
             return self._fail(ErrorCode.CORRUPT_DATA, query, "the session ID has changed")
         if changes is None:
-            self._told = cache_version.serial
+            self._announced_serial = cache_version.serial
             return Reply(Answer.CACHE_RESET, (pdu.encode(version, Type.CACHE_RESET),))
         return self._respond(Answer.DELTA, version, cache_version, changes)
 
     def _respond(
         self, answer: Answer, version: int, cache_version: CacheVersion, payloads: Pdus
     ) -> Reply:
-        self.serial = self._told = cache_version.serial
+        self.serial = self._announced_serial = cache_version.serial
         session_id = self._terms.session_id(version)
         start = pdu.encode(version, Type.CACHE_RESPONSE, session_id)
         end = pdu.end_of_data(version, session_id, cache_version.serial, self._terms.timers)

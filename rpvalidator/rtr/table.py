@@ -13,7 +13,7 @@ _PARTS_AT_ONCE = 64
 
 @dataclass(frozen=True, slots=True)
 class Prefixes:
-    """The VRPs of one family. A table shares with the one before it the parts that are the same."""
+    """The VRPs of one family. Successive tables share their unchanged parts."""
 
     kind: Type
     parts: tuple[bytes, ...]  # records without their type: distinct, ascending, and end to end
@@ -22,10 +22,10 @@ class Prefixes:
         return sum(map(len, self.parts)) // payload_pdus.prefix_fields_size(self.kind)
 
     def changes_since(self, earlier: "Prefixes") -> Iterator[tuple[int, bytes]]:
-        """A merge of the parts that differ, which takes ever longer strides over what is equal."""
+        """Merge the parts that differ. The step doubles while the records are equal."""
         if self == earlier:
             return
-        old, new = earlier._without(self), self._without(earlier)
+        old, new = earlier._parts_not_in(self), self._parts_not_in(earlier)
         kind, size = bytes([self.kind]), payload_pdus.prefix_fields_size(self.kind)
         in_old, in_new, stride = 0, 0, size
         while in_old < len(old) or in_new < len(new):
@@ -47,7 +47,7 @@ class Prefixes:
             ascending = b"".join(self.parts[first : first + _PARTS_AT_ONCE])
             yield payload_pdus.encode_prefixes(version, self.kind, ANNOUNCE, ascending)
 
-    def _without(self, other: "Prefixes") -> bytes:
+    def _parts_not_in(self, other: "Prefixes") -> bytes:
         shared = set(other.parts)
         return b"".join([part for part in self.parts if part not in shared])
 
@@ -77,6 +77,6 @@ class Table:
 
 
 def other_records(keys: Iterable[RouterKeyRow], aspas: Iterable[Aspa]) -> frozenset[bytes]:
-    """An ASPA too long for one PDU is left out, since part of one would reject good routes."""
+    """An ASPA too long for one PDU is left out, since a partial ASPA would reject good routes."""
     fitting = (aspa for aspa in aspas if len(aspa.providers) <= payload_pdus.MOST_PROVIDERS)
     return frozenset([*map(payload_pdus.of_router_key, keys), *map(payload_pdus.of_aspa, fitting)])

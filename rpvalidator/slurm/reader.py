@@ -1,6 +1,6 @@
 """SLURM files (RFC 8416 3 and 4, draft-ietf-sidrops-aspa-slurm).
 
-They are the operator's own, so a fault is an `InputError` that gives its place.
+The operator writes these files, so a fault is an `InputError` that says where the fault is.
 """
 
 import base64
@@ -121,7 +121,7 @@ def _parse(data: bytes) -> Any:
         raise InputError(str(error)) from None
 
 
-def _either(entry: _Node, one: str, other: str) -> tuple[_Node | None, _Node | None]:
+def _filter_members(entry: _Node, one: str, other: str) -> tuple[_Node | None, _Node | None]:
     members = entry.members([], [one, other, "comment"])
     if not members:
         raise entry.fault(f"a filter needs {one!r}, {other!r} or both")
@@ -129,13 +129,13 @@ def _either(entry: _Node, one: str, other: str) -> tuple[_Node | None, _Node | N
 
 
 def _prefix_filter(entry: _Node, slurm: Slurm) -> None:
-    prefix, asn = _either(entry, "prefix", "asn")
+    prefix, asn = _filter_members(entry, "prefix", "asn")
     covering = prefix.prefix() if prefix else None
     slurm.exceptions.filters.append(Selector(VrpRow, asn.number() if asn else None, covering))
 
 
 def _bgpsec_filter(entry: _Node, slurm: Slurm) -> None:
-    asn, ski = _either(entry, "asn", "SKI")
+    asn, ski = _filter_members(entry, "asn", "SKI")
     if ski and re.fullmatch(r"[0-9a-fA-F]{40}", ski.text()):  # it would quietly match nothing
         raise ski.fault("it is hexadecimal; write it in base64")
     slurm.exceptions.filters.append(
@@ -201,7 +201,7 @@ _READERS = {
 
 
 def unite(files: Sequence[Slurm]) -> LocalExceptions:
-    """RFC 8416 4.2: the union of the files, provided that no two speak of the same resource."""
+    """RFC 8416 4.2: the union of the files, provided that no resource is in two files."""
     _refuse_overlaps(claim for file in files for claim in _claims(file))
     return LocalExceptions(
         [each for file in files for each in file.exceptions.filters],
@@ -236,8 +236,8 @@ def _refuse_overlaps(claims: Iterable[_Claim]) -> None:
         if furthest and furthest.space == claim.space and claim.first <= furthest.last:
             if furthest.file != claim.file:
                 raise InputError(
-                    f"SLURM files overlap: {furthest.file} speaks of {furthest.words} and "
-                    f"{claim.file} of {claim.words}; keep each resource in one file"
+                    f"SLURM files overlap: {furthest.file} has {furthest.words} and "
+                    f"{claim.file} has {claim.words}; keep each resource in one file"
                 )
             if claim.last <= furthest.last:
                 continue

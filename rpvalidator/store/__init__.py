@@ -1,5 +1,5 @@
 """All SQL: one SQLite file holds the objects, the fetch state, last good points and results.
 
 SQLAlchemy and Alembic describe the schema and migrate it. Every other statement goes to the driver
-directly, since importing SQLAlchemy takes longer than most queries do, and than a quiet sync.
+directly. Importing SQLAlchemy takes longer than most queries, or a sync that finds no change.
 """

@@ -1,7 +1,7 @@
-"""Who may write in a data directory. The kernel lets go when a process ends, however it ends.
+"""Who may write in a data directory. The kernel releases a process's locks when the process ends.
 
-One process at a time holds the directory. A server holds it for good, but lends it to a sync that
-asks. They speak through two locks on bytes of one file: the server's, and the borrower's.
+One process at a time holds the directory. A server holds the directory while it runs, but lends it
+to a sync that asks. The server and the borrower each signal by locking one byte of `serve.lock`.
 """
 
 import fcntl
@@ -21,17 +21,19 @@ _RETRY = 0.05
 
 @contextmanager
 def exclusive(data_dir: Path, patience: float = 0) -> Iterator[None]:
-    with _opened(data_dir) as descriptor:
-        if not _within(patience, lambda: fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)):
+    with _opened_directory(data_dir) as descriptor:
+        if not _retry_lock(
+            patience, lambda: fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        ):
             raise BusyError(f"another sync is using {data_dir}; try again when it ends")
         yield
 
 
 @contextmanager
 def borrowed(data_dir: Path, announce: Callable[[], None]) -> Iterator[bool]:
-    """As `exclusive`. If a server has the directory, `announce` that, and have it step aside.
+    """As `exclusive`. If a server holds the directory, call `announce` and borrow the directory.
 
-    Yields whether one did.
+    Yields whether the directory was borrowed.
     """
     with ExitStack() as held:
         is_lent = False
@@ -48,8 +50,8 @@ def borrowed(data_dir: Path, announce: Callable[[], None]) -> Iterator[bool]:
 
 @contextmanager
 def lending(data_dir: Path) -> Iterator[Callable[[], bool]]:
-    """Be the directory's one server. Yields a way to tell whether a sync wants it or has it."""
-    with _opened(data_dir), ExitStack() as held:
+    """Become the directory's only server. Yields a test of whether a sync wants the directory."""
+    with _opened_directory(data_dir), ExitStack() as held:
         with own_disk("write", data_dir):
             file = held.enter_context((data_dir / _LENDING_FILE).open("a+b"))
         if not _lock(file.fileno(), _SERVER, patience=0.5):
@@ -66,8 +68,8 @@ def _ask_the_server(data_dir: Path, held: ExitStack) -> bool:
 
 
 def _lock(descriptor: int, byte: int, patience: float) -> bool:
-    """Some patience is needed, since whoever tests a lock holds it for a moment."""
-    return _within(
+    """Retry for `patience` seconds, because a process that tests a lock holds it briefly."""
+    return _retry_lock(
         patience, lambda: fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
     )
 
@@ -79,7 +81,7 @@ def _is_locked(descriptor: int, byte: int) -> bool:
     return False
 
 
-def _within(seconds: float, lock: Callable[[], object]) -> bool:
+def _retry_lock(seconds: float, lock: Callable[[], object]) -> bool:
     give_up = time.monotonic() + seconds
     while True:
         with suppress(BlockingIOError, PermissionError):
@@ -91,7 +93,7 @@ def _within(seconds: float, lock: Callable[[], object]) -> bool:
 
 
 @contextmanager
-def _opened(data_dir: Path) -> Iterator[int]:
+def _opened_directory(data_dir: Path) -> Iterator[int]:
     try:
         data_dir.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)

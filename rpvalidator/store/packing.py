@@ -1,8 +1,8 @@
-"""Giving back the space that replaced files leave, in place and a little at a time.
+"""Reclaiming the space that replaced files leave, in place and a little at a time.
 
 A replaced manifest leaves a hole among files that stay, and no new row fills it. When the holes
-add up, a pass goes through the files, a slice for each call, from the newest to the oldest so that
-it has an end.
+add up, a pass packs the files, one slice for each call. The pass goes from the newest file to the
+oldest, so new files cannot prolong it.
 
 `PRAGMA user_version` holds the state. Above zero, it is the pages in use for each 100 MB of objects
 when the database was last packed. Below zero, it is how far the pass has come.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 _PAGES_WORTH_PACKING = 1000
 _MOST_SLACK = 1.1  # over the size when last packed
-_MOST_FREE = 1 / 16  # of the pages; new files soon fill so many
+_MOST_FREE = 1 / 16  # of the pages; new files soon fill a smaller share
 
 _SLICE_BYTES = 1 << 20
 _HURRY_ABOVE = 1.7  # times the objects' size; a fresh database is about 1.5
@@ -54,15 +54,15 @@ def pack(driver: sqlite3.Connection) -> None:
 
     state = _pragma(driver, "user_version")
     if state == 0 or usage.size < state * 0.98:
-        _note(driver, usage.size)
+        _save_state(driver, usage.size)
     elif state < 0 or usage.size > state * _MOST_SLACK:
         driver.execute("BEGIN IMMEDIATE")
         with driver:
-            _go_on(driver, -state if state < 0 else _LARGEST_STATE, budget, usage.page_size)
+            _pack_slice(driver, -state if state < 0 else _LARGEST_STATE, budget, usage.page_size)
 
 
-def _go_on(driver: sqlite3.Connection, place: int, budget: int, page_size: int) -> None:
-    """Pack the slice of files below `place`, which counts in ids until they outgrow the state."""
+def _pack_slice(driver: sqlite3.Connection, place: int, budget: int, page_size: int) -> None:
+    """Pack the slice of files below `place`, a file id that is scaled down to fit the state."""
     (highest,) = driver.execute("SELECT ifnull(max(id), 0) FROM files").fetchone()
     unit = highest // _LARGEST_STATE + 1
     below = "SELECT id, length(content) FROM files WHERE id < ? ORDER BY id DESC"
@@ -74,7 +74,7 @@ def _go_on(driver: sqlite3.Connection, place: int, budget: int, page_size: int) 
             break
     rows.close()
     _close_holes(driver, first * unit, place * unit, page_size)
-    _note(driver, -first or _Usage.of(driver).size)
+    _save_state(driver, -first or _Usage.of(driver).size)
 
 
 def _close_holes(driver: sqlite3.Connection, first: int, end: int, page_size: int) -> None:
@@ -109,5 +109,5 @@ def _pragma(driver: sqlite3.Connection, name: str) -> int:
     return int(driver.execute(f"PRAGMA {name}").fetchone()[0])
 
 
-def _note(driver: sqlite3.Connection, state: int) -> None:
+def _save_state(driver: sqlite3.Connection, state: int) -> None:
     driver.execute(f"PRAGMA user_version = {state}")

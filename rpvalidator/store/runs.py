@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from rpvalidator.model.text import counted
 from rpvalidator.store.connection import decoding
 
-_KEPT_WHOLE = 2  # the published run, and the one that it is compared with
+_KEPT_WHOLE = 2  # the published run and the run before it
 _COMPACT = json.JSONEncoder(separators=(",", ":"))
 
 # The first release wrote `counts` and `trust_anchors` with the names of their fields.
@@ -62,20 +62,20 @@ class Run:
 
     id: int
     started_at: int  # by the real clock
-    published_at: int  # the validation time at which it first stood
-    validated_at: int  # and the latest
+    published_at: int  # the validation time at which it was first published
+    validated_at: int  # the validation time of its latest renewal
     fixed_time: bool  # the validation time was given with --at
     seconds: float
     version: str
     manifest_policy: str
-    fingerprint: str  # of the validator and its settings; results are reused only while it holds
+    fingerprint: str  # of the validator and its settings; a change prevents reuse of results
     most_providers: int
     counts: Counts
     trust_anchors: tuple[AnchorReport, ...]
     vrps_gained: int = 0  # since the run before, if there was one
     vrps_lost: int = 0
     revision: int = 0  # rises with each renewal that may have moved an expiry
-    transports: str = ""  # those whose copies were preferred, separated by spaces
+    transports: str = ""  # the transports whose copies were preferred, separated by spaces
 
 
 _COLUMNS = [each.name for each in fields(Run)]

@@ -48,13 +48,13 @@ repositories = Table(
     metadata,
     _key("id"),
     *_required(Text, "transport", "uri"),
-    *_required(JSON, "edition", "health"),
+    *_required(JSON, "edition", "health"),  # a `HeldVersion` and a `Health`, of `model.repository`
     *_required(Integer, "file_count", "byte_count", "used_at"),
     *_optional(Integer, "pending_from"),  # the first file of an update that is not yet whole
     Index("repositories_by_address", "transport", "uri", unique=True),
 )
 
-# An id is never given twice and `version` rises with each change, so together they stand for the
+# An id is never given twice and `version` rises with each change, so together they identify the
 # directory's whole content.
 directories = Table(
     "directories",
@@ -108,7 +108,7 @@ fetches = Table(
     *_optional(Text, "serial", "error"),
 )
 
-# A row for each path to a CA; `store.tree.Point` says what the columns mean.
+# A row for each path to a CA; `publishing.tree.Point` says what the columns mean.
 points = Table(
     "points",
     metadata,
@@ -125,8 +125,8 @@ points = Table(
     Index("points_by_directory", "directory"),
 )
 
-# The earliest end on a point's path. A payload keeps only its own certificate's, so a new CRL
-# high in the tree rewrites these narrow rows and nothing else.
+# The earliest expiry on a point's path. A payload stores only its own certificate's expiry, so a
+# new CRL high in the tree rewrites these narrow rows and nothing else.
 point_expiries = Table(
     "point_expiries",
     metadata,
@@ -135,7 +135,7 @@ point_expiries = Table(
     *_required(Text, "ta"),
 )
 
-# Which points each of the last few revisions of the result gave a new expiry, or new payloads too.
+# For each of the last few revisions of the result, the points that got a new expiry or payloads.
 touched_points = Table(
     "touched_points",
     metadata,
@@ -147,12 +147,13 @@ touched_points = Table(
 
 point_memories = Table("point_memories", metadata, _key("point_id"), *_required(Text, "memory"))
 
-# These two can be made again from the files, and only the validator that wrote them reads them.
+# These two tables can be rebuilt from the files. Only the version that wrote them reads them.
 point_subjects = Table(
     "point_subjects", metadata, _key("point_id"), *_required(LargeBinary, "subject")
 )
 point_proofs = Table("point_proofs", metadata, _key("point_id"), *_required(LargeBinary, "proofs"))
 
+# The status that each point gave to each of its files: valid, invalid or ignored.
 point_verdicts = Table(
     "point_verdicts",
     metadata,
@@ -210,26 +211,26 @@ findings = Table(
 )
 
 
-def _like(model: Table, name: str, *indexes: Index) -> Table:
+def _with_columns_of(model: Table, name: str, *indexes: Index) -> Table:
     """The same columns in the same order, so that rows can be moved across whole."""
     columns = [Column(each.name, each.type, nullable=each.nullable) for each in model.columns]
     return Table(name, metadata, *columns, *indexes)
 
 
-resolved_findings = _like(findings, "resolved_findings")
+resolved_findings = _with_columns_of(findings, "resolved_findings")
 
 # Valid payloads that SLURM filters remove.
-withheld_vrps = _like(
+withheld_vrps = _with_columns_of(
     point_vrps, "withheld_vrps", Index("withheld_by_prefix", "packed", "max_length", "asn")
 )
-withheld_router_keys = _like(
+withheld_router_keys = _with_columns_of(
     point_router_keys, "withheld_router_keys", Index("withheld_by_asn", "asn", "ski")
 )
-withheld_providers = _like(
+withheld_providers = _with_columns_of(
     point_providers, "withheld_providers", Index("withheld_by_customer", "customer", "provider")
 )
 
-# `store.history.Change` says what the columns mean.
+# `result.history.Change` says what the columns mean.
 changes = Table(
     "changes",
     metadata,

@@ -1,4 +1,4 @@
-"""Taking turns at the one writing connection. Its time is shared by the tree."""
+"""Taking turns at the one writing connection. The CAs get fair shares of its time."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ LONGEST_TURN = 1.0  # seconds, while others wait
 
 
 class Turns:
-    """A lock that goes to whoever has had least of it. An empty lineage goes before all."""
+    """A lock that goes to the lineage that has held it least. An empty lineage goes first."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -33,25 +33,25 @@ class Turns:
             with self._lock:
                 self._waiting.push(lineage, (threading.get_ident(), granted))
                 if self._holder is None:
-                    self._pass_on()
+                    self._grant_next()
             granted.wait()
         except BaseException:  # a signal
             with self._lock:
                 self._given_up.add(granted)
                 if self.is_mine:
-                    self._pass_on()
+                    self._grant_next()
             raise
 
     def release(self) -> None:
         with self._lock:
             self._waiting.charge(self._lineage, time.monotonic() - self._since)
-            self._pass_on()
+            self._grant_next()
 
-    def _pass_on(self) -> None:
+    def _grant_next(self) -> None:
         while self._waiting:
             lineage, (thread, granted) = self._waiting.pop()
             if granted not in self._given_up:
                 self._holder, self._lineage, self._since = thread, lineage, time.monotonic()
                 granted.set()
                 return
-        self._holder, self._waiting = None, FairQueue()  # with no rival left, charges are forgotten
+        self._holder, self._waiting = None, FairQueue()  # nobody waits, so the charges are reset

@@ -1,4 +1,4 @@
-"""The validation time, and how long an answer that consulted it stays true."""
+"""The validation time, and the period for which a result that used that time stays true."""
 
 from rpvalidator.model.times import NEVER
 
@@ -15,7 +15,7 @@ class Clock:
     def __init__(self, now: int) -> None:
         self._now = now
         self.since = -NEVER  # the first instant with the same answers
-        self.until = NEVER  # the first later instant with another
+        self.until = NEVER  # the first later instant with a different answer
 
     def before(self, instant: int) -> bool:
         if self._now < instant:

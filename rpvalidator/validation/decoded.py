@@ -11,26 +11,26 @@ T = TypeVar("T")
 LARGE = 64 << 10  # bytes. The limit on objects already bounds the work on smaller files
 _MOST_BYTES = 48 << 20
 
-_kept: dict[tuple[Any, ...], Any] = {}  # by file and decoder, the longest unused first
+_outcomes: dict[tuple[Any, ...], Any] = {}  # by file and decoder, the longest unused first
 
 
 def decoded(decode: Callable[..., T], data: bytes, *arguments: object) -> T:
     if len(data) < LARGE:
         return decode(data, *arguments)
     key = data, decode, arguments
-    outcome: T | Reason | None = _kept.pop(key, None)
+    outcome: T | Reason | None = _outcomes.pop(key, None)
     if outcome is None:
-        while _kept and sum(len(each[0]) for each in _kept) + len(data) > _MOST_BYTES:
-            del _kept[next(iter(_kept))]
-        try:  # in a context of its own, where no signature is put off until later
+        while _outcomes and sum(len(each[0]) for each in _outcomes) + len(data) > _MOST_BYTES:
+            del _outcomes[next(iter(_outcomes))]
+        try:  # a new context makes signature checks run at once, not in a later batch
             outcome = Context().run(decode, data, *arguments)
         except Rejection as rejection:
             outcome = rejection.reason
-    _kept[key] = outcome
+    _outcomes[key] = outcome
     if isinstance(outcome, Reason):
         raise Rejection.of(outcome)
     return outcome
 
 
 def forget_decoded() -> None:
-    _kept.clear()
+    _outcomes.clear()

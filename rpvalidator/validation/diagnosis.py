@@ -1,6 +1,6 @@
 """The state of a publication point: its manifest, its CRL and its files (RFC 9286 6).
 
-This is the one routine for a fresh manifest and a held one, under either policy. It says what is
+`diagnose` examines both fresh and remembered manifests, under either policy. It reports what is
 wrong, with the letters of draft-ietf-sidr-arch-02 5.4; `point` decides what to do about it.
 """
 
@@ -60,7 +60,7 @@ class Diagnosis:
 
 
 def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None) -> Diagnosis:
-    """Examine the manifest `name` among `listing`. `newest` is the one it must not predate."""
+    """Examine the manifest `name` among `listing`. The manifest must not predate `newest`."""
     diagnosis = Diagnosis(context.directory, name)
     manifest = _acquire_manifest(context, diagnosis, listing, newest)  # 6.2
     if manifest is None:
@@ -145,11 +145,11 @@ def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
 def _check_newer(clock: Clock, name: str, manifest: Manifest, held: Copy) -> None:
     """RFC 9286 4.2.1 and RFC 9981 2."""
     if clock.before(held.this_update):
-        return  # only a clock that ran ahead can have accepted the held one
+        return  # only a clock that ran ahead can have accepted the held manifest
     if manifest.this_update < held.this_update:
         found, newest = format_time(manifest.this_update), format_time(held.this_update)
         raise Rejection(Rule.MANIFEST_REPLAYED, f"thisUpdate {found}", f"{newest} or later")
-    # The held number stops binding when its manifest lapses, so that a CA restored from a backup
+    # The number is not compared once the held manifest is stale, so a CA restored from a backup
     # recovers. Replays are still caught by their thisUpdate.
     if name == held.name and manifest.number <= held.number and not clock.after(held.next_update):
         raise Rejection(Rule.MANIFEST_REPLAYED, f"number {manifest.number}", f"above {held.number}")
@@ -193,6 +193,6 @@ def _match_files(diagnosis: Diagnosis, manifest: Manifest, listing: Listing) -> 
 
 
 def some_of(names: list[str]) -> str:
-    """Enough names for a message. The finding itself carries them all."""
+    """The first three names, for a message. The finding's `files` has all the names."""
     shown = ", ".join(sorted(names)[:3])
     return shown if len(names) <= 3 else f"{shown} and {counted(len(names) - 3, 'other')}"

@@ -37,7 +37,7 @@ class Memory(NamedTuple):
     """What one publication point carries from run to run. It is the same under both policies."""
 
     latest: Copy | None = None  # the newest verified manifest, however incomplete its point was
-    last_good: Copy | None = None  # the newest point that had nothing wrong
+    last_good: Copy | None = None  # the newest copy that had no fault
 
     @property
     def file_ids(self) -> set[int]:

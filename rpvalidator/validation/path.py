@@ -57,7 +57,7 @@ class Authority:
 
 
 def check_issued_by(signature: keys.IssuerSignature, issuer: Authority) -> None:
-    """Conditions 1 and 7. These hold for good, so their outcome can be kept."""
+    """Conditions 1 and 7. Their outcome never changes, so it can be stored."""
     subject = issuer.subject
     if signature.authority_key_id not in (None, subject.key_id):
         raise Rejection(Rule.PATH_ISSUER_KEY, signature.authority_key_id, subject.key_id)

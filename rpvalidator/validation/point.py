@@ -1,7 +1,7 @@
 """Judging one publication point: the unit of work.
 
-`judge_point` is a pure function. Given the memory it returns, it returns the same again, which is
-what lets a stored result stand in for it.
+`judge_point` is a pure function. A second call, with the memory that the first call returned, gives
+the same result. So a stored result can be used in place of a call.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from rpvalidator.validation.files import Copy, Listing, Memory
 from rpvalidator.validation.products import ProductChecker, Products
 from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
 
-_MOST_NEIGHBOURS = 8  # other manifests read in a shared directory; a key rollover needs one
+_MOST_OTHER_MANIFESTS = 8  # to read in a shared directory; a key rollover needs 1
 _FEW_FILES = 100
 _INCOMPLETE = (Rule.MANIFEST_WRONG_HASH, Rule.MANIFEST_MISSING_FILES)
 _KNOWN_EXTENSIONS = (*PRODUCT_EXTENSIONS, ".crl", ".mft")
@@ -68,7 +68,7 @@ def _judge(
 
 
 def _manifest_name(context: Context, memory: Memory) -> str:
-    """RFC 9981 3: the name has not changed while the certificate still gives the one held."""
+    """RFC 9981 3: keep the remembered manifest's name while the certificate still lists it."""
     names = context.authority.subject.manifests
     return memory.latest.name if memory.latest and memory.latest.name in names else names[0]
 
@@ -90,21 +90,21 @@ def _remember(context: Context, memory: Memory, fresh: Diagnosis, present: Listi
 
 
 def _choose(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> _Choice:
-    """The action: RFC 9286 6.6, or under `warn` the draft's, wherever that leaves a CRL to use."""
+    """Follow RFC 9286 6.6. Under `warn`, follow the draft instead if that gives a usable CRL."""
     if not fresh.findings:
         return _Choice(None, fresh, present)
     if context.policy.manifests is ManifestPolicy.WARN:
-        choice = _warn_and_go_on(context, fresh, present, memory)
+        choice = _choose_under_warn(context, fresh, present, memory)
         if choice.diagnosis and choice.diagnosis.crl:
             return choice
     if memory.last_good:
-        choice = _recall(context, memory.last_good, Action.LAST_GOOD)
+        choice = _use_remembered_copy(context, memory.last_good, Action.LAST_GOOD)
         if choice.diagnosis and not choice.diagnosis.findings:
             return choice
     return _Choice(Action.NOTHING)
 
 
-def _warn_and_go_on(
+def _choose_under_warn(
     context: Context, fresh: Diagnosis, present: Listing, memory: Memory
 ) -> _Choice:
     """draft-ietf-sidr-arch-02 5.4.2."""
@@ -112,7 +112,7 @@ def _warn_and_go_on(
         incomplete = any(each.reason.code in _INCOMPLETE for each in fresh.findings)
         return _Choice(Action.REST if incomplete else Action.PROCEEDED, fresh, present)
     if memory.latest and not fresh.revoked:
-        return _recall(context, memory.latest, Action.EARLIER_MANIFEST)
+        return _use_remembered_copy(context, memory.latest, Action.EARLIER_MANIFEST)
 
     unlisted = Diagnosis(context.directory, fresh.manifest_name, files=present)
     names = sorted(name for name in present if name.endswith(".crl"))
@@ -125,7 +125,7 @@ def _warn_and_go_on(
     return _Choice(Action.EVERY_FILE, unlisted, present)
 
 
-def _recall(context: Context, copy: Copy, action: Action) -> _Choice:
+def _use_remembered_copy(context: Context, copy: Copy, action: Action) -> _Choice:
     listing = context.cache.listing(copy.file_ids)
     return _Choice(action, diagnose(context, copy.name, listing, None), listing)
 
@@ -139,7 +139,7 @@ def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Prod
     if used.manifest:
         checker.accept(used.manifest_name, listing[used.manifest_name], used.manifest.signed.lapses)
     checker.gather(used.files, known, listed=used.manifest is not None)
-    # A stale CRL that the operator lets serve cannot also mark its payloads as already expired.
+    # If the operator accepts a stale CRL, its nextUpdate must not make the payloads expire.
     stale = context.clock.after(used.crl.next_update)
     return checker.products, NEVER if stale else used.crl.next_update
 
@@ -162,18 +162,18 @@ def _report(
         for faulty in finding.files or (finding.uri.removeprefix(context.directory),):
             if faulty in present:
                 products.note_status(faulty, present[faulty], Status.INVALID)
-    if fresh.manifest and fresh.crl:  # sound in itself, whatever became of the files it lists
+    if fresh.manifest and fresh.crl:  # both are valid, even if a listed file is not
         for name in (fresh.manifest_name, fresh.crl_name):
             products.note_status(name, present[name], Status.VALID)
-    if not _is_anothers_directory(fresh, present, memory):
+    if not _is_directory_of_another_ca(fresh, present, memory):
         for name in present.keys() - products.statuses.keys():
             products.note_status(name, present[name], Status.IGNORED)
     if fresh.manifest:
         products.findings += _notices(context, fresh, present, memory)
 
 
-def _is_anothers_directory(fresh: Diagnosis, present: Listing, memory: Memory) -> bool:
-    """Any number of certificates can name it, and each need not have a say on all its files."""
+def _is_directory_of_another_ca(fresh: Diagnosis, present: Listing, memory: Memory) -> bool:
+    """Many certificates can name another CA's large directory. They give its files no status."""
     if memory.latest or len(present) <= _FEW_FILES:
         return False
     return any(each.reason.code == Rule.PATH_ISSUER_KEY for each in fresh.findings) or any(
@@ -191,7 +191,7 @@ def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memor
     unlisted = present.keys() - fresh.manifest.hashes.keys() - {fresh.manifest_name}
     unsupported = [name for name in fresh.files if not name.endswith(_KNOWN_EXTENSIONS)]
     for rule, names in (
-        (Rule.MANIFEST_UNLISTED_FILES, _not_of_neighbours(context, unlisted, present)),
+        (Rule.MANIFEST_UNLISTED_FILES, _without_files_of_other_cas(context, unlisted, present)),
         (Rule.OBJECT_UNSUPPORTED, sorted(unsupported)),
     ):
         if names:
@@ -200,13 +200,15 @@ def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memor
     return notices
 
 
-def _not_of_neighbours(context: Context, unlisted: set[str], present: Listing) -> list[str]:
+def _without_files_of_other_cas(
+    context: Context, unlisted: set[str], present: Listing
+) -> list[str]:
     """Leave out the files of other CAs that share the directory (RFC 9286 6.1)."""
-    for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_NEIGHBOURS]:
+    for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_OTHER_MANIFESTS]:
         data = context.read(present[name])
         try:
             other = decoded(decode_manifest, data, context.policy.limits.manifest_entries)
-        except Exception:  # whatever is wrong with a file that is not used, it costs nothing
+        except Exception:  # this manifest is not used, so its faults do not matter
             continue
         if other.signed.certificate.signature.authority_key_id != context.authority.subject.key_id:
             unlisted = unlisted - other.hashes.keys() - {name}

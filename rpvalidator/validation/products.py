@@ -1,4 +1,4 @@
-"""From the files that a point may use to its payloads and child CAs."""
+"""Checking a publication point's objects, to find its payloads and child CAs."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -72,8 +72,8 @@ class ProductChecker:
         self._context = context
         self._crl_uri = context.uri(crl_name)
         self._revoked = crl.revoked
-        self._certified: dict[tuple[bytes, str], int] = {}  # how often each CA is
-        self._room = context.policy.limits.point_payloads
+        self._certified: dict[tuple[bytes, str], int] = {}  # the number of certificates, by CA
+        self._entries_left = context.policy.limits.point_payloads
 
     def gather(self, files: Listing, known: Proofs, *, listed: bool) -> None:
         """Without a manifest (`listed` false), other CAs' files may be among `files`."""
@@ -87,8 +87,8 @@ class ProductChecker:
                     self._reject(name, file, proof)
                 continue
             try:
-                self._admit(key, file, proof)
-                self._take(name, file, proof)
+                self._check_and_keep_proof(key, file, proof)
+                self._add_statement(name, file, proof)
             except Rejection as rejection:
                 self._reject(name, file, rejection.reason)
             else:
@@ -108,30 +108,32 @@ class ProductChecker:
         directory = self._context.directory
         self.products.findings.append(Finding(what, directory + name, action.value, directory))
 
-    def _admit(self, key: bytes, file: File, proof: Proof) -> None:
+    def _check_and_keep_proof(self, key: bytes, file: File, proof: Proof) -> None:
         try:
-            self._make_room(proof)
+            self._count_against_limits(proof)
         except Rejection:
             if isinstance(proof.statement, Providers):
-                self._check(proof)  # only the holder of an AS can leave it without an ASPA
+                self._check_path(
+                    proof
+                )  # an invalid ASPA must not remove the customer's valid ASPAs
                 customer = proof.statement.customer
                 marker = ProviderRow(customer, UNKEPT_PROVIDERS, proof.not_after, file.id)
                 self.products.payloads[ProviderRow].append(marker)
             raise
         self.products.proofs[key] = proof
-        self._check(proof)
+        self._check_path(proof)
 
-    def _make_room(self, proof: Proof) -> None:
+    def _count_against_limits(self, proof: Proof) -> None:
         limits, count = self._context.policy.limits, bulk(proof)
         if isinstance(proof.statement, Providers) and count > limits.aspa_providers:
             raise Rejection(Rule.LIMIT_ASPA_PROVIDERS, count, f"at most {limits.aspa_providers}")
         if isinstance(proof.statement, Router) and count > limits.router_asns:
             raise Rejection(Rule.LIMIT_ROUTER_ASNS, count, f"at most {limits.router_asns}")
-        if count > self._room:
+        if count > self._entries_left:
             raise Rejection(Rule.LIMIT_POINT_PAYLOADS, expected=f"at most {limits.point_payloads}")
-        self._room -= count
+        self._entries_left -= count
 
-    def _check(self, proof: Proof) -> None:
+    def _check_path(self, proof: Proof) -> None:
         """RFC 6487 7.2, conditions 2 to 6."""
         context = self._context
         check_lapses(proof.lapses, context.policy)
@@ -144,7 +146,7 @@ class ProductChecker:
         if context.constraints and not isinstance(proof.statement, Subject):
             context.constraints.check(proof.resources)
 
-    def _take(self, name: str, file: File, proof: Proof) -> None:
+    def _add_statement(self, name: str, file: File, proof: Proof) -> None:
         payloads, not_after, file_id = self.products.payloads, proof.not_after, file.id
         match proof.statement:
             case Origins(asn, prefixes):
@@ -153,7 +155,7 @@ class ProductChecker:
                     rows.append(_new(VrpRow, (packed, prefix, max_length, asn, not_after, file_id)))
             case Subject() as subject:
                 self._check_descent(subject)
-                self._follow(Child(name, file.sha256, not_after, subject))
+                self._add_child(Child(name, file.sha256, not_after, subject))
             case Router(ranges, ski, public_key):
                 asns = (asn for first, last in ranges for asn in range(first, last + 1))
                 keys = (RouterKeyRow(asn, ski, public_key, not_after, file_id) for asn in asns)
@@ -169,8 +171,8 @@ class ProductChecker:
         if len(path) > deepest:
             raise Rejection(Rule.LIMIT_DEPTH, len(path), f"at most {deepest} CAs below the anchor")
 
-    def _follow(self, child: Child) -> None:
-        """Of one CA's certificates, only the first few by name lead to its point."""
+    def _add_child(self, child: Child) -> None:
+        """A CA may have many certificates. Only the first few, in order of name, are followed."""
         most, directory = self._context.policy.limits.paths, child.subject.directory
         who = child.subject.key_id, directory
         times = self._certified[who] = self._certified.get(who, 0) + 1

@@ -1,7 +1,7 @@
-"""What can be proved of an object once and for all: its profile and its signatures.
+"""The checks of an object whose outcome never changes: its profile and its signatures.
 
-A proof depends only on the object's bytes and its issuer's name and key, so it outlives the
-manifests, CRLs and resource changes that come and go around the object.
+A proof depends only on the object's bytes and its issuer's name and key. So a proof can be reused
+after a new manifest, a new CRL or a change of resources.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,7 +41,7 @@ Statement = Subject | Origins | Router | Providers | None
 
 
 class Proof(NamedTuple):
-    """All that is still to be checked of an object, and what it says if it passes."""
+    """The fields of an object that each run must check again, and the object's statement."""
 
     serial: int
     not_before: int
@@ -53,7 +53,7 @@ class Proof(NamedTuple):
 
 
 Proofs = dict[bytes, Proof | Reason]
-"""By `proof_key`. That an object can never be valid is worth keeping too."""
+"""By `proof_key`. A `Reason` records that the object can never be valid."""
 
 _Reading = tuple[Certificate, tuple[str, ...], Statement]
 
@@ -92,7 +92,7 @@ PRODUCT_EXTENSIONS = tuple(_READERS)
 
 
 def proof_key(name: str, file: File) -> bytes:
-    """The same bytes under another extension are another claim."""
+    """The key includes the extension, because the extension chooses the decoder."""
     return file.sha256 + name[-3:].encode()
 
 
@@ -136,7 +136,7 @@ def _entries(statement: Statement) -> int:
 
 
 def bulk(proof: Proof | Reason) -> int:
-    """How many list entries it takes to keep a proof, whether or not they become payloads."""
+    """The length of the longest list in a proof, whether or not its entries become payloads."""
     if isinstance(proof, Reason):
         return 0
     ipv4, ipv6, asns = proof.resources
@@ -145,10 +145,10 @@ def bulk(proof: Proof | Reason) -> int:
 
 
 def as_reason(error: Exception) -> Reason:
-    """A rejection as it is; anything else as our bug, which costs only the object it struck."""
+    """The reason of a rejection. Any other error is our bug, and rejects only this object."""
     if isinstance(error, Rejection):
         return error.reason
-    if isinstance(error, MemoryError):  # it is the whole point that went beyond its budget
+    if isinstance(error, MemoryError):  # the whole point has exceeded its memory limit
         raise error
     frames = extract_tb(error.__traceback__)
     place = f" at {PurePath(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""

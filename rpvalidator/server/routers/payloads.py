@@ -1,8 +1,8 @@
 """The published payloads in memory, and the routers' table that they give at any instant.
 
-The copy has the store's shape. It holds every row, expired or not, with its own certificate's
-expiry, and the expiry of each point's path apart. So a new CRL changes a few numbers, and the table
-follows the clock in both directions without the database.
+Like the store, the copy holds every row, expired or not, with its own certificate's expiry. The
+expiry of each point's path is held separately, so a new CRL changes only a few numbers. When the
+clock moves in either direction, the table is rebuilt without reading the database.
 """
 
 from array import array
@@ -29,7 +29,7 @@ _KINDS = {IPV4_WIDTH: Type.IPV4_PREFIX, IPV6_WIDTH: Type.IPV6_PREFIX}
 
 
 class _Span(NamedTuple):
-    """From the first instant to the last at which the same things have expired."""
+    """A period in which nothing expires. It includes its first and last instant."""
 
     first: int
     last: int
@@ -104,7 +104,7 @@ class Payloads:
         return (published.run, published.database) == (self.run, self._database)
 
     def followed_by(self, published: Published) -> "Payloads":
-        """A copy of this later result. If reading fails, the present copy is as it was."""
+        """A copy of this later result. If reading fails, the present copy is unchanged."""
         journalled = changed_points.journalled_since(published, self.run)
         if journalled is None or published.database != self._database:
             return Payloads(published)
@@ -112,10 +112,12 @@ class Payloads:
         later.run = published.run
         if (later.run.id, later.run.revision) != (self.run.id, self.run.revision):
             later._amend(published, journalled)
-        return later if later._uncounted() == self._uncounted() else Payloads(published)
+        return (
+            later if later._count_difference() == self._count_difference() else Payloads(published)
+        )
 
     def stands_at(self, now: int) -> bool:
-        """Whether the table is still the one last given."""
+        """Whether the table that was last returned is still right at `now`."""
         return self._span.holds(now)
 
     def table(self, now: int) -> Table:
@@ -126,20 +128,20 @@ class Payloads:
         lapsed = set()
         if paths.first > -NEVER:
             lapsed = {point for point, end in enumerate(self._path_ends) if end < now}
-        turned, self._lapsed = lapsed ^ self._lapsed, lapsed
+        flipped, self._lapsed = lapsed ^ self._lapsed, lapsed
 
-        if self._table is None or self._unsettled or turned or not self._blocks_span.holds(now):
-            ipv4, ipv6 = self._settle_blocks(now, turned)
+        if self._table is None or self._unsettled or flipped or not self._blocks_span.holds(now):
+            ipv4, ipv6 = self._settle_blocks(now, flipped)
         else:
             ipv4, ipv6 = self._table.ipv4, self._table.ipv6
-        if not self._others_span.holds(now) or not turned.isdisjoint(self._others):
+        if not self._others_span.holds(now) or not flipped.isdisjoint(self._others):
             self._settle_others(now)
         self._span = _Span.common_to(paths, self._blocks_span, self._others_span)
         self._table = Table(ipv4, ipv6, self._other_records)
         return self._table
 
     def has_expired(self, now: int) -> bool:
-        """Whether nothing is left of it, or no signed VRP. Assertions alone are no table."""
+        """Whether all payloads, or all signed VRPs, have expired. Assertions do not count."""
         if not any(self.table(now).counts()):
             return any(self.run.counts.payloads)
         signed = False
@@ -151,18 +153,18 @@ class Payloads:
                     signed = True
         return signed
 
-    def _settle_blocks(self, now: int, turned: set[int]) -> tuple[Prefixes, Prefixes]:
-        """`turned` are the points whose paths have expired since the last time, or have revived."""
+    def _settle_blocks(self, now: int, flipped: set[int]) -> tuple[Prefixes, Prefixes]:
+        """`flipped` are the points whose paths became expired or unexpired since the last call."""
         span, blocks = self._blocks_span, self._unsettled
-        if turned or not span.holds(now):
+        if flipped or not span.holds(now):
             span, blocks = _ALL_TIME, self._blocks
         for block in blocks:
-            if not block.span.holds(now) or (turned and not turned.isdisjoint(block.rows.points)):
+            if not block.span.holds(now) or (flipped and not flipped.isdisjoint(block.rows.points)):
                 block.settle(now, self._lapsed)
         self._blocks_span = _Span.common_to(span, *(block.span for block in blocks))
         self._unsettled = []
         parts = tuple([block.served for block in self._blocks])
-        split = self._place_of(all_vrps.FAMILIES[IPV6_WIDTH].start)
+        split = self._block_index(all_vrps.FAMILIES[IPV6_WIDTH].start)
         return Prefixes(Type.IPV4_PREFIX, parts[:split]), Prefixes(Type.IPV6_PREFIX, parts[split:])
 
     def _settle_others(self, now: int) -> None:
@@ -178,17 +180,17 @@ class Payloads:
         self._blocks, self._unsettled = self._blocks[:], self._unsettled[:]
         self._path_ends = self._path_ends[:]
         self._span = _NO_TIME
-        self._reread(published, map(self._place_of, journalled.prefixes))
+        self._reread(published, map(self._block_index, journalled.prefixes))
         self._move_path_ends(journalled.path_ends.items())
 
-        # The journal is silent while a payload stays, though the ROAs that give it come and go.
+        # The journal has no entry for a payload that stays but now comes from another ROA.
         altered = set(journalled.points)
         asserted = changed_points.asserted_vrps(published)
         if asserted != self._asserted:
             self._asserted = asserted
             altered.add(ASSERTING_POINT)
         if altered:
-            self._reread(published, self._places_that_differ(published, altered))
+            self._reread(published, self._blocks_that_differ(published, altered))
 
         others: dict[int, list[PayloadRow]] = {}
         points = None if journalled.has_others else {*altered, ASSERTING_POINT}
@@ -203,7 +205,7 @@ class Payloads:
             self._path_ends.extend([NEVER] * (point + 1 - len(self._path_ends)))
             self._path_ends[point] = NEVER if end is None else end
 
-    def _places_that_differ(self, published: Published, points: set[int]) -> Iterator[int]:
+    def _blocks_that_differ(self, published: Published, points: set[int]) -> Iterator[int]:
         """The blocks in which these points' rows are no longer from the same files."""
         held = {
             (place, point, file)
@@ -213,7 +215,7 @@ class Payloads:
             if point in points
         }
         stored = {
-            (self._place_of(packed), point, file)
+            (self._block_index(packed), point, file)
             for packed, point, file in changed_points.vrp_sources(published, points)
         }
         same = {each for each in held & stored if each[1] != ASSERTING_POINT}  # it has no files
@@ -238,9 +240,9 @@ class Payloads:
         self._unsettled.append(block)
         return block
 
-    def _place_of(self, packed: bytes) -> int:
+    def _block_index(self, packed: bytes) -> int:
         return bisect_right(self._blocks, packed, key=lambda block: block.bounds.start) - 1
 
-    def _uncounted(self) -> int:
-        """If this changes, the journal has not told everything."""
+    def _count_difference(self) -> int:
+        """The run's VRP count minus this copy's. A change means that the journal missed a VRP."""
         return self.run.counts.vrps - self._distinct

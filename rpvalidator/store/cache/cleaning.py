@@ -9,7 +9,7 @@ from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.encoding import decode_memory
 
 GRACE = 7 * DAY
-"""How long a CA or repository may be out of the tree and still find its last state on return."""
+"""How long the state of a CA or repository is kept after it leaves the tree."""
 
 _AMONG = "IN (SELECT value FROM json_each(?))"
 

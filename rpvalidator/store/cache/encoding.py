@@ -19,7 +19,7 @@ _VALUE_TYPES = {
 
 
 def encode_memory(memory: Memory) -> str:
-    """JSON, since every later release must read it. Usually both copies are one."""
+    """JSON, since every later release must read it. Two equal copies are written once."""
     copies = memory[:1] if memory.latest == memory.last_good else memory
     return _COMPACT.encode([copy and (copy.name, copy.sha256.hex(), *copy[2:]) for copy in copies])
 

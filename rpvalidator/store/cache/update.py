@@ -1,7 +1,7 @@
 """One all-or-nothing change to the files of one repository.
 
-A large update gives way to other writers as it goes. The files that it has added by then lie at or
-above the repository's `pending_from`, where no judgement sees them. All else waits for the end.
+A large update pauses for other writers. The files added so far have ids from the repository's
+`pending_from` upwards, and validation ignores those ids. All other changes are made at the end.
 """
 
 import sqlite3
@@ -37,16 +37,16 @@ class Update:
         self._repeated: str | None = None
         self._unwritten: list[tuple[int, str, bytes, bytes]] = []
         self._unwritten_bytes = 0
-        # Into an empty repository, files go in bulk and without a look for what they replace.
+        # An empty repository has no files to replace, so new files are inserted without a lookup.
         self._bulk = repository.file_count == 0
         (self._last_old_id,) = self._execute("SELECT ifnull(max(id), 0) FROM files").fetchone()
 
     def hash_at(self, uri: str) -> bytes | None:
-        held = self._find(*self._place(uri))
+        held = self._find(*self._directory_and_name(uri))
         return held.sha256 if held else None
 
     def publish(self, uri: str, content: bytes) -> None:
-        directory_id, name = self._place(uri)
+        directory_id, name = self._directory_and_name(uri)
         digest = sha256(content).digest()
         if not self._bulk and (held := self._find(directory_id, name)):
             if held.id > self._last_old_id or held.id in self._unchanged:
@@ -64,7 +64,7 @@ class Update:
             self._write()
 
     def withdraw(self, uri: str) -> None:
-        directory_id, name = self._place(uri)
+        directory_id, name = self._directory_and_name(uri)
         if held := self._find(directory_id, name):
             self._retire(held.id, directory_id)
 
@@ -79,7 +79,7 @@ class Update:
             for (file_id,) in self._execute(older, (directory_id, self._last_old_id)).fetchall():
                 if file_id not in self._unchanged and file_id not in self._retiring:
                     self._retire(file_id, directory_id)
-            self._share_the_writer()
+            self._pause_for_other_writers()
         return self._repeated
 
     @property
@@ -107,7 +107,7 @@ class Update:
         )
         return files, size
 
-    def _share_the_writer(self) -> None:
+    def _pause_for_other_writers(self) -> None:
         if self._database.turn_is_over:
             self._execute(
                 "UPDATE repositories SET pending_from = ? WHERE id = ?",
@@ -134,8 +134,8 @@ class Update:
         ).fetchall()
         return str(found[0][0]) if found else None
 
-    def _place(self, uri: str) -> tuple[int, str]:
-        self._share_the_writer()
+    def _directory_and_name(self, uri: str) -> tuple[int, str]:
+        self._pause_for_other_writers()
         directory, name = split_file(uri)
         if directory not in self._directories:
             self._directories[directory] = self._directory_id(directory)
@@ -170,14 +170,14 @@ class Update:
         growth = self._growth[directory_id]
         growth[0] -= 1
         growth[1] -= measured.fetchone()[0]
-        if file_id > self._last_old_id:  # this update's own, which nothing has seen
+        if file_id > self._last_old_id:  # this update added the file, so nothing has used it
             self._execute("DELETE FROM files WHERE id = ?", (file_id,))
         else:
             self._retiring.add(file_id)
 
 
 def discard_pending(connection: sqlite3.Connection, repository_id: int | None = None) -> None:
-    """Remove the files of an update that failed; with no repository, those that a kill left."""
+    """Remove the files of a repository's failed update, or by default of all unfinished updates."""
     unfinished = connection.execute(
         "SELECT id, pending_from FROM repositories WHERE pending_from AND id = ifnull(?, id)",
         (repository_id,),

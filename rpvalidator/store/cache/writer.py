@@ -94,7 +94,7 @@ class CacheWriter:
             repository.health = health
 
     def note_error(self, repository: Repository, health: Health, error: Reason) -> None:
-        """Of a fetch that began with this health, unless it has just ended."""
+        """Record the error of a fetch that began with `health`, unless that fetch has ended."""
         with self._database.turn():
             if repository.health is health:
                 self.save_health(repository, replace(health, error=error), ())
@@ -127,7 +127,7 @@ class CacheWriter:
             self._anchors[tal.name, tal.key_info] = anchor
 
     def forget_abandoned(self, connection: sqlite3.Connection) -> None:
-        """After cleaning, which may have removed repositories."""
+        """Forget the repositories that cleaning has removed from the database."""
         kept = {row[0] for row in connection.execute("SELECT id FROM repositories")}
         for address, repository in list(self.repositories.items()):
             if repository.id and repository.id not in kept:

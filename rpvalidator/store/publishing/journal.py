@@ -27,10 +27,10 @@ class Cause(NamedTuple):
 
 
 class Journal:
-    """Triggers note each payload that is touched and whether it was there at first, so that the
-    cost follows what changed, whichever statement changed it.
+    """Triggers note each payload that any statement inserts or deletes, and whether the payload
+    existed before. So the cost is proportional to the number of changes.
 
-    Make one inside each publishing transaction. A rollback or `record` ends it.
+    Make a journal inside each publishing transaction. A rollback or `record` ends the journal.
     """
 
     def __init__(self, connection: sqlite3.Connection) -> None:
@@ -52,7 +52,7 @@ class Journal:
                 )
 
     def record(self, run_id: int) -> tuple[int, int]:
-        """Returns how many VRPs were gained and lost. Retired files must not be swept before."""
+        """Returns how many VRPs were gained and lost. Call this before sweeping retired files."""
         connection, causes = self._connection, _Causes(self._connection)
         totals = Counter[tuple[str, int]]()
 
@@ -81,7 +81,7 @@ class Journal:
 
 
 def _changes_query(kind: PayloadKind) -> str:
-    """The source of each payload that came or went, which it did, and whether SLURM took it."""
+    """Selects each changed payload's point and file, two flags (gained, withheld) and its key."""
     table, touched = kind.table, f"touched_{kind.table} AS touched"
     withheld = _exists(kind.withheld_table, kind.key, "touched")
     key = ", ".join(kind.key)
@@ -100,7 +100,7 @@ def _exists(table: str, key: tuple[str, ...], row: str) -> str:
 
 
 class _Faults(NamedTuple):
-    """Of one point, the most direct finding about each thing."""
+    """The findings of one point that best explain the loss of each file."""
 
     by_uri: dict[str, Cause]
     by_listed_file: dict[str, Cause]
@@ -126,7 +126,7 @@ class _Causes:
         return row or (ASSERTED_BY, "", "")
 
     def _work_out_cause(self, point_id: int, name: str) -> Cause:
-        """Why the file `name` no longer gives what it gave at this point."""
+        """Why a payload or CA from the file `name` at this point was lost."""
         point = self._execute(
             "SELECT parent_id, ta, name, directory, usable, dormant_since FROM points WHERE id = ?",
             (point_id,),
@@ -134,7 +134,7 @@ class _Causes:
         if point is None:
             return Cause("no SLURM file asserts it any more")
         parent_id, ta, certificate, directory, usable, dormant_since = point
-        if dormant_since is not None:  # the cause lies further up
+        if dormant_since is not None:  # the point left the tree, so look at its issuer
             if parent_id:
                 return self.of_loss(parent_id, certificate)
             return self._of_anchor(ta, certificate)

@@ -27,7 +27,7 @@ _FINDING_COLUMNS = (
 
 
 class Publisher:
-    """Call the methods in the order they stand."""
+    """Call the public methods in the order in which they are defined."""
 
     def __init__(self, connection: sqlite3.Connection, run: Run, previous: Run | None) -> None:
         self.changed_payloads = previous is None
@@ -52,7 +52,7 @@ class Publisher:
             "AND dormant_since IS NULL",
             (json.dumps(list(hashes)),),
         ).fetchall()
-        # Format 0001 kept no hash, so an empty one may hide payloads.
+        # Format 0001 kept no hash, so a point with an empty hash may still have payloads.
         self._same_payloads = {
             each for each, held, count in stored if held == hashes[each] and (held or not count)
         }
@@ -73,7 +73,7 @@ class Publisher:
         self._execute(f"DELETE FROM points WHERE id {AMONG}", (json.dumps(forgotten),))
 
     def forget_proofs(self) -> None:
-        """When another validator made them, or none is to be reused."""
+        """Call this when another version made the stored proofs, or when none may be reused."""
         self._execute("DELETE FROM point_proofs")
 
     def add_points(self, changes: TreeChanges) -> None:
@@ -105,7 +105,7 @@ class Publisher:
         """Each result comes with the URI of its point's repository."""
         listed = "SELECT name, sql FROM sqlite_master WHERE tbl_name = 'point_vrps' AND type = ?"
         indexes = [] if self._previous else self._execute(listed, ("index",)).fetchall()
-        for name, _ in indexes:  # built afterwards by sorting, they take a fraction of the time
+        for name, _ in indexes:  # building an index afterwards is much quicker
             self._execute(f"DROP INDEX {name}")
         for rows, repository in results:
             self._add_result(rows, repository)
@@ -139,7 +139,7 @@ class Publisher:
         return flatten(row for row in current if row not in stored)
 
     def add_findings(self, findings: Iterable[tuple[Finding, str | None, int | None]]) -> None:
-        """Each comes with its repository's URI and its point's id, if it has them."""
+        """Each finding comes with its repository's URI and its point's id. Either may be None."""
         self._connection.executemany(
             f"INSERT INTO findings ({_FINDING_COLUMNS}) VALUES ({','.join('?' * 15)})",
             (self._finding_row(*each) for each in findings),
@@ -163,7 +163,7 @@ class Publisher:
         return self._run
 
     def finish(self, fetches: Sequence[FetchReport], seconds: float, *, may_renew: bool) -> Run:
-        """With `may_renew`, a result with the last run's payloads takes that run's place."""
+        """With `may_renew`, a result with unchanged payloads replaces the last run's record."""
         run, previous = self._run, self._previous
         self._backdate_findings()
         if previous and may_renew and not self.changed_payloads:
@@ -194,7 +194,7 @@ class Publisher:
             self._execute(f"DELETE FROM {table} WHERE point_id {AMONG}", (json.dumps(point_ids),))
 
     def _withdraw_findings(self, point_ids: list[int]) -> None:
-        """They count as resolved until `finish` meets them again."""
+        """Mark these points' findings as resolved. `finish` unmarks those that are found again."""
         theirs = f"FROM findings WHERE point_id IS NULL OR point_id {AMONG}"
         values = (json.dumps(point_ids),)
         self._last_resolved = self._scalar("SELECT ifnull(max(rowid), 0) FROM resolved_findings")
@@ -207,11 +207,11 @@ class Publisher:
         self._first_seen = {row[:3]: row[3:] for row in earlier}
         self._execute(f"DELETE {theirs}", values)
         if self._previous and self._previous.validated_at > self._run.validated_at:
-            now = self._run.validated_at  # of a clock that has been put back
+            now = self._run.validated_at  # the clock has been put back
             self._execute("UPDATE findings SET first_seen = ?1 WHERE first_seen > ?1", (now,))
 
     def _backdate_findings(self) -> None:
-        """What a new path to a point finds is not new if an old path had found it."""
+        """A finding keeps its first date when a new path to the same point finds it again."""
         self._execute(
             "UPDATE findings SET first_seen = seen, first_run = run FROM ("
             "SELECT code AS what, uri AS place, publication_point AS point, "

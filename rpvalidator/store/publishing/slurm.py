@@ -1,7 +1,7 @@
 """Applying local exceptions to the result that is being published.
 
-Filtered payloads move to tables of their own and assertions become the payloads of a point that
-does not exist, so whatever reads the result needs to know nothing of SLURM.
+Filtered payloads move to the `withheld_` tables. Assertions become the payloads of point 0, which
+is not a real point. So the readers of the result need to know nothing of SLURM.
 """
 
 from sqlite3 import Connection

@@ -17,7 +17,7 @@ from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, numbers
 
 
 class Range(NamedTuple):
-    """Bounds on packed prefixes, within one family. They never part two VRPs of one address."""
+    """Bounds on packed prefixes, within one family. VRPs of one address are in the same range."""
 
     start: bytes
     end: bytes
@@ -27,9 +27,9 @@ FAMILIES = {width: Range(bytes([width]), bytes([width + 1])) for width in (IPV4_
 
 
 class VrpRows(NamedTuple):
-    """Stored rows, expired or not. A VRP has one for each file and path that gives it."""
+    """Stored rows, expired or not. A VRP has a row for each file and path that gives it."""
 
-    fields: bytes  # of each: address, maxLength, prefix length and AS, big-endian
+    fields: bytes  # for each row: address, maxLength, prefix length and AS, big-endian
     points: "array[int]"
     files: "array[int]"
     not_afters: "array[int]"
@@ -42,7 +42,7 @@ class VrpTexts(NamedTuple):
     prefixes: list[str]
     max_lengths: list[str]
     points: list[int]
-    not_afters: list[str]  # empty for those that are too late to matter
+    not_afters: list[str]  # empty where the row's path is sure to expire first
 
 
 class Paths(NamedTuple):
@@ -92,7 +92,7 @@ def vrp_rows(published: Published, part: Range) -> VrpRows:
 
 
 def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
-    """`whole`, cut into parts of about so many rows."""
+    """`whole`, cut into parts of about `rows` rows."""
     start = whole.start
     query = "SELECT packed FROM point_vrps WHERE packed >= ? AND packed < ? ORDER BY packed"
     while row := published.query(f"{query} LIMIT 1 OFFSET ?", start, whole.end, rows).fetchone():

@@ -1,4 +1,4 @@
-"""What a reader that holds the payloads in memory must ask in order to keep them up to date."""
+"""The queries that keep a copy of the payloads in memory up to date."""
 
 import json
 from collections import defaultdict
@@ -18,11 +18,11 @@ class Journalled(NamedTuple):
     prefixes: list[bytes]  # of the VRPs that came or went, packed
     has_others: bool  # router keys or providers came or went
     points: set[int]  # whose payload rows were replaced
-    path_ends: dict[int, int | None]  # those that moved, by point; None if the point went
+    path_ends: dict[int, int | None]  # the changed expiries, by point; None if the point is gone
 
 
 def journalled_since(published: Published, earlier: Run) -> Journalled | None:
-    """What later runs changed. None if the record has a gap, or does not go on from that run."""
+    """What changed after `earlier`. None if the record has a gap or does not include that run."""
     query, run = published.query, published.run
     runs = list(query("SELECT id, published_at FROM runs WHERE id >= ? ORDER BY id", earlier.id))
     if (
@@ -59,7 +59,7 @@ def vrp_sources(published: Published, points: Collection[int]) -> Iterator[tuple
 
 
 def asserted_vrps(published: Published) -> int:
-    """A number that changes when they do."""
+    """A checksum of the VRPs that SLURM asserts."""
     query = "SELECT packed, max_length, asn FROM point_vrps WHERE point_id = ?"
     return sum(map(hash, published.query(query, ASSERTING_POINT)))
 

@@ -1,4 +1,4 @@
-"""Looking up what runs gained and lost, what the last one resolved, and what SLURM withholds."""
+"""Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
 
 import json
 from collections.abc import Collection, Iterator
@@ -60,8 +60,8 @@ def losses(
 ) -> Iterator[Change]:
     """The last loss of each payload that has not come back.
 
-    A prefix selects the VRPs that cover it or lie within it, and a URI the payloads of that object
-    or lost by its fault.
+    A prefix selects the VRPs that cover it or lie within it. A URI selects the payloads that
+    came from that object, or were lost because of that object.
     """
     clause, values = _selecting(asn, prefix)
     if uri is not None:

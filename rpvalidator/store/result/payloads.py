@@ -1,4 +1,4 @@
-"""Looking up the published payloads. One found twice appears once, with its later expiry."""
+"""Looking up the published payloads. A repeated payload appears once, with its latest expiry."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -77,7 +77,7 @@ def united_aspas(rows: Iterable[ProviderRow], most_providers: int) -> Iterator[A
     for asn, group in groupby(rows, attrgetter("customer")):
         expiries = {row.provider: row.not_after for row in group}
         if len(expiries) > 1:
-            expiries.pop(0, None)  # AS0 means "no providers", so it cannot stand beside any
+            expiries.pop(0, None)  # AS0 means "no providers", so other providers override it
         if min(expiries) >= 0 and len(expiries) <= most_providers:
             yield Aspa(asn, tuple(expiries), min(expiries.values()))
 
@@ -92,7 +92,7 @@ def all_expired(published: Published) -> bool:
 
 
 def check_trust_anchor(published: Published, ta: str | None) -> None:
-    """A mistyped name must not pass for an anchor without VRPs."""
+    """Refuse an unknown name, which would otherwise look like an anchor without VRPs."""
     names = [anchor.name for anchor in published.run.trust_anchors]
     if ta not in (None, *names, ASSERTED_BY):
         raise InputError(f"the last run had no trust anchor {ta!r}; choose from {', '.join(names)}")

@@ -21,7 +21,7 @@ from rpvalidator.store.result.unexpired import (
 
 
 class Place(NamedTuple):
-    """A CA as one path reaches it. The fields are `store.tree.Point`'s."""
+    """A CA as one path reaches it. The fields are `publishing.tree.Point`'s."""
 
     id: int
     parent_id: int | None
@@ -43,7 +43,7 @@ class Place(NamedTuple):
 
 
 class Held(NamedTuple):
-    """A file in the cache. A retired one is no longer published, but a point remembers it."""
+    """A file in the cache. A retired file is no longer published, but a point remembers it."""
 
     id: int
     directory: str
@@ -136,7 +136,7 @@ def anchor_places(published: Published) -> list[Place]:
 
 
 def troubled_places(published: Published) -> list[Place]:
-    """Those whose manifest, CRL or repository is at fault, so that a ROA may never have come."""
+    """The CAs with a faulty manifest, CRL or repository. Their ROAs may be missing."""
     failed = "SELECT uri FROM fetches WHERE state = 'failed'"
     query = f"""{_PLACES} AND (
         NOT usable OR id IN (SELECT point_id FROM findings WHERE severity = 'warning')
@@ -219,7 +219,7 @@ def _vrp_sources(published: Published, clause: str, *values: object) -> Iterator
 
 
 def sources_of_origin(published: Published, asn: int) -> Iterator[VrpSource]:
-    """Like the three that follow, it includes what has expired since the run."""
+    """Every `sources_` function includes the VRPs that have expired since the run."""
     return _vrp_sources(published, "asn = ?", asn)
 
 
@@ -239,7 +239,7 @@ def sources_at(published: Published, point_id: int) -> Iterator[VrpSource]:
 def sources_ending(
     published: Published, horizon: int, point_ids: Collection[int]
 ) -> Iterator[VrpSource]:
-    """All the sources of each VRP of which one ends by `horizon` or lies at one of the points."""
+    """All sources of each prefix that has a source ending by `horizon` or at one of the points."""
     ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {AMONG}"
     clause = f"packed IN ({ending}) ORDER BY packed, max_length, asn"
     return _vrp_sources(published, clause, horizon, json.dumps(list(point_ids)))
@@ -298,6 +298,6 @@ def held_with_hash(published: Published, places: list[Place], sha256: bytes) -> 
 
 
 def publishes_at(published: Published, host: str) -> bool:
-    """Whether any CA's directory is on this host, which need not be the one that was fetched."""
+    """Whether any CA's directory is on this host, which may differ from the RRDP server's host."""
     query = "SELECT directory FROM points WHERE dormant_since IS NULL AND instr(directory, ?)"
     return any(uri.host(row[0]) == host for row in published.query(query, host))

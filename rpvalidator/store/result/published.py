@@ -1,4 +1,4 @@
-"""Opening the published result: one run's, whole, whatever a sync does meanwhile."""
+"""Opening the published result. A reader sees one whole run, even while a sync is writing."""
 
 import os
 import sqlite3
@@ -59,7 +59,7 @@ class Published:
 
     @property
     def validated_when(self) -> str:
-        """What stands between "validated" and the instant."""
+        """The words to print between "validated" and the time."""
         if self.run.fixed_time:
             return "as of"
         if self.is_ahead_of_clock:
@@ -67,14 +67,14 @@ class Published:
         return f"{format_duration(max(self.age, 0))} ago, at"
 
 
-class _File(NamedTuple):
-    inode: int = 0  # if it is not there
+class _FileState(NamedTuple):
+    inode: int = 0  # 0 if the file is absent
     size: int = 0
     written: float = 0
-    changed: int = 0  # in any way, such as who may read it
+    changed: int = 0  # the time of any change, including a change of permissions
 
     @classmethod
-    def at(cls, path: str) -> "_File":
+    def at(cls, path: str) -> "_FileState":
         try:
             found = os.stat(path)
         except OSError:  # opening it will say why
@@ -85,22 +85,22 @@ class _File(NamedTuple):
 class Stamp(NamedTuple):
     """The state of the database's files. Every commit changes it."""
 
-    main: _File
-    log: _File
+    main: _FileState
+    log: _FileState
     is_settled: bool  # a commit is written before it can be read, and file times are coarse
 
     @classmethod
     def of(cls, path: Path) -> "Stamp":
         # Run by root, SQLite sets the log's owner on each opening, which is no change to it.
-        main, log = _File.at(str(path)), _File.at(f"{path}-wal")._replace(changed=0)
+        main, log = _FileState.at(str(path)), _FileState.at(f"{path}-wal")._replace(changed=0)
         return cls(main, log, abs(time.time() - max(main.written, log.written)) > _SETTLES_IN)
 
 
-class _Kept(NamedTuple):
+class _StampedConnection(NamedTuple):
     connection: sqlite3.Connection
-    stamp: Stamp  # from before it last began to read
+    stamp: Stamp  # taken before the connection's last transaction began
 
-    def suits(self, stamp: Stamp) -> bool:
+    def can_be_reused(self, stamp: Stamp) -> bool:
         if self.connection.in_transaction:
             return stamp == self.stamp
         return (stamp.main, stamp.log.inode) == (self.stamp.main, self.stamp.log.inode)
@@ -109,20 +109,20 @@ class _Kept(NamedTuple):
 class Results:
     """Opens the result again and again, from any thread, on connections that it keeps.
 
-    When no writer is running, a new connection has to read the whole write-ahead log. A kept one is
-    used only while the main file is untouched, so none outlives a replaced or damaged database.
+    When no writer is running, a new connection has to read the whole write-ahead log. A connection
+    is reused only while the main file is unchanged, so never after the database is replaced.
     """
 
     def __init__(self, data_dir: Path) -> None:
         self._path = data_dir / DATABASE_NAME
-        self._idle: list[_Kept] = []
+        self._idle: list[_StampedConnection] = []
         self._lock = threading.Lock()
 
     def stamp(self) -> Stamp:
-        """Also lets go of what the files have outgrown, so call it often."""
+        """Also closes the idle connections that are out of date, so call this often."""
         with self._lock:
             stamp = Stamp.of(self._path)
-            for kept in [each for each in self._idle if not each.suits(stamp)]:
+            for kept in [each for each in self._idle if not each.can_be_reused(stamp)]:
                 self._idle.remove(kept)
                 kept.connection.close()
             return stamp
@@ -145,18 +145,18 @@ class Results:
                 self._idle.pop().connection.close()
 
     @contextmanager
-    def _snapshot(self) -> Iterator[_Kept]:
+    def _snapshot(self) -> Iterator[_StampedConnection]:
         path, stamp = self._path, self.stamp()
         # SQLite needs its -wal file even to read. Another program may have removed it on closing,
         # and this user may be unable to make one; but then the main file holds everything.
         frozen = not stamp.log.inode and not os.access(path.parent, os.W_OK)
         with self._lock:
             idle = self._idle.pop() if self._idle else None
-        kept = _Kept(idle.connection if idle else _connect(path, frozen), stamp)
+        kept = _StampedConnection(idle.connection if idle else _connect(path, frozen), stamp)
         # For a user who may only read, each new transaction rereads what a killed writer left
-        # uncommitted in the log. So if the files lie still, it stays open until they change.
-        lie_still = stamp.is_settled and idle is not None and idle.stamp == stamp
-        stays_open = lie_still and not os.access(f"{path}-shm", os.W_OK)
+        # uncommitted in the log. So the transaction stays open while the files do not change.
+        is_unchanged = stamp.is_settled and idle is not None and idle.stamp == stamp
+        stays_open = is_unchanged and not os.access(f"{path}-shm", os.W_OK)
         is_sound = True
         try:
             if not kept.connection.in_transaction:
@@ -166,7 +166,7 @@ class Results:
             is_sound = False
             raise
         finally:
-            if is_sound and _end(kept.connection, stays_open):
+            if is_sound and _end_transaction(kept.connection, stays_open):
                 with self._lock:
                     self._idle.append(kept)
             else:
@@ -204,7 +204,7 @@ def _begin(connection: sqlite3.Connection, path: Path) -> None:
         connection.execute("BEGIN")
 
 
-def _end(connection: sqlite3.Connection, stays_open: bool) -> bool:
+def _end_transaction(connection: sqlite3.Connection, stays_open: bool) -> bool:
     """Whether the connection can be used again. An unfinished cursor would pin its snapshot."""
     try:
         connection.interrupt()  # which fails the next statement only if there is such a cursor

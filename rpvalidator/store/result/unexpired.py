@@ -1,4 +1,4 @@
-"""The SQL that the readers of payloads share. A payload ends with its certificate or its path."""
+"""The SQL that the readers of payloads share. A payload expires with its certificate or path."""
 
 import json
 from sqlite3 import Cursor

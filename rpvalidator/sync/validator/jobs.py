@@ -34,22 +34,22 @@ from rpvalidator.validation.products import Child, product_files
 from rpvalidator.validation.proofs import Proofs, as_reason, bulk, prove_each
 
 WORTH_KEEPING = 16
-"""A point with fewer objects than this is proved again sooner than its proofs are stored."""
+"""With fewer objects than this, proving a point again is quicker than storing its proofs."""
 
 OUT_OF_MEMORY = 71  # a worker's exit status
 
-_BUG_STANDS_FOR = 10 * MINUTE
+_RETRY_BUG_AFTER = 10 * MINUTE
 _PREMATURE = {Rule.MANIFEST_PREMATURE, Rule.CRL_PREMATURE}  # a ROA may be dated ahead on purpose
 _LAPSED = {Rule.MANIFEST_STALE, Rule.MANIFEST_EXPIRED, Rule.MANIFEST_EE_EXPIRED, Rule.CRL_STALE}
 
 
 class Timing(IntEnum):
-    """What a point has to say about our clock."""
+    """What the dates at a point suggest about our clock."""
 
     SILENT = auto()
-    PREMATURE = auto()  # its manifest or CRL is dated after it
+    PREMATURE = auto()  # the manifest or CRL is dated after our clock
     LAPSED = auto()
-    RENEWED = auto()  # it has a new manifest, and that is current
+    RENEWED = auto()  # the point has a new, current manifest
 
 
 class Overrun(NamedTuple):
@@ -57,7 +57,7 @@ class Overrun(NamedTuple):
 
 
 class DirectoryPart(NamedTuple):
-    """Part of a large directory, to be proved ahead of the judgement and beside other parts."""
+    """Part of a large directory, proved in parallel with other parts before the judgement."""
 
     start: int
     size: int
@@ -73,12 +73,12 @@ class Job(NamedTuple):
     directory_id: int
     now: int
     use_stored_proofs: bool
-    memory_of: int  # the point whose memory it starts from; usually itself
-    overran: str | None = None  # if set, its files are not looked at
+    memory_of: int  # the point whose memory the job starts from; usually `point_id`
+    overran: str | None = None  # how an earlier job overran; if set, the files are not read
     without_payloads: bool = False
     proved: tuple[bytes, ...] = ()  # frozen proofs of parts
     part: DirectoryPart | None = None
-    known_children: frozenset[bytes] = frozenset()  # by `child_key`; they need no describing
+    known_children: frozenset[bytes] = frozenset()  # by `child_key`; returned as identities only
 
 
 class Certified(NamedTuple):
@@ -110,7 +110,7 @@ class Outcome(NamedTuple):
 
 
 def failed(point_id: int, finding: Finding) -> Outcome:
-    """Nothing from this point, whatever the time."""
+    """An outcome with one finding and no payloads. It does not expire."""
     return Outcome(freeze(PointRows(point_id, findings=(finding,))))
 
 
@@ -131,7 +131,7 @@ def certify(parent: bytes, resources: Resources, child: Child) -> Certified:
 def _identify(
     parent: bytes, resources: Resources, children: Sequence[Child]
 ) -> Iterator[tuple[bytes, bytes]]:
-    """The identity and the fingerprint of each."""
+    """The identity and the fingerprint of each child."""
     inheritable = cache(lambda family: _digest(repr(resources[family]).encode()))
     twins: dict[str, int] = {}
     for _, certified, _, subject in children:
@@ -210,7 +210,7 @@ class Judge:
         except Exception as error:
             directory = context.directory
             finding = Finding(as_reason(error), directory, Action.NOTHING, directory)
-            return failed(job.point_id, finding)._replace(until=job.now + _BUG_STANDS_FOR)
+            return failed(job.point_id, finding)._replace(until=job.now + _RETRY_BUG_AFTER)
 
     def _outcome(self, job: Job, context: Context) -> Outcome:
         point_id, cache = job.point_id, self._cache
@@ -250,7 +250,7 @@ class Judge:
             _children(job, context.authority.resources, products.children),
             judgement.action is not Action.NOTHING,
             context.clock.since,
-            min(until, job.now + _BUG_STANDS_FOR) if Rule.LOCAL_BUG in codes else until,
+            min(until, job.now + _RETRY_BUG_AFTER) if Rule.LOCAL_BUG in codes else until,
             judgement.crl_expires,
             (valid, invalid, len(statuses) - valid - invalid),
             len(products.payloads.get(VrpRow, ())),
