@@ -66,8 +66,8 @@ class ResultIndex:
 
     def status(self, place: Place | None, file: Held) -> str:
         file_status = provenance.file_status(self.published, place.id, file.name) if place else None
-        if file_status and file_status[0] == file.id:
-            return file_status[1]
+        if file_status and file_status.file_id == file.id:
+            return file_status.status
         return VANISHED if file.retired else Status.IGNORED.value if place else UNREACHED
 
     def path_to(self, file: Held, depth: int = 0) -> PathToFile:
@@ -100,8 +100,8 @@ class ResultIndex:
     def _index_points(self, directory: str) -> dict[int, list[Place]]:
         """For each file, the points that gave it a status, with the best status first."""
         statuses = provenance.statuses_at(self.published, directory)
-        best_first = sorted(statuses, key=lambda each: _BEST_FIRST.index(each[2]))
-        return _grouped((file_id, self.place(point_id)) for point_id, file_id, _ in best_first)
+        best_first = sorted(statuses, key=lambda each: _BEST_FIRST.index(each[1].status))
+        return _grouped((file.file_id, self.place(point_id)) for point_id, file in best_first)
 
     def _path_to_certificate(self, directory: str | None, key_id: bytes, depth: int) -> PathToFile:
         """The path to an unused certificate for this key. A path from a reached CA is preferred.
@@ -223,7 +223,7 @@ def affects_whole_point(finding: Reported) -> bool:
 def content_at(published: Published, point_id: int, name: str) -> bytes:
     """The file that the point validated under this name. Empty if there is no such file."""
     status = provenance.file_status(published, point_id, name)
-    file = provenance.held(published, status[0]) if status else None
+    file = provenance.held(published, status.file_id) if status else None
     return file.content if file else b""
 
 

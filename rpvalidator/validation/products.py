@@ -1,10 +1,17 @@
-"""From the files that a point may use to its payloads and child CAs."""
+"""Checking a publication point's objects, to find its payloads and child CAs."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rpvalidator.model.findings import Action, Finding, Reason, Rejection, Status
-from rpvalidator.model.payloads import UNKEPT_PROVIDERS
+from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Rejection, Status
+from rpvalidator.model.payloads import (
+    UNKEPT_PROVIDERS,
+    PayloadRow,
+    ProviderRow,
+    RouterKeyRow,
+    VrpRow,
+)
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.validation.diagnosis import Context
@@ -21,7 +28,9 @@ from rpvalidator.validation.proofs import (
     prove_each,
 )
 
+_RowsByType = dict[type[PayloadRow], list[PayloadRow]]
 _VALID = Status.VALID.value
+_new = tuple.__new__  # builds a named tuple in half the time that its constructor takes
 
 
 class Child(NamedTuple):
@@ -35,20 +44,20 @@ class Child(NamedTuple):
 
 @dataclass(slots=True)
 class Products:
-    """Each payload ends with the file it came from and its own certificate's notAfter."""
-
-    statuses: dict[str, tuple[int, str]] = field(default_factory=dict)  # file id and status
-    vrps: list[tuple[bytes, str, int, int, int, int]] = field(default_factory=list)
-    router_keys: list[tuple[int, bytes, bytes, int, int]] = field(default_factory=list)
-    providers: list[tuple[int, int, int, int]] = field(default_factory=list)
+    statuses: dict[str, FileStatus] = field(default_factory=dict)  # by file name
+    payloads: _RowsByType = field(default_factory=lambda: defaultdict(list))
     children: list[Child] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     proofs: Proofs = field(default_factory=dict)
 
+    def note_status(self, name: str, file: File, status: Status) -> None:
+        """A file keeps the first status that it is given."""
+        self.statuses.setdefault(name, FileStatus(file.id, status.value, name))
+
     def leave_out_payloads(self) -> None:
-        self.vrps, self.router_keys = [], []
-        aspas = dict.fromkeys((customer, *source) for customer, _, *source in self.providers)
-        self.providers = [(customer, UNKEPT_PROVIDERS, file, end) for customer, file, end in aspas]
+        rows = (row for row in self.payloads[ProviderRow] if isinstance(row, ProviderRow))
+        markers = dict.fromkeys(row._replace(provider=UNKEPT_PROVIDERS) for row in rows)
+        self.payloads = {ProviderRow: [*markers]}
 
 
 def product_files(files: Listing) -> list[tuple[str, File]]:
@@ -63,8 +72,8 @@ class ProductChecker:
         self._context = context
         self._crl_uri = context.uri(crl_name)
         self._revoked = crl.revoked
-        self._certified: dict[tuple[bytes, str], int] = {}  # how often each CA is
-        self._room = context.policy.limits.point_payloads
+        self._certified: dict[tuple[bytes, str], int] = {}  # the number of certificates, by CA
+        self._entries_left = context.policy.limits.point_payloads
 
     def gather(self, files: Listing, known: Proofs, *, listed: bool) -> None:
         """Without a manifest (`listed` false), other CAs' files may be among `files`."""
@@ -78,50 +87,53 @@ class ProductChecker:
                     self._reject(name, file, proof)
                 continue
             try:
-                self._admit(key, file, proof)
-                self._take(name, file, proof)
+                self._check_and_keep_proof(key, file, proof)
+                self._add_statement(name, file, proof)
             except Rejection as rejection:
                 self._reject(name, file, rejection.reason)
             else:
                 self.accept(name, file, proof.lapses)
 
     def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
-        self.products.statuses[name] = (file.id, _VALID)
+        self.products.statuses[name] = _new(FileStatus, (file.id, _VALID, name))
         for code in lapses:
             if code in self._context.policy.tolerate:
                 self._report(name, Reason.of(Rule(code)), Action.ACCEPTED)
 
     def _reject(self, name: str, file: File, why: Reason) -> None:
-        self.products.statuses[name] = (file.id, Status.INVALID.value)
+        self.products.statuses[name] = FileStatus(file.id, Status.INVALID.value, name)
         self._report(name, why, Action.REJECTED)
 
     def _report(self, name: str, what: Reason, action: Action) -> None:
         directory = self._context.directory
         self.products.findings.append(Finding(what, directory + name, action.value, directory))
 
-    def _admit(self, key: bytes, file: File, proof: Proof) -> None:
+    def _check_and_keep_proof(self, key: bytes, file: File, proof: Proof) -> None:
         try:
-            self._make_room(proof)
+            self._count_against_limits(proof)
         except Rejection:
             if isinstance(proof.statement, Providers):
-                self._check(proof)  # only the holder of an AS can leave it without an ASPA
-                unkept = proof.statement.customer, UNKEPT_PROVIDERS, file.id, proof.not_after
-                self.products.providers.append(unkept)
+                self._check_path(
+                    proof
+                )  # an invalid ASPA must not remove the customer's valid ASPAs
+                customer = proof.statement.customer
+                marker = ProviderRow(customer, UNKEPT_PROVIDERS, proof.not_after, file.id)
+                self.products.payloads[ProviderRow].append(marker)
             raise
         self.products.proofs[key] = proof
-        self._check(proof)
+        self._check_path(proof)
 
-    def _make_room(self, proof: Proof) -> None:
+    def _count_against_limits(self, proof: Proof) -> None:
         limits, count = self._context.policy.limits, bulk(proof)
         if isinstance(proof.statement, Providers) and count > limits.aspa_providers:
             raise Rejection(Rule.LIMIT_ASPA_PROVIDERS, count, f"at most {limits.aspa_providers}")
         if isinstance(proof.statement, Router) and count > limits.router_asns:
             raise Rejection(Rule.LIMIT_ROUTER_ASNS, count, f"at most {limits.router_asns}")
-        if count > self._room:
+        if count > self._entries_left:
             raise Rejection(Rule.LIMIT_POINT_PAYLOADS, expected=f"at most {limits.point_payloads}")
-        self._room -= count
+        self._entries_left -= count
 
-    def _check(self, proof: Proof) -> None:
+    def _check_path(self, proof: Proof) -> None:
         """RFC 6487 7.2, conditions 2 to 6."""
         context = self._context
         check_lapses(proof.lapses, context.policy)
@@ -134,19 +146,23 @@ class ProductChecker:
         if context.constraints and not isinstance(proof.statement, Subject):
             context.constraints.check(proof.resources)
 
-    def _take(self, name: str, file: File, proof: Proof) -> None:
-        products, source = self.products, (file.id, proof.not_after)
+    def _add_statement(self, name: str, file: File, proof: Proof) -> None:
+        payloads, not_after, file_id = self.products.payloads, proof.not_after, file.id
         match proof.statement:
             case Origins(asn, prefixes):
-                products.vrps += [(*entry, asn, *source) for entry in prefixes]
+                rows = payloads[VrpRow]
+                for packed, prefix, max_length in prefixes:
+                    rows.append(_new(VrpRow, (packed, prefix, max_length, asn, not_after, file_id)))
             case Subject() as subject:
                 self._check_descent(subject)
-                self._follow(Child(name, file.sha256, proof.not_after, subject))
-            case Router(ranges, key_id, key_info):
+                self._add_child(Child(name, file.sha256, not_after, subject))
+            case Router(ranges, ski, public_key):
                 asns = (asn for first, last in ranges for asn in range(first, last + 1))
-                products.router_keys += [(asn, key_id, key_info, *source) for asn in asns]
+                keys = (RouterKeyRow(asn, ski, public_key, not_after, file_id) for asn in asns)
+                payloads[RouterKeyRow] += keys
             case Providers(customer, providers):
-                products.providers += [(customer, each, *source) for each in providers]
+                listed = (ProviderRow(customer, each, not_after, file_id) for each in providers)
+                payloads[ProviderRow] += listed
 
     def _check_descent(self, subject: Subject) -> None:
         path, deepest = self._context.authority.path, self._context.policy.limits.depth
@@ -155,8 +171,8 @@ class ProductChecker:
         if len(path) > deepest:
             raise Rejection(Rule.LIMIT_DEPTH, len(path), f"at most {deepest} CAs below the anchor")
 
-    def _follow(self, child: Child) -> None:
-        """Of one CA's certificates, only the first few by name lead to its point."""
+    def _add_child(self, child: Child) -> None:
+        """A CA may have many certificates. Only the first few, in order of name, are followed."""
         most, directory = self._context.policy.limits.paths, child.subject.directory
         who = child.subject.key_id, directory
         times = self._certified[who] = self._certified.get(who, 0) + 1

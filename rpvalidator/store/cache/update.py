@@ -1,7 +1,7 @@
 """One all-or-nothing change to the files of one repository.
 
-A large update gives way to other writers as it goes. The files that it has added by then lie at or
-above the repository's `pending_from`, where no judgement sees them. All else waits for the end.
+A large update pauses for other writers. The files added so far have ids from the repository's
+`pending_from` upwards, and validation ignores those ids. All other changes are made at the end.
 """
 
 import sqlite3
@@ -15,6 +15,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.uri import split_file
 from rpvalidator.store.database import Database
+from rpvalidator.validation.files import File
 
 _BYTES_AT_ONCE = 2 << 20
 
@@ -36,24 +37,24 @@ class Update:
         self._repeated: str | None = None
         self._unwritten: list[tuple[int, str, bytes, bytes]] = []
         self._unwritten_bytes = 0
-        # Into an empty repository, files go in bulk and without a look for what they replace.
+        # An empty repository has no files to replace, so new files are inserted without a lookup.
         self._bulk = repository.file_count == 0
         (self._last_old_id,) = self._execute("SELECT ifnull(max(id), 0) FROM files").fetchone()
 
     def hash_at(self, uri: str) -> bytes | None:
-        held = self._find(*self._place(uri))
-        return held[1] if held else None
+        held = self._find(*self._directory_and_name(uri))
+        return held.sha256 if held else None
 
     def publish(self, uri: str, content: bytes) -> None:
-        directory_id, name = self._place(uri)
+        directory_id, name = self._directory_and_name(uri)
         digest = sha256(content).digest()
         if not self._bulk and (held := self._find(directory_id, name)):
-            if held[0] > self._last_old_id or held[0] in self._unchanged:
+            if held.id > self._last_old_id or held.id in self._unchanged:
                 self._repeated = uri
-            if held[1] == digest:
-                self._unchanged.add(held[0])
+            if held.sha256 == digest:
+                self._unchanged.add(held.id)
                 return
-            self._retire(held[0], directory_id)
+            self._retire(held.id, directory_id)
         self._unwritten.append((directory_id, name, digest, content))
         self._unwritten_bytes += len(content) + 100
         growth = self._growth[directory_id]
@@ -63,9 +64,9 @@ class Update:
             self._write()
 
     def withdraw(self, uri: str) -> None:
-        directory_id, name = self._place(uri)
+        directory_id, name = self._directory_and_name(uri)
         if held := self._find(directory_id, name):
-            self._retire(held[0], directory_id)
+            self._retire(held.id, directory_id)
 
     def withdraw_the_rest(self) -> str | None:
         """Withdraw what this update has not published. Returns any URI that it published twice."""
@@ -78,7 +79,7 @@ class Update:
             for (file_id,) in self._execute(older, (directory_id, self._last_old_id)).fetchall():
                 if file_id not in self._unchanged and file_id not in self._retiring:
                     self._retire(file_id, directory_id)
-            self._share_the_writer()
+            self._pause_for_other_writers()
         return self._repeated
 
     @property
@@ -106,7 +107,7 @@ class Update:
         )
         return files, size
 
-    def _share_the_writer(self) -> None:
+    def _pause_for_other_writers(self) -> None:
         if self._database.turn_is_over:
             self._execute(
                 "UPDATE repositories SET pending_from = ? WHERE id = ?",
@@ -133,8 +134,8 @@ class Update:
         ).fetchall()
         return str(found[0][0]) if found else None
 
-    def _place(self, uri: str) -> tuple[int, str]:
-        self._share_the_writer()
+    def _directory_and_name(self, uri: str) -> tuple[int, str]:
+        self._pause_for_other_writers()
         directory, name = split_file(uri)
         if directory not in self._directories:
             self._directories[directory] = self._directory_id(directory)
@@ -152,7 +153,7 @@ class Update:
         )
         return added.lastrowid or 0
 
-    def _find(self, directory_id: int, name: str) -> tuple[int, bytes] | None:
+    def _find(self, directory_id: int, name: str) -> File | None:
         self._bulk = False
         if self._unwritten:
             self._write()
@@ -160,21 +161,23 @@ class Update:
             "SELECT id, sha256 FROM files WHERE directory_id = ? AND retired = 0 AND name = ?",
             (directory_id, name),
         ).fetchall()
-        return next((each for each in found if each[0] not in self._retiring), None)
+        return next(
+            (file for file in map(File._make, found) if file.id not in self._retiring), None
+        )
 
     def _retire(self, file_id: int, directory_id: int) -> None:
         measured = self._execute("SELECT length(content) FROM files WHERE id = ?", (file_id,))
         growth = self._growth[directory_id]
         growth[0] -= 1
         growth[1] -= measured.fetchone()[0]
-        if file_id > self._last_old_id:  # this update's own, which nothing has seen
+        if file_id > self._last_old_id:  # this update added the file, so nothing has used it
             self._execute("DELETE FROM files WHERE id = ?", (file_id,))
         else:
             self._retiring.add(file_id)
 
 
 def discard_pending(connection: sqlite3.Connection, repository_id: int | None = None) -> None:
-    """Remove the files of an update that failed; with no repository, those that a kill left."""
+    """Remove the files of a repository's failed update, or by default of all unfinished updates."""
     unfinished = connection.execute(
         "SELECT id, pending_from FROM repositories WHERE pending_from AND id = ifnull(?, id)",
         (repository_id,),

@@ -10,31 +10,13 @@ from typing import Any, NamedTuple
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.slurm.exceptions import ASSERTED_BY
+from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 
-
-class _Kind(NamedTuple):
-    name: str
-    table: str  # after `point_`, `withheld_` or `touched_`
-    key: tuple[str, ...]  # the columns that tell one payload from another
-    recorded: str  # as asn, packed, max_length, ski and provider
-    is_payload: str = "1"
-
-
-_KINDS = (
-    _Kind("vrp", "vrps", ("packed", "max_length", "asn"), "asn, packed, max_length, NULL, NULL"),
-    _Kind("router_key", "router_keys", ("asn", "ski", "public_key"), "asn, NULL, NULL, ski, NULL"),
-    _Kind(
-        "aspa",
-        "providers",
-        ("customer", "provider"),
-        "customer, NULL, NULL, NULL, provider",
-        "{row}.provider >= 0",  # one below zero stands for a list that was not kept
-    ),
-)
 _EVENTS = {"old": "DELETE", "new": "INSERT"}
+_DETAILS = ("packed", "max_length", "ski", "provider")  # in `changes`; NULL if not in a kind's key
 _INSERT = (
-    "INSERT INTO changes (run_id, kind, gained, asn, packed, max_length, ski, provider, prefix, "
-    "ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)"
+    f"INSERT INTO changes (run_id, kind, gained, asn, {', '.join(_DETAILS)}, prefix, "
+    f"ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,{'?,' * len(_DETAILS)}?,?,?,?,?,?)"
 )
 
 
@@ -45,15 +27,15 @@ class Cause(NamedTuple):
 
 
 class Journal:
-    """Triggers note each payload that is touched and whether it was there at first, so that the
-    cost follows what changed, whichever statement changed it.
+    """Triggers note each payload that any statement inserts or deletes, and whether the payload
+    existed before. So the cost is proportional to the number of changes.
 
-    Make one inside each publishing transaction. A rollback or `record` ends it.
+    Make a journal inside each publishing transaction. A rollback or `record` ends the journal.
     """
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        for kind in _KINDS:
+        for kind in KINDS:
             table, columns = kind.table, ", ".join(kind.key)
             connection.execute(
                 f"CREATE TEMP TABLE IF NOT EXISTS touched_{table} "
@@ -61,21 +43,22 @@ class Journal:
             )
             for row, event in _EVENTS.items():
                 values = ", ".join(f"{row}.{column}" for column in kind.key)
-                existed = "1" if event == "DELETE" else _exists(f"point_{table}", kind.key, row)
+                existed = "1" if event == "DELETE" else _exists(table, kind.key, row)
                 connection.execute(
-                    f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON point_{table} "
+                    f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON {table} "
                     f"WHEN {kind.is_payload.format(row=row)} BEGIN INSERT INTO touched_{table} "
                     f"VALUES ({values}, {existed}, {row}.point_id, {row}.file_id) "
                     "ON CONFLICT DO NOTHING; END"
                 )
 
     def record(self, run_id: int) -> tuple[int, int]:
-        """Returns how many VRPs were gained and lost. Retired files must not be swept before."""
+        """Returns how many VRPs were gained and lost. Call this before sweeping retired files."""
         connection, causes = self._connection, _Causes(self._connection)
         totals = Counter[tuple[str, int]]()
 
-        def rows(kind: _Kind) -> Iterator[tuple[Any, ...]]:
-            for point_id, file_id, gained, withheld, *payload in connection.execute(_changed(kind)):
+        def rows(kind: PayloadKind) -> Iterator[tuple[Any, ...]]:
+            changed = connection.execute(_changes_query(kind))
+            for point_id, file_id, gained, withheld, asn, packed, *details in changed:
                 ta, directory, name = causes.source(point_id, file_id)
                 if gained:
                     cause = Cause()
@@ -84,28 +67,29 @@ class Journal:
                 else:
                     cause = causes.of_loss(point_id, name)
                 totals[kind.name, gained] += 1
-                prefix = payload[1] and str(Prefix.unpack(payload[1]))
+                prefix = packed and str(Prefix.unpack(packed))
                 uri = directory + name or None
-                yield run_id, kind.name, gained, *payload, prefix, ta, uri, *cause
+                yield run_id, kind.name, gained, asn, packed, *details, prefix, ta, uri, *cause
 
-        for kind in _KINDS:
+        for kind in KINDS:
             connection.executemany(_INSERT, rows(kind))
             # The table stays, since SQLite drops none while any query on the connection is open.
             connection.execute(f"DELETE FROM touched_{kind.table}")
             for row in _EVENTS:
                 connection.execute(f"DROP TRIGGER {row}_{kind.table}")
-        return totals["vrp", True], totals["vrp", False]
+        return totals[VRPS.name, True], totals[VRPS.name, False]
 
 
-def _changed(kind: _Kind) -> str:
-    """The source of each payload that came or went, which it did, and whether SLURM took it."""
-    table, touched = f"point_{kind.table}", f"touched_{kind.table} AS touched"
-    withheld = _exists(f"withheld_{kind.table}", kind.key, "touched")
+def _changes_query(kind: PayloadKind) -> str:
+    """Selects each changed payload's point and file, two flags (gained, withheld) and its key."""
+    table, touched = kind.table, f"touched_{kind.table} AS touched"
+    withheld = _exists(kind.withheld_table, kind.key, "touched")
     key = ", ".join(kind.key)
+    recorded = ", ".join([kind.asn_column, *(c if c in kind.key else "NULL" for c in _DETAILS)])
     return (
-        f"SELECT point_id, file_id, 0, {withheld}, {kind.recorded} FROM {touched} "
+        f"SELECT point_id, file_id, 0, {withheld}, {recorded} FROM {touched} "
         f"WHERE existed AND NOT {_exists(table, kind.key, 'touched')} "
-        f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {kind.recorded} "
+        f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {recorded} "
         f"FROM {touched} CROSS JOIN {table} AS now USING ({key}) WHERE NOT existed GROUP BY {key}"
     )
 
@@ -116,7 +100,7 @@ def _exists(table: str, key: tuple[str, ...], row: str) -> str:
 
 
 class _Faults(NamedTuple):
-    """Of one point, the most direct finding about each thing."""
+    """The findings of one point that best explain the loss of each file."""
 
     by_uri: dict[str, Cause]
     by_listed_file: dict[str, Cause]
@@ -139,10 +123,10 @@ class _Causes:
             "WHERE points.id = ? AND files.id = ?",
             (point_id, file_id),
         ).fetchone()
-        return (row[0], row[1], row[2]) if row else (ASSERTED_BY, "", "")
+        return row or (ASSERTED_BY, "", "")
 
     def _work_out_cause(self, point_id: int, name: str) -> Cause:
-        """Why the file `name` no longer gives what it gave at this point."""
+        """Why a payload or CA from the file `name` at this point was lost."""
         point = self._execute(
             "SELECT parent_id, ta, name, directory, usable, dormant_since FROM points WHERE id = ?",
             (point_id,),
@@ -150,18 +134,15 @@ class _Causes:
         if point is None:
             return Cause("no SLURM file asserts it any more")
         parent_id, ta, certificate, directory, usable, dormant_since = point
-        if dormant_since is not None:  # the cause lies further up
+        if dormant_since is not None:  # the point left the tree, so look at its issuer
             if parent_id:
                 return self.of_loss(parent_id, certificate)
             return self._of_anchor(ta, certificate)
 
         uri, faults = directory + name, self._faults(point_id, usable)
-        if (
-            found := faults.by_uri.get(uri)
-            or faults.of_all_files
-            or faults.by_listed_file.get(name)
-        ):
-            return found
+        fault = faults.by_uri.get(uri) or faults.of_all_files or faults.by_listed_file.get(name)
+        if fault:
+            return fault
         (status,) = self._execute(
             "SELECT status FROM point_verdicts WHERE point_id = ? AND name = ?", (point_id, name)
         ).fetchone() or ("",)

@@ -2,34 +2,24 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
-from rpvalidator.model.findings import Action, Finding, Reason
+from rpvalidator.model.findings import Action, FileStatus, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.exceptions import LocalExceptions
+from rpvalidator.store.payload_kinds import KINDS, VRPS
 from rpvalidator.store.publishing.journal import Journal
-from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
 from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.result.changed_points import REVISIONS_KEPT
+from rpvalidator.store.result.unexpired import AMONG, TOO_MANY_PROVIDERS
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
-_ROWS_AT_ONCE = 20_000
 _MANY_FILES = 100
-_AMONG = "IN (SELECT value FROM json_each(?))"
 _SAME_FINDING = "code, uri, ifnull(publication_point, '')"
-
-_PAYLOAD_INSERTS = {
-    # A ROA may list one prefix twice.
-    "vrps": "INSERT OR IGNORE INTO point_vrps "
-    "(point_id, packed, prefix, max_length, asn, file_id, not_after) VALUES (?,?,?,?,?,?,?)",
-    "router_keys": "INSERT INTO point_router_keys "
-    "(point_id, asn, ski, public_key, file_id, not_after) VALUES (?,?,?,?,?,?)",
-    "providers": "INSERT INTO point_providers "
-    "(point_id, customer, provider, file_id, not_after) VALUES (?,?,?,?,?)",
-}
-_PAYLOAD_TABLES = [f"point_{name}" for name in _PAYLOAD_INSERTS]
+_PAYLOAD_TABLES = [kind.table for kind in KINDS]
 _FINDING_COLUMNS = (
     "point_id, code, found, expected, letter, severity, uri, publication_point, repository, files, "
     "action, message, reference, first_seen, first_run"
@@ -37,12 +27,13 @@ _FINDING_COLUMNS = (
 
 
 class Publisher:
-    """Call the methods in the order they stand."""
+    """Call the public methods in the order in which they are defined."""
 
     def __init__(self, connection: sqlite3.Connection, run: Run, previous: Run | None) -> None:
         self.changed_payloads = previous is None
         self._connection = connection
         self._execute = connection.execute
+        self._cursor = connection.cursor()  # saves making a cursor for each of many inserts
         self._run = run
         self._previous = previous
         self._journal = Journal(connection) if previous else None
@@ -57,11 +48,11 @@ class Publisher:
         lift_exceptions(self._connection)
         hashes = {point.id: point.payload_hash for point in judged}
         stored = self._execute(
-            f"SELECT id, payload_hash, payload_count FROM points WHERE id {_AMONG} "
+            f"SELECT id, payload_hash, payload_count FROM points WHERE id {AMONG} "
             "AND dormant_since IS NULL",
             (json.dumps(list(hashes)),),
         ).fetchall()
-        # Format 0001 kept no hash, so an empty one may hide payloads.
+        # Format 0001 kept no hash, so a point with an empty hash may still have payloads.
         self._same_payloads = {
             each for each, held, count in stored if held == hashes[each] and (held or not count)
         }
@@ -70,21 +61,19 @@ class Publisher:
         self._new_payloads = [*(hashes.keys() - self._same_payloads), *lost]
         self._withdraw_findings(replaced)
         self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
-        self._delete(["point_verdicts"], [each for each in replaced if each not in self._large])
-        self._delete(
-            _PAYLOAD_TABLES, [each for each in replaced if each not in self._same_payloads]
-        )
+        self._delete(["point_verdicts"], replaced, but=self._large)
+        self._delete(_PAYLOAD_TABLES, replaced, but=self._same_payloads)
         self._delete(["point_proofs", "point_subjects", "point_expiries"], lost)
         self._execute(
-            f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {_AMONG}",
+            f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {AMONG}",
             (changes.clock, json.dumps(lost)),
         )
         forgotten = [point.id for point in changes.forgotten if point.stored]
         self._delete(["point_memories"], forgotten)
-        self._execute(f"DELETE FROM points WHERE id {_AMONG}", (json.dumps(forgotten),))
+        self._execute(f"DELETE FROM points WHERE id {AMONG}", (json.dumps(forgotten),))
 
     def forget_proofs(self) -> None:
-        """When another validator made them, or none is to be reused."""
+        """Call this when another version made the stored proofs, or when none may be reused."""
         self._execute("DELETE FROM point_proofs")
 
     def add_points(self, changes: TreeChanges) -> None:
@@ -107,9 +96,7 @@ class Publisher:
     def _note_touched(self, with_new_expiries: list[int]) -> None:
         revision = self._run.revision
         touched = dict.fromkeys(with_new_expiries, False) | dict.fromkeys(self._new_payloads, True)
-        self._execute(
-            "DELETE FROM touched_points WHERE revision <= ?", (revision - REVISIONS_KEPT,)
-        )
+        self._execute(f"DELETE FROM touched_points WHERE revision <= {revision - REVISIONS_KEPT}")
         self._connection.executemany(
             f"INSERT INTO touched_points VALUES ({revision}, ?, ?)", touched.items()
         )
@@ -118,57 +105,41 @@ class Publisher:
         """Each result comes with the URI of its point's repository."""
         listed = "SELECT name, sql FROM sqlite_master WHERE tbl_name = 'point_vrps' AND type = ?"
         indexes = [] if self._previous else self._execute(listed, ("index",)).fetchall()
-        for name, _ in indexes:  # built afterwards by sorting, they take a fraction of the time
+        for name, _ in indexes:  # building an index afterwards is much quicker
             self._execute(f"DROP INDEX {name}")
-        batch, size = [], 0
         for rows, repository in results:
-            batch.append((rows, repository))
-            size += 1 + len(rows.statuses) + len(rows.vrps) + len(rows.router_keys)
-            if size > _ROWS_AT_ONCE:
-                self._insert_results(batch)
-                batch, size = [], 0
-        self._insert_results(batch)
+            self._add_result(rows, repository)
         for _, statement in indexes:
             self._execute(statement)
 
-    def _insert_results(self, batch: list[tuple[PointRows, str]]) -> None:
-        points, many = [rows for rows, _ in batch], self._connection.executemany
-        with_new_payloads = [rows for rows in points if rows.point_id not in self._same_payloads]
-        for name, statement in _PAYLOAD_INSERTS.items():
-            many(statement, (row for rows in with_new_payloads for row in getattr(rows, name)))
-        new_statuses = [self._new_statuses(rows) for rows in points]
-        many(
-            "INSERT INTO point_verdicts (point_id, name, file_id, status) VALUES (?,?,?,?)",
-            (row for statuses in new_statuses for row in statuses),
-        )
-        many(
-            "REPLACE INTO point_memories (point_id, memory) VALUES (?,?)",
-            ((rows.point_id, rows.memory) for rows in points if rows.memory),
-        )
-        many(
-            "REPLACE INTO point_proofs (point_id, proofs) VALUES (?,?)",
-            ((rows.point_id, rows.proofs) for rows in points if rows.proofs),
-        )
-        self.add_findings(
-            (finding, repository, rows.point_id)
-            for rows, repository in batch
-            for finding in rows.findings
-        )
+    def _add_result(self, rows: PointRows, repository: str) -> None:
+        cursor, point_id = self._cursor, rows.point_id
+        if point_id not in self._same_payloads:
+            insert_payloads(cursor, point_id, rows.payloads)
+        statuses = self._changed_statuses(rows) if point_id in self._large else rows.statuses
+        insert_rows(cursor, "point_verdicts", FileStatus._fields, point_id, statuses)
+        if rows.memory:
+            cursor.execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
+        if rows.proofs:
+            cursor.execute("REPLACE INTO point_proofs VALUES (?,?)", (point_id, rows.proofs))
+        if rows.findings:
+            self.add_findings((finding, repository, point_id) for finding in rows.findings)
 
-    def _new_statuses(self, rows: PointRows) -> Sequence[tuple[int, str, int, str]]:
-        """A large point mostly changes in a few files, so it keeps the rows of the others."""
-        if rows.point_id not in self._large:
-            return rows.statuses
-        query = "SELECT point_id, name, file_id, status FROM point_verdicts WHERE point_id = ?"
+    def _changed_statuses(self, rows: PointRows) -> Sequence[object]:
+        """Delete a large point's outdated statuses, and return the new ones. Most files stay."""
+        query = "SELECT file_id, status, name FROM point_verdicts WHERE point_id = ?"
         stored = set(self._execute(query, (rows.point_id,)))
+        if not stored:
+            return rows.statuses
+        current = list(zip(*[iter(rows.statuses)] * len(FileStatus._fields), strict=True))
         self._connection.executemany(
             "DELETE FROM point_verdicts WHERE point_id = ? AND name = ?",
-            (row[:2] for row in stored.difference(rows.statuses)),
+            ((rows.point_id, name) for _, _, name in stored.difference(current)),
         )
-        return [row for row in rows.statuses if row not in stored]
+        return flatten(row for row in current if row not in stored)
 
     def add_findings(self, findings: Iterable[tuple[Finding, str | None, int | None]]) -> None:
-        """Each comes with its repository's URI and its point's id, if it has them."""
+        """Each finding comes with its repository's URI and its point's id. Either may be None."""
         self._connection.executemany(
             f"INSERT INTO findings ({_FINDING_COLUMNS}) VALUES ({','.join('?' * 15)})",
             (self._finding_row(*each) for each in findings),
@@ -178,19 +149,21 @@ class Publisher:
         """Apply the local exceptions, record what changed, and return the run with its counts."""
         apply_exceptions(self._connection, exceptions)
         keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
-        gained, lost = self._journal.record(self._run.id) if self._journal else (0, 0)
-        vrps = self._previous.counts.vrps + gained - lost if self._previous else self._count_vrps()
-        counts = Counts(vrps, keys, aspas)
-        self._run = replace(self._run, counts=counts, vrps_gained=gained, vrps_lost=lost)
-        if self._previous:
-            any_change = f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {self._run.id})"
-            self.changed_payloads = bool(self._scalar(any_change)) or (
-                counts[:3] != self._previous.counts[:3]
-            )
+        run, previous = self._run, self._previous
+        if self._journal and previous:
+            gained, lost = self._journal.record(run.id)
+            counts = Counts(previous.counts.vrps + gained - lost, keys, aspas)
+            changes = self._scalar(f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {run.id})")
+            self.changed_payloads = bool(changes) or counts.payloads != previous.counts.payloads
+        else:
+            distinct = f"SELECT 1 FROM {VRPS.table} GROUP BY {', '.join(VRPS.key)}"
+            counts = Counts(self._scalar(f"SELECT count(*) FROM ({distinct})"), keys, aspas)
+            gained = lost = 0
+        self._run = replace(run, counts=counts, vrps_gained=gained, vrps_lost=lost)
         return self._run
 
     def finish(self, fetches: Sequence[FetchReport], seconds: float, *, may_renew: bool) -> Run:
-        """With `may_renew`, a result with the last run's payloads takes that run's place."""
+        """With `may_renew`, a result with unchanged payloads replaces the last run's record."""
         run, previous = self._run, self._previous
         self._backdate_findings()
         if previous and may_renew and not self.changed_payloads:
@@ -210,18 +183,19 @@ class Publisher:
             fetches,
         )
         severities = dict(self._execute("SELECT severity, count(*) FROM warnings GROUP BY 1"))
-        counts = Counts(*run.counts[:3], *(severities.get(each, 0) for each in Severity))
+        counts = Counts(*run.counts.payloads, *(severities.get(each, 0) for each in Severity))
         run = replace(run, counts=counts, seconds=seconds)
         save_run(self._connection, run)
         return run
 
-    def _delete(self, tables: list[str], point_ids: list[int]) -> None:
+    def _delete(self, tables: list[str], points: list[int], but: Container[int] = ()) -> None:
+        point_ids = [each for each in points if each not in but]
         for table in tables if point_ids else ():
-            self._execute(f"DELETE FROM {table} WHERE point_id {_AMONG}", (json.dumps(point_ids),))
+            self._execute(f"DELETE FROM {table} WHERE point_id {AMONG}", (json.dumps(point_ids),))
 
     def _withdraw_findings(self, point_ids: list[int]) -> None:
-        """They count as resolved until `finish` meets them again."""
-        theirs = f"FROM findings WHERE point_id IS NULL OR point_id {_AMONG}"
+        """Mark these points' findings as resolved. `finish` unmarks those that are found again."""
+        theirs = f"FROM findings WHERE point_id IS NULL OR point_id {AMONG}"
         values = (json.dumps(point_ids),)
         self._last_resolved = self._scalar("SELECT ifnull(max(rowid), 0) FROM resolved_findings")
         self._execute(f"INSERT INTO resolved_findings SELECT * {theirs}", values)
@@ -233,11 +207,11 @@ class Publisher:
         self._first_seen = {row[:3]: row[3:] for row in earlier}
         self._execute(f"DELETE {theirs}", values)
         if self._previous and self._previous.validated_at > self._run.validated_at:
-            now = self._run.validated_at  # of a clock that has been put back
+            now = self._run.validated_at  # the clock has been put back
             self._execute("UPDATE findings SET first_seen = ?1 WHERE first_seen > ?1", (now,))
 
     def _backdate_findings(self) -> None:
-        """What a new path to a point finds is not new if an old path had found it."""
+        """A finding keeps its first date when a new path to the same point finds it again."""
         self._execute(
             "UPDATE findings SET first_seen = seen, first_run = run FROM ("
             "SELECT code AS what, uri AS place, publication_point AS point, "
@@ -248,19 +222,13 @@ class Publisher:
             (self._run.id,),
         )
 
-    def _count_vrps(self) -> int:
-        return self._scalar(
-            "SELECT count(*) FROM (SELECT 1 FROM point_vrps GROUP BY packed, max_length, asn)"
-        )
-
     def _count_aspas(self) -> int:
         """Also reports each customer that is left out for having too many providers."""
         customers = self._execute(
-            "SELECT customer, count(DISTINCT nullif(provider, 0)) > ?, min(provider) < 0 "
-            "FROM point_providers GROUP BY 1",
+            f"SELECT customer, {TOO_MANY_PROVIDERS} FROM point_providers GROUP BY 1",
             (self._run.most_providers,),
         ).fetchall()
-        left_out = [customer for customer, overlong, unkept in customers if overlong or unkept]
+        left_out = [customer for customer, has_too_many in customers if has_too_many]
         for customer in left_out:
             (directory,) = self._execute(
                 "SELECT min(directory) FROM point_providers JOIN points ON id = point_id "
@@ -268,9 +236,7 @@ class Publisher:
                 (customer,),
             ).fetchone()
             what = Reason.of(Rule.LIMIT_ASPA_PROVIDERS, f"all ASPAs of AS{customer} are left out")
-            self.add_findings(
-                [(Finding(what, str(directory), Action.NOTHING, directory), None, None)]
-            )
+            self.add_findings([(Finding(what, directory, Action.NOTHING, directory), None, None)])
         return len(customers) - len(left_out)
 
     def _finding_row(

@@ -11,18 +11,13 @@ from typing import NamedTuple
 
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
+from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import (
-    ASSERTING_POINT,
-    EXPIRES,
-    WITH_EXPIRY,
-    Unexpired,
-    numbers,
-)
+from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, numbers, select_unexpired
 
 
 class Range(NamedTuple):
-    """Bounds on packed prefixes, within one family. They never part two VRPs of one address."""
+    """Bounds on packed prefixes, within one family. VRPs of one address are in the same range."""
 
     start: bytes
     end: bytes
@@ -32,9 +27,9 @@ FAMILIES = {width: Range(bytes([width]), bytes([width + 1])) for width in (IPV4_
 
 
 class VrpRows(NamedTuple):
-    """Stored rows, expired or not. A VRP has one for each file and path that gives it."""
+    """Stored rows, expired or not. A VRP has a row for each file and path that gives it."""
 
-    fields: bytes  # of each: address, maxLength, prefix length and AS, big-endian
+    fields: bytes  # for each row: address, maxLength, prefix length and AS, big-endian
     points: "array[int]"
     files: "array[int]"
     not_afters: "array[int]"
@@ -47,7 +42,7 @@ class VrpTexts(NamedTuple):
     prefixes: list[str]
     max_lengths: list[str]
     points: list[int]
-    not_afters: list[str]  # empty for those that are too late to matter
+    not_afters: list[str]  # empty where the row's path is sure to expire first
 
 
 class Paths(NamedTuple):
@@ -59,10 +54,9 @@ class Paths(NamedTuple):
 
 
 def paths(published: Published) -> Paths:
-    execute = published.connection.execute
-    (highest,) = execute("SELECT ifnull(max(point_id), 0) FROM point_vrps").fetchone()
+    (highest,) = published.query("SELECT ifnull(max(point_id), 0) FROM point_vrps").fetchone()
     ends, tas = array("q", [-NEVER]) * (highest + 1), [""] * (highest + 1)
-    for ta, points, expiries in execute(
+    for ta, points, expiries in published.query(
         "SELECT ta, group_concat(point_id), group_concat(expires) FROM point_expiries AS path "
         "WHERE EXISTS (SELECT 1 FROM point_vrps WHERE point_id = path.point_id) GROUP BY ta"
     ):
@@ -98,13 +92,10 @@ def vrp_rows(published: Published, part: Range) -> VrpRows:
 
 
 def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
-    """`whole`, cut into parts of about so many rows."""
+    """`whole`, cut into parts of about `rows` rows."""
     start = whole.start
-    while row := published.connection.execute(
-        "SELECT packed FROM point_vrps WHERE packed >= ? AND packed < ? "
-        "ORDER BY packed LIMIT 1 OFFSET ?",
-        (start, whole.end, rows),
-    ).fetchone():
+    query = "SELECT packed FROM point_vrps WHERE packed >= ? AND packed < ? ORDER BY packed"
+    while row := published.query(f"{query} LIMIT 1 OFFSET ?", start, whole.end, rows).fetchone():
         end = row[0][:-1] + b"\xff"  # above every length
         yield Range(start, end)
         start = end
@@ -114,18 +105,12 @@ def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
 
 def next_expiry(published: Published) -> int:
     """The last instant at which the payloads are sure to be what they are now."""
-    where = Unexpired(published)
-    found = (
-        published.connection.execute(
-            f"SELECT min({EXPIRES}) FROM {table} {WITH_EXPIRY} {where}", where.values
-        ).fetchone()[0]
-        for table in ("point_vrps", "point_router_keys", "point_providers")
-    )
-    return min((expiry for expiry in found if expiry is not None), default=NEVER)
+    found = (select_unexpired(published, kind, f"min({EXPIRES})", "").fetchone() for kind in KINDS)
+    return min((expiry for (expiry,) in found if expiry is not None), default=NEVER)
 
 
 def _joined(published: Published, part: Range, *columns: str) -> list[str]:
     """The rows come in the order of the primary key, since that is what the range searches."""
     joined = ", ".join(f"ifnull(group_concat({column}), '')" for column in columns)
     query = f"SELECT {joined} FROM point_vrps WHERE packed >= ? AND packed < ?"
-    return list(published.connection.execute(query, part).fetchone())
+    return list(published.query(query, *part).fetchone())

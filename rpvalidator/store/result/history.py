@@ -1,4 +1,4 @@
-"""Looking up what runs gained and lost, what the last one resolved, and what SLURM withholds."""
+"""Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
 
 import json
 from collections.abc import Collection, Iterator
@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import Reported, findings_in
+from rpvalidator.store.result.unexpired import AMONG
 
 
 class Change(NamedTuple):
@@ -23,14 +24,14 @@ class Change(NamedTuple):
     run_id: int
     at: int  # when that run was published
     ta: str
-    uri: str | None  # of the object it came from; None for a SLURM assertion
-    cause: str | None  # of a loss, in words
-    cause_uri: str | None  # what was at fault, which may be a certificate far above
-    cause_code: str | None  # None when nothing was wrong, as when a ROA is withdrawn
+    uri: str | None = None  # of the object it came from; None for a SLURM assertion
+    cause: str | None = None  # of a loss, in words
+    cause_uri: str | None = None  # what was at fault, which may be a certificate far above
+    cause_code: str | None = None  # None when nothing was wrong, as when a ROA is withdrawn
 
     @property
     def payload(self) -> tuple[object, ...]:
-        return self[:6]
+        return self.kind, self.asn, self.prefix, self.max_length, self.ski, self.provider
 
 
 class Withheld(NamedTuple):
@@ -59,8 +60,8 @@ def losses(
 ) -> Iterator[Change]:
     """The last loss of each payload that has not come back.
 
-    A prefix selects the VRPs that cover it or lie within it, and a URI the payloads of that object
-    or lost by its fault.
+    A prefix selects the VRPs that cover it or lie within it. A URI selects the payloads that
+    came from that object, or were lost because of that object.
     """
     clause, values = _selecting(asn, prefix)
     if uri is not None:
@@ -72,8 +73,7 @@ def losses(
 
 
 def losses_of_ases(published: Published, asns: Collection[int]) -> Iterator[Change]:
-    clause = "asn IN (SELECT value FROM json_each(?))"
-    histories = _histories(published, clause, json.dumps(list(asns)))
+    histories = _histories(published, f"asn {AMONG}", json.dumps(list(asns)))
     return (last for *_, last in histories if not last.gained)
 
 
@@ -83,7 +83,7 @@ def withheld_vrps(
     clause, values = _selecting(asn, prefix)
     columns = ", ".join(Withheld._fields)
     query = f"SELECT {columns} FROM withheld_vrps WHERE {clause} ORDER BY packed, max_length, asn"
-    return map(Withheld._make, published.connection.execute(query, values))
+    return map(Withheld._make, published.query(query, *values))
 
 
 def resolved_findings(published: Published) -> Iterator[Reported]:
@@ -104,10 +104,11 @@ def _selecting(asn: int | None, prefix: Prefix | None) -> tuple[str, list[object
 def _histories(published: Published, clause: str, *values: object) -> Iterator[list[Change]]:
     """The selected changes of each payload, oldest first."""
     columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
-    rows = published.connection.execute(
+    rows = published.query(
         f"SELECT {columns} FROM changes CROSS JOIN runs ON runs.id = run_id WHERE {clause} "
         "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",
-        values,
+        *values,
     )
-    found = (Change._make((*row[:6], bool(row[6]), *row[7:])) for row in rows)
+    at = Change._fields.index("gained")  # SQLite has no booleans
+    found = (Change._make((*row[:at], bool(row[at]), *row[at + 1 :])) for row in rows)
     return (list(each) for _, each in groupby(found, lambda change: change.payload))

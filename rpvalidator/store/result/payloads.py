@@ -1,17 +1,18 @@
-"""Looking up the published payloads. One found twice appears once, with its later expiry."""
+"""Looking up the published payloads. A repeated payload appears once, with its latest expiry."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
+from itertools import groupby, starmap
+from operator import attrgetter
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.slurm.exceptions import ASSERTED_BY
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import EXPIRES, WITH_EXPIRY, Unexpired
+from rpvalidator.store.result.unexpired import EXPIRES, select_unexpired
 
 
 def vrps(
@@ -36,63 +37,47 @@ def vrps(
 def _select_vrps(
     published: Published, asn: int | None, ta: str | None, clause: str = "1", *values: bytes
 ) -> Iterator[Vrp]:
-    where = Unexpired(published)
-    where.equal(asn=asn, ta=ta)
-    where.add(clause, *values)
-    rows = published.connection.execute(
-        f"SELECT asn, prefix, max_length, ta, {EXPIRES} FROM point_vrps {WITH_EXPIRY} {where} "
-        "ORDER BY packed, max_length, asn",
-        where.values,
-    )
-    best = next(rows, None)
-    if best is None:
+    columns = f"asn, prefix, max_length, ta, {EXPIRES}"
+    rest = f"AND {clause} ORDER BY packed, max_length, asn"
+    rows = select_unexpired(published, VRPS, columns, rest, *values, asn=asn, ta=ta)
+    found = map(Vrp._make, rows)
+    if (best := next(found, None)) is None:
         return
-    for row in rows:
-        if row[1] != best[1] or row[0] != best[0] or row[2] != best[2]:
-            yield Vrp._make(best)
-            best = row
-        elif (-row[4], row[3]) < (-best[4], best[3]):
-            best = row
-    yield Vrp._make(best)
+    for vrp in found:
+        if vrp.prefix != best.prefix or vrp.asn != best.asn or vrp.max_length != best.max_length:
+            yield best
+            best = vrp
+        elif (-vrp.expires, vrp.ta) < (-best.expires, best.ta):
+            best = vrp
+    yield best
 
 
 def router_keys(
     published: Published, asn: int | None = None, ski: bytes | None = None
 ) -> Iterator[RouterKey]:
-    where = Unexpired(published)
-    where.equal(asn=asn, ski=ski)
-    rows = published.connection.execute(
-        f"SELECT asn, ski, public_key, ta, {EXPIRES} FROM point_router_keys {WITH_EXPIRY} "
-        f"{where} ORDER BY 1, 2, 3, 5 DESC, 4",
-        where.values,
-    )
-    for _, same_key in groupby(rows, itemgetter(0, 1, 2)):
-        yield RouterKey._make(next(same_key))
+    columns, order = f"asn, ski, public_key, ta, {EXPIRES}", "ORDER BY 1, 2, 3, 5 DESC, 4"
+    rows = select_unexpired(published, ROUTER_KEYS, columns, order, asn=asn, ski=ski)
+    for _, same_key in groupby(map(RouterKey._make, rows), attrgetter("asn", "ski", "public_key")):
+        yield next(same_key)
 
 
 def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
     """In order of customer."""
-    where = Unexpired(published)
-    where.equal(customer=customer)
-    rows = published.connection.execute(
-        f"SELECT customer, provider, max({EXPIRES}) FROM point_providers {WITH_EXPIRY} "
-        f"{where} GROUP BY 1, 2 ORDER BY 1, 2",
-        where.values,
-    )
-    return united_aspas(rows, published.run.most_providers)
+    columns, order = f"customer, provider, max({EXPIRES})", "GROUP BY 1, 2 ORDER BY 1, 2"
+    rows = select_unexpired(published, PROVIDERS, columns, order, customer=customer)
+    return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
 
 
-def united_aspas(rows: Iterable[tuple[int, int, int]], most_providers: int) -> Iterator[Aspa]:
-    """Each customer's objects united. The union expires when it first loses a provider.
+def united_aspas(rows: Iterable[ProviderRow], most_providers: int) -> Iterator[Aspa]:
+    """Unite each customer's rows, which must be unexpired and sorted.
 
-    The rows are unexpired and ascending: customer, provider and expiry. A provider below zero
-    stands for a list too large to keep. Part of a list would reject good routes, so that customer
-    has no ASPA.
+    The union expires when it first loses a provider. A customer with `UNKEPT_PROVIDERS` or with too
+    many providers has no ASPA, since part of a list would reject good routes.
     """
-    for asn, group in groupby(rows, itemgetter(0)):
-        expiries = {provider: expires for _, provider, expires in group}
+    for asn, group in groupby(rows, attrgetter("customer")):
+        expiries = {row.provider: row.not_after for row in group}
         if len(expiries) > 1:
-            expiries.pop(0, None)  # AS0 means "no providers", so it cannot stand beside any
+            expiries.pop(0, None)  # AS0 means "no providers", so other providers override it
         if min(expiries) >= 0 and len(expiries) <= most_providers:
             yield Aspa(asn, tuple(expiries), min(expiries.values()))
 
@@ -107,7 +92,7 @@ def all_expired(published: Published) -> bool:
 
 
 def check_trust_anchor(published: Published, ta: str | None) -> None:
-    """A mistyped name must not pass for an anchor without VRPs."""
+    """Refuse an unknown name, which would otherwise look like an anchor without VRPs."""
     names = [anchor.name for anchor in published.run.trust_anchors]
     if ta not in (None, *names, ASSERTED_BY):
         raise InputError(f"the last run had no trust anchor {ta!r}; choose from {', '.join(names)}")

@@ -1,6 +1,5 @@
 """The work done for one publication point, in whichever process it is sent to."""
 
-import marshal
 import sqlite3
 from collections.abc import Iterator, Sequence
 from enum import IntEnum, auto
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Action, Finding, Reason, Status
+from rpvalidator.model.payloads import VrpRow
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
@@ -23,7 +23,7 @@ from rpvalidator.store.cache.encoding import (
     thaw_subject,
 )
 from rpvalidator.store.cache.reader import CacheReader
-from rpvalidator.store.publishing.rows import PointRows
+from rpvalidator.store.publishing.rows import PointRows, encode_payloads, flatten
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import Context
@@ -34,23 +34,22 @@ from rpvalidator.validation.products import Child, product_files
 from rpvalidator.validation.proofs import Proofs, as_reason, bulk, prove_each
 
 WORTH_KEEPING = 16
-"""A point with fewer objects than this is proved again sooner than its proofs are stored."""
+"""With fewer objects than this, proving a point again is quicker than storing its proofs."""
 
 OUT_OF_MEMORY = 71  # a worker's exit status
 
-_BUG_STANDS_FOR = 10 * MINUTE
-_WITHOUT_REFERENCES = 2  # the version of marshal in which equal values have equal bytes
+_RETRY_BUG_AFTER = 10 * MINUTE
 _PREMATURE = {Rule.MANIFEST_PREMATURE, Rule.CRL_PREMATURE}  # a ROA may be dated ahead on purpose
 _LAPSED = {Rule.MANIFEST_STALE, Rule.MANIFEST_EXPIRED, Rule.MANIFEST_EE_EXPIRED, Rule.CRL_STALE}
 
 
 class Timing(IntEnum):
-    """What a point has to say about our clock."""
+    """What the dates at a point suggest about our clock."""
 
     SILENT = auto()
-    PREMATURE = auto()  # its manifest or CRL is dated after it
+    PREMATURE = auto()  # the manifest or CRL is dated after our clock
     LAPSED = auto()
-    RENEWED = auto()  # it has a new manifest, and that is current
+    RENEWED = auto()  # the point has a new, current manifest
 
 
 class Overrun(NamedTuple):
@@ -58,7 +57,7 @@ class Overrun(NamedTuple):
 
 
 class DirectoryPart(NamedTuple):
-    """Part of a large directory, to be proved ahead of the judgement and beside other parts."""
+    """Part of a large directory, proved in parallel with other parts before the judgement."""
 
     start: int
     size: int
@@ -74,12 +73,12 @@ class Job(NamedTuple):
     directory_id: int
     now: int
     use_stored_proofs: bool
-    memory_of: int  # the point whose memory it starts from; usually itself
-    overran: str | None = None  # if set, its files are not looked at
+    memory_of: int  # the point whose memory the job starts from; usually `point_id`
+    overran: str | None = None  # how an earlier job overran; if set, the files are not read
     without_payloads: bool = False
     proved: tuple[bytes, ...] = ()  # frozen proofs of parts
     part: DirectoryPart | None = None
-    known_children: frozenset[bytes] = frozenset()  # by `child_key`; they need no describing
+    known_children: frozenset[bytes] = frozenset()  # by `child_key`; returned as identities only
 
 
 class Certified(NamedTuple):
@@ -111,7 +110,7 @@ class Outcome(NamedTuple):
 
 
 def failed(point_id: int, finding: Finding) -> Outcome:
-    """Nothing from this point, whatever the time."""
+    """An outcome with one finding and no payloads. It does not expire."""
     return Outcome(freeze(PointRows(point_id, findings=(finding,))))
 
 
@@ -132,7 +131,7 @@ def certify(parent: bytes, resources: Resources, child: Child) -> Certified:
 def _identify(
     parent: bytes, resources: Resources, children: Sequence[Child]
 ) -> Iterator[tuple[bytes, bytes]]:
-    """The identity and the fingerprint of each."""
+    """The identity and the fingerprint of each child."""
     inheritable = cache(lambda family: _digest(repr(resources[family]).encode()))
     twins: dict[str, int] = {}
     for _, certified, _, subject in children:
@@ -211,7 +210,7 @@ class Judge:
         except Exception as error:
             directory = context.directory
             finding = Finding(as_reason(error), directory, Action.NOTHING, directory)
-            return failed(job.point_id, finding)._replace(until=job.now + _BUG_STANDS_FOR)
+            return failed(job.point_id, finding)._replace(until=job.now + _RETRY_BUG_AFTER)
 
     def _outcome(self, job: Job, context: Context) -> Outcome:
         point_id, cache = job.point_id, self._cache
@@ -227,31 +226,23 @@ class Judge:
             judgement = judge_point(context, cache.present(job.directory_id), memory, known)
 
         products = judgement.products
-        payload_count = len(products.vrps) + len(products.router_keys) + len(products.providers)
+        payload_count = sum(map(len, products.payloads.values()))
         if job.without_payloads:
-            directory = context.directory
-            what = Reason.of(
-                Rule.LIMIT_PAYLOADS, expected=f"at most {self._policy.limits.payloads}"
-            )
+            directory, most = context.directory, self._policy.limits.payloads
+            what = Reason.of(Rule.LIMIT_PAYLOADS, expected=f"at most {most}")
             products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, directory))
             products.leave_out_payloads()
-        payloads = products.vrps, products.router_keys, products.providers
-        worth_keeping = len(products.proofs) >= WORTH_KEEPING
+        proofs = products.proofs
+        stores_proofs = len(proofs) >= WORTH_KEEPING and proofs.keys() != stored.keys()
         rows = PointRows(
             point_id,
             encode_memory(judgement.memory),
-            freeze(products.proofs)
-            if worth_keeping and products.proofs.keys() != stored.keys()
-            else None,
-            tuple(
-                [(point_id, name, *file_status) for name, file_status in products.statuses.items()]
-            ),
-            tuple([(point_id, *vrp) for vrp in products.vrps]),
-            tuple([(point_id, *key) for key in products.router_keys]),
-            tuple([(point_id, *provider) for provider in products.providers]),
+            freeze(proofs) if stores_proofs else None,
+            flatten(products.statuses.values()),
+            encode_payloads(products.payloads),
             tuple(products.findings),
         )
-        statuses = [status for _, status in products.statuses.values()]
+        statuses = [each.status for each in products.statuses.values()]
         valid, invalid = statuses.count(Status.VALID), statuses.count(Status.INVALID)
         codes, until = {finding.reason.code for finding in products.findings}, context.clock.until
         return Outcome(
@@ -259,12 +250,12 @@ class Judge:
             _children(job, context.authority.resources, products.children),
             judgement.action is not Action.NOTHING,
             context.clock.since,
-            min(until, job.now + _BUG_STANDS_FOR) if Rule.LOCAL_BUG in codes else until,
+            min(until, job.now + _RETRY_BUG_AFTER) if Rule.LOCAL_BUG in codes else until,
             judgement.crl_expires,
             (valid, invalid, len(statuses) - valid - invalid),
-            len(products.vrps),
+            len(products.payloads.get(VrpRow, ())),
             payload_count,
-            _digest(marshal.dumps(payloads, _WITHOUT_REFERENCES)) if any(payloads) else b"",
+            _digest(rows.payloads) if rows.payloads else b"",
             _timing(codes, judgement, memory),
         )
 
@@ -280,6 +271,5 @@ def _timing(codes: set[str], judgement: Judgement, before: Memory) -> Timing:
 
 
 def _authority(job: Job) -> Authority:
-    return Authority.at_end_of(
-        [decoded(thaw_subject, subject) for subject in job.lineage], job.path
-    )
+    lineage = [decoded(thaw_subject, subject) for subject in job.lineage]
+    return Authority.at_end_of(lineage, job.path)
