@@ -14,7 +14,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import reports
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 
 
 def _parse_code(text: str) -> str:
@@ -47,9 +47,9 @@ def command(
         print_findings(chosen, style)
 
 
-def print_findings(findings: Iterable[Reported], style: str) -> None:
+def print_findings(findings: Iterable[PublishedFinding], style: str) -> None:
     if style != "table":
-        print_records(map(finding_record, findings), Reported._fields[:-1], style)
+        print_records(map(finding_record, findings), PublishedFinding._fields[:-1], style)
         return
     # A row of these fields is wider than any terminal, so each finding gets a few lines.
     for finding in findings:

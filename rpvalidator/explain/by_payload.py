@@ -24,7 +24,7 @@ from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
 from rpvalidator.store.result import history, provenance
-from rpvalidator.store.result.provenance import Held, Place
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 
 Query = Prefix | int | str
@@ -126,11 +126,11 @@ def _by_object(
         by_file[point_id, file_id].append(claim)
 
     def explained(point_id: int, file_id: int, claims: list[Claim]) -> ExplainedObject:
-        file = provenance.held(explainer.published, file_id)
+        file = provenance.stored_file(explainer.published, file_id)
         if file is None:
             result = ExplainedObject(None, tuple(claims), (), NEVER)
         else:
-            result = explainer.of_file(PathToFile(explainer.index.place(point_id), (file,)), claims)
+            result = explainer.of_file(PathToFile(explainer.index.point(point_id), (file,)), claims)
         return mark(result) if mark else result
 
     return [_Found(claims, partial(explained, *key, claims)) for key, claims in by_file.items()]
@@ -152,7 +152,7 @@ def _missing(
     return missing + [_Found(list(claims_of(each)), partial(losses.explain, each)) for each in gone]
 
 
-def unserved_claims(explainer: Explainer) -> Iterator[tuple[Held, list[Claim]]]:
+def unserved_claims(explainer: Explainer) -> Iterator[tuple[StoredFile, list[Claim]]]:
     """Each unused file, with its claims that are in scope and that no other object serves."""
     scope, may_be_in_scope = explainer.scope, explainer.scope.prefilter()
     extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
@@ -167,7 +167,7 @@ def _unused(explainer: Explainer) -> Iterator[_Found]:
     found = [(file._replace(content=b""), claims) for file, claims in unserved_claims(explainer)]
 
     def explained(file_id: int, claims: list[Claim]) -> ExplainedObject:
-        file = provenance.held(explainer.published, file_id)
+        file = provenance.stored_file(explainer.published, file_id)
         assert file
         return explainer.of_file(explainer.index.path_to(file), claims)
 
@@ -179,30 +179,30 @@ def _unused(explainer: Explainer) -> Iterator[_Found]:
             yield _Found(new, partial(explained, file.id, new))
 
 
-def holders_in_trouble(explainer: Explainer) -> Iterator[Place]:
+def holders_in_trouble(explainer: Explainer) -> Iterator[PublishedPoint]:
     """The CAs in trouble that hold resources in scope. Their ROAs may never have been fetched."""
-    for place in provenance.troubled_places(explainer.published):
-        if explainer.index.trouble(place) and explainer.scope.touches(explainer.resources(place)):
-            yield place
+    for point in provenance.troubled_points(explainer.published):
+        if explainer.index.trouble(point) and explainer.scope.touches(explainer.resources(point)):
+            yield point
 
 
 def unused_holders(explainer: Explainer) -> Iterator[PathToFile]:
     """The CA certificates with resources in scope that a point of the tree did not use."""
     index, scope = explainer.index, explainer.scope
     for file in provenance.unused_files(index.published, [".cer"]):
-        is_in_the_tree = index.places_at(file.directory)
+        is_in_the_tree = index.points_at(file.directory)
         if not is_in_the_tree or not scope.touches(lenient.resources_in(file.content)):
             continue
         certificate = lenient.certificate_in(file.content)
         if certificate and certificate.is_ca:
             publication = certificate.publication
-            if not (publication and index.place_with(certificate.key_id, publication.directory)):
+            if not (publication and index.point_with(certificate.key_id, publication.directory)):
                 yield index.path_to(file)
 
 
 def _suspects(explainer: Explainer) -> list[ExplainedObject]:
     objects = [
-        *map(explainer.of_place, holders_in_trouble(explainer)),
+        *map(explainer.of_point, holders_in_trouble(explainer)),
         *(explainer.of_file(each, ()) for each in unused_holders(explainer)),
     ]
     return list({each.uri: each for each in reversed(objects)}.values())[::-1]

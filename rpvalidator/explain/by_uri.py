@@ -11,7 +11,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import history, provenance, reports
-from rpvalidator.store.result.provenance import Held
+from rpvalidator.store.result.provenance import StoredFile
 from rpvalidator.store.result.published import Published
 
 _MOST_CLAIMS_IN_SCOPE = 8
@@ -23,22 +23,22 @@ def explain_uri(published: Published, location: str) -> Explanation:
         if explanation := attempt(explainer, answer):
             return explanation
     summary = f"{location} is not in the cache, on a manifest in use, or in the history."
-    places = explainer.index.places_at(uri.split_file(location)[0])
-    if places:
+    points = explainer.index.points_at(uri.split_file(location)[0])
+    if points:
         summary += " The CA that publishes in its directory is shown."
-    return replace(answer, summary=summary, suspects=tuple(map(explainer.of_place, places)))
+    return replace(answer, summary=summary, suspects=tuple(map(explainer.of_point, points)))
 
 
 def _as_anchor(explainer: Explainer, answer: Explanation) -> Explanation | None:
-    places = provenance.anchor_places(explainer.published)
-    anchors = [each for each in places if each.name == answer.query]
+    points = provenance.anchor_points(explainer.published)
+    anchors = [each for each in points if each.name == answer.query]
     if not anchors:
         return None
     summary = f"{answer.query} is the valid certificate of the trust anchor {anchors[0].ta}."
-    return replace(answer, summary=summary, present=tuple(map(explainer.of_place, anchors)))
+    return replace(answer, summary=summary, present=tuple(map(explainer.of_point, anchors)))
 
 
-def explain_file(published: Published, file: Held) -> ExplainedObject:
+def explain_file(published: Published, file: StoredFile) -> ExplainedObject:
     claims = claims_in(file.name, file.content)
     first = claims[:_MOST_CLAIMS_IN_SCOPE]
     prefixes = tuple(each.prefix for each in first if isinstance(each, VrpClaim))
@@ -47,17 +47,17 @@ def explain_file(published: Published, file: Held) -> ExplainedObject:
     path = explainer.index.path_to(file)
     explained = explainer.of_file(path, claims)
     directory = explained.chain[-1].publication_point
-    if path.place and directory and not explained.causes:
-        for place in explainer.index.places_at(directory):
-            if (place.parent_id, place.name) == (path.place.id, file.name):
-                of_ca = explainer.of_place(place)
+    if path.point and directory and not explained.causes:
+        for point in explainer.index.points_at(directory):
+            if (point.parent_id, point.name) == (path.point.id, file.name):
+                of_ca = explainer.of_point(point)
                 return replace(explained, chain=of_ca.chain, contacts=of_ca.contacts)
     return explained
 
 
 def _as_file(explainer: Explainer, answer: Explanation) -> Explanation | None:
     location, published = answer.query, explainer.published
-    stored = provenance.held_at(published, location)
+    stored = provenance.stored_at(published, location)
     newest_and_used = dict.fromkeys(filter(None, (*stored[:1], explainer.in_use(stored))))
     copies = [explain_file(published, file) for file in newest_and_used]
     present = [each for each in copies if not each.causes][:1]
@@ -89,24 +89,24 @@ def _as_file(explainer: Explainer, answer: Explanation) -> Explanation | None:
 def _listed_but_absent(explainer: Explainer, location: str) -> list[ExplainedObject]:
     directory, name = uri.split_file(location)
     objects = []
-    for place in explainer.index.places_at(directory) if name else ():
-        if findings := explainer.index.findings_about(place, name):
-            chain = (*explainer.chain_to(place), Link(kind_of(name), location, VANISHED))
-            causes = tuple(map(Cause.of, findings + explainer.index.fetch_trouble(place)))
-            contacts = explainer.contacts(place)
+    for point in explainer.index.points_at(directory) if name else ():
+        if findings := explainer.index.findings_about(point, name):
+            chain = (*explainer.chain_to(point), Link(kind_of(name), location, VANISHED))
+            causes = tuple(map(Cause.of, findings + explainer.index.fetch_trouble(point)))
+            contacts = explainer.contacts(point)
             objects.append(ExplainedObject(location, (), chain, None, causes, contacts))
     return objects
 
 
 def _as_directory(explainer: Explainer, answer: Explanation) -> Explanation | None:
     directory = answer.query.rstrip("/") + "/"
-    places = explainer.index.places_at(directory)
-    if not places:
+    points = explainer.index.points_at(directory)
+    if not points:
         return None
-    present = tuple(explainer.of_place(each) for each in places if each.usable)
-    missing = tuple(explainer.of_place(each) for each in places if not each.usable)
-    findings = tuple(dict.fromkeys(f for each in places for f in explainer.index.findings(each.id)))
-    vrps = counted(max(place.vrp_count for place in places), "VRP")
+    present = tuple(explainer.of_point(each) for each in points if each.usable)
+    missing = tuple(explainer.of_point(each) for each in points if not each.usable)
+    findings = tuple(dict.fromkeys(f for each in points for f in explainer.index.findings(each.id)))
+    vrps = counted(max(point.vrp_count for point in points), "VRP")
     state = f"gives {vrps}" if present else "is not in use"
     count = counted(len(findings), "finding")
     summary = f"The publication point {directory} {state}, with {count}."
@@ -115,11 +115,11 @@ def _as_directory(explainer: Explainer, answer: Explanation) -> Explanation | No
 
 def _as_unreached_directory(explainer: Explainer, answer: Explanation) -> Explanation | None:
     directory = answer.query.rstrip("/") + "/"
-    file = next(provenance.held_in(explainer.published, directory, ".mft"), None)
+    file = next(provenance.stored_in(explainer.published, directory, ".mft"), None)
     if file is None:
         return None
-    place, files = explainer.index.path_to(file)
-    explained = explainer.of_file(PathToFile(place, files[:-1] or files), ())
+    point, files = explainer.index.path_to(file)
+    explained = explainer.of_file(PathToFile(point, files[:-1] or files), ())
     summary = f"The publication point {directory} is not reached: {explained.causes[0].message}."
     return replace(answer, summary=summary, missing=(explained,))
 

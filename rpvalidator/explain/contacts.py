@@ -11,7 +11,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import Certificate, Role, decode_certificate, is_self_issued
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
-from rpvalidator.store.result.provenance import Held, Place
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
 # A contact is shown again with each finding and object below its CA.
@@ -36,14 +36,14 @@ class Contact(NamedTuple):
 
 
 def contacts_of(
-    index: ResultIndex, directory: str, certificate: bytes, place: Place | None
+    index: ResultIndex, directory: str, certificate: bytes, point: PublishedPoint | None
 ) -> list[Contact]:
     """Contacts are most needed when a point has failed, so the CA's signature is enough."""
     found: dict[str, Contact] = {}
-    key_id = place.key_id if place else lenient.subject_key_id(certificate)
+    key_id = point.key_id if point else lenient.subject_key_id(certificate)
     authority = cache(lambda: lenient.attempt(lambda: _authority(certificate)))
     for file in index.ghostbusters_in(directory).get(key_id, ()):
-        status = index.status(place, file)
+        status = index.status(point, file)
         if status == Status.INVALID or (file.name in found and status != Status.VALID):
             continue
         try:
@@ -54,7 +54,7 @@ def contacts_of(
     return (validated or list(found.values()))[:MOST_CONTACTS]
 
 
-def _read(file: Held, authority: Callable[[], Authority | None], validated: bool) -> Contact:
+def _read(file: StoredFile, authority: Callable[[], Authority | None], validated: bool) -> Contact:
     signed, properties = decode_ghostbusters(file.content)
     if not validated:
         if (issuer := authority()) is None:

@@ -12,7 +12,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
 from rpvalidator.store.result import provenance
-from rpvalidator.store.result.provenance import AsSource, Place, VrpSource
+from rpvalidator.store.result.provenance import AsSource, PublishedPoint, VrpSource
 from rpvalidator.store.result.published import Published
 
 
@@ -84,13 +84,13 @@ class _Expiries:
     def __init__(self, published: Published, horizon: int) -> None:
         self.horizon = min(horizon, NEVER - 1)
         self._published = published
-        self._places: dict[int, Place] = {}
+        self._points: dict[int, PublishedPoint] = {}
         self._of_path = cache(self._first_on_path)
         self._name = cache(lambda file_id: provenance.file_name(published, file_id))
 
     def expiring_points(self) -> list[int]:
-        self._places = {each.id: each for each in provenance.places(self._published)}
-        return [each for each in self._places if self._of_path(each).at <= self.horizon]
+        self._points = {each.id: each for each in provenance.points(self._published)}
+        return [each for each in self._points if self._of_path(each).at <= self.horizon]
 
     def last_of(self, sources: Iterable[VrpSource | AsSource]) -> tuple[Expiry, str] | None:
         """The expiry and URI of the last source to expire. None if it is past `horizon`."""
@@ -103,43 +103,43 @@ class _Expiries:
                 last, at_last = source, at
         if last is None or at_last > self.horizon:
             return None
-        location = self._place(last.point_id).directory + self._name(last.file_id)
+        location = self._point(last.point_id).directory + self._name(last.file_id)
         above = self._of_path(last.point_id)
         own = Expiry(at_last, "ee-certificate", location)
         return (above if above.at == at_last else own), location
 
-    def _place(self, point_id: int) -> Place:
-        if point_id not in self._places:
-            self._places[point_id] = provenance.place(self._published, point_id)
-        return self._places[point_id]
+    def _point(self, point_id: int) -> PublishedPoint:
+        if point_id not in self._points:
+            self._points[point_id] = provenance.point(self._published, point_id)
+        return self._points[point_id]
 
     def _first_on_path(self, point_id: int) -> Expiry:
         """In a tie the higher link is named, since renewing only the lower link would not help."""
-        place = self._place(point_id)
-        above = self._of_path(place.parent_id) if place.parent_id else _NO_EXPIRY
-        return min([above, *self._own_expiries(place)], key=lambda each: each.at)
+        point = self._point(point_id)
+        above = self._of_path(point.parent_id) if point.parent_id else _NO_EXPIRY
+        return min([above, *self._own_expiries(point)], key=lambda each: each.at)
 
-    def _own_expiries(self, place: Place) -> Iterator[Expiry]:
-        if place.not_after <= self.horizon:
-            if place.parent_id:
-                location = self._place(place.parent_id).directory + place.name
-                yield Expiry(place.not_after, "ca-certificate", location)
+    def _own_expiries(self, point: PublishedPoint) -> Iterator[Expiry]:
+        if point.not_after <= self.horizon:
+            if point.parent_id:
+                location = self._point(point.parent_id).directory + point.name
+                yield Expiry(point.not_after, "ca-certificate", location)
             else:
-                yield Expiry(place.not_after, "ta-certificate", place.name)
-        if place.crl_expires <= self.horizon:
-            names = provenance.valid_names(self._published, place.id, ".crl")
-            yield Expiry(place.crl_expires, "crl", place.directory + next(iter(names), ""))
+                yield Expiry(point.not_after, "ta-certificate", point.name)
+        if point.crl_expires <= self.horizon:
+            names = provenance.valid_names(self._published, point.id, ".crl")
+            yield Expiry(point.crl_expires, "crl", point.directory + next(iter(names), ""))
         # The stored result stands until `until`, so its manifest cannot expire before then.
         is_strict = self._published.run.manifest_policy == ManifestPolicy.RFC9286
-        if is_strict and place.usable and place.until <= self.horizon + 1:
-            yield from self._manifest_expiry(place)
+        if is_strict and point.usable and point.until <= self.horizon + 1:
+            yield from self._manifest_expiry(point)
 
-    def _manifest_expiry(self, place: Place) -> Iterator[Expiry]:
-        in_use = provenance.manifest_in_use(self._published, place.id)
+    def _manifest_expiry(self, point: PublishedPoint) -> Iterator[Expiry]:
+        in_use = provenance.manifest_in_use(self._published, point.id)
         if in_use is None:
             return
         name, at = in_use
-        if place.until <= min(at, place.crl_expires):  # its EE certificate may expire sooner
-            certificate = lenient.certificate_in(content_at(self._published, place.id, name))
+        if point.until <= min(at, point.crl_expires):  # its EE certificate may expire sooner
+            certificate = lenient.certificate_in(content_at(self._published, point.id, name))
             at = min(at, (certificate and certificate.not_after) or at)
-        yield Expiry(at, "manifest", place.directory + name)
+        yield Expiry(at, "manifest", point.directory + name)

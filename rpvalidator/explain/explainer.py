@@ -21,9 +21,9 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.objects import lenient
 from rpvalidator.store.result import provenance
-from rpvalidator.store.result.provenance import Held, Place
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 
 _MOST_RESOURCES = 12  # a registry's certificate has thousands
 _SYNC = "Run `rpvalidator sync`."
@@ -41,7 +41,7 @@ def kind_of(name: str) -> str:
     return _KINDS.get(name[-4:], "file")
 
 
-def _shortened(findings: Sequence[Reported]) -> tuple[Reported, ...]:
+def _shortened(findings: Sequence[PublishedFinding]) -> tuple[PublishedFinding, ...]:
     first = findings[:MOST_REPEATED]
     return tuple(each._replace(files=each.files[:MOST_REPEATED]) for each in first)
 
@@ -51,69 +51,71 @@ class Explainer:
         self.published, self.scope = published, scope
         self.index = ResultIndex(published)
         self.served = ServedPayloads(published)
-        self._link_of_place = cache(self._describe_place)
-        self._inheritable: Callable[[Place], Resources] = cache(self.resources)
-        self._contacts_of_place = cache(self._read_contacts)
+        self._link_of_point = cache(self._describe_point)
+        self._inheritable: Callable[[PublishedPoint], Resources] = cache(self.resources)
+        self._contacts_of_point = cache(self._read_contacts)
         # An unused CA certificate is shown again above each object of that CA.
         self._link_of_unused = cache(self._link_of_file)
         self._contacts_of_unused = cache(self._read_contacts_of_unused)
 
-    def chain_to(self, place: Place) -> tuple[Link, ...]:
-        return tuple(map(self._link_of_place, self.index.lineage(place)))
+    def chain_to(self, point: PublishedPoint) -> tuple[Link, ...]:
+        return tuple(map(self._link_of_point, self.index.lineage(point)))
 
     def _chain_along(self, path: PathToFile) -> tuple[Link, ...]:
-        place, files = path
+        point, files = path
         top, *below = (*map(self._link_of_unused, files[:-1]), self._link_of_file(files[-1]))
-        findings = self.index.findings_about(place, files[0].name) if place else ()
+        findings = self.index.findings_about(point, files[0].name) if point else ()
         return (
-            *(self.chain_to(place) if place else ()),
-            top._replace(status=self.index.status(place, files[0]), findings=_shortened(findings)),
+            *(self.chain_to(point) if point else ()),
+            top._replace(status=self.index.status(point, files[0]), findings=_shortened(findings)),
             *below,
         )
 
-    def certificate(self, place: Place) -> bytes:
-        if place.parent_id is None:
-            return provenance.anchor_certificate(self.published, place.ta)
-        return content_at(self.published, place.parent_id, place.name)
+    def certificate(self, point: PublishedPoint) -> bytes:
+        if point.parent_id is None:
+            return provenance.anchor_certificate(self.published, point.ta)
+        return content_at(self.published, point.parent_id, point.name)
 
-    def resources(self, place: Place) -> Resources:
+    def resources(self, point: PublishedPoint) -> Resources:
         """The CA's resources, including those that it inherits."""
-        own = lenient.resources_in(self.certificate(place))
-        if own.inherits and place.parent_id:
-            return own.under(self._inheritable(self.index.place(place.parent_id)))
+        own = lenient.resources_in(self.certificate(point))
+        if own.inherits and point.parent_id:
+            return own.under(self._inheritable(self.index.point(point.parent_id)))
         return own
 
-    def contacts(self, place: Place | None, below: tuple[Held, ...] = ()) -> tuple[Contact, ...]:
+    def contacts(
+        self, point: PublishedPoint | None, below: tuple[StoredFile, ...] = ()
+    ) -> tuple[Contact, ...]:
         """The contacts of the unused CAs `below`, then of the nearest CA that has a contact."""
         certificates = (file for file in reversed(below) if file.name.endswith(".cer"))
         found = [each for file in certificates for each in self._contacts_of_unused(file)]
-        above = reversed(self.index.lineage(place)) if place else ()
-        return (*found, *next(filter(None, map(self._contacts_of_place, above)), ()))
+        above = reversed(self.index.lineage(point)) if point else ()
+        return (*found, *next(filter(None, map(self._contacts_of_point, above)), ()))
 
-    def _read_contacts(self, place: Place) -> list[Contact]:
-        return contacts_of(self.index, place.directory, self.certificate(place), place)
+    def _read_contacts(self, point: PublishedPoint) -> list[Contact]:
+        return contacts_of(self.index, point.directory, self.certificate(point), point)
 
-    def _read_contacts_of_unused(self, file: Held) -> list[Contact]:
+    def _read_contacts_of_unused(self, file: StoredFile) -> list[Contact]:
         certificate = lenient.certificate_in(file.content)
         if certificate is None or certificate.publication is None:
             return []
         return contacts_of(self.index, certificate.publication.directory, file.content, None)
 
-    def _describe_place(self, place: Place) -> Link:
-        parent = self.index.place(place.parent_id) if place.parent_id else None
-        location = parent.directory + place.name if parent else place.name
-        manifest = provenance.manifest_in_use(self.published, place.id) if place.usable else None
-        return self._link_of_bytes(location, self.certificate(place), Status.VALID.value)._replace(
+    def _describe_point(self, point: PublishedPoint) -> Link:
+        parent = self.index.point(point.parent_id) if point.parent_id else None
+        location = parent.directory + point.name if parent else point.name
+        manifest = provenance.manifest_in_use(self.published, point.id) if point.usable else None
+        return self._link_of_bytes(location, self.certificate(point), Status.VALID.value)._replace(
             kind="CA" if parent else "trust anchor",
-            not_after=place.not_after,
-            findings=_shortened(self.index.trouble(place)),
-            ta=place.ta,
-            publication_point=place.directory,
-            crl_next_update=None if place.crl_expires == NEVER else place.crl_expires,
+            not_after=point.not_after,
+            findings=_shortened(self.index.trouble(point)),
+            ta=point.ta,
+            publication_point=point.directory,
+            crl_next_update=None if point.crl_expires == NEVER else point.crl_expires,
             manifest_next_update=manifest[1] if manifest else None,
         )
 
-    def _link_of_file(self, file: Held) -> Link:
+    def _link_of_file(self, file: StoredFile) -> Link:
         return self._link_of_bytes(file.uri, file.content, UNREACHED)
 
     def _link_of_bytes(self, location: str, data: bytes, status: str) -> Link:
@@ -135,46 +137,46 @@ class Explainer:
             publication_point=certificate.publication and certificate.publication.directory,
         )
 
-    def of_place(self, place: Place) -> ExplainedObject:
-        chain = self.chain_to(place)
-        causes = tuple(map(Cause.of, self.index.trouble(place)))
-        return ExplainedObject(chain[-1].uri, (), chain, None, causes, self.contacts(place))
+    def of_point(self, point: PublishedPoint) -> ExplainedObject:
+        chain = self.chain_to(point)
+        causes = tuple(map(Cause.of, self.index.trouble(point)))
+        return ExplainedObject(chain[-1].uri, (), chain, None, causes, self.contacts(point))
 
     def of_file(self, path: PathToFile, payloads: Iterable[Claim]) -> ExplainedObject:
         """The result has no causes if and only if the file is in use."""
-        place, files = path
+        point, files = path
         chain, expires = self._chain_along(path), None
-        if place and self.index.status(place, files[0]) == Status.VALID:
+        if point and self.index.status(point, files[0]) == Status.VALID:
             expires, last = min(_expiries(chain))
             causes = [_expired(expires, last)] if expires < self.published.now else []
         else:
             findings = self.index.why_unused(path)
             causes = list(map(Cause.of, findings)) or [self._cause_without_finding(path)]
-        if causes and place:
-            fetching = map(Cause.of, self.index.fetch_trouble(place))
+        if causes and point:
+            fetching = map(Cause.of, self.index.fetch_trouble(point))
             causes += [each for each in fetching if each not in causes]
         troubled = causes or any(link.findings for link in chain)
-        contacts = self.contacts(place, files) if troubled else ()
+        contacts = self.contacts(point, files) if troubled else ()
         expires = None if causes else expires
         return ExplainedObject(
             files[-1].uri, tuple(payloads), chain, expires, tuple(causes), contacts
         )
 
-    def in_use(self, files: Iterable[Held]) -> Held | None:
+    def in_use(self, files: Iterable[StoredFile]) -> StoredFile | None:
         """The first of these files that the last run found valid."""
         for file in files:
-            place, (top, *_) = self.index.path_to(file)
-            if place and self.index.status(place, top) == Status.VALID:
+            point, (top, *_) = self.index.path_to(file)
+            if point and self.index.status(point, top) == Status.VALID:
                 return file
         return None
 
     def _cause_without_finding(self, path: PathToFile) -> Cause:
         """Why a file is not used although no finding says so."""
-        place, top = path.place, path.files[0]
-        if self.index.status(place, top) == VANISHED:
+        point, top = path.point, path.files[0]
+        if self.index.status(point, top) == VANISHED:
             advice = "If this was not meant, the CA must publish the object again."
             return Cause(None, "the object is no longer published", top.uri, advice)
-        if place is None:
+        if point is None:
             message = "no certificate under a trust anchor in use leads to this directory"
             advice = "Check that the CA's TAL is in use, and that its parent has certified it."
             return Cause(None, message, top.directory, advice)

@@ -9,7 +9,7 @@ from rpvalidator.explain.contacts import Contact
 from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER, format_time
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 
 
 class Link(NamedTuple):
@@ -25,7 +25,9 @@ class Link(NamedTuple):
     publication_point: str | None = None
     crl_next_update: int | None = None
     manifest_next_update: int | None = None
-    findings: tuple[Reported, ...] = ()  # of the file itself, and of a CA's publication point
+    findings: tuple[
+        PublishedFinding, ...
+    ] = ()  # of the file itself, and of a CA's publication point
 
 
 class Cause(NamedTuple):
@@ -41,7 +43,7 @@ class Cause(NamedTuple):
     action: str | None = None
 
     @classmethod
-    def of(cls, finding: Reported) -> "Cause":
+    def of(cls, finding: PublishedFinding) -> "Cause":
         return cls(
             finding.code,
             finding.message,
@@ -79,7 +81,7 @@ class Explanation:
     present: tuple[ExplainedObject, ...] = ()
     missing: tuple[ExplainedObject, ...] = ()
     suspects: tuple[ExplainedObject, ...] = ()  # CAs in trouble that hold the resource
-    findings: tuple[Reported, ...] = ()  # when the question is about a repository
+    findings: tuple[PublishedFinding, ...] = ()  # when the question is about a repository
     omitted: int = 0  # objects beyond the number asked for
 
 

@@ -76,13 +76,13 @@ class LostPayloads:
         if change.uri is None:
             return ExplainedObject(None, claims, (), None, (cause,), (), change.at)
         directory, name = uri.split_file(change.uri)
-        nearest = directory if index.places_at(directory) else uri.split_file(cause.uri)[0]
-        place = index.place_under(change.ta, nearest)
-        above = self._explainer.chain_to(place) if place else ()
+        nearest = directory if index.points_at(directory) else uri.split_file(cause.uri)[0]
+        point = index.point_under(change.ta, nearest)
+        above = self._explainer.chain_to(point) if point else ()
         chain = (*above, Link(kind_of(name), change.uri, VANISHED))
-        finding = index.finding(place, cause.code, cause.uri) if place else None
+        finding = index.finding(point, cause.code, cause.uri) if point else None
         causes = (Cause.of(finding) if finding else cause,)
-        contacts = self._explainer.contacts(place)
+        contacts = self._explainer.contacts(point)
         return ExplainedObject(change.uri, claims, chain, None, causes, contacts, change.at)
 
 

@@ -12,9 +12,9 @@ from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import Role, decode_certificate
 from rpvalidator.store.result import provenance, reports
-from rpvalidator.store.result.provenance import Held, Place
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -34,11 +34,11 @@ MOST_REPEATED = 20
 class PathToFile(NamedTuple):
     """The last CA that the run reached, and the stored files from that CA down to one file.
 
-    Every file but the last is a CA certificate. `place` is None if no CA leads to the first file.
+    Every file but the last is a CA certificate. `point` is None if no CA leads to the first file.
     """
 
-    place: Place | None
-    files: tuple[Held, ...]
+    point: PublishedPoint | None
+    files: tuple[StoredFile, ...]
 
 
 class ResultIndex:
@@ -46,62 +46,62 @@ class ResultIndex:
 
     def __init__(self, published: Published) -> None:
         self.published = published
-        self.place = cache(lambda point_id: provenance.place(published, point_id))
-        self.places_at = cache(lambda directory: provenance.places_at(published, directory))
+        self.point = cache(lambda point_id: provenance.point(published, point_id))
+        self.points_at = cache(lambda directory: provenance.points_at(published, directory))
         self.findings = cache(lambda point_id: provenance.point_findings(published, point_id))
         self.trouble = cache(self._find_trouble)
         self.ghostbusters_in = cache(self._index_ghostbusters)
         self._point_failures = cache(self._find_point_failures)
         self._findings_by_name = cache(self._index_findings)
         self._findings_by_key = cache(self._index_findings_by_key)
-        self._first_places = cache(self._index_places)
-        self._points_by_file = cache(self._index_points)
+        self._first_points = cache(self._index_points)
+        self._points_by_file = cache(self._index_files)
         self._certificates_of = cache(self._index_certificates)
         self._paths_by_key: dict[tuple[str | None, bytes], PathToFile] = {}
 
-    def lineage(self, place: Place) -> list[Place]:
+    def lineage(self, point: PublishedPoint) -> list[PublishedPoint]:
         """The CAs from the trust anchor down to this CA."""
-        above = self.lineage(self.place(place.parent_id)) if place.parent_id else []
-        return [*above, place]
+        above = self.lineage(self.point(point.parent_id)) if point.parent_id else []
+        return [*above, point]
 
-    def status(self, place: Place | None, file: Held) -> str:
-        file_status = provenance.file_status(self.published, place.id, file.name) if place else None
+    def status(self, point: PublishedPoint | None, file: StoredFile) -> str:
+        file_status = provenance.file_status(self.published, point.id, file.name) if point else None
         if file_status and file_status.file_id == file.id:
             return file_status.status
-        return VANISHED if file.retired else Status.IGNORED.value if place else UNREACHED
+        return VANISHED if file.retired else Status.IGNORED.value if point else UNREACHED
 
-    def path_to(self, file: Held, depth: int = 0) -> PathToFile:
+    def path_to(self, file: StoredFile, depth: int = 0) -> PathToFile:
         issuer = lenient.authority_key_id(file.content)
-        places = self.places_at(file.directory)
+        points = self.points_at(file.directory)
         checked_by = (
-            self._points_by_file(file.directory).get(file.id, []) if len(places) > 1 else []
+            self._points_by_file(file.directory).get(file.id, []) if len(points) > 1 else []
         )
         own = next((each for each in checked_by if each.key_id == issuer), None)
-        if own := own or self.place_with(issuer, file.directory):
+        if own := own or self.point_with(issuer, file.directory):
             return PathToFile(own, (file,))
-        place, files = (
+        point, files = (
             self._path_to_certificate(file.directory, issuer, depth) if issuer else (None, ())
         )
-        if place is None and places:
-            return PathToFile((checked_by or places)[0], (file,))
-        return PathToFile(place, (*files, file))
+        if point is None and points:
+            return PathToFile((checked_by or points)[0], (file,))
+        return PathToFile(point, (*files, file))
 
-    def place_with(self, key_id: bytes | None, directory: str) -> Place | None:
-        return self._first_places(directory).get(key_id or b"")
+    def point_with(self, key_id: bytes | None, directory: str) -> PublishedPoint | None:
+        return self._first_points(directory).get(key_id or b"")
 
-    def place_under(self, ta: str, directory: str) -> Place | None:
-        return self._first_places(directory).get(ta)
+    def point_under(self, ta: str, directory: str) -> PublishedPoint | None:
+        return self._first_points(directory).get(ta)
 
-    def _index_places(self, directory: str) -> dict[bytes | str, Place]:
+    def _index_points(self, directory: str) -> dict[bytes | str, PublishedPoint]:
         """The first CA with each key, and the first CA under each trust anchor."""
-        places = reversed(self.places_at(directory))
-        return {key: each for each in places for key in (each.key_id, each.ta)}
+        points = reversed(self.points_at(directory))
+        return {key: each for each in points for key in (each.key_id, each.ta)}
 
-    def _index_points(self, directory: str) -> dict[int, list[Place]]:
+    def _index_files(self, directory: str) -> dict[int, list[PublishedPoint]]:
         """For each file, the points that gave it a status, with the best status first."""
         statuses = provenance.statuses_at(self.published, directory)
         best_first = sorted(statuses, key=lambda each: _BEST_FIRST.index(each[1].status))
-        return _grouped((file.file_id, self.place(point_id)) for point_id, file in best_first)
+        return _grouped((file.file_id, self.point(point_id)) for point_id, file in best_first)
 
     def _path_to_certificate(self, directory: str | None, key_id: bytes, depth: int) -> PathToFile:
         """The path to an unused certificate for this key. A path from a reached CA is preferred.
@@ -113,13 +113,13 @@ class ResultIndex:
             return self._paths_by_key.get(key, PathToFile(None, ()))
         self._paths_by_key[key] = PathToFile(None, ())  # ends a loop of certificates
         for file_id in self._certificates_of(key_id).get(directory, ()):
-            if file := provenance.held(self.published, file_id):
+            if file := provenance.stored_file(self.published, file_id):
                 self._paths_by_key[key] = self.path_to(file, depth + 1)
-                if self._paths_by_key[key].place:
+                if self._paths_by_key[key].point:
                     return self._paths_by_key[key]
         if directory is not None:
             for_any = self._path_to_certificate(None, key_id, depth)
-            if for_any.place or not self._paths_by_key[key].files:
+            if for_any.point or not self._paths_by_key[key].files:
                 self._paths_by_key[key] = for_any
         return self._paths_by_key[key]
 
@@ -127,15 +127,15 @@ class ResultIndex:
         """The unused certificates for this key, by the directory that they name."""
         by_directory = defaultdict[str | None, list[int]](list)
         for file_id in self._unused_certificates.get(key_id, ()):
-            file = provenance.held(self.published, file_id)
+            file = provenance.stored_file(self.published, file_id)
             certificate = lenient.certificate_in(file.content) if file else None
             publication = certificate.publication if certificate else None
             by_directory[publication.directory if publication else None].append(file_id)
         return by_directory
 
-    def _index_ghostbusters(self, directory: str) -> dict[bytes | None, list[Held]]:
+    def _index_ghostbusters(self, directory: str) -> dict[bytes | None, list[StoredFile]]:
         """The Ghostbusters records by their issuer's key, since CAs may share a directory."""
-        files = provenance.held_in(self.published, directory, ".gbr")
+        files = provenance.stored_in(self.published, directory, ".gbr")
         return _grouped((lenient.authority_key_id(file.content), file) for file in files)
 
     @cached_property
@@ -143,51 +143,55 @@ class ResultIndex:
         files = provenance.unused_files(self.published, [".cer"])
         return _grouped((lenient.subject_key_id(file.content), file.id) for file in files)
 
-    def why_unused(self, path: PathToFile) -> list[Reported]:
+    def why_unused(self, path: PathToFile) -> list[PublishedFinding]:
         """The findings that kept the path's first file from use, the most direct first."""
-        place, file = path.place, path.files[0]
-        if place is None:
+        point, file = path.point, path.files[0]
+        if point is None:
             return self._unusable_anchors.get(file.directory, [])
-        status = self.status(place, file)
+        status = self.status(point, file)
         if status == Status.VALID:
             return []
         named = [
-            each for each in self.findings_about(place, file.name) if each.action != Action.ACCEPTED
+            each for each in self.findings_about(point, file.name) if each.action != Action.ACCEPTED
         ]
         if status == Status.INVALID or named:
             return named
-        return self._point_failures(place)
+        return self._point_failures(point)
 
-    def _find_point_failures(self, place: Place) -> list[Reported]:
-        found = [each for each in self.trouble(place) if each.action in _POINT_FAILED]
+    def _find_point_failures(self, point: PublishedPoint) -> list[PublishedFinding]:
+        found = [each for each in self.trouble(point) if each.action in _POINT_FAILED]
         return found[:MOST_REPEATED]
 
-    def finding(self, place: Place, code: str | None, location: str) -> Reported | None:
-        return self._findings_by_key(place.id).get((code, location))
+    def finding(
+        self, point: PublishedPoint, code: str | None, location: str
+    ) -> PublishedFinding | None:
+        return self._findings_by_key(point.id).get((code, location))
 
-    def _index_findings_by_key(self, point_id: int) -> dict[tuple[str | None, str], Reported]:
+    def _index_findings_by_key(
+        self, point_id: int
+    ) -> dict[tuple[str | None, str], PublishedFinding]:
         return {(each.code, each.uri): each for each in reversed(self.findings(point_id))}
 
-    def findings_about(self, place: Place, name: str) -> list[Reported]:
+    def findings_about(self, point: PublishedPoint, name: str) -> list[PublishedFinding]:
         """The point's findings that are about this file."""
-        return self._findings_by_name(place.id).get(name, [])
+        return self._findings_by_name(point.id).get(name, [])
 
-    def _index_findings(self, point_id: int) -> dict[str, list[Reported]]:
+    def _index_findings(self, point_id: int) -> dict[str, list[PublishedFinding]]:
         return _grouped(
             (name, finding)
             for finding in self.findings(point_id)
             for name in {*finding.files, uri.split_file(finding.uri)[1]}
         )
 
-    def _find_trouble(self, place: Place) -> list[Reported]:
+    def _find_trouble(self, point: PublishedPoint) -> list[PublishedFinding]:
         """The findings about the whole publication point, then those about fetching it."""
-        own = [each for each in self.findings(place.id) if affects_whole_point(each)]
-        return sorted(own, key=lambda each: each.letter is None) + self.fetch_trouble(place)
+        own = [each for each in self.findings(point.id) if affects_whole_point(each)]
+        return sorted(own, key=lambda each: each.letter is None) + self.fetch_trouble(point)
 
-    def fetch_trouble(self, place: Place) -> list[Reported]:
-        if place.notify in self._fetched:  # RRDP worked, so an rsync failure does not matter
+    def fetch_trouble(self, point: PublishedPoint) -> list[PublishedFinding]:
+        if point.notify in self._fetched:  # RRDP worked, so an rsync failure does not matter
             return []
-        addresses = (place.notify, uri.module(place.directory))
+        addresses = (point.notify, uri.module(point.directory))
         failed = (each for address in addresses for each in self._failed_fetches.get(address, ()))
         return list(islice(failed, MOST_REPEATED))
 
@@ -196,14 +200,14 @@ class ResultIndex:
         return {each.uri for each in reports.fetches(self.published) if each.state == "ok"}
 
     @cached_property
-    def _failed_fetches(self) -> dict[str | None, list[Reported]]:
+    def _failed_fetches(self) -> dict[str | None, list[PublishedFinding]]:
         failed = (Action.HELD, Action.NOTHING)
         return _grouped((each.uri, each) for each in self.findings(None) if each.action in failed)
 
     @cached_property
-    def _unusable_anchors(self) -> dict[str, list[Reported]]:
+    def _unusable_anchors(self) -> dict[str, list[PublishedFinding]]:
         """The `ta.unusable` findings, by the directory that the stored certificate names."""
-        by_directory: dict[str, list[Reported]] = {}
+        by_directory: dict[str, list[PublishedFinding]] = {}
         for finding in self.findings(None):
             if finding.code == Rule.TA_UNUSABLE:
                 data = provenance.anchor_certificate(self.published, finding.found)
@@ -216,14 +220,14 @@ class ResultIndex:
         return by_directory
 
 
-def affects_whole_point(finding: Reported) -> bool:
+def affects_whole_point(finding: PublishedFinding) -> bool:
     return finding.action not in _OF_ONE_FILE and finding.severity != Severity.NOTICE
 
 
 def content_at(published: Published, point_id: int, name: str) -> bytes:
     """The file that the point validated under this name. Empty if there is no such file."""
     status = provenance.file_status(published, point_id, name)
-    file = provenance.held(published, status.file_id) if status else None
+    file = provenance.stored_file(published, status.file_id) if status else None
     return file.content if file else b""
 
 

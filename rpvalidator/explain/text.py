@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Explanation, Link, time_or_none
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 
 
 def explanation_text(explanation: Explanation) -> Iterator[str]:
@@ -115,7 +115,7 @@ def cause_lines(cause: Cause, label: str, subject: str | None) -> Iterator[str]:
     return (_field(name, text) for name, text in fields.items() if text)
 
 
-def _finding_lines(finding: Reported, subject: str) -> Iterator[str]:
+def _finding_lines(finding: PublishedFinding, subject: str) -> Iterator[str]:
     return cause_lines(Cause.of(finding), finding.severity, subject)
 
 

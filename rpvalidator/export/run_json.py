@@ -3,7 +3,7 @@
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import Reported, fetches
+from rpvalidator.store.result.reports import PublishedFinding, fetches
 from rpvalidator.store.runs import PastRun
 
 CHANGE_FIELDS = (
@@ -12,7 +12,7 @@ CHANGE_FIELDS = (
 )
 
 
-def finding_record(finding: Reported) -> dict[str, object]:
+def finding_record(finding: PublishedFinding) -> dict[str, object]:
     record: dict[str, object] = finding._asdict() | {"first_seen": format_time(finding.first_seen)}
     del record["first_run"]
     return record

@@ -11,7 +11,7 @@ from rpvalidator.store.connection import translated_errors
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
 
-_WARNING_COLUMNS = [name for name in reports.Reported._fields if name != "first_run"]
+_WARNING_COLUMNS = [name for name in reports.PublishedFinding._fields if name != "first_run"]
 _SCHEMA = """
 PRAGMA journal_mode = OFF;
 CREATE TABLE vrps (asn INTEGER, prefix TEXT, max_length INTEGER, ta TEXT, expires INTEGER);

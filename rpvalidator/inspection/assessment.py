@@ -40,7 +40,7 @@ from rpvalidator.objects.keys import load_rsa_key, rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest
 from rpvalidator.objects.tal import Tal, decode_tal
 from rpvalidator.store.result import provenance
-from rpvalidator.store.result.provenance import Place
+from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.validation import path
 from rpvalidator.validation.anchor import check_anchor
@@ -125,7 +125,7 @@ def assess(inspected: InspectedFile, published: Published | None) -> Assessment:
         return assessment
     if decoded.reason and decoded.reason.code == Rule.OBJECT_UNSUPPORTED:
         return Assessment(Status.IGNORED.value, "this type of object is not validated")
-    refused = (Reason(code) for code in decoded.lapses if Policy().rejects(code))
+    refused = (Reason(code) for code in decoded.deviations if Policy().rejects(code))
     if reason := decoded.reason or next(refused, None):
         return _invalid(inspected, reason)
     if published is None:
@@ -140,20 +140,20 @@ def _invalid(inspected: InspectedFile, reason: Reason, chain: tuple[Link, ...] =
     return Assessment(Status.INVALID.value, reason.message, None, (cause,), chain)
 
 
-def _issuers(inspected: InspectedFile, published: Published) -> list[Place]:
+def _issuers(inspected: InspectedFile, published: Published) -> list[PublishedPoint]:
     key_id = lenient.authority_key_id(inspected.data)
-    return provenance.places_with_key(published, key_id) if key_id else []
+    return provenance.points_with_key(published, key_id) if key_id else []
 
 
 def _from_last_run(inspected: InspectedFile, published: Published) -> Assessment | None:
     data, explainer = inspected.data, Explainer(published, Scope())
-    for place in provenance.anchor_places(published):
-        if explainer.certificate(place) == data:
-            summary = f"the certificate of the trust anchor {place.ta}"
-            chain = explainer.chain_to(place)
-            return Assessment(Status.VALID.value, summary, place.name, (), chain)
+    for point in provenance.anchor_points(published):
+        if explainer.certificate(point) == data:
+            summary = f"the certificate of the trust anchor {point.ta}"
+            chain = explainer.chain_to(point)
+            return Assessment(Status.VALID.value, summary, point.name, (), chain)
     digest = sha256(data).digest()
-    copies = provenance.held_with_hash(published, _issuers(inspected, published), digest) or [
+    copies = provenance.stored_with_hash(published, _issuers(inspected, published), digest) or [
         file
         for file in provenance.unused_files(published, [f".{inspected.decoded.type}"])
         if file.content == data
@@ -178,10 +178,10 @@ def _by_its_issuer(inspected: InspectedFile, published: Published) -> Assessment
     if inspected.decoded.type == "cer" and is_self_issued(inspected.data):
         return _of_an_anchor(inspected, published)
     explainer, assessments = Explainer(published, Scope()), []
-    for place in _issuers(inspected, published):
-        chain = explainer.chain_to(place)
+    for point in _issuers(inspected, published):
+        chain = explainer.chain_to(point)
         try:
-            revocation_is_known = _check_under(explainer, place, inspected)
+            revocation_is_known = _check_under(explainer, point, inspected)
         except Rejection as rejection:
             assessments.append(_invalid(inspected, rejection.reason, chain))
             continue
@@ -208,11 +208,11 @@ def _of_an_anchor(inspected: InspectedFile, published: Published) -> Assessment:
     return Assessment(UNKNOWN, "current and self-signed, but not a trust anchor in use")
 
 
-def _check_under(explainer: Explainer, place: Place, inspected: InspectedFile) -> bool:
+def _check_under(explainer: Explainer, point: PublishedPoint, inspected: InspectedFile) -> bool:
     """RFC 6487 7.2. Returns whether there was a CRL to consult."""
     published, data, kind = explainer.published, inspected.data, inspected.decoded.type
-    subject = path.Subject.of(read_any_certificate(explainer.certificate(place)))
-    issuer = path.Authority(subject, load_rsa_key(subject.key_info), explainer.resources(place), ())
+    subject = path.Subject.of(read_any_certificate(explainer.certificate(point)))
+    issuer = path.Authority(subject, load_rsa_key(subject.key_info), explainer.resources(point), ())
     now = published.now
     if kind == "crl":
         crl = decode_crl(data)
@@ -230,10 +230,10 @@ def _check_under(explainer: Explainer, place: Place, inspected: InspectedFile) -
     assert own and own.resources and own.crl_uris
     path.check_validity(own.not_before or 0, own.not_after or 0, Clock(now))
     path.check_resources(own.resources, issuer)
-    for name in provenance.valid_names(published, place.id, ".crl") if place.usable else ():
-        if place.directory + name not in own.crl_uris:
-            raise Rejection(Rule.PATH_CRL, own.crl_uris[0], place.directory + name)
-        if crl_data := content_at(published, place.id, name):
+    for name in provenance.valid_names(published, point.id, ".crl") if point.usable else ():
+        if point.directory + name not in own.crl_uris:
+            raise Rejection(Rule.PATH_CRL, own.crl_uris[0], point.directory + name)
+        if crl_data := content_at(published, point.id, name):
             if own.serial in decode_crl(crl_data).revoked:
                 raise Rejection(Rule.PATH_REVOKED, f"serial {own.serial}")
             return True
@@ -249,10 +249,10 @@ def _check_updates(start: int, end: int, now: int, premature: Rule, stale: Rule)
 
 def _of_a_tal(tal: Tal, published: Published) -> Assessment:
     key_id, explainer = rsa_key_identifier(tal.key_info), Explainer(published, Scope())
-    for place in provenance.anchor_places(published):
-        if place.key_id == key_id:
-            summary = f"its key is that of the trust anchor {place.ta}"
-            return Assessment(Status.VALID.value, summary, None, (), explainer.chain_to(place))
+    for point in provenance.anchor_points(published):
+        if point.key_id == key_id:
+            summary = f"its key is that of the trust anchor {point.ta}"
+            return Assessment(Status.VALID.value, summary, None, (), explainer.chain_to(point))
     return Assessment(UNKNOWN, "well formed, but no trust anchor of the last run has its key")
 
 
@@ -272,7 +272,7 @@ def inspection_record(inspected: InspectedFile, assessment: Assessment) -> dict[
         "size": inspected.size,
         "sha256": inspected.sha256,
         **decoded.fields,
-        "lapses": decoded.lapses,
+        "lapses": decoded.deviations,
         "verdict": {
             "status": assessment.status,
             "summary": assessment.summary,

@@ -37,12 +37,12 @@ _TYPE_OF_CONTENT = {
     oids.GHOSTBUSTERS: "gbr",
 }
 _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
-    "cer": lambda data: read_any_certificate(data).lapses,
-    "crl": lambda data: decode_crl(data).lapses,
-    "roa": lambda data: decode_roa(data).signed.lapses,
-    "mft": lambda data: decode_manifest(data, _LIMITS.manifest_entries).signed.lapses,
-    "asa": lambda data: decode_aspa(data).signed.lapses,
-    "gbr": lambda data: decode_ghostbusters(data).signed.lapses,
+    "cer": lambda data: read_any_certificate(data).deviations,
+    "crl": lambda data: decode_crl(data).deviations,
+    "roa": lambda data: decode_roa(data).signed.deviations,
+    "mft": lambda data: decode_manifest(data, _LIMITS.manifest_entries).signed.deviations,
+    "asa": lambda data: decode_aspa(data).signed.deviations,
+    "gbr": lambda data: decode_ghostbusters(data).signed.deviations,
 }
 
 
@@ -50,7 +50,7 @@ class DecodedFile(NamedTuple):
     type: str  # a file extension, or an RRDP file's root element
     fields: Fields
     reason: Reason | None = None  # the first broken rule that can be found without the issuer
-    lapses: tuple[str, ...] = ()  # tolerable rules that it breaks
+    deviations: tuple[str, ...] = ()  # tolerable rules that it breaks
 
 
 def der_from_pem(data: bytes) -> bytes:

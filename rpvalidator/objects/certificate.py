@@ -97,7 +97,7 @@ class Certificate(NamedTuple):
     publication: extensions.Publication | None  # of a CA
     locations: tuple[str, ...]  # of an EE certificate's signed object
     signature: keys.IssuerSignature
-    lapses: tuple[str, ...]
+    deviations: tuple[str, ...]
 
 
 def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
@@ -136,9 +136,9 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     publication, locations = _read_for_role(role, values, resources)
     authority_key_id, crl_uris, issuer_uri = _read_issuer_references(values)
 
-    lapses: tuple[str, ...] = (Rule.CERT_EXTENSION_UNKNOWN.code,) if has_unknown else ()
+    deviations: tuple[str, ...] = (Rule.CERT_EXTENSION_UNKNOWN.code,) if has_unknown else ()
     if not issuer.printable or not (subject.printable or is_router):  # RFC 8209 3.1.1
-        lapses += (Rule.NAME_NOT_PRINTABLE.code,)
+        deviations += (Rule.NAME_NOT_PRINTABLE.code,)
     signed_bytes = asn1.encode_der(signed.to_be_signed)
     return Certificate(
         role,
@@ -154,7 +154,7 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
         publication,
         locations,
         keys.IssuerSignature(issuer.text, authority_key_id, signed_bytes, signature),
-        lapses,
+        deviations,
     )
 
 

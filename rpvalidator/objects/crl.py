@@ -63,7 +63,7 @@ class Crl(NamedTuple):
     next_update: int
     revoked: Serials
     signature: keys.IssuerSignature
-    lapses: tuple[str, ...]
+    deviations: tuple[str, ...]
 
 
 def decode_crl(data: bytes) -> Crl:

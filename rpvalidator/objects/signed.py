@@ -72,12 +72,12 @@ class SignedObject(NamedTuple):
     content: bytes
     certificate: Certificate
     signing_time: int | None
-    lapses: tuple[str, ...]
+    deviations: tuple[str, ...]
 
 
 def decode_signed_object(data: bytes, content_type: Oid) -> SignedObject:
     """RFC 6488 3, steps 1 and 2. Step 3, the path, needs the issuer."""
-    signed_data, lapses = _decode_wrapper(data)
+    signed_data, deviations = _decode_wrapper(data)
     content, signed_certificate, signer = _check_signed_data(signed_data, content_type)
     certificate = read_certificate(signed_certificate, Role.END_ENTITY)
     _check_signer(signer, certificate)
@@ -89,21 +89,21 @@ def decode_signed_object(data: bytes, content_type: Oid) -> SignedObject:
         raise Rejection(Rule.CMS_MESSAGE_DIGEST)
     signing_time = attributes.get(oids.SIGNING_TIME)
     if signing_time is None:
-        lapses += (Rule.CMS_SIGNING_TIME_MISSING.code,)
+        deviations += (Rule.CMS_SIGNING_TIME_MISSING.code,)
     elif not isinstance(signing_time, Time):
         raise Rejection(Rule.TIME_ENCODING, "the signing-time is not a time")
     if oids.BINARY_SIGNING_TIME in attributes:
-        lapses += (Rule.CMS_BINARY_SIGNING_TIME.code,)
+        deviations += (Rule.CMS_BINARY_SIGNING_TIME.code,)
 
     # RFC 5652 5.4: the signature covers the attributes encoded as a SET OF.
     signed_bytes = asn1.encode_der(signer.signed_attributes)
     signatures.verify(certificate.key_info, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
     signed_at = None if signing_time is None else instant(signing_time)
-    return SignedObject(content, certificate, signed_at, lapses + certificate.lapses)
+    return SignedObject(content, certificate, signed_at, deviations + certificate.deviations)
 
 
 def _decode_wrapper(data: bytes) -> tuple[SignedData, tuple[str, ...]]:
-    lapses: tuple[str, ...] = ()
+    deviations: tuple[str, ...] = ()
     try:
         wrapper = decode(ContentInfo, data, Rule.CMS_MALFORMED)
     except Rejection:
@@ -111,10 +111,10 @@ def _decode_wrapper(data: bytes) -> tuple[SignedData, tuple[str, ...]]:
         if repaired is None:
             raise
         wrapper = decode(ContentInfo, repaired, Rule.CMS_MALFORMED)
-        lapses = (Rule.CMS_BER.code,)
+        deviations = (Rule.CMS_BER.code,)
     if wrapper.content_type != oids.SIGNED_DATA:
         raise Rejection(Rule.CMS_NOT_SIGNED_DATA, wrapper.content_type.dotted_string)
-    return wrapper.content, lapses
+    return wrapper.content, deviations
 
 
 def _check_signed_data(data: SignedData, content_type: Oid) -> tuple[bytes, Signed, SignerInfo]:

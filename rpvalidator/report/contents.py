@@ -21,7 +21,7 @@ from rpvalidator.report.chart import VrpHistory, vrps_over_time
 from rpvalidator.report.effects import MOST_EXAMPLES, Effects, Key, key_of
 from rpvalidator.store.result import history, provenance, reports
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.runs import Run
 
 NEW, CONTINUING, RESOLVED = "new", "continuing", "resolved"
@@ -31,7 +31,7 @@ _OUR_OWN = ("local.", "ta.unusable")  # with no trust anchor, only the operator 
 
 @dataclass(frozen=True, slots=True)
 class ReportItem:
-    finding: Reported
+    finding: PublishedFinding
     state: str
     lost: int = 0  # VRPs that are claimed and not served
     at_risk: int = 0  # VRPs that are served from a point or repository in trouble
@@ -117,7 +117,7 @@ class Report:
         return "; ".join(parts + [f"{len(self.resolved):,} resolved"] * bool(self.resolved)) + "."
 
 
-def host_of(finding: Reported) -> str:
+def host_of(finding: PublishedFinding) -> str:
     return uri.host(finding.repository or finding.uri) or finding.uri
 
 
@@ -134,7 +134,7 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
             for found in (current, resolved)
         )
 
-    def is_own(finding: Reported) -> bool:
+    def is_own(finding: PublishedFinding) -> bool:
         return host is None and finding.code.startswith(_OUR_OWN)
 
     if scope:
@@ -165,7 +165,7 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
     )
 
 
-def _known_host(published: Published, text: str, findings: list[Reported]) -> str:
+def _known_host(published: Published, text: str, findings: list[PublishedFinding]) -> str:
     """Refuses an unknown host, so that a typing error does not look like a clean report."""
     host = uri.host_named(text)
     addresses = [each.uri for each in reports.fetches(published)]
@@ -179,12 +179,12 @@ def _known_host(published: Published, text: str, findings: list[Reported]) -> st
 
 
 def _items(
-    explainer: Explainer, effects: Effects, findings: list[Reported]
+    explainer: Explainer, effects: Effects, findings: list[PublishedFinding]
 ) -> Iterable[ReportItem]:
     @cache
     def contacts(directory: str | None) -> Sequence[Contact]:
-        places = explainer.index.places_at(directory) if directory else []
-        found = dict.fromkeys(c for each in places for c in explainer.contacts(each))
+        points = explainer.index.points_at(directory) if directory else []
+        found = dict.fromkeys(c for each in points for c in explainer.contacts(each))
         return list(found)[:MOST_CONTACTS]
 
     @cache  # many paths may lead to one file, each with a finding of its own

@@ -15,7 +15,7 @@ from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result import provenance
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 
 MOST_EXAMPLES = 20
 
@@ -23,7 +23,7 @@ Key = tuple[str, str]
 """A finding's code and URI."""
 
 
-def key_of(finding: Reported) -> Key:
+def key_of(finding: PublishedFinding) -> Key:
     return finding.code, finding.uri
 
 
@@ -38,12 +38,12 @@ class Effects:
 
     def __init__(self, explainer: Explainer) -> None:
         self._published, self._index, scope = explainer.published, explainer.index, explainer.scope
-        self._places = {each.id: each for each in provenance.places(self._published)}
+        self._points = {each.id: each for each in provenance.points(self._published)}
         self._in_scope = self._vrps_by_point(scope) if scope else None
         self._by_key = defaultdict[Key, Effect](Effect)
         self._children = defaultdict[int | None, list[int]](list)
-        for place in self._places.values():
-            self._children[place.parent_id].append(place.id)
+        for point in self._points.values():
+            self._children[point.parent_id].append(point.id)
         # Cached, since many findings can put the same point at risk.
         self._count_below = cache(self._count_subtree)
         self._first_below = cache(self._first_points_of_subtree)
@@ -53,7 +53,7 @@ class Effects:
         if scope:
             self._add_holders(explainer)
 
-    def __contains__(self, finding: Reported) -> bool:
+    def __contains__(self, finding: PublishedFinding) -> bool:
         return key_of(finding) in self._by_key
 
     def of(self, key: Key) -> Effect:
@@ -70,25 +70,25 @@ class Effects:
 
     def paths_in_scope(self) -> set[str]:
         """The directories and repositories on the way to each VRP in scope."""
-        places = (self._places[each] for each in self._in_scope or ())
+        points = (self._points[each] for each in self._in_scope or ())
         return {
             address
-            for place in places
-            for each in self._index.lineage(place)
+            for point in points
+            for each in self._index.lineage(point)
             for address in (each.directory, each.repository, uri.module(each.directory))
         }
 
     def _topmost(self, point_ids: set[int]) -> Iterator[int]:
         for each in point_ids:
-            above = self._places[each].parent_id
+            above = self._points[each].parent_id
             while above and above not in point_ids:
-                above = self._places[above].parent_id
+                above = self._points[above].parent_id
             if not above:
                 yield each
 
     def _count_at(self, point_id: int) -> int:
         if self._in_scope is None:
-            return self._places[point_id].vrp_count
+            return self._points[point_id].vrp_count
         return len(self._in_scope.get(point_id, ()))
 
     def _count_subtree(self, top: int) -> int:
@@ -116,8 +116,8 @@ class Effects:
         for file, claims in unserved_claims(explainer):
             path = self._index.path_to(file)
             findings = self._index.why_unused(path)
-            if path.place and any(map(affects_whole_point, findings)):
-                findings = findings + self._index.fetch_trouble(path.place)
+            if path.point and any(map(affects_whole_point, findings)):
+                findings = findings + self._index.fetch_trouble(path.point)
             for finding in findings:
                 self._lose(key_of(finding), claims)
         if not explainer.scope:
@@ -131,10 +131,10 @@ class Effects:
         self._by_key[key].lost.update(each for each in claims if isinstance(each, VrpClaim))
 
     def _add_risks(self) -> None:
-        for place in provenance.troubled_places(self._published):
-            if self._count_below(place.id):
-                for finding in self._index.trouble(place):
-                    self._by_key[key_of(finding)].points_at_risk.add(place.id)
+        for point in provenance.troubled_points(self._published):
+            if self._count_below(point.id):
+                for finding in self._index.trouble(point):
+                    self._by_key[key_of(finding)].points_at_risk.add(point.id)
 
     def _add_holders(self, explainer: Explainer) -> None:
         """Adds the findings of the CAs that hold resources in scope, even if no VRP is lost."""
@@ -144,7 +144,7 @@ class Effects:
         ]
         # A point that gives only VRPs in scope is the reader's own, so all its findings count.
         for point_id, vrps in (self._in_scope or {}).items():
-            if len(vrps) >= self._places[point_id].vrp_count:
+            if len(vrps) >= self._points[point_id].vrp_count:
                 findings.append(self._index.findings(point_id))
         for finding in chain.from_iterable(findings):
             self._by_key.setdefault(key_of(finding), Effect())

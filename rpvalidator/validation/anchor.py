@@ -10,8 +10,8 @@ from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.path import (
     Authority,
     Subject,
+    check_deviations,
     check_issued_by,
-    check_lapses,
     check_validity,
 )
 
@@ -22,7 +22,7 @@ def check_anchor(data: bytes, tal: Tal, policy: Policy, clock: Clock) -> Certifi
     if certificate.key_info != tal.key_info:
         raise Rejection(Rule.TA_KEY_MISMATCH, certificate.key_id, rsa_key_identifier(tal.key_info))
     check_issued_by(certificate.signature, Authority.at_end_of([Subject.of(certificate)], ()))
-    check_lapses(certificate.lapses, policy)
+    check_deviations(certificate.deviations, policy)
     check_validity(certificate.not_before, certificate.not_after, clock)
     return certificate
 

@@ -18,7 +18,7 @@ from rpvalidator.objects.manifest import Manifest, decode_manifest
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, Copy, File, Listing
-from rpvalidator.validation.path import Authority, check_issued_by, check_lapses
+from rpvalidator.validation.path import Authority, check_deviations, check_issued_by
 from rpvalidator.validation.proofs import as_reason
 
 
@@ -91,7 +91,7 @@ def acquire_crl(context: Context, name: str, file: File) -> Crl | Reason:
     try:
         crl = decoded(decode_crl, data)
         check_issued_by(crl.signature, context.authority)
-        check_lapses(crl.lapses, context.policy)
+        check_deviations(crl.deviations, context.policy)
         if context.clock.before(crl.this_update):
             raise Rejection(Rule.CRL_PREMATURE, f"its thisUpdate is {format_time(crl.this_update)}")
     except Exception as error:
@@ -133,7 +133,7 @@ def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
     manifest = decoded(decode_manifest, data, context.policy.limits.manifest_entries)
     certificate = manifest.signed.certificate
     check_issued_by(certificate.signature, context.authority)
-    check_lapses(manifest.signed.lapses, context.policy)
+    check_deviations(manifest.signed.deviations, context.policy)
     if context.uri(name) not in certificate.locations:
         raise Rejection(Rule.MANIFEST_LOCATION, certificate.locations[0], context.uri(name))
     start = max(manifest.this_update, certificate.not_before)

@@ -74,9 +74,9 @@ def check_validity(not_before: int, not_after: int, clock: Clock) -> None:
         raise Rejection(Rule.PATH_EXPIRED, f"its notAfter is {format_time(not_after)}")
 
 
-def check_lapses(lapses: tuple[str, ...], policy: Policy) -> None:
+def check_deviations(deviations: tuple[str, ...], policy: Policy) -> None:
     """The part of conditions 3 and 4 that the operator may waive."""
-    for code in lapses:
+    for code in deviations:
         if policy.rejects(code):
             raise Rejection(Rule(code))
 

@@ -135,9 +135,11 @@ def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Prod
     if used is None or used.crl is None or listing is None:
         return Products(), NEVER
     checker = ProductChecker(context, used.crl_name, used.crl)
-    checker.accept(used.crl_name, listing[used.crl_name], used.crl.lapses)
+    checker.accept(used.crl_name, listing[used.crl_name], used.crl.deviations)
     if used.manifest:
-        checker.accept(used.manifest_name, listing[used.manifest_name], used.manifest.signed.lapses)
+        checker.accept(
+            used.manifest_name, listing[used.manifest_name], used.manifest.signed.deviations
+        )
     checker.gather(used.files, known, listed=used.manifest is not None)
     # If the operator accepts a stale CRL, its nextUpdate must not make the payloads expire.
     stale = context.clock.after(used.crl.next_update)

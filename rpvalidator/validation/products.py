@@ -16,7 +16,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.validation.diagnosis import Context
 from rpvalidator.validation.files import File, Listing
-from rpvalidator.validation.path import Subject, check_lapses, check_resources, check_validity
+from rpvalidator.validation.path import Subject, check_deviations, check_resources, check_validity
 from rpvalidator.validation.proofs import (
     PRODUCT_EXTENSIONS,
     Origins,
@@ -92,11 +92,11 @@ class ProductChecker:
             except Rejection as rejection:
                 self._reject(name, file, rejection.reason)
             else:
-                self.accept(name, file, proof.lapses)
+                self.accept(name, file, proof.deviations)
 
-    def accept(self, name: str, file: File, lapses: tuple[str, ...]) -> None:
+    def accept(self, name: str, file: File, deviations: tuple[str, ...]) -> None:
         self.products.statuses[name] = _new(FileStatus, (file.id, _VALID, name))
-        for code in lapses:
+        for code in deviations:
             if code in self._context.policy.tolerate:
                 self._report(name, Reason.of(Rule(code)), Action.ACCEPTED)
 
@@ -136,7 +136,7 @@ class ProductChecker:
     def _check_path(self, proof: Proof) -> None:
         """RFC 6487 7.2, conditions 2 to 6."""
         context = self._context
-        check_lapses(proof.lapses, context.policy)
+        check_deviations(proof.deviations, context.policy)
         check_validity(proof.not_before, proof.not_after, context.clock)
         if self._crl_uri not in proof.crl_uris:
             raise Rejection(Rule.PATH_CRL, proof.crl_uris[0], self._crl_uri)

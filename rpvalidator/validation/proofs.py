@@ -48,7 +48,7 @@ class Proof(NamedTuple):
     not_after: int
     crl_uris: tuple[str, ...]
     resources: Resources
-    lapses: tuple[str, ...]
+    deviations: tuple[str, ...]
     statement: Statement
 
 
@@ -61,25 +61,25 @@ _Reading = tuple[Certificate, tuple[str, ...], Statement]
 def _read_certificate(data: bytes) -> _Reading:
     certificate = decode_certificate(data)
     if certificate.role is Role.CA:
-        return certificate, certificate.lapses, Subject.of(certificate)
+        return certificate, certificate.deviations, Subject.of(certificate)
     router = Router(certificate.resources.asns or (), certificate.key_id, certificate.key_info)
-    return certificate, certificate.lapses, router
+    return certificate, certificate.deviations, router
 
 
 def _read_roa(data: bytes) -> _Reading:
     signed, asn, prefixes = decode_roa(data)
     entries = [(prefix.pack(), str(prefix), max_length) for prefix, max_length in prefixes]
-    return signed.certificate, signed.lapses, Origins(asn, entries)
+    return signed.certificate, signed.deviations, Origins(asn, entries)
 
 
 def _read_aspa(data: bytes) -> _Reading:
     signed, customer, providers = decode_aspa(data)
-    return signed.certificate, signed.lapses, Providers(customer, providers)
+    return signed.certificate, signed.deviations, Providers(customer, providers)
 
 
 def _read_ghostbusters(data: bytes) -> _Reading:
     signed = decode_ghostbusters(data).signed
-    return signed.certificate, signed.lapses, None
+    return signed.certificate, signed.deviations, None
 
 
 _READERS: dict[str, Callable[[bytes], _Reading]] = {
@@ -98,7 +98,7 @@ def proof_key(name: str, file: File) -> bytes:
 
 def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
     try:
-        certificate, lapses, statement = decoded(_READERS[name[-4:]], data)
+        certificate, deviations, statement = decoded(_READERS[name[-4:]], data)
         check_issued_by(certificate.signature, issuer)
     except Exception as error:
         return as_reason(error)
@@ -108,7 +108,7 @@ def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
         certificate.not_after,
         certificate.crl_uris,
         certificate.resources,
-        lapses,
+        deviations,
         statement,
     )
 

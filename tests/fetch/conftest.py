@@ -7,7 +7,7 @@ import pytest
 from rpvalidator.model.repository import HeldVersion
 
 
-class Held:
+class StoredFile:
     """A target that keeps its files in memory."""
 
     def __init__(self):
@@ -37,7 +37,7 @@ class Held:
 
 @pytest.fixture
 def held():
-    return Held()
+    return StoredFile()
 
 
 @pytest.fixture

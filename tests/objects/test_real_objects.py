@@ -75,7 +75,7 @@ def test_certificates_agree_with_another_decoder():
 
 def test_ber_is_tolerated_and_noted():
     roa = decode_roa(data("objects/rpki-rs/example-ripe.roa").read_bytes())
-    assert roa.signed.lapses == ("cms.ber",)
+    assert roa.signed.deviations == ("cms.ber",)
     assert (roa.asn, [(str(prefix), most) for prefix, most in roa.prefixes]) == (
         209870,
         [("2a0c:b642:fc0::/43", 43)],

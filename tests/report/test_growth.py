@@ -110,7 +110,7 @@ def one_file_under_many_names(lab, count):
 
 
 def ask_everything(published, lab):
-    lapses = expiring(published, 10**9)
+    deviations = expiring(published, 10**9)
     file = min(lab.mirror.rglob("*.roa"), default=None) or next(lab.mirror.rglob("isp.cer"))
     return [
         explanation_record(explain(published, 1)),
@@ -118,7 +118,7 @@ def ask_everything(published, lab):
         explanation_record(explain(published, lab.repository.module + "isp/")),
         report_record(build_report(published, Scope())),
         report_record(build_report(published, Scope((1,)))),
-        [each.record() for each in lapses],
+        [each.record() for each in deviations],
         assess(read_file(file, file.name), published).summary,
     ]
 

@@ -23,7 +23,7 @@ from rpvalidator.routes.check_one import validated_route
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import ObjectStatus, Reported
+from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
 
 T = TypeVar("T")
 
@@ -103,7 +103,7 @@ def explain(request: Request, published: Published) -> Response:
 QUERIES = {view.__name__: view for view in (vrps, keys, aspas, warnings, objects, explain)}
 
 
-def chosen_findings(given: Parameters, published: Published) -> Iterator[Reported]:
+def chosen_findings(given: Parameters, published: Published) -> Iterator[PublishedFinding]:
     letter = given.choice("letter", "ABCDEFG")
     code = given.choice("code", [rule.code for rule in Rule])
     repository, new = given.get("repository", str), given.flag("new")

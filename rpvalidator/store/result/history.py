@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import Reported, findings_in
+from rpvalidator.store.result.reports import PublishedFinding, findings_in
 from rpvalidator.store.result.unexpired import AMONG
 
 
@@ -86,7 +86,7 @@ def withheld_vrps(
     return map(Withheld._make, published.query(query, *values))
 
 
-def resolved_findings(published: Published) -> Iterator[Reported]:
+def resolved_findings(published: Published) -> Iterator[PublishedFinding]:
     """What the run before the last found, and the last did not."""
     return findings_in(published, "resolved_findings")
 

@@ -10,7 +10,7 @@ from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, PayloadKind
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import Reported
+from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.result.unexpired import (
     AMONG,
     EXPIRES,
@@ -20,7 +20,7 @@ from rpvalidator.store.result.unexpired import (
 )
 
 
-class Place(NamedTuple):
+class PublishedPoint(NamedTuple):
     """A CA as one path reaches it. The fields are `publishing.tree.Point`'s."""
 
     id: int
@@ -42,7 +42,7 @@ class Place(NamedTuple):
         return self.notify or uri.module(self.directory)
 
 
-class Held(NamedTuple):
+class StoredFile(NamedTuple):
     """A file in the cache. A retired file is no longer published, but a point remembers it."""
 
     id: int
@@ -90,7 +90,7 @@ class LostVrp(NamedTuple):
     asn: int
 
 
-_PLACES = f"SELECT {', '.join(Place._fields)} FROM points WHERE dormant_since IS NULL"
+_POINTS = f"SELECT {', '.join(PublishedPoint._fields)} FROM points WHERE dormant_since IS NULL"
 _HELD = "SELECT files.id, uri, name, retired, content"
 _FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
 _HELD_IN = f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ?"
@@ -115,35 +115,37 @@ _UNUSED_FILES = f"""
               AND status = 'valid')"""
 
 
-def place(published: Published, point_id: int) -> Place:
-    return Place._make(next(published.query(f"{_PLACES} AND id = ?", point_id)))
+def point(published: Published, point_id: int) -> PublishedPoint:
+    return PublishedPoint._make(next(published.query(f"{_POINTS} AND id = ?", point_id)))
 
 
-def places(published: Published) -> Iterator[Place]:
-    return map(Place._make, published.query(_PLACES))
+def points(published: Published) -> Iterator[PublishedPoint]:
+    return map(PublishedPoint._make, published.query(_POINTS))
 
 
-def places_at(published: Published, directory: str) -> list[Place]:
-    return list(map(Place._make, published.query(f"{_PLACES} AND directory = ?", directory)))
+def points_at(published: Published, directory: str) -> list[PublishedPoint]:
+    return list(
+        map(PublishedPoint._make, published.query(f"{_POINTS} AND directory = ?", directory))
+    )
 
 
-def places_with_key(published: Published, key_id: bytes) -> list[Place]:
-    return list(map(Place._make, published.query(f"{_PLACES} AND key_id = ?", key_id)))
+def points_with_key(published: Published, key_id: bytes) -> list[PublishedPoint]:
+    return list(map(PublishedPoint._make, published.query(f"{_POINTS} AND key_id = ?", key_id)))
 
 
-def anchor_places(published: Published) -> list[Place]:
-    return list(map(Place._make, published.query(f"{_PLACES} AND parent_id IS NULL")))
+def anchor_points(published: Published) -> list[PublishedPoint]:
+    return list(map(PublishedPoint._make, published.query(f"{_POINTS} AND parent_id IS NULL")))
 
 
-def troubled_places(published: Published) -> list[Place]:
+def troubled_points(published: Published) -> list[PublishedPoint]:
     """The CAs with a faulty manifest, CRL or repository. Their ROAs may be missing."""
     failed = "SELECT uri FROM fetches WHERE state = 'failed'"
-    query = f"""{_PLACES} AND (
+    query = f"""{_POINTS} AND (
         NOT usable OR id IN (SELECT point_id FROM findings WHERE severity = 'warning')
         OR notify IN ({failed})
         OR directory_id IN (SELECT id FROM directories WHERE repository_id IN
                                (SELECT id FROM repositories WHERE uri IN ({failed}))))"""
-    return list(map(Place._make, published.query(query)))
+    return list(map(PublishedPoint._make, published.query(query)))
 
 
 def anchor_certificate(published: Published, ta: str) -> bytes:
@@ -166,36 +168,37 @@ def statuses_at(published: Published, directory: str) -> list[tuple[int, FileSta
     return [(point, FileStatus(*row)) for point, *row in published.query(query, directory)]
 
 
-def held(published: Published, file_id: int) -> Held | None:
+def stored_file(published: Published, file_id: int) -> StoredFile | None:
     query = f"{_HELD} FROM files JOIN directories ON directory_id = directories.id"
     row = next(published.query(f"{query} WHERE files.id = ?", file_id), None)
-    return Held._make(row) if row else None
+    return StoredFile._make(row) if row else None
 
 
 def file_name(published: Published, file_id: int) -> str:
     return str(next(published.query("SELECT name FROM files WHERE id = ?", file_id), ("",))[0])
 
 
-def held_at(published: Published, location: str) -> list[Held]:
+def stored_at(published: Published, location: str) -> list[StoredFile]:
     """Every repository's copy, those still published first."""
     query = f"{_HELD_IN} AND retired IN (0, 1) AND name = ? ORDER BY retired, files.id DESC"
-    return list(map(Held._make, published.query(query, *uri.split_file(location))))
+    return list(map(StoredFile._make, published.query(query, *uri.split_file(location))))
 
 
-def held_in(published: Published, directory: str, extension: str) -> Iterator[Held]:
+def stored_in(published: Published, directory: str, extension: str) -> Iterator[StoredFile]:
     rows = published.query(f"{_HELD_IN} AND name GLOB ?", directory, f"*{extension}")
-    return map(Held._make, rows)
+    return map(StoredFile._make, rows)
 
 
-def unused_files(published: Published, extensions: Collection[str]) -> Iterator[Held]:
+def unused_files(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
     """The files of these types that no path made valid. No other file's content is read."""
-    return map(Held._make, published.query(_UNUSED_FILES, json.dumps(list(extensions))))
+    return map(StoredFile._make, published.query(_UNUSED_FILES, json.dumps(list(extensions))))
 
 
-def point_findings(published: Published, point_id: int | None) -> list[Reported]:
+def point_findings(published: Published, point_id: int | None) -> list[PublishedFinding]:
     """With no point, the findings of the run as a whole."""
-    query = f"SELECT {', '.join(Reported._fields)} FROM findings WHERE point_id IS ? ORDER BY rowid"
-    return list(map(Reported.of_row, published.query(query, point_id)))
+    columns = ", ".join(PublishedFinding._fields)
+    query = f"SELECT {columns} FROM findings WHERE point_id IS ? ORDER BY rowid"
+    return list(map(PublishedFinding.of_row, published.query(query, point_id)))
 
 
 def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
@@ -291,10 +294,12 @@ def repository_in_session(published: Published, session: str) -> tuple[str, int]
     return found
 
 
-def held_with_hash(published: Published, places: list[Place], sha256: bytes) -> list[Held]:
+def stored_with_hash(
+    published: Published, points: list[PublishedPoint], sha256: bytes
+) -> list[StoredFile]:
     query = f"{_HELD} {_FILES} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
-    directories = json.dumps([each.directory_id for each in places])
-    return list(map(Held._make, published.query(query, directories, sha256)))
+    directories = json.dumps([each.directory_id for each in points])
+    return list(map(StoredFile._make, published.query(query, directories, sha256)))
 
 
 def publishes_at(published: Published, host: str) -> bool:

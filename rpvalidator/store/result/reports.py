@@ -12,7 +12,7 @@ _EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "ma
 _BY_RANK = ("ignored", "invalid", "valid")
 
 
-class Reported(NamedTuple):
+class PublishedFinding(NamedTuple):
     """A finding as it was published."""
 
     code: str
@@ -52,7 +52,7 @@ def findings(
     code: str | None = None,
     repository: str | None = None,
     new: bool = False,
-) -> Iterator[Reported]:
+) -> Iterator[PublishedFinding]:
     """In order of URI. What two paths both found appears once."""
     host = None if repository is None else uri.host_named(repository)
     return (
@@ -65,13 +65,13 @@ def findings(
     )
 
 
-def findings_in(published: Published, table: str) -> Iterator[Reported]:
-    columns = ", ".join(Reported._fields[:-2])
+def findings_in(published: Published, table: str) -> Iterator[PublishedFinding]:
+    columns = ", ".join(PublishedFinding._fields[:-2])
     rows = published.query(
         f"SELECT {columns}, min(first_seen), min(first_run) FROM {table} "
         f"GROUP BY uri, {columns} ORDER BY uri, {columns}"
     )
-    return map(Reported.of_row, rows)
+    return map(PublishedFinding.of_row, rows)
 
 
 def objects(

@@ -25,7 +25,7 @@ class Anchor(NamedTuple):
     span: Clock
     certified: Certified | None = None
     rejected: Reason | None = None
-    lapses: tuple[str, ...] = ()
+    deviations: tuple[str, ...] = ()
 
     def stands(self, held: HeldAnchor | None, now: int) -> bool:
         return held == self.held and self.span.since <= now < self.span.until
@@ -36,7 +36,7 @@ class Anchor(NamedTuple):
         if self.certified and self.held:
             action = Action.OTHER_URI if fetch and fetch.succeeded else Action.HELD
             yield from (Finding(why, uri, action) for uri, why in failures)
-            tolerated = (code for code in self.lapses if code in policy.tolerate)
+            tolerated = (code for code in self.deviations if code in policy.tolerate)
             yield from (Finding(Reason(code), self.held.uri, Action.ACCEPTED) for code in tolerated)
             return
         if self.held and self.rejected and (self.held.uri, self.rejected) not in failures:
@@ -56,4 +56,4 @@ def judge_anchor(tal: Tal, held: HeldAnchor | None, policy: Policy, now: int) ->
     digest, subject = sha256(held.certificate).digest(), Subject.of(certificate)
     root = Child(held.uri, digest, certificate.not_after, subject)
     certified = certify(tal.name.encode(), Resources(), root)
-    return Anchor(tal, held, span, certified, lapses=certificate.lapses)
+    return Anchor(tal, held, span, certified, deviations=certificate.deviations)
