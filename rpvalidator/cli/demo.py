@@ -15,8 +15,8 @@ from rpvalidator.cli.output import last_result
 from rpvalidator.cli.sync import summary_line
 from rpvalidator.cli.vrps import print_vrps
 from rpvalidator.cli.warnings import print_findings
+from rpvalidator.lab.demo import Demo, holder_name
 from rpvalidator.lab.serving import Server
-from rpvalidator.lab.showcase import Showcase, holder_name
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model.errors import InputError
 from rpvalidator.store.connection import DATABASE_NAME
@@ -35,8 +35,8 @@ def command(data_dir: Path | None) -> None:
     os.environ["no_proxy"] = "127.0.0.1"
     with TemporaryDirectory() as scratch, Server(Path(scratch)) as server:
         _heading(f"Issuing a small RPKI, and serving it over RRDP at {server.url}")
-        showcase = Showcase(server.root, server.url, int(time.time()))
-        tal.write_text(showcase.tal)
+        demo = Demo(server.root, server.url, int(time.time()))
+        tal.write_text(demo.tal)
         bundle = server.root / "ca.pem"
         server.issuer.cert_pem.write_to_path(str(bundle))
         settings = Settings(
@@ -47,7 +47,7 @@ def command(data_dir: Path | None) -> None:
         _heading("Breaking seven publication points, and syncing again")
         for letter, what in LETTERS.items():
             print(f"{holder_name(letter)}: {what}")
-        showcase.break_every_way()
+        demo.break_every_way()
         print(summary_line(synchronise(settings)))
     _show(data_dir)
 

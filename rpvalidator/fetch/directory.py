@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.target import Skipped, Target
+from rpvalidator.fetch.destination import Skipped, Target
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits

@@ -10,6 +10,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.destination import Skipped, Target, Update
 from rpvalidator.fetch.disk import Spool
 from rpvalidator.fetch.https import CacheHeaders, Client, RetryLater
 from rpvalidator.fetch.rrdp_xml import (
@@ -20,7 +21,6 @@ from rpvalidator.fetch.rrdp_xml import (
     parse_changes,
     parse_notification,
 )
-from rpvalidator.fetch.target import Skipped, Target, Update
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection
 from rpvalidator.model.limits import Limits

@@ -8,7 +8,7 @@ from array import array
 from collections.abc import Callable
 from functools import lru_cache
 
-from rpvalidator.fetch.target import Skipped
+from rpvalidator.fetch.destination import Skipped
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule

@@ -16,7 +16,7 @@ from rpvalidator.store.connection import (
     revision_of,
     translated_errors,
 )
-from rpvalidator.store.turns import Turns
+from rpvalidator.store.writer_turns import Turns
 
 _CACHE_KIB = 8 << 10
 _BULK_CACHE_KIB = 48 << 10

@@ -180,15 +180,10 @@ class Engine:
             self._begin_cycle()
         elif self._is_idle and not walk.has_news and self._published > -inf:
             self._busy_since = None
-        repositories, points = len(collector.wanted), walk.visited
-        self._observer.progress(
-            Progress(
-                repositories,
-                repositories - sum(each in collector.wanted for each in collector.awaited),
-                points,
-                points - walk.points_waiting,
-            )
-        )
+        wanted, points = collector.wanted, walk.visited
+        fetched = len(wanted) - sum(each in wanted for each in collector.awaited)
+        judged = points - walk.points_waiting
+        self._observer.progress(Progress(len(wanted), fetched, points, judged))
 
     def _begin_cycle(self) -> None:
         """For a resident engine, the work that leads to each publication is a run of its own."""

@@ -10,11 +10,11 @@ import pytest
 
 from rpvalidator.fetch import rsync_copies
 from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.destination import Skipped
 from rpvalidator.fetch.directory import store_directory
 from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rsync import Rsync
 from rpvalidator.fetch.rsync_copies import remove_copies_except
-from rpvalidator.fetch.target import Skipped
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits

@@ -22,11 +22,7 @@ def repositories_in_use(collector: Collector, cache: CacheWriter) -> list[Reposi
 
 def fetch_reports(collector: Collector, repositories: list[Repository]) -> Iterator[FetchReport]:
     for repository in repositories:
-        address, health, held_version = (
-            repository.address,
-            repository.health,
-            repository.held_version,
-        )
+        address, health, held = repository.address, repository.health, repository.held_version
         error = collector.error_of(address)
         is_fetched = address in collector.wanted and collector.has_tried(address)
         yield FetchReport(
@@ -34,7 +30,7 @@ def fetch_reports(collector: Collector, repositories: list[Repository]) -> Itera
             transport=address.transport.value,
             state="failed" if error else "ok" if is_fetched else "held",
             objects=repository.file_count,
-            serial=str(held_version.serial) if held_version.session else None,
+            serial=str(held.serial) if held.session else None,
             fetched_at=None if health.fetched_at is None else int(health.fetched_at),
             seconds=health.seconds,
             error=error.message if error else None,

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.destination import Skipped
 from rpvalidator.fetch.directory import path_in, read_file, store_directory
 from rpvalidator.fetch.https import Client, RetryLater
 from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rrdp import RrdpFetch
 from rpvalidator.fetch.rsync import Rsync, find_rsync
 from rpvalidator.fetch.rsync_copies import remove_copies_except
-from rpvalidator.fetch.target import Skipped
 from rpvalidator.model import uri
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Reason

@@ -220,12 +220,10 @@ class Validator:
         yield from ((finding, None, None) for finding in own)
         for name, anchor in self._anchors.items():
             fetch = self._collector.anchor_fetches.get(name)
-            yield from (
-                (each, each.uri, None) for each in anchor.findings(fetch, self._settings.policy)
-            )
-        yield from (
-            (each, each.uri, None) for each in fetch_findings(self._collector, repositories)
-        )
+            for finding in anchor.findings(fetch, self._settings.policy):
+                yield finding, finding.uri, None
+        for finding in fetch_findings(self._collector, repositories):
+            yield finding, finding.uri, None
 
     def _describe_run(self, now: int, started_at: int, *, moved: bool) -> Run:
         policy, previous = self._settings.policy, self.previous

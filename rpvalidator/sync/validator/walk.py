@@ -218,15 +218,11 @@ class Walk:
                 point.until = 0
 
     def _request(self, point: Point, directory: Directory, *, without_payloads: bool) -> None:
-        running = self._requests.get(point)
-        if running and (running.directory, running.without_payloads) == (
-            directory,
-            without_payloads,
-        ):
-            return
-        self._cancel(point)
-        self._requests[point] = Request(point, directory, without_payloads=without_payloads)
-        self._unsent.append(self._requests[point])
+        old = self._requests.get(point)
+        if not old or old.directory != directory or old.without_payloads != without_payloads:
+            self._cancel(point)
+            self._requests[point] = Request(point, directory, without_payloads=without_payloads)
+            self._unsent.append(self._requests[point])
 
     def _cancel(self, point: Point) -> None:
         if request := self._requests.pop(point, None):

@@ -10,7 +10,7 @@ from rpvalidator.model.times import DAY, HOUR
 _FIRST_ASN = 64496
 
 
-class Showcase:
+class Demo:
     """A trust anchor, a valid ISP, and one more CA for each warning."""
 
     def __init__(self, served: Path, url: str, now: int) -> None:
