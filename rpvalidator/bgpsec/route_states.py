@@ -6,7 +6,7 @@ from typing import Any
 from rpvalidator.bgpsec import KeySet, Session, Verdict, verify_many
 from rpvalidator.bgpsec.files import Numbered, may_be_update
 from rpvalidator.model.resources import Prefix
-from rpvalidator.routes.rows import OriginChecker
+from rpvalidator.routes.route_states import OriginChecker
 
 Route = dict[str, Any]
 

@@ -16,7 +16,7 @@ from rpvalidator.cli.sync import summary_line
 from rpvalidator.cli.vrps import print_vrps
 from rpvalidator.cli.warnings import print_findings
 from rpvalidator.lab.demo import Demo, holder_name
-from rpvalidator.lab.serving import Server
+from rpvalidator.lab.https_server import Server
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model.errors import InputError
 from rpvalidator.store.connection import DATABASE_NAME

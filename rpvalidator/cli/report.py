@@ -26,8 +26,8 @@ from rpvalidator.report.text import report_text
 )
 @output_option
 @selector("--repository", metavar="HOST", help="Write a letter to this host's operator.")
-@click.option("--asn", type=ASN, multiple=True, help="Only findings that affect this AS.")
-@click.option("--prefix", type=PREFIX, multiple=True, help="Only findings that affect this prefix.")
+@click.option("--asn", type=ASN, multiple=True, help="Keep findings about this AS. Repeatable.")
+@click.option("--prefix", type=PREFIX, multiple=True, help="Or about this prefix. Repeatable.")
 @state_options
 def command(
     style: str,

@@ -15,10 +15,10 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.routes import aspa
 from rpvalidator.routes.check_list import DumpCheck, ListCheck
 from rpvalidator.routes.check_one import route_validity, validated_route
+from rpvalidator.routes.columns import BadRow, Route
 from rpvalidator.routes.files import listed_routes, opened
 from rpvalidator.routes.mrt_dumps import Dump, is_dump
-from rpvalidator.routes.parsing import BadRow, Route
-from rpvalidator.routes.rows import COLUMNS, Row, rows_as_csv, rows_as_json
+from rpvalidator.routes.route_states import COLUMNS, Row, rows_as_csv, rows_as_json
 from rpvalidator.store.result.published import Published
 
 _BAD_INPUT = 2

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import islice
 
-from rpvalidator.export.columns import VrpText, lines
+from rpvalidator.export.vrp_text import VrpText, lines
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rpvalidator.export.columns import VrpText, lines
+from rpvalidator.export.vrp_text import VrpText, lines
 from rpvalidator.model.payloads import Aspa
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER

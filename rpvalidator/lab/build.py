@@ -8,10 +8,10 @@ from hashlib import sha256
 from pathlib import Path
 
 from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.issuing import Issuance
 from rpvalidator.lab.keyring import Keyring
 from rpvalidator.lab.keys import Key
 from rpvalidator.lab.plan import Plan
+from rpvalidator.lab.renewing import Issuance
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.state import Delta, State
 from rpvalidator.model.errors import Error

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from rpvalidator.lab.directory import LabDirectory
 from rpvalidator.lab.disk import replace_file
-from rpvalidator.lab.serving import Handler, Server
+from rpvalidator.lab.https_server import Handler, Server
 from rpvalidator.model import uri
 from rpvalidator.model.errors import Error, InputError
 

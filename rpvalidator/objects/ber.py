@@ -16,7 +16,7 @@ _END_OF_CONTENTS = b"\x00\x00"
 
 # ContentInfo > [0] > SignedData > certificates > Certificate. Anything deeper is signed.
 _WRAPPER_DEPTH = 4
-_MOST_ELEMENTS = 100_000  # content comes in segments of 1,000 octets
+_MOST_ELEMENTS = 100_000  # in the whole file. Content comes in segments of 1,000 octets
 
 
 def wrapper_as_der(data: bytes) -> bytes | None:

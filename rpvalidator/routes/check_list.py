@@ -6,9 +6,9 @@ from functools import lru_cache
 
 from rpvalidator.model.text import counted
 from rpvalidator.routes import aspa
+from rpvalidator.routes.columns import BadRow, Route
 from rpvalidator.routes.mrt_dumps import Dump
-from rpvalidator.routes.parsing import BadRow, Route
-from rpvalidator.routes.rows import OriginChecker, Row
+from rpvalidator.routes.route_states import OriginChecker, Row
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 

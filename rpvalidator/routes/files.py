@@ -14,9 +14,9 @@ from typing import Any
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import detect_encoding
+from rpvalidator.routes.columns import BadRow, Route
+from rpvalidator.routes.csv_lists import read_list
 from rpvalidator.routes.json_lists import read_json
-from rpvalidator.routes.parsing import BadRow, Route
-from rpvalidator.routes.text_lists import read_list
 
 READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
 

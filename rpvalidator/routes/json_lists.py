@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.parsing import (
+from rpvalidator.routes.columns import (
     ORIGIN_NAMES,
     PREFIX_NAMES,
     BadRow,

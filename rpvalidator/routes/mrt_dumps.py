@@ -14,8 +14,8 @@ from typing import IO, Any, NamedTuple
 from rpvalidator.model.errors import Error
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
+from rpvalidator.routes.columns import parse_prefix
 from rpvalidator.routes.files import READ_ERRORS
-from rpvalidator.routes.parsing import parse_prefix
 
 _HEADER = struct.Struct("!4xHHI")
 _TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET = _TYPES = 12, 13, 16, 17

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
-from rpvalidator.routes.parsing import parse_prefix
+from rpvalidator.routes.columns import parse_prefix
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from rpvalidator.routes import mrt_dumps, rows
+from rpvalidator.routes import mrt_dumps, route_states
 from tests.support.outside import data
 from tests.support.routers import mrt_record, mrt_table
 
@@ -73,7 +73,7 @@ def test_lists_however_they_were_saved(validate):
 
 
 def test_a_list_that_outgrows_single_queries(validate, monkeypatch):
-    monkeypatch.setattr(rows, "_VRPS_FOR_EACH_QUERY", 1)
+    monkeypatch.setattr(route_states, "_VRPS_FOR_EACH_QUERY", 1)
     assert fields(validate(LIST.encode() * 2), "state", "reason") == STATES * 2
 
 

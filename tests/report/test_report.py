@@ -74,7 +74,7 @@ def test_report_leads_with_what_needs_action(troubled, cli):
     assert [each["vrps"] for each in record["history"]] == [2, 3]
 
     text = cli("report").out
-    parts = ["For us", "NEW warning D", "absent.roa", "CONTINUING", "Resolved", "VRPs over 2 runs"]
+    parts = ["Our own", "NEW warning D", "absent.roa", "CONTINUING", "Resolved", "VRPs over 2 runs"]
     assert sorted(parts, key=text.index) == parts
     assert text.isascii() and "\x1b" not in text
     assert all(len(line) <= 78 for line in text.splitlines() if "/" not in line)

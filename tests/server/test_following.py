@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from rpvalidator.export import columns
+from rpvalidator.export import vrp_text
 from rpvalidator.export.formats import _TEXT_FORMATS
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
@@ -108,7 +108,7 @@ def test_routers_get_the_result_at_every_instant_from_memory(store, follower, mo
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_exports_hold_what_the_query_gives(store, monkeypatch, seed):
-    monkeypatch.setattr(columns, "_ROWS_AT_ONCE", 3)
+    monkeypatch.setattr(vrp_text, "_ROWS_AT_ONCE", 3)
     chance = random.Random(seed)
     for _ in range(40):
         change_at_random(store, chance)

@@ -69,7 +69,7 @@ def back_off_whatever_lapses(patch):
         (serve_whoever_comes_first, 0, "it has had only"),
         (let_one_point_fail_the_run, 0, "nothing was published"),
         (blame_ourselves_for_any_oserror, 4, "nothing was published"),
-        (back_off_whatever_lapses, 1, r"has set\(\)"),
+        (back_off_whatever_lapses, 10, r"has set\(\)"),
     ],
 )
 def test_undoing_a_rule_is_noticed(monkeypatch, undo, first_seed, complaint):

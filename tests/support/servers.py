@@ -9,7 +9,7 @@ import threading
 from contextlib import contextmanager, suppress
 from types import SimpleNamespace
 
-from rpvalidator.lab.serving import Server
+from rpvalidator.lab.https_server import Server
 from tests.support.outside import accepts, eventually, free_port, program
 
 

@@ -20,7 +20,7 @@ from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting, wit
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
-from rpvalidator.routes.rows import OriginChecker
+from rpvalidator.routes.route_states import OriginChecker
 from rpvalidator.store.result import payloads
 from rpvalidator.sync.processes import usable_cores
 

@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import parse_asn
-from rpvalidator.routes.parsing import (
+from rpvalidator.routes.columns import (
     ORIGIN_NAMES,
     PREFIX_NAMES,
     BadRow,
