@@ -11,7 +11,7 @@ from rpvalidator.model.payloads import VrpRow
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.model.version import VERSION
-from rpvalidator.slurm.exceptions import LocalExceptions
+from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import Database
 from rpvalidator.store.publishing.publisher import Publisher

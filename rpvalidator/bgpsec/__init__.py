@@ -6,7 +6,7 @@ The names listed here are the public ones, and docs/bgpsec.md describes each.
 from rpvalidator.bgpsec.as_path import AsPath
 from rpvalidator.bgpsec.capability import Capabilities, negotiate
 from rpvalidator.bgpsec.credentials import read_private_key, read_router_certificates
-from rpvalidator.bgpsec.keys import KeySet, affected_routes
+from rpvalidator.bgpsec.key_set import KeySet, affected_routes
 from rpvalidator.bgpsec.messages import MalformedError, TooLargeError, split_messages
 from rpvalidator.bgpsec.session import Session
 from rpvalidator.bgpsec.signing import Signer, forward, originate

@@ -21,7 +21,7 @@ from rpvalidator.bgpsec.attributes import (
     Attribute,
 )
 from rpvalidator.bgpsec.credentials import key_identifier
-from rpvalidator.bgpsec.keys import ECDSA_WITH_SHA256
+from rpvalidator.bgpsec.key_set import ECDSA_WITH_SHA256
 from rpvalidator.bgpsec.messages import MalformedError
 from rpvalidator.bgpsec.nlri import AFI_OF_WIDTH, UNICAST, Reach
 from rpvalidator.bgpsec.path import (

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from cryptography.exceptions import InvalidSignature
 
 from rpvalidator.bgpsec.attributes import AS_PATH
-from rpvalidator.bgpsec.keys import ECDSA_WITH_SHA256, KeySet
+from rpvalidator.bgpsec.key_set import ECDSA_WITH_SHA256, KeySet
 from rpvalidator.bgpsec.messages import MalformedError
 from rpvalidator.bgpsec.nlri import Reach
 from rpvalidator.bgpsec.path import BgpsecPath, Segment, Signature, algorithm_class, signed_octets

@@ -10,7 +10,8 @@ import click
 
 from rpvalidator.cli.options import PATH, state_options, text_or_json
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.inspection.assessment import InspectedFile, assess, inspection_record, read_file
+from rpvalidator.inspection.assessment import assess, inspection_record
+from rpvalidator.inspection.reading import InspectedFile, read_file
 from rpvalidator.inspection.text import inspection_text
 from rpvalidator.model.errors import NoResultError, StoreError
 

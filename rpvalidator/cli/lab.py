@@ -65,7 +65,7 @@ def serve_directory(directory: Path) -> None:
     The command to sync from the lab is printed. The port comes from `rrdp` in the plan. Each new
     build is served at once.
     """
-    from rpvalidator.lab.site import Site
+    from rpvalidator.lab.https_server import Site
 
     lab = LabDirectory(directory)
     site = Site(lab)

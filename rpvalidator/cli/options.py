@@ -130,7 +130,7 @@ def sync_options() -> list[click.Option]:
 
 
 def serve_options() -> list[click.Option]:
-    from rpvalidator.server.endpoint import Endpoint  # queries should not wait for `socket`
+    from rpvalidator.server.settings import Endpoint  # queries should not wait for `socket`
 
     endpoints: dict[str, Any] = {"type": Parsed("host:port", Endpoint.parse), "multiple": True}
     number = partial(setting, metavar="N", show_default=True)

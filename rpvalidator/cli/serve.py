@@ -15,9 +15,8 @@ from rpvalidator.cli.options import (
 )
 from rpvalidator.model.errors import InputError
 from rpvalidator.rtr.pdu import Timers
-from rpvalidator.server.endpoint import Endpoint
 from rpvalidator.server.log import log, start_logging
-from rpvalidator.server.settings import RouterSettings, Settings, TlsFiles
+from rpvalidator.server.settings import Endpoint, RouterSettings, Settings, TlsFiles
 
 
 class _CommandKeepingRawOptions(click.Command):

@@ -8,8 +8,8 @@ from datetime import UTC
 from typing import TYPE_CHECKING, Self
 from urllib.parse import urljoin
 
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.network import Network
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -47,7 +47,7 @@ class Client:
 
     def __init__(self, network: Network, deadline: Deadline) -> None:
         # A run that asks no server should not pay for importing urllib3 and ssl.
-        from rpvalidator.fetch.connection import Connection
+        from rpvalidator.fetch.https_connection import Connection
 
         self._limits = network.limits
         self._connection = Connection(network, deadline)

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from rpvalidator.fetch import rsync_copies, rsync_output
 from rpvalidator.fetch.addresses import check_name, resolve
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped, Target
 from rpvalidator.fetch.directory import read_file, store_directory
 from rpvalidator.fetch.disk import check_room
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rsync_output import RsyncOutput, check_size
 from rpvalidator.model import uri
 from rpvalidator.model.errors import own_disk

@@ -1,16 +1,10 @@
-"""Reads one file for `inspect`, and assesses whether the file is valid.
+"""Assesses whether an inspected file is valid.
 
 A file that the last run validated gets the status from that run. Any other file is checked against
 the CA that has its issuer's key. The file need not be listed on that CA's manifest.
 """
 
-import gzip
-import re
-import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
 from hashlib import sha256
-from pathlib import Path
 from typing import NamedTuple
 
 from rpvalidator.explain.by_uri import explain_file
@@ -21,24 +15,19 @@ from rpvalidator.explain.explanation import Cause, Link, cause_record, link_reco
 from rpvalidator.explain.result_index import content_at
 from rpvalidator.inspection.fields import (
     DecodedFile,
-    decode_object,
-    decode_rrdp,
-    der_from_pem,
-    tal_fields,
 )
-from rpvalidator.model.errors import InputError, reading
+from rpvalidator.inspection.reading import InspectedFile
 from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.text import decode_text
 from rpvalidator.model.times import format_time
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import is_self_issued
 from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import load_rsa_key, rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest
-from rpvalidator.objects.tal import Tal, decode_tal
+from rpvalidator.objects.tal import Tal
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
@@ -49,9 +38,7 @@ from rpvalidator.validation.proofs import prove
 
 UNKNOWN = "unknown"
 
-_BEGINS_AS_A_TAL = re.compile(r"(?:\s*+#.*+)*+\s*+\w+://")
 _LIMITS = Limits()
-_CHUNK = 1 << 16
 
 
 class Assessment(NamedTuple):
@@ -60,62 +47,6 @@ class Assessment(NamedTuple):
     uri: str | None = None  # where the cache has exactly these bytes
     causes: tuple[Cause, ...] = ()
     chain: tuple[Link, ...] = ()
-
-
-@dataclass(frozen=True, slots=True)
-class InspectedFile:
-    file: str
-    sha256: str
-    size: int
-    decoded: DecodedFile
-    data: bytes = b""  # of an object
-    tal: Tal | None = None
-
-
-def read_file(file: Path, name: str) -> InspectedFile:
-    """`name` is the path as the user wrote it. An RRDP file is streamed, and may be gzipped."""
-    with reading(name):
-        try:
-            return _read(file, name)
-        except (EOFError, zlib.error) as error:
-            raise OSError(error) from None
-
-
-def _read(file: Path, name: str) -> InspectedFile:
-    def chunks() -> Iterator[bytes]:
-        with file.open("rb") as raw:
-            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-            while chunk := stream.read(_CHUNK):
-                yield chunk
-
-    start = next(chunks(), b"")
-    is_xml = decode_text(start[:1024], replace=True).lstrip().startswith("<")
-    most = _LIMITS.download_bytes if is_xml else _LIMITS.object_bytes
-    digest, size, parts = sha256(), 0, []
-    for chunk in chunks():
-        digest.update(chunk)
-        size += len(chunk)
-        if size > most:
-            raise InputError(f"it is over {most:,} bytes, more than a validator would accept")
-        if not is_xml:
-            parts.append(chunk)
-    if is_xml:
-        return InspectedFile(name, digest.hexdigest(), size, decode_rrdp(chunks))
-    return _read_object(name, der_from_pem(b"".join(parts)))
-
-
-def _read_object(name: str, data: bytes) -> InspectedFile:
-    extension, digest = Path(name).suffix[1:].lower(), sha256(data).hexdigest()
-    is_text_with_a_uri = data[:1] != b"\x30" and _BEGINS_AS_A_TAL.match(
-        decode_text(data, replace=True)
-    )
-    decoded = decode_object(extension, data)
-    if decoded is None and (extension == "tal" or is_text_with_a_uri):
-        tal = decode_tal(Path(name).stem, data)
-        return InspectedFile(name, digest, len(data), DecodedFile("tal", tal_fields(tal)), tal=tal)
-    if decoded is None:
-        raise InputError("it is not a certificate, CRL, signed object, TAL or RRDP file")
-    return InspectedFile(name, digest, len(data), decoded, data)
 
 
 def assess(inspected: InspectedFile, published: Published | None) -> Assessment:

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from rpvalidator.explain.explanation import ExplainedObject
 from rpvalidator.explain.text import cause_lines, object_lines
-from rpvalidator.inspection.assessment import Assessment, InspectedFile, inspection_record
+from rpvalidator.inspection.assessment import Assessment, inspection_record
+from rpvalidator.inspection.reading import InspectedFile
 from rpvalidator.model.text import printable
 
 _LABEL_WIDTH = 21

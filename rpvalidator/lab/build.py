@@ -8,8 +8,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.keyring import Keyring
-from rpvalidator.lab.keys import Key
+from rpvalidator.lab.keys import Key, Keyring
 from rpvalidator.lab.plan import Plan
 from rpvalidator.lab.renewing import Issuance
 from rpvalidator.lab.repository import Repository

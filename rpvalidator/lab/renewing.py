@@ -8,8 +8,7 @@ from typing import Unpack
 
 from rpvalidator.lab.authority import Authority, Practice, Terms
 from rpvalidator.lab.drafts import CertificateDraft, SignedDraft
-from rpvalidator.lab.keyring import Keyring
-from rpvalidator.lab.keys import describe_router_key
+from rpvalidator.lab.keys import Keyring, describe_router_key
 from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.state import CaState, Issued, Revocation, State

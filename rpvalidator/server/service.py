@@ -9,11 +9,10 @@ import time
 from contextlib import ExitStack
 
 from rpvalidator.model.errors import Error
-from rpvalidator.server.endpoint import Endpoint, listen
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
-from rpvalidator.server.settings import Settings
+from rpvalidator.server.settings import Endpoint, Settings, listen
 from rpvalidator.server.sync_process import SyncProcess
 from rpvalidator.server.web.listener import MOST_CONNECTIONS, HttpServer
 from rpvalidator.server.web.state import State

@@ -13,8 +13,9 @@ from rpvalidator.model.errors import InputError, NotPublishedError, reading
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.tal import Tal, decode_tal
-from rpvalidator.slurm.exceptions import ASSERTED_BY, LocalExceptions
-from rpvalidator.slurm.reader import decode_slurm, unite
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY, LocalExceptions
+from rpvalidator.slurm.merging import unite
+from rpvalidator.slurm.reader import decode_slurm
 from rpvalidator.sync.settings import Settings
 
 T = TypeVar("T")
@@ -40,15 +41,11 @@ def load_inputs(settings: Settings) -> Inputs:
         exceptions = unite(files)
     except InputError as error:
         raise NotPublishedError(str(error)) from None
-    findings = (
-        Finding(
-            Reason.of(Rule.LOCAL_SLURM_KEY, ", ".join(file.unusable_keys)),
-            file.name,
-            Action.LEFT_OUT,
-        )
-        for file in files
-        if file.unusable_keys
-    )
+    findings = []
+    for file in files:
+        if file.unusable_keys:
+            reason = Reason.of(Rule.LOCAL_SLURM_KEY, ", ".join(file.unusable_keys))
+            findings.append(Finding(reason, file.name, Action.LEFT_OUT))
     return Inputs(settings, tals, exceptions, tuple(findings))
 
 

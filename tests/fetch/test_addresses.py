@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from rpvalidator.fetch.addresses import check_name, resolve
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rsync import Rsync
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits

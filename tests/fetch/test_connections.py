@@ -12,10 +12,10 @@ from email.utils import formatdate
 import pytest
 import trustme
 
-from rpvalidator.fetch import network
+from rpvalidator.fetch import connecting
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Client, RetryLater
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.proxies import proxy_for
 from rpvalidator.fetch.tls import _load_ca_bundle
 from rpvalidator.model.findings import Rejection
@@ -53,8 +53,8 @@ def failure(through, *locations):
 
 @pytest.mark.parametrize("dead", [["::1"], ["127.0.0.2", "127.0.0.3", "127.0.0.4"]])
 def test_dead_addresses_are_outrun_and_then_left_alone(site, resolve_to, monkeypatch, dead):
-    begun, begin = [], network._begin
-    monkeypatch.setattr(network, "_begin", lambda *to: begun.append(to[0]) or begin(*to))
+    begun, begin = [], connecting._begin
+    monkeypatch.setattr(connecting, "_begin", lambda *to: begun.append(to[0]) or begin(*to))
     resolve_to(*dead, "127.0.0.1")
     with ExitStack() as stack:
         for address in dead:

@@ -6,9 +6,9 @@ from hashlib import sha256
 
 import pytest
 
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Client
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rrdp import RrdpFetch
 from rpvalidator.fetch.rrdp_xml import NAMESPACE, parse_changes, parse_notification
 from rpvalidator.model.errors import StoreError

@@ -9,10 +9,10 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from rpvalidator.fetch import rsync_copies
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped
 from rpvalidator.fetch.directory import store_directory
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rsync import Rsync
 from rpvalidator.fetch.rsync_copies import remove_copies_except
 from rpvalidator.model.errors import StoreError

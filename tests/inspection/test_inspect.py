@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from rpvalidator.inspection.assessment import assess, inspection_record, read_file
+from rpvalidator.inspection.assessment import assess, inspection_record
+from rpvalidator.inspection.reading import read_file
 from rpvalidator.inspection.text import inspection_text
 from tests.support.outside import data
 

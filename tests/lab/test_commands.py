@@ -10,7 +10,7 @@ import ssl
 import subprocess
 
 from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.site import Site
+from rpvalidator.lab.https_server import Site
 from tests.support.lab import PROGRAM, read_result
 from tests.support.outside import ROOT, free_port
 from tests.support.plans import ANCHOR, ISP, Planned, roa

@@ -5,7 +5,7 @@ from base64 import b64encode
 import pytest
 
 from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.site import Site
+from rpvalidator.lab.https_server import Site
 from tests.support.outside import free_port
 from tests.support.peer import run_rpki_client
 from tests.support.plans import Planned, roa

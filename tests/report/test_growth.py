@@ -10,7 +10,8 @@ from rpvalidator.explain.by_payload import explain
 from rpvalidator.explain.claims import AspaClaim, Scope
 from rpvalidator.explain.expiring import expiring
 from rpvalidator.explain.explanation import explanation_record
-from rpvalidator.inspection.assessment import assess, read_file
+from rpvalidator.inspection.assessment import assess
+from rpvalidator.inspection.reading import read_file
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.contents import build_report, report_record
 from rpvalidator.store.connection import DATABASE_NAME, connect

@@ -6,7 +6,12 @@ from hypothesis import strategies as st
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa
-from rpvalidator.routes.aspa import Role, parse_path, providers_by_customer, verify_path
+from rpvalidator.routes.aspa import (
+    Role,
+    parse_path,
+    providers_by_customer,
+    verify_path,
+)
 
 # 1 buys from 2, which buys from 3. 6 buys from 5, which buys from 4. 3 and 4 buy from nobody.
 # 7 is a client of the route server 8, which adds its AS. 8 and 9 have no ASPA.

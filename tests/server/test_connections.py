@@ -11,9 +11,8 @@ from rpvalidator.model.errors import BusyError
 from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.table import Prefixes, Table
-from rpvalidator.server.endpoint import Endpoint, listen
 from rpvalidator.server.routers import listener as adapter
-from rpvalidator.server.settings import RouterSettings
+from rpvalidator.server.settings import Endpoint, RouterSettings, listen
 from rpvalidator.server.web import threads
 from tests.support import router
 from tests.support.outside import eventually

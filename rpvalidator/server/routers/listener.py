@@ -11,10 +11,9 @@ from ipaddress import ip_address
 from rpvalidator.rtr.cache_version import CacheVersion, Pdus
 from rpvalidator.rtr.session import Answer, Session, Terms
 from rpvalidator.server.connection_cap import ConnectionCap
-from rpvalidator.server.endpoint import Endpoint
 from rpvalidator.server.log import client_log
 from rpvalidator.server.routers.tls import load_context, names_address
-from rpvalidator.server.settings import RouterSettings
+from rpvalidator.server.settings import Endpoint, RouterSettings
 
 _FIRST_QUERY_WITHIN = 60
 _WRITE_SIZE = 64 << 10  # a connection buffers little more than this

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
-from rpvalidator.slurm.exceptions import ASSERTED_BY
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 
 _EVENTS = {"old": "DELETE", "new": "INSERT"}

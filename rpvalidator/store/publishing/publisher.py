@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
-from rpvalidator.slurm.exceptions import LocalExceptions
+from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.payload_kinds import KINDS, VRPS
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows

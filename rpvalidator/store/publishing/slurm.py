@@ -7,7 +7,7 @@ is not a real point. So the readers of the result need to know nothing of SLURM.
 from sqlite3 import Connection
 
 from rpvalidator.model.times import NEVER
-from rpvalidator.slurm.exceptions import ASSERTED_BY, LocalExceptions, Selector
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY, LocalExceptions, Selector
 from rpvalidator.store.payload_kinds import KINDS, PayloadKind
 from rpvalidator.store.publishing.rows import flatten, insert_rows
 from rpvalidator.store.result.unexpired import ASSERTING_POINT

@@ -9,7 +9,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
-from rpvalidator.slurm.exceptions import ASSERTED_BY
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import EXPIRES, select_unexpired

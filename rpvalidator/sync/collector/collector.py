@@ -15,7 +15,7 @@ from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.sync.collector import backoff
-from rpvalidator.sync.collector.anchors import AnchorFetch, fetch_anchor
+from rpvalidator.sync.collector.anchor_fetch import AnchorFetch, fetch_anchor
 from rpvalidator.sync.collector.slots import Claims, Fetch, Slots, Work
 from rpvalidator.sync.collector.sources import Source, Sources
 from rpvalidator.sync.collector.transports import Failure, Transports, attempt

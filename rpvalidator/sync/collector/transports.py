@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped
 from rpvalidator.fetch.directory import path_in, read_file, store_directory
 from rpvalidator.fetch.https import Client, RetryLater
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.rrdp import RrdpFetch
 from rpvalidator.fetch.rsync import Rsync, find_rsync
 from rpvalidator.fetch.rsync_copies import remove_copies_except

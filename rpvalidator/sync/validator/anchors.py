@@ -10,7 +10,7 @@ from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.writer import HeldAnchor
-from rpvalidator.sync.collector.anchors import AnchorFetch
+from rpvalidator.sync.collector.anchor_fetch import AnchorFetch
 from rpvalidator.sync.validator.jobs import Certified, certify
 from rpvalidator.validation.anchor import check_anchor
 from rpvalidator.validation.clock import Clock

@@ -16,8 +16,8 @@ from urllib3.exceptions import HTTPError
 from urllib3.util import Url, parse_url
 
 from rpvalidator.fetch.addresses import check_name, resolve
+from rpvalidator.fetch.connecting import Network
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.network import Network
 from rpvalidator.fetch.proxies import Proxy, proxy_for
 from rpvalidator.fetch.tls import tls_context
 from rpvalidator.model import uri

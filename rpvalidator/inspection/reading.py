@@ -1,0 +1,81 @@
+"""Reads and unpacks the file that `inspect` is given, and finds what kind of file it is."""
+
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+
+from rpvalidator.inspection.fields import (
+    DecodedFile,
+    decode_object,
+    decode_rrdp,
+    der_from_pem,
+    tal_fields,
+)
+from rpvalidator.model.errors import InputError, reading
+from rpvalidator.model.limits import Limits
+from rpvalidator.model.text import decode_text
+from rpvalidator.objects.tal import Tal, decode_tal
+
+_BEGINS_AS_A_TAL = re.compile(r"(?:\s*+#.*+)*+\s*+\w+://")
+_LIMITS = Limits()
+_CHUNK = 1 << 16
+
+
+@dataclass(frozen=True, slots=True)
+class InspectedFile:
+    file: str
+    sha256: str
+    size: int
+    decoded: DecodedFile
+    data: bytes = b""  # of an object
+    tal: Tal | None = None
+
+
+def read_file(file: Path, name: str) -> InspectedFile:
+    """`name` is the path as the user wrote it. An RRDP file is streamed, and may be gzipped."""
+    with reading(name):
+        try:
+            return _read(file, name)
+        except (EOFError, zlib.error) as error:
+            raise OSError(error) from None
+
+
+def _read(file: Path, name: str) -> InspectedFile:
+    def chunks() -> Iterator[bytes]:
+        with file.open("rb") as raw:
+            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            while chunk := stream.read(_CHUNK):
+                yield chunk
+
+    start = next(chunks(), b"")
+    is_xml = decode_text(start[:1024], replace=True).lstrip().startswith("<")
+    most = _LIMITS.download_bytes if is_xml else _LIMITS.object_bytes
+    digest, size, parts = sha256(), 0, []
+    for chunk in chunks():
+        digest.update(chunk)
+        size += len(chunk)
+        if size > most:
+            raise InputError(f"it is over {most:,} bytes, more than a validator would accept")
+        if not is_xml:
+            parts.append(chunk)
+    if is_xml:
+        return InspectedFile(name, digest.hexdigest(), size, decode_rrdp(chunks))
+    return _read_object(name, der_from_pem(b"".join(parts)))
+
+
+def _read_object(name: str, data: bytes) -> InspectedFile:
+    extension, digest = Path(name).suffix[1:].lower(), sha256(data).hexdigest()
+    is_text_with_a_uri = data[:1] != b"\x30" and _BEGINS_AS_A_TAL.match(
+        decode_text(data, replace=True)
+    )
+    decoded = decode_object(extension, data)
+    if decoded is None and (extension == "tal" or is_text_with_a_uri):
+        tal = decode_tal(Path(name).stem, data)
+        return InspectedFile(name, digest, len(data), DecodedFile("tal", tal_fields(tal)), tal=tal)
+    if decoded is None:
+        raise InputError("it is not a certificate, CRL, signed object, TAL or RRDP file")
+    return InspectedFile(name, digest, len(data), decoded, data)
