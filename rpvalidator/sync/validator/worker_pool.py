@@ -64,7 +64,7 @@ class WorkerPool:
         self._limits = limits = policy.limits
         self._seconds = min(limits.point_seconds, limits.run_seconds / _SHARE_OF_A_RUN)
         self._most = most
-        self.saves_memory = False  # one worker does it all, unless there is much to do
+        self.saves_memory = False  # use one worker if that is enough, and replace it when bloated
         self._submitted: Batch = []
         self._files_in_all = 0
         self._threads: list[threading.Thread] = []
@@ -134,9 +134,9 @@ class WorkerPool:
                 self._events.deliver(partial(judge, batch), partial(_hand_back, batch))
             with self._lock:
                 self._busy -= 1
-                has_much_to_do = self._files_queued > _MUCH
+                is_worth_replacing = self.saves_memory or self._files_queued > _MUCH
             is_bloated |= any(task.weight >= _FILES_THAT_BLOAT for _, task in batch)
-            if (is_bloated and has_much_to_do) or (not batch and (is_bloated or not is_first)):
+            if (is_bloated and is_worth_replacing) or (not batch and (is_bloated or not is_first)):
                 self._dismiss(process)
                 process, is_bloated = None, False
         self._dismiss(process)
