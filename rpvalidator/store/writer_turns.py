@@ -5,7 +5,7 @@ import time
 
 from rpvalidator.model.shares import FairQueue, Lineage
 
-LONGEST_TURN = 1.0  # seconds, while others wait
+LONGEST_TURN = 0.25  # seconds, while others wait
 
 
 class Turns:

@@ -79,8 +79,9 @@ class CacheWriter:
             if directories := change.changed_directories:
                 self._updated.append((repository.address, directories))
 
-    def save_health(self, repository: Repository, health: Health, lineage: Lineage) -> None:
-        with self._database.turn(lineage):
+    def save_health(self, repository: Repository, health: Health) -> None:
+        """Goes ahead of waiting updates, because a first copy cannot be used before this."""
+        with self._database.turn():
             if repository.id is None:
                 self._add(repository)
             if health.error is None:
@@ -97,7 +98,7 @@ class CacheWriter:
         """Record the error of a fetch that began with `health`, unless that fetch has ended."""
         with self._database.turn():
             if repository.health is health:
-                self.save_health(repository, replace(health, error=error), ())
+                self.save_health(repository, replace(health, error=error))
 
     def _add(self, repository: Repository) -> None:
         records = (

@@ -240,4 +240,4 @@ class Collector:
         else:
             health, self._answered_at = Health(now, now), now
         seconds = round(self._clock.timer() - started, 3)
-        self._cache.save_health(repository, replace(health, seconds=seconds), lineage)
+        self._cache.save_health(repository, replace(health, seconds=seconds))
