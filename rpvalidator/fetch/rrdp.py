@@ -26,8 +26,10 @@ from rpvalidator.model.findings import Action, Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import HeldVersion
 from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import HOUR
 
 _MOST_REMEMBERED_DELTAS = 1000
+_LOWER_SERIAL_REFUSED_FOR = HOUR  # after the last successful fetch
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +41,7 @@ class RrdpFetch:
     deadline: Deadline
     scratch: Path  # the directory for temporary files
 
-    def run(self, stored: HeldVersion, *, stored_is_fresh: bool) -> None:
+    def run(self, stored: HeldVersion, *, stored_age: float) -> None:
         """RFC 8182 3.4.1."""
         with Spool(self.scratch) as spool:
             conditions = CacheHeaders(stored.etag, stored.last_modified)
@@ -59,7 +61,7 @@ class RrdpFetch:
             return
         # A lower serial usually comes from an outdated HTTP cache, and is refused (3.4.3). If it
         # stays lower, the server was restored from a backup, so its snapshot is taken.
-        if serial < stored.serial and stored_is_fresh:
+        if serial < stored.serial and stored_age < _LOWER_SERIAL_REFUSED_FOR:
             raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
         try:
             if self._apply_deltas(notification, stored, new):

@@ -20,6 +20,7 @@ from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock
 from rpvalidator.sync.inputs import Inputs
+from rpvalidator.sync.validator.result_checks import FALL_MEASURED_OVER
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.validator import Summary, Validator
 from rpvalidator.sync.validator.worker_pool import WorkerPool
@@ -32,7 +33,6 @@ _RENEWAL_WAITS = MINUTE  # when only expiries, findings or the age of the result
 
 _LAST_CHANCE = 2  # for the points that still wait when time has run out
 _JUDGING_SHARE = 0.85  # of `run_seconds`
-_FALL_MEASURED_OVER = 10 * MINUTE
 _REST_FACTOR = 2  # the pause after a publication, as a multiple of the time that it took
 
 
@@ -256,7 +256,7 @@ class Engine:
                     return None
                 unjudged = walk.fill_in_unjudged()
                 if self._resident:
-                    validator.forget_results_before(clock.timer() - _FALL_MEASURED_OVER)
+                    validator.forget_results_before(clock.timer() - FALL_MEASURED_OVER)
                 try:
                     return validator.publish(instant, self._started_at, self._started, unjudged)
                 except NotPublishedError as why:

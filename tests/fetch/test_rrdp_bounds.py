@@ -44,7 +44,7 @@ def fetch(server, held, tmp_path):
         network = Network(Limits(), server.bundle, True)
         with Deadline(60) as deadline, Client(network, deadline) as client:
             rrdp = RrdpFetch(server.url + "n", client, held, network.limits, deadline, scratch)
-            rrdp.run(held_version or HeldVersion(), stored_is_fresh=True)
+            rrdp.run(held_version or HeldVersion(), stored_age=0)
 
     return run
 

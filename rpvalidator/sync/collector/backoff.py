@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from math import inf
 
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Health
@@ -39,9 +40,9 @@ def is_resting(health: Health, now: float) -> bool:
     return (health.attempted_at or 0) <= now < health.retry_at
 
 
-def is_younger(health: Health, seconds: int, now: float) -> bool:
-    """Whether the copy was fetched less than `seconds` ago. A date in the future is no proof."""
-    return health.fetched_at is not None and 0 <= now - health.fetched_at < seconds
+def age_of_copy(health: Health, now: float) -> float:
+    """Infinite if there is no copy, or if its date is in the future and so proves nothing."""
+    return inf if health.fetched_at is None or health.fetched_at > now else now - health.fetched_at
 
 
 def soon(pace: float, asked_pause: float | None = None) -> float:

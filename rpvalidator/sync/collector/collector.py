@@ -11,7 +11,7 @@ from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Address, Health, Repository, Transport
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
-from rpvalidator.model.times import HOUR, MINUTE
+from rpvalidator.model.times import MINUTE
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.sync.collector import backoff
@@ -27,7 +27,6 @@ _OTHER_INTERVAL = 10 * MINUTE
 _SHORTEST_INTERVAL = MINUTE  # RFC 8182 3.4.4, for a poll that is brought forward
 _OVERDUE_AFTER = 10  # seconds
 _JITTER = 0.05  # so that validators do not all come at the same moment
-_SERIAL_BINDS_FOR = HOUR
 _FETCHING_SHARE = 0.75  # of a run's time, so that slow servers cannot keep it unpublished
 _NEVER_FETCHED = Health()
 _OVERDUE = Reason.of(
@@ -143,8 +142,7 @@ class Collector:
             return False
         if self._is_lapsing(source, backoff.soon(self._pace)):
             return True
-        now = self._clock.now()
-        is_recent = backoff.is_younger(health, self._settings.rsync_fallback, now)
+        is_recent = backoff.age_of_copy(health, self._clock.now()) < self._settings.rsync_fallback
         is_in_use = source.copy is not None and source.copy.address == rrdp
         will_do = is_recent and is_in_use and rrdp not in self._behind
         return self.has_tried(rrdp) and not will_do
@@ -225,9 +223,9 @@ class Collector:
             self._untried.add(repository.address)
             return
         before, started = repository.health, self._clock.timer()
-        binds = backoff.is_younger(before, _SERIAL_BINDS_FOR, self._clock.now())
+        age = backoff.age_of_copy(before, self._clock.now())
         failure = attempt(
-            partial(self.transports.fetch, repository, deadline, lineage, held_is_fresh=binds)
+            partial(self.transports.fetch, repository, deadline, lineage, stored_age=age)
         )
         if failure and deadline.cancelled:
             return

@@ -75,7 +75,7 @@ class Transports:
         return self._settings.rsync and self._rsync is not None
 
     def fetch(
-        self, repository: Repository, deadline: Deadline, lineage: Lineage, *, held_is_fresh: bool
+        self, repository: Repository, deadline: Deadline, lineage: Lineage, *, stored_age: float
     ) -> None:
         transport, location = repository.address
         target = partial(self._cache.update, repository, lineage)
@@ -83,7 +83,7 @@ class Transports:
             with Client(self._network, deadline) as client:
                 scratch = self._settings.data_dir
                 rrdp = RrdpFetch(location, client, target, self._limits, deadline, scratch)
-                rrdp.run(repository.held_version, stored_is_fresh=held_is_fresh)
+                rrdp.run(repository.held_version, stored_age=stored_age)
         elif transport is Transport.RSYNC:
             self._rsync_until(deadline).fetch_module(location, target)
         else:

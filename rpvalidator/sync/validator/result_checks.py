@@ -3,7 +3,7 @@
 from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule, Severity
-from rpvalidator.model.times import format_time
+from rpvalidator.model.times import MINUTE, format_time
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.runs import AnchorReport, Run
@@ -12,6 +12,7 @@ from rpvalidator.sync.settings import Settings
 # A fall is large when it is both of these; in a handful of VRPs, one is always a tenth.
 _LARGE_DROP_PERCENT = 10
 _LARGE_DROP_COUNT = 5
+FALL_MEASURED_OVER = 10 * MINUTE  # in `serve`
 
 _OF_THE_NETWORK = {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT}
 _OF_THE_CLOCK = {
