@@ -16,6 +16,27 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no usable result; /healthz says why"
 
+      # The problems that no other rule here has.
+      - alert: RpkiValidatorNeedsAction
+        expr: rpvalidator_health_problem{code=~"held|empty|watch-expired|limit.run-time|local\\..*"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has the problem {{ $labels.code }}; `rpvalidator status` says more"
+
+      - alert: RpkiWatchedRouteInvalid
+        expr: rpvalidator_watched_route_danger{code="watch.invalid"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.prefix }} from {{ $labels.asn }} is invalid; `rpvalidator watch` says why"
+
+      - alert: RpkiWatchedRouteInDanger
+        expr: rpvalidator_watched_route_danger{code!="watch.invalid"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.prefix }} from {{ $labels.asn }} has {{ $labels.code }}; `rpvalidator watch` says why"
+
       - alert: RpkiDataAgeing
         expr: rpvalidator_age_seconds > 3600
         for: 5m

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
+from rpvalidator.cli import system_config
 from rpvalidator.cli.main import run
 from tests.support.lab import Lab
 from tests.support.servers import https_server, rsync_daemon
@@ -41,6 +42,7 @@ def loopback_only(monkeypatch, tmp_path):
             monkeypatch.delenv(name)
     monkeypatch.setenv("no_proxy", "")
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setattr(system_config, "SYSTEM_CONFIG", tmp_path / "etc/rpvalidator.toml")
 
 
 @pytest.fixture

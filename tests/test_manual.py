@@ -77,6 +77,11 @@ def test_the_readme_shows_what_the_demo_prints(shell):
         assert without_what_varies(shell(command)) == without_what_varies(shown)
 
 
+def test_monitoring(shell):
+    shown = shell("".join(blocks("docs/monitoring.md", "sh")))
+    assert "RPKI OK" in shown and "192.0.2.0/24,64496,valid" in shown
+
+
 def test_warnings(shell):
     assert "holder-d" in shell("".join(blocks("docs/warnings.md", "sh")))
 
@@ -104,6 +109,7 @@ def test_the_configuration_with_every_line_switched_on(shell, tmp_path):
     )
     (tmp_path / "c.toml").write_text(re.sub("/etc/rpvalidator|/var/lib/rpvalidator", ".", text))
     (tmp_path / "local.json").write_text(blocks("docs/syncing.md", "json")[0])
+    (tmp_path / "routes.txt").write_text("192.0.2.0/24 => AS64496\n")
     command = (
         (ROOT / "deploy/rpvalidator.cron")
         .read_text()

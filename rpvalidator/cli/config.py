@@ -3,13 +3,13 @@
 import tomllib
 from collections.abc import Iterable
 from datetime import date
-from difflib import get_close_matches
+from os.path import expanduser
 from pathlib import Path
 
 import click
 
 from rpvalidator.model.errors import InputError, reading
-from rpvalidator.model.text import decode_text
+from rpvalidator.model.text import decode_text, suggestion
 
 
 def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, object]:
@@ -26,8 +26,8 @@ def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, objec
     for key, value in document.items():
         option = options.get("limit" if key == "limits" else key.replace("_", "-"))
         if option is None:
-            (nearest,) = get_close_matches(key, options, 1, cutoff=0)
-            raise InputError(f"{path}: unknown key {key!r}; did you mean {nearest!r}?")
+            remedy = suggestion(key, options) or "`rpvalidator serve --help` lists the options"
+            raise InputError(f"{path}: unknown key {key!r}; {remedy}")
         if option.name in values:
             raise InputError(f"{path}: {key!r} is given twice; keep one")
         try:
@@ -55,9 +55,9 @@ def _scalar(option: click.Option, value: object, base: Path) -> object:
     text = str(value)
     # A relative path starts from the file's directory, because cron may run us from anywhere.
     if isinstance(option.type, click.Path):
-        text = str(base / Path(text).expanduser())
+        text = str(base / expanduser(text))
     elif option.name == "export" and ":" in text:
         name, _, place = text.partition(":")
-        text = f"{name}:{base / Path(place).expanduser()}"
+        text = f"{name}:{base / expanduser(place)}"
     option.type.convert(text, option, None)  # so that the error names the file
     return text

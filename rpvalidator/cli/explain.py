@@ -16,7 +16,7 @@ from rpvalidator.model.resources import Prefix
 
 
 @click.command("explain")
-@click.argument("query", metavar="PREFIX|ASN|URI", type=Parsed("query", parse_query))
+@click.argument("query", metavar="PREFIX|ASN|URI|HOST", type=Parsed("query", parse_query))
 @click.option("--more-specifics", is_flag=True, help="Also explain the VRPs within the prefix.")
 @text_or_json
 @state_options

@@ -19,6 +19,8 @@ from rpvalidator.model.version import VERSION
 COMMANDS = (
     "sync",
     "status",
+    "settings",
+    "watch",
     "vrps",
     "keys",
     "aspas",

@@ -1,13 +1,15 @@
 """Options that commands share. A flag overrides `RPVALIDATOR_*`, which overrides `--config`."""
 
+import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from rpvalidator.cli.system_config import fallback_config, refuse_other_owner
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration
@@ -42,7 +44,7 @@ def _parse_export(text: str) -> tuple[str, Path]:
     name, _, place = text.partition(":")
     if name.lower() not in FORMATS or not place:
         raise InputError(f"{text!r} is not FORMAT:PATH with one of {', '.join(FORMATS)}")
-    return name.lower(), Path(place).expanduser()
+    return name.lower(), Path(os.path.expanduser(place))
 
 
 def choice(words: Iterable[str]) -> click.Choice[str]:
@@ -86,12 +88,19 @@ def _remembered(context: click.Context, name: str, value: Path | None) -> Path |
     return context.meta.get(name) or value
 
 
+def _data_dir(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    path = _remembered(context, "data_dir", path)
+    if path or context.resilient_parsing or isinstance(context.command, click.Group):
+        return path
+    return default_data_dir()
+
+
 DATA_DIR = setting(
     "--data-dir",
     "The data directory.  [default: $XDG_STATE_HOME/rpvalidator]",
     type=PATH,
     metavar="DIR",
-    callback=lambda context, _, path: _remembered(context, "data_dir", path) or default_data_dir(),
+    callback=_data_dir,
 )
 
 
@@ -188,9 +197,24 @@ def serve_options() -> list[click.Option]:
     ]
 
 
+class _ConfigOption(_SettingOption):
+    def handle_parse_result(
+        self, ctx: click.Context, opts: Mapping[str, Any], args: list[str]
+    ) -> tuple[Any, list[str]]:
+        """The file gives the other options their defaults, so none of them is processed yet."""
+        is_named = "data_dir" in opts or "data_dir" in ctx.meta
+        ctx.meta["names_data_dir"] = is_named or bool(os.environ.get(str(DATA_DIR.envvar)))
+        return super().handle_parse_result(ctx, opts, args)
+
+
 def _load_config(context: click.Context, option: click.Parameter, path: Path | None) -> None:
-    path = context.meta["config_in_use"] = _remembered(context, "config", path)
-    if path and not context.resilient_parsing and not isinstance(context.command, click.Group):
+    path = _remembered(context, "config", path)
+    if context.resilient_parsing or isinstance(context.command, click.Group):
+        return
+    if not path and not context.meta["names_data_dir"]:
+        path = context.meta["fallback_config"] = fallback_config()
+    context.meta["config_in_use"] = path
+    if path:
         from rpvalidator.cli.config import read_config
 
         values = read_config(path, [DATA_DIR, *sync_options(), *serve_options()])
@@ -199,14 +223,20 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
         context.default_map = {name: value for name, value in values.items() if name in names}
 
 
-_CONFIG = setting(
-    "--config",
-    "Read settings from this TOML file.",
+_CONFIG = _ConfigOption(
+    ["--config"],
+    help="Read settings from this TOML file.",
+    envvar="RPVALIDATOR_CONFIG",
     type=FILE,
     is_eager=True,
     expose_value=False,
     callback=_load_config,
 )
+
+
+def check_fallback_for_writing(data_dir: Path) -> None:
+    if click.get_current_context().meta.get("fallback_config"):
+        refuse_other_owner(data_dir)
 
 
 def with_options(*options: click.Option) -> Callable[[Function], Function]:
@@ -253,6 +283,15 @@ output_option = click.option(
 
 def duration_option(flag: str, default: str, help: str) -> Callable[[Function], Function]:
     return click.option(flag, type=DURATION, default=default, show_default=True, help=help)
+
+
+def resource_options(function: Function) -> Function:
+    for flag, kind, help in (
+        ("--prefix", PREFIX, "Only what covers this prefix or lies within it. Repeatable."),
+        ("--asn", ASN, "Only what concerns this AS. Repeatable."),
+    ):
+        click.option(flag, type=kind, multiple=True, help=help)(function)
+    return function
 
 
 def input_name(path: Path) -> str:

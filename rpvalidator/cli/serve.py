@@ -8,6 +8,7 @@ import click
 
 from rpvalidator.cli.options import (
     DEFAULT_RTR,
+    check_fallback_for_writing,
     serve_options,
     state_options,
     sync_options,
@@ -38,13 +39,16 @@ def command(context: click.Context, /, **options: Any) -> None:
     `sync`. On SIGHUP, the server rereads the TLS files, TALs, SLURM files and `sync`'s settings.
     Then it polls every repository.
     """
-    if options["no_sync"] and context.meta["typed"].get("slurm"):
-        raise InputError(
-            "--slurm has no effect with --no-sync, because exceptions are applied when a run is "
-            "published; give it to `rpvalidator sync`"
-        )
+    for name in ("slurm", "watch"):
+        if options["no_sync"] and context.meta["typed"].get(name):
+            raise InputError(
+                f"--{name} has no effect with --no-sync, because it acts when a run is published; "
+                "give it to `rpvalidator sync`"
+            )
     if options["interval"] == 0:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
+    if not options["no_sync"]:
+        check_fallback_for_writing(options["data_dir"])
     settings = Settings(
         data_dir=options["data_dir"],
         rtr=options["rtr"] or (() if options["rtr_tls"] else (Endpoint.parse(DEFAULT_RTR),)),
@@ -84,7 +88,7 @@ def _tls_files(options: Mapping[str, Any]) -> TlsFiles | None:
 def _sync_arguments(context: click.Context) -> Iterator[str]:
     """Only the typed options. The child reads the variables and the configuration file itself."""
     yield f"--data-dir={context.params['data_dir']}"
-    if config := context.meta.get("config"):
+    if config := context.meta["config_in_use"]:
         yield f"--config={config}"
     for option in sync_options():
         typed = context.meta["typed"].get(option.name)

@@ -9,35 +9,40 @@ import click
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.run_json import status_record
+from rpvalidator.health import CRITICAL_AGE, Health, judge_health
+from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.nagios import plugin_answer
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import STALE_AFTER, Published
+from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import AnchorReport
 
 
 @click.command("status")
 @click.option("--check", is_flag=True, help="Answer as a Nagios plugin.")
-@duration_option("--warning-age", format_duration(STALE_AFTER), "--check warns above this age.")
-@duration_option("--critical-age", "12h", "--check is critical above this age.")
+@duration_option("--warning-age", format_duration(STALE_AFTER), "Warn above this age.")
+@duration_option("--critical-age", format_duration(CRITICAL_AGE), "Be critical above this age.")
 @query_options
 def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
-    """Show the age, counts and repositories of the last run."""
+    """Show the health, and the age, counts and repositories of the last run."""
     if check:
         state, line = plugin_answer(data_dir, int(time.time()), warning_age, critical_age)
         print(line)
         return state
 
     with last_result(data_dir) as published:
-        record = status_record(published)
+        health = judge_health(published, warning_age=warning_age, critical_age=critical_age)
+        record = status_record(published, health)
         match style:
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":
-                row = record | _csv_fields(published)
+                row = {name: record[name] for name in record if name not in ("slurm", "health")}
+                row |= _csv_fields(published) | {"health": health.state.word}
                 print_records([row], list(row), "csv")
             case _:
-                _print_tables(published)
+                _print_tables(published, health)
     return 0
 
 
@@ -52,8 +57,11 @@ def _csv_fields(published: Published) -> dict[str, object]:
     }
 
 
-def _print_tables(published: Published) -> None:
+def _print_tables(published: Published, health: Health) -> None:
     run, counts = published.run, published.run.counts
+    print(f"Health     {health.state.name}")
+    for problem in health.problems:
+        print(f"           {printable(problem.message)}")
     print(f"Validated  {published.validated_when} {format_time(run.validated_at)}")
     print(f"Run        {run.id}, in {run.seconds:.1f} s, manifest policy {run.manifest_policy}")
     print(f"Payloads   {counts.of_payloads()}")
@@ -65,6 +73,8 @@ def _print_tables(published: Published) -> None:
         for each in run.trust_anchors
     )
     print_table(("trust anchor", "state", *headings), rows)
+    if share := slurm_share(published).in_words:
+        print(share)
     print()
     print_table(
         ("repository", "via", "state", "objects", "fetched", "error"),

@@ -9,11 +9,18 @@ from typing import Any
 
 import click
 
-from rpvalidator.cli.options import option_name, state_options, sync_options, with_options
+from rpvalidator.cli.options import (
+    check_fallback_for_writing,
+    option_name,
+    state_options,
+    sync_options,
+    with_options,
+)
 from rpvalidator.cli.output import say
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
+from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.processes import make_threads_cheap
@@ -47,6 +54,7 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
     Exit 75  another sync is using the data directory
     """
     settings = _settings_from(options)
+    check_fallback_for_writing(settings.data_dir)
     make_threads_cheap()
     for _, path in options["export"]:
         check_destination(path, settings.data_dir)
@@ -62,8 +70,8 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
     if observer.export_failure:
         raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
-        for problem in summary.own_findings:
-            say(f"rpvalidator: {problem.reason.message}")
+        for problem in _problems(summary):
+            say(f"rpvalidator: {problem}")
         say(summary_line(summary))
     return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
 
@@ -86,8 +94,9 @@ class _SingleSyncObserver(Observer):
     def progress(self, progress: Progress) -> None:
         self._show(progress)
 
-    def published(self, summary: Summary) -> None:
+    def published(self, summary: Summary) -> str | None:
         self.export_failure = _export(self._exports, summary)
+        return self.export_failure
 
 
 class _ResidentReporter:
@@ -99,7 +108,7 @@ class _ResidentReporter:
 
     def published(self, summary: Summary) -> str | None:
         """Returns why the export failed, or None."""
-        problems = [problem.reason.message for problem in summary.own_findings]
+        problems = _problems(summary)
         is_due = summary.is_news or self._exports.are_behind(summary.run)
         failure = _export(self._exports, summary) if is_due else None
         if summary.unusable_anchors or not self._quiet:
@@ -110,6 +119,11 @@ class _ResidentReporter:
                 say(summary_line(summary))
         self._printed = problems
         return failure
+
+
+def _problems(summary: Summary) -> list[str]:
+    serious = (each for each in summary.own_findings if each.severity != Severity.NOTICE)
+    return [each.reason.message for each in serious]
 
 
 def _export(exports: Exports, summary: Summary) -> str | None:

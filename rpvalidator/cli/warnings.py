@@ -1,27 +1,35 @@
 """`rpvalidator warnings`."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, choice, query_options, selector
+from rpvalidator.cli.options import (
+    DURATION,
+    Parsed,
+    choice,
+    query_options,
+    resource_options,
+    selector,
+)
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.text import printable
+from rpvalidator.model.text import printable, suggestion
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import reports
+from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.reports import PublishedFinding
 
 
 def _parse_code(text: str) -> str:
     codes = [rule.code for rule in Rule]
     if text not in codes:
-        (nearest,) = get_close_matches(text, codes, 1, cutoff=0)
-        raise InputError(f"there is no code {text!r}; did you mean {nearest!r}?")
+        remedy = suggestion(text, codes) or "the manual lists the finding codes"
+        raise InputError(f"there is no code {text!r}; {remedy}")
     return text
 
 
@@ -29,21 +37,31 @@ def _parse_code(text: str) -> str:
 @selector("--letter", type=choice("ABCDEFG"), metavar="A-G", help="Only this manifest warning.")
 @selector("--code", type=Parsed("code", _parse_code), help="Only this rule.")
 @selector("--repository", metavar="HOST", help="Only findings about this host.")
+@resource_options
 @click.option("--new", is_flag=True, help="Only findings that are new in the last run.")
+@click.option("--since", type=DURATION, help="Only findings first seen within this time.")
 @query_options
 def command(
     letter: str | None,
     code: str | None,
     repository: str | None,
+    asn: tuple[int, ...],
+    prefix: tuple[Prefix, ...],
     new: bool,
+    since: int | None,
     style: str,
     data_dir: Path,
 ) -> None:
     """List the last run's findings, and the action taken for each."""
     with last_result(data_dir) as published:
-        chosen = reports.findings(
-            published, letter=letter, code=code, repository=repository, new=new
-        )
+        host = repository and known_host(published, repository)
+        chosen = reports.findings(published, letter=letter, code=code, repository=host, new=new)
+        if since is not None:
+            chosen = (each for each in chosen if each.first_seen >= published.now - since)
+        if asn or prefix:
+            from rpvalidator.report.effects import concerning  # it decodes objects
+
+            chosen = concerning(published, chosen, asn, prefix)
         print_findings(chosen, style)
 
 

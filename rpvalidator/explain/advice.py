@@ -47,6 +47,20 @@ _ADVICE = {
     "local.database-rebuilt": "Check the disk, then delete the damaged copy.",
     "local.slurm-key": "Correct the assertion's routerPublicKey in the SLURM file.",
     "local.large-drop": "`rpvalidator diff` lists what was lost, and why.",
+    "local.settings-changed": "If this was not meant, sync again with the file. Name the file in "
+    "the configuration, so that every sync has it. `rpvalidator settings` lists what is in use.",
+    "local.tal-unused": "Name a TAL NAME.tal, and its constraints NAME.constraints. If the file "
+    "is not meant to be read, move it.",
+    "local.file-unused": "Nothing, if the file is not meant to be read.",
+    "local.tal-repeated": "Remove one TAL. Constraints on one do not limit the other.",
+    "local.watch-file": "Correct the file. `rpvalidator validate --input` names each bad line.",
+    "watch.invalid": "Networks that validate drop this route. Have a ROA issued for it, or stop "
+    "announcing it. `rpvalidator explain PREFIX` shows each ROA.",
+    "watch.roa-lost": "Have the ROA restored. If it is meant to be gone, stop watching the route.",
+    "watch.other-origin": "If the VRP is not meant, have its ROA revoked. If it is meant, add its "
+    "route to the watch file, or wait a week.",
+    "watch.last-good": "Have the publication point repaired before the copy expires.",
+    "watch.lapsing": "Have it renewed. If the CA has renewed it, check that we can fetch it.",
     "local.bug": "Report this, with the object, to rpvalidator's maintainers.",
     "local": "This is for the validator's operator to look into.",
 }

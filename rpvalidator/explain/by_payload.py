@@ -4,6 +4,7 @@ A missing payload is looked for among the unused files, and then in the history.
 use are decoded only if they are shown.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -11,7 +12,7 @@ from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
-from rpvalidator.explain.by_uri import explain_uri
+from rpvalidator.explain.by_uri import explain_host, explain_uri
 from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim, claims_in
 from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
@@ -28,7 +29,9 @@ from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 
 Query = Prefix | int | str
-"""A prefix, an AS number or a URI."""
+"""A prefix, an AS number, or a URI or host name."""
+
+_HOST_NAME = re.compile(r"(localhost|([\w-]+\.)+[a-z][\w-]*)(:[0-9]+)?", re.ASCII | re.IGNORECASE)
 
 
 class _Source(NamedTuple):
@@ -51,13 +54,15 @@ def parse_query(text: str) -> Query:
         if location := uri.rsync_uri(text) or uri.https_uri(text):
             return location
         raise InputError(f"{text!r} is not the rsync or HTTPS URI of an object or a repository")
+    if _HOST_NAME.fullmatch(text):
+        return text
     if ":" in text or text.count(".") > 1:
         return Prefix.parse(text)
     try:
         return parse_asn(text)
     except InputError:
         raise InputError(
-            f"{text!r} is not a prefix, an AS number or a URI; write it like 192.0.2.0/24, "
+            f"{text!r} is not a prefix, an AS number, a host or a URI; write it like 192.0.2.0/24, "
             "AS64496 or rsync://host/module/file.roa"
         ) from None
 
@@ -67,7 +72,7 @@ def explain(
 ) -> Explanation:
     """`most` limits each list of objects. The summary still counts everything."""
     if isinstance(query, str):
-        return explain_uri(published, query)
+        return (explain_uri if "://" in query else explain_host)(published, query)
     scope = Scope((query,)) if isinstance(query, int) else Scope((), (query,), more_specifics)
     explainer = Explainer(published, scope)
     losses = LostPayloads(explainer, losses_in(published, scope))

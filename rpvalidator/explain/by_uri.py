@@ -1,4 +1,4 @@
-"""`explain` for the URI of an object, a publication point or a repository."""
+"""`explain` for the URI of an object, a publication point or a repository, and for a host."""
 
 from dataclasses import replace
 
@@ -11,10 +11,13 @@ from rpvalidator.model import uri
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import history, provenance, reports
+from rpvalidator.store.result.hosts import known_host, repositories_of_cas_at
 from rpvalidator.store.result.provenance import StoredFile
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.runs import FetchReport
 
 _MOST_CLAIMS_IN_SCOPE = 8
+_MOST_REPOSITORIES = 10
 
 
 def explain_uri(published: Published, location: str) -> Explanation:
@@ -27,6 +30,24 @@ def explain_uri(published: Published, location: str) -> Explanation:
     if points:
         summary += " The CA that publishes in its directory is shown."
     return replace(answer, summary=summary, suspects=tuple(map(explainer.of_point, points)))
+
+
+def explain_host(published: Published, text: str) -> Explanation:
+    host = known_host(published, text)
+    findings = tuple(reports.findings(published, repository=host))
+    of_its_cas = repositories_of_cas_at(published, host)
+    sentences = [f"{host} has {counted(len(findings), 'finding')}."]
+    sentences += [
+        f"{fetch.uri}: {_last_fetch(fetch)}"
+        for fetch in reports.fetches(published)
+        if fetch.uri in of_its_cas or uri.host(fetch.uri) == host
+    ][:_MOST_REPOSITORIES]
+    return Explanation(host, " ".join(sentences), published.now, findings=findings)
+
+
+def _last_fetch(fetch: FetchReport) -> str:
+    when = f"at {format_time(fetch.fetched_at)}" if fetch.fetched_at else "never"
+    return f"Last fetched: {when}; {counted(fetch.objects, 'object')} stored."
 
 
 def _as_anchor(explainer: Explainer, answer: Explanation) -> Explanation | None:
@@ -133,6 +154,5 @@ def _as_repository(explainer: Explainer, answer: Explanation) -> Explanation | N
         return None
     summary = f"{answer.query} has {counted(len(findings), 'finding')}."
     if fetch:
-        when = f"at {format_time(fetch.fetched_at)}" if fetch.fetched_at else "never"
-        summary += f" Last fetched: {when}; {counted(fetch.objects, 'object')} stored."
+        summary += f" {_last_fetch(fetch)}"
     return replace(answer, summary=summary, findings=findings)

@@ -40,7 +40,7 @@ def expiring(
     published: Published, within: int, asn: int | None = None, prefix: Prefix | None = None
 ) -> list[ExpiringPayload]:
     """Soonest first. A payload that several objects give lasts as long as the last of them."""
-    expiries = _Expiries(published, published.now + within)
+    expiries = Expiries(published, published.now + within)
     if asn is None and prefix is None:
         sources: Iterable[VrpSource] = provenance.sources_ending(
             published, expiries.horizon, expiries.expiring_points()
@@ -63,13 +63,13 @@ def expiring(
     return sorted(payloads, key=lambda each: each.expiry)
 
 
-def _of_keys(expiries: "_Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
+def _of_keys(expiries: "Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
     for (asn, ski), same in groupby(sources, lambda each: (each.asn, each.detail)):
         if isinstance(ski, bytes) and (last := expiries.last_of(same)):
             yield ExpiringPayload(last[0], RouterKeyClaim(asn, ski), last[1])
 
 
-def _of_providers(expiries: "_Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
+def _of_providers(expiries: "Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
     together: dict[tuple[int, Expiry, str], list[int]] = {}
     for (asn, provider), same in groupby(sources, lambda each: (each.asn, each.detail)):
         if last := expiries.last_of(same):
@@ -78,7 +78,7 @@ def _of_providers(expiries: "_Expiries", sources: Iterable[AsSource]) -> Iterato
         yield ExpiringPayload(expiry, AspaClaim(asn, tuple(providers)), location)
 
 
-class _Expiries:
+class Expiries:
     """The first expiry on each path. Anything that expires after `horizon` is not examined."""
 
     def __init__(self, published: Published, horizon: int) -> None:
@@ -117,9 +117,9 @@ class _Expiries:
         """In a tie the higher link is named, since renewing only the lower link would not help."""
         point = self._point(point_id)
         above = self._of_path(point.parent_id) if point.parent_id else _NO_EXPIRY
-        return min([above, *self._own_expiries(point)], key=lambda each: each.at)
+        return min([above, *self.at_point(point)], key=lambda each: each.at)
 
-    def _own_expiries(self, point: PublishedPoint) -> Iterator[Expiry]:
+    def at_point(self, point: PublishedPoint) -> Iterator[Expiry]:
         if point.not_after <= self.horizon:
             if point.parent_id:
                 location = self._point(point.parent_id).directory + point.name

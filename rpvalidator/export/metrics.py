@@ -7,9 +7,11 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.health import Health, judge_health
+from rpvalidator.model.rules import WATCHED, Rule, Severity
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.watched import watched_routes
 
 _LETTERS = sorted({rule.letter for rule in Rule if rule.letter})
 
@@ -17,20 +19,28 @@ _LETTERS = sorted({rule.letter for rule in Rule if rule.letter})
 class ResultCollector(Collector):
     """Reads the database when it is collected, so `published` must still be open."""
 
-    def __init__(self, published: Published) -> None:
-        self._published = published
+    def __init__(self, published: Published, health: Health) -> None:
+        self._published, self._health = published, health
 
     def collect(self) -> Iterator[Metric]:
-        for family in (_of_run, _of_trust_anchors, _of_repositories, _of_findings):
+        yield from health_metrics(self._health)
+        for family in (_of_run, _of_trust_anchors, _of_repositories, _of_findings, _of_watched):
             yield from family(self._published)
 
 
 def as_openmetrics(published: Published) -> Iterator[str]:
     """With gauges only, this text is both OpenMetrics and what node_exporter reads."""
     registry = CollectorRegistry()
-    registry.register(ResultCollector(published))
+    registry.register(ResultCollector(published, judge_health(published)))
     yield generate_latest(registry).decode()
     yield "# EOF\n"
+
+
+def health_metrics(health: Health) -> Iterator[Metric]:
+    meaning = "0 if all is well, 1 for a warning, 2 if critical."
+    yield GaugeMetricFamily("rpvalidator_health_state", meaning, health.state)
+    worst = {each.code: each.state for each in reversed(health.problems)}
+    yield _labelled("health_problem", "The state of each problem.", "code", worst.items())
 
 
 def _of_run(published: Published) -> Iterator[Metric]:
@@ -58,7 +68,7 @@ def _of_trust_anchors(published: Published) -> Iterator[Metric]:
     for name, meaning, field in (
         ("usable", "1 if the trust anchor's certificate and own point were usable.", "usable"),
         ("publication_points", "Publication points under the trust anchor.", "points"),
-        ("vrps", "VRPs under the trust anchor, before duplicates are merged.", "vrps"),
+        ("vrps", "Distinct VRPs published under the trust anchor.", "vrps"),
     ):
         samples = ((anchor.name, getattr(anchor, field)) for anchor in anchors)
         yield _labelled(f"trust_anchor_{name}", meaning, "ta", samples)
@@ -103,6 +113,19 @@ def _of_findings(published: Published) -> Iterator[Metric]:
     yield _labelled("findings", "Findings by severity.", "severity", severities.items())
     yield _labelled("findings_by_code", "Findings by rule.", "code", sorted(codes.items()))
     yield _labelled("manifest_warnings", "Warnings A to G.", "letter", letters.items())
+
+
+def _of_watched(published: Published) -> Iterator[Metric]:
+    """Only a route in danger has series of its own, so a healthy list adds few."""
+    routes = [each for each in watched_routes(published.connection) if each.is_listed]
+    states = Counter(dict.fromkeys(("valid", "invalid", "not-found"), 0))
+    states.update(each.state for each in routes)
+    yield _labelled("watched_routes", "Watched routes by state.", "state", states.items())
+    findings = reports.findings(published) if routes else ()
+    dangers = {(each.code, each.uri) for each in findings if each.code in WATCHED}
+    samples = ((code, *route.partition(" ")[::2], 1) for code, route in sorted(dangers))
+    meaning = "1 for each finding about a watched route."
+    yield _labelled("watched_route_danger", meaning, "code prefix asn", samples)
 
 
 def _labelled(

@@ -1,9 +1,12 @@
 """The documented JSON of findings, runs and changes, which the commands and HTTP share."""
 
+from rpvalidator.health import Health
 from rpvalidator.model.times import format_time
+from rpvalidator.store.attempts import Attempt
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding, fetches
+from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import PastRun
 
 CHANGE_FIELDS = (
@@ -18,7 +21,7 @@ def finding_record(finding: PublishedFinding) -> dict[str, object]:
     return record
 
 
-def status_record(published: Published) -> dict[str, object]:
+def status_record(published: Published, health: Health) -> dict[str, object]:
     run = published.run
     return {
         "validated_at": format_time(run.validated_at),
@@ -32,6 +35,21 @@ def status_record(published: Published) -> dict[str, object]:
             each._asdict() | {"fetched_at": each.fetched_at and format_time(each.fetched_at)}
             for each in fetches(published)
         ],
+        "slurm": slurm_share(published)._asdict(),
+        "health": health.record(),
+    }
+
+
+def attempt_record(attempt: Attempt) -> dict[str, object]:
+    options, files = attempt.setup
+    return {
+        "first_at": format_time(attempt.first_at),
+        "last_at": format_time(attempt.last_at),
+        "times": attempt.times,
+        "outcome": str(attempt.outcome),
+        "reason": attempt.reason or None,
+        "settings": options,
+        "files": [{"kind": each.kind, "path": each.path} for each in files],
     }
 
 

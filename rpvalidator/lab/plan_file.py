@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from os.path import expanduser
 from pathlib import Path
 
 from rpvalidator.lab.certificate_request import read_request
@@ -220,7 +221,7 @@ def _allow_if_named(
 def _path_in(plan: Path, text: str) -> Path:
     """A relative path starts at the plan's directory, so that builds also work from cron."""
     try:
-        return plan.parent / Path(_parse_printable(text)).expanduser()
+        return plan.parent / expanduser(_parse_printable(text))
     except RuntimeError:
         raise InputError(f"{text!r} names an unknown user's home; give the full path") from None
 

@@ -28,6 +28,10 @@ class NotPublishedError(Error):
     """A sync ended without publishing. The previous result is still the published result."""
 
 
+class HeldBackError(NotPublishedError):
+    """The VRPs would fall by more than `--max-drop`."""
+
+
 @contextmanager
 def reading(name: object, kind: str = "") -> Iterator[None]:
     """Turn any failure with a user's file into an `InputError` that names the file."""

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from difflib import get_close_matches
 from typing import Self
 
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.text import suggestion
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,8 +39,8 @@ class Limits:
         changes = {name.replace("-", "_"): value for name, value in overrides.items()}
         for name, value in changes.items():
             if name not in names:
-                (nearest,) = get_close_matches(name, names, 1, cutoff=0)
-                raise InputError(f"there is no limit {name!r}; did you mean {nearest!r}?")
+                remedy = suggestion(name, names) or f"choose from {', '.join(names)}"
+                raise InputError(f"there is no limit {name!r}; {remedy}")
             if type(value) is not int or not 0 < value < 2**53:
                 raise InputError(f"the limit {name} must be a positive whole number, not {value!r}")
         return replace(self, **changes)

@@ -89,6 +89,9 @@ class Prefix(NamedTuple):
             and self.address <= other.address <= self.last
         )
 
+    def overlaps(self, other: "Prefix") -> bool:
+        return self.covers(other) or other.covers(self)
+
     def __hash__(self) -> int:
         """A holder could choose IPv6 addresses whose hashes as integers collide. Python salts the
         hash of bytes, so the packed form is safe."""

@@ -320,10 +320,37 @@ class Rule(StrEnum):
         "the number of VRPs fell sharply", WARNING)
     LOCAL_PACKING = ("local.packing", "local problem",
         "the database could not be packed, and may grow", WARNING)
+    LOCAL_SETTINGS_CHANGED = ("local.settings-changed", "local problem",
+        "this run lacks a file that the run before had", WARNING)
+    LOCAL_TAL_UNUSED = ("local.tal-unused", "local problem",
+        "a file that seems to be a TAL or its constraints is not read", WARNING)
+    LOCAL_FILE_UNUSED = ("local.file-unused", "local problem",
+        "a file among the TALs is not read", NOTICE)
+    LOCAL_TAL_REPEATED = ("local.tal-repeated", "local problem",
+        "two TALs have the same key", WARNING)
+    LOCAL_WATCH_FILE = ("local.watch-file", "local problem",
+        "routes in a watch file are not watched", WARNING)
     LOCAL_BUG = ("local.bug", "local problem",
         "rpvalidator failed unexpectedly; please report this as a bug")
+
+    # The operator's own routes
+    WATCH_INVALID = "watch.invalid", "RFC 6811 2", "a watched route is invalid"
+    WATCH_ROA_LOST = "watch.roa-lost", "RFC 6811 2", "a watched route has lost its ROA", WARNING
+    WATCH_OTHER_ORIGIN = ("watch.other-origin", "RFC 8211 2.4",
+        "a new VRP gives a watched route's addresses to another origin", WARNING)
+    WATCH_LAST_GOOD = ("watch.last-good", "RFC 9286 6.6",
+        "a watched route is valid only through a last good copy", WARNING)
+    WATCH_LAPSING = ("watch.lapsing", "RFC 6487 7.2",
+        "a renewal on a watched route's path is late", WARNING)
     # fmt: on
 
+
+WATCHED = frozenset(rule for rule in Rule if rule.startswith("watch."))
+OUR_OWN = frozenset(rule for rule in Rule if rule.startswith("local.")) | {
+    Rule.TA_UNUSABLE,
+    Rule.LIMIT_RUN_TIME,
+}
+"""Only the operator can act on these."""
 
 TOLERATED_BY_DEFAULT = frozenset(
     rule.code for rule in (Rule.CMS_BER, Rule.NAME_NOT_PRINTABLE, Rule.CERT_EXTENSION_UNKNOWN)

@@ -1,6 +1,7 @@
 """Text from other people: reading it however it was saved, and showing it safely."""
 
 import codecs
+from collections.abc import Iterable
 
 from rpvalidator.model.errors import InputError
 
@@ -48,3 +49,11 @@ def printable(text: str) -> str:
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def suggestion(text: str, choices: Iterable[str]) -> str | None:
+    """A question that offers the nearest choice. None if no choice is near enough to be meant."""
+    from difflib import get_close_matches
+
+    nearest = get_close_matches(text, list(choices), 1, cutoff=0.7)
+    return f"did you mean {nearest[0]!r}?" if nearest else None

@@ -3,39 +3,50 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from functools import cache
 from heapq import nsmallest
+from typing import Any
 
 from rpvalidator.explain.advice import advice_for
 from rpvalidator.explain.claims import Scope, VrpClaim
 from rpvalidator.explain.contacts import MOST_CONTACTS, Contact
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.export.run_json import finding_record
+from rpvalidator.health import Health, judge_health
 from rpvalidator.model import uri
-from rpvalidator.model.errors import InputError
-from rpvalidator.model.rules import Severity
+from rpvalidator.model.policy import ManifestPolicy
+from rpvalidator.model.rules import OUR_OWN, WATCHED, Rule, Severity
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import format_duration, format_time
+from rpvalidator.model.times import format_time
 from rpvalidator.report.chart import VrpHistory, vrps_over_time
-from rpvalidator.report.effects import MOST_EXAMPLES, Effects, Key, key_of
-from rpvalidator.store.result import history, provenance, reports
+from rpvalidator.report.effects import MOST_EXAMPLES, Effect, Effects, Key, key_of
+from rpvalidator.store.result import history, reports
+from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.runs import Run
 
 NEW, CONTINUING, RESOLVED = "new", "continuing", "resolved"
 
-_OUR_OWN = ("local.", "ta.unusable")  # with no trust anchor, only the operator can act
+# The letters come from a draft. These clauses say the same in the RFC that publishers know.
+_IN_RFC_9286 = {
+    Rule.MANIFEST_STALE.code: "6.3",
+    Rule.MANIFEST_EXPIRED.code: "6.3",
+    Rule.MANIFEST_MISSING_FILES.code: "6.4",
+    Rule.MANIFEST_WRONG_HASH.code: "6.5",
+}
+_IN_RFC_9286_OTHERWISE = "6.2"
 
 
 @dataclass(frozen=True, slots=True)
 class ReportItem:
     finding: PublishedFinding
     state: str
-    lost: int = 0  # VRPs that are claimed and not served
+    lost: int = 0  # VRPs that were served, and are not now
+    never_served: int = 0  # VRPs that an object claims, and that no run in the history served
     at_risk: int = 0  # VRPs that are served from a point or repository in trouble
     lost_examples: Sequence[VrpClaim] = ()
+    never_served_examples: Sequence[VrpClaim] = ()
     at_risk_examples: Sequence[VrpClaim] = ()
     contacts: Sequence[Contact] = ()
 
@@ -47,6 +58,7 @@ class FindingGroup:
     name: str
     items: Sequence[ReportItem]  # the most urgent first
     lost: int
+    never_served: int
     at_risk: int
 
     @property
@@ -68,9 +80,11 @@ class FindingGroup:
 @dataclass(frozen=True, slots=True)
 class Report:
     run: Run
-    stale_for: int | None  # the result's age, if it is too old
+    is_stale: bool
+    health: Health
     scope: Scope
     host: str | None  # set for the notice to one repository's administrator
+    watched: Sequence[ReportItem]
     own: Sequence[ReportItem]
     publishers: FindingGroup  # all the repositories together
     repositories: Sequence[FindingGroup]
@@ -90,29 +104,31 @@ class Report:
         return text + change if run.vrps_gained or run.vrps_lost else text
 
     @property
-    def stale_warnings(self) -> list[str]:
-        """A sentence to show if the result is stale. No finding of the run can say that."""
-        if self.host or self.stale_for is None:
-            return []
-        age = format_duration(abs(self.stale_for))
-        if self.stale_for < 0:
-            return [f"The last run is dated {age} ahead of the clock. Check the clock, and sync."]
-        return [f"The last run was {age} ago. Check that `rpvalidator sync` still runs."]
+    def other_problems(self) -> list[str]:
+        """Sentences about our own problems that no finding of the run can state."""
+        problems = () if self.host else self.health.problems
+        messages = (each.message for each in problems if not each.is_finding)
+        return [f"{message[0].upper()}{message[1:]}." for message in messages]
 
     @property
     def own_count(self) -> int:
-        return len(self.own) + len(self.stale_warnings)
+        serious = sum(each.finding.severity != Severity.NOTICE for each in self.own)
+        return serious + len(self.other_problems)
 
     @property
     def headline(self) -> str:
-        found = self.publishers
-        parts = [f"{counted(self.own_count, 'problem')} of our own"] if self.own_count else []
+        found, routes = self.publishers, len({each.finding.uri for each in self.watched})
+        parts = [f"{counted(routes, 'watched route')} in danger"] if routes else []
+        if self.own_count:
+            parts.append(f"{counted(self.own_count, 'problem')} of our own")
         if found.items:
             where = counted(len(self.repositories), "repository", "repositories")
             findings = f"{counted(len(found.items), 'finding')} ({found.new:,} new)"
             parts.append(findings if self.host else f"{findings} at {where}")
         if found.lost or found.at_risk:
             parts.append(f"{counted(found.lost, 'VRP')} lost and {found.at_risk:,} at risk")
+        if found.never_served:
+            parts.append(f"{counted(found.never_served, 'VRP')} claimed but never served")
         parts = parts or ["Nothing needs action"]
         return "; ".join(parts + [f"{len(self.resolved):,} resolved"] * bool(self.resolved)) + "."
 
@@ -128,14 +144,11 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
     resolved = list(history.resolved_findings(published))
     host = None
     if repository is not None:
-        host = _known_host(published, repository, current + resolved)
-        current, resolved = (
-            [each for each in found if each.concerns(host) and not each.code.startswith("local.")]
-            for found in (current, resolved)
-        )
+        host = known_host(published, repository)
+        current, resolved = (_for_letter(published, each, host) for each in (current, resolved))
 
     def is_own(finding: PublishedFinding) -> bool:
-        return host is None and finding.code.startswith(_OUR_OWN)
+        return host is None and (finding.code in OUR_OWN or finding.code in WATCHED)
 
     if scope:
         paths = effects.paths_in_scope()
@@ -148,34 +161,39 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
 
     items = sorted(_items(explainer, effects, current), key=_urgency)
     theirs = [each for each in items if not is_own(each.finding)]
+    watched = (each for each in items if each.finding.code in WATCHED)
     by_host = defaultdict[str, list[ReportItem]](list)
     for item in theirs:
         by_host[host or host_of(item.finding)].append(item)
     groups = [_group(name, found, effects) for name, found in by_host.items()]
     return Report(
         published.run,
-        published.age if published.is_stale else None,
+        published.is_stale,
+        judge_health(published),
         scope,
         host,
-        [each for each in items if is_own(each.finding)],
+        sorted(watched, key=lambda each: each.finding.code != Rule.WATCH_INVALID),
+        [each for each in items if host is None and each.finding.code in OUR_OWN],
         _group("", theirs, effects),
-        sorted(groups, key=lambda g: (_urgency(g.items[0])[:2], -g.lost, -g.at_risk, g.name)),
+        sorted(groups, key=lambda each: (_urgency(each.items[0])[:2], _cost(each), each.name)),
         [ReportItem(each, RESOLVED) for each in sorted(resolved, key=host_of)],
         vrps_over_time(published),
     )
 
 
-def _known_host(published: Published, text: str, findings: list[PublishedFinding]) -> str:
-    """Refuses an unknown host, so that a typing error does not look like a clean report."""
-    host = uri.host_named(text)
-    addresses = [each.uri for each in reports.fetches(published)]
-    addresses += [address for each in findings for address in (each.uri, each.repository or "")]
-    known = set(map(uri.host, addresses)) - {""}
-    if host not in known and not provenance.publishes_at(published, host):
-        nearest = get_close_matches(host, known, 1)
-        remedy = f"did you mean {nearest[0]}?" if nearest else "`rpvalidator status` lists them"
-        raise InputError(f"the last run found no repository at {text!r}; {remedy}")
-    return host
+def _for_letter(
+    published: Published, findings: list[PublishedFinding], host: str
+) -> list[PublishedFinding]:
+    of_others = (each for each in findings if not each.code.startswith("local."))
+    theirs = [each for each in of_others if each.concerns(host)]
+    if published.run.manifest_policy != ManifestPolicy.RFC9286:
+        return theirs
+    return [_citing_rfc_9286(each) if each.letter else each for each in theirs]
+
+
+def _citing_rfc_9286(finding: PublishedFinding) -> PublishedFinding:
+    cited = f"RFC 9286 {_IN_RFC_9286.get(finding.code, _IN_RFC_9286_OTHERWISE)} and 6.6"
+    return finding._replace(reference=f"{cited}; the letter is from {finding.reference}")
 
 
 def _items(
@@ -188,34 +206,41 @@ def _items(
         return list(found)[:MOST_CONTACTS]
 
     @cache  # many paths may lead to one file, each with a finding of its own
-    def cost(key: Key) -> tuple[int, int, Sequence[VrpClaim], Sequence[VrpClaim]]:
+    def cost(key: Key) -> dict[str, Any]:
         effect = effects.of(key)
-        return (
-            len(effect.lost),
-            effects.count(effect.points_at_risk),
-            nsmallest(MOST_EXAMPLES, effect.lost),
-            effects.examples(effect.points_at_risk),
-        )
+        return {
+            "lost": len(effect.lost),
+            "never_served": len(effect.never_served),
+            "at_risk": effects.count(effect.points_at_risk),
+            "lost_examples": nsmallest(MOST_EXAMPLES, effect.lost),
+            "never_served_examples": nsmallest(MOST_EXAMPLES, effect.never_served),
+            "at_risk_examples": effects.examples(effect.points_at_risk),
+        }
 
     for finding in findings:
         state = NEW if finding.first_run == explainer.published.run.id else CONTINUING
-        yield ReportItem(
-            finding, state, *cost(key_of(finding)), contacts(finding.publication_point)
-        )
+        people = contacts(finding.publication_point)
+        yield ReportItem(finding, state, contacts=people, **cost(key_of(finding)))
 
 
-def _urgency(item: ReportItem) -> tuple[bool, bool, int, int, bool]:
-    is_harmless = item.finding.severity == Severity.NOTICE and not item.lost
-    return is_harmless, item.state != NEW, -item.lost, -item.at_risk, item.finding.letter is None
+def _cost(each: ReportItem | FindingGroup) -> tuple[int, int, int]:
+    """Sorts the most costly first."""
+    return -each.lost, -each.never_served, -each.at_risk
+
+
+def _urgency(item: ReportItem) -> tuple[bool, bool, tuple[int, int, int], bool]:
+    is_harmless = item.finding.severity == Severity.NOTICE and not (item.lost or item.never_served)
+    return is_harmless, item.state != NEW, _cost(item), item.finding.letter is None
 
 
 def _group(name: str, items: list[ReportItem], effects: Effects) -> FindingGroup:
-    lost: set[VrpClaim] = set()
-    points_at_risk: set[int] = set()
+    total = Effect()
     for effect in map(effects.of, {key_of(each.finding) for each in items}):
-        lost |= effect.lost
-        points_at_risk |= effect.points_at_risk
-    return FindingGroup(name, items, len(lost), effects.count(points_at_risk))
+        total.lost |= effect.lost
+        total.never_served |= effect.never_served
+        total.points_at_risk |= effect.points_at_risk
+    at_risk = effects.count(total.points_at_risk)
+    return FindingGroup(name, items, len(total.lost), len(total.never_served), at_risk)
 
 
 def report_record(report: Report) -> dict[str, object]:
@@ -224,12 +249,15 @@ def report_record(report: Report) -> dict[str, object]:
         "headline": report.headline,
         "run": report.run.id,
         "validated_at": format_time(report.run.validated_at),
-        "stale": report.stale_for is not None,
+        "stale": report.is_stale,
+        "health": None if report.host else report.health.record(),
         "vrps": report.run.counts.vrps,
         "asns": report.scope.asns,
         "prefixes": list(map(str, report.scope.prefixes)),
         "totals": _totals(report.publishers)
-        | {"own": report.own_count, "resolved": len(report.resolved)},
+        | {"own": report.own_count, "watched": len(report.watched)}
+        | {"resolved": len(report.resolved)},
+        "watched": list(map(_item_record, report.watched)),
         "own": list(map(_item_record, report.own)),
         "repositories": [
             {"host": each.name, **_totals(each), "findings": list(map(_item_record, each.items))}
@@ -243,17 +271,21 @@ def report_record(report: Report) -> dict[str, object]:
 
 
 def _totals(group: FindingGroup) -> dict[str, int]:
-    counts = {"new": group.new, "continuing": group.continuing}
-    return counts | {"vrps_lost": group.lost, "vrps_at_risk": group.at_risk}
+    return {"new": group.new, "continuing": group.continuing} | _vrp_counts(group)
+
+
+def _vrp_counts(each: ReportItem | FindingGroup) -> dict[str, int]:
+    names = ("lost", "never_served", "at_risk")
+    return {f"vrps_{name}": getattr(each, name) for name in names}
 
 
 def _item_record(item: ReportItem) -> dict[str, object]:
     return finding_record(item.finding) | {
         "state": item.state,
         "advice": advice_for(item.finding.code),
-        "vrps_lost": item.lost,
-        "vrps_at_risk": item.at_risk,
+        **_vrp_counts(item),
         "lost": [each.record() for each in item.lost_examples],
+        "never_served": [each.record() for each in item.never_served_examples],
         "at_risk": [each.record() for each in item.at_risk_examples],
         "contacts": [each._asdict() for each in item.contacts],
     }

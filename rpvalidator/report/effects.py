@@ -13,8 +13,10 @@ from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.lost_payloads import claim_of, losses_in
 from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
-from rpvalidator.model.resources import Prefix
+from rpvalidator.model.resources import Prefix, parse_asn
+from rpvalidator.model.rules import WATCHED
 from rpvalidator.store.result import provenance
+from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 
 MOST_EXAMPLES = 20
@@ -29,7 +31,8 @@ def key_of(finding: PublishedFinding) -> Key:
 
 @dataclass(slots=True)
 class Effect:
-    lost: set[VrpClaim] = field(default_factory=set)
+    lost: set[VrpClaim] = field(default_factory=set)  # served by a run that is in the history
+    never_served: set[VrpClaim] = field(default_factory=set)  # only claimed by an object
     points_at_risk: set[int] = field(default_factory=set)  # with VRPs in scope at or below them
 
 
@@ -38,6 +41,7 @@ class Effects:
 
     def __init__(self, explainer: Explainer) -> None:
         self._published, self._index, scope = explainer.published, explainer.index, explainer.scope
+        self._scope = scope
         self._points = {each.id: each for each in provenance.points(self._published)}
         self._in_scope = self._vrps_by_point(scope) if scope else None
         self._by_key = defaultdict[Key, Effect](Effect)
@@ -49,19 +53,24 @@ class Effects:
         self._first_below = cache(self._first_points_of_subtree)
         self._examples_at = cache(self._first_vrps)
         self._add_losses(explainer)
+        self._add_claims(explainer)
         self._add_risks()
         if scope:
             self._add_holders(explainer)
 
     def __contains__(self, finding: PublishedFinding) -> bool:
+        if finding.code in WATCHED:
+            prefix, asn = finding.uri.split()
+            return self._scope.includes(VrpClaim(Prefix.parse(prefix), 0, parse_asn(asn)))
         return key_of(finding) in self._by_key
 
     def of(self, key: Key) -> Effect:
         return self._by_key.get(key) or Effect()
 
     def count(self, point_ids: set[int]) -> int:
-        """The VRPs at and below these points. A VRP counts once for each ROA that gives it."""
-        return sum(map(self._count_below, self._topmost(point_ids)))
+        """The VRPs at and below these points. If too many to list, each ROA's are counted."""
+        stated = sum(map(self._count_below, self._topmost(point_ids)))
+        return stated if stated > MOST_EXAMPLES else len(self.examples(point_ids))
 
     def examples(self, point_ids: set[int]) -> list[VrpClaim]:
         points = merge(*map(self._first_below, self._topmost(point_ids)))
@@ -113,22 +122,30 @@ class Effects:
         return dict(by_point)
 
     def _add_losses(self, explainer: Explainer) -> None:
-        for file, claims in unserved_claims(explainer):
-            path = self._index.path_to(file)
-            findings = self._index.why_unused(path)
-            if path.point and any(map(affects_whole_point, findings)):
-                findings = findings + self._index.fetch_trouble(path.point)
-            for finding in findings:
-                self._lose(key_of(finding), claims)
         if not explainer.scope:
             for code, location, packed, most, asn in provenance.losses_by_findings(self._published):
                 self._by_key[code, location].lost.add(VrpClaim(Prefix.unpack(packed), most, asn))
         for change in losses_in(self._published, explainer.scope):
             if change.cause_code and change.cause_uri:
-                self._lose((change.cause_code, change.cause_uri), [claim_of(change)])
+                effect = self._by_key[change.cause_code, change.cause_uri]
+                effect.lost.update(_only_vrps([claim_of(change)]))
 
-    def _lose(self, key: Key, claims: list[Claim]) -> None:
-        self._by_key[key].lost.update(each for each in claims if isinstance(each, VrpClaim))
+    def _add_claims(self, explainer: Explainer) -> None:
+        known_losses = set[VrpClaim]().union(*(each.lost for each in self._by_key.values()))
+        for file, claims in unserved_claims(explainer):
+            path = self._index.path_to(file)
+            findings = self._index.why_unused(path)
+            if path.point and any(map(affects_whole_point, findings)):
+                findings = findings + self._index.fetch_trouble(path.point)
+            vrps = _only_vrps(claims if findings else [])
+            lost = {each for each in vrps if each in known_losses or self._was_served(each)}
+            for finding in findings:
+                effect = self._by_key[key_of(finding)]
+                effect.lost |= lost
+                effect.never_served |= vrps - lost
+
+    def _was_served(self, vrp: VrpClaim) -> bool:
+        return provenance.was_served(self._published, vrp.asn, vrp.prefix, vrp.max_length)
 
     def _add_risks(self) -> None:
         for point in provenance.troubled_points(self._published):
@@ -148,3 +165,19 @@ class Effects:
                 findings.append(self._index.findings(point_id))
         for finding in chain.from_iterable(findings):
             self._by_key.setdefault(key_of(finding), Effect())
+
+
+def _only_vrps(claims: list[Claim]) -> set[VrpClaim]:
+    return {each for each in claims if isinstance(each, VrpClaim)}
+
+
+def concerning(
+    published: Published,
+    findings: Iterator[PublishedFinding],
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
+) -> Iterator[PublishedFinding]:
+    """The findings that touch any of the ASes, and any of the prefixes. Empty means any."""
+    scopes = filter(None, (Scope(asns), Scope((), prefixes)))
+    effects = [Effects(Explainer(published, scope)) for scope in scopes]
+    return (finding for finding in findings if all(finding in each for each in effects))

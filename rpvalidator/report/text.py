@@ -32,17 +32,24 @@ def notice_opening(report: Report) -> str:
         return f"{opening}, we found nothing wrong."
     return (
         f"{opening}, we found the following. Networks that validate routes no longer see a lost "
-        "VRP. A VRP at risk is still served, but its publication point needs repair. Please "
-        "make the repairs, or pass this on to the CAs concerned."
+        "VRP. A claimed VRP is in an object that we could never use. A VRP at risk is still "
+        "served, but its publication point needs repair. Please make the repairs, or pass this on "
+        "to the CAs concerned."
     )
 
 
 def _overview(report: Report) -> Iterator[str]:
     yield from _wrapped(f"{report.title}: {report.headline}")
     yield from _wrapped(report.about_the_run)
-    if report.own_count:
+    yield f"Health: {report.health.state.name}"
+    if report.watched:
+        yield from _heading("Watched routes")
+        for item in report.watched[:_MOST_RESOLVED]:
+            yield from _rule([item], None)
+        yield from _and_more(len(report.watched) - _MOST_RESOLVED, "finding", "`rpvalidator watch`")
+    if report.own or report.other_problems:
         yield from _heading("Our own problems")
-        for warning in report.stale_warnings:
+        for warning in report.other_problems:
             yield from _wrapped(warning, "  ")
         for item in report.own[:_MOST_RESOLVED]:
             yield from _rule([item], None)
@@ -98,9 +105,10 @@ def _and_more(count: int, noun: str, command: str) -> Iterator[str]:
 
 
 def _table(groups: Sequence[FindingGroup]) -> Iterator[str]:
-    yield f"{'new':>7} {'continuing':>10} {'VRPs lost':>10} {'at risk':>9}  repository"
+    yield "    new continuing  VRPs lost   claimed   at risk  repository"
     for each in groups:
-        yield f"{each.new:7,} {each.continuing:10,} {each.lost:10,} {each.at_risk:9,}  {each.name}"
+        vrps = f"{each.lost:10,} {each.never_served:9,} {each.at_risk:9,}"
+        yield f"{each.new:7,} {each.continuing:10,} {vrps}  {each.name}"
 
 
 def _repository(group: FindingGroup) -> Iterator[str]:
@@ -134,6 +142,7 @@ def _item(item: ReportItem, most: int | None) -> Iterator[str]:
     yield from _field("action", finding.action)
     for label, count, examples in (
         ("lost", item.lost, item.lost_examples),
+        ("claimed", item.never_served, item.never_served_examples),
         ("at risk", item.at_risk, item.at_risk_examples),
     ):
         if count:

@@ -24,6 +24,7 @@ class SyncProcess:
     def __init__(self, arguments: Sequence[str], interval: int | None) -> None:
         self.outcomes: Counter[str] = Counter()
         self.failure: str | None = None  # why the last attempt failed, if it did
+        self.failed_at = 0
         self._arguments = [*arguments, *([f"--interval={interval}"] if interval else [])]
         self._longest_pause = min(interval or _LONGEST_PAUSE, _LONGEST_PAUSE)
         self._sync_requested = asyncio.Event()
@@ -95,7 +96,7 @@ class SyncProcess:
 
     def _note_failure(self, why: str) -> None:
         self.outcomes["failed"] += 1
-        self.failure = why
+        self.failure, self.failed_at = why, int(time.time())
 
 
 async def _lines(stream: asyncio.StreamReader | None) -> AsyncIterator[str]:

@@ -113,10 +113,14 @@ def _parse(data: bytes) -> Any:
             raise InputError(f"{max(names, key=names.count)!r} appears twice in one object")
         return dict(pairs)
 
+    if not (text := decode_text(data)).strip():
+        raise InputError("it is empty; a SLURM file with no exceptions still has its four lists")
     try:
-        return json.loads(decode_text(data), object_pairs_hook=without_repeats)
+        return json.loads(text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(f"line {error.lineno}, column {error.colno}: {error.msg}") from None
+        raise InputError(
+            f"line {error.lineno}, column {error.colno}: not JSON ({error.msg})"
+        ) from None
     except (RecursionError, ValueError) as error:
         raise InputError(str(error)) from None
 

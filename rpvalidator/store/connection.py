@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rpvalidator.model.bundled import bundled
-from rpvalidator.model.errors import StoreError
+from rpvalidator.model.errors import InputError, StoreError
 
 DATABASE_NAME = "rpki.sqlite"
 
@@ -22,7 +22,10 @@ def default_data_dir() -> Path:
     if chosen := os.environ.get("RPVALIDATOR_DATA_DIR"):
         return Path(chosen)
     state = os.environ.get("XDG_STATE_HOME", "")
-    return (Path(state) if os.path.isabs(state) else Path.home() / ".local/state") / "rpvalidator"
+    state = state if os.path.isabs(state) else os.path.expanduser("~/.local/state")
+    if not os.path.isabs(state):
+        raise InputError("this user has no home directory; choose a data directory with --data-dir")
+    return Path(state, "rpvalidator")
 
 
 def connect(path: Path, parameters: str = "mode=ro") -> sqlite3.Connection:

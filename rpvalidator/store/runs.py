@@ -20,10 +20,10 @@ class AnchorReport(NamedTuple):
     name: str
     usable: bool
     points: int
-    valid_objects: int
-    invalid_objects: int
-    ignored_objects: int
-    vrps: int  # before duplicates are merged
+    valid_objects: int = 0
+    invalid_objects: int = 0
+    ignored_objects: int = 0
+    vrps: int = 0  # distinct, and without those that SLURM filters remove
 
 
 class FetchReport(NamedTuple):
@@ -145,6 +145,12 @@ def runs_after_skipping(connection: sqlite3.Connection, skipped: int) -> Iterato
 
 def past_run(connection: sqlite3.Connection, run_id: int) -> PastRun | None:
     return next(_past_runs(connection, "WHERE id = ?", run_id), None)
+
+
+def last_run_before(connection: sqlite3.Connection, instant: int) -> int:
+    """The number of the run that was the result just before this time. 0 if it is forgotten."""
+    query = "SELECT id FROM runs WHERE published_at < ? ORDER BY id DESC LIMIT 1"
+    return int(next(connection.execute(query, (instant,)), (0,))[0])
 
 
 def oldest_run_id(connection: sqlite3.Connection) -> int:

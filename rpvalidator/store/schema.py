@@ -245,3 +245,38 @@ changes = Table(
     Index("changes_by_prefix", "packed"),
     Index("changes_by_fault", "cause_code", "cause_uri", sqlite_where=text("cause_code NOT NULL")),
 )
+
+# What the result that `--max-drop` holds back would change.
+held_changes = _with_columns_of(changes, "held_changes")
+
+# `attempts.Attempt` says what the columns mean. A failed attempt is written without a result.
+attempts = Table(
+    "attempts",
+    metadata,
+    _key("id"),
+    *_required(Integer, "first_at", "last_at", "times"),
+    *_required(Text, "outcome", "reason"),
+    *_required(JSON, "setup"),
+)
+
+# The columns of these two are the fields of the types in `watched.py`.
+watched_routes = Table(
+    "watched_routes",
+    metadata,
+    _key("packed", LargeBinary),
+    _key("asn"),
+    *_required(Text, "state"),
+    *_required(Integer, "since", "checked_at"),
+    *_optional(Integer, "expires"),
+    *_optional(Text, "cause"),
+    *_required(Boolean, "was_valid", "is_listed"),
+    *_required(JSON, "other_origins"),
+)
+
+watched_links = Table(
+    "watched_links",
+    metadata,
+    _key("uri", Text),
+    *_required(Integer, "expires", "checked_at"),
+    *_required(JSON, "renewals"),
+)

@@ -10,7 +10,7 @@ from functools import partial
 from math import inf
 from threading import Thread
 
-from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.errors import Error, NotPublishedError
 from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
@@ -19,6 +19,7 @@ from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock
+from rpvalidator.sync.failures import record_failure
 from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.validator.result_checks import FALL_MEASURED_OVER
 from rpvalidator.sync.validator.spool import Spool
@@ -56,7 +57,9 @@ class Observer:
 
     def progress(self, progress: Progress) -> None: ...
 
-    def published(self, summary: Summary) -> None: ...
+    def published(self, summary: Summary) -> str | None:
+        """Returns what then went wrong, such as an export. The attempt then counts as failed."""
+        return None
 
     def held_back(self, why: NotPublishedError) -> None: ...
 
@@ -80,7 +83,7 @@ class Engine:
     ) -> None:
         settings = self._settings = inputs.settings
         self._database, self._observer, self._clock = database, observer, clock
-        self._resident = resident
+        self._resident, self._setup = resident, inputs.setup
         self._started, self._started_at = clock.timer(), int(clock.now())
         self._checked = self._started
         self._events = events = Events(clock)
@@ -227,6 +230,7 @@ class Engine:
         except _HeldBack as held:
             if self._is_done:
                 raise held.why from None
+            record_failure(self._database, self._setup, self._clock, held.why)
             self._observer.held_back(held.why)
             self._rests_until = self._clock.timer() + min(self._settings.interval or inf, MINUTE)
             self._begin_cycle()
@@ -236,7 +240,8 @@ class Engine:
             self._busy_since, self._workers.saves_memory = None, self._resident
             self._rests_until = self._published + min(_REST_FACTOR * (self._published - began), 5)
             self._observer.publications += 1
-            self._observer.published(summary)
+            if failure := self._observer.published(summary):
+                record_failure(self._database, self._setup, self._clock, Error(failure))
             self._validator.tidy()
         return summary
 

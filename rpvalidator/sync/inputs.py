@@ -1,43 +1,97 @@
-"""Reading the operator's own files before a run begins: TALs, constraints and SLURM."""
+"""Reading the operator's own files before a run begins: TALs, constraints, SLURM and routes."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from os.path import abspath
 from pathlib import Path
-from typing import TypeVar
 
-from rpvalidator.model.bundled import bundled
-from rpvalidator.model.constraints import Constraints
-from rpvalidator.model.errors import InputError, NotPublishedError, reading
+from rpvalidator.model.errors import InputError, NotPublishedError
 from rpvalidator.model.findings import Action, Finding, Reason
+from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
-from rpvalidator.objects.tal import Tal, decode_tal
-from rpvalidator.slurm.local_exceptions import ASSERTED_BY, LocalExceptions
+from rpvalidator.objects.tal import Tal
+from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.slurm.merging import unite
 from rpvalidator.slurm.reader import decode_slurm
+from rpvalidator.store.attempts import InputFile, Setup
 from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.tal_files import (
+    constraints_file,
+    load_tals,
+    read_file,
+    repeated_keys,
+    tal_files,
+    unused_files,
+)
 
-T = TypeVar("T")
-
-_MOST_BYTES = 1 << 28
+_WITHOUT = {
+    "tal": "the TAL {}, so its payloads are withdrawn",
+    "constraints": "the constraints {}, so its trust anchor may hold any resource",
+    "slurm": "the SLURM file {}, so its assertions are withdrawn and its filters are lifted",
+    "watch": "the watch file {}, so its routes are not watched",
+}
 
 
 @dataclass(frozen=True, slots=True)
 class Inputs:
     settings: Settings  # whose policy includes the TALs' constraints
+    setup: Setup
     tals: list[Tal]
     exceptions: LocalExceptions
+    watched: list[tuple[Prefix, int]]
     findings: tuple[Finding, ...]
+
+    def lacking_from(self, earlier: Setup | None) -> list[Finding]:
+        """A finding for each file that an earlier run had, and that this run has not."""
+        present = {(each.kind, each.name) for each in self.setup.files}
+        return [
+            Finding(
+                Reason.of(Rule.LOCAL_SETTINGS_CHANGED, _WITHOUT[kind].format(path)),
+                path,
+                Action.PROCEEDED,
+            )
+            for kind, name, path in (earlier.files if earlier else ())
+            if (kind, name) not in present
+        ]
 
 
 def load_inputs(settings: Settings) -> Inputs:
     tals = load_tals(settings.tals)
-    constraints = {tal.name: tal.constraints for tal in tals if tal.constraints}
+    exceptions, of_slurm = _load_slurm(settings.slurm)
+    watched, of_watch = _load_watched(settings.watch)
+
+    files = [InputFile("tal", tal.name, abspath(path)) for tal, path in tals]
+    files += [
+        InputFile("constraints", tal.name, abspath(constraints_file(path)))
+        for tal, path in tals
+        if tal.constraints
+    ]
+    for kind, paths in (("slurm", settings.slurm), ("watch", settings.watch)):
+        files += dict.fromkeys(InputFile(kind, path, path) for path in map(abspath, paths))
+    used = [*input_files(settings), *filter(None, [settings.ca_bundle])]
+    findings = (*repeated_keys(tals), *unused_files(settings.tals, used), *of_slurm, *of_watch)
+
+    setup = Setup(settings.changed_options(), tuple(files))
+    constraints = {tal.name: tal.constraints for tal, _ in tals if tal.constraints}
     settings = replace(settings, policy=replace(settings.policy, constraints=constraints))
-    paths = {path.resolve(): path for path in settings.slurm}.values()
+    return Inputs(settings, setup, [tal for tal, _ in tals], exceptions, watched, findings)
+
+
+def input_files(settings: Settings) -> list[Path]:
+    """Every file that `load_inputs` would read, and perhaps some that do not exist."""
+    tals: list[Path] = []
+    for place in settings.tals:
+        with suppress(InputError):
+            tals += tal_files([place])
+    return [*tals, *map(constraints_file, tals), *settings.slurm, *settings.watch]
+
+
+def _load_slurm(given: Iterable[Path]) -> tuple[LocalExceptions, list[Finding]]:
+    paths = {path.resolve(): path for path in given}.values()
     try:
-        files = [_read(path, "SLURM file", partial(decode_slurm, str(path))) for path in paths]
+        files = [read_file(path, "SLURM file", partial(decode_slurm, str(path))) for path in paths]
         exceptions = unite(files)
     except InputError as error:
         raise NotPublishedError(str(error)) from None
@@ -46,57 +100,12 @@ def load_inputs(settings: Settings) -> Inputs:
         if file.unusable_keys:
             reason = Reason.of(Rule.LOCAL_SLURM_KEY, ", ".join(file.unusable_keys))
             findings.append(Finding(reason, file.name, Action.LEFT_OUT))
-    return Inputs(settings, tals, exceptions, tuple(findings))
+    return exceptions, findings
 
 
-def input_files(settings: Settings) -> list[Path]:
-    """Every file that `load_inputs` would read, and perhaps some that do not exist."""
-    tals: list[Path] = []
-    for place in settings.tals:
-        with suppress(InputError, OSError):
-            tals += _tal_files([place])
-    return [*tals, *map(_constraints_file, tals), *settings.slurm]
+def _load_watched(paths: tuple[Path, ...]) -> tuple[list[tuple[Prefix, int]], list[Finding]]:
+    if not paths:
+        return [], []
+    from rpvalidator.watch.files import read_watch_files  # other syncs should not wait for this
 
-
-def load_tals(places: Iterable[Path]) -> list[Tal]:
-    """The TALs in these files and directories, or the five bundled ones, in order of name."""
-    tals: dict[str, Tal] = {}
-    for path in _tal_files(list(places) or [bundled("tal")]):
-        tal = _load_tal(path)
-        if tals.setdefault(tal.name, tal) != tal:
-            raise InputError(f"two different TALs are named {tal.name!r}; rename {path}")
-    return [tals[name] for name in sorted(tals)]
-
-
-def _tal_files(places: list[Path]) -> Iterator[Path]:
-    for place in places:
-        if not place.is_dir():
-            yield place
-        elif found := sorted(place.glob("[!.]*.[tT][aA][lL]")):
-            yield from found
-        else:
-            raise InputError(f"{place} holds no .tal file")
-
-
-def _anchor_name(path: Path) -> str:
-    return path.stem if path.suffix.lower() == ".tal" else path.name
-
-
-def _constraints_file(path: Path) -> Path:
-    return path.with_name(f"{_anchor_name(path)}.constraints")
-
-
-def _load_tal(path: Path) -> Tal:
-    name = _anchor_name(path)
-    if not name.isprintable() or name == ASSERTED_BY:
-        raise InputError(f"{name!r} cannot be the name of a trust anchor; rename its TAL")
-    tal = _read(path, "TAL", partial(decode_tal, name))
-    beside = _constraints_file(path)
-    if beside.exists() or beside.is_symlink():  # a broken link must be an error
-        return replace(tal, constraints=_read(beside, "constraints file", Constraints.parse))
-    return tal
-
-
-def _read(path: Path, kind: str, decode: Callable[[bytes], T]) -> T:
-    with reading(path, kind), path.open("rb") as file:
-        return decode(file.read(_MOST_BYTES))
+    return read_watch_files(paths)

@@ -20,7 +20,8 @@ from rpvalidator.model.times import MINUTE
 from rpvalidator.store.locks import exclusive, lending
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
-from rpvalidator.sync.inputs import input_files, load_inputs
+from rpvalidator.sync.failures import load_or_record_failure
+from rpvalidator.sync.inputs import input_files
 from rpvalidator.sync.processes import release_memory
 from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.settings import Settings
@@ -42,8 +43,10 @@ def stay_resident(
             published, is_wanted, hash_inputs, min(settings.interval or MINUTE, MINUTE)
         )
         threading.Thread(target=_listen, args=(observer,), daemon=True).start()
+        clock = SystemClock()
+        inputs = load_or_record_failure(settings, clock)
         with _once_free(settings.data_dir, is_wanted):
-            run_engine(load_inputs(settings), observer, SystemClock(), resident=True)
+            run_engine(inputs, observer, clock, resident=True)
         if is_wanted():
             _tell("busy")
         while is_wanted():
@@ -66,13 +69,14 @@ class _Resident(Observer):
         self._look_every, self._looked = look_every, time.monotonic()
         self._has_outcome, self._released = False, -inf
 
-    def published(self, summary: Summary) -> None:
+    def published(self, summary: Summary) -> str | None:
         self._has_outcome = True
         failure = self._published(summary)
         _tell(f"failed {failure}" if failure else "published")
         if time.monotonic() > self._released + MINUTE:
             self._released = time.monotonic()
             release_memory()
+        return failure
 
     def held_back(self, why: NotPublishedError) -> None:
         self._has_outcome = True

@@ -14,7 +14,8 @@ from rpvalidator.store.locks import borrowed
 from rpvalidator.store.runs import Run, last_run
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
-from rpvalidator.sync.inputs import Inputs, load_inputs
+from rpvalidator.sync.failures import load_or_record_failure, recorded_attempt
+from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.validator.validator import Summary
 
@@ -25,9 +26,10 @@ def synchronise(
     settings: Settings, observer: Observer | None = None, clock: SystemClock | None = None
 ) -> Summary:
     """Fetch and validate until nothing is left to do. It may publish more than once."""
-    inputs, observer = load_inputs(settings), observer or Observer()
+    observer, clock = observer or Observer(), clock or SystemClock()
+    inputs = load_or_record_failure(settings, clock)
     with borrowed(settings.data_dir, observer.borrowing) as observer.has_borrowed:
-        summary = run_engine(inputs, observer, clock or SystemClock(), resident=False)
+        summary = run_engine(inputs, observer, clock, resident=False)
     assert summary
     return summary
 
@@ -74,6 +76,9 @@ def _attempt(
             )
         if check or (previous and _is_check_due(path, previous, settings, clock.now())):
             check_integrity(path)
+        resources.enter_context(
+            recorded_attempt(database, inputs.setup, clock, may_be_stopped=resident)
+        )
         engine = Engine(inputs, previous, database, observer, clock, resources, resident=resident)
         return engine.run()
 

@@ -8,10 +8,11 @@ all follow from that declaration. A query with `--config` imports this module, s
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from datetime import datetime
 from hashlib import sha256
 from os import PathLike
+from os.path import abspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
@@ -150,6 +151,9 @@ class Settings:
     slurm: tuple[Path, ...] = _setting(
         "--slurm FILE", _PATHS, (), "Apply these local exceptions (RFC 8416)."
     )
+    watch: tuple[Path, ...] = _setting(
+        "--watch FILE", _PATHS, (), "Your own routes. Raise a finding when one is in danger."
+    )
     offline: bool = _setting("--offline/--online", _SWITCH, False, "Use only stored copies.")
     mirror: Path | None = _setting(
         "--mirror DIR", _PATH, None, "Do not fetch. Read files laid out as host/module/path."
@@ -211,6 +215,15 @@ class Settings:
         if self.jobs < 1:
             raise InputError("--jobs must be at least 1")
 
+    def changed_options(self) -> dict[str, object]:
+        """The settings that do not have their default, by keyword, as values for JSON."""
+        return {
+            each.keyword or name: _plain(value)
+            for owner, declared in ((self, _FIELD_SETTINGS), (self.policy, _POLICY_SETTINGS))
+            for name, each in declared.items()
+            if (value := getattr(owner, name)) != each.type.convert(each.default)
+        } | ({"accept_drop": True} if self.accept_drop else {})
+
     def transports_after(self, previous: Run | None) -> str:
         """An offline run keeps the last run's transports, so that it chooses the same copies."""
         if self.offline:
@@ -220,6 +233,14 @@ class Settings:
     def time_at(self, clock: "SystemClock") -> int:
         """The validation time."""
         return int(clock.now()) if self.at is None else self.at
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Limits):
+        return dict(sorted(asdict(value).items() - asdict(Limits()).items()))
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return abspath(value) if isinstance(value, Path) else value
 
 
 _FIELD_SETTINGS = {one.name: one.metadata["setting"] for one in fields(Settings) if one.metadata}

@@ -102,7 +102,8 @@ def test_selecting_warnings(lab, isp, cli):
         == codes("--code", "manifest.none")
         == ["manifest.none"]
     )
-    assert codes("--repository", "example.net") == []
+    typo = cli("warnings", "--repository", "example.net")
+    assert (typo.code, typo.out, "no repository at 'example.net'" in typo.err) == (2, "", True)
     assert [row["letter"] for row in csv.DictReader(cli("warnings").out.splitlines())] == ["", "B"]
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.objects.tal import decode_tal
-from rpvalidator.sync.inputs import load_tals
+from rpvalidator.sync.tal_files import load_tals
 from tests.support.outside import ROOT, data
 
 CLEAN = (ROOT / "tal/ripe.tal").read_text()
@@ -50,7 +50,7 @@ def test_a_broken_tal_says_why(text, cause):
 
 
 def test_the_bundled_tals():
-    tals = {tal.name: tal for tal in load_tals([])}
+    tals = {tal.name: tal for tal, _ in load_tals([])}
     assert list(tals) == ["afrinic", "apnic", "arin", "lacnic", "ripe"]
     assert all([uri[:5] for uri in tal.uris] == ["https", "rsync"] for tal in tals.values())
     assert tals["ripe"].key_info in data("objects/rpki-rs/ta.cer").read_bytes()

@@ -44,7 +44,7 @@ def troubled(lab):
     new.roa(64496, "192.0.2.0/25")
     new.roa(64496, "192.0.2.0/26", file="absent.roa")
     publish_with_warning(new, "D")
-    (lab.tals / "gone.tal").write_text(lab.anchor.tal().replace("test.cer", "gone.cer"))
+    del lab.new_anchor("gone").repository.files["rsync://127.0.0.1:9/gone/gone.cer"]
     lab.validate()
     return lab
 
@@ -64,13 +64,13 @@ def test_report_leads_with_what_needs_action(troubled, cli):
     (new,), _, (old,) = (each["findings"] for each in record["repositories"])
     assert (new["state"], new["letter"], new["files"]) == ("new", "D", ["absent.roa"])
     assert new["action"] == "used the last good copy"
-    assert [each["prefix"] for each in new["lost"]] == ["192.0.2.0/25"]
+    assert [each["prefix"] for each in new["never_served"]] == ["192.0.2.0/25"]
     assert [each["prefix"] for each in new["at_risk"]] == ["192.0.2.0/24", "192.0.2.128/25"]
-    assert (old["state"], old["vrps_lost"], old["vrps_at_risk"]) == ("continuing", 1, 0)
+    assert (old["state"], old["vrps_never_served"], old["vrps_at_risk"]) == ("continuing", 1, 0)
     assert [each["uri"] for each in record["resolved"]] == [
         "rsync://rpki.mended.example/repo/mended/m.roa"
     ]
-    assert (record["totals"]["vrps_lost"], record["totals"]["vrps_at_risk"]) == (2, 2)
+    assert (record["totals"]["vrps_never_served"], record["totals"]["vrps_at_risk"]) == (2, 2)
     assert [each["vrps"] for each in record["history"]] == [2, 3]
 
     text = cli("report").out
@@ -90,7 +90,7 @@ def test_notice_has_only_that_repository(troubled, cli):
     assert "nothing wrong" in " ".join(sound.split())
     typo = cli("report", "--repository", "rpki.nwe.example")
     assert (typo.code, typo.out) == (2, "")
-    assert "did you mean rpki.new.example?" in typo.err
+    assert "did you mean 'rpki.new.example'?" in typo.err
 
 
 def test_narrowing_to_ones_own_resources(troubled, cli):
@@ -142,7 +142,7 @@ def test_stale_result_and_large_drop_are_our_own(lab):
     assert built.headline.startswith("2 problems of our own")
     page = "".join(report_page(built))
     assert "192 more" in page and "<code>rpvalidator diff</code>" in page
-    assert "The last run was 5h ago" in "".join(report_text(built))
+    assert "The result is stale: it is 5h old." in "".join(report_text(built))
 
 
 def test_output_never_replaces_the_cache(troubled, cli, tmp_path):
@@ -169,8 +169,10 @@ def crowded(troubled):
     for host in (f"rpki.host{number}.example" for number in range(50)):
         uris = (f"rsync://{host}/{'long' * 30}/{number}.mft" for number in range(100))
         items = [replace(item, finding=item.finding._replace(uri=each)) for each in uris]
-        groups.append(FindingGroup(host, items, 100, 200))
-    everything = FindingGroup("", [item for group in groups for item in group.items], 5000, 10000)
+        groups.append(FindingGroup(host, items, 100, 0, 200))
+    everything = FindingGroup(
+        "", [item for group in groups for item in group.items], 5000, 0, 10000
+    )
     return replace(built, repositories=groups, publishers=everything)
 
 

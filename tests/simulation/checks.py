@@ -49,21 +49,24 @@ class Killed(BaseException):
 
 
 class Operator(Observer):
-    def __init__(self, seed, root):
+    def __init__(self, seed, root, days):
         random.seed(seed)  # the collector's jitter
         self.tally = Counter()
-        self._chance, self._root = random.Random(seed), root
+        self._chance, self._root, self._days = random.Random(seed), root, days
         self.timeline = timeline = Timeline(START)
         self.network = Network(timeline, self._chance, LIMITS)
-        self._world = World(timeline, self.network, self._chance, root / "served", DAYS)
+        self._world = World(timeline, self.network, self._chance, root / "served", days)
         for anchor in self._world.anchors:
             https = [f"https://{anchor.server.host}/{anchor.ca.name}.cer"]
             (root / f"{anchor.ca.name}.tal").write_text(anchor.ca.tal(*https))
+        self._watched = {f"{each.announced} AS{each.asn}": each for each in self._world.holders}
+        (root / "routes.txt").write_text("\n".join(self._watched))
         self._inputs = load_inputs(
             Settings(
                 root / "data",
                 (root,),
                 Policy(limits=LIMITS),
+                watch=(root / "routes.txt",),
                 interval=POLL,
                 rsync_fallback=self._chance.choice((0, HOUR, 7 * DAY, 7 * DAY)),
             )
@@ -76,7 +79,7 @@ class Operator(Observer):
         self._stop_at, self._resident, self.kill_in_publishing = 0, False, False
 
     def work(self):
-        timeline, chance, end = self.timeline, self._chance, START + DAYS * DAY
+        timeline, chance, end = self.timeline, self._chance, START + self._days * DAY
         for _ in range(2):
             timeline.at(chance.uniform(START, end), self._kill)
         if chance.random() < 0.5:
@@ -145,6 +148,19 @@ class Operator(Observer):
         assert self._served, "an empty table was published"
         self._note_schedule()
         self._check_holders()
+        self._check_watch(summary.own_findings)
+
+    def _check_watch(self, findings):
+        """Through renewals, key rollovers and moves, a route on a healthy path raises nothing."""
+        if self.timeline.clock_error or self._fresh_as_of < (self._clock_right_since or 0):
+            return
+        self.tally["watch checks"] += 1
+        for finding in findings:
+            assert finding.uri != "--watch", finding
+            if holder := self._watched.get(finding.uri):
+                self.tally[finding.reason.code] += 1
+                servers = (server for each in holder.lineage() for server in each.servers)
+                assert any(each.is_troubled for each in servers), f"a false alarm: {finding}"
 
     def _probe(self):
         """Between publications too, since one that never comes would go unchecked."""
@@ -173,7 +189,8 @@ class Operator(Observer):
                 revalidate=True,
                 accept_drop=True,
             )
-            inputs, clock = replace(self._inputs, settings=settings), SystemClock(lambda: instant)
+            inputs = replace(self._inputs, settings=settings, watched=[])
+            clock = SystemClock(lambda: instant)
             with patch.object(self, "is_revalidating", True):
                 run.run_engine(inputs, Observer(), clock, resident=False)
             with closing(sqlite3.connect(twin / "rpki.sqlite")) as again:
@@ -275,11 +292,11 @@ def _stand_ins(operator):
     ]
 
 
-def simulate(seed):
+def simulate(seed, days=DAYS):
     """Raises if a promise is broken, and else says how much happened."""
     in_memory = "/dev/shm" if Path("/dev/shm").is_dir() else None
     with TemporaryDirectory(dir=in_memory) as name, ExitStack() as patches:
-        operator = Operator(seed, Path(name))
+        operator = Operator(seed, Path(name), days)
         for owner, attribute, value in _stand_ins(operator):
             patches.enter_context(patch.object(owner, attribute, value))
         operator.work()

@@ -22,6 +22,7 @@ class Server:
             f"rsync://{self.host}/repo/", f"https://{self.host}/" if rrdp else None
         )
         self.is_reliable = True  # over one transport at least, and all the time
+        self.is_troubled = False  # over any transport, at any time
         self._tree = {}
 
     def rrdp_file(self, name):

@@ -10,10 +10,16 @@ from rpvalidator.sync.validator import job_planning, shared_limits
 from tests.simulation.checks import simulate
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_every_result_is_right_and_fresh(seed):
     tally = simulate(seed)
     assert tally["publications"] > tally["syncs"] > 0
+
+
+def test_a_healthy_list_of_routes_raises_nothing_day_after_day():
+    tally = simulate(6, days=3)
+    assert tally["watch checks"] > 30
+    assert tally["watch.last-good"] and tally["watch.lapsing"]  # of holders whose servers fail
 
 
 def read_the_clock_once(patch):

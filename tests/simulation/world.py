@@ -31,7 +31,8 @@ class Holder:
     def __init__(self, world, parent, server):
         self.world, self.parent, self.server = world, parent, server
         self.asn = next(world.asns)
-        self.children, self.instances, self.prefixes = [], [], set()
+        self.announced = f"10.{self.asn}.255.0/24"  # its ROA is never revoked
+        self.children, self.instances, self.prefixes = [], [], {self.announced}
         self.history = [(0, frozenset())]  # since when it has had which prefixes
         self.servers = {server}
         world.holders.append(self)
@@ -184,6 +185,7 @@ class World:
             server = holder.server
             start = self.timeline.now + self.chance.uniform(1, 12) * HOUR
             self.timeline.at(start, set_mood(server, mood))
+            server.is_troubled = True
             if mood != "rsync only":
                 server.is_reliable = False
                 self.timeline.at(

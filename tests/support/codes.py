@@ -18,6 +18,7 @@ To list the findings that have one code:
 - A **notice** means that nothing was lost.
 - A **tolerable** error can be [accepted](trust.md#leniencies) with `--tolerate`.
 - A code that begins with `local.` is a problem on your side, not the publisher's.
+- A code that begins with `watch.` is about [your own routes](monitoring.md#watch-your-routes).
 
 | Code | Severity | Meaning | Reference |
 |---|---|---|---|

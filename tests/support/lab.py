@@ -112,6 +112,11 @@ class Lab:
         self.clock += seconds
         self.practice.now += seconds
 
+    def begin_ago(self, seconds):
+        """For a test that then asks a command, which reads the real clock."""
+        self.wait(-seconds)
+        self.anchor.self_sign(*EVERYTHING)
+
     def publish(self):
         for anchor in self.anchors:
             anchor.publish_changes()

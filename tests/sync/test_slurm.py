@@ -149,7 +149,8 @@ def asserting(**members):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("", "line 1, column 1"),
+        ("", "it is empty"),
+        ("x", "line 1, column 1: not JSON"),
         (document()[:-3], "line 1"),
         ("[" * 100_000, "recursion"),
         (
@@ -212,7 +213,7 @@ def test_other_validators_examples_load_but_their_dummy_keys_reach_no_router(lab
             {(64496, "198.51.100.0/24", 24), (64496, "2001:db8::/32", 48)},
             [],
         )
-        codes[path.name] = len(seen.findings)
+        codes[path.name] = sum(each.code == "local.slurm-key" for each in seen.findings)
     assert codes == {"fort.slurm": 0, "routinator-v1.json": 1, "rpki-rs-v2.json": 1}
 
 

@@ -1,6 +1,7 @@
 """The queries as JSON, with the fields that the commands of the same names give."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
@@ -21,7 +22,9 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.routes.check_one import validated_route
 from rpvalidator.server.web.parameters import Parameters
+from rpvalidator.server.web.state import State
 from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
 
@@ -44,8 +47,8 @@ def validity(request: Request, published: Published) -> Response:
     return JSONResponse(validated_route(published, prefix, asn) | generated)
 
 
-def status(request: Request, published: Published) -> Response:
-    return JSONResponse(status_record(published))
+def status(state: State, request: Request, published: Published) -> Response:
+    return JSONResponse(status_record(published, state.health(published)))
 
 
 def vrps(request: Request, published: Published) -> Response:
@@ -106,7 +109,7 @@ QUERIES = {view.__name__: view for view in (vrps, keys, aspas, warnings, objects
 def chosen_findings(given: Parameters, published: Published) -> Iterator[PublishedFinding]:
     letter = given.choice("letter", "ABCDEFG")
     code = given.choice("code", [rule.code for rule in Rule])
-    repository, new = given.get("repository", str), given.flag("new")
+    repository, new = given.get("repository", partial(known_host, published)), given.flag("new")
     return reports.findings(published, letter=letter, code=code, repository=repository, new=new)
 
 

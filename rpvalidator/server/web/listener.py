@@ -15,6 +15,7 @@ from starlette.routing import Route
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.model.errors import Error, InputError, NoResultError
+from rpvalidator.model.text import printable
 from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.web import api, metrics
 from rpvalidator.server.web.downloads import Download
@@ -107,8 +108,10 @@ def application(state: State) -> Starlette:
     quick, slow = Threads("quick"), Threads("slow")
 
     def health(request: Request, published: Published) -> Response:
-        health_problem = state.health_problem(published)
-        return PlainTextResponse(f"{health_problem or 'ok'}\n", 503 if health_problem else 200)
+        """Only what makes this validator unfit fails, since a load balancer may be asking."""
+        found = state.health(published)
+        text = f"{found.state.word}: {printable(found.reasons)}" if found.problems else "ok"
+        return PlainTextResponse(f"{text}\n", 200 if found.is_fit else 503)
 
     def route(path: str, threads: Threads, view: View) -> Route:
         def work(request: Request) -> Response:
@@ -126,7 +129,7 @@ def application(state: State) -> Starlette:
         Route("/metrics", metrics.endpoint(state, quick)),
         route("/validity", quick, api.validity),
         route("/api/v1/validity/{asn}/{prefix:path}", quick, api.validity),
-        route("/api/v1/status", quick, api.status),
+        route("/api/v1/status", quick, partial(api.status, state)),
         *(route(f"/api/v1/{name}", slow, view) for name, view in api.QUERIES.items()),
         Route("/json", Download(state, slow, "json", "application/json").respond),
         Route("/csv", Download(state, slow, "csv", "text/csv").respond),

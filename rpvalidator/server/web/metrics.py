@@ -1,7 +1,6 @@
 """`/metrics`: the result's metrics, and the server's own. It answers even with no result."""
 
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import suppress
 from itertools import groupby
 from operator import attrgetter
 
@@ -11,7 +10,8 @@ from prometheus_client.registry import Collector
 from starlette.requests import Request
 from starlette.responses import Response
 
-from rpvalidator.export.metrics import ResultCollector
+from rpvalidator.export.metrics import ResultCollector, health_metrics
+from rpvalidator.health import without_result
 from rpvalidator.model.errors import StoreError
 from rpvalidator.rtr.session import Answer
 from rpvalidator.server.routers.listener import Routers
@@ -32,11 +32,15 @@ class _Collected(Collector):
 
 def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Response]]:
     def render(metrics: list[Metric]) -> bytes:
-        healthy = False
-        with suppress(StoreError), state.result() as published:
-            metrics += ResultCollector(published).collect()
-            healthy = state.health_problem(published) is None
-        metrics.append(GaugeMetricFamily("rpvalidator_healthy", "1 if /healthz passes.", healthy))
+        try:
+            with state.result() as published:
+                health = state.health(published)
+                metrics += list(ResultCollector(published, health).collect())
+        except StoreError as error:
+            health = without_result(error)
+            metrics += health_metrics(health)
+        passes = "1 if /healthz passes."
+        metrics.append(GaugeMetricFamily("rpvalidator_healthy", passes, health.is_fit))
         metrics += ProcessCollector(registry=None).collect()
         return generate_latest(_Collected(metrics))
 

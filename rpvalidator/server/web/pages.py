@@ -22,8 +22,10 @@ from rpvalidator.server.web.api import FINDING_FILTERS, chosen_findings
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.server.web.state import State
 from rpvalidator.store import runs
-from rpvalidator.store.result import history, reports
+from rpvalidator.store.result import history, payloads, reports
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.slurm_share import slurm_share
+from rpvalidator.watch.listing import listed_routes
 
 T = TypeVar("T")
 Content = tuple[str, dict[str, object]]  # a template and its values
@@ -56,9 +58,7 @@ def page_view(state: State, page: Page) -> Callable[[Request, Published], Respon
     def view(request: Request, published: Published) -> Response:
         template, values = page(request, published, state)
         values.update(run=published.run, when=published.validated_when)
-        return render(
-            request, template, 200, health_problem=state.health_problem(published), **values
-        )
+        return render(request, template, 200, health=state.health(published), **values)
 
     return view
 
@@ -66,7 +66,8 @@ def page_view(state: State, page: Page) -> Callable[[Request, Published], Respon
 def _overview(request: Request, published: Published, state: State) -> Content:
     fetches = reports.fetches(published)
     return "overview.html", {
-        "sync_failure": state.sync_process and state.sync_process.failure,
+        "watched": listed_routes(published),
+        "slurm": slurm_share(published),
         "repositories": len(fetches),
         "failing": sum(each.state == "failed" for each in fetches),
         "chart": chart_of(vrps_over_time(published)),
@@ -81,9 +82,12 @@ def _search(request: Request, published: Published, state: State) -> Content:
     query, origin = _parse_search(request.query_params.get("q", ""))
     is_prefix = isinstance(query, Prefix)
     more_specifics = is_prefix and given.flag("more_specifics")
-    validity = None
+    validity, covering = None, None
     if isinstance(query, Prefix) and origin is not None:
-        validity = route_validity(published, query, origin)
+        if "/" in request.query_params["q"]:
+            validity = route_validity(published, query, origin)
+        else:  # an address is not a route, and as one it would seem invalid
+            covering = list(payloads.vrps(published, prefix=query))
     answer = explain(published, query, more_specifics=more_specifics, most=_TRACES)
     return (
         "search.html",
@@ -91,6 +95,7 @@ def _search(request: Request, published: Published, state: State) -> Content:
             "query": query,
             "origin": origin,
             "validity": validity,
+            "covering": covering,
             "can_widen": is_prefix and origin is None and not more_specifics,
             "answer": replace(answer, findings=()),  # a repository may have thousands
             "found": answer.findings[:_ROWS],

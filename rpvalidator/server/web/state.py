@@ -1,14 +1,17 @@
 """The running server, as its HTTP side sees it."""
 
 import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from rpvalidator.health import Health, Problem, judge_health
+from rpvalidator.health import State as HealthState
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.sync_process import SyncProcess
-from rpvalidator.store.result import payloads
+from rpvalidator.store.attempts import Outcome, last_attempt
 from rpvalidator.store.result.published import Published
 
 
@@ -22,17 +25,17 @@ class State:
     def result(self) -> AbstractContextManager[Published]:
         return self.follower.results.open(int(time.time()))
 
-    def health_problem(self, published: Published) -> str | None:
-        """Why routers should not rely on this server, or None if it is healthy."""
-        cache_version = self.routers.cache_version
-        if published.is_ahead_of_clock:
-            return f"the result is {published.age_in_words}; check the clock"
-        if published.is_stale:
-            return f"the result is stale: it is {published.age_in_words}"
-        if self.follower.problem and cache_version:
-            return self.follower.problem
-        if cache_version is None:
-            return "routers have no data yet"
-        if payloads.all_expired(published):
-            return "every VRP has expired"
-        return None
+    def health(self, published: Published) -> Health:
+        return judge_health(published, self._own_problems(published))
+
+    def _own_problems(self, published: Published) -> Iterator[Problem]:
+        if self.routers.cache_version is None:
+            yield Problem("no-data", HealthState.CRITICAL, "routers have no data yet", True)
+        elif self.follower.problem:
+            yield Problem("unreadable", HealthState.CRITICAL, self.follower.problem, True)
+        if (child := self.sync_process) and child.failure:
+            # A child cannot record that it was killed, or that its configuration is wrong.
+            last = last_attempt(published.connection)
+            if last is None or (not last.reason and last.last_at < child.failed_at):
+                message = f"the last sync failed: {child.failure}"
+                yield Problem(Outcome.FAILED, HealthState.WARNING, message)

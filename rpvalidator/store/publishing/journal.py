@@ -20,6 +20,20 @@ _INSERT = (
 )
 
 
+# A trust anchor gains a VRP when its rows for that VRP go from none to some. The rows before are
+# the rows now, less the rows that were added.
+_TA_OF = f"ifnull((SELECT ta FROM points WHERE id = {{}}.point_id), '{ASSERTED_BY}')"
+_VRPS_BY_ANCHOR = f"""
+    SELECT ta, sum((now > 0) - (now > added)) FROM (
+        SELECT ta, added, (
+            SELECT count(*) FROM point_vrps AS vrp WHERE {_TA_OF.format("vrp")} = moved.ta
+            AND (packed, max_length, asn) = (moved.packed, moved.max_length, moved.asn)) AS now
+        FROM (SELECT packed, max_length, asn, {_TA_OF.format("moved_vrps")} AS ta,
+                     sum(added) AS added
+              FROM moved_vrps GROUP BY 1, 2, 3, 4 HAVING sum(added) != 0) AS moved LIMIT -1
+    ) GROUP BY ta"""
+
+
 class Cause(NamedTuple):
     cause: str | None = None
     cause_uri: str | None = None  # what is at fault
@@ -35,6 +49,9 @@ class Journal:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
+        connection.execute(
+            "CREATE TEMP TABLE IF NOT EXISTS moved_vrps (packed, max_length, asn, point_id, added)"
+        )
         for kind in KINDS:
             table, columns = kind.table, ", ".join(kind.key)
             connection.execute(
@@ -44,12 +61,18 @@ class Journal:
             for row, event in _EVENTS.items():
                 values = ", ".join(f"{row}.{column}" for column in kind.key)
                 existed = "1" if event == "DELETE" else _exists(table, kind.key, row)
+                added = -1 if event == "DELETE" else 1
+                moved = f"INSERT INTO moved_vrps VALUES ({values}, {row}.point_id, {added});"
                 connection.execute(
                     f"CREATE TEMP TRIGGER {row}_{table} BEFORE {event} ON {table} "
                     f"WHEN {kind.is_payload.format(row=row)} BEGIN INSERT INTO touched_{table} "
                     f"VALUES ({values}, {existed}, {row}.point_id, {row}.file_id) "
-                    "ON CONFLICT DO NOTHING; END"
+                    f"ON CONFLICT DO NOTHING; {moved if kind is VRPS else ''} END"
                 )
+
+    def vrps_by_anchor(self) -> dict[str, int]:
+        """By how much each trust anchor's count of distinct VRPs has changed."""
+        return dict(self._connection.execute(_VRPS_BY_ANCHOR))
 
     def record(self, run_id: int) -> tuple[int, int]:
         """Returns how many VRPs were gained and lost. Call this before sweeping retired files."""
@@ -77,6 +100,7 @@ class Journal:
             connection.execute(f"DELETE FROM touched_{kind.table}")
             for row in _EVENTS:
                 connection.execute(f"DROP TRIGGER {row}_{kind.table}")
+        connection.execute("DELETE FROM moved_vrps")
         return totals[VRPS.name, True], totals[VRPS.name, False]
 
 

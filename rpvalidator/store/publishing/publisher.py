@@ -2,13 +2,16 @@
 
 import json
 import sqlite3
-from collections.abc import Container, Iterable, Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from rpvalidator.model.findings import Action, FileStatus, Finding, Reason
+from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Status
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.payload_kinds import KINDS, VRPS
+from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
+from rpvalidator.store.publishing.held import forget_held_changes
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
 from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
@@ -34,7 +37,7 @@ class Publisher:
         self._connection = connection
         self._execute = connection.execute
         self._cursor = connection.cursor()  # saves making a cursor for each of many inserts
-        self._run = run
+        self._run, self._next_id = run, run.id  # a renewal gets an earlier id
         self._previous = previous
         self._journal = Journal(connection) if previous else None
         self._first_seen: dict[tuple[str, str, str | None], tuple[int, int]] = {}
@@ -150,6 +153,9 @@ class Publisher:
         apply_exceptions(self._connection, exceptions)
         keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
         run, previous = self._run, self._previous
+        by_anchor = self._vrps_by_anchor()
+        anchors = (each._replace(vrps=by_anchor.get(each.name, 0)) for each in run.trust_anchors)
+        run = replace(run, trust_anchors=tuple(anchors))
         if self._journal and previous:
             gained, lost = self._journal.record(run.id)
             counts = Counts(previous.counts.vrps + gained - lost, keys, aspas)
@@ -162,31 +168,60 @@ class Publisher:
         self._run = replace(run, counts=counts, vrps_gained=gained, vrps_lost=lost)
         return self._run
 
-    def finish(self, fetches: Sequence[FetchReport], seconds: float, *, may_renew: bool) -> Run:
-        """With `may_renew`, a result with unchanged payloads replaces the last run's record."""
-        run, previous = self._run, self._previous
-        self._backdate_findings()
-        if previous and may_renew and not self.changed_payloads:
-            run = _renewal(previous, run)
-            self._execute(
-                "UPDATE findings SET first_run = ? WHERE first_run = ?", (run.id, self._run.id)
+    def count_objects(self, points: Iterable[Point]) -> None:
+        found = count_objects(self._connection, points)
+        anchors = tuple(
+            each._replace(
+                valid_objects=found[each.name, Status.VALID],
+                invalid_objects=found[each.name, Status.INVALID],
+                ignored_objects=found[each.name, Status.IGNORED],
             )
-        else:
-            self._execute("DELETE FROM resolved_findings WHERE rowid <= ?", (self._last_resolved,))
-        self._execute(
-            f"DELETE FROM resolved_findings WHERE ({_SAME_FINDING}) IN "
-            f"(SELECT {_SAME_FINDING} FROM findings)"
+            for each in self._run.trust_anchors
         )
+        self._run = replace(self._run, trust_anchors=anchors)
+
+    def record_run(self, fetches: Sequence[FetchReport], *, may_renew: bool) -> Run:
+        """From here on, the connection reads like a published result. Findings may still be added.
+
+        With `may_renew`, a result with unchanged payloads replaces the last run's record.
+        """
+        if self._previous and may_renew and not self.changed_payloads:
+            self._run = _renewal(self._previous, self._run)
         self._execute("DELETE FROM fetches")
         self._connection.executemany(
             f"INSERT INTO fetches ({', '.join(FetchReport._fields)}) VALUES (?,?,?,?,?,?,?,?)",
             fetches,
+        )
+        forget_held_changes(self._connection)
+        save_run(self._connection, self._run)
+        return self._run
+
+    def finish(self, seconds: float) -> Run:
+        run = self._run
+        self._backdate_findings()
+        if run.id == self._next_id:
+            self._execute("DELETE FROM resolved_findings WHERE rowid <= ?", (self._last_resolved,))
+        else:
+            self._execute(
+                "UPDATE findings SET first_run = ? WHERE first_run = ?", (run.id, self._next_id)
+            )
+        self._execute(
+            f"DELETE FROM resolved_findings WHERE ({_SAME_FINDING}) IN "
+            f"(SELECT {_SAME_FINDING} FROM findings)"
         )
         severities = dict(self._execute("SELECT severity, count(*) FROM warnings GROUP BY 1"))
         counts = Counts(*run.counts.payloads, *(severities.get(each, 0) for each in Severity))
         run = replace(run, counts=counts, seconds=seconds)
         save_run(self._connection, run)
         return run
+
+    def _vrps_by_anchor(self) -> Mapping[str, int]:
+        previous = self._previous
+        if not (self._journal and previous and previous.fingerprint == self._run.fingerprint):
+            return count_vrps(self._connection)
+        counts = Counter({each.name: each.vrps for each in previous.trust_anchors})
+        counts.update(self._journal.vrps_by_anchor())
+        return counts
 
     def _delete(self, tables: list[str], points: list[int], but: Container[int] = ()) -> None:
         point_ids = [each for each in points if each not in but]
@@ -219,7 +254,7 @@ class Publisher:
             "WHERE uri IN (SELECT uri FROM findings WHERE first_run = ?1) "
             "GROUP BY 1, 2, 3 HAVING run < ?1) "
             "WHERE first_run = ?1 AND code = what AND uri = place AND publication_point IS point",
-            (self._run.id,),
+            (self._next_id,),
         )
 
     def _count_aspas(self) -> int:
@@ -244,7 +279,7 @@ class Publisher:
     ) -> tuple[object, ...]:
         rule, what, now = finding.rule, finding.reason, self._run.validated_at
         key = what.code, finding.uri, finding.publication_point
-        first_seen, first_run = self._first_seen.get(key, (now, self._run.id))
+        first_seen, first_run = self._first_seen.get(key, (now, self._next_id))
         return (
             point_id,
             *what,

@@ -33,6 +33,13 @@ class Change(NamedTuple):
     def payload(self) -> tuple[object, ...]:
         return self.kind, self.asn, self.prefix, self.max_length, self.ski, self.provider
 
+    def concerns(self, asns: Collection[int], prefixes: Collection[Prefix]) -> bool:
+        """Whether it has any of the ASes, and overlaps any of the prefixes. Empty means any."""
+        if asns and self.asn not in asns:
+            return False
+        own = Prefix.parse(self.prefix) if prefixes and self.prefix else None
+        return not prefixes or (own is not None and any(map(own.overlaps, prefixes)))
+
 
 class Withheld(NamedTuple):
     """A valid VRP that a SLURM filter removes."""
@@ -49,6 +56,11 @@ def net_changes(published: Published, after_run: int, to_run: int) -> Iterator[C
     for history in _histories(published, "run_id > ? AND run_id <= ?", after_run, to_run):
         if history[0].gained == history[-1].gained:
             yield history[-1]
+
+
+def held_changes(published: Published, at: int) -> Iterator[Change]:
+    """What the result that was held back at this time would change."""
+    return _changes(published, "held_changes, (SELECT ? AS published_at)", at)
 
 
 def losses(
@@ -103,12 +115,14 @@ def _selecting(asn: int | None, prefix: Prefix | None) -> tuple[str, list[object
 
 def _histories(published: Published, clause: str, *values: object) -> Iterator[list[Change]]:
     """The selected changes of each payload, oldest first."""
-    columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
-    rows = published.query(
-        f"SELECT {columns} FROM changes CROSS JOIN runs ON runs.id = run_id WHERE {clause} "
-        "ORDER BY kind DESC, packed, max_length, asn, ski, provider, run_id, gained",
-        *values,
-    )
-    at = Change._fields.index("gained")  # SQLite has no booleans
-    found = (Change._make((*row[:at], bool(row[at]), *row[at + 1 :])) for row in rows)
+    source = f"changes CROSS JOIN runs ON runs.id = run_id WHERE {clause}"
+    found = _changes(published, source, *values)
     return (list(each) for _, each in groupby(found, lambda change: change.payload))
+
+
+def _changes(published: Published, source: str, *values: object) -> Iterator[Change]:
+    columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
+    order = "kind DESC, packed, max_length, asn, ski, provider, run_id, gained"
+    rows = published.query(f"SELECT {columns} FROM {source} ORDER BY {order}", *values)
+    at = Change._fields.index("gained")  # SQLite has no booleans
+    return (Change._make((*row[:at], bool(row[at]), *row[at + 1 :])) for row in rows)

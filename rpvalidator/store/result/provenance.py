@@ -201,14 +201,23 @@ def point_findings(published: Published, point_id: int | None) -> list[Published
     return list(map(PublishedFinding.of_row, published.query(query, point_id)))
 
 
+def _copy_in_use(published: Published, point_id: int) -> tuple[str, int, int] | None:
+    copy = "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
+    fields = ", ".join(f"json_extract(memory, '{copy}[{index}]')" for index in (0, 3, 4))
+    query = f"SELECT {fields} FROM point_memories WHERE point_id = ?"
+    return next((row for row in published.query(query, point_id) if row[0]), None)
+
+
 def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
     """The name and nextUpdate of the manifest whose files the point uses."""
-    copy = "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
-    query = (
-        f"SELECT json_extract(memory, '{copy}[0]'), json_extract(memory, '{copy}[4]') "
-        "FROM point_memories WHERE point_id = ?"
-    )
-    return next((row for row in published.query(query, point_id) if row[0]), None)
+    copy = _copy_in_use(published, point_id)
+    return copy and (copy[0], copy[2])
+
+
+def manifest_issued(published: Published, point_id: int) -> int:
+    """The thisUpdate of that manifest, or 0 if there is none."""
+    copy = _copy_in_use(published, point_id)
+    return copy[1] if copy else 0
 
 
 def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
@@ -263,6 +272,15 @@ def losses_by_findings(published: Published) -> Iterator[LostVrp]:
     return map(LostVrp._make, published.query(query))
 
 
+def was_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:
+    """Whether the history has a loss of this VRP."""
+    query = (
+        "SELECT 1 FROM changes INDEXED BY changes_by_prefix "
+        "WHERE (packed, max_length, asn) = (?, ?, ?) AND NOT gained LIMIT 1"
+    )
+    return bool(published.query(query, prefix.pack(), max_length, asn).fetchall())
+
+
 def customers_left_out(published: Published, customer: int | None) -> set[int]:
     """The customers that have no ASPA, because they list too many providers."""
     rest, most = f"GROUP BY 1 HAVING {TOO_MANY_PROVIDERS}", published.run.most_providers
@@ -300,9 +318,3 @@ def stored_with_hash(
     query = f"{_HELD} {_FILES} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
     directories = json.dumps([each.directory_id for each in points])
     return list(map(StoredFile._make, published.query(query, directories, sha256)))
-
-
-def publishes_at(published: Published, host: str) -> bool:
-    """Whether any CA's directory is on this host, which may differ from the RRDP server's host."""
-    query = "SELECT directory FROM points WHERE dormant_since IS NULL AND instr(directory, ?)"
-    return any(uri.host(row[0]) == host for row in published.query(query, host))

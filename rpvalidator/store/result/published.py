@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.errors import NoResultError, StoreError
 from rpvalidator.model.times import HOUR, MINUTE, format_duration
+from rpvalidator.store.attempts import Attempt, last_attempt
 from rpvalidator.store.connection import (
     DATABASE_NAME,
     DamagedError,
@@ -133,7 +134,7 @@ class Results:
             with translated_errors(self._path), self._snapshot() as (connection, stamp):
                 run = last_run(connection)
                 if run is None:
-                    raise _no_result(self._path)
+                    raise _no_result(self._path, last_attempt(connection))
                 now = run.validated_at if run.fixed_time else clock
                 yield Published(connection, run, now, stamp.main.inode)
         except DamagedError as error:
@@ -223,5 +224,6 @@ def _upgrade(path: Path) -> None:
         pass
 
 
-def _no_result(path: Path) -> NoResultError:
-    return NoResultError(f"there is no result in {path.parent} yet; run `rpvalidator sync` first")
+def _no_result(path: Path, failed: Attempt | None = None) -> NoResultError:
+    why = f"the last sync failed: {failed.reason}" if failed else "run `rpvalidator sync` first"
+    return NoResultError(f"there is no result in {path.parent} yet; {why}")

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.unexpired import AMONG
 from rpvalidator.store.runs import FetchReport
 
 _EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
-_BY_RANK = ("ignored", "invalid", "valid")
+# A file is valid if any path makes it so, and else invalid if any does.
+BY_RANK = ("ignored", "invalid", "valid")
+RANK = "CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END"
 
 
 class PublishedFinding(NamedTuple):
@@ -74,17 +77,22 @@ def findings_in(published: Published, table: str) -> Iterator[PublishedFinding]:
     return map(PublishedFinding.of_row, rows)
 
 
+def messages_with_codes(published: Published, codes: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """The code and the message of each finding with one of these codes, in order of code."""
+    query = f"SELECT DISTINCT code, message FROM findings WHERE code {AMONG} ORDER BY 1, 2"
+    return published.query(query, json.dumps(codes))
+
+
 def objects(
     published: Published, status: str | None = None, kind: str | None = None
 ) -> Iterator[ObjectStatus]:
-    """In order of URI. A file is valid if any path makes it so, and else invalid if any does."""
+    """In order of URI."""
     if kind is not None:
         kind = kind.lower().removeprefix(".")
         kind = _EXTENSION_OF.get(kind, kind)
     rows = published.query(
-        """SELECT uri, max(rank) FROM (
-               SELECT directory || point_verdicts.name AS uri,
-                      CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END AS rank
+        f"""SELECT uri, max(rank) FROM (
+               SELECT directory || point_verdicts.name AS uri, {RANK} AS rank
                FROM point_verdicts JOIN points ON id = point_id
                UNION ALL
                SELECT name, 2 FROM points WHERE parent_id IS NULL AND dormant_since IS NULL
@@ -92,7 +100,7 @@ def objects(
     )
     for location, rank in rows:
         _, dot, extension = uri.split_file(location)[1].rpartition(".")
-        found = ObjectStatus(location, extension if dot else "", _BY_RANK[rank])
+        found = ObjectStatus(location, extension if dot else "", BY_RANK[rank])
         if status in (None, found.status) and kind in (None, found.type):
             yield found
 

@@ -1,8 +1,8 @@
 """Refuses to publish a result with no usable anchor, no VRPs, or a fall beyond `--max-drop`."""
 
-from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.errors import HeldBackError, NotPublishedError
 from rpvalidator.model.findings import Action, Finding, Reason
-from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.model.rules import OUR_OWN, Rule, Severity
 from rpvalidator.model.times import MINUTE, format_time
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.publishing.tree import Point, Tree
@@ -14,6 +14,7 @@ _LARGE_DROP_PERCENT = 10
 _LARGE_DROP_COUNT = 5
 FALL_MEASURED_OVER = 10 * MINUTE  # in `serve`
 
+_NO_CAUSE = OUR_OWN - {Rule.LOCAL_RSYNC_MISSING, Rule.LOCAL_BUG, Rule.LIMIT_RUN_TIME}
 _OF_THE_NETWORK = {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT}
 _OF_THE_CLOCK = {
     Rule.PATH_EXPIRED,
@@ -25,6 +26,7 @@ _OF_THE_CLOCK = {
 
 
 def anchor_reports(tals: list[Tal], tree: Tree) -> tuple[AnchorReport, ...]:
+    """The publisher counts the objects, and counts the VRPs again without repeats."""
     below: dict[str, list[Point]] = {name: [] for name in sorted(tal.name for tal in tals)}
     for point in tree:
         if point.reached:
@@ -34,9 +36,6 @@ def anchor_reports(tals: list[Tal], tree: Tree) -> tuple[AnchorReport, ...]:
             name,
             usable=any(point.usable for point in points if point.parent is None),
             points=len(points),
-            valid_objects=sum(point.valid_files for point in points),
-            invalid_objects=sum(point.invalid_files for point in points),
-            ignored_objects=sum(point.ignored_files for point in points),
             vrps=sum(point.vrp_count for point in points),
         )
         for name, points in below.items()
@@ -45,11 +44,7 @@ def anchor_reports(tals: list[Tal], tree: Tree) -> tuple[AnchorReport, ...]:
 
 def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int) -> str:
     causes = [
-        each
-        for each in findings
-        if each.rule not in (Rule.TA_UNUSABLE, Rule.LOCAL_DATABASE_REBUILT, Rule.LOCAL_SLURM_KEY)
-        and each.rule is not Rule.LOCAL_PACKING
-        and each.severity != Severity.NOTICE
+        each for each in findings if each.rule not in _NO_CAUSE and each.severity != Severity.NOTICE
     ]
     if not causes:
         remedy = (
@@ -92,10 +87,11 @@ def judge_drop(previous: Run, run: Run, settings: Settings) -> list[Finding]:
     if too_large and not settings.accept_drop:
         now = {anchor.name: anchor.vrps for anchor in run.trust_anchors}
         worst = max(previous.trust_anchors, key=lambda each: each.vrps - now.get(each.name, 0))
-        raise NotPublishedError(
+        raise HeldBackError(
             f"the VRPs would fall {fall}, which is more than --max-drop (under {worst.name}, from "
-            f"{worst.vrps:,} to {now.get(worst.name, 0):,}); the last result stands, and "
-            "`rpvalidator sync --accept-drop` with the same options publishes the new one"
+            f"{worst.vrps:,} to {now.get(worst.name, 0):,}); the last result stands. "
+            "`rpvalidator diff --held` lists the losses, and `rpvalidator sync --accept-drop` with "
+            "the same options publishes the new result"
         )
     if too_large or (percent > _LARGE_DROP_PERCENT and before - after >= _LARGE_DROP_COUNT):
         return [Finding(Reason.of(Rule.LOCAL_LARGE_DROP, fall), "vrps", Action.PROCEEDED)]

@@ -3,24 +3,29 @@
 import sqlite3
 from collections import deque
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from tempfile import TemporaryFile
 
-from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.errors import HeldBackError, NotPublishedError, StoreError, own_disk
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.repository import Repository
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
+from rpvalidator.store.attempts import Outcome, end_attempt, forget_attempts, published_setup
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database
 from rpvalidator.store.packing import pack
+from rpvalidator.store.publishing.held import keep_only_changes
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.tree import Point, Tree
+from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Counts, FetchReport, Run, forget_runs
+from rpvalidator.store.watched import save_watched
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fetch_findings import (
     fetch_findings,
@@ -41,8 +46,10 @@ from rpvalidator.sync.validator.result_checks import (
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.walk import Walk
 from rpvalidator.sync.validator.worker_pool import WorkerPool
+from rpvalidator.validation.proofs import as_reason
 
-_REBUILDING_TOLD_FOR = HOUR
+_ABOUT_THE_START = (Rule.LOCAL_DATABASE_REBUILT, Rule.LOCAL_SETTINGS_CHANGED)
+_START_TOLD_FOR = HOUR
 _MANY_POINTS = 2000
 
 
@@ -79,6 +86,7 @@ class Validator:
         self._collector, self._spool, self._clock = collector, spool, clock
         self._fingerprint = fingerprint(settings.policy)
         same_validator = previous is not None and previous.fingerprint == self._fingerprint
+        self._files_dropped = inputs.lacking_from(published_setup(database.reader))
         self._tree = Tree(database.reader)
         self._anchors: dict[str, Anchor] = {}
         self._recent = deque([(clock.timer(), previous)] if previous else [])
@@ -141,8 +149,7 @@ class Validator:
         self._check_fitness(run, [finding for finding, _, _ in findings], judged)
 
         fetches = tuple(fetch_reports(collector, repositories))
-        room = self._database.larger_cache() if len(judged) > _MANY_POINTS else nullcontext()
-        with self._database.transaction() as connection, room:
+        with self._publishing(run, is_large=len(judged) > _MANY_POINTS) as connection:
             publisher = Publisher(connection, run, previous)
             publisher.withdraw(changes, judged)
             if not walk.reuse:
@@ -150,19 +157,20 @@ class Validator:
             publisher.add_points(changes)
             publisher.add_results((self._spool.rows_of(each), each.repository) for each in judged)
             publisher.add_findings(findings)
-            run = publisher.settle_payloads(self._inputs.exceptions)
-            if self._recent:
-                highest = max((each for _, each in self._recent), key=lambda each: each.counts.vrps)
-                drops = judge_drop(highest, run, self._settings)
-                publisher.add_findings((finding, None, None) for finding in drops)
-                own_findings += drops
+            drops = self._judge_drop(publisher.settle_payloads(self._inputs.exceptions))
+            publisher.count_objects(self._tree)
+            run = publisher.record_run(fetches, may_renew=self.has_published)
+            last_findings = [*drops, *self._watch(connection, run)]
+            publisher.add_findings((finding, None, None) for finding in last_findings)
+            own_findings += last_findings
             in_use = [each.id for each in repositories if each.id]
             forget_unused(connection, self._inputs.tals, in_use, changes.clock)
             if not unjudged:
                 sweep_retired_files(connection)
-            seconds = round(self._clock.timer() - started, 3)
-            run = publisher.finish(fetches, seconds, may_renew=self.has_published)
+            run = publisher.finish(round(self._clock.timer() - started, 3))
+            end_attempt(connection, self._inputs.setup, changes.clock, Outcome.PUBLISHED)
             forget_runs(connection, changes.clock - self._settings.history)
+            forget_attempts(connection, changes.clock - self._settings.history)
 
         is_renewal = previous is not None and run.id == previous.id
         is_news = walk.has_news or not is_renewal
@@ -173,6 +181,39 @@ class Validator:
             self._recent.append((self._clock.timer(), run))
         self._cache.forget_abandoned(self._database.reader)
         return Summary(run, fetches, tuple(own_findings), len(judged), is_renewal, is_news)
+
+    @contextmanager
+    def _publishing(self, run: Run, *, is_large: bool) -> Iterator[sqlite3.Connection]:
+        """One transaction. If the result is held back, only the list of its changes is kept."""
+        database, directory = self._database, self._settings.data_dir
+        room = database.larger_cache() if is_large else nullcontext()
+        with database.transaction() as connection, room:
+            try:
+                yield connection
+            except HeldBackError:
+                with own_disk("write", directory), TemporaryFile(dir=directory) as file:
+                    keep_only_changes(connection, run.id, file)
+                raise
+
+    def _judge_drop(self, run: Run) -> list[Finding]:
+        earlier = (each for _, each in self._recent)
+        highest = max(earlier, key=lambda each: each.counts.vrps, default=None)
+        return judge_drop(highest, run, self._settings) if highest else []
+
+    def _watch(self, connection: sqlite3.Connection, run: Run) -> list[Finding]:
+        """A bug in watching must not keep a result from the routers."""
+        if not self._inputs.watched:
+            save_watched(connection, run.validated_at)
+            return []
+        from rpvalidator.watch.checks import check_routes  # other syncs should not wait for this
+
+        try:
+            published = Published(connection, run, run.validated_at, database=0)
+            return check_routes(published, self._inputs.watched)
+        except (StoreError, sqlite3.Error):
+            raise
+        except Exception as error:
+            return [Finding(as_reason(error), "--watch", Action.PROCEEDED)]
 
     def tidy(self) -> None:
         """Forget the repositories that the published result no longer uses."""
@@ -202,9 +243,9 @@ class Validator:
             yield Finding(what, str(self._database.path), Action.PROCEEDED)
 
     def _own_findings(self, unjudged: list[Point]) -> Iterator[Finding]:
-        is_long_ago = self._clock.timer() > self._started + _REBUILDING_TOLD_FOR
-        for finding in self._inputs.findings:
-            if not (is_long_ago and finding.rule is Rule.LOCAL_DATABASE_REBUILT):
+        is_long_ago = self._clock.timer() > self._started + _START_TOLD_FOR
+        for finding in (*self._files_dropped, *self._inputs.findings):
+            if not (is_long_ago and finding.rule in _ABOUT_THE_START):
                 yield finding
         if self._collector.transports.rsync_was_missed:
             yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)

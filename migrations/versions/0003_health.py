@@ -1,0 +1,52 @@
+"""The record of attempts, the result that is held back, and the watched routes."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0003"
+down_revision = "0002"
+
+
+def upgrade() -> None:
+    op.create_table(
+        "attempts",
+        sa.Column("id", sa.Integer(), primary_key=True),
+        sa.Column("first_at", sa.Integer(), nullable=False),
+        sa.Column("last_at", sa.Integer(), nullable=False),
+        sa.Column("times", sa.Integer(), nullable=False),
+        sa.Column("outcome", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("setup", sa.JSON(), nullable=False),
+    )
+    op.create_table(
+        "held_changes",
+        sa.Column("run_id", sa.Integer(), nullable=False),
+        sa.Column("asn", sa.Integer(), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("ta", sa.Text(), nullable=False),
+        sa.Column("gained", sa.Boolean(), nullable=False),
+        *(sa.Column(name, sa.LargeBinary()) for name in ("packed", "ski")),
+        *(sa.Column(name, sa.Integer()) for name in ("max_length", "provider")),
+        *(sa.Column(name, sa.Text()) for name in ("prefix", "uri", "cause", "cause_uri")),
+        sa.Column("cause_code", sa.Text()),
+    )
+    op.create_table(
+        "watched_routes",
+        sa.Column("packed", sa.LargeBinary(), primary_key=True),
+        sa.Column("asn", sa.Integer(), primary_key=True),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("since", sa.Integer(), nullable=False),
+        sa.Column("checked_at", sa.Integer(), nullable=False),
+        sa.Column("expires", sa.Integer()),
+        sa.Column("cause", sa.Text()),
+        sa.Column("was_valid", sa.Boolean(), nullable=False),
+        sa.Column("is_listed", sa.Boolean(), nullable=False),
+        sa.Column("other_origins", sa.JSON(), nullable=False),
+    )
+    op.create_table(
+        "watched_links",
+        sa.Column("uri", sa.Text(), primary_key=True),
+        sa.Column("expires", sa.Integer(), nullable=False),
+        sa.Column("checked_at", sa.Integer(), nullable=False),
+        sa.Column("renewals", sa.JSON(), nullable=False),
+    )

@@ -1,0 +1,58 @@
+"""`rpvalidator settings`."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from rpvalidator.cli.options import query_options, serve_options, sync_options, with_options
+from rpvalidator.cli.output import Record, last_result, print_records
+from rpvalidator.model.errors import NoResultError
+from rpvalidator.store.attempts import published_setup
+
+
+@click.command("settings")
+@with_options(*sync_options(), *serve_options())
+@query_options
+@click.pass_context
+def command(context: click.Context, /, style: str, **options: Any) -> None:
+    """Show each setting and where it came from, and the files that the last run read.
+
+    Give it the options that you give `sync` or `serve`. It changes nothing.
+    """
+    records = [*_in_force(context), *_of_the_last_run(options["data_dir"])]
+    print_records(records, ("name", "value", "source"), style)
+
+
+def _in_force(context: click.Context) -> Iterator[Record]:
+    config = context.meta["config_in_use"]
+    for option in sorted(context.command.params, key=lambda each: not each.is_eager):
+        name = str(option.name)
+        source = context.get_parameter_source(name)
+        if name in context.meta or source is ParameterSource.COMMANDLINE:
+            where = "flag"
+        elif source is ParameterSource.ENVIRONMENT:
+            where = str(option.envvar)
+        else:
+            where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
+        if name != "style":
+            value = config if name == "config" else context.params[name]
+            yield {"name": name.replace("_", "-"), "value": _plain(name, value), "source": where}
+
+
+def _plain(name: str, value: object) -> object:
+    """As the configuration file takes it. A duration is in seconds."""
+    if type(value) is tuple:
+        joint = {"export": ":", "limit": "="}.get(name)
+        return [joint.join(map(str, each)) if joint else str(each) for each in value]
+    return value if isinstance(value, bool | int | float | None) else str(value)
+
+
+def _of_the_last_run(data_dir: Path) -> Iterator[Record]:
+    with suppress(NoResultError), last_result(data_dir) as published:
+        setup = published_setup(published.connection)
+        for file in setup.files if setup else ():
+            yield {"name": file.kind, "value": file.path, "source": "last run"}

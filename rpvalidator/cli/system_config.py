@@ -1,0 +1,36 @@
+"""When a command that names no configuration reads the one that the system's service reads."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from rpvalidator.model.errors import Error, InputError, NoResultError
+from rpvalidator.store.connection import default_data_dir
+from rpvalidator.store.result.published import open_published
+
+SYSTEM_CONFIG = Path("/etc/rpvalidator/rpvalidator.toml")
+
+
+def fallback_config() -> Path | None:
+    """For a command that names no data directory either. A user's own result comes first."""
+    return SYSTEM_CONFIG if os.path.lexists(SYSTEM_CONFIG) and not _has_own_result() else None
+
+
+def _has_own_result() -> bool:
+    try:
+        with open_published(default_data_dir(), 0):
+            return True
+    except (NoResultError, InputError):  # the second means that there is no home directory
+        return False
+    except Error:  # a damaged database is still the user's, but one out of reach is not
+        return os.path.exists(default_data_dir())
+
+
+def refuse_other_owner(data_dir: Path) -> None:
+    """For a writer that fell back. Files made by root would lock the service out."""
+    with suppress(OSError, KeyError):
+        if data_dir.stat().st_uid != os.geteuid():
+            raise InputError(
+                f"{SYSTEM_CONFIG} names {data_dir}, which belongs to {data_dir.owner()}; run this "
+                f"with `sudo -u {data_dir.owner()}`, or choose another directory with --data-dir"
+            )

@@ -1,0 +1,134 @@
+"""The one judgement of whether all is well.
+
+`status`, `status --check`, `report`, `/healthz`, the metrics and the web page all show its answer.
+"""
+
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple
+
+from rpvalidator.model.errors import StoreError
+from rpvalidator.model.rules import OUR_OWN, WATCHED, Rule, Severity
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import HOUR, format_time
+from rpvalidator.store.attempts import Outcome, last_attempt
+from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result.published import STALE_AFTER, Published
+from rpvalidator.store.watched import count_expired_routes
+
+CRITICAL_AGE = 12 * HOUR
+
+
+class State(IntEnum):
+    """The numbers are the exit codes of a Nagios plugin."""
+
+    OK = 0
+    WARNING = 1
+    CRITICAL = 2
+
+    @property
+    def word(self) -> str:
+        return self.name.lower()
+
+
+class Problem(NamedTuple):
+    code: str  # a finding's code, or a word for what no finding can say
+    state: State
+    message: str
+    is_unfit: bool = False  # routers should not rely on this validator
+
+    @property
+    def is_finding(self) -> bool:
+        return "." in self.code
+
+
+class Health(NamedTuple):
+    problems: tuple[Problem, ...]  # those of watched routes, then the most serious
+
+    @property
+    def state(self) -> State:
+        return max((each.state for each in self.problems), default=State.OK)
+
+    @property
+    def is_fit(self) -> bool:
+        return not any(each.is_unfit for each in self.problems)
+
+    @property
+    def reasons(self) -> str:
+        return "; ".join(each.message for each in self.problems)
+
+    def record(self) -> dict[str, object]:
+        problems = [
+            {"code": each.code, "state": each.state.word, "message": each.message}
+            for each in self.problems
+        ]
+        return {"state": self.state.word, "problems": problems}
+
+
+def judge_health(
+    published: Published,
+    of_the_server: Iterable[Problem] = (),
+    *,
+    warning_age: int = STALE_AFTER,
+    critical_age: int = CRITICAL_AGE,
+) -> Health:
+    """`of_the_server` is what only a running `serve` can know, such as that its child has died."""
+    problems = [
+        *_of_the_age(published, warning_age, critical_age),
+        *of_the_server,
+        *_of_the_last_attempt(published),
+        *_of_the_result(published),
+        *_of_the_findings(published),
+    ]
+    problems.sort(key=lambda each: (not each.code.startswith("watch"), -each.state))
+    return Health(tuple(problems))
+
+
+def without_result(why: StoreError) -> Health:
+    return Health((Problem("no-result", State.CRITICAL, str(why), True),))
+
+
+def _of_the_age(published: Published, warning_age: int, critical_age: int) -> Iterator[Problem]:
+    age, words = published.age, published.age_in_words
+    if published.is_ahead_of_clock:
+        yield Problem("clock", State.WARNING, f"the result is {words}; check the clock", True)
+    elif age > min(warning_age, critical_age):
+        state = State.CRITICAL if age > critical_age else State.WARNING
+        yield Problem("stale", state, f"the result is stale: it is {words}", published.is_stale)
+
+
+def _of_the_last_attempt(published: Published) -> Iterator[Problem]:
+    attempt = last_attempt(published.connection)
+    if attempt and attempt.outcome is not Outcome.PUBLISHED:
+        is_held = attempt.outcome is Outcome.HELD
+        what = "a result is held back" if is_held else "the last sync failed"
+        when = format_time(attempt.last_at)
+        yield Problem(attempt.outcome, State.WARNING, f"{what} ({when}): {attempt.reason}")
+
+
+def _of_the_result(published: Published) -> Iterator[Problem]:
+    if payloads.all_expired(published):
+        yield Problem("expired", State.CRITICAL, "every VRP has expired", True)
+    elif not published.run.counts.vrps:
+        yield Problem("empty", State.WARNING, "there are no VRPs")
+    if expired := count_expired_routes(published.connection, published.now):
+        message = f"the VRPs of {counted(expired, 'watched route')} have expired since the last run"
+        yield Problem("watch-expired", State.WARNING, message)
+    for anchor in published.run.trust_anchors:
+        if anchor.points and not anchor.usable:  # without points, it has the finding `ta.unusable`
+            message = f"the trust anchor {anchor.name} is unusable: its publication point failed"
+            yield Problem("anchor", State.WARNING, message)
+    fetches = reports.fetches(published)
+    if fetches and all(each.state == "failed" for each in fetches):
+        yield Problem("unreachable", State.WARNING, "no repository answers")
+
+
+def _of_the_findings(published: Published) -> Iterator[Problem]:
+    """One problem for each code. Publishers' troubles count only if they reach a watched route."""
+    codes = [rule.code for rule in OUR_OWN | WATCHED if rule.severity is not Severity.NOTICE]
+    for code, same in groupby(reports.messages_with_codes(published, codes), itemgetter(0)):
+        (_, message), *more = same
+        state = State.CRITICAL if code == Rule.WATCH_INVALID else State.WARNING
+        yield Problem(code, state, f"{message} (and {len(more):,} more)" if more else message)

@@ -1,0 +1,107 @@
+"""The record of every attempt to publish, with its outcome and the settings that it ran under.
+
+`serve` makes an attempt each minute, so attempts in a row that are alike share one record.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Mapping
+from enum import StrEnum
+from typing import NamedTuple
+
+from rpvalidator.store.connection import decoding
+
+_BEGUN = "begun"  # marks an attempt that has no outcome yet
+_NEVER_ENDED = "it was stopped or killed before it could publish"
+
+
+class Outcome(StrEnum):
+    PUBLISHED = "published"
+    HELD = "held"  # by --max-drop
+    FAILED = "failed"
+
+
+class InputFile(NamedTuple):
+    kind: str  # tal, constraints, slurm or watch
+    name: str  # the trust anchor's for a TAL or constraints, which may move; else the path
+    path: str
+
+
+class Setup(NamedTuple):
+    options: Mapping[str, object]  # those without their default value, by keyword
+    files: tuple[InputFile, ...] = ()
+
+
+class Attempt(NamedTuple):
+    first_at: int
+    last_at: int
+    times: int
+    outcome: Outcome
+    reason: str  # empty if it published
+    setup: Setup
+
+
+def begin_attempt(connection: sqlite3.Connection, setup: Setup, now: int) -> None:
+    """A process that is killed cannot record that, so the next attempt does."""
+    unended = connection.execute(f"SELECT first_at, setup FROM attempts WHERE outcome = '{_BEGUN}'")
+    for began, its_setup in unended.fetchall():
+        _end(connection, Outcome.FAILED, _NEVER_ENDED, its_setup, began)
+    _insert(connection, _BEGUN, "", json.dumps(setup), now)
+
+
+def cancel_attempt(connection: sqlite3.Connection) -> None:
+    connection.execute(
+        f"DELETE FROM attempts WHERE id = (SELECT max(id) FROM attempts) AND outcome = '{_BEGUN}'"
+    )
+
+
+def end_attempt(
+    connection: sqlite3.Connection, setup: Setup, now: int, outcome: Outcome, reason: str = ""
+) -> None:
+    _end(connection, outcome, reason, json.dumps(setup), now)
+
+
+def _end(connection: sqlite3.Connection, outcome: str, reason: str, setup: str, now: int) -> None:
+    cancel_attempt(connection)
+    repeated = connection.execute(
+        "UPDATE attempts SET last_at = ?, times = times + 1 "
+        "WHERE id = (SELECT max(id) FROM attempts) AND (outcome, reason, setup) = (?, ?, ?)",
+        (now, str(outcome), reason, setup),
+    )
+    if not repeated.rowcount:
+        _insert(connection, outcome, reason, setup, now)
+
+
+def _insert(
+    connection: sqlite3.Connection, outcome: str, reason: str, setup: str, now: int
+) -> None:
+    row = now, str(outcome), reason, setup
+    connection.execute("INSERT INTO attempts VALUES (NULL, ?1, ?1, 1, ?2, ?3, ?4)", row)
+
+
+def forget_attempts(connection: sqlite3.Connection, before: int) -> None:
+    """Call this on publishing. The newest attempt always stays."""
+    old = "last_at < ? AND id < (SELECT max(id) FROM attempts)"
+    connection.execute(f"DELETE FROM attempts WHERE {old}", (before,))
+
+
+def attempts(connection: sqlite3.Connection) -> Iterator[Attempt]:
+    """Newest first. One that is under way is left out."""
+    query = f"SELECT {', '.join(Attempt._fields)} FROM attempts WHERE outcome != '{_BEGUN}'"
+    for first_at, last_at, times, outcome, reason, stored in connection.execute(
+        f"{query} ORDER BY id DESC"
+    ):
+        with decoding("an attempt's record"):
+            options, files = json.loads(stored)
+            setup = Setup(options, tuple(map(InputFile._make, files)))
+            attempt = Attempt(first_at, last_at, times, Outcome(outcome), reason, setup)
+        yield attempt
+
+
+def last_attempt(connection: sqlite3.Connection) -> Attempt | None:
+    return next(attempts(connection), None)
+
+
+def published_setup(connection: sqlite3.Connection) -> Setup | None:
+    """What the published result was made with. None if an earlier release made the result."""
+    return next((each.setup for each in attempts(connection) if not each.reason), None)

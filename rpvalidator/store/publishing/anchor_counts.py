@@ -1,0 +1,61 @@
+"""Each trust anchor's figures. A figure is the length of the list that `objects` or `vrps` gives.
+
+Adding up the points' own counts would count twice a file in a shared directory, or a VRP that two
+ROAs give.
+"""
+
+import json
+import sqlite3
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from rpvalidator.model import uri
+from rpvalidator.store.publishing.tree import Point
+from rpvalidator.store.result.reports import BY_RANK, RANK
+from rpvalidator.store.result.unexpired import AMONG
+
+# With max(), SQLite takes `ta` from the row that has the maximum.
+_IN_SHARED_DIRECTORIES = f"""
+    SELECT ta, rank, count(*) FROM (
+        SELECT ta, max(rank) AS rank FROM (
+            SELECT ta, directory || point_verdicts.name AS uri, {RANK} AS rank
+            FROM points CROSS JOIN point_verdicts ON point_id = id WHERE id {AMONG}
+            UNION ALL SELECT ta, name, {BY_RANK.index("valid")} FROM points WHERE id {AMONG}
+        ) GROUP BY uri
+    ) GROUP BY ta, rank"""
+
+
+def count_objects(
+    connection: sqlite3.Connection, points: Iterable[Point]
+) -> Counter[tuple[str, str]]:
+    """By trust anchor and status. The points' statuses must be stored already."""
+    reached = [point for point in points if point.reached]
+    roots = [point for point in reached if point.parent is None]
+    uses = Counter([point.directory for point in reached])
+    uses.update(uri.split_file(root.name)[0] for root in roots)
+    counts, shared = Counter[tuple[str, str]](), []
+    for point in reached:
+        if uses[point.directory] > 1:
+            shared.append(point.id)
+            continue
+        counts[point.ta, "valid"] += point.valid_files
+        if point.invalid_files or point.ignored_files:
+            counts[point.ta, "invalid"] += point.invalid_files
+            counts[point.ta, "ignored"] += point.ignored_files
+    chosen = json.dumps(shared), json.dumps([root.id for root in roots])
+    for ta, rank, count in connection.execute(_IN_SHARED_DIRECTORIES, chosen):
+        counts[ta, BY_RANK[rank]] += count
+    return counts
+
+
+def count_vrps(connection: sqlite3.Connection) -> Mapping[str, int]:
+    """By trust anchor. This reads every VRP, so later runs add the journal's changes instead."""
+    rows = connection.execute(
+        "SELECT tas, count(*) FROM (SELECT json_group_array(DISTINCT ta) AS tas "
+        "FROM point_vrps CROSS JOIN point_expiries USING (point_id) "
+        "GROUP BY packed, max_length, asn) GROUP BY tas"
+    )
+    counts = Counter[str]()
+    for tas, count in rows:
+        counts.update(dict.fromkeys(json.loads(tas), count))
+    return counts

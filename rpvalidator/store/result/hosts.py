@@ -1,0 +1,31 @@
+"""The hosts that the last run knew, so that a typing error does not look like a clean answer."""
+
+from itertools import chain
+
+from rpvalidator.model import uri
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.text import suggestion
+from rpvalidator.store.result import history, reports
+from rpvalidator.store.result.published import Published
+
+
+def known_host(published: Published, text: str) -> str:
+    """The host in a user's text. Refuses one that has no repository, CA or finding."""
+    host = uri.host_named(text)
+    findings = chain(reports.findings(published), history.resolved_findings(published))
+    addresses = [each.uri for each in reports.fetches(published)]
+    addresses += [address for each in findings for address in (each.uri, each.repository or "")]
+    known = set(map(uri.host, addresses)) - {""}
+    if host not in known and not repositories_of_cas_at(published, host):
+        remedy = suggestion(host, known) or "`rpvalidator status` lists them"
+        raise InputError(f"the last run found no repository at {text!r}; {remedy}")
+    return host
+
+
+def repositories_of_cas_at(published: Published, host: str) -> set[str]:
+    """Of the CAs whose directory is on this host. Their RRDP server may have another name."""
+    rows = published.query(
+        "SELECT directory, notify FROM points WHERE dormant_since IS NULL AND instr(directory, ?)",
+        host,
+    )
+    return {notify or uri.module(place) for place, notify in rows if uri.host(place) == host}

@@ -1,0 +1,1 @@
+"""`--watch`: checks the operator's own routes at each publication."""

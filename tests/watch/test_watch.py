@@ -1,0 +1,195 @@
+"""`--watch`: each danger to the operator's own route, with its cause and whom to tell."""
+
+import pytest
+
+from rpvalidator.lab.warnings import publish_with_warning
+from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.watch import checks, files
+from tests.support.catalogue import provokes
+from tests.support.serving import following
+
+ROUTE = "192.0.2.0/24 AS64496"
+
+
+class Watching:
+    """A registry, and below it the operator's CA with one ROA."""
+
+    def __init__(self, lab):
+        self.lab, self.file = lab, lab.root / "routes.txt"
+        lab.practice.manifest_life = 400 * DAY
+        self.registry = lab.ca("registry")
+        self.registry.ghostbusters({"FN": "Registry", "EMAIL": "help@example.org"})
+        self.isp = self.registry.ca("isp", "192.0.2.0/24")
+        self.isp.ghostbusters({"FN": "NOC", "EMAIL": "noc@example.net"})
+        self.isp.roa(64496, "192.0.2.0/24", file="ours.roa")
+        self.list("192.0.2.0/24 => 64496")
+
+    def list(self, *routes):
+        self.file.write_text("\n".join(routes))
+
+    def after(self, seconds=1):
+        """The watch's findings after a sync that is so much later, by code."""
+        self.lab.publish()
+        self.lab.wait(seconds)
+        seen = self.lab.sync(watch=(self.file,), accept_drop=True)
+        return {each.code: each for each in seen.findings if "watch" in each.code}
+
+
+@pytest.fixture
+def watching(lab):
+    made = Watching(lab)
+    assert made.after() == {}
+    return made
+
+
+@provokes("watch.invalid")
+def test_a_route_turns_invalid(lab, cli):
+    watching = Watching(lab)
+    watching.registry.roa(64500, "192.0.0.0/16")
+    assert watching.after() == {}
+    watching.isp.revoke("ours.roa")
+    (found,) = watching.after().values()
+    assert (found.code, found.uri) == ("watch.invalid", ROUTE)
+    for part in ("is revoked", "isp/ours.roa", "192.0.0.0/16 AS64500", "tell NOC, noc@example.net"):
+        assert part in found.message
+
+    (row,) = cli("watch", "--format", "json").json
+    assert list(row) == ["prefix", "asn", "state", "since", "expires", "cause"]
+    assert (row["state"], row["expires"], row["cause"] in found.message) == ("invalid", None, True)
+    check = cli("status", "--check")
+    assert (check.code, ROUTE in check.out) == (2, True)
+    for style in ("text", "html"):
+        report = cli("report", "--format", style).out
+        assert report.index("Watched routes") < report.index("Publishers")
+        assert "1 watched route in danger" in report
+    assert "watch" not in cli("report", "--repository", "127.0.0.1", "--format", "text").out
+    with following(lab) as server:
+        page, metrics = server.get("/").text, server.get("/metrics").text
+    assert page.index(ROUTE) < page.index("<h1>") < page.index('id="watched"') < page.index("<dl")
+    assert 'rpvalidator_watched_routes{state="invalid"} 1.0' in metrics
+    assert 'danger{asn="AS64496",code="watch.invalid",prefix="192.0.2.0/24"} 1.0' in metrics
+
+    first_seen = found.first_seen
+    assert watching.after()["watch.invalid"].first_seen == first_seen
+    watching.isp.roa(64496, "192.0.2.0/24")
+    assert watching.after() == {}
+    assert cli("status", "--check").code == 0
+
+
+def test_a_route_that_was_never_valid(watching):
+    watching.list("192.0.2.0/25 => 64496", "198.51.100.0/24 => 64496")
+    (found,) = watching.after().values()
+    assert found.uri == "192.0.2.0/25 AS64496"
+    assert "allows only a shorter prefix" in found.message
+
+
+@provokes("watch.roa-lost")
+def test_a_route_loses_its_roa_through_a_certificate_above(watching, lab, cli):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    watching.registry.revoke("isp.cer")
+    message = watching.after()["watch.roa-lost"].message
+    assert "registry/isp.cer" in message and "tell Registry" in message
+    assert cli("status", "--check").code == 1
+    lab.sync()  # by hand, without the watch file
+    assert cli("watch", "--format", "json").json == []
+    assert watching.after(HOUR)["watch.roa-lost"].message == message
+
+
+@provokes("watch.other-origin")
+@pytest.mark.parametrize("prefix", ["192.0.0.0/16", "192.0.2.0/24", "192.0.2.128/25"])
+def test_a_new_vrp_for_another_origin(watching, prefix):
+    watching.registry.roa(64500, prefix, "198.51.100.0/24", file="theirs.roa")
+    message = watching.after()["watch.other-origin"].message
+    assert f"{prefix} AS64500" in message and "198.51" not in message
+    assert "registry/theirs.roa" in message and "tell Registry" in message
+    assert "watch.other-origin" in watching.after(6 * DAY)
+    assert watching.after(DAY) == {}
+
+
+def test_another_origin_that_is_listed_or_known_raises_nothing(lab):
+    watching = Watching(lab)
+    old = watching.registry.roa(64500, "192.0.0.0/16")
+    assert watching.after() == {}
+    watching.isp.roa(64501, "192.0.2.128/25")
+    watching.list("192.0.2.0/24 => 64496", "192.0.2.128/25 => 64501")
+    assert watching.after() == {}
+    watching.registry.withdraw(old)
+    assert watching.after() == {}
+    watching.registry.roa(64500, "192.0.0.0/16")
+    assert watching.after() == {}
+
+
+@provokes("watch.last-good")
+@pytest.mark.parametrize(("name", "whom"), [("isp", "NOC"), ("registry", "Registry")])
+def test_a_route_is_served_from_a_last_good_copy(watching, name, whom):
+    publish_with_warning(getattr(watching, name), "A")
+    message = watching.after()["watch.last-good"].message
+    assert f"{name}.mft" in message and f"tell {whom}" in message
+    watching.lab.anchor.roa(64496, "192.0.2.0/24")
+    assert watching.after() == {}
+
+
+def test_a_repository_that_is_down_counts_after_an_hour(server, lab):
+    watching = Watching(lab)
+    watching.after()
+    server.answers["/main/notification.xml"] = lambda to: to.reply(500, b"")
+    assert watching.after() == {}
+    assert "notification.xml" in watching.after(HOUR)["watch.last-good"].message
+
+
+@provokes("watch.lapsing")
+@pytest.mark.parametrize(("usual", "quiet", "late"), [(16, 7, 5), (8, 5, 3), (1, 0.6, 0.4)])
+def test_a_manifest_is_late_by_its_own_cas_habit(watching, lab, usual, quiet, late):
+    """Each number is the hours that are left of a day. The lab's CAs are an hour behind."""
+    lab.practice.now, lab.practice.manifest_life = int(lab.clock), DAY
+    for day in range(4):
+        watching.isp.publish()
+        assert watching.after(0) == {}
+        found = watching.after(int((24 - usual) * HOUR))
+        assert found == {} or (usual, day) == (1, 0)  # the habit is not known yet
+    assert watching.after(int((usual - quiet) * HOUR)) == {}
+    message = watching.after(int((quiet - late) * HOUR))["watch.lapsing"].message
+    assert "/isp/isp." in message and "usually renewed" in message and "tell NOC" in message
+    watching.isp.publish()
+    assert watching.after() == {}
+
+
+@pytest.mark.parametrize(("link", "whom"), [("ours.roa", "NOC"), ("isp.cer", "Registry")])
+def test_a_certificate_is_late(watching, lab, link, whom):
+    end = lab.now + 100 * DAY
+    if link == "ours.roa":
+        watching.isp.roa(64496, "192.0.2.0/24", file=link, not_after=end)
+    else:
+        watching.registry.certify(watching.isp, "192.0.2.0/24", not_after=end)
+    assert watching.after(92 * DAY) == {}
+    message = watching.after(2 * DAY)["watch.lapsing"].message
+    assert f"{link} expires at" in message and f"tell {whom}" in message
+
+
+def test_a_route_that_expires_between_runs_is_shown(lab, cli):
+    lab.begin_ago(2 * HOUR)
+    watching = Watching(lab)
+    lab.anchor.roa(1, "10.0.0.0/8")
+    watching.isp.roa(64496, "192.0.2.0/24", file="ours.roa", not_after=lab.now + 2 * HOUR)
+    watching.after()
+    assert cli("watch", "--format", "json").json[0]["state"] == "not-found"
+    assert "1 watched route have expired" in cli("status", "--check").out
+
+
+@provokes("local.watch-file")
+def test_a_bad_watch_file_stops_no_result(watching, cli, monkeypatch):
+    watching.list("192.0.2.0/24 => 64496", "192.0.2.0/33 => 1")
+    assert "routes.txt: line 2" in watching.after()["local.watch-file"].message
+    assert (len(cli("watch", "--format", "json").json), cli("status", "--check").code) == (1, 1)
+    watching.list("192.0.2.0/24 => 64496", "192.0.2.0/25 => 1")
+    monkeypatch.setattr(files, "MOST_ROUTES", 1)
+    assert "over 1 routes" in watching.after()["local.watch-file"].message
+    watching.file.unlink()
+    assert "No such file" in watching.after()["local.watch-file"].message
+
+
+def test_a_bug_in_watching_stops_no_result(watching, lab, monkeypatch):
+    monkeypatch.setattr(checks, "Paths", None)
+    lab.anchor.roa(1, "10.0.0.0/8")
+    seen = lab.validate(watch=(watching.file,))
+    assert (seen.codes, seen.asns) == ({"local.bug"}, {1, 64496})
