@@ -1,6 +1,6 @@
 """The BGPsec capability, the capabilities that it needs, and their negotiation (RFC 8205 2)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -20,6 +20,8 @@ _SEND = 0x08
 _FIXED_FIELDS_OF_OPEN = 10
 _CAPABILITIES_PARAMETER = 2  # RFC 5492 4
 
+_IN_AS0 = "no BGP speaker is in AS0 (RFC 7607 2)"
+
 
 @dataclass(frozen=True, slots=True)
 class Capabilities:
@@ -34,14 +36,20 @@ class Capabilities:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         """Read a list of capabilities. Other codes and other versions of BGPsec are ignored."""
+        return cls._from_fields(_fields(data, "capability"))
+
+    @classmethod
+    def _from_fields(cls, fields: Iterable[tuple[int, bytes]]) -> Self:
         values: dict[int, list[bytes]] = {code: [] for code in _LENGTHS}
-        for code, value in _fields(data, "capability"):
+        for code, value in fields:
             if code in values:
                 if len(value) != _LENGTHS[code]:
                     raise MalformedError(
                         f"capability {code} has a length of {len(value)}, not {_LENGTHS[code]}"
                     )
                 values[code].append(value)
+        if bytes(4) in values[_FOUR_OCTET_AS]:
+            raise MalformedError(_IN_AS0)
         bgpsec = [each for each in values[_BGPSEC] if each[0] >> 4 == _VERSION]
         return cls(
             next(map(int.from_bytes, values[_FOUR_OCTET_AS]), None),
@@ -55,19 +63,26 @@ class Capabilities:
     def from_open(cls, message: bytes) -> Self:
         """Read the capabilities of one whole OPEN message (RFC 4271 4.2)."""
         body = message_body(message, MessageType.OPEN)
-        if len(body) < _FIXED_FIELDS_OF_OPEN:
-            raise MalformedError("the OPEN message ends within its fixed fields")
         length, parameters = body[_FIXED_FIELDS_OF_OPEN - 1], body[_FIXED_FIELDS_OF_OPEN:]
         size = 1
-        if length and parameters[:1] == b"\xff":  # RFC 9072: every length has two octets
+        if length and parameters[:1] == b"\xff":  # RFC 9072 2: every length has two octets
+            if len(parameters) < 3:
+                raise MalformedError("the OPEN message ends within its extended length")
             length, parameters, size = int.from_bytes(parameters[1:3]), parameters[3:], 2
         if length != len(parameters):
             raise MalformedError("the Optional Parameters Length does not fit the OPEN message")
         fields = _fields(parameters, "parameter", size)
-        return cls.decode(b"".join(run for kind, run in fields if kind == _CAPABILITIES_PARAMETER))
+        runs = [run for kind, run in fields if kind == _CAPABILITIES_PARAMETER]
+        found = cls._from_fields(each for run in runs for each in _fields(run, "capability"))
+        # The capability takes the place of My Autonomous System (RFC 6793 4.1).
+        if found.four_octet_as is None and not any(body[1:3]):
+            raise MalformedError(_IN_AS0)
+        return found
 
     def encode(self) -> bytes:
         """The value of a Capabilities parameter. What RFC 8205 2.2 forbids is refused."""
+        if self.four_octet_as == 0:
+            raise InputError(_IN_AS0)
         for afi in sorted(self.send | self.receive):
             if afi not in AFI_OF_WIDTH.values():
                 raise InputError(f"BGPsec is defined for AFI 1 and 2, and not for {afi}")

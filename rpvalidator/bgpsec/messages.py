@@ -24,6 +24,18 @@ class MessageType(IntEnum):
     ROUTE_REFRESH = 5
 
 
+_TYPES = {kind.value: kind for kind in MessageType}  # quicker than calling the class
+
+# RFC 4271 4 and 6.1. An OPEN and a KEEPALIVE are never extended (RFC 8654 4).
+_LENGTHS = {
+    MessageType.OPEN: range(29, MAXIMUM_LENGTH + 1),
+    MessageType.UPDATE: range(23, EXTENDED_MAXIMUM_LENGTH + 1),
+    MessageType.NOTIFICATION: range(21, EXTENDED_MAXIMUM_LENGTH + 1),
+    MessageType.KEEPALIVE: range(HEADER_LENGTH, HEADER_LENGTH + 1),
+    MessageType.ROUTE_REFRESH: range(HEADER_LENGTH, EXTENDED_MAXIMUM_LENGTH + 1),
+}
+
+
 class MalformedError(InputError):
     """A message breaks the protocol. `prefixes` are those to withdraw, if they could be read."""
 
@@ -46,7 +58,10 @@ def message_type(message: bytes) -> MessageType:
     if length != len(message):
         cut = "the message is cut off: " if len(message) < length else ""
         raise MalformedError(f"{cut}the header gives {length} octets, and there are {len(message)}")
-    return MessageType(message[18])
+    kind = _TYPES[message[18]]
+    if length not in _LENGTHS[kind]:
+        raise MalformedError(f"a message of type {kind.name} cannot have {length:,} octets")
+    return kind
 
 
 def message_body(message: bytes, expected: MessageType) -> bytes:

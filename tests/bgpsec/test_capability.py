@@ -31,6 +31,23 @@ def test_wrong_length_is_malformed(octets):
         Capabilities.decode(bytes.fromhex(octets))
 
 
+FIXED = bytes.fromhex("04 fbf0 005a c0000201")
+BAD_OPEN = {
+    "AS 0": (framed(b"\4\0\0" + FIXED[3:] + b"\0", 1), "AS0"),
+    "four-octet AS 0": (open_message(bytes.fromhex("410400000000")), "AS0"),
+    "capability across parameters": (open_message(b"\x41\4\0\0", b"\0\1"), "runs past"),
+    "half an extended length": (framed(FIXED + b"\xff\xff\0", 1), "extended length"),
+    "no length": (framed(FIXED, 1), "28 octets"),
+    "over 4,096": (framed(FIXED + b"\xff\xff\x10\3\2\x10\0" + bytes(4096), 1), "4,131 octets"),
+}
+
+
+@pytest.mark.parametrize(("message", "words"), BAD_OPEN.values(), ids=BAD_OPEN)
+def test_bad_open_is_malformed(message, words):
+    with pytest.raises(MalformedError, match=words):
+        Capabilities.from_open(message)
+
+
 @pytest.mark.parametrize(
     ("sender", "receiver", "agreed"),
     [
@@ -52,6 +69,7 @@ def test_negotiation(sender, receiver, agreed):
     "change",
     [
         {"four_octet_as": None},
+        {"four_octet_as": 0},
         {"multiprotocol": frozenset({1})},
         {"send": frozenset({3}), "multiprotocol": frozenset({1, 2, 3})},
     ],
