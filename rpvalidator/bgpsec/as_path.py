@@ -69,6 +69,10 @@ class AsPath:
         ]
         return AsPath((*reversed(filled), *rest))
 
+    @property
+    def begins_in_confederation(self) -> bool:
+        return bool(self.segments) and self.segments[0].type is SegmentType.AS_CONFED_SEQUENCE
+
     def outside_confederation(self) -> "AsPath":
         return AsPath(tuple(each for each in self.segments if not each.within_confederation))
 
@@ -81,7 +85,7 @@ class AsPath:
 
     @classmethod
     def decode(cls, value: bytes) -> Self:
-        """RFC 7606 7.2."""
+        """RFC 7606 7.2 and RFC 7607 2."""
         segments, start = [], 0
         while start < len(value):
             count = int.from_bytes(value[start + 1 : start + 2])
@@ -89,6 +93,8 @@ class AsPath:
             if value[start] not in _NOTATION or not count or end > len(value):
                 raise MalformedError("the AS_PATH is not whole segments of four-octet AS numbers")
             asns = struct.unpack_from(f"!{count}I", value, start + 2)
+            if 0 in asns:
+                raise MalformedError("AS0 is in the AS_PATH (RFC 7607 2)")
             segments.append(AsPathSegment(SegmentType(value[start]), asns))
             start = end
         return cls(tuple(segments))

@@ -44,6 +44,7 @@ def _update_fields(update: Update) -> Record:
                 "name": each.name,
                 "flags": each.flags,
                 "value": plain[each.type].hex().upper() if each.type in plain else None,
+                "error": each.error,
             }
             for each in update.attributes
         ],
@@ -93,6 +94,7 @@ def _labelled(record: Record) -> Iterator[tuple[str, object]]:
     yield "AS path", record.get("as_path")
     for each in record.get("attributes", ()):
         yield f"Attribute {each['type']}", list(filter(None, (each["name"], each["value"]))) or "-"
+        yield "  Error", each["error"]
     for each in record.get("secure_path", ()):
         flag = ", Confed_Segment" if each["confed_segment"] else ""
         yield "Segment", f"AS{each['asn']}, pCount {each['pcount']}{flag}"

@@ -1,6 +1,7 @@
 """Prefixes on the wire, and the multiprotocol attributes that carry them (RFC 4760)."""
 
 from collections.abc import Iterable
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from rpvalidator.bgpsec.messages import MalformedError
@@ -10,6 +11,7 @@ AFI_OF_WIDTH = {IPV4_WIDTH: 1, IPV6_WIDTH: 2}
 UNICAST = 1
 
 _MULTICAST = 2
+_BROADCAST = b"\xff" * 4
 _WIDTH_OF_FAMILY = {
     bytes([0, afi, safi]): width
     for width, afi in AFI_OF_WIDTH.items()
@@ -91,6 +93,14 @@ def decode_unreach(value: bytes) -> Unreach | bytes:
     if width is None:
         return value
     return Unreach(value[1], value[2], decode_prefixes(value[3:], width))
+
+
+def is_next_hop(packed: bytes) -> bool:
+    """A host's address (RFC 4271 6.3). In IPv6 a link-local one is not enough (RFC 2545 3)."""
+    address = ip_address(packed)
+    if address.is_unspecified or address.is_multicast:
+        return False
+    return not address.is_link_local if address.version == 6 else packed != _BROADCAST
 
 
 def format_next_hop(next_hop: bytes) -> str:

@@ -1,10 +1,14 @@
 """`Session`: the settings of one BGP peering, such as the two AS numbers."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 from rpvalidator.bgpsec.attributes import BGPSEC_PATH, check_bgpsec_type
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import MAX_ASN
+
+PeerKind = Literal["internal", "member", "external"]
+"""In our AS, in another Member-AS of our confederation, or outside both."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +35,12 @@ class Session:
     @property
     def internal(self) -> bool:
         return self.peer_as == self.local_as
+
+    @property
+    def peer_kind(self) -> PeerKind:
+        if self.peer_as == self.local_as:
+            return "internal"
+        return "member" if self.peer_in_confederation else "external"
 
     @property
     def within_confederation(self) -> bool:

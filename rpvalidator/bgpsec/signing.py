@@ -1,22 +1,18 @@
 """Originating and forwarding routes (RFC 8205 4)."""
 
-from dataclasses import KW_ONLY, dataclass, replace
-from ipaddress import ip_address
+from dataclasses import KW_ONLY, dataclass
+from typing import get_args
 
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from rpvalidator.bgpsec.as_path import AsPath
+from rpvalidator.bgpsec import sending
 from rpvalidator.bgpsec.attributes import (
     AS_PATH,
     EXTENDED_LENGTH,
-    LOCAL_PREF,
     MP_REACH_NLRI,
-    MP_UNREACH_NLRI,
-    MULTI_EXIT_DISC,
     NEXT_HOP,
     OPTIONAL,
     ORIGIN,
-    PARTIAL,
     TRANSITIVE,
     Attribute,
 )
@@ -33,14 +29,14 @@ from rpvalidator.bgpsec.path import (
     SignatureBlock,
     signed_octets,
 )
-from rpvalidator.bgpsec.session import Session
-from rpvalidator.bgpsec.update import Update, encode_update
-from rpvalidator.bgpsec.validation import check_path
+from rpvalidator.bgpsec.reception import check_as_path, receive
+from rpvalidator.bgpsec.session import PeerKind, Session
+from rpvalidator.bgpsec.update import Update
+from rpvalidator.bgpsec.validation import check_member_segment, check_path
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
+from rpvalidator.model.resources import IPV4_WIDTH, Prefix
 
 _IGP = Attribute(TRANSITIVE, ORIGIN, b"\0")
-_USUAL_LOCAL_PREF = Attribute(TRANSITIVE, LOCAL_PREF, (100).to_bytes(4))
 
 SignedSegments = list[tuple[Segment, Signature]]
 
@@ -77,30 +73,55 @@ def forward(
     *,
     pcount: int = 1,
     next_hop: str | None = None,
+    received_from: PeerKind | None = None,
 ) -> list[bytes]:
     """The messages to send to the peer. `update` need not be valid (RFC 8205 4.1).
 
-    There is one message, unless an internal peer originated several prefixes in one UPDATE.
+    Withdrawals come first. No message mixes fields of routes (RFC 7606 5.1).
     """
     if session.peer_as is None:
         raise InputError("a route is signed for one peer; give the session a peer_as")
     if not 0 <= pcount <= 255:
         raise InputError(f"a pCount is from 0 to 255, not {pcount}")
-    if path := update.bgpsec_path:
-        check_path(update, path, session, inside=session.confederation is not None)
-
-    if not update.announces:
-        outgoing = [update]
-    elif signer is None or update.has(AS_PATH) or (path and not path.supported_block):
-        outgoing = [_with_path(update, _unsigned_path(update, session, pcount), session, pcount)]
+    outgoing = sending.withdrawals(update)  # before a discard can make it look like End-of-RIB
+    update = _fit_to_forward(update, session, received_from)
+    path, routes = update.bgpsec_path, sending.announcements(update)
+    paths: list[tuple[Update, Attribute | None]]
+    if signer is None or update.has(AS_PATH) or (path and not path.supported_block):
+        paths = [(each, _unsigned_path(each, session, pcount)) for each in routes]
     else:
-        outgoing = [
-            _with_path(each, _signed_path(each, session, signer, pcount), session, pcount)
-            for each in ([update] if path else _one_prefix_each(update))
-        ]
-    if next_hop is not None:
-        outgoing = [_with_next_hop(each, next_hop) for each in outgoing]
-    return [encode_update(each, extended_messages=session.extended_messages) for each in outgoing]
+        routes = [single for each in routes for single in _one_prefix_each(each)]
+        paths = [(each, _signed_path(each, session, signer, pcount)) for each in routes]
+
+    route_server = pcount == 0 and session.peer_kind == "external"
+    for route, attribute in paths:
+        if next_hop is not None:
+            route = sending.with_next_hop(route, next_hop)
+        elif not route_server:  # RFC 7947 2.2.1
+            route = sending.without_link_local(route)
+        outgoing.append(sending.with_path(route, attribute, session, route_server=route_server))
+    return [sending.encode_to_fit(each, session) for each in outgoing]
+
+
+def _fit_to_forward(update: Update, session: Session, sender: PeerKind | None) -> Update:
+    """Makes the checks of reception, as far as the sender is known (RFC 8205 4.4)."""
+    if sender not in (None, *get_args(PeerKind)):
+        raise InputError(f"a peer is internal, member or external, not {sender!r}")
+    if sender == "member" and session.confederation is None:
+        raise InputError("a route from a member needs a session with a confederation")
+    inside = session.confederation is not None and sender != "external"
+    if path := update.bgpsec_path:
+        check_path(update, path, session, inside=inside)
+        if sender == "member":
+            check_member_segment(path.segments[0])
+    elif update.announces:
+        check_as_path(update, sender, inside=inside)
+        for asn in (session.local_as, session.confederation):
+            if any(asn in segment.asns for segment in update.as_path.segments):
+                raise InputError(f"our own AS{asn} is in the path (RFC 4271 9.1.2)")
+        if not update.has(AS_PATH):  # RFC 8205 4.1
+            sender = "internal"
+    return receive(update, sender)
 
 
 def _signed_path(update: Update, session: Session, signer: Signer, pcount: int) -> Attribute | None:
@@ -157,79 +178,21 @@ def _unsigned_path(update: Update, session: Session, pcount: int) -> Attribute:
         inside = session.within_confederation
         path = path if inside else path.outside_confederation()
         path = path.prepended([session.announced_as] * pcount, confed=inside)
+        if inside and not path.begins_in_confederation:  # RFC 5065 5
+            raise InputError("a member refuses an AS_PATH without our AS; give a pCount above 0")
     return Attribute(TRANSITIVE, AS_PATH, path)
 
 
-def _with_path(update: Update, path: Attribute | None, session: Session, pcount: int) -> Update:
-    """`update` with this path, and with those other attributes that the peer is to see."""
-    kept = [
-        each if each.name else each._replace(flags=each.flags | PARTIAL)
-        for each in update.attributes
-        # RFC 4271 5: only a transitive unknown attribute is passed on. It is marked as partial.
-        if (each.name or each.flags & TRANSITIVE)
-        and not isinstance(each.value, AsPath | BgpsecPath)
-    ]
-    if not session.internal and not session.within_confederation:
-        kept = [each for each in kept if _leaves_the_as(each, transparent=pcount == 0)]
-    elif not update.has(LOCAL_PREF):  # RFC 4271 5.1.5
-        kept.append(_USUAL_LOCAL_PREF)
-    if path:
-        kept.append(path)
-    kept.sort(key=lambda each: (each.type != MP_REACH_NLRI, each.type))  # RFC 7606 5.1
-    return replace(update, attributes=tuple(kept))
-
-
-def _leaves_the_as(attribute: Attribute, *, transparent: bool) -> bool:
-    """RFC 4271 5. A route server passes on the MULTI_EXIT_DISC too (RFC 7947 2.2.3)."""
-    if attribute.type == MULTI_EXIT_DISC:
-        return transparent
-    if attribute.type in (MP_REACH_NLRI, MP_UNREACH_NLRI):
-        return True
-    return attribute.type != LOCAL_PREF and bool(attribute.flags & TRANSITIVE)
-
-
 def _one_prefix_each(update: Update) -> list[Update]:
-    """A route without a path is from our own AS. Each prefix is signed separately (4.1)."""
-    routes, others = [], []
-    for attribute in update.attributes:
-        if isinstance(attribute.value, Reach):
-            routes.append(attribute.value)
-        elif attribute.type == NEXT_HOP and isinstance(attribute.value, bytes):
-            routes.append(Reach(AFI_OF_WIDTH[IPV4_WIDTH], UNICAST, attribute.value, update.nlri))
-        elif attribute.type == MP_REACH_NLRI:
-            raise InputError("only IPv4 and IPv6 prefixes can be signed")
-        else:
-            others.append(attribute)
+    """Each prefix is signed separately (4.1). Only a route from our own AS comes with others."""
+    reach = update.value_of(Reach)
+    if update.nlri:
+        next_hop = next(each.octets for each in update.attributes if each.type == NEXT_HOP)
+        reach = Reach(AFI_OF_WIDTH[IPV4_WIDTH], UNICAST, next_hop, update.nlri)
+    if reach is None:
+        raise InputError("only IPv4 and IPv6 prefixes can be signed")
+    others = update.without(MP_REACH_NLRI, NEXT_HOP).attributes
     return [
-        Update(
-            (Attribute(OPTIONAL, MP_REACH_NLRI, reach._replace(prefixes=(prefix,))), *others),
-            withdrawn_routes=update.withdrawn_routes,
-        )
-        for reach in routes
+        Update((Attribute(OPTIONAL, MP_REACH_NLRI, reach._replace(prefixes=(prefix,))), *others))
         for prefix in reach.prefixes
     ]
-
-
-def _with_next_hop(update: Update, next_hop: str) -> Update:
-    address = parse_next_hop(next_hop)
-    attributes = []
-    for attribute in update.attributes:
-        if isinstance(reach := attribute.value, Reach):
-            if reach.afi == AFI_OF_WIDTH[IPV6_WIDTH] and len(address) == 4:
-                raise InputError(f"an IPv6 route needs an IPv6 next hop, not {next_hop}")
-            attribute = attribute._replace(value=reach._replace(next_hop=address))
-        elif attribute.type == NEXT_HOP and update.nlri:
-            if len(address) != 4:
-                raise InputError(f"a NEXT_HOP attribute needs an IPv4 next hop, not {next_hop}")
-            attribute = attribute._replace(value=address)
-        attributes.append(attribute)
-    return replace(update, attributes=tuple(attributes))
-
-
-def parse_next_hop(text: str) -> bytes:
-    try:
-        return ip_address(text.strip()).packed
-    except ValueError:
-        raise InputError(
-            f"{text!r} is not an IP address; write it like 192.0.2.1 or 2001:db8::1"
-        ) from None

@@ -1,6 +1,6 @@
 """The UPDATE message (RFC 4271 4.3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from rpvalidator.bgpsec.as_path import AsPath
@@ -23,7 +23,7 @@ from rpvalidator.bgpsec.messages import (
     message_body,
     with_length,
 )
-from rpvalidator.bgpsec.nlri import Reach, Unreach, decode_prefixes, encode_prefixes
+from rpvalidator.bgpsec.nlri import Reach, Unreach, decode_prefixes, encode_prefixes, is_next_hop
 from rpvalidator.bgpsec.path import BgpsecPath
 from rpvalidator.model.resources import IPV4_WIDTH, Prefix
 
@@ -46,6 +46,10 @@ class Update:
 
     def has(self, attribute_type: int) -> bool:
         return any(attribute.type == attribute_type for attribute in self.attributes)
+
+    def without(self, *attribute_types: int) -> "Update":
+        kept = tuple(each for each in self.attributes if each.type not in attribute_types)
+        return replace(self, attributes=kept)
 
     @property
     def bgpsec_path(self) -> BgpsecPath | None:
@@ -87,7 +91,7 @@ def decode_update(message: bytes, attribute_type: int = BGPSEC_PATH) -> Update:
         decode_prefixes(body[end:], IPV4_WIDTH),
         decode_prefixes(body[2 : start - 2], IPV4_WIDTH),
     )
-    if error := errors[0] if errors else _missing_attribute(update, attributes, attribute_type):
+    if error := errors[0] if errors else _mandatory_error(update, attributes, attribute_type):
         raise MalformedError(error, update.prefixes)
     return update
 
@@ -110,14 +114,16 @@ def _decode_attributes(data: bytes, bgpsec_type: int) -> tuple[dict[int, Attribu
     return attributes, errors
 
 
-def _missing_attribute(update: Update, found: dict[int, Attribute], bgpsec_type: int) -> str | None:
-    """RFC 7606 3 d. Whether the path itself may be absent depends on the peer."""
+def _mandatory_error(update: Update, found: dict[int, Attribute], bgpsec_type: int) -> str | None:
+    """RFC 7606 3 d and e. Whether the path itself may be absent depends on the peer."""
     if not update.nlri and MP_REACH_NLRI not in found:
         return None
     if ORIGIN not in found:
         return "the ORIGIN attribute is missing"
     if update.nlri and NEXT_HOP not in found:
         return "the NEXT_HOP attribute is missing"
+    if update.nlri and not is_next_hop(found[NEXT_HOP].octets):
+        return "the NEXT_HOP is not the address of a host (RFC 4271 6.3)"
     if bgpsec_type not in found and AS_PATH not in found:
         for other in (EARLY_BGPSEC_PATH, BGPSEC_PATH):
             if other in found:

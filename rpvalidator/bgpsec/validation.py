@@ -12,6 +12,7 @@ from rpvalidator.bgpsec.key_set import ECDSA_WITH_SHA256, KeySet
 from rpvalidator.bgpsec.messages import MalformedError
 from rpvalidator.bgpsec.nlri import Reach
 from rpvalidator.bgpsec.path import BgpsecPath, Segment, Signature, algorithm_class, signed_octets
+from rpvalidator.bgpsec.reception import check_as_path, receive
 from rpvalidator.bgpsec.session import Session
 from rpvalidator.bgpsec.update import Update, decode_update
 from rpvalidator.model.resources import Prefix
@@ -78,10 +79,11 @@ def _prepare(message: bytes, session: Session) -> _SignedUpdate | Verdict:
         update = decode_update(message, session.attribute_type)
     except MalformedError as error:
         return Verdict("malformed", str(error), error.prefixes)
-    path = update.bgpsec_path
-    if path is None:
-        return _without_bgpsec_path(update, session)
     try:
+        update = receive(update, session.peer_kind)
+        path = update.bgpsec_path
+        if path is None:
+            return _without_bgpsec_path(update, session)
         reach = check_received(update, path, session)
     except MalformedError as error:
         return Verdict("malformed", str(error), update.prefixes, update)
@@ -138,11 +140,8 @@ def _unsupported(path: BgpsecPath) -> str:
 def _without_bgpsec_path(update: Update, session: Session) -> Verdict:
     if not update.announces:
         return Verdict("unsigned", "the message announces no route", (), update)
-    # Only a route that originates in our own AS may have no path at all (RFC 8205 4.1).
-    if update.has(AS_PATH) or session.internal:
-        return Verdict("unsigned", "there is no BGPsec_PATH", update.prefixes, update)
-    reason = "an external peer sent neither a BGPsec_PATH nor an AS_PATH"
-    return Verdict("malformed", reason, update.prefixes, update)
+    check_as_path(update, session.peer_kind, inside=session.within_confederation)
+    return Verdict("unsigned", "there is no BGPsec_PATH", update.prefixes, update)
 
 
 def check_received(update: Update, path: BgpsecPath, session: Session) -> Reach:
@@ -168,6 +167,8 @@ def check_path(update: Update, path: BgpsecPath, session: Session, *, inside: bo
     for segment in path.segments:
         if not inside and segment.confed_segment:
             raise _failed_check(5, f"AS{segment.asn} set Confed_Segment, outside our confederation")
+        if segment.pcount and not segment.asn:  # the AS_PATH's rules apply (RFC 8205 5)
+            raise MalformedError("AS0 is in the Secure_Path (RFC 7607 2)")
         if segment.pcount and segment.asn in own:
             raise _failed_check(8, f"our own AS{segment.asn} is in the path")
     return reach
@@ -193,12 +194,17 @@ def _check_blocks(path: BgpsecPath) -> None:
 def _check_peer(newest: Segment, session: Session) -> None:
     if session.peer_as not in (None, newest.asn):
         raise _failed_check(2, f"the newest segment is AS{newest.asn}'s, not AS{session.peer_as}'s")
-    if session.peer_in_confederation and not newest.confed_segment:
+    if session.peer_in_confederation:
+        check_member_segment(newest)
+    if not newest.pcount and not session.allow_pcount_zero:
+        raise _failed_check(7, f"AS{newest.asn} set pCount to 0, which is not allowed of this peer")
+
+
+def check_member_segment(newest: Segment) -> None:
+    if not newest.confed_segment:
         raise _failed_check(
             6, f"AS{newest.asn} is in our confederation, and did not set Confed_Segment"
         )
-    if not newest.pcount and not session.allow_pcount_zero:
-        raise _failed_check(7, f"AS{newest.asn} set pCount to 0, which is not allowed of this peer")
 
 
 def _failed_check(number: int, found: str) -> MalformedError:

@@ -1,5 +1,7 @@
 """RFC 8205 4, and the migration of RFC 8206."""
 
+from ipaddress import ip_address
+
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
@@ -161,8 +163,110 @@ def test_attributes_of_the_as_stay_in_it():
     message = signed([1], 2, others=[wire.attribute(*each, bytes(4)) for each in others])
     assert types(passed(message, 2, 3)) == [14, 1, 8, 33, 99]
     assert wire.attribute(0xE0, 99, bytes(4)) in passed(message, 2, 3)
-    assert types(passed(message, 2, 3, pcount=0)) == [14, 1, 4, 8, 33, 99]
     assert types(passed(message, 2, 2)) == [14, 1, 4, 5, 8, 33, 99]
+
+
+def test_route_server_passes_on_optional_attributes_unchanged():
+    others = [wire.attribute(*each, bytes(4)) for each in [(0x80, 4), (0x80, 98), (0xC0, 99)]]
+    sent = passed(signed([1], 2, others=[wire.attribute(0x40, 5, bytes(4)), *others]), 2, 3, 0)
+    assert types(sent) == [14, 1, 4, 33, 98, 99]
+    assert all(each in sent for each in others)
+
+
+def test_unused_flags_and_a_misplaced_partial_flag_are_cleared():
+    def flagged(origin, med, communities, *path):
+        return wire.update(
+            wire.reach(PREFIX),
+            wire.attribute(origin, 1, b"\0"),
+            wire.as_path(*path),
+            wire.attribute(med, 4, bytes(4)),
+            wire.attribute(communities, 8, bytes(4)),
+        )
+
+    assert passed(flagged(0x6F, 0xA1, 0xE8, 1), 2, 3, pcount=0) == flagged(0x40, 0x80, 0xE0, 1)
+
+
+def forwarded(message, **options):
+    return forward(decode_update(message), Session(2, 3), signer(2), **options)
+
+
+UNREACH = wire.attribute(0x80, 15, wire.family("::/0") + wire.nlri("2001:db8::/32"))
+END_OF_RIB = wire.attribute(0x80, 15, wire.family("::/0"))
+
+
+def test_each_field_of_routes_gets_a_message_of_its_own():
+    old, new, reach = wire.nlri("10.8.0.0/16"), wire.nlri("10.9.0.0/16"), wire.reach(PREFIX)
+    attributes = ORIGIN, wire.as_path(1), wire.NEXT_HOP, reach, UNREACH
+    assert forwarded(wire.update(*attributes, nlri=new, withdrawn=old)) == [
+        wire.update(UNREACH),
+        wire.update(withdrawn=old),
+        wire.update(reach, ORIGIN, wire.as_path(2, 1)),
+        wire.update(ORIGIN, wire.as_path(2, 1), wire.NEXT_HOP, nlri=new),
+    ]
+
+
+def test_withdrawal_takes_no_attribute_with_it():
+    local_pref = wire.attribute(0x40, 5, bytes(4))
+    assert forwarded(wire.update(UNREACH, local_pref)) == [wire.update(UNREACH)]
+
+
+def test_end_of_rib_is_passed_on_and_never_made_up():
+    for marker in (wire.update(), wire.update(END_OF_RIB)):
+        assert forwarded(marker) == [marker]
+    for attributes in ([ORIGIN], [END_OF_RIB, ORIGIN], [wire.attribute(0xC0, 7, b"bad")]):
+        assert forwarded(wire.update(*attributes)) == []
+
+
+def with_next_hops(*addresses):
+    hops = b"".join(ip_address(each).packed for each in addresses)
+    value = wire.family("::/0") + bytes([len(hops)]) + hops + b"\0" + wire.nlri("2001:db8::/32")
+    return wire.update(wire.attribute(0x80, 14, value), ORIGIN, wire.as_path(1))
+
+
+def test_only_a_route_server_passes_on_a_link_local_next_hop():
+    message = with_next_hops("2001:db8::1", "fe80::1")
+    assert passed(message, 2, 3, pcount=0) == message
+    assert passed(message, 2, 3) == passed(with_next_hops("2001:db8::1"), 2, 3)
+
+
+def test_route_with_only_a_link_local_next_hop_needs_another():
+    message = with_next_hops("::", "fe80::1")
+    with pytest.raises(InputError, match="no global next hop"):
+        forwarded(message)
+    assert forwarded(message, next_hop="2001:db8::1") == forwarded(with_next_hops("2001:db8::1"))
+
+
+@pytest.mark.parametrize("address", ["0.0.0.0", "224.0.0.1", "255.255.255.255", "::", "fe80::1"])
+def test_next_hop_is_a_host(address):
+    with pytest.raises(InputError, match="cannot be a next hop"):
+        originate(PREFIX, address, Session(1, 2), signer(1))
+
+
+def test_next_hop_of_another_family_is_not_silently_kept():
+    vpn = wire.attribute(0x80, 14, bytes([0, 1, 128, 12]) + bytes(14))
+    with pytest.raises(InputError, match="another next hop"):
+        forwarded(wire.update(vpn, ORIGIN, wire.as_path(1)), next_hop="192.0.2.1")
+
+
+def test_unsigned_loop_is_not_forwarded():
+    with pytest.raises(InputError, match="our own AS2"):
+        forwarded(wire.update(wire.reach(PREFIX), ORIGIN, wire.as_path(1, 2, 4)))
+
+
+def test_member_gets_no_as_path_that_it_must_refuse():
+    with pytest.raises(InputError, match="pCount above 0"):
+        passed(signed([1], 8), 5, 6, 0, False, confederation=8, peer_in_confederation=True)
+
+
+def test_aggregator_is_given_up_to_make_a_message_fit():
+    def padded(size, *others):
+        filler = wire.attribute(0xD0, 99, bytes(size))
+        return wire.update(wire.reach(PREFIX), ORIGIN, wire.as_path(1), *others, filler)
+
+    room = 4096 - len(passed(padded(0), 2, 3))
+    message = padded(room, wire.attribute(0xC0, 7, b"\1" * 8))
+    assert types(passed(message, 2, 3)) == [14, 1, 2, 99]
+    assert types(passed(message, 2, 3, extended_messages=True)) == [14, 1, 2, 7, 99]
 
 
 def test_size_limit_is_exact_unless_messages_are_extended():
@@ -194,6 +298,8 @@ def test_as_path_past_255_begins_another_segment():
         lambda: originate(PREFIX, "router", Session(1, 2), signer(1)),
         lambda: originate(PREFIX, "192.0.2.1", Session(1), signer(1)),
         lambda: originate(PREFIX, "192.0.2.1", Session(1, 2), signer(1), pcount=256),
+        lambda: forwarded(signed([1], 2), received_from="member"),
+        lambda: forwarded(signed([1], 2), received_from="ibgp"),
         lambda: Signer(ec.generate_private_key(ec.SECP384R1())),
     ],
 )

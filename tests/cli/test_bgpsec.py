@@ -219,6 +219,27 @@ def test_decode_shows_every_kind_of_message(cli, save):
     assert len(list(csv.DictReader(io.StringIO(cli("bgpsec", "decode", name).out)))) == 5
 
 
+def test_decode_names_a_wrong_length_of_message_or_attribute(cli, save):
+    update = signed([1], 9, others=[wire.attribute(0xC0, 7, bytes(6))])
+    name = save(wire.framed(b"\0", 4) + wire.framed(b"\6", 3) + update)
+    keepalive, notification, route = cli("bgpsec", "decode", name, "--format", "json").json
+    assert "KEEPALIVE cannot have 20 octets" in keepalive["error"]
+    assert "NOTIFICATION cannot have 20 octets" in notification["error"]
+    error = "the AGGREGATOR cannot have a length of 6"
+    assert [each["error"] for each in route["attributes"]] == [None, None, error, None]
+    assert error in cli("bgpsec", "decode", name, "--format", "table").out
+
+
+def test_sign_judges_attributes_by_their_sender(cli, save):
+    name = save(signed([1], 2, others=[wire.attribute(0x40, 5, b"\1")]))
+    sign = "bgpsec", "sign", name, "--unsigned", "--local-as", 2, "--peer-as", 2, "--received-from"
+    assert wire.attribute(0x40, 5, (100).to_bytes(4)) in bytes.fromhex(cli(*sign, "external").out)
+    result = cli(*sign, "internal")
+    assert (result.code, result.out, "LOCAL_PREF" in result.err) == (1, "", True)
+    assert refused(cli(*sign, "member"), "needs --confederation")
+    assert refused(cli("bgpsec", "sign", *ORIGINATE, "--received-from", "internal"), "needs a FILE")
+
+
 def test_signed_through_a_confederation(cli, verify, isp, save):
     outside = cli("bgpsec", "sign", *ORIGINATE[:-1], 8, "--key", "1.key", "--pcount", 2).out
     member = "--confederation", 8, "--peer-in-confederation"

@@ -122,6 +122,8 @@ def samples():
         signed([(1, 200, 0), (2, 100, 0)], 9, "2001:db8::/33", suites=(1, 247)),
         signed([1, (8, 0, CONFED), (2, 1, CONFED)], 9),
         signed([1], 9, suites=(251,)),
+        signed([1], 9, others=[attribute(*each, b"\1" * 8) for each in ((0xC0, 7), (0x80, 10))]),
+        signed([1], 9, others=[attribute(0xC0, 128, bytes(4) + ORIGIN + as_path(1))]),
         signed([1], 9, code=30) + KEEPALIVE,
         update(ORIGIN, as_path(1, 2, kind=1), NEXT_HOP, nlri=ten, withdrawn=ten),
         update(reach("10.0.0.0/8", ten * 2), ORIGIN, NEXT_HOP, nlri=ten),

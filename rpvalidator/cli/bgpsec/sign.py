@@ -3,14 +3,15 @@
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
 from rpvalidator.bgpsec.attributes import AS_PATH
 from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
-from rpvalidator.bgpsec.signing import parse_next_hop
+from rpvalidator.bgpsec.sending import parse_next_hop
+from rpvalidator.bgpsec.session import PeerKind
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.options import ASN, FILE, PATH, PREFIX, choice, output_option
 from rpvalidator.cli.output import say, write_result
@@ -31,6 +32,11 @@ from rpvalidator.model.text import counted
     help="The key of the confederation's public AS.  [default: --key]",
 )
 @click.option("--peer-as", type=ASN, required=True, help="The AS that the messages are for.")
+@click.option(
+    "--received-from",
+    type=choice(list(get_args(PeerKind))),
+    help="The kind of peer that sent FILE. A member is in our confederation.",
+)
 @click.option(
     "--pcount",
     type=click.IntRange(0, 255),
@@ -56,6 +62,7 @@ def command(
     next_hop: str | None,
     key: Path | None,
     confederation_key: Path | None,
+    received_from: PeerKind | None,
     pcount: int,
     unsigned: bool,
     style: str,
@@ -71,6 +78,10 @@ def command(
         raise InputError("give either a FILE to forward or a --prefix to originate")
     if confederation_key and session.confederation is None:
         raise InputError("--confederation-key needs --confederation")
+    if received_from and not file:
+        raise InputError("--received-from needs a FILE")
+    if received_from == "member" and session.confederation is None:
+        raise InputError("--received-from member needs --confederation")
     for secret in filter(None, (key, confederation_key)):
         if output and output.resolve() == secret.resolve():
             raise InputError(f"{output} is the private key; choose another --output")
@@ -79,7 +90,9 @@ def command(
         parse_next_hop(next_hop)
 
     if file:
-        forwarder = _Forwarder(session, signer, pcount, next_hop)
+        forwarder = _Forwarder(
+            session, signer, pcount=pcount, next_hop=next_hop, received_from=received_from
+        )
         _write(forwarder.forward_all(read_messages(file)), style, output)
         return 1 if forwarder.refused else 0
     if next_hop is None:
@@ -99,11 +112,8 @@ def _read_signer(key: Path | None, confederation_key: Path | None) -> Signer:
 class _Forwarder:
     """Forwards a stream, and reports the messages that could not be signed or sent."""
 
-    def __init__(
-        self, session: Session, signer: Signer | None, pcount: int, next_hop: str | None
-    ) -> None:
-        self._session, self._signer = session, signer
-        self._pcount, self._next_hop = pcount, next_hop
+    def __init__(self, session: Session, signer: Signer | None, **options: Any) -> None:
+        self._session, self._signer, self._options = session, signer, options
         self._left_unsigned = 0
         self.refused = 0
 
@@ -128,11 +138,13 @@ class _Forwarder:
 
     def _forward(self, message: bytes) -> list[bytes]:
         update = decode_update(message, self._session.attribute_type)
-        outgoing = forward(
-            update, self._session, self._signer, pcount=self._pcount, next_hop=self._next_hop
-        )
+        outgoing = forward(update, self._session, self._signer, **self._options)
         path = update.bgpsec_path
-        if self._signer and (update.has(AS_PATH) or (path and not path.supported_block)):
+        if (
+            self._signer
+            and update.announces
+            and (update.has(AS_PATH) or (path and not path.supported_block))
+        ):
             self._left_unsigned += 1
         return outgoing
 
