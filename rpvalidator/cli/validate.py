@@ -1,83 +1,153 @@
 """`rpvalidator validate`."""
 
+import io
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from itertools import chain, islice
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, FILE, PREFIX, choice, input_name, query_options
+from rpvalidator.cli.options import ASN, FILE, choice, input_name, output_option, query_options
 from rpvalidator.cli.output import last_result, print_table, say
+from rpvalidator.export.files import check_destination, writing
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import Prefix
+from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes import aspa
 from rpvalidator.routes.check_list import DumpCheck, ListCheck
 from rpvalidator.routes.check_one import route_validity, validated_route
-from rpvalidator.routes.columns import BadRow, Route
-from rpvalidator.routes.files import listed_routes, opened
+from rpvalidator.routes.columns import BadRow, Entry
+from rpvalidator.routes.files import opened, text_entries
+from rpvalidator.routes.forms.recognition import KNOWN_FORMS
 from rpvalidator.routes.mrt_dumps import Dump, is_dump
 from rpvalidator.routes.route_states import COLUMNS, Row, rows_as_csv, rows_as_json
 from rpvalidator.store.result.published import Published
 
 _BAD_INPUT = 2
+_COVERING_NAMED = 5
 
 
 @click.command("validate")
-@click.argument("prefix", type=PREFIX, required=False)
-@click.argument("asn", type=ASN, required=False)
-@click.option("--input", "-i", "source", type=FILE, help="A list or MRT dump; - for stdin.")
+@click.argument("words", nargs=-1, metavar="[PREFIX ASN]")
+@click.option("--prefix", "-p", "prefixes", multiple=True, metavar="PREFIX", help="The route.")
+@click.option("--asn", "-a", "asns", multiple=True, metavar="ASN", help="The route's origin.")
+@click.option("--input", "-i", "source", type=FILE, help="A list or table of routes; - for stdin.")
 @click.option("--only-invalid", is_flag=True, help="List only invalid routes, but count all.")
 @click.option(
     "--from",
     "role",
     type=choice(aspa.Role),
-    help="Also check a dump's AS paths against the ASPAs. Every neighbour gets this role.",
+    help="Also check an MRT dump's AS paths against the ASPAs. Every neighbour gets this role.",
 )
-@click.option("--local-as", type=ASN, help="The AS of the router that wrote the dump.")
+@click.option("--local-as", type=ASN, help="The AS of the router whose table this is.")
+@click.option("--json", "-j", "as_json", is_flag=True, help="The same as --format json.")
+@click.option("--noupdate", "-n", is_flag=True, expose_value=False, hidden=True)  # Routinator's
+@output_option
 @query_options
 def command(
-    prefix: Prefix | None,
-    asn: int | None,
+    words: tuple[str, ...],
+    prefixes: tuple[str, ...],
+    asns: tuple[str, ...],
     source: Path | None,
     only_invalid: bool,
     role: str | None,
     local_as: int | None,
+    as_json: bool,
+    output: Path | None,
     style: str,
     data_dir: Path,
 ) -> int:
     """Give the origin state (RFC 6811) of a route, or of every route in a file.
 
-    A list is CSV, JSON or lines of `prefix => asn`. Exit 2 means that some of its rows were bad.
+    PREFIX and ASN may come in either order. A file is CSV, JSON, lines of `prefix => asn`, RPSL,
+    an MRT dump, or the output of `show ip bgp`, `birdc show route`, `bgpctl show rib` or
+    `bgpdump -m`. Exit 2 means that some of its rows were bad.
     """
-    for_dumps = role is not None or local_as is not None
-    if source is None and prefix is not None and asn is not None:
-        if only_invalid or for_dumps:
-            raise click.UsageError("--only-invalid, --from and --local-as go with --input")
-        with last_result(data_dir) as published:
-            _print_route(published, prefix, asn, style)
-        return 0
-    if source is None or prefix is not None:
+    style = "json" if as_json else style
+    prefixes += tuple(filter(_is_address, words))
+    asns += tuple(word for word in words if not _is_address(word))
+    if source is None and (len(words), len(prefixes + asns)) == (2, 2) and len(asns) != 1:
+        prefixes, asns = words[:1], words[1:]  # one is mistyped, and its parser will say how
+    if (len(prefixes), len(asns)) != ((0, 0) if source else (1, 1)):
         raise click.UsageError("give either a prefix and an AS number, or --input FILE")
+    if output:
+        check_destination(output, data_dir)
+
+    if source is None:
+        if only_invalid or role is not None or local_as is not None:
+            raise click.UsageError("--only-invalid, --from and --local-as go with --input")
+        prefix, asn = Prefix.parse(prefixes[0]), parse_asn(asns[0])
+        with last_result(data_dir) as published, _printing_to(output):
+            _print_route(published, prefix, asn, style)
+            if "/" not in prefixes[0]:
+                say(_bare_address_note(published, prefix, asn))
+        return 0
 
     name = input_name(source)
+    with (
+        last_result(data_dir) as published,
+        _printing_to(output),
+        _naming(name),
+        opened(source) as (start, stream),
+    ):
+        if is_dump(start):
+            sender = aspa.Role(role) if role else None
+            dump = DumpCheck(published, Dump(stream), sender, local_as, only_invalid=only_invalid)
+            _print_dump(dump, name, style)
+            return 0
+        if role is not None:
+            raise InputError("this is not an MRT dump; leave out --from")
+        check = ListCheck(published, only_invalid=only_invalid)
+        _print_list(check, text_entries(start, stream, local_as), name, style)
+        return _BAD_INPUT if check.bad_rows else 0
+
+
+def _is_address(word: str) -> bool:
+    """An AS number has at most one dot."""
+    return "/" in word or ":" in word or word.count(".") > 1
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
     try:
-        with last_result(data_dir) as published, opened(source) as (start, stream):
-            if is_dump(start):
-                sender = aspa.Role(role) if role else None
-                dump = DumpCheck(
-                    published, Dump(stream), sender, local_as, only_invalid=only_invalid
-                )
-                _print_dump(dump, name, style)
-                return 0
-            if for_dumps:
-                raise InputError("this is not an MRT dump; leave out --from and --local-as")
-            check = ListCheck(published, only_invalid=only_invalid)
-            _print_list(check, listed_routes(start, stream), name, style)
-            return _BAD_INPUT if check.bad_rows else 0
+        yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+@contextmanager
+def _printing_to(output: Path | None) -> Iterator[None]:
+    if output is None:
+        yield
+        return
+    with writing(output) as stream:
+        text = io.TextIOWrapper(stream, "utf-8")
+        try:
+            with redirect_stdout(text):
+                yield
+        finally:
+            text.detach()
+
+
+def _bare_address_note(published: Published, prefix: Prefix, asn: int) -> str:
+    """An address is rarely announced alone, so its state says little about the real route."""
+    validity = route_validity(published, prefix, asn)
+    covering = sorted(
+        validity.matched + validity.unmatched_length + validity.unmatched_as,
+        key=lambda vrp: (vrp.asn != asn, -Prefix.parse(vrp.prefix).length),
+    )
+    note = f"rpvalidator: note: the address was read as the route {prefix}."
+    if not covering:
+        return f"{note} No VRP covers it."
+    named = [f"{vrp.prefix} (AS{vrp.asn}, maxLength {vrp.max_length})" for vrp in covering]
+    if len(named) > _COVERING_NAMED:
+        named[_COVERING_NAMED:] = [f"and {len(named) - _COVERING_NAMED:,} more"]
+    return (
+        f"{note} It is covered by {', '.join(named)}. Give the prefix that is announced, "
+        f"as in `rpvalidator validate {covering[0].prefix} AS{asn}`."
+    )
 
 
 def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> None:
@@ -113,12 +183,14 @@ def _print_rows(rows: Iterable[Row], more_columns: Sequence[str], style: str) ->
     sys.stdout.flush()
 
 
-def _print_list(check: ListCheck, routes: Iterator[Route | BadRow], name: str, style: str) -> None:
+def _print_list(check: ListCheck, routes: Iterator[Entry], name: str, style: str) -> None:
     def name_bad_row(row: BadRow) -> None:
         say(f"rpvalidator: {name}: line {row.line}: {row.message}")
 
     first = list(islice(routes, 1))  # so that nothing is printed if the file is not a list
     _print_rows(check.rows(chain(first, routes), name_bad_row), (), style)
+    if check.has_only_bad_rows:
+        say(f"rpvalidator: {name}: no route could be read. {KNOWN_FORMS}")
     say(check.summary())
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from rpvalidator.model.text import counted
 from rpvalidator.routes import aspa
-from rpvalidator.routes.columns import BadRow, Route
+from rpvalidator.routes.columns import AggregateRoute, BadRow, Entry
 from rpvalidator.routes.mrt_dumps import Dump
 from rpvalidator.routes.route_states import OriginChecker, Row
 from rpvalidator.store.result import payloads
@@ -21,7 +21,7 @@ class ListCheck:
         self.bad_rows = 0
 
     def rows(
-        self, routes: Iterable[Route | BadRow], name_bad_row: Callable[[BadRow], None]
+        self, routes: Iterable[Entry], name_bad_row: Callable[[BadRow], None]
     ) -> Iterator[Row]:
         for route in routes:
             if isinstance(route, BadRow):
@@ -29,10 +29,14 @@ class ListCheck:
                 if self.bad_rows <= _BAD_ROWS_NAMED:
                     name_bad_row(route)
                 continue
-            prefix, origin = route
+            prefix, origin = (route.prefix, None) if isinstance(route, AggregateRoute) else route
             state = self._checker.state_of(prefix, origin)
             if not self._only_invalid or state[0] == "invalid":
                 yield prefix, origin, state, ()
+
+    @property
+    def has_only_bad_rows(self) -> bool:
+        return self.bad_rows > 0 and not self._checker.totals
 
     def summary(self) -> str:
         left_out = f"; {counted(self.bad_rows, 'bad row')} left out" if self.bad_rows else ""
@@ -70,15 +74,16 @@ class DumpCheck:
             validity = aspa.verify_path(aspa.parse_path(path), sender, providers, neighbor)
             return validity.state, validity.description if validity.reason else None
 
-        for prefix, origin, local, path, peer_asn, peer_ip in self._dump:
+        for prefix, (last_as, local, path), (peer_asn, peer_ip) in self._dump:
+            origin = local_as if local else last_as
             if local:
-                origin = local_as
                 self._without_origin += local_as is None
             state = self._checker.state_of(prefix, origin)
             of_path: tuple[str | None, ...] = ()
             if role:
                 # The draft is for external sessions. A speaker dumps its own routes with peer AS0.
-                internal = peer_asn in (0, local_as)
+                # Brackets mark a path that was learnt inside a confederation.
+                internal = peer_asn in (0, local_as) or "(" in path or "[" in path
                 of_path = (None, None) if internal else verify(path, role, peer_asn)
                 self._path_states[of_path[0] or "internal"] += 1
             if not self._only_invalid or "invalid" in (state[0], *of_path):

@@ -1,6 +1,8 @@
-"""Fast parsers for the prefix, the origin and the column headings in a list of routes."""
+"""What the readers of routes yield, and fast parsers for a prefix, origin, path and heading."""
 
+import lzma
 import re
+import zlib
 from socket import AF_INET, AF_INET6, inet_pton
 from typing import NamedTuple
 
@@ -9,14 +11,33 @@ from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, MAX_ASN, Prefix,
 
 Route = tuple[Prefix, int]
 
+COMMENTS = ("#", "//")
+READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
+
 _LENGTHS = {str(length): length for length in range(IPV6_WIDTH + 1)}
 _PADDING = " \t\n\"'\xa0\u200b\ufeff"
 _LONGEST_QUOTED = 60
+# AS numbers, an AS_SET in braces, and a confederation's segments in parentheses or brackets.
+_PATH = re.compile(r"(?:(?:AS)?[0-9.\s]++|\{[0-9., ]+\}|\([0-9., {}]+\)|\[[0-9., ]+\])*+")
 
 
 class BadRow(NamedTuple):
     line: int
     message: str
+
+
+class AggregateRoute(NamedTuple):
+    """A route whose path ends in an AS_SET, and which so has no origin (RFC 6811 2)."""
+
+    line: int
+    prefix: Prefix
+
+
+Entry = Route | AggregateRoute | BadRow
+
+
+class UnknownFormError(InputError):
+    """The file is in no form that we read."""
 
 
 def parse_prefix(text: str) -> Prefix:
@@ -50,6 +71,25 @@ def parse_origin(text: str) -> int:
     return parse_asn(text)
 
 
+def route_with_path(
+    line: int, prefix: Prefix, path: str, local_as: int | None
+) -> Route | AggregateRoute:
+    """Derives the origin from an AS path as routers print it (RFC 6811 2)."""
+    path = path.strip(_PADDING)
+    if not _PATH.fullmatch(path):
+        raise InputError(f"{trimmed(path)!r} is not an AS path")
+    if path.endswith("}"):
+        return AggregateRoute(line, prefix)
+    if path.strip() and not path.endswith((")", "]")):
+        return prefix, parse_asn(path.rsplit(None, 1)[-1])
+    if local_as is None:
+        raise InputError(
+            f"{prefix} is the router's own route, and the file does not name the router's AS; "
+            "`validate` takes it as --local-as"
+        )
+    return prefix, local_as
+
+
 def trimmed(text: str) -> str:
     """Without the padding and quotes that copying leaves, and short enough for a message."""
     text = text.strip(_PADDING).strip()
@@ -69,3 +109,4 @@ ORIGIN_NAMES = (
     *("originasn", "originas", "originatingas", "sourceas", "asn", "as", "asnumber", "asnum"),
     *("asid", "autnum", "autonomoussystem", "origin"),
 )
+PATH_NAMES = ("aspath", "path")

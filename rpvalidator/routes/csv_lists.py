@@ -9,20 +9,27 @@ from itertools import chain, islice
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import parse_asn
 from rpvalidator.routes.columns import (
+    COMMENTS,
     ORIGIN_NAMES,
+    PATH_NAMES,
     PREFIX_NAMES,
     BadRow,
+    Entry,
     Route,
+    UnknownFormError,
     normalized,
     parse_origin,
     parse_prefix,
+    route_with_path,
     trimmed,
 )
 
 _LINES_TO_STUDY = 200
 _SEPARATORS = ("\t", ",", ";", "|", " ")  # a space stands for any run of blanks, or an arrow
-_COMMENTS = ("#", "//")
 _ADDRESS = re.compile(r"([0-9]+\.[0-9]+\.[0-9.]+|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*) ?/ ?\S+", re.I)
+_TWO_WORD_NAME = re.compile(r"\b(ip|origin|peer|neighbou?r|local|max\w*|next) (?=\w)", re.I)
+_OTHER_NUMBERS = re.compile("len|mask|peer|neighbo|count|weight|metric|pref$|^(id|med|seq|vlan)$")
+_SEVERAL_ASNS = re.compile(r"[0-9]+( [0-9]+)+")
 _ADVICE = "write each route like 192.0.2.0/24,AS64496"
 _NOT_A_ROUTE = f"is not a prefix and an AS number; {_ADVICE}"
 
@@ -35,10 +42,11 @@ class _Layout:
     columns: int
     skipped: int  # the lines of title and header
     header: tuple[str, ...]
+    has_path: bool = False  # the column of the origin holds a whole AS path
 
 
-def read_list(lines: Iterable[str]) -> Iterator[Route | BadRow]:
-    """Raises `InputError` if the columns cannot be identified. A bad row becomes a `BadRow`."""
+def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Entry]:
+    """Raises `UnknownFormError` if the columns cannot be identified."""
     remaining = iter(lines)
     first: list[str] = []
     studied = 0
@@ -52,6 +60,9 @@ def read_list(lines: Iterable[str]) -> Iterator[Route | BadRow]:
         return
     prefix, origin, columns = layout.prefix, layout.origin, layout.columns
     rows = _rows(islice(chain(first, remaining), layout.skipped, None), layout)
+    if layout.has_path:
+        yield from _read_paths(rows, layout, local_as)
+        return
     for number, cells in rows:
         try:
             if len(cells) == columns:
@@ -66,11 +77,31 @@ def read_list(lines: Iterable[str]) -> Iterator[Route | BadRow]:
             yield BadRow(number, str(error))
 
 
+def _read_paths(
+    rows: Iterable[tuple[int, list[str]]], layout: _Layout, local_as: int | None
+) -> Iterator[Entry]:
+    for number, words in rows:
+        line = layout.separator.join(words)
+        if _is_blank(line) or normalized(line) == "".join(layout.header):
+            continue
+        cells = [words[0], " ".join(words[1:])] if layout.separator == " " else words
+        try:
+            if len(cells) != layout.columns:
+                raise InputError(f"{trimmed(line)!r} does not have the columns of the header")
+            prefix, path = parse_prefix(cells[layout.prefix]), cells[layout.origin]
+            if re.fullmatch(r"[0-9.]+", trimmed(path)):  # a spreadsheet may have formatted it
+                yield prefix, parse_origin(path)
+            else:
+                yield route_with_path(number, prefix, path.partition("#")[0], local_as)
+        except InputError as error:
+            yield BadRow(number, str(error))
+
+
 def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
     separator = layout.separator
     numbered = enumerate(lines, layout.skipped + 1)
     for number, line in numbered:
-        if line.startswith(_COMMENTS):
+        if line.startswith(COMMENTS):
             continue
         if separator == " ":
             yield number, line.replace("=>", " ").split()
@@ -136,14 +167,15 @@ def _layout_of(lines: list[str]) -> _Layout | None:
                 try:
                     return _layout_from(cells, separator, lines[:position])
                 except _AmbiguousError as error:
-                    raise InputError(f"line {position + 1}: {error}") from None
+                    raise UnknownFormError(f"line {position + 1}: {error}") from None
                 except InputError as error:
                     first_error = first_error or f"line {position + 1}: {error}"
     if first_error:
-        raise InputError(first_error)
+        raise UnknownFormError(first_error)
     for number, line in enumerate(lines, 1):
-        if not _is_blank(line) and not any(_is_header(_split(line, s)) for s in _SEPARATORS):
-            raise InputError(f"line {number}: {trimmed(line)!r} {_NOT_A_ROUTE}")
+        is_header = any(_is_header(_split(line, s)) for s in _SEPARATORS)
+        if not _is_blank(line) and (_resembles_route(line) or not is_header):
+            raise UnknownFormError(f"line {number}: {trimmed(line)!r} {_NOT_A_ROUTE}")
     return None
 
 
@@ -166,6 +198,19 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     numbers = [n for n, cell in enumerate(cells) if _is_asn(cell)]
     marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
     named = [n for n in _named(header, ORIGIN_NAMES) if n != prefix][:1]
+    paths = _named(header, PATH_NAMES)
+    # Beside a path, a column `origin` is often BGP's ORIGIN attribute.
+    is_attribute = any(normalized(header[n]) == "origin" and n not in numbers for n in named)
+    if paths and (not named or (separator == " " and len(header) != len(cells)) or is_attribute):
+        if separator == " " and (len(header), paths[0]) != (2, 1):
+            raise _AmbiguousError("spaces do not show where the AS path begins; use commas")
+        headings = tuple(map(normalized, header))
+        return _Layout(separator, prefix, paths[0], len(header), skipped, headings, has_path=True)
+    if not header and not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
+        raise _AmbiguousError("a column looks like an AS path; name it as_path in a header")
+    if separator == " " and not header and len(numbers) == 1:
+        # Among other words, a bare number may be anything: `seq 5`, `metric 100`.
+        numbers = [n for n in numbers if n == prefix + 1 or (n, prefix) == (0, 1)]
     others = [n for n in range(len(cells)) if n != prefix] if len(cells) == 2 else []
     candidates = named or marked or (others if header else numbers or others)
     if header and not named and _is_not_an_origin(header, candidates):
@@ -177,17 +222,20 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
     """Between columns aligned with spaces, one space may be part of a name like `IP Prefix`."""
-    line = line.lstrip("#/ ") if line.startswith(_COMMENTS) else line
-    names = _split(line, separator)
-    if separator == " " and len(names) != columns:
-        names = re.split(r"\s{2,}", line.strip())
-        return names if len(names) == columns else []
-    return names
+    line = line.lstrip("#/ ") if line.startswith(COMMENTS) else line
+    if separator != " ":
+        return _split(line, separator)
+    line = re.sub(r"(?i)\b(as) (path)\b", r"\1_\2", line).strip()
+    joined = _TWO_WORD_NAME.sub(r"\1_", line).split()
+    if _named(joined, PATH_NAMES) and _named(joined, PREFIX_NAMES) and len(joined) != columns:
+        return joined  # a path has any number of words
+    readings = _split(line, " "), re.split(r"\s{2,}", line), joined
+    return next((names for names in readings if len(names) == columns), [])
 
 
 def _is_not_an_origin(header: list[str], columns: list[int]) -> bool:
     names = [normalized(header[n]) for n in columns if n < len(header)]
-    return not names or any(re.search("len|mask|peer|neighbo|count|^id$", name) for name in names)
+    return not names or any(map(_OTHER_NUMBERS.search, names))
 
 
 def _only(columns: list[int]) -> int:
@@ -207,13 +255,13 @@ def _named(header: list[str], wanted: tuple[str, ...]) -> list[int]:
 
 
 def _is_header(cells: list[str]) -> bool:
-    return bool(_named(cells, PREFIX_NAMES) and _named(cells, ORIGIN_NAMES))
+    return bool(_named(cells, PREFIX_NAMES) and _named(cells, ORIGIN_NAMES + PATH_NAMES))
 
 
 def _is_blank(line: str) -> bool:
     """Also a spreadsheet's empty row or `sep=` line, a table's rule, and a comment."""
     text = line.strip().lstrip("\ufeff")
-    return text.startswith((*_COMMENTS, "sep=")) or not text.strip(' \t,;|"`-=+:\x1a')
+    return text.startswith((*COMMENTS, "sep=")) or not text.strip(' \t,;|"`-=+:\x1a')
 
 
 def _is_address(cell: str) -> bool:

@@ -5,20 +5,16 @@ import gzip
 import io
 import lzma
 import sys
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import detect_encoding
-from rpvalidator.routes.columns import BadRow, Route
-from rpvalidator.routes.csv_lists import read_list
-from rpvalidator.routes.json_lists import read_json
-
-READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
+from rpvalidator.routes.columns import READ_ERRORS, AggregateRoute, BadRow, Entry, Route
+from rpvalidator.routes.forms.recognition import read_text
+from rpvalidator.routes.mrt_dumps import Dump, is_dump
 
 _START = 12  # bytes, which is an MRT header
 
@@ -68,20 +64,33 @@ def whole_content(path: Path) -> bytes:
 
 
 def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | BadRow]:
+    """The routes of a file in any form. A route whose origin is not known is a bad row."""
+    for entry in _dump_entries(stream) if is_dump(start) else text_entries(start, stream, None):
+        if isinstance(entry, AggregateRoute):
+            yield BadRow(entry.line, f"{entry.prefix} has no origin: its path ends in an AS_SET")
+        else:
+            yield entry
+
+
+def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) -> Iterator[Entry]:
+    """`local_as` is the origin of a route whose AS path is empty."""
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or a ZIP archive; save the routes as CSV")
     # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
-    lines = io.TextIOWrapper(stream, detect_encoding(start), "replace")
     with _reporting_read_errors():
-        first = []
-        for line in lines:
-            first.append(line)
-            if line.strip():
-                break
-        if "".join(first).lstrip().startswith(("[", "{")):
-            yield from read_json("".join(first) + lines.read())
+        yield from read_text(io.TextIOWrapper(stream, detect_encoding(start), "replace"), local_as)
+
+
+def _dump_entries(stream: io.BufferedReader) -> Iterator[Entry]:
+    """A dump has no lines, so its routes are numbered instead."""
+    dump = Dump(stream)
+    for number, (prefix, path, _) in enumerate(dump, 1):
+        if path.local:
+            yield BadRow(number, f"{prefix} is the router's own route, and its AS is not known")
         else:
-            yield from read_list(chain(first, lines))
+            yield AggregateRoute(number, prefix) if path.origin is None else (prefix, path.origin)
+    if dump.losses:
+        raise InputError("; ".join(dump.losses))
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 
 from rpvalidator.model.errors import InputError
@@ -11,6 +12,7 @@ from rpvalidator.routes.columns import (
     PREFIX_NAMES,
     BadRow,
     Route,
+    UnknownFormError,
     normalized,
     parse_origin,
     parse_prefix,
@@ -27,14 +29,29 @@ _decode = json.JSONDecoder(parse_float=str, parse_int=str).raw_decode
 def read_json(text: str) -> Iterator[Route | BadRow]:
     """An array, Routinator's `{"routes": [...]}`, or an object on each line."""
     line, counted_to = 1, 0
-    try:
+    with reporting_json_errors():
         for position, item in _items(text):
             try:
                 yield _route(item)
             except InputError as error:
                 line += text.count("\n", counted_to, position)
-                counted_to = position
+                if not counted_to and _is_other_document(text, position, item):
+                    raise UnknownFormError(f"line {line}: {error}") from None
+                counted_to = position or 1
                 yield BadRow(line, str(error))
+
+
+def _is_other_document(text: str, position: int, item: object) -> bool:
+    """Whether the item is all of the text, and has no key for a prefix or an origin."""
+    if not isinstance(item, dict) or _keys(tuple(item)) or text[:position].strip():
+        return False
+    return not text[_decode(text, position)[1] :].strip()
+
+
+@contextmanager
+def reporting_json_errors() -> Iterator[None]:
+    try:
+        yield
     except json.JSONDecodeError as error:
         raise InputError(
             f"line {error.lineno}, column {error.colno}: this is not JSON ({error.msg.lower()})"

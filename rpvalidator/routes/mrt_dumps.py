@@ -1,39 +1,39 @@
-"""The routes in an MRT dump (RFC 6396), decoded by pybgpkit-parser.
+"""The announced unicast routes in an MRT dump (RFC 6396, and RFC 8050 for ADD-PATH).
 
-That library downloads any name that looks like a URL, and skips damaged records silently. So the
-records are split and counted here, and the library gets only a temporary file of whole records.
+Only the prefix, the neighbour and the AS path are decoded. What cannot be read is counted.
 """
 
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import IO, Any, NamedTuple
+from socket import AF_INET, AF_INET6, inet_ntop
+from typing import IO, NamedTuple
 
-from rpvalidator.model.errors import Error
-from rpvalidator.model.resources import Prefix
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
 from rpvalidator.model.text import counted
-from rpvalidator.routes.columns import parse_prefix
-from rpvalidator.routes.files import READ_ERRORS
+from rpvalidator.routes.columns import READ_ERRORS
+from rpvalidator.routes.mrt_paths import AS_PATH, DumpedPath, attributes_by_type, path_of
 
 _HEADER = struct.Struct("!4xHHI")
 _TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET = _TYPES = 12, 13, 16, 17
 _PEER_INDEX_TABLE = 1
-_UNICAST_RIBS = (2, 4, 8, 10)  # the last two have ADD-PATH (RFC 8050)
-_MESSAGES = (1, 4, 6, 7, 8, 9, 10, 11)
 _STATE_CHANGES = (0, 5)
+_FIRST_WITH_ADD_PATH = 8  # of the subtypes, in both of these tables
+_WIDTH_OF_RIB = {2: IPV4_WIDTH, 4: IPV6_WIDTH, 8: IPV4_WIDTH, 10: IPV6_WIDTH}
+_ASN_SIZE_OF_MESSAGE = {1: 2, 4: 4, 6: 2, 7: 4, 8: 2, 9: 4, 10: 2, 11: 4}
+_WIDTH_OF_AFI = {1: IPV4_WIDTH, 2: IPV6_WIDTH}
+_RIB_ENTRY, _RIB_ENTRY_WITH_PATH_ID = struct.Struct("!H4xH"), struct.Struct("!H8xH")
+_UPDATE, _MP_REACH_NLRI, _UNICAST = 2, 14, 1
 _LONGEST_RECORD = 1 << 24
-_BATCH = 1 << 20
+_MALFORMED = (ValueError, LookupError, struct.error)
 
 
-class DumpedRoute(NamedTuple):
-    prefix: Prefix
-    origin: int | None  # None if the path ends in an AS_SET, or the route is local
-    local: bool  # its origin is the dumping speaker's own AS (RFC 6811 2)
-    as_path: str
-    peer_asn: int
-    peer_ip: str
+class Peer(NamedTuple):
+    asn: int
+    address: str
+
+
+DumpedRoute = tuple[Prefix, DumpedPath, Peer]
 
 
 def is_dump(start: bytes) -> bool:
@@ -47,69 +47,90 @@ class Dump:
     """Iterate once. After that, `warnings` says what could not be read."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        try:
-            from pybgpkit_parser import Parser
-        except ImportError:
-            raise Error(
-                "MRT dumps need an optional library; run `pip install 'rpvalidator[mrt]'`"
-            ) from None
-        self._parser = Parser
         self._stream = stream
-        self._damage: str | None = None
+        self._peers: list[Peer] = []
         self._other_records = 0
         self._undecoded = 0
+        self._damage: str | None = None
+
+    @property
+    def losses(self) -> list[str]:
+        """The warnings that mean that unicast routes may be missing."""
+        losses = [self._damage] if self._damage else []
+        if self._undecoded:
+            losses.append(f"{counted(self._undecoded, 'route')} could not be decoded")
+        return losses
 
     @property
     def warnings(self) -> list[str]:
-        warnings = [self._damage] if self._damage else []
-        if self._undecoded:
-            warnings.append(f"{counted(self._undecoded, 'route')} could not be decoded")
-        if self._other_records:
-            what = counted(self._other_records, "record")
-            warnings.append(f"skipped {what} of types other than IPv4 and IPv6 unicast")
-        return warnings
+        what = counted(self._other_records, "record")
+        skipped = f"skipped {what} of types other than IPv4 and IPv6 unicast"
+        return [*self.losses, skipped] if self._other_records else self.losses
 
     def __iter__(self) -> Iterator[DumpedRoute]:
-        with TemporaryDirectory(prefix="rpvalidator-") as directory:
-            scratch = Path(directory).absolute() / "records"
-            for batch, declared in self._batches():
-                scratch.write_bytes(batch)
-                text, prefix, decoded = None, Prefix(0, 0, 0), 0
-                for element in self._elements(scratch):
-                    if element.elem_type == "A":
-                        decoded += 1
-                        if text != (text := element.prefix):
-                            prefix = _without_trailing_bits(text)
-                        yield _route(prefix, element)
-                self._undecoded += max(0, declared - decoded)
+        for kind, subtype, body in self._records():
+            is_bgp4mp = kind in (_BGP4MP, _BGP4MP_ET)
+            try:
+                if kind == _TABLE_DUMP_V2 and subtype in _WIDTH_OF_RIB:
+                    yield from self._rib_entries(subtype, body)
+                elif kind == _TABLE_DUMP_V2 and subtype == _PEER_INDEX_TABLE:
+                    self._peers = []  # if this table is malformed, the last one must not stand in
+                    self._peers = list(_peer_index(body))
+                elif kind == _TABLE_DUMP and subtype in _WIDTH_OF_AFI:
+                    yield _table_entry(_WIDTH_OF_AFI[subtype], body)
+                elif is_bgp4mp and subtype in _ASN_SIZE_OF_MESSAGE:
+                    microseconds = 4 if kind == _BGP4MP_ET else 0
+                    yield from self._announcements(subtype, body[microseconds:])
+                elif not (is_bgp4mp and subtype in _STATE_CHANGES):
+                    self._other_records += 1
+            except _MALFORMED:
+                self._undecoded += 1
 
-    def _elements(self, scratch: Path) -> Iterator[Any]:
-        try:
-            yield from self._parser(str(scratch))
-        except BaseException as error:
-            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
-                raise
-            self._damage = "the dump is damaged, and some of its records were lost"
+    def _rib_entries(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
+        """RFC 6396 4.3.2 and 4.3.4."""
+        prefix, end = _prefix_at(body, 4, _WIDTH_OF_RIB[subtype])
+        (count,), end = struct.unpack_from("!H", body, end), end + 2
+        entry = _RIB_ENTRY_WITH_PATH_ID if subtype >= _FIRST_WITH_ADD_PATH else _RIB_ENTRY
+        for done in range(count):
+            start = end + entry.size
+            peer, length = entry.unpack_from(body, end) if start <= len(body) else (0, 0)
+            end = start + length
+            if end > len(body):
+                self._undecoded += count - done
+                return
+            try:
+                yield prefix, path_of(attributes_by_type(body[start:end]), 4), self._peers[peer]
+            except _MALFORMED:
+                self._undecoded += 1
 
-    def _batches(self) -> Iterator[tuple[bytearray, int]]:
-        """Batches of records that can be decoded alone, each with the routes that it declares."""
-        peers, batch, declared = b"", bytearray(), 0
-        for kind, subtype, record in self._records():
-            if kind == _TABLE_DUMP:
-                declared += 1
-            elif kind == _TABLE_DUMP_V2 and subtype == _PEER_INDEX_TABLE:
-                peers = record
-            elif kind == _TABLE_DUMP_V2 and subtype in _UNICAST_RIBS:
-                declared += _entry_count(record)
-            elif kind not in (_BGP4MP, _BGP4MP_ET) or subtype not in _MESSAGES + _STATE_CHANGES:
+    def _announcements(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
+        """RFC 6396 4.4.2 and 4.4.3, around a message of RFC 4271 4.3."""
+        asn_size = _ASN_SIZE_OF_MESSAGE[subtype]
+        start = 2 * asn_size + 4
+        size = _WIDTH_OF_AFI[int.from_bytes(body[start - 2 : start])] // 8
+        peer = Peer(int.from_bytes(body[:asn_size]), _address(body[start : start + size]))
+        message = body[start + 2 * size :]
+        length, kind = struct.unpack_from("!16xHB", message)
+        if length != len(message):
+            raise ValueError("the message does not fill its record")
+        if kind != _UPDATE:
+            return
+        _withdrawn, end = _field_at(message, 19)
+        packed, end = _field_at(message, end)
+        attributes, add_path = attributes_by_type(packed), subtype >= _FIRST_WITH_ADD_PATH
+        prefixes = _nlri(message[end:], IPV4_WIDTH, add_path=add_path)
+        if reach := attributes.get(_MP_REACH_NLRI):  # RFC 4760 3
+            afi, safi, next_hop_size = struct.unpack_from("!HBB", reach)
+            if afi in _WIDTH_OF_AFI and safi == _UNICAST:
+                prefixes += _nlri(reach[5 + next_hop_size :], _WIDTH_OF_AFI[afi], add_path=add_path)
+            else:
                 self._other_records += 1
-                continue
-            batch += record
-            if len(batch) > _BATCH + len(peers):
-                yield batch, declared
-                batch, declared = bytearray(peers), 0
-        if batch:
-            yield batch, declared
+        if AS_PATH not in attributes:  # which is not the same as an empty one
+            self._undecoded += len(prefixes)
+            return
+        path = path_of(attributes, asn_size)
+        for prefix in prefixes:
+            yield prefix, path, peer
 
     def _records(self) -> Iterator[tuple[int, int, bytes]]:
         whole, damage = 0, "cut off"
@@ -123,7 +144,7 @@ class Dump:
                 if len(body) < length:
                     break
                 whole += 1
-                yield kind, subtype, header + body
+                yield kind, subtype, body
             else:
                 return
         except (EOFError, struct.error):
@@ -135,24 +156,63 @@ class Dump:
         )
 
 
-def _entry_count(record: bytes) -> int:
-    """RFC 6396 4.3.2. A record that is too short to have a count is counted as one route."""
-    with suppress(IndexError, struct.error):
-        prefix_at = _HEADER.size + 4
-        count_at = prefix_at + 1 + (record[prefix_at] + 7) // 8
-        return int(struct.unpack_from("!H", record, count_at)[0])
-    return 1
+def _peer_index(body: bytes) -> Iterator[Peer]:
+    """RFC 6396 4.3.1."""
+    _view_name, end = _field_at(body, 4)
+    (count,), end = struct.unpack_from("!H", body, end), end + 2
+    for _ in range(count):
+        layout = f"!5x{16 if body[end] & 1 else 4}s{'I' if body[end] & 2 else 'H'}"
+        address, asn = struct.unpack_from(layout, body, end)
+        end += struct.calcsize(layout)
+        yield Peer(asn, _address(address))
 
 
-def _without_trailing_bits(text: str) -> Prefix:
-    """The bits after the prefix length are irrelevant (RFC 6396 4.3.2)."""
-    address, _, length = text.partition("/")
-    return parse_prefix(f"{address}/{128 if ':' in address else 32}").shortened(int(length))
+def _table_entry(width: int, body: bytes) -> DumpedRoute:
+    """RFC 6396 4.2."""
+    layout = f"!4x{width // 8}sB5x{width // 8}sH"
+    address, length, peer_address, peer_asn = struct.unpack_from(layout, body)
+    prefix, _ = _prefix_at(bytes([length]) + address, 0, width)
+    attributes, _ = _field_at(body, struct.calcsize(layout))
+    path = path_of(attributes_by_type(attributes), 2)
+    return prefix, path, Peer(peer_asn, _address(peer_address))
 
 
-def _route(prefix: Prefix, element: Any) -> DumpedRoute:
-    path, origins = element.as_path or "", element.origin_asns
-    # The library gives an AS_SET's members as origins, and none for a confederation's segment.
-    origin = origins[0] if origins and not path.endswith("}") else None
-    local = not origins and not path.endswith("{}")
-    return DumpedRoute(prefix, origin, local, path, element.peer_asn, element.peer_ip)
+def _nlri(data: bytes, width: int, *, add_path: bool) -> list[Prefix]:
+    """Speakers older than RFC 8050 dump path identifiers under the ordinary subtypes. Read as
+    prefixes, their leading zeros give the default route several times, or a malformed field."""
+    if not add_path and data.startswith(b"\0"):
+        with suppress(*_MALFORMED):
+            prefixes = list(_prefixes(data, width, 0))
+            if prefixes.count(prefixes[0]) == 1:
+                return prefixes
+        add_path = True
+    return list(_prefixes(data, width, 4 if add_path else 0))
+
+
+def _prefixes(data: bytes, width: int, path_id_size: int) -> Iterator[Prefix]:
+    end = 0
+    while end < len(data):
+        prefix, end = _prefix_at(data, end + path_id_size, width)
+        yield prefix
+
+
+def _prefix_at(data: bytes, start: int, width: int) -> tuple[Prefix, int]:
+    """A prefix and where it ends. The bits after its length are irrelevant (RFC 6396 4.3.2)."""
+    length = data[start]
+    end = start + 1 + (length + 7) // 8
+    if length > width or end > len(data):
+        raise ValueError("a prefix is too long")
+    bits = int.from_bytes(data[start + 1 : end]) >> -length % 8
+    return Prefix(width, bits << width - length, length), end
+
+
+def _field_at(data: bytes, start: int) -> tuple[bytes, int]:
+    """A field that begins with its length in two octets, and where it ends."""
+    end = start + 2 + int.from_bytes(data[start : start + 2])
+    if end > len(data):
+        raise ValueError("a field is cut off")
+    return data[start + 2 : end], end
+
+
+def _address(packed: bytes) -> str:
+    return inet_ntop(AF_INET if len(packed) == 4 else AF_INET6, packed)

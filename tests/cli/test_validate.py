@@ -8,7 +8,8 @@ import sys
 
 import pytest
 
-from rpvalidator.routes import mrt_dumps, route_states
+from rpvalidator.routes import route_states
+from tests.routes.speakers import attribute, mrt_update, packed_path
 from tests.support.outside import data
 from tests.support.routers import mrt_record, mrt_table
 
@@ -54,9 +55,62 @@ def test_one_route(cli):
     assert cli("validate", "10.0.0.0/8", 0).out.endswith("\n10.0.0.0/8,AS0,invalid,as\n")
 
 
+def test_the_spellings_of_one_route(cli, tmp_path):
+    usual = cli("validate", "10.1.0.0/16", 1, "--format", "json")
+    assert usual.json["validated_route"]["validity"]["state"] == "valid"
+    for arguments in (
+        "--json AS1 10.1.0.0/16",
+        "--json 0.1 10.1.0.0/16",
+        "--json --noupdate --asn 1 --prefix 10.1.0.0/16",
+        "-j -n -p 10.1.0.0/16 -a AS1",
+        "-j 10.1.0.0/16 --asn 1",
+    ):
+        output = cli("validate", *arguments.split())
+        assert (output.code, output.out, output.err) == (0, usual.out, "")
+    assert cli("validate", "-j", 1, "10.1.0.0/16", "-o", tmp_path / "answer").out == ""
+    assert (tmp_path / "answer").read_text() == usual.out
+
+
+def test_a_refused_list_leaves_the_output_file(validate, tmp_path):
+    (tmp_path / "answer").write_text("before")
+    assert validate(b"hello", "-o", tmp_path / "answer").code == 2
+    assert (tmp_path / "answer").read_text() == "before"
+
+
+@pytest.mark.parametrize(
+    ("address", "length", "covering"),
+    [
+        ("172.17.0.9", 32, "covered by 172.17.0.0/23 (AS64512, maxLength 24)"),
+        ("fd01:1::9", 128, "covered by fd01:1::/48 (AS64512, maxLength 64)"),
+        ("192.0.2.9", 32, "No VRP covers it"),
+    ],
+)
+def test_a_bare_address_gets_a_note(cli, address, length, covering):
+    bare, whole = cli("validate", address, 64512), cli("validate", f"{address}/{length}", 64512)
+    assert (bare.code, bare.out, whole.err) == (0, whole.out, "")
+    assert f"read as the route {address}/{length}." in bare.err
+    assert covering in bare.err
+
+
+def test_a_routers_table_with_its_own_route_and_an_aggregate(validate):
+    table = (
+        b"*> 10.1.0.0/16      0.0.0.0                  0         32768 i\n"
+        b"*> 10.2.0.0/16      192.0.2.1                0             0 2 {1} i\n"
+    )
+    assert fields(validate(table, "--local-as", 1), "asn", "state") == [
+        (1, "valid"),
+        (None, "invalid"),
+    ]
+    output = validate(table)
+    assert (output.code, len(output.json), "--local-as" in output.err) == (2, 1, True)
+
+
 @pytest.mark.parametrize(
     "arguments",
-    ["", "10.0.0.0/8", "10.0.0.1/8 1", "10.0.0.0/8 1 --input x", "10.0.0.0/8 1 --from peer"],
+    [
+        *("", "10.0.0.0/8", "10.0.0.1/8 1", "10.0.0.0/8 1 --input x", "10.0.0.0/8 1 --from peer"),
+        *("1 2", "10.0.0.0/8 ::/0", "10.0.0.0/8 1 2", "10.0.0.0/8 1 -a 2", "-a 1", "-a 1 -i x"),
+    ],
 )
 def test_misuse(cli, arguments):
     output = cli("validate", *arguments.split())
@@ -94,6 +148,18 @@ def test_what_is_no_list_gets_one_line(validate):
         assert words in output.err
 
 
+def test_a_list_of_only_bad_rows_gets_the_known_forms(validate):
+    output = validate(b"network 10.0.0.0/8")
+    assert (output.code, output.json) == (2, [])
+    assert "line 1" in output.err
+    assert "The known forms are CSV" in output.err
+
+
+def test_our_own_rpsl(validate, cli):
+    output = validate(cli("export", "--format", "rpsl").out.encode())
+    assert (output.code, fields(output, "state")) == (0, [("valid",)] * 3)
+
+
 def test_verify_path(cli):
     assert cli("verify-path", "--from", "peer", "AS3 1", 1, "--format", "json").json == {
         "as_path": "3 1 1",
@@ -118,8 +184,7 @@ TABLE = mrt_table(
 )
 
 
-def test_a_table_with_origins_and_paths(validate, monkeypatch):
-    monkeypatch.setattr(mrt_dumps, "_BATCH", 100)
+def test_a_table_with_origins_and_paths(validate):
     output = validate(lzma.compress(b"".join(TABLE)), "--from", "customer", "--local-as", 1)
     assert fields(output, "prefix", "asn", "state", "aspa_state") == [
         ("10.0.0.0/8", 1, "valid", "valid"),
@@ -185,21 +250,11 @@ def test_damage_never_gives_a_traceback(validate):
             assert (output.code, output.err.split()[0]) == (0, str(len(output.json)))
 
 
-def test_the_library_never_sees_a_name_from_the_user(cli, tmp_path, monkeypatch):
-    given = []
-    monkeypatch.setattr("pybgpkit_parser.Parser", lambda name: given.append(name) or [])
-    monkeypatch.chdir(tmp_path)
-    url = "http://127.0.0.1:9/rib"
-    output = cli("validate", "--input", url)
-    assert (output.code, given, "download it first" in output.err) == (2, [], True)
-    (tmp_path / url).parent.mkdir(parents=True)
-    (tmp_path / url).write_bytes(b"".join(TABLE))
-    cli("validate", "--input", url)
-    assert [(name[0], "http" in name) for name in given] == [("/", False)]
+def test_a_url_is_not_fetched(cli):
+    output = cli("validate", "--input", "http://127.0.0.1:9/rib")
+    assert (output.code, "download it first" in output.err) == (2, True)
 
 
-def test_without_the_library(validate, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pybgpkit_parser", None)
-    output = validate(b"".join(TABLE))
-    assert (output.code, output.out, "[mrt]" in output.err) == (1, "", True)
-    assert validate(LIST.encode()).code == 0
+def test_a_path_from_inside_a_confederation_is_internal(validate):
+    output = validate(mrt_update(attribute(2, packed_path([(7, 8), 1]))), "--from", "customer")
+    assert fields(output, "asn", "as_path", "aspa_state") == [(1, "(7 8) 1", None)]
