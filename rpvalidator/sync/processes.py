@@ -4,15 +4,18 @@ import gc
 import os
 import sys
 import threading
+from math import ceil
+
+from rpvalidator.sync.cpu_quota import cpu_quota
 
 _STACK_BYTES = 1 << 20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt(3)
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those in our affinity mask, or as many as it takes to use up our CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ceil(min(cores or 1, cpu_quota()))
 
 
 def child_environment() -> dict[str, str]:
