@@ -9,6 +9,8 @@ import time
 from contextlib import ExitStack
 
 from rpvalidator.model.errors import Error
+from rpvalidator.model.times import MINUTE
+from rpvalidator.server import systemd
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
@@ -18,6 +20,7 @@ from rpvalidator.server.web.listener import MOST_CONNECTIONS, HttpServer
 from rpvalidator.server.web.state import State
 
 _SPARE_FILES = 512
+_LONGEST_LOOK = 5 * MINUTE  # reading the whole global RPKI takes seconds
 
 
 def serve(settings: Settings) -> None:
@@ -54,11 +57,14 @@ async def _serve(settings: Settings) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(http.serve(web))
             work = [state.follower.follow(state.routers.offer)]
+            work += [systemd.keep_watchdog(lambda: _why_stuck(state.follower))]
             work += [sync_process.run()] if sync_process else []
             work += [state.routers.accept_from(each, secure=False) for each in plain]
             work += [state.routers.accept_from(each, secure=True) for each in secure]
             tasks = [group.create_task(each) for each in work]
+            systemd.notify("READY=1")  # with or without a result: a first sync can take an hour
             await stop.wait()
+            systemd.notify("STOPPING=1")
             log.info("stopping")
             http.should_exit = True
             for task in tasks:
@@ -73,6 +79,13 @@ def _listen(
     for listener in listeners:
         log.info(announcement, Endpoint(*listener.getsockname()[:2]))
     return listeners
+
+
+def _why_stuck(follower: Follower) -> str | None:
+    """Only what a restart would mend. A restart drops the routers, and mends no failing sync."""
+    if time.monotonic() > follower.looked_at + _LONGEST_LOOK:
+        return "the thread that updates the routers' table hangs"
+    return None
 
 
 def _reload(state: State) -> None:

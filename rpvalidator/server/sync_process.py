@@ -1,4 +1,7 @@
-"""Keeps a sync running in a child process, so that a failing sync cannot stop a listener."""
+"""Keeps a sync running in a child process, so that a failing sync cannot stop a listener.
+
+A child that dies or hangs is replaced. `sync/heartbeat.py` decides what counts as a sign of life.
+"""
 
 import asyncio
 import os
@@ -18,6 +21,8 @@ OUTCOMES = ("published", "busy", "failed")
 
 _LONGEST_PAUSE = MINUTE
 _SECONDS_TO_EXIT = 5
+_LONGEST_SILENCE = 5 * MINUTE
+_LOOKS_IN_A_SILENCE = 30
 
 
 class SyncProcess:
@@ -28,6 +33,7 @@ class SyncProcess:
         self._longest_pause = min(interval or _LONGEST_PAUSE, _LONGEST_PAUSE)
         self._sync_requested = asyncio.Event()
         self._process: Process | None = None
+        self._silent_looks = 0
 
     def sync_now(self) -> None:
         """Have the settings read again, and every repository polled."""
@@ -72,15 +78,34 @@ class SyncProcess:
             )
         except OSError as error:
             return 1, f"cannot start the sync: {error.strerror}"
+        ending = asyncio.create_task(self._follow(process))
         try:
-            last_line, _ = await asyncio.gather(_log_stderr(process), self._count_outcomes(process))
-            return await process.wait(), last_line
+            if await self._ends_without_hanging(ending):
+                return ending.result()
+            why = f"the sync gave no sign of life for {format_duration(_LONGEST_SILENCE)}"
+            log.error("%s, and is killed", why)
+            _kill(process)
+            return -signal.SIGKILL, why
         finally:
+            ending.cancel()
             self._process = None
             await _stop_child(process)
 
+    async def _follow(self, process: Process) -> tuple[int, str]:
+        last_line, _ = await asyncio.gather(_log_stderr(process), self._count_outcomes(process))
+        return await process.wait(), last_line
+
+    async def _ends_without_hanging(self, ending: asyncio.Task[tuple[int, str]]) -> bool:
+        """Looks are counted, not seconds, so that a paused container does not seem to hang."""
+        self._silent_looks = 0
+        while self._silent_looks < _LOOKS_IN_A_SILENCE and not ending.done():
+            self._silent_looks += 1
+            await asyncio.wait([ending], timeout=_LONGEST_SILENCE / _LOOKS_IN_A_SILENCE)
+        return ending.done()
+
     async def _count_outcomes(self, process: Process) -> None:
         async for line in _lines(process.stdout):
+            self._silent_looks = 0
             outcome, _, why = line.partition(" ")
             if outcome == "published":
                 self.outcomes[outcome] += 1
@@ -117,10 +142,19 @@ async def _log_stderr(process: Process) -> str:
 async def _stop_child(process: Process) -> None:
     assert process.stdin
     process.stdin.close()
+    await _wait_briefly(process)
+    _kill(process)
+    await _wait_briefly(process)
+
+
+async def _wait_briefly(process: Process) -> None:
+    """Even a killed process stays for as long as its disk does not answer."""
     with suppress(TimeoutError):
         async with asyncio.timeout(_SECONDS_TO_EXIT):
             await process.wait()
+
+
+def _kill(process: Process) -> None:
     if process.returncode is None:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-        await process.wait()

@@ -1,0 +1,168 @@
+"""systemd watches the server, and the server watches its sync."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+import pytest
+
+from rpvalidator.server import systemd
+from rpvalidator.store.locks import exclusive
+from tests.support.lab import PROGRAM
+from tests.support.outside import ROOT, eventually
+from tests.support.router import Router
+from tests.support.serving import following, serving
+
+
+@pytest.fixture
+def isp(lab):
+    made = lab.ca("isp")
+    made.roa(1, "10.0.0.0/8")
+    lab.publish()
+    return made
+
+
+@pytest.fixture
+def manager(monkeypatch, tmp_path):
+    """A notify socket, as systemd offers it to a unit with `WatchdogSec=`."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind(str(tmp_path / "notify"))
+        listener.settimeout(60)
+        monkeypatch.setenv("NOTIFY_SOCKET", listener.getsockname())
+        monkeypatch.setenv("WATCHDOG_USEC", "200000")
+        monkeypatch.delenv("WATCHDOG_PID", raising=False)
+        yield listener
+
+
+def unread(manager):
+    manager.setblocking(False)
+    messages = []
+    with suppress(BlockingIOError):
+        while True:
+            messages.append(manager.recv(100))
+    return messages
+
+
+def program_after(statements):
+    return [sys.executable, "-c", f"{statements}\nfrom rpvalidator.cli.main import main; main()"]
+
+
+def test_the_server_is_ready_without_a_result_and_says_when_it_stops(lab, manager):
+    with following(lab) as running:
+        assert [manager.recv(100) for _ in range(3)] == [b"READY=1", *[b"WATCHDOG=1"] * 2]
+        assert running.get("/healthz").status_code == 503
+        running.process.terminate()
+        eventually(lambda: b"STOPPING=1" in unread(manager))
+        assert running.process.wait() == 0
+
+
+def test_a_server_that_cannot_listen_is_never_ready(lab, manager):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        place = f"--rtr=127.0.0.1:{taken.getsockname()[1]}"
+        command = [*PROGRAM, "serve", "--no-sync", "--data-dir", lab.data_dir, place]
+        assert subprocess.run(command, capture_output=True).returncode == 1
+    assert unread(manager) == []
+
+
+def test_the_watchdog_is_let_go_when_the_routers_table_hangs(lab, manager, monkeypatch):
+    hang = program_after(
+        "import signal, time\n"
+        "from rpvalidator.server import service\n"
+        "service._LONGEST_LOOK = 1\n"
+        "def hang(*_): service.Follower._read = lambda *_: time.sleep(600)\n"
+        "signal.signal(signal.SIGUSR1, hang)"
+    )
+    monkeypatch.setattr("tests.support.serving.PROGRAM", hang)
+    with following(lab) as running:
+        assert manager.recv(100) == b"READY=1"
+        running.process.send_signal(signal.SIGUSR1)
+        running.logs("error: the thread that updates the routers' table hangs")
+        unread(manager)
+        manager.settimeout(0.3)
+        with pytest.raises(TimeoutError):
+            manager.recv(100)
+
+
+def test_an_abstract_socket_and_a_missing_one(monkeypatch, caplog):
+    name = f"rpvalidator-test-{os.getpid()}"
+    monkeypatch.setenv("NOTIFY_SOCKET", f"@{name}")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind(f"\0{name}")
+        systemd.notify("READY=1")
+        assert unread(listener) == [b"READY=1"]
+    systemd.notify("READY=1")
+    assert "cannot send READY=1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("microseconds", "pid", "seconds"),
+    [("2000000", 0, 2), ("2000000", 1, 0), ("", 0, 0), ("soon", 0, 0)],
+)
+def test_only_our_own_watchdog_is_kept(monkeypatch, microseconds, pid, seconds):
+    monkeypatch.setenv("WATCHDOG_USEC", microseconds)
+    monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + pid))
+    assert systemd._watchdog_seconds() == seconds
+
+
+def test_the_unit_waits_for_readiness_and_has_a_watchdog():
+    lines = (ROOT / "deploy/rpvalidator-serve.service").read_text().splitlines()
+    assert {"Type=notify", "WatchdogSec=2min", "Restart=on-failure"} <= set(lines)
+
+
+def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, monkeypatch):
+    """The server's patience is cut short only between the two signals."""
+    impatient = program_after(
+        "import signal\n"
+        "from rpvalidator.server import sync_process as watch\n"
+        "watch._LONGEST_SILENCE, watch._LOOKS_IN_A_SILENCE = 300, 3000\n"
+        "def hurry(*_): watch._LONGEST_SILENCE, watch._LOOKS_IN_A_SILENCE = 1, 10\n"
+        "def relax(*_): watch._LONGEST_SILENCE, watch._LOOKS_IN_A_SILENCE = 300, 3000\n"
+        "signal.signal(signal.SIGUSR1, hurry), signal.signal(signal.SIGUSR2, relax)"
+    )
+    monkeypatch.setattr("tests.support.serving.PROGRAM", impatient)
+    with serving(*lab.arguments(), "--interval=1h") as running, Router(running.rtr) as router:
+        running.logs("(?s)(?=.*serial 0)(?=.*sync: Published)")
+        eventually(lambda: running.get("/healthz").ok)
+        router.reset()
+        (hung,) = psutil.Process(running.process.pid).children()
+        hung.suspend()
+        try:
+            isp.roa(2, "10.0.0.0/8")
+            lab.publish()
+            running.process.send_signal(signal.SIGUSR1)
+            running.logs("error: the sync gave no sign of life for 1s, and is killed")
+            running.process.send_signal(signal.SIGUSR2)
+            eventually(lambda: (router.update(), len(router.held.vrps))[1] == 2)
+            assert not hung.is_running()
+            assert 'syncs_total{outcome="failed"} 0' not in running.get("/metrics").text
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                hung.kill()
+
+
+@pytest.mark.parametrize("awaited", ["download", "directory"])
+def test_a_first_sync_that_waits_gives_signs_of_life(lab, server, isp, awaited):
+    """No amount of CPU time counts here, so each beat comes from the loop that waits."""
+    quick = program_after(
+        "from rpvalidator.sync import heartbeat\n"
+        "heartbeat._BEAT_EVERY, heartbeat._LEAST_WORK = 0.05, float('inf')"
+    )
+    asked = []
+    server.answers["/main/notification.xml"] = lambda to: (asked.append(1), server.closing.wait())
+    command = [*quick, "sync", "--resident", *lab.arguments(), "--limit=silence_seconds=600"]
+    with (
+        exclusive(lab.data_dir if awaited == "directory" else lab.root / "other"),
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child,
+    ):
+        try:
+            os.set_blocking(child.stdout.fileno(), False)
+            eventually(lambda: asked or b"busy" in (child.stdout.read() or b""))
+            child.stdout.read()
+            for _ in range(2):
+                assert set(eventually(child.stdout.read).split()) == {b"alive"}
+        finally:
+            child.kill()
