@@ -6,8 +6,9 @@ SCALE ?= 1
 SEEDS ?= 1000
 SECONDS_EACH ?= 300
 BIN := $(VENV)/bin
+CORES = $$($(BIN)/python -c 'from rpvalidator.sync.processes import usable_cores; print(usable_cores())')
 
-.PHONY: sync demo test limits lint wheel-check soak fuzz bench bench-serve bench-manual clean
+.PHONY: sync demo test limits lint deb deb-check wheel-check lowest-check soak fuzz bench bench-serve bench-manual clean
 
 sync: $(VENV)/.product
 	$(BIN)/rpvalidator sync $(ARGS)
@@ -16,16 +17,32 @@ demo: $(VENV)/.product
 	$(BIN)/rpvalidator demo $(ARGS)
 
 test: $(VENV)/.development
-	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n $(CORES) --dist worksteal $(ARGS)
 
 limits: $(VENV)/.development
-	$(BIN)/pytest -q -n auto --dist worksteal tests/limits $(ARGS)
+	$(BIN)/pytest -q -n $(CORES) --dist worksteal tests/limits $(ARGS)
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+deb: | $(BIN)/pip
+	rm -f dist/rpvalidator_*.deb
+	packaging/build-deb $(BIN)/pip dist
+
+deb-check: deb
+	packaging/check-deb dist/rpvalidator_*.deb
+
+lowest-check: | $(BIN)/pip
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(BIN)/python packaging/lowest_versions.py >"$$away/lowest.txt"; \
+	$(PYTHON) -m venv --without-pip "$$away"; \
+	$(BIN)/pip --python "$$away/bin/python" install -q --no-compile -r "$$away/lowest.txt" .; \
+	"$$away/bin/rpvalidator" --help >/dev/null; \
+	"$$away/bin/rpvalidator" demo --data-dir "$$away/demo" >"$$away/shown"; grep '^Published' "$$away/shown"; \
+	timeout 120 packaging/check-serve "$$away/bin/rpvalidator"
 
 wheel-check: $(VENV)/.development
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
