@@ -38,7 +38,7 @@ def _page(context: click.Context) -> Iterator[str]:
     shown = [
         (option, record)
         for option in command.get_params(context)
-        if (record := option.get_help_record(context))
+        if isinstance(option, click.Option) and (record := option.get_help_record(context))
     ]
     variables = [(str(each.envvar), f"Sets {each.opts[0]}.") for each, _ in shown if each.envvar]
     summaries = [(str(each.info_name), _summary(each)) for each in subcommands]

@@ -17,7 +17,7 @@ def cpu_quota(process: Path = Path("/proc/self")) -> float:
 
 def _groups(process: Path) -> Iterator[Path]:
     """The directory of our group, and of each group above it that is visible."""
-    paths = {}  # by controller; version 2 has one hierarchy, which names no controller
+    paths: dict[str, PurePosixPath] = {}  # by controller; version 2 names none
     for line in _lines(process / "cgroup"):
         _, controllers, path = line.split(":", 2)
         paths |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
