@@ -20,6 +20,7 @@ from rpvalidator.lab.authority import Authority, Practice, trust_anchor
 from rpvalidator.lab.keys import Key
 from rpvalidator.lab.repository import Repository
 from rpvalidator.model.times import DAY
+from rpvalidator.sync.processes import usable_cores
 
 LIFE = 365 * DAY
 
@@ -42,7 +43,7 @@ def issue(shape: Shape, primes: list[int], directory: Path) -> None:
 
         work = partial(_issue_holder, replace(practice, new_key=Key), primes)
         above = [issuers[holder.registry].directory for holder in shape.holders]
-        with ProcessPoolExecutor() as pool:
+        with ProcessPoolExecutor(usable_cores()) as pool:
             issued = pool.map(work, shape.holders, above, chunksize=50)
             for holder, authority in zip(shape.holders, issued, strict=True):
                 certify(issuers[holder.registry], holder, authority)

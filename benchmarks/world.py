@@ -21,6 +21,7 @@ from benchmarks.issuing import LIFE, issue
 from benchmarks.keypool import generate_primes
 from benchmarks.shape import Shape, Site, shape_at
 from rpvalidator.lab.authority import Authority
+from rpvalidator.sync.processes import usable_cores
 
 CACHE = (Path(__file__).parent.parent / ".bench").resolve()
 
@@ -89,7 +90,7 @@ def load_world(scale: float) -> World:
 
 def primes() -> list[int]:
     def generate(draft: Path) -> None:
-        with ProcessPoolExecutor() as pool:
+        with ProcessPoolExecutor(usable_cores()) as pool:
             batches = list(pool.map(generate_primes, [50] * (_PRIMES // 50)))
         (draft / "primes.json").write_text(json.dumps([each for some in batches for each in some]))
 

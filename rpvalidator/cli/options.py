@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Parsed(click.ParamType[Any]):
+class Parsed(click.ParamType):  # type: ignore[type-arg]  # not generic before click 8.4
     """A value read by one of our own parsers, whose errors name the remedy."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:

@@ -5,7 +5,6 @@ The child ends when its settings must be read again. `serve` then starts a new c
 
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -21,6 +20,7 @@ from rpvalidator.store.locks import exclusive, lending
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import load_or_record_failure
+from rpvalidator.sync.heartbeat import Heartbeat
 from rpvalidator.sync.inputs import input_files
 from rpvalidator.sync.processes import release_memory
 from rpvalidator.sync.run import run_engine
@@ -38,7 +38,15 @@ def stay_resident(
     def hash_inputs() -> bytes:
         return _hash_files([*input_files(settings), *([config] if config else [])])
 
-    with lending(settings.data_dir) as is_wanted:
+    heartbeat = Heartbeat(settings.policy.limits.run_seconds)
+    heartbeat.start(lambda: _tell("alive"))
+    with lending(settings.data_dir) as is_asked_for:
+
+        def is_wanted() -> bool:
+            """Every loop in which this thread waits asks this, the engine's included."""
+            heartbeat.come_round()
+            return is_asked_for()
+
         observer = _Resident(
             published, is_wanted, hash_inputs, min(settings.interval or MINUTE, MINUTE)
         )
@@ -113,8 +121,9 @@ def _listen(observer: _Resident) -> None:
 
 
 def _tell(outcome: str) -> None:
-    sys.stdout.write(printable(outcome) + "\n")
-    sys.stdout.flush()
+    """Unbuffered, since two threads write. Once the server has gone, `_listen` ends the child."""
+    with suppress(BrokenPipeError):
+        os.write(1, f"{printable(outcome)}\n".encode())
 
 
 def _hash_files(paths: Iterable[Path]) -> bytes:

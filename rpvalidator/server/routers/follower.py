@@ -24,6 +24,7 @@ class Follower:
     def __init__(self, data_dir: Path) -> None:
         self.cache_version: CacheVersion | None = None
         self.problem: str | None = None  # why the last look failed
+        self.looked_at = time.monotonic()  # when the last look ended
         self.results = Results(data_dir)
         self._payloads: Payloads | None = None
         self._stamp: Stamp | None = None  # of the files at the last look, unless that failed
@@ -52,6 +53,7 @@ class Follower:
             now = payloads.run.validated_at if payloads.run.fixed_time else int(clock)
             if not payloads.stands_at(now):
                 self._update_table(payloads, now)
+        self.looked_at = time.monotonic()
 
     def _read(self, now: int) -> None:
         stamp = self.results.stamp()
