@@ -49,6 +49,7 @@ class Session:
         self._ended = False
         self._announced_serial: int | None = None  # the newest serial that the router has heard of
         self._quiet_until = float("-inf")
+        self._was_notified = False
 
     def receive(self, data: bytes) -> None:
         self._unread += data
@@ -92,6 +93,7 @@ class Session:
         if due is None or now < due or cache_version is None or self.version is None:
             return b""
         self._announced_serial, self._quiet_until = cache_version.serial, now + NOTIFY_INTERVAL
+        self._was_notified = True
         session_id = self._terms.session_id(self.version)
         return pdu.serial_notify(self.version, session_id, cache_version.serial)
 
@@ -137,7 +139,10 @@ class Session:
         self, version: int, session_id: int, query: bytes, cache_version: CacheVersion
     ) -> Reply:
         changes = None
-        if session_id == self._terms.session_id(version):
+        # After No Data or Cache Reset, OpenBGPD takes the session ID from a Serial Notify, and asks
+        # for the changes since a serial that it does not hold. A delta would leave it empty.
+        lacks_table = self._was_notified and self.serial is None
+        if session_id == self._terms.session_id(version) and not lacks_table:
             changes = cache_version.since(version, int.from_bytes(query[HEADER.size :]))
         elif self.serial is not None:  # before our first End of Data, the ID may predate a restart
             return self._fail(ErrorCode.CORRUPT_DATA, query, "the session ID has changed")
