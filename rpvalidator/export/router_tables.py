@@ -11,6 +11,9 @@ from rpvalidator.store.result.published import Published
 
 _HEADING = "# Written by rpvalidator, which will replace it.\n"
 
+_AS_TRANS = 23456  # RFC 6793
+_OPENBGPD_MOST_PROVIDERS = 10_000
+
 
 def as_bird(published: Published) -> Iterator[str]:
     yield _HEADING
@@ -54,11 +57,30 @@ def as_openbgpd_with_aspas(published: Published) -> Iterator[str]:
     yield from as_openbgpd(published)
     yield "\naspa-set {\n"
     for aspa in payloads.aspas(published):
-        yield (
-            f"\tcustomer-as {aspa.customer}{_expiry(aspa.expires)} "
-            f"provider-as {{ {_providers(aspa)} }}\n"
-        )
+        if not _openbgpd_omission(aspa):
+            yield (
+                f"\tcustomer-as {aspa.customer}{_expiry(aspa.expires)} "
+                f"provider-as {{ {_providers(aspa)} }}\n"
+            )
     yield "}\n"
+    yield from (f"# {omission}\n" for omission in omissions(published, "openbgpd-aspa"))
+
+
+def omissions(published: Published, format_name: str) -> list[str]:
+    """A sentence for each payload that would make the daemon refuse the whole file."""
+    aspas = payloads.aspas(published) if format_name == "openbgpd-aspa" else ()
+    return list(filter(None, map(_openbgpd_omission, aspas)))
+
+
+def _openbgpd_omission(aspa: Aspa) -> str | None:
+    """An ASPA goes in whole or not at all, since part of its providers would reject good routes."""
+    if aspa.customer == _AS_TRANS:
+        refused = "that AS as a customer"
+    elif len(aspa.providers) > _OPENBGPD_MOST_PROVIDERS:
+        refused = f"more than {_OPENBGPD_MOST_PROVIDERS:,} providers"
+    else:
+        return None
+    return f"the ASPA of AS{aspa.customer} is left out, because OpenBGPD refuses {refused}"
 
 
 def _expiry(expires: int) -> str:

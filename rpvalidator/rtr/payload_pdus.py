@@ -12,10 +12,13 @@ from collections.abc import Collection, Iterator
 from struct import pack
 
 from rpvalidator.model.payloads import Aspa, RouterKeyRow
-from rpvalidator.rtr.pdu import HEADER, LONGEST_PDU, Type, encode, is_defined
+from rpvalidator.rtr.pdu import Type, encode, is_defined
 
 ADDRESS_SIZES = {Type.IPV4_PREFIX: 4, Type.IPV6_PREFIX: 16}
-MOST_PROVIDERS = (LONGEST_PDU - HEADER.size - 4) // 4
+
+MOST_PROVIDERS = 10_000
+"""A PDU could hold 16,380. But OpenBGPD ignores a longer ASPA than this, and when that ASPA is
+withdrawn, it ends the session and empties its tables."""
 
 WITHDRAW, ANNOUNCE = 0, 1
 

@@ -76,7 +76,11 @@ class Table:
         yield b"".join(payload_pdus.encode_changes(version, self.others, ()))
 
 
+def is_too_long(aspa: Aspa) -> bool:
+    return len(aspa.providers) > payload_pdus.MOST_PROVIDERS
+
+
 def other_records(keys: Iterable[RouterKeyRow], aspas: Iterable[Aspa]) -> frozenset[bytes]:
-    """An ASPA too long for one PDU is left out, since a partial ASPA would reject good routes."""
-    fitting = (aspa for aspa in aspas if len(aspa.providers) <= payload_pdus.MOST_PROVIDERS)
+    """An ASPA that is too long is left out, since a partial ASPA would reject good routes."""
+    fitting = (aspa for aspa in aspas if not is_too_long(aspa))
     return frozenset([*map(payload_pdus.of_router_key, keys), *map(payload_pdus.of_aspa, fitting)])

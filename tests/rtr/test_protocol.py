@@ -120,6 +120,21 @@ def test_no_data_is_not_an_empty_set_and_not_the_end(query):
     assert len(exchange(session, ONE, reset_query(1))[0]) == 3
 
 
+@pytest.mark.parametrize(
+    ("at_first", "query"), [(None, reset_query(2)), (ONE, serial_query(2, 4242, 0))]
+)
+def test_a_router_that_has_the_session_id_only_from_a_notify_gets_no_delta(at_first, query):
+    session, later = Session(TERMS), ONE.followed_by(table([VRP, (1, "::/0", 0)]))
+    exchange(session, at_first, query)
+    session_id = int.from_bytes(session.notify(later, 0)[2:4])
+    for serial in (0, 1):
+        (answer,), ended = exchange(session, later, serial_query(2, session_id, serial))
+        assert (answer.type, ended) == (router.CACHE_RESET, None)
+    held = Holdings(2)
+    assert held.take(exchange(session, later, reset_query(2))[0]) == 2
+    assert held.take(exchange(session, later, serial_query(2, session_id, 1))[0]) == 0
+
+
 def test_an_unknown_serial_or_an_earlier_session_gets_cache_reset():
     for query in (serial_query(2, TERMS.session_id(2), 9), serial_query(2, 4242, 0)):
         assert [pdu.type for pdu in ask(ONE, query)] == [router.CACHE_RESET]
@@ -204,8 +219,8 @@ def test_notifies_are_a_minute_apart_and_only_for_news():
     assert session.notify_due(third) is None
 
 
-def test_an_aspa_that_no_pdu_can_hold_is_left_out():
-    aspas = {1: tuple(range(1, 16381)), 2: tuple(range(1, 16382))}
+def test_an_aspa_that_openbgpd_would_ignore_is_left_out():
+    aspas = {1: tuple(range(1, 10_001)), 2: tuple(range(1, 10_002))}
     assert loaded(CacheVersion(table(aspas=aspas))).aspas == {1: aspas[1]}
 
 

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 import struct
 import subprocess
 from contextlib import contextmanager
@@ -33,6 +34,26 @@ def openbgpd_reads(directory, text):
     return output_of("bgpd", "-nv", "-f", path)
 
 
+@contextmanager
+def bird(directory, configuration):
+    """A running BIRD. Yields a function that puts a question to it."""
+
+    def ask(question):
+        command = [program("birdc"), "-s", "bird.ctl", question]
+        return subprocess.run(command, cwd=directory, capture_output=True, text=True).stdout
+
+    (directory / "bird.conf").write_text(configuration)
+    output_of("bird", "-p", "-c", directory / "bird.conf")
+    # Relative, because the name of a socket must be short.
+    with running("bird", "-f", "-c", "bird.conf", "-s", "bird.ctl", cwd=directory):
+        yield ask
+
+
+def vrps_in_bird(ask):
+    routes = re.findall(r"(?m)^(\S+)-(\d+) AS(\d+)", ask("show route table ROAS4 table ROAS6"))
+    return {(int(asn), prefix, int(most)) for prefix, most, asn in routes}
+
+
 def bird_accepts(directory, configuration, filter_name, routes):
     """Those of the (prefix, origin) pairs that a running BIRD lets through the filter."""
     protocols = "".join(
@@ -40,15 +61,7 @@ def bird_accepts(directory, configuration, filter_name, routes):
         f"{{ bgp_path = +empty+; bgp_path.prepend({origin}); }}; }}\n"
         for number, (prefix, origin) in enumerate(routes)
     )
-    (directory / "bird.conf").write_text(configuration + protocols)
-    output_of("bird", "-p", "-c", directory / "bird.conf")
-    # Relative, because the name of a socket must be short.
-    with running("bird", "-f", "-c", "bird.conf", "-s", "bird.ctl", cwd=directory):
-
-        def ask(question):
-            command = [program("birdc"), "-s", "bird.ctl", question]
-            return subprocess.run(command, cwd=directory, capture_output=True, text=True).stdout
-
+    with bird(directory, configuration + protocols) as ask:
         eventually(lambda: ask("show route").count("blackhole") == len(routes))
         shown = ask(f"show route filter {filter_name}")
     return [route for number, route in enumerate(routes) if f"[r{number} " in shown]

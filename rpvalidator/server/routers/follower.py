@@ -9,6 +9,7 @@ from pathlib import Path
 from rpvalidator.model.errors import Error, NoResultError
 from rpvalidator.model.times import format_time
 from rpvalidator.rtr.cache_version import CacheVersion
+from rpvalidator.rtr.payload_pdus import MOST_PROVIDERS
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.payloads import Payloads
 from rpvalidator.store.result.published import Results, Stamp
@@ -28,6 +29,7 @@ class Follower:
         self._payloads: Payloads | None = None
         self._stamp: Stamp | None = None  # of the files at the last look, unless that failed
         self._retry_at = 0.0
+        self._left_out: frozenset[int] = frozenset()  # the customers that have been logged
 
     async def follow(self, offer: Callable[[CacheVersion], None]) -> None:
         """One thread does all the polling, because a hand-over costs more than most polls."""
@@ -79,6 +81,10 @@ class Follower:
         if before is None and payloads.has_expired(now):
             log.warning("the stored result has expired; routers get No Data until a sync")
             return
+        for customer in sorted(payloads.left_out - self._left_out):
+            why = f"it has more than {MOST_PROVIDERS:,} providers"
+            log.warning("the ASPA of AS%d is not sent to routers, because %s", customer, why)
+        self._left_out = payloads.left_out
         self.cache_version = before.followed_by(table) if before else CacheVersion(table)
         if before is None or before.serial != self.cache_version.serial:
             held = Counts(*table.counts()).of_payloads()

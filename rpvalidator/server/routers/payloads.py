@@ -16,7 +16,7 @@ from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
 from rpvalidator.rtr import payload_pdus
 from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.table import Prefixes, Table, other_records
+from rpvalidator.rtr.table import Prefixes, Table, is_too_long, other_records
 from rpvalidator.store.result import all_vrps, changed_points
 from rpvalidator.store.result.all_vrps import Range, VrpRows
 from rpvalidator.store.result.changed_points import Journalled
@@ -84,6 +84,7 @@ class Payloads:
 
     def __init__(self, published: Published) -> None:
         self.run, self._database = published.run, published.database
+        self.left_out: frozenset[int] = frozenset()  # customers whose ASPAs the last table lacks
         self._distinct = 0
         self._unsettled: list[_Block] = []
         self._blocks = [
@@ -173,7 +174,9 @@ class Payloads:
         unexpired = [row for row in held if row.not_after >= now]
         keys = (row for row in unexpired if isinstance(row, RouterKeyRow))
         providers = sorted(row for row in unexpired if isinstance(row, ProviderRow))
-        self._other_records = other_records(keys, united_aspas(providers, self.run.most_providers))
+        aspas = list(united_aspas(providers, self.run.most_providers))
+        self._other_records = other_records(keys, aspas)
+        self.left_out = frozenset(aspa.customer for aspa in aspas if is_too_long(aspa))
 
     def _amend(self, published: Published, journalled: Journalled) -> None:
         # These are changed in place, and the earlier copy has them too.
