@@ -1,0 +1,41 @@
+"""`rpvalidator rtr-relay`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from rpvalidator.cli.options import DEFAULT_RTR, Parsed, setting, state_options, with_options
+from rpvalidator.model.errors import InputError
+from rpvalidator.server.routers.relay import relay
+from rpvalidator.server.settings import Endpoint
+
+
+@click.command("rtr-relay")
+@with_options(
+    setting(
+        "--rtr",
+        "Where `serve` offers RTR. Of several, the first that can be reached is used.",
+        type=Parsed("host:port", Endpoint.parse),
+        multiple=True,
+        default=[DEFAULT_RTR],
+        show_default=True,
+    )
+)
+@state_options
+def command(rtr: tuple[Endpoint, ...], data_dir: Path) -> None:
+    """Carry RTR on standard input and output, for SSH.
+
+    OpenSSH runs this command as the subsystem `rpki-rtr`. It joins the router to a running
+    `rpvalidator serve`, and needs no access to the data directory.
+
+    \b
+    Exit 0  the router ended the session
+    Exit 1  the server could not be reached, or it ended the session
+    """
+    if sys.stdin.isatty():
+        raise InputError(
+            "rtr-relay takes a router's queries, not typing; run it as an OpenSSH subsystem, "
+            "or add </dev/null to check that it reaches the server"
+        )
+    relay(rtr or [Endpoint.parse(DEFAULT_RTR)], sys.stdin.fileno(), sys.stdout.buffer)
