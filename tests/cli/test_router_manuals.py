@@ -25,7 +25,8 @@ def follow(lab, cli, tmp_path, monkeypatch):
         text = (ROOT / "docs" / page).read_text()
         text = re.sub(r"/(etc|var/lib)/[\w-]+/", rf"{tmp_path}/", text)
         blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
-        (tmp_path / "routes.csv").write_text(dict(blocks).get("csv", ""))
+        first_of_kind = dict(reversed(blocks))
+        (tmp_path / "routes.csv").write_text(first_of_kind.get("csv", ""))
         session = "".join(body for kind, body in blocks if kind == "console")
         examples = session.split("$ rpvalidator ")[1:]
         for example in examples:
@@ -37,7 +38,7 @@ def follow(lab, cli, tmp_path, monkeypatch):
                 assert output.out.startswith(shown.removesuffix("...\n"))
             elif shown:
                 assert output.out + output.err == shown
-            yield arguments, dict(blocks)
+            yield arguments, first_of_kind
 
     return run
 
@@ -57,6 +58,16 @@ def test_feeding_routers(follow, tmp_path):
             assert "192.0.2.0/24 source-as 64496" in openbgpd_reads(tmp_path, blocks["openbgpd"])
             checked.append("openbgpd")
     assert checked == ["bird", "openbgpd"]
+
+
+def test_openbgpd_and_frr_read_the_lines_for_rtr(tmp_path):
+    section = (ROOT / "docs/routers.md").read_text().partition("## Connect over RTR")[2]
+    blocks = dict(re.findall(r"(?ms)^```(\w+)\n(.*?)```", section))
+    assert re.search(
+        r"rtr 127.0.0.1 \{[^}]*port 3323", openbgpd_reads(tmp_path, blocks["openbgpd"])
+    )
+    (tmp_path / "frr.conf").write_text(blocks["frr"])
+    output_of("vtysh", "--dryrun", "-f", tmp_path / "frr.conf")
 
 
 def test_checking_routes(follow, tmp_path):

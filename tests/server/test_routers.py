@@ -17,6 +17,7 @@ import trustme
 from tests.support import router
 from tests.support.outside import eventually, program
 from tests.support.router import Router, reset_query, serial_query
+from tests.support.routers import bird, vrps_in_bird
 from tests.support.serving import following, serving
 
 FIRST = {(64496, "192.0.2.0/24", 26), (64496, "2001:db8::/32", 48)}
@@ -108,29 +109,24 @@ def test_rtrclient_gets_vrps_and_keys_at_every_cap(lab, isp, tmp_path):
         assert ("ASN:  64496" in said.stdout) == (version == 1)
 
 
+def test_a_bird_that_connects_before_the_first_result_fills_soon(lab, isp, tmp_path, documented):
+    with following(lab) as server:
+        configuration = documented("bird").replace("3323", str(server.rtr))
+        with bird(tmp_path, "router id 192.0.2.1;\n" + configuration) as ask:
+            eventually(lambda: "No-Data" in ask("show protocols"))
+            lab.validate()
+            eventually(lambda: vrps_in_bird(ask) == FIRST)
+
+
 def test_bird_fills_its_tables_and_follows_a_change(lab, isp, tmp_path, documented):
-    def tables():
-        command = [program("birdc"), "-s", "bird.ctl", "show route table all"]
-        lines = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path).stdout
-        routes = (line.split() for line in lines.splitlines() if " AS" in line)
-        return {(int(asn[2:]), *entry.split("-")) for entry, asn, *_ in routes}
-
-    def as_shown(vrps):
-        return {(asn, prefix, str(most)) for asn, prefix, most in vrps}
-
     lab.validate()
     with following(lab) as server:
         configuration = documented("bird").replace("3323", str(server.rtr))
-        (tmp_path / "bird.conf").write_text("router id 192.0.2.1;\n" + configuration)
-        command = [program("bird"), "-f", "-c", "bird.conf", "-s", "bird.ctl"]
-        with subprocess.Popen(command, cwd=tmp_path) as bird:
-            try:
-                eventually(lambda: tables() == as_shown(FIRST))
-                after = change(lab, isp).vrps
-                eventually(lambda: tables() == as_shown(after))
-                metrics = server.get("/metrics").text
-            finally:
-                bird.kill()
+        with bird(tmp_path, "router id 192.0.2.1;\n" + configuration) as ask:
+            eventually(lambda: vrps_in_bird(ask) == FIRST)
+            after = change(lab, isp).vrps
+            eventually(lambda: vrps_in_bird(ask) == after)
+            metrics = server.get("/metrics").text
     assert ADDED in after
     assert 'rpvalidator_router_tables{address="127.0.0.1"} 1.0' in metrics
     assert 'rpvalidator_router_serial{address="127.0.0.1"} 1.0' in metrics
