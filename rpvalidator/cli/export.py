@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import choice, output_option, state_options
-from rpvalidator.cli.output import last_result
+from rpvalidator.cli.output import last_result, say
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
+from rpvalidator.export.router_tables import omissions
 from rpvalidator.model.errors import InputError
 
 
@@ -30,3 +31,5 @@ def command(name: str, output: Path | None, aspa: bool, data_dir: Path) -> None:
             export_to_file(published, name, output)
         else:
             export_to_stream(published, name, sys.stdout.buffer)
+        for omission in omissions(published, name):
+            say(f"rpvalidator: warning: {omission}")

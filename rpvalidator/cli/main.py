@@ -38,6 +38,7 @@ COMMANDS = (
     "diff",
     "expiring",
     "serve",
+    "rtr-relay",
     "lab",
     "demo",
 )

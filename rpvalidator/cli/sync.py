@@ -70,7 +70,7 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
     if observer.export_failure:
         raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
-        for problem in _problems(summary):
+        for problem in (*_problems(summary), *exports.omissions):
             say(f"rpvalidator: {problem}")
         say(summary_line(summary))
     return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
@@ -111,6 +111,7 @@ class _ResidentReporter:
         problems = _problems(summary)
         is_due = summary.is_news or self._exports.are_behind(summary.run)
         failure = _export(self._exports, summary) if is_due else None
+        problems += self._exports.omissions
         if summary.unusable_anchors or not self._quiet:
             for problem in problems:
                 if problem not in self._printed:

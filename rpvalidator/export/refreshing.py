@@ -6,6 +6,7 @@ from math import inf
 from pathlib import Path
 
 from rpvalidator.export.formats import export_to_file
+from rpvalidator.export.router_tables import omissions
 from rpvalidator.model.times import MINUTE
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Run
@@ -19,13 +20,15 @@ class Exports:
         self._data_dir, self._files = data_dir, files
         self._run: Run | None = None  # the run that the files were written from
         self._written = -inf
+        self.omissions: list[str] = []  # what the files lack, and why
 
     def write(self, run: Run) -> None:
-        self._run = None
+        self._run, self.omissions = None, []
         if self._files:
             with open_published(self._data_dir, run.validated_at) as published:
                 for name, path in self._files:
                     export_to_file(published, name, path)
+                    self.omissions += (f"{path}: {each}" for each in omissions(published, name))
         self._run, self._written = run, time.monotonic()
 
     def are_behind(self, run: Run) -> bool:
