@@ -1,23 +1,49 @@
 """`rpvalidator export`."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import choice, output_option, state_options
+from rpvalidator.cli.options import ASN, PREFIX, choice, output_option, state_options
 from rpvalidator.cli.output import last_result
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.store.result.selection import Selection
 
 
 @click.command("export")
 @click.option("--format", "name", type=choice(FORMATS), required=True, help="The format to write.")
 @output_option
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
+@click.option(
+    "--select-asn",
+    "asns",
+    type=ASN,
+    multiple=True,
+    help="Select the payloads of this AS. Repeatable.",
+)
+@click.option(
+    "--select-prefix",
+    "prefixes",
+    type=PREFIX,
+    multiple=True,
+    help="Select the VRPs that cover this prefix. Repeatable.",
+)
+@click.option("--more-specifics", is_flag=True, help="Also the VRPs within each selected prefix.")
 @state_options
-def command(name: str, output: Path | None, aspa: bool, data_dir: Path) -> None:
+def command(
+    name: str,
+    output: Path | None,
+    aspa: bool,
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
+    more_specifics: bool,
+    data_dir: Path,
+) -> None:
     """Write the last result for another program to read."""
     if aspa:
         name = with_aspas(name)
@@ -25,7 +51,8 @@ def command(name: str, output: Path | None, aspa: bool, data_dir: Path) -> None:
         check_destination(output, data_dir)
     elif name == "sqlite" and sys.stdout.isatty():
         raise InputError("a database cannot be shown on a terminal; give --output FILE")
-    with last_result(data_dir) as published:
+    with last_result(data_dir) as whole:
+        published = replace(whole, selection=Selection(asns, prefixes, more_specifics))
         if output:
             export_to_file(published, name, output)
         else:

@@ -6,14 +6,15 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import IO
 
-from rpvalidator.export import router_tables, slurm
+from rpvalidator.export import router_tables, routinator, slurm
 from rpvalidator.export.files import is_special, replacing, writing
-from rpvalidator.export.json_csv import as_csv, as_json
+from rpvalidator.export.json_csv import as_csv, as_json, json_head
 from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.export.sqlite import write_standalone
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.runs import Run
 
 
 def _as_openmetrics(published: Published) -> Iterator[str]:
@@ -33,14 +34,41 @@ _TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
     "slurm": slurm.as_slurm,
     "slurm-aspa": slurm.as_slurm_with_aspas,
     "rpsl": as_rpsl,
+    "csvcompat": routinator.as_csvcompat,
+    "csvext": routinator.as_csvext,
+    "jsonext": routinator.as_jsonext,
+    "bird2": routinator.as_bird2,
     "openmetrics": _as_openmetrics,
 }
 FORMATS = (*_TEXT_FORMATS, "sqlite")
 
+_HEADS = {"json": json_head, "jsonext": routinator.jsonext_head}
+_MEDIA_TYPES = {
+    **dict.fromkeys(("json", "jsonext", "slurm", "slurm-aspa"), "application/json"),
+    **dict.fromkeys(("csv", "csvcompat", "csvext"), "text/csv"),
+    "openmetrics": "application/openmetrics-text; version=1.0.0; charset=utf-8",
+    "sqlite": "application/vnd.sqlite3",
+}
+
+
+def media_type(name: str) -> str:
+    usual = "text/plain" if name in _TEXT_FORMATS else "application/octet-stream"
+    return _MEDIA_TYPES.get(name, usual)
+
+
+def head_of(name: str, run: Run) -> bytes:
+    """The start of the export, as far as it gives the time of the run's last renewal."""
+    return _HEADS[name](run).encode() if name in _HEADS else b""
+
+
+def holds_only_payloads(name: str) -> bool:
+    """Whether all after the head stays the same until a payload or its expiry changes."""
+    return name in _TEXT_FORMATS and name not in ("jsonext", "openmetrics")
+
 
 def with_aspas(name: str) -> str:
     """The name of the variant of this format that includes ASPAs."""
-    if name in ("json", "sqlite") or name.endswith("-aspa"):
+    if name in ("json", "jsonext", "sqlite") or name.endswith("-aspa"):
         return name
     if f"{name}-aspa" not in FORMATS:
         raise InputError(f"{name} cannot hold ASPAs; leave out --aspa, or choose another format")
@@ -60,6 +88,8 @@ def export_to_file(published: Published, name: str, path: Path) -> None:
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
     if name != "openmetrics":  # monitoring needs the metrics to learn that the result is old
         refuse_if_all_expired(published)
+    elif not published.selection.is_everything:
+        raise InputError("openmetrics describes the whole run; leave out the selectors")
     if name in _TEXT_FORMATS:
         stream.writelines(text.encode() for text in _TEXT_FORMATS[name](published))
         return

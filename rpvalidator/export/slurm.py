@@ -45,12 +45,12 @@ def _prefixes(published: Published) -> Iterator[str]:
 
 def _keys(published: Published) -> Iterator[str]:
     for key in payloads.router_keys(published):
-        ski, public_key = _base64(key.ski), _base64(key.public_key)
+        ski, public_key = unpadded_base64(key.ski), unpadded_base64(key.public_key)
         yield json.dumps(
             {"asn": key.asn, "SKI": ski, "routerPublicKey": public_key, "comment": key.ta}
         )
 
 
-def _base64(data: bytes) -> str:
+def unpadded_base64(data: bytes) -> str:
     """RFC 8416 3.4.2: the URL-safe alphabet, without padding."""
     return urlsafe_b64encode(data).decode().rstrip("=")

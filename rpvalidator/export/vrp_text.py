@@ -1,11 +1,13 @@
 """All VRPs as text, made a column at a time, so that almost no Python runs for each of them."""
 
 from collections.abc import Callable, Iterator
-from itertools import compress, count
+from functools import partial
+from itertools import compress, count, islice
 from operator import eq
 from typing import NamedTuple
 
-from rpvalidator.store.result import all_vrps
+from rpvalidator.model.resources import IPV6_WIDTH
+from rpvalidator.store.result import all_vrps, payloads
 from rpvalidator.store.result.published import Published
 
 _ROWS_AT_ONCE = 512  # more would not stay in the processor's cache
@@ -22,6 +24,29 @@ class Columns(NamedTuple):
 
 
 class VrpText:
+    def __init__(self, published: Published, ending: Ending) -> None:
+        is_whole = published.selection.is_everything
+        self._of_family = (
+            _WholeTable(published, ending).columns
+            if is_whole
+            else partial(_selected_columns, published, ending)
+        )
+
+    def columns(self, *widths: int) -> Iterator[Columns]:
+        """What `payloads.vrps` gives, of these families or of both. No batch is empty."""
+        for width in widths or all_vrps.FAMILIES:
+            yield from self._of_family(width)
+
+
+def _selected_columns(published: Published, ending: Ending, width: int) -> Iterator[Columns]:
+    """A selection is found by index, a row at a time."""
+    vrps = (vrp for vrp in payloads.vrps(published) if (":" in vrp.prefix) == (width == IPV6_WIDTH))
+    rows = ((str(asn), prefix, str(most), ending(ta, end)) for asn, prefix, most, ta, end in vrps)
+    while batch := list(islice(rows, _ROWS_AT_ONCE)):
+        yield Columns._make(map(list, zip(*batch, strict=True)))
+
+
+class _WholeTable:
     """Nearly every VRP expires with its path, so an ending is written once for each point."""
 
     def __init__(self, published: Published, ending: Ending) -> None:
@@ -29,13 +54,11 @@ class VrpText:
         self._paths = all_vrps.paths(published)
         self._endings = list(map(self._unless_expired, self._paths.tas, self._paths.ends))
 
-    def columns(self, *widths: int) -> Iterator[Columns]:
-        """What `payloads.vrps` gives, of these families or of both. No batch is empty."""
-        for width in widths or all_vrps.FAMILIES:
-            for part in all_vrps.ranges(self._published, all_vrps.FAMILIES[width], _ROWS_AT_ONCE):
-                rows = all_vrps.vrp_texts(self._published, part, self._paths.latest)
-                if rows.points and (columns := self._columns(rows)).asns:
-                    yield columns
+    def columns(self, width: int) -> Iterator[Columns]:
+        for part in all_vrps.ranges(self._published, all_vrps.FAMILIES[width], _ROWS_AT_ONCE):
+            rows = all_vrps.vrp_texts(self._published, part, self._paths.latest)
+            if rows.points and (columns := self._columns(rows)).asns:
+                yield columns
 
     def _columns(self, rows: all_vrps.VrpTexts) -> Columns:
         asns, prefixes, max_lengths, points, not_afters = rows

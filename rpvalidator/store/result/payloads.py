@@ -12,6 +12,7 @@ from rpvalidator.model.times import NEVER
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import EVERYTHING
 from rpvalidator.store.result.unexpired import EXPIRES, select_unexpired
 
 
@@ -86,7 +87,8 @@ def all_expired(published: Published) -> bool:
     """Whether the run had VRPs and none is left. Assertions never expire, so they do not count."""
 
     def has_signed_vrps(now: int) -> bool:
-        return any(vrp.expires != NEVER for vrp in vrps(replace(published, now=now)))
+        whole = replace(published, now=now, selection=EVERYTHING)
+        return any(vrp.expires != NEVER for vrp in vrps(whole))
 
     return not has_signed_vrps(published.now) and has_signed_vrps(published.run.validated_at)
 

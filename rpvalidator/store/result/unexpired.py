@@ -27,6 +27,7 @@ def select_unexpired(
 ) -> Cursor:
     """Each of `equal` that is not None must match. `rest` and its `values` end the statement."""
     wanted = {name: value for name, value in equal.items() if value is not None}
-    where = " AND ".join([f"{EXPIRES} >= ?", *(f"{name} = ?" for name in wanted)])
+    selected = published.selection.condition(kind)
+    where = " AND ".join([f"{EXPIRES} >= ?", selected, *(f"{name} = ?" for name in wanted)])
     query = f"SELECT {columns} FROM {kind.table} {WITH_EXPIRY} WHERE {where} {rest}"
     return published.query(query, published.now, *wanted.values(), *values)
