@@ -18,8 +18,6 @@ from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.times import format_time
-from rpvalidator.routes.check_one import validated_route
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
@@ -32,16 +30,6 @@ FINDING_FILTERS = ("letter", "code", "repository", "new")
 _PAGING = ("limit", "offset", "run")
 _USUAL_PAGE, _LARGEST_PAGE = 1000, 10_000
 _USUAL_TRACES = 100
-
-
-def validity(request: Request, published: Published) -> Response:
-    given = request.path_params or request.query_params
-    if not given.get("asn") or not given.get("prefix"):
-        raise InputError("give both, as in /validity?asn=64496&prefix=192.0.2.0/24")
-    prefix, asn = Prefix.parse(given["prefix"]), parse_asn(given["asn"])
-    refuse_if_all_expired(published)
-    generated = {"generatedTime": format_time(published.run.validated_at)}
-    return JSONResponse(validated_route(published, prefix, asn) | generated)
 
 
 def status(request: Request, published: Published) -> Response:

@@ -1,4 +1,4 @@
-"""The HTTP listener and its routes. Only GET and HEAD are answered."""
+"""The HTTP listener and its routes. No request changes anything."""
 
 import asyncio
 import socket
@@ -14,10 +14,15 @@ from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from rpvalidator.export.formats import FORMATS
 from rpvalidator.model.errors import Error, InputError, NoResultError
+from rpvalidator.model.version import VERSION
 from rpvalidator.server.connection_cap import ConnectionCap
-from rpvalidator.server.web import api, metrics
+from rpvalidator.server.web import api, metrics, validity
+from rpvalidator.server.web.compression import compressing
+from rpvalidator.server.web.deltas import Deltas
 from rpvalidator.server.web.downloads import Download
+from rpvalidator.server.web.file_answers import UnsharedAnswers
 from rpvalidator.server.web.pages import PAGES, page_view, render
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.threads import Threads
@@ -42,9 +47,10 @@ _HEADERS = [
 
 class HttpServer(uvicorn.Server):
     def __init__(self, state: State) -> None:
+        self._application = application(state)
         super().__init__(
             uvicorn.Config(
-                application(state),
+                self._application,
                 http=_capped_protocol(),
                 ws="none",
                 lifespan="off",
@@ -65,6 +71,7 @@ class HttpServer(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Clients that have stalled are cut off before uvicorn would log them as errors."""
+        self._application.state.is_stopping = True  # which ends long polls and exports
         cutting_off = asyncio.get_running_loop().call_later(_TIME_TO_FINISH, self._cut_off)
         await super().shutdown(sockets)
         cutting_off.cancel()
@@ -104,7 +111,14 @@ def _capped_protocol() -> type[asyncio.Protocol]:
 
 def application(state: State) -> Starlette:
     """Views run in threads. Slow views have their own threads, so they cannot delay quick views."""
-    quick, slow = Threads("quick"), Threads("slow")
+    made = Starlette(exception_handlers={Error: _refuse, HTTPException: _refuse})
+    made.state.is_stopping = False
+    pool = partial(Threads, is_stopping=lambda: made.state.is_stopping)
+    quick, slow = pool("quick"), pool("slow")
+    # Anyone can ask for work that takes many seconds. It must not delay `/json`, pages or deltas.
+    whole, selected = pool("whole"), pool("selected")
+    selections = UnsharedAnswers(selected)
+    deltas = Deltas(state, slow, UnsharedAnswers(slow))
 
     def health(request: Request, published: Published) -> Response:
         health_problem = state.health_problem(published)
@@ -118,20 +132,39 @@ def application(state: State) -> Starlette:
         async def endpoint(request: Request) -> Response:
             return await threads.run(partial(work, request))
 
-        return Route(path, endpoint)
+        return Route(path, compressing(endpoint, threads))
 
-    routes = [
+    async def posted_routes(request: Request) -> Response:
+        body = await validity.posted_body(request)
+
+        def work() -> Response:
+            with state.result() as published:
+                return validity.of_posted_routes(body, published)
+
+        return await selected.run(work)
+
+    async def version(request: Request) -> Response:
+        return PlainTextResponse(VERSION)
+
+    def download(name: str) -> Route:
+        threads = slow if name in ("json", "csv") else whole
+        return Route(f"/{name}", Download(state, threads, name, selections).respond)
+
+    made.router.routes = [
         *(route(path, slow, page_view(state, page)) for path, page in PAGES.items()),
         route("/healthz", quick, health),
-        Route("/metrics", metrics.endpoint(state, quick)),
-        route("/validity", quick, api.validity),
-        route("/api/v1/validity/{asn}/{prefix:path}", quick, api.validity),
+        Route("/metrics", compressing(metrics.endpoint(state, quick), quick)),
+        Route("/version", version),
+        route("/validity", quick, validity.of_one_route),
+        Route("/validity", compressing(posted_routes, selected), methods=["POST"]),
+        route("/api/v1/validity/{asn}/{prefix:path}", quick, validity.of_one_route),
         route("/api/v1/status", quick, api.status),
         *(route(f"/api/v1/{name}", slow, view) for name, view in api.QUERIES.items()),
-        Route("/json", Download(state, slow, "json", "application/json").respond),
-        Route("/csv", Download(state, slow, "csv", "text/csv").respond),
+        *map(download, FORMATS),
+        Route("/json-delta", deltas.respond),
+        Route("/json-delta/notify", deltas.notify),
     ]
-    return Starlette(routes=routes, exception_handlers={Error: _refuse, HTTPException: _refuse})
+    return made
 
 
 async def _refuse(request: Request, error: Exception) -> Response:

@@ -12,19 +12,23 @@ T = TypeVar("T")
 
 
 class Parameters:
-    def __init__(self, request: Request, *known: str) -> None:
+    def __init__(self, request: Request, *single: str, repeatable: Collection[str] = ()) -> None:
         self.request, self._values = request, request.query_params
+        known = (*single, *repeatable)
         for name in self._values:
             if name not in known:
                 raise InputError(f"there is no parameter {name!r}; choose from {', '.join(known)}")
-            if len(self._values.getlist(name)) > 1:
+            if name in single and len(self._values.getlist(name)) > 1:
                 raise InputError(f"the parameter {name!r} is given twice; keep one")
 
     def get(self, name: str, parse: Callable[[str], T]) -> T | None:
         """An empty value, which is what a form sends for a blank field, counts as none."""
-        text = self._values.get(name, "").strip()
+        return self.each(name, parse)[0] if self._values.get(name, "").strip() else None
+
+    def each(self, name: str, parse: Callable[[str], T]) -> tuple[T, ...]:
+        """Every value is parsed, even an empty one."""
         try:
-            return parse(text) if text else None
+            return tuple(parse(text.strip()) for text in self._values.getlist(name))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 
@@ -43,7 +47,7 @@ class Parameters:
 
     def number(self, name: str, least: int = 0, most: int = 10**9) -> int | None:
         def read(text: str) -> int:
-            if not re.fullmatch(r"[0-9]{1,10}", text) or not least <= int(text) <= most:
+            if not re.fullmatch(r"[0-9]{1,20}", text) or not least <= int(text) <= most:
                 raise InputError(f"{text!r} is not a number from {least} to {most}")
             return int(text)
 

@@ -1,0 +1,107 @@
+"""`/json-delta` and `/json-delta/notify`, which offer the routers' table and serials over HTTP.
+
+That table already follows expiry, the clock and a replaced database, and needs no stored history.
+Its serials start again with the server, so each start has a new session.
+"""
+
+import asyncio
+import secrets
+import time
+from collections.abc import Iterable
+
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+
+from rpvalidator.export import json_delta
+from rpvalidator.export.formats import refuse_if_all_expired
+from rpvalidator.model.errors import BusyError, Error, InputError
+from rpvalidator.rtr.cache_version import CacheVersion, Delta
+from rpvalidator.server.web.file_answers import Body, FileAnswer, UnsharedAnswers
+from rpvalidator.server.web.parameters import Parameters
+from rpvalidator.server.web.state import State
+from rpvalidator.server.web.threads import Threads
+
+MOST_WAITING = 64  # a quarter of the connections
+LONGEST_WAIT = 50  # seconds; reverse proxies usually give up after 60
+
+_POLL_INTERVAL = 0.2
+_SESSION_BITS = 48  # JavaScript and jq round numbers of over 53 bits
+_JSON = "application/json"
+
+
+class Deltas:
+    def __init__(self, state: State, threads: Threads, unshared: UnsharedAnswers) -> None:
+        self._state, self._threads, self._unshared = state, threads, unshared
+        self._session = secrets.randbits(_SESSION_BITS)
+        self._table: tuple[int, Body] | None = None  # with its serial
+        self._reset: tuple[bytes, FileAnswer] | None = None  # with its head
+        self._lock = asyncio.Lock()
+        self._waiting = 0
+
+    async def respond(self, request: Request) -> Response:
+        held, version = self._held_serial(request), self._version()
+        if held is not None and (held == version.serial or held in version.deltas):
+            return self._unshared.response(request, _JSON, lambda: self._changes(version, held))
+        async with self._lock:
+            reset = await self._threads.run(self._current_reset)
+        return await reset.response(request, _JSON, self._threads)
+
+    async def notify(self, request: Request) -> Response:
+        """A client that waits holds no thread and no transaction."""
+        held = self._held_serial(request)
+        if held == self._version().serial:
+            await self._wait(request, held)
+        current = {"session": self._session, "serial": self._version().serial}
+        return JSONResponse(current, headers={"Cache-Control": "no-store"})
+
+    async def _wait(self, request: Request, held: int) -> None:
+        if self._waiting >= MOST_WAITING:
+            raise BusyError("too many clients are waiting for a change; try again")
+        deadline = time.monotonic() + LONGEST_WAIT
+        self._waiting += 1
+        try:
+            while held == self._version().serial and time.monotonic() < deadline:
+                if request.app.state.is_stopping or await request.is_disconnected():
+                    return
+                await asyncio.sleep(_POLL_INTERVAL)
+        finally:
+            self._waiting -= 1
+
+    def _held_serial(self, request: Request) -> int | None:
+        """None if the client holds nothing of this session."""
+        given = Parameters(request, "session", "serial")
+        session, serial = (
+            given.number("session", 0, 2**64 - 1),
+            given.number("serial", 0, 2**32 - 1),
+        )
+        if (session is None) != (serial is None):
+            raise InputError("give both session and serial, or neither")
+        return serial if session == self._session else None
+
+    def _version(self) -> CacheVersion:
+        if version := self._state.follower.cache_version:
+            return version
+        raise Error("there is no usable result yet")
+
+    def _changes(self, version: CacheVersion, held: int) -> FileAnswer:
+        with self._state.result() as published:
+            head = json_delta.delta_head(published.run, self._session, version.serial, held)
+        body = _written(json_delta.changes(version.deltas.get(held, Delta())))
+        return FileAnswer(body, head.encode())
+
+    def _current_reset(self) -> FileAnswer:
+        version = self._version()
+        with self._state.result() as published:
+            refuse_if_all_expired(published)
+            head = json_delta.delta_head(
+                published.run, self._session, version.serial, None
+            ).encode()
+        if self._table is None or self._table[0] != version.serial:
+            self._table = version.serial, _written(json_delta.whole_table(version.table))
+        if self._reset is None or self._reset[0] != head:
+            self._reset = head, FileAnswer(self._table[1], head)
+        return self._reset[1]
+
+
+def _written(texts: Iterable[str]) -> Body:
+    return Body(lambda file: file.writelines(text.encode() for text in texts))
