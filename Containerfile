@@ -14,7 +14,7 @@ COPY migrations migrations
 COPY tal tal
 COPY rpvalidator rpvalidator
 RUN python3 -m venv --without-pip /opt/rpvalidator \
-    && pip --python /opt/rpvalidator/bin/python install --no-cache-dir --only-binary :all: '.[mrt]'
+    && pip --python /opt/rpvalidator/bin/python install --no-cache-dir --only-binary :all: .
 
 FROM runtime
 COPY --from=build /opt/rpvalidator /opt/rpvalidator

@@ -112,7 +112,7 @@ def test_explain_and_status_are_the_commands_answers(site, command):
     ("path", "status", "words"),
     [
         ("/validity?asn=1", 400, "give both"),
-        ("/api/v1/validity/1/10.0.0.1/8", 400, "did you mean 10.0.0.0/8"),
+        ("/api/v1/vrps?prefix=10.0.0.1/8", 400, "did you mean 10.0.0.0/8"),
         ("/api/v1/vrps?ans=1", 400, "no parameter 'ans'"),
         ("/api/v1/vrps?asn=1&asn=2", 400, "twice"),
         ("/api/v1/vrps?limit=0", 400, "from 1 to 10000"),
@@ -120,7 +120,7 @@ def test_explain_and_status_are_the_commands_answers(site, command):
         ("/api/v1/vrps?ta=nobody", 400, "choose from test"),
         ("/api/v1/keys?ski=00", 400, "40 hexadecimal digits"),
         ("/api/v1/explain?q=%ff%00", 400, "is not a prefix"),
-        ("/json?select-asn=1", 400, "no parameters"),
+        ("/json?asn=1", 400, "no parameter 'asn'"),
         ("/api/v1/vrps?run=1&offset=5", 409, "start again"),
         ("/elsewhere", 404, "Not Found"),
     ],

@@ -22,6 +22,7 @@ from rpvalidator.store.connection import (
     translated_errors,
 )
 from rpvalidator.store.locks import exclusive
+from rpvalidator.store.result.selection import EVERYTHING, Selection
 from rpvalidator.store.runs import Run, last_run
 
 STALE_AFTER = 3 * HOUR
@@ -36,6 +37,7 @@ class Published:
     run: Run
     now: int  # payloads that expired before this are left out
     database: int  # its inode, since a rebuilt database numbers its runs anew
+    selection: Selection = EVERYTHING  # payloads outside this are left out too
 
     def query(self, statement: str, *values: object) -> sqlite3.Cursor:
         return self.connection.execute(statement, values)
