@@ -188,6 +188,15 @@ def test_a_bad_watch_file_stops_no_result(watching, cli, monkeypatch):
     assert "No such file" in watching.after()["local.watch-file"].message
 
 
+@pytest.mark.parametrize(
+    "text", ["route: 192.0.2.0/24\norigin: AS64496", '[{"prefix": "192.0.2.0/24", "asn": 64496}]']
+)
+def test_the_file_has_any_form_that_validate_reads(watching, cli, text):
+    watching.list(text)
+    assert watching.after() == {}
+    assert cli("watch").out.splitlines()[1].startswith("192.0.2.0/24,64496,valid,")
+
+
 def test_a_bug_in_watching_stops_no_result(watching, lab, monkeypatch):
     monkeypatch.setattr(checks, "Paths", None)
     lab.anchor.roa(1, "10.0.0.0/8")
