@@ -52,8 +52,10 @@ class Database:
     def _open(self, revision: str | None) -> None:
         for pragma in (() if revision else _FOR_A_NEW_FILE) + _FOR_EACH_RUN:
             self.driver.execute(f"PRAGMA {pragma}").fetchall()
-        if revision != known_revisions()[-1]:
-            _migrate(self.driver)
+        if revision is None:
+            _create(self.driver)
+        elif revision != known_revisions()[-1]:
+            migrate(self.driver)
         self.reader = connect(self.path)
         self.reader.execute("SELECT 1 FROM runs LIMIT 1").fetchall()
 
@@ -137,7 +139,13 @@ def _revision_at(path: Path) -> str | None:
         return revision_of(look, path)
 
 
-def _migrate(driver: sqlite3.Connection) -> None:
+def _create(driver: sqlite3.Connection) -> None:
+    """From a script of what the migrations build. Alembic would hold 35 MB for the whole run."""
+    script = (bundled("migrations") / "newest.sql").read_text()
+    driver.executescript(f"BEGIN IMMEDIATE; {script} COMMIT;")
+
+
+def migrate(driver: sqlite3.Connection) -> None:
     """Upgrade in one transaction, so that an interruption changes nothing."""
     from alembic import command  # slow to import, and seldom needed
     from alembic.config import Config

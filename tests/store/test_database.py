@@ -16,6 +16,7 @@ from rpvalidator.model.times import DAY
 from rpvalidator.store import connection, database
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import metadata
+from tests.support import newest_schema
 from tests.support.lab import read_result
 from tests.support.outside import ROOT, program
 
@@ -34,6 +35,10 @@ def test_the_migrations_build_the_schema(tmp_path):
         f"sqlite:///{tmp_path}/new.sqlite", poolclass=NullPool
     ).connect() as open_one:
         assert compare_metadata(MigrationContext.configure(open_one), metadata) == []
+
+
+def test_a_new_database_is_what_the_migrations_build():
+    assert newest_schema.SCRIPT.read_text() == newest_schema.script()
 
 
 def test_the_stock_shell_reads_the_same_from_the_views_and_the_export(lab, cli):

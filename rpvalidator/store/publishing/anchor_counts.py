@@ -7,7 +7,8 @@ ROAs give.
 import json
 import sqlite3
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from rpvalidator.model import uri
 from rpvalidator.store.publishing.tree import Point
@@ -23,6 +24,19 @@ _IN_SHARED_DIRECTORIES = f"""
             UNION ALL SELECT ta, name, {BY_RANK.index("valid")} FROM points WHERE id {AMONG}
         ) GROUP BY uri
     ) GROUP BY ta, rank"""
+
+# For the few VRPs that have several rows: the trust anchor of each row, and how many VRPs are so.
+_REPEATED_VRPS = """
+    SELECT tas, count(*) FROM (
+        SELECT (SELECT json_group_array(ta) FROM point_vrps JOIN point_expiries USING (point_id)
+                WHERE (packed, max_length, asn) = (vrp.packed, vrp.max_length, vrp.asn)) AS tas
+        FROM point_vrps AS vrp GROUP BY packed, max_length, asn HAVING count(*) > 1
+    ) GROUP BY tas"""
+
+
+class VrpCounts(NamedTuple):
+    total: int
+    by_anchor: Counter[str]
 
 
 def count_objects(
@@ -48,14 +62,17 @@ def count_objects(
     return counts
 
 
-def count_vrps(connection: sqlite3.Connection) -> Mapping[str, int]:
-    """By trust anchor. This reads every VRP, so later runs add the journal's changes instead."""
+def count_vrps(connection: sqlite3.Connection) -> VrpCounts:
+    """This reads every VRP, so later runs add the journal's changes instead."""
     rows = connection.execute(
-        "SELECT tas, count(*) FROM (SELECT json_group_array(DISTINCT ta) AS tas "
-        "FROM point_vrps CROSS JOIN point_expiries USING (point_id) "
-        "GROUP BY packed, max_length, asn) GROUP BY tas"
+        "SELECT ta, sum(rows) FROM (SELECT point_id, count(*) AS rows FROM point_vrps GROUP BY 1) "
+        "JOIN point_expiries USING (point_id) GROUP BY ta"
     )
-    counts = Counter[str]()
-    for tas, count in rows:
-        counts.update(dict.fromkeys(json.loads(tas), count))
-    return counts
+    by_anchor = Counter[str](dict(rows))
+    total = by_anchor.total()
+    for listed, vrps in connection.execute(_REPEATED_VRPS):
+        tas = json.loads(listed)
+        total -= (len(tas) - 1) * vrps
+        for ta, rows_of_one in Counter(tas).items():
+            by_anchor[ta] -= (rows_of_one - 1) * vrps
+    return VrpCounts(total, by_anchor)

@@ -3,13 +3,13 @@
 import json
 import sqlite3
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Status
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
-from rpvalidator.store.payload_kinds import KINDS, VRPS
+from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.held import forget_held_changes
 from rpvalidator.store.publishing.journal import Journal
@@ -153,19 +153,21 @@ class Publisher:
         apply_exceptions(self._connection, exceptions)
         keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
         run, previous = self._run, self._previous
-        by_anchor = self._vrps_by_anchor()
-        anchors = (each._replace(vrps=by_anchor.get(each.name, 0)) for each in run.trust_anchors)
-        run = replace(run, trust_anchors=tuple(anchors))
+        gained = lost = 0
         if self._journal and previous:
+            by_anchor = Counter({each.name: each.vrps for each in previous.trust_anchors})
+            by_anchor.update(self._journal.vrps_by_anchor())
             gained, lost = self._journal.record(run.id)
-            counts = Counts(previous.counts.vrps + gained - lost, keys, aspas)
+            total = previous.counts.vrps + gained - lost
             changes = self._scalar(f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {run.id})")
-            self.changed_payloads = bool(changes) or counts.payloads != previous.counts.payloads
-        else:
-            distinct = f"SELECT 1 FROM {VRPS.table} GROUP BY {', '.join(VRPS.key)}"
-            counts = Counts(self._scalar(f"SELECT count(*) FROM ({distinct})"), keys, aspas)
-            gained = lost = 0
-        self._run = replace(run, counts=counts, vrps_gained=gained, vrps_lost=lost)
+            self.changed_payloads = (
+                bool(changes) or (total, keys, aspas) != previous.counts.payloads
+            )
+        if not previous or previous.fingerprint != run.fingerprint:  # it may have counted otherwise
+            total, by_anchor = count_vrps(self._connection)
+        anchors = tuple(each._replace(vrps=by_anchor[each.name]) for each in run.trust_anchors)
+        run = replace(run, counts=Counts(total, keys, aspas), trust_anchors=anchors)
+        self._run = replace(run, vrps_gained=gained, vrps_lost=lost)
         return self._run
 
     def count_objects(self, points: Iterable[Point]) -> None:
@@ -214,14 +216,6 @@ class Publisher:
         run = replace(run, counts=counts, seconds=seconds)
         save_run(self._connection, run)
         return run
-
-    def _vrps_by_anchor(self) -> Mapping[str, int]:
-        previous = self._previous
-        if not (self._journal and previous and previous.fingerprint == self._run.fingerprint):
-            return count_vrps(self._connection)
-        counts = Counter({each.name: each.vrps for each in previous.trust_anchors})
-        counts.update(self._journal.vrps_by_anchor())
-        return counts
 
     def _delete(self, tables: list[str], points: list[int], but: Container[int] = ()) -> None:
         point_ids = [each for each in points if each not in but]

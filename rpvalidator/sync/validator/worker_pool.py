@@ -33,7 +33,6 @@ _SECONDS_FOR_A_FILE = 0.0003
 _SECONDS_FOR_A_BATCH = 3
 _FILES_THAT_BLOAT = 2000  # a worker keeps the memory that such a point took
 _MUCH = 80_000  # files. With so many to go, starting a worker costs next to nothing
-_MANY_PARTS = 8  # so much work went into such a point that a new worker also costs little
 _IDLE_AFTER = 3  # seconds. Idle workers are dismissed, except the first if it is not bloated
 _SHARE_OF_A_RUN = 4  # no point gets more than this part of the run's time
 
@@ -136,7 +135,6 @@ class WorkerPool:
             with self._lock:
                 self._busy -= 1
                 is_worth_replacing = self.saves_memory or self._files_queued > _MUCH
-            is_worth_replacing |= any(len(task.job.proved) > _MANY_PARTS for _, task in batch)
             is_bloated |= any(task.weight >= _FILES_THAT_BLOAT for _, task in batch)
             if (is_bloated and is_worth_replacing) or (not batch and (is_bloated or not is_first)):
                 self._dismiss(process)

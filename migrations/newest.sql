@@ -1,0 +1,377 @@
+-- What the migrations build. `python -m tests.support.newest_schema` writes this file.
+
+CREATE TABLE alembic_version (
+	version_num VARCHAR(32) NOT NULL,
+	CONSTRAINT alembic_version_pkc PRIMARY KEY (version_num)
+);
+
+CREATE TABLE anchors (
+	name TEXT NOT NULL,
+	key_info BLOB NOT NULL,
+	uri TEXT NOT NULL,
+	certificate BLOB NOT NULL,
+	used_at INTEGER NOT NULL,
+	PRIMARY KEY (name, key_info)
+);
+
+CREATE TABLE changes (
+	run_id INTEGER NOT NULL,
+	asn INTEGER NOT NULL,
+	kind TEXT NOT NULL,
+	ta TEXT NOT NULL,
+	gained BOOLEAN NOT NULL,
+	packed BLOB,
+	ski BLOB,
+	max_length INTEGER,
+	provider INTEGER,
+	prefix TEXT,
+	uri TEXT,
+	cause TEXT,
+	cause_uri TEXT,
+	cause_code TEXT
+);
+
+CREATE INDEX changes_by_asn ON changes (asn);
+
+CREATE INDEX changes_by_prefix ON changes (packed);
+
+CREATE INDEX changes_by_run ON changes (run_id);
+
+CREATE TABLE directories (
+	id INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT,
+	repository_id INTEGER NOT NULL,
+	version INTEGER NOT NULL,
+	file_count INTEGER NOT NULL,
+	byte_count INTEGER NOT NULL,
+	uri TEXT NOT NULL
+);
+
+CREATE UNIQUE INDEX directories_by_uri ON directories (repository_id, uri);
+
+CREATE TABLE fetches (
+	uri TEXT NOT NULL,
+	transport TEXT NOT NULL,
+	state TEXT NOT NULL,
+	objects INTEGER NOT NULL,
+	seconds FLOAT NOT NULL,
+	fetched_at INTEGER,
+	serial TEXT,
+	error TEXT,
+	PRIMARY KEY (uri, transport)
+);
+
+CREATE TABLE files (
+	id INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT,
+	directory_id INTEGER NOT NULL,
+	retired BOOLEAN NOT NULL,
+	name TEXT NOT NULL,
+	sha256 BLOB NOT NULL,
+	content BLOB NOT NULL
+);
+
+CREATE INDEX files_by_name ON files (directory_id, retired, name, sha256);
+
+CREATE INDEX files_retired ON files (directory_id) WHERE retired;
+
+CREATE TABLE findings (
+	point_id INTEGER,
+	code TEXT NOT NULL,
+	severity TEXT NOT NULL,
+	uri TEXT NOT NULL,
+	action TEXT NOT NULL,
+	message TEXT NOT NULL,
+	found TEXT NOT NULL,
+	expected TEXT NOT NULL,
+	reference TEXT NOT NULL,
+	letter TEXT,
+	publication_point TEXT,
+	repository TEXT,
+	files JSON NOT NULL,
+	first_seen INTEGER NOT NULL,
+	first_run INTEGER NOT NULL
+);
+
+CREATE INDEX findings_by_point ON findings (point_id);
+
+CREATE TABLE point_expiries (
+	point_id INTEGER NOT NULL,
+	expires INTEGER NOT NULL,
+	ta TEXT NOT NULL,
+	PRIMARY KEY (point_id)
+);
+
+CREATE TABLE point_memories (
+	point_id INTEGER NOT NULL,
+	memory TEXT NOT NULL,
+	PRIMARY KEY (point_id)
+);
+
+CREATE TABLE point_proofs (
+	point_id INTEGER NOT NULL,
+	proofs BLOB NOT NULL,
+	PRIMARY KEY (point_id)
+);
+
+CREATE TABLE point_providers (
+	point_id INTEGER NOT NULL,
+	customer INTEGER NOT NULL,
+	provider INTEGER NOT NULL,
+	file_id INTEGER NOT NULL,
+	not_after INTEGER NOT NULL
+);
+
+CREATE INDEX point_providers_by_customer ON point_providers (customer, provider);
+
+CREATE INDEX point_providers_by_point ON point_providers (point_id);
+
+CREATE TABLE point_router_keys (
+	point_id INTEGER NOT NULL,
+	asn INTEGER NOT NULL,
+	file_id INTEGER NOT NULL,
+	not_after INTEGER NOT NULL,
+	ski BLOB NOT NULL,
+	public_key BLOB NOT NULL
+);
+
+CREATE INDEX point_router_keys_by_point ON point_router_keys (point_id);
+
+CREATE TABLE point_subjects (
+	point_id INTEGER NOT NULL,
+	subject BLOB NOT NULL,
+	PRIMARY KEY (point_id)
+);
+
+CREATE TABLE point_verdicts (
+	point_id INTEGER NOT NULL,
+	name TEXT NOT NULL,
+	file_id INTEGER NOT NULL,
+	status TEXT NOT NULL,
+	PRIMARY KEY (point_id, name)
+)
+ WITHOUT ROWID
+
+;
+
+CREATE TABLE point_vrps (
+	packed BLOB NOT NULL,
+	max_length INTEGER NOT NULL,
+	asn INTEGER NOT NULL,
+	point_id INTEGER NOT NULL,
+	file_id INTEGER NOT NULL,
+	prefix TEXT NOT NULL,
+	not_after INTEGER NOT NULL,
+	PRIMARY KEY (packed, max_length, asn, point_id, file_id)
+)
+ WITHOUT ROWID
+
+;
+
+CREATE INDEX point_vrps_by_asn ON point_vrps (asn);
+
+CREATE INDEX point_vrps_by_point ON point_vrps (point_id);
+
+CREATE TABLE points (
+	id INTEGER NOT NULL,
+	parent_id INTEGER,
+	identity BLOB NOT NULL,
+	fingerprint BLOB NOT NULL,
+	key_id BLOB NOT NULL,
+	ta TEXT NOT NULL,
+	name TEXT NOT NULL,
+	directory TEXT NOT NULL,
+	notify TEXT,
+	inherits BOOLEAN NOT NULL,
+	usable BOOLEAN NOT NULL,
+	not_after INTEGER NOT NULL,
+	crl_expires INTEGER NOT NULL,
+	directory_id INTEGER NOT NULL,
+	version INTEGER NOT NULL,
+	since INTEGER NOT NULL,
+	until INTEGER NOT NULL,
+	valid_files INTEGER NOT NULL,
+	invalid_files INTEGER NOT NULL,
+	ignored_files INTEGER NOT NULL,
+	vrp_count INTEGER NOT NULL,
+	payload_count INTEGER NOT NULL,
+	dormant_since INTEGER, limit_met TEXT, overran TEXT, payload_hash BLOB DEFAULT (x'') NOT NULL,
+	PRIMARY KEY (id)
+);
+
+CREATE INDEX points_by_directory ON points (directory);
+
+CREATE TABLE repositories (
+	id INTEGER NOT NULL,
+	transport TEXT NOT NULL,
+	uri TEXT NOT NULL,
+	edition JSON NOT NULL,
+	health JSON NOT NULL,
+	file_count INTEGER NOT NULL,
+	byte_count INTEGER NOT NULL,
+	used_at INTEGER NOT NULL, pending_from INTEGER,
+	PRIMARY KEY (id)
+);
+
+CREATE UNIQUE INDEX repositories_by_address ON repositories (transport, uri);
+
+CREATE TABLE resolved_findings (
+	point_id INTEGER,
+	code TEXT NOT NULL,
+	severity TEXT NOT NULL,
+	uri TEXT NOT NULL,
+	action TEXT NOT NULL,
+	message TEXT NOT NULL,
+	found TEXT NOT NULL,
+	expected TEXT NOT NULL,
+	reference TEXT NOT NULL,
+	letter TEXT,
+	publication_point TEXT,
+	repository TEXT,
+	files JSON NOT NULL,
+	first_seen INTEGER NOT NULL,
+	first_run INTEGER NOT NULL
+);
+
+CREATE TABLE runs (
+	id INTEGER NOT NULL PRIMARY KEY AUTOINCREMENT,
+	started_at INTEGER NOT NULL,
+	validated_at INTEGER NOT NULL,
+	most_providers INTEGER NOT NULL,
+	vrps_gained INTEGER NOT NULL,
+	vrps_lost INTEGER NOT NULL,
+	fixed_time BOOLEAN NOT NULL,
+	seconds FLOAT NOT NULL,
+	version TEXT NOT NULL,
+	manifest_policy TEXT NOT NULL,
+	fingerprint TEXT NOT NULL,
+	counts JSON NOT NULL,
+	trust_anchors JSON NOT NULL
+, published_at INTEGER DEFAULT '0' NOT NULL, revision INTEGER DEFAULT '0' NOT NULL, transports TEXT DEFAULT 'rrdp rsync' NOT NULL);
+
+CREATE TABLE withheld_providers (
+	point_id INTEGER NOT NULL,
+	customer INTEGER NOT NULL,
+	provider INTEGER NOT NULL,
+	file_id INTEGER NOT NULL,
+	not_after INTEGER NOT NULL
+);
+
+CREATE TABLE withheld_router_keys (
+	point_id INTEGER NOT NULL,
+	asn INTEGER NOT NULL,
+	file_id INTEGER NOT NULL,
+	not_after INTEGER NOT NULL,
+	ski BLOB NOT NULL,
+	public_key BLOB NOT NULL
+);
+
+CREATE TABLE withheld_vrps (
+	packed BLOB NOT NULL,
+	max_length INTEGER NOT NULL,
+	asn INTEGER NOT NULL,
+	point_id INTEGER NOT NULL,
+	file_id INTEGER NOT NULL,
+	prefix TEXT NOT NULL,
+	not_after INTEGER NOT NULL
+);
+
+CREATE VIEW vrps AS
+        SELECT asn, prefix, max_length, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta, max(min(not_after, expires)) AS expires
+        FROM point_vrps JOIN point_expiries USING (point_id)
+        GROUP BY packed, max_length, asn;
+
+CREATE VIEW router_keys AS
+        SELECT asn, hex(ski) AS ski, public_key, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta,
+               max(min(not_after, expires)) AS expires
+        FROM point_router_keys JOIN point_expiries USING (point_id)
+        GROUP BY asn, point_router_keys.ski, public_key;
+
+CREATE VIEW warnings AS
+        SELECT code, letter, severity, uri, publication_point, repository, files, action, message,
+               found, expected, reference, min(first_seen) AS first_seen
+        FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12;
+
+CREATE INDEX point_router_keys_by_asn ON point_router_keys (asn, ski);
+
+CREATE INDEX withheld_by_prefix ON withheld_vrps (packed, max_length, asn);
+
+CREATE INDEX withheld_by_asn ON withheld_router_keys (asn, ski);
+
+CREATE INDEX withheld_by_customer ON withheld_providers (customer, provider);
+
+CREATE INDEX runs_by_start ON runs (started_at);
+
+CREATE INDEX changes_by_fault ON changes (cause_code, cause_uri) WHERE cause_code NOT NULL;
+
+CREATE TABLE touched_points (
+	revision INTEGER NOT NULL,
+	point_id INTEGER NOT NULL,
+	has_new_payloads BOOLEAN NOT NULL,
+	PRIMARY KEY (revision, point_id)
+)
+ WITHOUT ROWID
+
+;
+
+CREATE VIEW aspas AS
+    SELECT customer AS customer_asid, '[' || group_concat(provider) || ']' AS providers,
+           min(expires) AS expires
+    FROM (SELECT customer, provider, max(min(not_after, expires)) AS expires
+          FROM point_providers AS listed JOIN point_expiries USING (point_id)
+          WHERE provider != 0 OR NOT EXISTS (
+              SELECT 1 FROM point_providers WHERE customer = listed.customer AND provider > 0)
+          GROUP BY customer, provider ORDER BY customer, provider)
+    GROUP BY customer
+    HAVING min(provider) >= 0
+       AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1);
+
+CREATE TABLE attempts (
+	id INTEGER NOT NULL,
+	first_at INTEGER NOT NULL,
+	last_at INTEGER NOT NULL,
+	times INTEGER NOT NULL,
+	outcome TEXT NOT NULL,
+	reason TEXT NOT NULL,
+	setup JSON NOT NULL,
+	PRIMARY KEY (id)
+);
+
+CREATE TABLE held_changes (
+	run_id INTEGER NOT NULL,
+	asn INTEGER NOT NULL,
+	kind TEXT NOT NULL,
+	ta TEXT NOT NULL,
+	gained BOOLEAN NOT NULL,
+	packed BLOB,
+	ski BLOB,
+	max_length INTEGER,
+	provider INTEGER,
+	prefix TEXT,
+	uri TEXT,
+	cause TEXT,
+	cause_uri TEXT,
+	cause_code TEXT
+);
+
+CREATE TABLE watched_routes (
+	packed BLOB NOT NULL,
+	asn INTEGER NOT NULL,
+	state TEXT NOT NULL,
+	since INTEGER NOT NULL,
+	checked_at INTEGER NOT NULL,
+	expires INTEGER,
+	cause TEXT,
+	was_valid BOOLEAN NOT NULL,
+	is_listed BOOLEAN NOT NULL,
+	other_origins JSON NOT NULL,
+	PRIMARY KEY (packed, asn)
+);
+
+CREATE TABLE watched_links (
+	uri TEXT NOT NULL,
+	expires INTEGER NOT NULL,
+	checked_at INTEGER NOT NULL,
+	renewals JSON NOT NULL,
+	PRIMARY KEY (uri)
+);
+
+INSERT INTO alembic_version VALUES ('0003');
