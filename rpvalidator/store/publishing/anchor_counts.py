@@ -6,8 +6,10 @@ ROAs give.
 
 import json
 import sqlite3
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
+from itertools import product
+from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.model import uri
@@ -47,15 +49,15 @@ def count_objects(
     roots = [point for point in reached if point.parent is None]
     uses = Counter([point.directory for point in reached])
     uses.update(uri.split_file(root.name)[0] for root in roots)
-    counts, shared = Counter[tuple[str, str]](), []
+    shared, alone = [], defaultdict[str, list[Point]](list)
     for point in reached:
         if uses[point.directory] > 1:
             shared.append(point.id)
-            continue
-        counts[point.ta, "valid"] += point.valid_files
-        if point.invalid_files or point.ignored_files:
-            counts[point.ta, "invalid"] += point.invalid_files
-            counts[point.ta, "ignored"] += point.ignored_files
+        else:
+            alone[point.ta].append(point)
+    counts = Counter[tuple[str, str]]()
+    for ta, status in product(alone, BY_RANK):
+        counts[ta, status] = sum(map(attrgetter(f"{status}_files"), alone[ta]))
     chosen = json.dumps(shared), json.dumps([root.id for root in roots])
     for ta, rank, count in connection.execute(_IN_SHARED_DIRECTORIES, chosen):
         counts[ta, BY_RANK[rank]] += count
