@@ -360,11 +360,22 @@ CREATE TABLE watched_routes (
 	checked_at INTEGER NOT NULL,
 	expires INTEGER,
 	cause TEXT,
-	was_valid BOOLEAN NOT NULL,
+	roa TEXT,
 	is_listed BOOLEAN NOT NULL,
-	other_origins JSON NOT NULL,
 	PRIMARY KEY (packed, asn)
 );
+
+CREATE TABLE watched_vrps (
+	asn INTEGER NOT NULL,
+	packed BLOB NOT NULL,
+	max_length INTEGER NOT NULL,
+	first_seen INTEGER NOT NULL,
+	gone_at INTEGER,
+	PRIMARY KEY (asn, packed, max_length)
+)
+ WITHOUT ROWID
+
+;
 
 CREATE TABLE watched_links (
 	uri TEXT NOT NULL,

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.rules import OUR_OWN, WATCHED, Rule, Severity
-from rpvalidator.model.text import counted
-from rpvalidator.model.times import HOUR, format_time
+from rpvalidator.model.times import HOUR, format_duration, format_time
 from rpvalidator.store.attempts import Outcome, last_attempt
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import STALE_AFTER, Published
-from rpvalidator.store.watched import count_expired_routes
+from rpvalidator.store.watched import expired_routes
 
 CRITICAL_AGE = 12 * HOUR
 
@@ -80,6 +79,7 @@ def judge_health(
         *of_the_server,
         *_of_the_last_attempt(published),
         *_of_the_result(published),
+        *_of_the_fetches(published, warning_age),
         *_of_the_findings(published),
     ]
     problems.sort(key=lambda each: (not each.code.startswith("watch"), -each.state))
@@ -101,11 +101,12 @@ def _of_the_age(published: Published, warning_age: int, critical_age: int) -> It
 
 def _of_the_last_attempt(published: Published) -> Iterator[Problem]:
     attempt = last_attempt(published.connection)
-    if attempt and attempt.outcome is not Outcome.PUBLISHED:
-        is_held = attempt.outcome is Outcome.HELD
-        what = "a result is held back" if is_held else "the last sync failed"
+    if attempt and attempt.reason:
+        code, what = "failed", "the last sync failed"
+        if attempt.outcome is Outcome.HELD:
+            code, what = "held", "a result is held back"
         when = format_time(attempt.last_at)
-        yield Problem(attempt.outcome, State.WARNING, f"{what} ({when}): {attempt.reason}")
+        yield Problem(code, State.WARNING, f"{what} ({when}): {attempt.reason}")
 
 
 def _of_the_result(published: Published) -> Iterator[Problem]:
@@ -113,16 +114,28 @@ def _of_the_result(published: Published) -> Iterator[Problem]:
         yield Problem("expired", State.CRITICAL, "every VRP has expired", True)
     elif not published.run.counts.vrps:
         yield Problem("empty", State.WARNING, "there are no VRPs")
-    if expired := count_expired_routes(published.connection, published.now):
-        message = f"the VRPs of {counted(expired, 'watched route')} have expired since the last run"
-        yield Problem("watch-expired", State.WARNING, message)
+    if expired := expired_routes(published.connection, published.now):
+        covered = [each for each in expired if any(payloads.vrps(published, prefix=each.prefix))]
+        first, *more = covered or expired
+        message = f"the VRP of the watched route {first.prefix} AS{first.asn} has expired"
+        state = State.CRITICAL if covered else State.WARNING
+        yield Problem("watch-expired", state, _and_more(message, len(more)))
     for anchor in published.run.trust_anchors:
         if anchor.points and not anchor.usable:  # without points, it has the finding `ta.unusable`
             message = f"the trust anchor {anchor.name} is unusable: its publication point failed"
             yield Problem("anchor", State.WARNING, message)
+
+
+def _of_the_fetches(published: Published, warning_age: int) -> Iterator[Problem]:
+    """An offline run is new, but its files are as old as they were."""
     fetches = reports.fetches(published)
-    if fetches and all(each.state == "failed" for each in fetches):
+    if fetches and all(each.error for each in fetches):
         yield Problem("unreachable", State.WARNING, "no repository answers")
+    elif fetches and all(each.state == "held" for each in fetches):
+        age = published.now - max(each.fetched_at or 0 for each in fetches)
+        if age > warning_age and not published.run.fixed_time:
+            message = f"nothing has been fetched for {format_duration(age)}"
+            yield Problem("unreachable", State.WARNING, message)
 
 
 def _of_the_findings(published: Published) -> Iterator[Problem]:
@@ -131,4 +144,8 @@ def _of_the_findings(published: Published) -> Iterator[Problem]:
     for code, same in groupby(reports.messages_with_codes(published, codes), itemgetter(0)):
         (_, message), *more = same
         state = State.CRITICAL if code == Rule.WATCH_INVALID else State.WARNING
-        yield Problem(code, state, f"{message} (and {len(more):,} more)" if more else message)
+        yield Problem(code, state, _and_more(message, len(more)))
+
+
+def _and_more(message: str, more: int) -> str:
+    return f"{message} (and {more:,} more)" if more else message

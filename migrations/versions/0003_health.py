@@ -39,9 +39,17 @@ def upgrade() -> None:
         sa.Column("checked_at", sa.Integer(), nullable=False),
         sa.Column("expires", sa.Integer()),
         sa.Column("cause", sa.Text()),
-        sa.Column("was_valid", sa.Boolean(), nullable=False),
+        sa.Column("roa", sa.Text()),
         sa.Column("is_listed", sa.Boolean(), nullable=False),
-        sa.Column("other_origins", sa.JSON(), nullable=False),
+    )
+    op.create_table(
+        "watched_vrps",
+        sa.Column("asn", sa.Integer(), primary_key=True),
+        sa.Column("packed", sa.LargeBinary(), primary_key=True),
+        sa.Column("max_length", sa.Integer(), primary_key=True),
+        sa.Column("first_seen", sa.Integer(), nullable=False),
+        sa.Column("gone_at", sa.Integer()),
+        sqlite_with_rowid=False,
     )
     op.create_table(
         "watched_links",

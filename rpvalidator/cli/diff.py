@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from itertools import takewhile
-from operator import attrgetter
 from pathlib import Path
 
 import click
@@ -61,7 +60,9 @@ def command(
 
 
 def _held(published: Published) -> Iterable[Change]:
-    unpublished = takewhile(attrgetter("reason"), attempts(published.connection))
+    unpublished = takewhile(
+        lambda each: each.outcome is not Outcome.PUBLISHED, attempts(published.connection)
+    )
     held = next((each for each in unpublished if each.outcome is Outcome.HELD), None)
     if held is None:
         say("rpvalidator: no result is held back")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from rpvalidator.cli.system_config import fallback_config, refuse_other_owner
+from rpvalidator.cli.system_config import fallback_config
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration
@@ -232,11 +232,6 @@ _CONFIG = _ConfigOption(
     expose_value=False,
     callback=_load_config,
 )
-
-
-def check_fallback_for_writing(data_dir: Path) -> None:
-    if click.get_current_context().meta.get("fallback_config"):
-        refuse_other_owner(data_dir)
 
 
 def with_options(*options: click.Option) -> Callable[[Function], Function]:

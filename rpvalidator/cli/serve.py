@@ -8,12 +8,12 @@ import click
 
 from rpvalidator.cli.options import (
     DEFAULT_RTR,
-    check_fallback_for_writing,
     serve_options,
     state_options,
     sync_options,
     with_options,
 )
+from rpvalidator.cli.system_config import check_fallback_for_writing
 from rpvalidator.model.errors import InputError
 from rpvalidator.rtr.pdu import Timers
 from rpvalidator.server.log import log, start_logging
@@ -48,7 +48,7 @@ def command(context: click.Context, /, **options: Any) -> None:
     if options["interval"] == 0:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
     if not options["no_sync"]:
-        check_fallback_for_writing(options["data_dir"])
+        check_fallback_for_writing(options["data_dir"], quiet=options["quiet"])
     settings = Settings(
         data_dir=options["data_dir"],
         rtr=options["rtr"] or (() if options["rtr_tls"] else (Endpoint.parse(DEFAULT_RTR),)),

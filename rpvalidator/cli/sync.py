@@ -10,19 +10,21 @@ from typing import Any
 import click
 
 from rpvalidator.cli.options import (
-    check_fallback_for_writing,
     option_name,
     state_options,
     sync_options,
     with_options,
 )
 from rpvalidator.cli.output import say
+from rpvalidator.cli.system_config import check_fallback_for_writing
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
 from rpvalidator.sync.engine import Observer, Progress
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.failures import recorded_preparation
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
@@ -53,11 +55,12 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
     Exit 3   published, but a trust anchor was unusable
     Exit 75  another sync is using the data directory
     """
-    settings = _settings_from(options)
-    check_fallback_for_writing(settings.data_dir)
+    check_fallback_for_writing(options["data_dir"], quiet=quiet)
+    with recorded_preparation(options["data_dir"], SystemClock()):
+        settings = _settings_from(options)
+        for _, path in options["export"]:
+            check_destination(path, settings.data_dir)
     make_threads_cheap()
-    for _, path in options["export"]:
-        check_destination(path, settings.data_dir)
     exports = Exports(settings.data_dir, options["export"])
     if resident:
         config = click.get_current_context().meta.get("config_in_use")

@@ -339,7 +339,7 @@ class Rule(StrEnum):
     WATCH_OTHER_ORIGIN = ("watch.other-origin", "RFC 8211 2.4",
         "a new VRP gives a watched route's addresses to another origin", WARNING)
     WATCH_LAST_GOOD = ("watch.last-good", "RFC 9286 6.6",
-        "a watched route is valid only through a last good copy", WARNING)
+        "a watched route is valid only through a last good copy or a broken point", WARNING)
     WATCH_LAPSING = ("watch.lapsing", "RFC 6487 7.2",
         "a renewal on a watched route's path is late", WARNING)
     # fmt: on

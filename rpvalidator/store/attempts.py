@@ -12,6 +12,7 @@ from typing import NamedTuple
 from rpvalidator.store.connection import decoding
 
 _BEGUN = "begun"  # marks an attempt that has no outcome yet
+_NEWEST = "id = (SELECT max(id) FROM attempts)"
 _NEVER_ENDED = "it was stopped or killed before it could publish"
 
 
@@ -23,7 +24,7 @@ class Outcome(StrEnum):
 
 class InputFile(NamedTuple):
     kind: str  # tal, constraints, slurm or watch
-    name: str  # the trust anchor's for a TAL or constraints, which may move; else the path
+    name: str  # what stays when it moves: a TAL's key, or the trust anchor of constraints
     path: str
 
 
@@ -37,7 +38,7 @@ class Attempt(NamedTuple):
     last_at: int
     times: int
     outcome: Outcome
-    reason: str  # empty if it published
+    reason: str  # why it did not publish, or what failed afterwards
     setup: Setup
 
 
@@ -50,9 +51,7 @@ def begin_attempt(connection: sqlite3.Connection, setup: Setup, now: int) -> Non
 
 
 def cancel_attempt(connection: sqlite3.Connection) -> None:
-    connection.execute(
-        f"DELETE FROM attempts WHERE id = (SELECT max(id) FROM attempts) AND outcome = '{_BEGUN}'"
-    )
+    connection.execute(f"DELETE FROM attempts WHERE {_NEWEST} AND outcome = '{_BEGUN}'")
 
 
 def end_attempt(
@@ -61,11 +60,27 @@ def end_attempt(
     _end(connection, outcome, reason, json.dumps(setup), now)
 
 
+def note_published(connection: sqlite3.Connection, setup: Setup, now: int) -> None:
+    """An export that failed last time counts as failing until it is known to have worked."""
+    last = last_attempt(connection)
+    reason = last.reason if last and last.outcome is Outcome.PUBLISHED else ""
+    end_attempt(connection, setup, now, Outcome.PUBLISHED, reason)
+
+
+def note_export_failure(connection: sqlite3.Connection, failure: str) -> None:
+    """Correct the record of the attempt that has just published. Empty means no failure."""
+    last = last_attempt(connection)
+    if last and last.reason != failure:
+        connection.execute(f"UPDATE attempts SET times = times - 1 WHERE {_NEWEST}")
+        connection.execute(f"DELETE FROM attempts WHERE {_NEWEST} AND times = 0")
+        end_attempt(connection, last.setup, last.last_at, Outcome.PUBLISHED, failure)
+
+
 def _end(connection: sqlite3.Connection, outcome: str, reason: str, setup: str, now: int) -> None:
     cancel_attempt(connection)
     repeated = connection.execute(
         "UPDATE attempts SET last_at = ?, times = times + 1 "
-        "WHERE id = (SELECT max(id) FROM attempts) AND (outcome, reason, setup) = (?, ?, ?)",
+        f"WHERE {_NEWEST} AND (outcome, reason, setup) = (?, ?, ?)",
         (now, str(outcome), reason, setup),
     )
     if not repeated.rowcount:
@@ -104,4 +119,6 @@ def last_attempt(connection: sqlite3.Connection) -> Attempt | None:
 
 def published_setup(connection: sqlite3.Connection) -> Setup | None:
     """What the published result was made with. None if an earlier release made the result."""
-    return next((each.setup for each in attempts(connection) if not each.reason), None)
+    return next(
+        (each.setup for each in attempts(connection) if each.outcome is Outcome.PUBLISHED), None
+    )

@@ -259,7 +259,7 @@ attempts = Table(
     *_required(JSON, "setup"),
 )
 
-# The columns of these two are the fields of the types in `watched.py`.
+# `watched.py` says what the columns of these three mean.
 watched_routes = Table(
     "watched_routes",
     metadata,
@@ -268,9 +268,19 @@ watched_routes = Table(
     *_required(Text, "state"),
     *_required(Integer, "since", "checked_at"),
     *_optional(Integer, "expires"),
-    *_optional(Text, "cause"),
-    *_required(Boolean, "was_valid", "is_listed"),
-    *_required(JSON, "other_origins"),
+    *_optional(Text, "cause", "roa"),
+    *_required(Boolean, "is_listed"),
+)
+
+watched_vrps = Table(
+    "watched_vrps",
+    metadata,
+    _key("asn"),
+    _key("packed", LargeBinary),
+    _key("max_length"),
+    *_required(Integer, "first_seen"),
+    *_optional(Integer, "gone_at"),
+    sqlite_with_rowid=False,
 )
 
 watched_links = Table(

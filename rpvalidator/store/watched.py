@@ -1,8 +1,8 @@
-"""What is remembered of the watched routes, and of the links on their paths, from run to run."""
+"""What is remembered of the watched routes, the VRPs near them and the links on their paths."""
 
 import json
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Container, Iterable
 from typing import NamedTuple
 
 from rpvalidator.model.resources import Prefix
@@ -11,10 +11,8 @@ from rpvalidator.store.connection import decoding
 
 _KEPT_UNLISTED = DAY  # so that one sync without --watch loses nothing
 
-
-class Sighting(NamedTuple):
-    first: int  # 0 if the VRP was there when the route was first watched
-    last: int
+VrpKey = tuple[int, bytes, int]
+"""The AS, the packed prefix and the maxLength."""
 
 
 class WatchedRoute(NamedTuple):
@@ -22,12 +20,11 @@ class WatchedRoute(NamedTuple):
     asn: int
     state: str
     since: int  # when the route was first seen in this state
-    checked_at: int
+    checked_at: int  # or when it was first missing from the list
     expires: int | None  # when the last VRP that makes it valid expires
     cause: str | None  # of each of its findings
-    was_valid: bool
+    roa: str | None  # the URI of the last ROA that made it valid
     is_listed: bool  # false if the last run did not watch it
-    other_origins: Mapping[str, Sighting]  # the VRPs that cover it or lie within it, by their text
 
 
 class Renewal(NamedTuple):
@@ -45,21 +42,42 @@ class WatchedLink(NamedTuple):
 
 
 def watched_routes(connection: sqlite3.Connection) -> list[WatchedRoute]:
-    rows = connection.execute("SELECT * FROM watched_routes ORDER BY packed, asn").fetchall()
-    with decoding("a watched route's record"):
-        return [
-            WatchedRoute._make((Prefix.unpack(packed), *middle, _sightings(others)))
-            for packed, *middle, others in rows
-        ]
+    return _routes(connection, "1")
 
 
-def _sightings(stored: str) -> dict[str, Sighting]:
-    return {vrp: Sighting(*times) for vrp, times in json.loads(stored).items()}
+def expired_routes(connection: sqlite3.Connection, now: int) -> list[WatchedRoute]:
+    """The listed routes whose last VRP has expired since they were checked."""
+    return _routes(connection, "is_listed AND expires < ?", now)
 
 
-def count_expired_routes(connection: sqlite3.Connection, now: int) -> int:
-    query = "SELECT count(*) FROM watched_routes WHERE is_listed AND expires < ?"
-    return int(connection.execute(query, (now,)).fetchone()[0])
+def _routes(connection: sqlite3.Connection, clause: str, *values: int) -> list[WatchedRoute]:
+    rows = connection.execute(f"SELECT * FROM watched_routes WHERE {clause} ORDER BY 1, 2", values)
+    return [WatchedRoute._make((Prefix.unpack(packed), *rest)) for packed, *rest in rows]
+
+
+def note_vrps(
+    connection: sqlite3.Connection,
+    now: int,
+    present: Collection[VrpKey],
+    baseline: Container[VrpKey],
+    horizon: int,
+) -> dict[VrpKey, int]:
+    """Returns when each VRP came, if after `horizon`. Those of the `baseline` were always there.
+
+    A VRP that has gone is remembered back to `horizon`, so a short absence does not make it new.
+    """
+    connection.execute("DELETE FROM watched_vrps WHERE gone_at < ?", (horizon,))
+    known = {row[:3]: row[3:] for row in connection.execute("SELECT * FROM watched_vrps")}
+    changed: dict[VrpKey, tuple[int, int | None]] = {
+        vrp: (0 if vrp in baseline else now, None) for vrp in present if vrp not in known
+    }
+    for vrp, (first_seen, gone_at) in known.items():
+        if (vrp in present) == (gone_at is not None):
+            changed[vrp] = first_seen, None if vrp in present else now
+    rows = ((*vrp, *times) for vrp, times in changed.items())
+    connection.executemany("REPLACE INTO watched_vrps VALUES (?,?,?,?,?)", rows)
+    known |= changed
+    return {vrp: known[vrp][0] for vrp in present if known[vrp][0] > horizon}
 
 
 def watched_links(connection: sqlite3.Connection) -> dict[str, WatchedLink]:
@@ -77,10 +95,12 @@ def save_watched(
     routes: Iterable[WatchedRoute] = (),
     links: Iterable[WatchedLink] = (),
 ) -> None:
-    connection.execute("UPDATE watched_routes SET is_listed = 0 WHERE is_listed")
+    connection.execute(
+        "UPDATE watched_routes SET is_listed = 0, checked_at = ? WHERE is_listed", (now,)
+    )
     connection.executemany(
         f"REPLACE INTO watched_routes VALUES ({','.join('?' * len(WatchedRoute._fields))})",
-        ((each.prefix.pack(), *each[1:-1], json.dumps(each.other_origins)) for each in routes),
+        ((each.prefix.pack(), *each[1:]) for each in routes),
     )
     connection.executemany(
         "REPLACE INTO watched_links VALUES (?,?,?,?)",
@@ -88,3 +108,4 @@ def save_watched(
     )
     for table in ("watched_routes", "watched_links"):
         connection.execute(f"DELETE FROM {table} WHERE checked_at < ?", (now - _KEPT_UNLISTED,))
+    connection.execute("DELETE FROM watched_vrps WHERE NOT EXISTS (SELECT 1 FROM watched_routes)")

@@ -10,7 +10,7 @@ from functools import partial
 from math import inf
 from threading import Thread
 
-from rpvalidator.model.errors import Error, NotPublishedError
+from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
@@ -19,7 +19,7 @@ from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock
-from rpvalidator.sync.failures import record_failure
+from rpvalidator.sync.failures import record_exports, record_failure
 from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.validator.result_checks import FALL_MEASURED_OVER
 from rpvalidator.sync.validator.spool import Spool
@@ -58,7 +58,7 @@ class Observer:
     def progress(self, progress: Progress) -> None: ...
 
     def published(self, summary: Summary) -> str | None:
-        """Returns what then went wrong, such as an export. The attempt then counts as failed."""
+        """Returns why an export failed, if one did."""
         return None
 
     def held_back(self, why: NotPublishedError) -> None: ...
@@ -240,8 +240,7 @@ class Engine:
             self._busy_since, self._workers.saves_memory = None, self._resident
             self._rests_until = self._published + min(_REST_FACTOR * (self._published - began), 5)
             self._observer.publications += 1
-            if failure := self._observer.published(summary):
-                record_failure(self._database, self._setup, self._clock, Error(failure))
+            record_exports(self._database, self._observer.published(summary))
             self._validator.tidy()
         return summary
 

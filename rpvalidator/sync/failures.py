@@ -2,10 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from rpvalidator.model.errors import Error, HeldBackError
 from rpvalidator.model.text import printable
-from rpvalidator.store.attempts import Outcome, Setup, begin_attempt, cancel_attempt, end_attempt
+from rpvalidator.store.attempts import (
+    Outcome,
+    Setup,
+    begin_attempt,
+    cancel_attempt,
+    end_attempt,
+    note_export_failure,
+)
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError
 from rpvalidator.store.database import Database
 from rpvalidator.store.locks import exclusive
@@ -22,17 +30,27 @@ def record_failure(database: Database, setup: Setup, clock: SystemClock, why: Ex
         end_attempt(connection, setup, int(clock.now()), outcome, reason)
 
 
-def load_or_record_failure(settings: Settings, clock: SystemClock) -> Inputs:
-    """Call this without the data directory. A wrong argument makes no new directory."""
+def record_exports(database: Database, failure: str | None) -> None:
+    with suppress(Error), database.transaction() as connection:
+        note_export_failure(connection, printable(failure or ""))
+
+
+@contextmanager
+def recorded_preparation(data_dir: Path, clock: SystemClock) -> Iterator[None]:
+    """For a caller without the data directory. A wrong argument makes no new directory."""
     try:
-        return load_inputs(settings)
+        yield
     except Error as error:
-        path = settings.data_dir / DATABASE_NAME
         with suppress(Error, OSError):
-            path.stat()
-            with exclusive(settings.data_dir), Database(path) as database:
-                record_failure(database, Setup(settings.changed_options()), clock, error)
+            (data_dir / DATABASE_NAME).stat()
+            with exclusive(data_dir), Database(data_dir / DATABASE_NAME) as database:
+                record_failure(database, Setup({}), clock, error)
         raise
+
+
+def load_or_record_failure(settings: Settings, clock: SystemClock) -> Inputs:
+    with recorded_preparation(settings.data_dir, clock):
+        return load_inputs(settings)
 
 
 @contextmanager

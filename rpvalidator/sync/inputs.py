@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from hashlib import sha256
 from os.path import abspath
 from pathlib import Path
 
@@ -62,7 +63,9 @@ def load_inputs(settings: Settings) -> Inputs:
     exceptions, of_slurm = _load_slurm(settings.slurm)
     watched, of_watch = _load_watched(settings.watch)
 
-    files = [InputFile("tal", tal.name, abspath(path)) for tal, path in tals]
+    files = [
+        InputFile("tal", sha256(tal.key_info).hexdigest()[:16], abspath(path)) for tal, path in tals
+    ]
     files += [
         InputFile("constraints", tal.name, abspath(constraints_file(path)))
         for tal, path in tals

@@ -1,4 +1,4 @@
-"""What endangers a VRP that is still served: a last good copy, or a late link on its path."""
+"""What endangers a VRP that is still served: a failed point or a late link on its path."""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from rpvalidator.explain.expiring import Expiries, Expiry
 from rpvalidator.explain.explainer import Explainer
-from rpvalidator.model.findings import Action
+from rpvalidator.explain.result_index import affects_whole_point
+from rpvalidator.model import uri
 from rpvalidator.model.times import HOUR, NEVER, format_duration, format_time
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import provenance
+from rpvalidator.store.result import provenance, reports
 from rpvalidator.store.result.provenance import PublishedPoint, VrpSource
 from rpvalidator.store.watched import WatchedLink, watched_links
 from rpvalidator.watch.lateness import is_late, seen_again, usual_margin
 
-_FROM_AN_EARLIER_COPY = (Action.LAST_GOOD, Action.EARLIER_MANIFEST)
 _FETCH_MAY_FAIL_FOR = HOUR  # a poll that fails now and then is no danger
 _LINK_NAMES = {
     "ee-certificate": "the ROA",
@@ -27,7 +27,7 @@ _LINK_NAMES = {
 
 class Danger(NamedTuple):
     cause: str
-    culprit: PublishedPoint | None  # the CA that can end it. None for the operator's SLURM file
+    directory: str | None  # of the CA that can end it. None for the operator's SLURM files
 
 
 class Paths:
@@ -39,36 +39,41 @@ class Paths:
         self._published = published = explainer.published
         self._known = watched_links(published.connection)
         self._expiries = Expiries(published, NEVER)
+        self._fetches = {each.uri: each for each in reports.fetches(published)}
+        self._failure_at = cache(self._find_failure)
         self._late_at = cache(lambda point: list(self._find_late_at(point)))
 
-    def point_of(self, source: VrpSource) -> PublishedPoint | None:
-        return self._index.point(source.point_id) if source.point_id else None
+    def point_of(self, source: VrpSource) -> PublishedPoint:
+        return self._index.point(source.point_id)
 
     def uri_of(self, source: VrpSource) -> str:
-        point = self.point_of(source)
         name = provenance.file_name(self._published, source.file_id)
-        return point.directory + name if point else "a SLURM assertion"
+        return self.point_of(source).directory + name
 
-    def last_good_copy(self, source: VrpSource) -> Danger | None:
-        failing_since = self._published.now - _FETCH_MAY_FAIL_FOR
-        for point in self._lineage(source):
-            for found in self._index.trouble(point):
-                is_unfetched = found.action == Action.HELD and found.first_seen <= failing_since
-                if is_unfetched or found.action in _FROM_AN_EARLIER_COPY:
-                    return Danger(f"{found.message} ({found.uri})", point)
+    def failed_point(self, source: VrpSource) -> Danger | None:
+        """Under `warn` we may use such a point as it is, but other validators will not."""
+        for point in self._index.lineage(self.point_of(source)):
+            if cause := self._failure_at(point):
+                return Danger(cause, point.directory)
         return None
 
     def late_link(self, source: VrpSource) -> Danger | None:
         """The late link that expires first."""
-        late = [each for point in self._lineage(source) for each in self._late_at(point)]
-        if point := self.point_of(source):
-            roa = Expiry(source.not_after, "ee-certificate", self.uri_of(source))
-            late += self._if_late(roa, partial(self._roa_issued, source), point)
-        return min(late, key=lambda each: each[0])[1] if late else None
-
-    def _lineage(self, source: VrpSource) -> list[PublishedPoint]:
         point = self.point_of(source)
-        return self._index.lineage(point) if point else []
+        late = [each for above in self._index.lineage(point) for each in self._late_at(above)]
+        roa = Expiry(source.not_after, "ee-certificate", self.uri_of(source))
+        late += self._if_late(roa, partial(self._roa_issued, source), point)
+        return min(late)[1] if late else None
+
+    def _find_failure(self, point: PublishedPoint) -> str | None:
+        for found in filter(affects_whole_point, self._index.findings(point.id)):
+            return f"{found.message} ({found.uri})"
+        addresses = (point.notify, uri.module(point.directory))
+        fetches = [self._fetches[each] for each in addresses if each in self._fetches]
+        lately = self._published.now - _FETCH_MAY_FAIL_FOR
+        if all(each.error and (each.fetched_at or 0) <= lately for each in fetches):
+            return next((f"{each.error} ({each.uri})" for each in fetches), None)
+        return None
 
     def _find_late_at(self, point: PublishedPoint) -> Iterator[tuple[int, Danger]]:
         for expiry in self._expiries.at_point(point):
@@ -82,13 +87,13 @@ class Paths:
     def _if_late(
         self, expiry: Expiry, issued: Callable[[], int], issuer: PublishedPoint
     ) -> Iterator[tuple[int, Danger]]:
-        at, kind, uri = expiry
-        link = self.links[uri] = seen_again(self._known.get(uri), uri, at, self._published.now)
+        at, kind, name = expiry
+        link = self.links[name] = seen_again(self._known.get(name), name, at, self._published.now)
         if is_late(link, issued):
-            cause = f"{_LINK_NAMES[kind]} {uri} expires at {format_time(at)}"
+            cause = f"{_LINK_NAMES[kind]} {name} expires at {format_time(at)}"
             if usual := usual_margin(link):
                 cause += f", and is usually renewed {format_duration(usual)} before it expires"
-            yield at, Danger(cause, issuer)
+            yield at, Danger(cause, issuer.directory)
 
     def _certified(self, point: PublishedPoint) -> int:
         return _not_before(self._explainer.certificate(point))

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from rpvalidator.cli import system_config
-from tests.health.test_figures import slurm_file
 from tests.support.catalogue import case, provokes
+from tests.support.slurm import slurm_file
 
 
 @pytest.fixture
@@ -49,6 +49,11 @@ def test_a_trial_never_picks_up_productions_exports(production, lab, cli, monkey
             shutil.copytree(lab.data_dir, trial)
     assert cli(*command).code == 0
     assert (production.exists(), (trial / "rpki.sqlite").exists()) == (False, True)
+
+
+def test_a_trial_that_names_no_directory_is_refused(production, lab, cli):
+    refused = cli("sync", "--tal", lab.tals)
+    assert (refused.code, "give --data-dir" in refused.err, production.exists()) == (2, True, False)
 
 
 def test_a_plain_sync_does_not_write_in_another_users_directory(production, cli, monkeypatch):
@@ -100,6 +105,13 @@ def test_a_run_that_lacks_a_file_says_so_once(lab, cli, name):
 def test_a_sync_by_hand_prints_what_it_withdraws(lab, cli):
     lab.validate(slurm=(slurm_file(lab.root / "local.json", [], ["10.0.0.0/8"]),))
     assert "local.json, so its assertions are withdrawn" in cli("sync", *lab.arguments()).err
+
+
+def test_a_tal_that_gets_another_key_is_a_change(lab):
+    lab.validate()
+    lab.new_anchor("other")
+    (lab.tals / "other.tal").rename(lab.tals / "test.tal")
+    assert "local.settings-changed" in lab.validate().codes
 
 
 def test_a_tal_that_only_moves_is_no_change(lab):

@@ -1,6 +1,5 @@
 """Every figure equals the length of the list behind it."""
 
-import json
 import random
 import re
 from collections import Counter
@@ -8,6 +7,7 @@ from collections import Counter
 from rpvalidator.lab.warnings import publish_with_warning
 from tests.support.outside import data
 from tests.support.serving import following
+from tests.support.slurm import slurm_file
 
 
 def check_figures(cli):
@@ -45,18 +45,6 @@ def test_on_the_pilot(cli):
     assert cli("sync", *arguments, "--at", "2023-08-04T12:00:00Z").code == 0
     status, _ = check_figures(cli)
     assert status["trust_anchors"][0]["vrps"] == 782
-
-
-def slurm_file(path, filtered, asserted):
-    filters = [{"prefix": each} for each in filtered]
-    assertions = [{"prefix": each, "asn": 1} for each in asserted]
-    document = {
-        "slurmVersion": 1,
-        "validationOutputFilters": {"prefixFilters": filters, "bgpsecFilters": []},
-        "locallyAddedAssertions": {"prefixAssertions": assertions, "bgpsecAssertions": []},
-    }
-    path.write_text(json.dumps(document))
-    return path
 
 
 def test_while_repeated_vrps_and_shared_directories_come_and_go(lab, cli, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from rpvalidator import NotPublishedError
 from rpvalidator.model.times import HOUR
 from rpvalidator.store.publishing.publisher import Publisher
+from rpvalidator.sync.engine import Observer
 from tests.support.outside import eventually
 from tests.support.serving import following, serving
 
@@ -99,6 +100,8 @@ def test_the_only_repository_is_down(server, lab, cli):
         lab.sync()
         assert of_the_commands(cli) == ("warning", ["unreachable"])
         assert of_the_server(web) == "warning"
+    lab.sync(offline=True)
+    assert of_the_commands(cli) == ("warning", ["unreachable"])
 
 
 def test_a_sync_that_fails_before_it_begins_is_recorded(lab, cli, tmp_path):
@@ -112,13 +115,39 @@ def test_a_sync_that_fails_before_it_begins_is_recorded(lab, cli, tmp_path):
     assert of_the_commands(cli) == ("ok", [])
 
 
-def test_a_failed_export_is_a_failed_attempt(lab, cli, tmp_path, monkeypatch):
+def test_a_sync_with_a_wrong_destination_is_recorded(lab, cli, tmp_path):
     lab.anchor.roa(1, "10.0.0.0/8")
-    lab.publish()
-    monkeypatch.setattr("rpvalidator.cli.sync.check_destination", lambda *_: None)
-    assert cli("sync", *lab.arguments(), "--export", f"json:{tmp_path}/gone/vrps.json").code == 1
+    lab.validate()
+    assert cli("sync", *lab.arguments(), "--export", f"json:{tmp_path}/gone/vrps.json").code == 2
     assert of_the_commands(cli) == ("warning", ["failed"])
-    assert "its export failed" in cli("status", "--check").out
+
+
+def test_a_failed_export_counts_until_an_export_works(lab, cli):
+    class Exporting(Observer):
+        def __init__(self, failure):
+            self.failure = failure
+
+        def published(self, summary):
+            meanwhile.append(cli("status", "--check").code)
+            return self.failure
+
+    meanwhile = []
+    lab.anchor.roa(1, "10.0.0.0/8")
+    for failure in (None, "the disk is full", "the disk is full"):
+        lab.validate(observer=Exporting(failure))
+    assert of_the_commands(cli) == ("warning", ["failed"])
+    lab.sync(observer=Exporting(None))
+    assert (meanwhile, of_the_commands(cli)) == ([0, 0, 1, 1], ("ok", []))
+    assert attempts(cli) == [("published", 1), ("published", 2), ("published", 1)]
+
+
+def test_an_offline_run_does_not_make_old_files_fresh(lab, cli):
+    lab.begin_ago(5 * HOUR)
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.validate()
+    lab.wait(5 * HOUR)
+    lab.sync(offline=True)
+    assert of_the_commands(cli) == ("warning", ["unreachable"])
 
 
 def test_a_sync_that_is_stopped_is_recorded_by_the_next(lab, cli, monkeypatch):

@@ -1,5 +1,8 @@
 """`--watch`: each danger to the operator's own route, with its cause and whom to tell."""
 
+import sqlite3
+from contextlib import closing
+
 import pytest
 
 from rpvalidator.lab.warnings import publish_with_warning
@@ -7,6 +10,7 @@ from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.watch import checks, files
 from tests.support.catalogue import provokes
 from tests.support.serving import following
+from tests.support.slurm import slurm_file
 
 ROUTE = "192.0.2.0/24 AS64496"
 
@@ -27,11 +31,11 @@ class Watching:
     def list(self, *routes):
         self.file.write_text("\n".join(routes))
 
-    def after(self, seconds=1):
+    def after(self, seconds=1, **options):
         """The watch's findings after a sync that is so much later, by code."""
         self.lab.publish()
         self.lab.wait(seconds)
-        seen = self.lab.sync(watch=(self.file,), accept_drop=True)
+        seen = self.lab.sync(watch=(self.file,), accept_drop=True, **options)
         return {each.code: each for each in seen.findings if "watch" in each.code}
 
 
@@ -86,10 +90,12 @@ def test_a_route_that_was_never_valid(watching):
 @provokes("watch.roa-lost")
 def test_a_route_loses_its_roa_through_a_certificate_above(watching, lab, cli):
     lab.anchor.roa(1, "10.0.0.0/8")
+    lab.anchor.publish(next_update=lab.now + 9 * DAY)
     watching.registry.revoke("isp.cer")
     message = watching.after()["watch.roa-lost"].message
     assert "registry/isp.cer" in message and "tell Registry" in message
     assert cli("status", "--check").code == 1
+    lab.wait(2 * DAY)
     lab.sync()  # by hand, without the watch file
     assert cli("watch", "--format", "json").json == []
     assert watching.after(HOUR)["watch.roa-lost"].message == message
@@ -135,6 +141,40 @@ def test_a_repository_that_is_down_counts_after_an_hour(server, lab):
     server.answers["/main/notification.xml"] = lambda to: to.reply(500, b"")
     assert watching.after() == {}
     assert "notification.xml" in watching.after(HOUR)["watch.last-good"].message
+    assert "watch.last-good" in watching.after(offline=True)
+
+
+def test_under_warn_a_lapsed_manifest_is_still_a_danger(watching):
+    publish_with_warning(watching.isp, "G")
+    assert "past its nextUpdate" in watching.after(policy="warn")["watch.last-good"].message
+
+
+def test_slurm_hides_no_danger(watching, lab):
+    def after(filtered=(), asserted=()):
+        exceptions = slurm_file(lab.root / "local.json", filtered, asserted, asn=64496)
+        return {code: each.message for code, each in watching.after(slurm=(exceptions,)).items()}
+
+    assert after(filtered=["192.0.2.0/24"]) == {}
+    assert "SLURM" in after(["192.0.2.0/24"], ["192.0.0.0/16"])["watch.invalid"]
+    assert after(asserted=["192.0.2.0/24"]) == {}
+    watching.isp.revoke("ours.roa")
+    assert "ours.roa is no longer in use; tell NOC" in after([], ["192.0.2.0/24"])["watch.roa-lost"]
+    watching.registry.roa(666, "192.0.0.0/16")
+    assert after(["192.0.0.0/16"], ["192.0.2.0/24"]).keys() == {
+        "watch.invalid",
+        "watch.other-origin",
+    }
+
+
+def test_a_vrp_is_stored_once_however_many_routes_it_covers(watching, lab):
+    watching.list(*(f"2001:db8:{number}::/48 => 1" for number in range(50)))
+    watching.registry.roa(1, "2001:db8::/32-48")
+    watching.registry.roa(0, "2001:db8::/32")
+    assert watching.after() == {}
+    watching.registry.roa(2, *(f"2001:db8::/32-{most}" for most in range(32, 129)))
+    assert watching.after()["watch.other-origin"].message.count("AS2") == 3
+    with closing(sqlite3.connect(lab.data_dir / "rpki.sqlite")) as connection:
+        assert connection.execute("SELECT count(*) FROM watched_vrps").fetchone() == (100,)
 
 
 @provokes("watch.lapsing")
@@ -166,14 +206,18 @@ def test_a_certificate_is_late(watching, lab, link, whom):
     assert f"{link} expires at" in message and f"tell {whom}" in message
 
 
-def test_a_route_that_expires_between_runs_is_shown(lab, cli):
+@pytest.mark.parametrize(
+    ("other", "state", "code"), [("10.0.0.0/8", "not-found", 1), ("192.0.0.0/8", "invalid", 2)]
+)
+def test_a_route_that_expires_between_runs_is_shown(lab, cli, other, state, code):
     lab.begin_ago(2 * HOUR)
     watching = Watching(lab)
-    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.anchor.roa(1, other)
     watching.isp.roa(64496, "192.0.2.0/24", file="ours.roa", not_after=lab.now + 2 * HOUR)
     watching.after()
-    assert cli("watch", "--format", "json").json[0]["state"] == "not-found"
-    assert "1 watched route have expired" in cli("status", "--check").out
+    assert cli("watch", "--format", "json").json[0]["state"] == state
+    check = cli("status", "--check")
+    assert (check.code, f"{ROUTE} has expired" in check.out) == (code, True)
 
 
 @provokes("local.watch-file")

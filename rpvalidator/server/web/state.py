@@ -11,7 +11,7 @@ from rpvalidator.health import State as HealthState
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.sync_process import SyncProcess
-from rpvalidator.store.attempts import Outcome, last_attempt
+from rpvalidator.store.attempts import last_attempt
 from rpvalidator.store.result.published import Published
 
 
@@ -38,4 +38,4 @@ class State:
             last = last_attempt(published.connection)
             if last is None or (not last.reason and last.last_at < child.failed_at):
                 message = f"the last sync failed: {child.failure}"
-                yield Problem(Outcome.FAILED, HealthState.WARNING, message)
+                yield Problem("failed", HealthState.WARNING, message)

@@ -1,18 +1,19 @@
 """Following a payload or a file back through the published tree and the cache."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, PayloadKind
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.result.unexpired import (
     AMONG,
+    ASSERTING_POINT,
     EXPIRES,
     TOO_MANY_PROVIDERS,
     WITH_EXPIRY,
@@ -255,6 +256,19 @@ def sources_ending(
     ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {AMONG}"
     clause = f"packed IN ({ending}) ORDER BY packed, max_length, asn"
     return _vrp_sources(published, clause, horizon, json.dumps(list(point_ids)))
+
+
+def signed_sources(
+    published: Published, spans: Iterable[tuple[bytes, bytes]]
+) -> Iterator[VrpSource]:
+    """The unexpired sources within these spans of packed prefixes, as they were before SLURM."""
+    query = " UNION ALL ".join(
+        f"SELECT asn, packed, max_length, {_SOURCE} FROM {table} {WITH_EXPIRY} "
+        f"WHERE packed BETWEEN ?1 AND ?2 AND +point_id != {ASSERTING_POINT} AND {EXPIRES} >= ?3"
+        for table in (VRPS.table, VRPS.withheld_table)
+    )
+    for span in spans:
+        yield from map(VrpSource._make, published.query(query, *span, published.now))
 
 
 def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:

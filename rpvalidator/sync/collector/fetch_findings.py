@@ -24,6 +24,7 @@ def fetch_reports(collector: Collector, repositories: list[Repository]) -> Itera
     for repository in repositories:
         address, health, held = repository.address, repository.health, repository.held_version
         error = collector.error_of(address)
+        last_error = error if collector.wanted else health.error  # an offline run hides no outage
         is_fetched = address in collector.wanted and collector.has_tried(address)
         yield FetchReport(
             uri=address.uri,
@@ -33,7 +34,7 @@ def fetch_reports(collector: Collector, repositories: list[Repository]) -> Itera
             serial=str(held.serial) if held.session else None,
             fetched_at=None if health.fetched_at is None else int(health.fetched_at),
             seconds=health.seconds,
-            error=error.message if error else None,
+            error=last_error.message if last_error else None,
         )
 
 

@@ -14,7 +14,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
-from rpvalidator.store.attempts import Outcome, end_attempt, forget_attempts, published_setup
+from rpvalidator.store.attempts import forget_attempts, note_published, published_setup
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
@@ -168,7 +168,7 @@ class Validator:
             if not unjudged:
                 sweep_retired_files(connection)
             run = publisher.finish(round(self._clock.timer() - started, 3))
-            end_attempt(connection, self._inputs.setup, changes.clock, Outcome.PUBLISHED)
+            note_published(connection, self._inputs.setup, changes.clock)
             forget_runs(connection, changes.clock - self._settings.history)
             forget_attempts(connection, changes.clock - self._settings.history)
 

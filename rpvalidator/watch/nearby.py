@@ -1,0 +1,77 @@
+"""The signed VRPs that cover a watched route or lie within one, and which of them are new.
+
+A SLURM file changes only what our own routers see. So assertions are left out here, and filtered
+VRPs are kept. Each VRP is read once, however many routes it covers.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from itertools import chain
+
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.times import DAY
+from rpvalidator.store.result import provenance
+from rpvalidator.store.result.provenance import VrpSource
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.watched import note_vrps
+
+_NEW_FOR = 7 * DAY  # a VRP that goes is also remembered for this long
+
+Route = tuple[Prefix, int]
+
+
+class NearbyVrps:
+    def __init__(
+        self, published: Published, routes: Collection[Route], watched_before: Collection[Prefix]
+    ) -> None:
+        """What was there when a prefix was first watched is not new."""
+        self._ancestry = {prefix: prefix.packed_ancestry() for prefix, _ in routes}
+        old = self._read(published, self._ancestry.keys() & watched_before)
+        sources = old | self._read(published, self._ancestry.keys() - watched_before)
+        self._by_origin = defaultdict[tuple[bytes, int], list[VrpSource]](list)
+        self._one_with: dict[bytes, VrpSource] = {}
+        for source in sorted(sources):
+            self._by_origin[source.packed, source.asn].append(source)
+            self._one_with[source.packed] = source
+
+        now, baseline = published.now, {each[:3] for each in sources - old}
+        present = {each[:3]: each for each in sorted(sources)}
+        first_seen = note_vrps(published.connection, now, present, baseline, now - _NEW_FOR)
+        # A VRP that makes any listed route valid is wanted, such as a customer's or a second AS's.
+        for route in routes:
+            for source in self.matching(*route):
+                first_seen.pop(source[:3], None)
+        self._new = sorted((vrp[1], -seen, present[vrp]) for vrp, seen in first_seen.items())
+
+    def matching(self, prefix: Prefix, asn: int) -> list[VrpSource]:
+        """RFC 6811 2."""
+        of_origin = self._of_origin(prefix, asn) if asn else ()
+        return [each for each in of_origin if prefix.length <= each.max_length]
+
+    def nearest(self, prefix: Prefix, asn: int) -> VrpSource | None:
+        """A covering VRP: one of the same AS if there is one, and the most specific."""
+        of_any = map(self._one_with.get, reversed(self._ancestry[prefix]))
+        return next(filter(None, chain(self._of_origin(prefix, asn), of_any)), None)
+
+    def newcomers(self, prefix: Prefix, asn: int) -> Iterator[VrpSource]:
+        """Those of other origins that cover the prefix or lie within it. AS0 is no origin."""
+        spans = [prefix.packed_span(), *((each, each) for each in self._ancestry[prefix][-2::-1])]
+        for first, last in spans if self._new else ():
+            start = bisect_left(self._new, first, key=lambda each: each[0])
+            end = bisect_right(self._new, last, key=lambda each: each[0])
+            sources = (self._new[place][2] for place in range(start, end))
+            yield from (each for each in sources if each.asn not in (asn, 0))
+
+    def _of_origin(self, prefix: Prefix, asn: int) -> Iterator[VrpSource]:
+        for packed in reversed(self._ancestry[prefix]):
+            yield from self._by_origin.get((packed, asn), ())
+
+    def _read(self, published: Published, prefixes: Collection[Prefix]) -> set[VrpSource]:
+        spans = {(packed, packed) for prefix in prefixes for packed in self._ancestry[prefix]}
+        outermost: Prefix | None = None
+        for prefix in sorted(prefixes):
+            if not (outermost and outermost.covers(prefix)):
+                outermost = prefix
+                spans.add(prefix.packed_span())
+        return set(provenance.signed_sources(published, spans))
