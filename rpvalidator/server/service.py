@@ -10,7 +10,6 @@ from contextlib import ExitStack
 
 from rpvalidator.model.errors import Error
 from rpvalidator.model.times import MINUTE
-from rpvalidator.server import systemd
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
@@ -18,6 +17,7 @@ from rpvalidator.server.settings import Endpoint, Settings, listen
 from rpvalidator.server.sync_process import SyncProcess
 from rpvalidator.server.web.listener import MOST_CONNECTIONS, HttpServer
 from rpvalidator.server.web.state import State
+from rpvalidator.sync import systemd
 
 _SPARE_FILES = 512
 _LONGEST_LOOK = 5 * MINUTE  # reading the whole global RPKI takes seconds
@@ -57,7 +57,7 @@ async def _serve(settings: Settings) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(http.serve(web))
             work = [state.follower.follow(state.routers.offer)]
-            work += [systemd.keep_watchdog(lambda: _why_stuck(state.follower))]
+            work += [_keep_watchdog(state.follower)]
             work += [sync_process.run()] if sync_process else []
             work += [state.routers.accept_from(each, secure=False) for each in plain]
             work += [state.routers.accept_from(each, secure=True) for each in secure]
@@ -79,6 +79,21 @@ def _listen(
     for listener in listeners:
         log.info(announcement, Endpoint(*listener.getsockname()[:2]))
     return listeners
+
+
+async def _keep_watchdog(follower: Follower) -> None:
+    """Runs in the loop that answers routers, so systemd also notices when that loop hangs."""
+    if not (seconds := systemd.watchdog_seconds()):
+        return
+    logged = None
+    while True:
+        problem = _why_stuck(follower)
+        if problem is None:
+            systemd.notify("WATCHDOG=1")
+        elif problem != logged:
+            log.error("%s; systemd's watchdog will end the server", problem)
+        logged = problem
+        await asyncio.sleep(seconds / 4)
 
 
 def _why_stuck(follower: Follower) -> str | None:

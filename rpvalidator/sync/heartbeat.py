@@ -1,4 +1,4 @@
-"""The signs of life that the child of `serve` gives. `serve` replaces a child that gives none.
+"""The signs of life that a sync gives. `serve` or systemd ends a sync that gives none.
 
 The engine's loop comes round twice a second, even while it waits for a download or a worker. But
 one step can be long, such as a large publication. Such a step counts as life while it uses the CPU.

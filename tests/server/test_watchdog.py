@@ -1,4 +1,4 @@
-"""systemd watches the server, and the server watches its sync."""
+"""systemd watches the server or a single sync, and the server watches its sync."""
 
 import os
 import signal
@@ -10,12 +10,18 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from rpvalidator.server import systemd
 from rpvalidator.store.locks import exclusive
+from rpvalidator.sync import systemd
 from tests.support.lab import PROGRAM
 from tests.support.outside import ROOT, eventually
 from tests.support.router import Router
 from tests.support.serving import following, serving
+
+# No amount of CPU time counts here, so each beat comes from the loop that waits.
+QUICK_BEATS = (
+    "from rpvalidator.sync import heartbeat\n"
+    "heartbeat._BEAT_EVERY, heartbeat._LEAST_WORK = 0.05, float('inf')"
+)
 
 
 @pytest.fixture
@@ -105,12 +111,16 @@ def test_an_abstract_socket_and_a_missing_one(monkeypatch, caplog):
 def test_only_our_own_watchdog_is_kept(monkeypatch, microseconds, pid, seconds):
     monkeypatch.setenv("WATCHDOG_USEC", microseconds)
     monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + pid))
-    assert systemd._watchdog_seconds() == seconds
+    assert systemd.watchdog_seconds() == seconds
 
 
-def test_the_unit_waits_for_readiness_and_has_a_watchdog():
+def test_the_units_wait_for_readiness_and_have_a_watchdog():
     lines = (ROOT / "deploy/rpvalidator-serve.service").read_text().splitlines()
     assert {"Type=notify", "WatchdogSec=2min", "Restart=on-failure"} <= set(lines)
+    lines = (ROOT / "deploy/rpvalidator.service").read_text().splitlines()
+    assert {"Type=notify", "WatchdogSec=5min"} <= set(lines)
+    # These would hide a failure, or keep the timer from starting the next sync.
+    assert not any(each.startswith(("SuccessExit", "RemainAfter", "Restart")) for each in lines)
 
 
 def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, monkeypatch):
@@ -146,14 +156,10 @@ def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, monkeypatc
 
 @pytest.mark.parametrize("awaited", ["download", "directory"])
 def test_a_first_sync_that_waits_gives_signs_of_life(lab, server, isp, awaited):
-    """No amount of CPU time counts here, so each beat comes from the loop that waits."""
-    quick = program_after(
-        "from rpvalidator.sync import heartbeat\n"
-        "heartbeat._BEAT_EVERY, heartbeat._LEAST_WORK = 0.05, float('inf')"
-    )
     asked = []
     server.answers["/main/notification.xml"] = lambda to: (asked.append(1), server.closing.wait())
-    command = [*quick, "sync", "--resident", *lab.arguments(), "--limit=silence_seconds=600"]
+    command = [*program_after(QUICK_BEATS), "sync", "--resident", *lab.arguments()]
+    command += ["--limit=silence_seconds=600"]
     with (
         exclusive(lab.data_dir if awaited == "directory" else lab.root / "other"),
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child,
@@ -166,3 +172,45 @@ def test_a_first_sync_that_waits_gives_signs_of_life(lab, server, isp, awaited):
                 assert set(eventually(child.stdout.read).split()) == {b"alive"}
         finally:
             child.kill()
+
+
+def test_a_single_sync_is_ready_only_if_it_exits_with_0(lab, isp, manager, cli, monkeypatch):
+    monkeypatch.delenv("WATCHDOG_USEC")
+
+    def sync():
+        return cli("sync", *lab.arguments()).code, unread(manager)
+
+    assert sync() == (0, [b"READY=1"])
+    with exclusive(lab.data_dir):
+        assert sync() == (75, [])
+    lab.new_anchor("unpublished")
+    assert sync() == (3, [])
+
+
+def test_a_single_sync_keeps_the_watchdog_while_it_waits_but_not_once_it_hangs(
+    lab, server, isp, manager
+):
+    hang = "import signal, time\nsignal.signal(signal.SIGUSR1, lambda *_: time.sleep(600))"
+    asked = []
+    server.answers["/main/notification.xml"] = lambda to: (asked.append(1), server.closing.wait())
+    command = [*program_after(f"{QUICK_BEATS}\n{hang}"), "sync", *lab.arguments()]
+
+    def is_silent():
+        with suppress(TimeoutError):
+            return not manager.recv(100)
+        return True
+
+    with subprocess.Popen([*command, "--limit=silence_seconds=600"]) as sync:
+        try:
+            eventually(lambda: asked)
+            unread(manager)
+            manager.settimeout(60)
+            assert {manager.recv(100) for _ in range(4)} == {
+                b"WATCHDOG=1\nEXTEND_TIMEOUT_USEC=200000"
+            }
+            sync.send_signal(signal.SIGUSR1)
+            manager.settimeout(1)
+            eventually(is_silent)
+            assert sync.poll() is None
+        finally:
+            sync.kill()

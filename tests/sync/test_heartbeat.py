@@ -1,4 +1,4 @@
-"""What the child of `serve` counts as a sign of life."""
+"""What a sync counts as a sign of life."""
 
 import pytest
 
