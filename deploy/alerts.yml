@@ -16,9 +16,9 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no usable result; /healthz says why"
 
-      # The problems that no other rule here has.
+      # Every problem, except those that another rule here has.
       - alert: RpkiValidatorNeedsAction
-        expr: rpvalidator_health_problem{code=~"held|empty|watch-expired|limit.run-time|local\\..*"} > 0
+        expr: rpvalidator_health_problem{code!~"no-result|expired|stale|clock|no-data|unreadable|failed|unreachable|anchor|ta\\.unusable|watch\\..*"} > 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -37,6 +37,7 @@ groups:
         annotations:
           summary: "{{ $labels.prefix }} from {{ $labels.asn }} has {{ $labels.code }}; `rpvalidator watch` says why"
 
+      # If --interval or your timer leaves over an hour between syncs, raise this number.
       - alert: RpkiDataAgeing
         expr: rpvalidator_age_seconds > 3600
         for: 5m
@@ -44,12 +45,16 @@ groups:
         annotations:
           summary: "The last result of {{ $labels.instance }} is {{ $value | humanizeDuration }} old"
 
+      # The problem lasts from one sync to the next, and is there even with --no-sync.
+      # The counter also shows a sync that publishes between its failures.
       - alert: RpkiSyncsFailing
-        expr: increase(rpvalidator_syncs_total{outcome="failed"}[10m]) > 0
+        expr: >-
+          max without (code) (rpvalidator_health_problem{code="failed"})
+          or max without (outcome) (increase(rpvalidator_syncs_total{outcome="failed"}[10m])) > 0
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: "Syncs on {{ $labels.instance }} keep failing; its log says why"
+          summary: "Syncs on {{ $labels.instance }} keep failing; `rpvalidator history --attempts` or its log says why"
 
       - alert: RpkiTrustAnchorUnusable
         expr: rpvalidator_trust_anchor_usable == 0
@@ -67,7 +72,7 @@ groups:
 
       # Some repositories are always failing, so only a large share says anything about this host.
       - alert: RpkiRepositoriesUnreachable
-        expr: avg by (instance) (rpvalidator_repository_failed) > 0.5
+        expr: avg without (uri, transport) (rpvalidator_repository_failed) > 0.5
         for: 30m
         labels: {severity: warning}
         annotations:
@@ -79,16 +84,22 @@ groups:
         annotations:
           summary: "Many more publication points have warning {{ $labels.letter }}"
 
+      # A server that does not answer says nothing about its routers.
       - alert: RpkiRouterGone
-        expr: max_over_time(rpvalidator_router_connections[6h]) unless rpvalidator_router_connections
+        expr: >-
+          (max_over_time(rpvalidator_router_connections[6h]) unless rpvalidator_router_connections)
+          and ignoring (address) rpvalidator_rtr_connections
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "The router {{ $labels.address }} is no longer connected"
 
       # A router should ask at least once a refresh interval, which is an hour by default.
+      # Until the server has a serial, it has no update to give.
       - alert: RpkiRouterSilent
-        expr: time() - rpvalidator_router_updated_timestamp_seconds > 5400
+        expr: >-
+          time() - rpvalidator_router_updated_timestamp_seconds > 5400
+          and ignoring (address) rpvalidator_rtr_serial
         for: 15m
         labels: {severity: warning}
         annotations:
