@@ -22,6 +22,7 @@ from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
+from rpvalidator.sync import systemd
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import recorded_preparation
@@ -69,14 +70,18 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
 
     with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
         observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
-        summary = synchronise(settings, observer)
+        clock = systemd.watched_clock(settings.policy.limits.run_seconds)
+        summary = synchronise(settings, observer, clock)
     if observer.export_failure:
         raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
         for problem in (*_problems(summary), *exports.omissions):
             say(f"rpvalidator: {problem}")
         say(summary_line(summary))
-    return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
+    if summary.unusable_anchors:
+        return _ANCHOR_UNUSABLE
+    systemd.notify("READY=1")  # only now, so that every other exit fails `systemctl start`
+    return 0
 
 
 class _SingleSyncObserver(Observer):
