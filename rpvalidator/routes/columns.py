@@ -83,11 +83,24 @@ def route_with_path(
     if path.strip() and not path.endswith((")", "]")):
         return prefix, parse_asn(path.rsplit(None, 1)[-1])
     if local_as is None:
-        raise InputError(
-            f"{prefix} is the router's own route, and the file does not name the router's AS; "
-            "`validate` takes it as --local-as"
-        )
+        raise InputError(own_route_advice(prefix))
     return prefix, local_as
+
+
+def own_route_advice(prefix: Prefix) -> str:
+    """For `validate`, and also for `sync --watch`, which has no `--local-as`."""
+    return (
+        f"{prefix} is the router's own route, and the file does not name the router's AS; "
+        "`rpvalidator validate --input FILE --local-as N --format csv` lists the routes with it"
+    )
+
+
+def is_asn(text: str) -> bool:
+    try:
+        parse_asn(trimmed(text))
+    except InputError:
+        return False
+    return True
 
 
 def trimmed(text: str) -> str:

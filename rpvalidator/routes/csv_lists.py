@@ -7,31 +7,39 @@ from dataclasses import dataclass
 from itertools import chain, islice
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import parse_asn
+from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.columns import (
     COMMENTS,
     ORIGIN_NAMES,
     PATH_NAMES,
     PREFIX_NAMES,
+    AggregateRoute,
     BadRow,
     Entry,
     Route,
     UnknownFormError,
+    is_asn,
     normalized,
     parse_origin,
     parse_prefix,
-    route_with_path,
     trimmed,
 )
+from rpvalidator.routes.named_fields import is_same_field, named_route, origin_fields
 
 _LINES_TO_STUDY = 200
 _SEPARATORS = ("\t", ",", ";", "|", " ")  # a space stands for any run of blanks, or an arrow
 _ADDRESS = re.compile(r"([0-9]+\.[0-9]+\.[0-9.]+|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*) ?/ ?\S+", re.I)
 _TWO_WORD_NAME = re.compile(r"\b(ip|origin|peer|neighbou?r|local|max\w*|next) (?=\w)", re.I)
 _OTHER_NUMBERS = re.compile("len|mask|peer|neighbo|count|weight|metric|pref$|^(id|med|seq|vlan)$")
-_SEVERAL_ASNS = re.compile(r"[0-9]+( [0-9]+)+")
+_PREFIX_WORD = re.compile("|".join((*PREFIX_NAMES, "v4", "v6")))
+_SEVERAL_ASNS = re.compile(r"(AS)?[0-9]+( +(AS)?[0-9]+| +\{[0-9, ]+\})+", re.I)
+_NUMBER_FIRST = re.compile(r"[\W_]*+((?:AS)?[0-9][0-9.]*+)(?![\w:/%-])", re.I)
+_PREFIX_FIRST = re.compile(
+    r"""[\s,;|"']*+([0-9]+\.[0-9]+\.[0-9.]+|[0-9a-f]*:[0-9a-f]*:[0-9a-f:.]*)/""", re.I
+)
 _ADVICE = "write each route like 192.0.2.0/24,AS64496"
 _NOT_A_ROUTE = f"is not a prefix and an AS number; {_ADVICE}"
+_SECOND_NUMBER = "may have a second AS number; give one, or name the columns in a header"
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +50,11 @@ class _Layout:
     columns: int
     skipped: int  # the lines of title and header
     header: tuple[str, ...]
-    has_path: bool = False  # the column of the origin holds a whole AS path
+    fields: tuple[int, ...]  # the columns whose headings say that they tell the origin
+    unknown: tuple[int, ...]  # the columns of which no heading says that they hold no route
+
+    def heading(self, column: int) -> str:
+        return self.header[column] if column < len(self.header) else ""
 
 
 def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Entry]:
@@ -58,41 +70,22 @@ def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Ent
     layout = _layout_of(first)
     if layout is None:
         return
+    for number, line in enumerate(first[: layout.skipped], 1):
+        if _PREFIX_FIRST.match(line):
+            yield BadRow(number, f"{trimmed(line)!r} stands above the header")
     prefix, origin, columns = layout.prefix, layout.origin, layout.columns
-    rows = _rows(islice(chain(first, remaining), layout.skipped, None), layout)
-    if layout.has_path:
-        yield from _read_paths(rows, layout, local_as)
-        return
-    for number, cells in rows:
+    is_plain = not layout.unknown and len(layout.fields) < 2
+    is_plain &= layout.heading(origin) not in PATH_NAMES
+    for number, cells in _rows(islice(chain(first, remaining), layout.skipped, None), layout):
         try:
-            if len(cells) == columns:
-                yield parse_prefix(cells[prefix]), parse_origin(cells[origin])
+            if is_plain and len(cells) == columns and (asn := parse_origin(cells[origin])):
+                yield parse_prefix(cells[prefix]), asn
                 continue
         except InputError:
             pass
         try:
-            if route := _read_irregular(cells, layout):
+            if route := _read_row(number, cells, layout, local_as):
                 yield route
-        except InputError as error:
-            yield BadRow(number, str(error))
-
-
-def _read_paths(
-    rows: Iterable[tuple[int, list[str]]], layout: _Layout, local_as: int | None
-) -> Iterator[Entry]:
-    for number, words in rows:
-        line = layout.separator.join(words)
-        if _is_blank(line) or normalized(line) == "".join(layout.header):
-            continue
-        cells = [words[0], " ".join(words[1:])] if layout.separator == " " else words
-        try:
-            if len(cells) != layout.columns:
-                raise InputError(f"{trimmed(line)!r} does not have the columns of the header")
-            prefix, path = parse_prefix(cells[layout.prefix]), cells[layout.origin]
-            if re.fullmatch(r"[0-9.]+", trimmed(path)):  # a spreadsheet may have formatted it
-                yield prefix, parse_origin(path)
-            else:
-                yield route_with_path(number, prefix, path.partition("#")[0], local_as)
         except InputError as error:
             yield BadRow(number, str(error))
 
@@ -134,27 +127,60 @@ def _holds_route(line: str, layout: _Layout) -> bool:
     return line.count('"') % 2 == 0 and any(map(_is_address, _split(line, layout.separator)))
 
 
-def _read_irregular(cells: list[str], layout: _Layout) -> Route | None:
+def _read_row(
+    number: int, cells: list[str], layout: _Layout, local_as: int | None
+) -> Route | AggregateRoute | None:
     """The slow path for a row. Returns None for a blank line, a comment or a repeated header."""
     line = layout.separator.join(cells)
-    if _is_blank(line) or tuple(map(normalized, cells)) == layout.header:
+    if _is_blank(line) or ("/" not in line and normalized(line) == "".join(layout.header)):
         return None
-    if layout.columns == 2:  # probably typed by hand, so the separator may vary
-        words = _split(re.sub(r"[,;|]|->", " ", re.sub(r"(#|\s//).*", "", line)), " ")
-        if len(words) == 2:
-            prefix, origin = words if "/" in words[0] else words[::-1]
-            if "/" in prefix:
-                return parse_prefix(prefix), parse_origin(origin)
+    paths = [n for n in layout.fields if layout.header[n] in PATH_NAMES]
     if layout.separator == " ":
-        cells = _split(line, " ")
-    cells = [re.sub(r"\s#.*", "", cell) for cell in cells]
+        cells = _split(re.sub(r"\s#.*", "", line), " ")
+        if paths == [len(layout.header) - 1]:
+            cells[paths[0] :] = [" ".join(cells[paths[0] :])]
+    elif "#" in line:
+        cells = [re.sub(r"\s#.*", "", cell) for cell in cells]
+    if paths and len(cells) != len(layout.header):
+        is_longer = len(cells) > len(layout.header)
+        if layout.origin in paths or (is_longer and any(map(is_asn, cells[paths[0] + 1 :]))):
+            raise InputError(f"{trimmed(line)!r} does not have the columns of the header")
+    elif layout.columns == 2 and not paths:  # probably typed by hand, so the separator may vary
+        words = _split(re.sub(r"[,;|]|->", " ", re.sub(r"(#|\s//).*", "", line)), " ")
+        if len(words) == 2 and "/" in words[0] + words[1]:
+            cells = words if "/" in words[layout.prefix] else words[::-1]
     if len(cells) <= max(layout.prefix, layout.origin):
         raise InputError(f"{trimmed(line)!r} {_NOT_A_ROUTE}")
-    route = parse_prefix(cells[layout.prefix]), parse_origin(cells[layout.origin])
-    # More numbers after the origin are a path, or one number with a thousands separator.
-    if len(cells) > layout.columns and _is_asn(cells[layout.origin + 1]):
-        raise InputError(f"{trimmed(line)!r} has more columns than the rest; give one AS number")
+    prefix = parse_prefix(cells[layout.prefix])
+    fields = [(layout.header[n], cells[n]) for n in layout.fields if n < len(cells)]
+    route = named_route(number, prefix, fields or [("asn", cells[layout.origin])], local_as)
+    if fault := _left_over(cells, layout, prefix, route[1]):
+        raise InputError(f"{trimmed(line)!r} {fault}")
     return route
+
+
+def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object) -> str | None:
+    """What the other cells hold that could be another route, or another origin."""
+    unknown = (*layout.unknown, *range(layout.columns, len(cells)))
+    others = [trimmed(cells[n]) for n in unknown if n < len(cells)]
+    if any(_PREFIX_FIRST.match(cell) and cell != trimmed(cells[layout.prefix]) for cell in others):
+        return "has a second prefix; give one route on each line"
+    for cell in others:
+        if _SEVERAL_ASNS.fullmatch(cell) or (cell[:2].upper() == "AS" and is_asn(cell)):
+            last = cell.split()[-1]
+            if not is_asn(last) or parse_origin(last) != origin:
+                return _SECOND_NUMBER
+    # A number right after the origin goes on with a path, or follows a thousands separator.
+    following, is_longer = layout.origin + 1, len(cells) > layout.columns
+    is_one_cell = layout.separator != " " and not layout.header
+    if is_longer or (following in unknown and not is_one_cell):
+        found = _NUMBER_FIRST.match(" ".join(cells[following:]))
+        if found and is_asn(found[1]) and following not in layout.fields:
+            number = found[0].lstrip("(/")
+            is_max_length = number.isdecimal() and prefix.length <= int(number) <= prefix.width
+            if is_longer or not is_max_length:
+                return _SECOND_NUMBER
+    return None
 
 
 def _layout_of(lines: list[str]) -> _Layout | None:
@@ -195,17 +221,17 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
 
     prefixes = [n for n, cell in enumerate(cells) if _is_address(cell)]
     prefix = _only([n for n in _named(header, PREFIX_NAMES) if n in prefixes][:1] or prefixes)
-    numbers = [n for n, cell in enumerate(cells) if _is_asn(cell)]
+    numbers = [n for n, cell in enumerate(cells) if is_asn(cell)]
     marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
-    named = [n for n in _named(header, ORIGIN_NAMES) if n != prefix][:1]
-    paths = _named(header, PATH_NAMES)
-    # Beside a path, a column `origin` is often BGP's ORIGIN attribute.
-    is_attribute = any(normalized(header[n]) == "origin" and n not in numbers for n in named)
-    if paths and (not named or (separator == " " and len(header) != len(cells)) or is_attribute):
-        if separator == " " and (len(header), paths[0]) != (2, 1):
+    headings = tuple(map(normalized, header))
+    fields = origin_fields(headings)
+    named = list(fields[:1])
+    paths = [n for n in fields if headings[n] in PATH_NAMES]
+    if paths and separator == " ":
+        is_last = paths == [len(header) - 1] and len(header) == len(fields) + 1
+        is_stated = named != paths and named[0] in numbers and len(header) == len(cells)
+        if not (is_last or is_stated):
             raise _AmbiguousError("spaces do not show where the AS path begins; use commas")
-        headings = tuple(map(normalized, header))
-        return _Layout(separator, prefix, paths[0], len(header), skipped, headings, has_path=True)
     if not header and not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
         raise _AmbiguousError("a column looks like an AS path; name it as_path in a header")
     if separator == " " and not header and len(numbers) == 1:
@@ -216,8 +242,15 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     if header and not named and _is_not_an_origin(header, candidates):
         raise _AmbiguousError("no column is the origin AS; name one asn in the header")
     origin = _only(candidates)
-    columns = max(len(header), len(cells), origin + 1)
-    return _Layout(separator, prefix, origin, columns, skipped, tuple(map(normalized, header)))
+    columns = len(header) if paths else max(len(header), len(cells), origin + 1)
+    name = headings[prefix] if prefix < len(header) else ""
+    known = {prefix, origin, *fields}
+    if name in PREFIX_NAMES:
+        known |= {n for n, other in enumerate(headings) if other and not is_same_field(name, other)}
+    elif named:
+        known |= {n for n, other in enumerate(headings) if other and not _PREFIX_WORD.search(other)}
+    unknown = tuple(n for n in range(columns) if n not in known)
+    return _Layout(separator, prefix, origin, columns, skipped, headings, fields, unknown)
 
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
@@ -273,13 +306,5 @@ def _resembles_route(line: str) -> bool:
     words = _split(line, " ")
     cells = re.split("[,;|\t]", line) + (words if len(words) == 2 else [])
     return not _is_blank(line) and (
-        re.search(r"[0-9]\.[0-9]+\.[0-9]+[./]|::", line) is not None or any(map(_is_asn, cells))
+        re.search(r"[0-9]\.[0-9]+\.[0-9]+[./]|::", line) is not None or any(map(is_asn, cells))
     )
-
-
-def _is_asn(cell: str) -> bool:
-    try:
-        parse_asn(trimmed(cell))
-    except InputError:
-        return False
-    return True

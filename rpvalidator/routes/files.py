@@ -12,7 +12,14 @@ from typing import Any
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import detect_encoding
-from rpvalidator.routes.columns import READ_ERRORS, AggregateRoute, BadRow, Entry, Route
+from rpvalidator.routes.columns import (
+    READ_ERRORS,
+    AggregateRoute,
+    BadRow,
+    Entry,
+    Route,
+    own_route_advice,
+)
 from rpvalidator.routes.forms.recognition import read_text
 from rpvalidator.routes.mrt_dumps import Dump, is_dump
 
@@ -86,7 +93,7 @@ def _dump_entries(stream: io.BufferedReader) -> Iterator[Entry]:
     dump = Dump(stream)
     for number, (prefix, path, _) in enumerate(dump, 1):
         if path.local:
-            yield BadRow(number, f"{prefix} is the router's own route, and its AS is not known")
+            yield BadRow(number, own_route_advice(prefix))
         else:
             yield AggregateRoute(number, prefix) if path.origin is None else (prefix, path.origin)
     if dump.losses:

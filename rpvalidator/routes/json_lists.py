@@ -3,47 +3,64 @@
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.routes.columns import (
-    ORIGIN_NAMES,
     PREFIX_NAMES,
+    AggregateRoute,
     BadRow,
+    Entry,
     Route,
     UnknownFormError,
     normalized,
     parse_origin,
     parse_prefix,
 )
+from rpvalidator.routes.named_fields import is_same_field, named_route, origin_fields
 
 _LIST = re.compile(r'\s*(\{[^\[]*?"(routes|validated_routes|roas)"\s*:\s*)?\[\s*', re.IGNORECASE)
+_VISIBLE = re.compile(r"\S")
 _AFTER_ITEM = re.compile(r"\s*,?\s*")
+_REPEATED = "\0"
 _ADVICE = 'write each route like {"prefix": "192.0.2.0/24", "asn": 64496}'
 
+
+def _with_repeated_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """A repeated key gets a suffix, so that its first value is not lost."""
+    fields = dict(pairs)
+    if len(fields) == len(pairs):
+        return fields
+    fields = {}
+    for key, value in pairs:
+        fields[key if key not in fields else f"{key}{_REPEATED}{len(fields)}"] = value
+    return fields
+
+
 # As floats, the dotted AS numbers 1.1 and 1.10 would be equal.
-_decode = json.JSONDecoder(parse_float=str, parse_int=str).raw_decode
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, object_pairs_hook=_with_repeated_keys)
+_decode = _DECODER.raw_decode
 
 
-def read_json(text: str) -> Iterator[Route | BadRow]:
+def read_json(text: str, local_as: int | None = None) -> Iterator[Entry]:
     """An array, Routinator's `{"routes": [...]}`, or an object on each line."""
     line, counted_to = 1, 0
     with reporting_json_errors():
         for position, item in _items(text):
+            line += text.count("\n", counted_to, position)
+            counted_to = position
             try:
-                yield _route(item)
+                yield _route(line, item, local_as)
             except InputError as error:
-                line += text.count("\n", counted_to, position)
-                if not counted_to and _is_other_document(text, position, item):
+                if _is_other_document(text, position, item):
                     raise UnknownFormError(f"line {line}: {error}") from None
-                counted_to = position or 1
                 yield BadRow(line, str(error))
 
 
 def _is_other_document(text: str, position: int, item: object) -> bool:
     """Whether the item is all of the text, and has no key for a prefix or an origin."""
-    if not isinstance(item, dict) or _keys(tuple(item)) or text[:position].strip():
+    if not isinstance(item, dict) or any(_keys(tuple(item))) or _VISIBLE.search(text, 0, position):
         return False
     return not text[_decode(text, position)[1] :].strip()
 
@@ -71,20 +88,40 @@ def _items(text: str) -> Iterator[tuple[int, object]]:
     if opening:  # the text around the items must be valid too, or routes there would be missed
         head = text[: opening.end()]
         try:
-            json.loads(head + text[position:], parse_int=str)
+            around = _DECODER.decode(head + text[position:])
         except json.JSONDecodeError as error:
             place = error.pos if error.pos < len(head) else error.pos - len(head) + position
             raise json.JSONDecodeError(error.msg, text, place) from None
+        if _lists_route([around] if isinstance(around, dict) else around):
+            raise InputError(
+                "the JSON has routes outside its first list; put all of them in one list"
+            )
 
 
-def _route(item: object) -> Route:
+def _lists_route(value: object) -> bool:
+    """Whether an array at any depth has a route in it."""
+    if isinstance(value, dict):
+        return any(map(_lists_route, value.values()))
+    for item in value if isinstance(value, list) else ():
+        with suppress(InputError):
+            return bool(_route(0, item, 0))
+        if _lists_route(item):
+            return True
+    return False
+
+
+def _route(line: int, item: object, local_as: int | None) -> Route | AggregateRoute:
     if isinstance(item, dict):
-        keys = _keys(tuple(item))
-        if len(keys) == 2 and type(item[keys[0]]) is type(item[keys[1]]) is str:
-            return parse_prefix(item[keys[0]]), parse_origin(item[keys[1]])
+        prefixes, origins = _keys(tuple(item))
+        texts = [item[key] for key in prefixes if type(item[key]) is str and item[key]]
+        if texts and origins:
+            if any("/" in text and text != texts[0] for text in texts):
+                raise InputError("this has a second prefix; give one route in each object")
+            fields = [(name, _as_text(item[key])) for name, key in origins]
+            return named_route(line, parse_prefix(texts[0]), fields, local_as)
         for wrapper in ("validated_route", "route"):  # Routinator's answers
-            if isinstance(item.get(wrapper), dict):
-                return _route(item[wrapper])
+            if isinstance(item.get(wrapper), dict) and f"{wrapper}{_REPEATED}" not in "".join(item):
+                return _route(line, item[wrapper], local_as)
     elif isinstance(item, str):
         item = item.replace("=>", " ").replace(",", " ").split()
     match item:
@@ -94,11 +131,20 @@ def _route(item: object) -> Route:
     raise InputError(f"this is not a prefix and an AS number; {_ADVICE}")
 
 
+def _as_text(value: object) -> str:
+    """An array is an AS path, and an array within it is an AS_SET."""
+    if isinstance(value, list):
+        return " ".join(
+            f"{{{_as_text(each)}}}" if isinstance(each, list) else _as_text(each) for each in value
+        )
+    return value if isinstance(value, str) else json.dumps(value)
+
+
 @lru_cache(maxsize=64)
-def _keys(keys: tuple[str, ...]) -> list[str]:
-    """The key of the prefix, then the key of the origin. A missing key is left out."""
-    by_name = {normalized(key): key for key in keys}
-    found = []
-    for names in (PREFIX_NAMES, ORIGIN_NAMES):
-        found += [by_name[name] for name in names if name in by_name][:1]
-    return found
+def _keys(keys: tuple[str, ...]) -> tuple[list[str], list[tuple[str, str]]]:
+    """The keys of the prefix, and the name and key of each field that tells the origin."""
+    names = [normalized(key.partition(_REPEATED)[0]) for key in keys]
+    best = next((name for name in PREFIX_NAMES if name in names), None)
+    prefixes = [n for n, name in enumerate(names) if best and is_same_field(name, best)]
+    prefixes.sort(key=lambda n: names[n] != best)
+    return [keys[n] for n in prefixes], [(names[n], keys[n]) for n in origin_fields(names)]

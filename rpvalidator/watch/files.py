@@ -10,6 +10,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.routes.columns import BadRow, Route
 from rpvalidator.routes.files import listed_routes, opened
+from rpvalidator.routes.mrt_dumps import is_dump
 
 MOST_ROUTES = 10_000
 """In one file. Each is checked at every publication, while the routers wait for the result."""
@@ -29,21 +30,22 @@ def read_watch_files(paths: Iterable[Path]) -> tuple[list[Route], list[Finding]]
 
 def _add_routes(path: Path, routes: set[Route]) -> None:
     """The good rows are added even if this raises."""
-    listed = list(islice(_distinct_rows(path), MOST_ROUTES + 1))
+    with opened(path.absolute()) as (start, stream):  # so that "-" is not standard input
+        listed = list(islice(_distinct(listed_routes(start, stream)), MOST_ROUTES + 1))
     if len(listed) > MOST_ROUTES:
         raise InputError(f"it has over {MOST_ROUTES:,} routes; list only your own")
     routes.update(each for each in listed if not isinstance(each, BadRow))
     if bad := [each for each in listed if isinstance(each, BadRow)]:
-        more = f" (and {counted(len(bad) - 1, 'more line')})" if bad[1:] else ""
-        raise InputError(f"line {bad[0].line}: {bad[0].message}{more}")
+        unit = "route" if is_dump(start) else "line"
+        more = f" (and {counted(len(bad) - 1, f'more {unit}')})" if bad[1:] else ""
+        raise InputError(f"{unit} {bad[0].line}: {bad[0].message}{more}")
     if not listed:
         raise InputError("it lists no route")
 
 
-def _distinct_rows(path: Path) -> Iterator[Route | BadRow]:
+def _distinct(rows: Iterable[Route | BadRow]) -> Iterator[Route | BadRow]:
     seen: set[Route | BadRow] = set()
-    with opened(path.absolute()) as (start, stream):  # so that "-" is not standard input
-        for row in listed_routes(start, stream):
-            if row not in seen:
-                seen.add(row)
-                yield row
+    for row in rows:
+        if row not in seen:
+            seen.add(row)
+            yield row

@@ -41,7 +41,21 @@ def read(text):
         "<A> 1 ours\n<B> 65546 theirs\n",
         "prefix,peer_asn,as_path\n<A>,5,5 1\n<B>,5,65546\n",
         "prefix,path,med,origin\n<A>,5 1,100,IGP\n<B>,5 {6} 1.10,100,IGP\n",
-        "prefix,as_path,asn\n<A>,5,1\n<B>,5,65546\n",
+        "prefix,as_path,asn\n<A>,5 1 i,1\n<B>,,65546\n",
+        'prefix,asn,as path\n<A>,1,"[5, 1]"\n<B>,65546,(7 8)\n',
+        "prefix,asn,path\n<A>,1,/etc/r2\n<B>,65546\n",
+        "prefix,origin,as path\n<A>,0,5 1\n<B>,2,5 65546\n",
+        "prefix,origin,as path\n<A>,IGP,5 1\n<B>,65546,5 65546\n",
+        "prefix,asn,origin\n<A>,1,0\n<B>,65546,RIPE\n",
+        "prefix,as,origin as\n<A>,5,1\n<B>,5,65546\n",
+        "prefix,network,asn\n<A>,0.0.0.0/0,1\n<B>,::/0,65546\n",
+        "Prefix ASN AS path\n<A> 1 5 1\n<B> 65546 65546\n",
+        "<A> AS1 24\n<B> AS65546 (48)\n",
+        "prefix,asn,as path\n<A>,1,5 → 1,ours\n<B>,65546,5 65546 (x3)\n",
+        "<A>,AS1,700\n<B>,AS65546,701\n",
+        "<A> 1 2026-01-01\n<B> 65546 192.0.2.1 # was 5, <A>\n",
+        '[{"prefix": "<A>", "origin": 0, "as_path": "5 1"}, {"net": "<B>", "path": [5, 65546]}]',
+        '{"of": "<A>", "roas": [["<A>", 1], ["<B>", 65546]], "aspas": [{"providers": [1, 2]}]}',
         "Prefix AS path\n<A> 5 1\n<B> 65546\n",
         "Prefix AS path\n<A> 1\n<B> 5 6 65546\n",
         '[{"prefix": "<A>", "asn": 1},\n {"ASN": 1.10, "Prefix": "<B>"}]',
@@ -82,6 +96,63 @@ def test_a_second_number_is_not_dropped():
     assert read("<A>,1\n<A>,64,496\n") == read("<A> 1\n<A> 2 3\n") == [(A, 1), 2]
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("prefix,asn,as path", "<A>,64500,64500 64512"),
+        ("prefix,asn,as path", "<A>,64500,64500 {64500}"),
+        ("prefix,asn,as path", "<A>,64500,64500,64512"),
+        ("prefix,asn,as path", "<A>,64500,64500 then 64512"),
+        ("prefix,asn,path", '<A>,64500,"[64500, 64512]"'),
+        ("prefix,origin,path", "<A>,64500,64500_64512"),
+        ("prefix,as path", '<A>,"[64500, 64512]"'),
+        ("Prefix ASN AS path", "<A> 64500 64500 64512"),
+        ("prefix,asn,as path", "<A>,64500 64501,64512"),
+        ("prefix,origin", "<A>,0"),
+        ("prefix,asn,origin", "<A>,64500,64512"),
+        ("prefix,asn,asn", "<A>,64500,64512"),
+        ("prefix,asn", "<A>,64500,64512"),
+        ("prefix,asn,prefix,asn", "<A>,1,<B>,1"),
+        ("route,route6,origin", "<A>,<B>,64500"),
+        ("prefix,asn,note", "<A>,1,x,<B>,2"),
+        ("", "<A> AS64500 64512"),
+        ("", "<A> AS64500 -> 64512"),
+        ("", "<A> 64500 {64512,64513}"),
+        ("", "AS64500 64512 <A>"),
+        ("", "<A>,AS64500,64500 64512"),
+    ],
+)
+def test_a_row_with_a_second_origin_or_route_is_bad(header, row):
+    assert read(f"{header}\n{row}\n{row}\n") == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "<A> => 1\n<B> => 64512 10.3.0.0/16 => 1",
+        "<A>,1\n<B>,2,10.3.0.0/16,1",
+        "<A>,1,ours\n<B>,2,10.3.0.0/16 => 1",
+        "<A> 1 ours\n<B> 64500 64512",
+        "<A>,AS1,ours\n<B>,AS2,AS3",
+        '[["<A>", 1],\n{"prefix": "<B>", "asn": 64500, "as_path": [64500, 64512]}]',
+        '[["<A>", 1],\n{"prefix": "<B>", "origin": 0}]',
+        '[["<A>", 1],\n{"prefix": "<B>", "asn": 1, "asn": 2}]',
+        '[["<A>", 1],\n{"prefix": "<B>", "asn": 1, "prefix": "<A>"}]',
+        '[["<A>", 1],\n{"route": "<A>", "route6": "<B>", "asn": 1}]',
+    ],
+)
+def test_a_good_first_row_does_not_vouch_for_the_second(text):
+    assert read(text) == [(A, 1), 2]
+
+
+def test_a_path_does_not_run_into_the_next_column():
+    assert read("Prefix  ASN  Path  Note\n<A> 1 1 x\n<B> 6 6 7 y\n") == [(A, 1), 3]
+
+
+def test_a_prefix_above_the_header_is_no_title():
+    assert read("<B>\nprefix,asn\n<A>,1\n") == [1, (A, 1)]
+
+
 def test_a_bad_json_item_is_named_by_its_line():
     assert read('[\n["<A>", 1],\n{"asn": 1},\n["<A>", true],\nnull]') == [(A, 1), 3, 4, 5]
 
@@ -102,6 +173,15 @@ def test_a_bad_json_item_is_named_by_its_line():
         ('[["<A>", 1],\n["<A>"', "line 2, column"),
         ('[["<A>", 1]]\n[["<A>", 2]]', "line 2, column 1"),
         ('{"routes": [["<A>", 1]] x}', "line 1, column 32"),
+        (
+            '{"v4": {"routes": [["<A>", 1]]}, "v6": {"routes": [["<B>", 1]]}}',
+            "outside its first list",
+        ),
+        (
+            '{"routes": [["<A>", 1]], "routes": [["<B>", 1]], "routes": []}',
+            "outside its first list",
+        ),
+        ('{"prefix": "<A>", "asn": 1, "routes": [["<B>", 1]]}', "outside its first list"),
         ("[" * 100_000, "nested too deeply"),
     ],
     ids=lambda value: value[:30],

@@ -17,7 +17,8 @@ SIGNATURE = re.compile(r"(TABLE_DUMP|BGP4MP)\w*\|[^|]*\|(A|B|W|STATE)\|")
 def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
     """Withdrawals and changes of state announce nothing, and are passed over."""
     for number, line in lines:
-        record = SIGNATURE.match(line)
+        # A second record on the line would be taken for the last fields of the first.
+        record = None if SIGNATURE.search(line, 1) else SIGNATURE.match(line)
         if record and record[2] in ("W", "STATE"):
             continue
         fields = line.split("|", 9)

@@ -28,7 +28,9 @@ SIGNATURE = re.compile(f"{_BANNER}|{_ROUTE.pattern}")
 
 _HEADING = re.compile(rf"{_BANNER}|Table \S+:$|Access restricted$")
 _PATH = re.compile(r"\s+(?:BGP\.as_path|bgp_path):(.*)")
-_DETAIL = re.compile(r"\t|\s+(via [^[]*$|dev [^[]*$|[A-Za-z][\w. ]*:( |$)|\()")
+_DETAIL = re.compile(
+    rf"\t(?!\s*({PREFIX}\s|unicast \[))|\s+(via [^[]*$|dev [^[]*$|[A-Za-z][\w. ]*:( |$)|\()"
+)
 
 
 def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:

@@ -60,7 +60,7 @@ def _reader(text: TextIO, local_as: int | None) -> Iterator[Entry]:
         document = "".join(["\n" * content[0], *first[content[0] :], text.read()])
         if frr_json.SIGNATURE.match(document, 0, content[0] + _COLUMNS_TO_STUDY):
             return frr_json.read(document, local_as)
-        return read_json(document)
+        return read_json(document, local_as)
     if any(first[position].strip() in ("[", "{") for position in content[1:]):
         raise UnknownFormError(f"line {content[0] + 1}: only comments may come before JSON")
     return read_list(chain(first, text), local_as)

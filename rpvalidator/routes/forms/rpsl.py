@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.routes.columns import BadRow, Entry, parse_origin, parse_prefix
-from rpvalidator.routes.forms.lines import ADDRESS, Lines, stray
+from rpvalidator.routes.forms.lines import ADDRESS, PREFIX, Lines, stray
 
 NAME = "RPSL route objects"
 SIGNATURE = re.compile(
@@ -13,7 +13,8 @@ SIGNATURE = re.compile(
     re.IGNORECASE,
 )
 
-_ATTRIBUTE = re.compile(r"([A-Za-z][\w-]*):([^#]*)")
+_ATTRIBUTE = re.compile(rf"(?!{PREFIX})([A-Za-z][\w-]*):([^#]*)")
+_INDENTED_ROUTE = re.compile(rf"[\s+]+route6?:\s*({PREFIX}|$)", re.IGNORECASE)
 _CLASSES = ("route", "route6")
 
 
@@ -46,6 +47,8 @@ def _objects(lines: Lines) -> Iterator[tuple[int, str | None, list[str]] | BadRo
         attribute = _ATTRIBUTE.match(line)
         if attribute:
             name = attribute[1].lower()
+        elif number > previous + 1:
+            name = ""  # there is no attribute left to continue
         # A blank line ends an object. So does the next route, since `grep` drops blank lines.
         if values and (number > previous + 1 or (attribute and name in _CLASSES)):
             yield start, values.get("route", [None])[0], values.get("origin", [])
@@ -56,10 +59,14 @@ def _objects(lines: Lines) -> Iterator[tuple[int, str | None, list[str]] | BadRo
             if name in ("route", "origin"):
                 start = start if values else number
                 values.setdefault(name, []).append(attribute[2])
-        elif line[0] in " \t+":
+        elif line[0] in " \t+" and name and not _INDENTED_ROUTE.match(line):
             if name in values:
                 values[name][-1] += " " + line[1:].partition("#")[0]
-        elif line[0] != "%":
+        elif _INDENTED_ROUTE.match(line):
+            yield BadRow(
+                number, "this route object is indented; begin each line with its attribute"
+            )
+        elif not line.lstrip().startswith("%"):
             yield from stray(number, line, NAME)
     if values:
         yield start, values.get("route", [None])[0], values.get("origin", [])
