@@ -13,6 +13,7 @@ from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped, Target, Update
 from rpvalidator.fetch.disk import Spool
 from rpvalidator.fetch.https import CacheHeaders, Client, RetryLater
+from rpvalidator.fetch.log import log
 from rpvalidator.fetch.rrdp_xml import (
     Change,
     Header,
@@ -26,6 +27,7 @@ from rpvalidator.model.findings import Action, Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import HeldVersion
 from rpvalidator.model.rules import Rule
+from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 
 _MOST_REMEMBERED_DELTAS = 1000
@@ -48,6 +50,7 @@ class RrdpFetch:
             most = self.limits.notification_bytes
             headers = self.client.download(self.notify, spool.write, most, unless=conditions)
             if headers is None:
+                log.debug("%s: the notification file is not modified", self.notify)
                 return
             notification = parse_notification(spool.chunks(0, spool.size, self.deadline.check))
         self._check_origins(notification)
@@ -57,21 +60,25 @@ class RrdpFetch:
         hashes = {str(each): notification.deltas[each].sha256 for each in newest}
         new = HeldVersion(session, serial, headers.etag, headers.last_modified, hashes)
         if session != stored.session:
-            self._apply_snapshot(notification, new)
+            why = "the session is new" if stored.session else "no copy is stored"
+            self._apply_snapshot(notification, new, why)
             return
         # A lower serial usually comes from an outdated HTTP cache, and is refused (3.4.3). If it
         # stays lower, the server was restored from a backup, so its snapshot is taken.
         if serial < stored.serial and stored_age < _LOWER_SERIAL_REFUSED_FOR:
             raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
         try:
-            if self._apply_deltas(notification, stored, new):
+            obstacle = self._obstacle_to_deltas(notification, stored)
+            if obstacle is None:
+                self._apply_deltas(notification, stored, new)
                 return
         except Rejection as rejection:
             self.deadline.check()
             if rejection.rule is Rule.RRDP_CROSS_ORIGIN or isinstance(rejection, RetryLater):
                 raise
             new = replace(new, notes=((rejection.reason, Action.SNAPSHOT.value),))
-        self._apply_snapshot(notification, new)
+            obstacle = f"the deltas cannot be used: {rejection.reason.message}"
+        self._apply_snapshot(notification, new, obstacle)
 
     def _check_origins(self, notification: Notification) -> None:
         """RFC 9674 3.2."""
@@ -81,21 +88,31 @@ class RrdpFetch:
             if location is None or uri.origin(location) != ours:
                 raise Rejection(Rule.RRDP_CROSS_ORIGIN, reference.uri)
 
-    def _apply_deltas(
-        self, notification: Notification, stored: HeldVersion, new: HeldVersion
-    ) -> bool:
-        """RFC 8182 3.4.2. False if the deltas on offer do not start at the stored serial."""
-        session, serial = notification.header
+    def _obstacle_to_deltas(self, notification: Notification, stored: HeldVersion) -> str | None:
+        """Why the snapshot is needed, though nobody is at fault. None if the deltas will do."""
+        serial = notification.header.serial
         if serial < stored.serial:
             raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
         for decimal, digest in stored.delta_hashes.items():  # RFC 9697 3
             if (offered := notification.deltas.get(int(decimal))) and offered.sha256 != digest:
                 raise Rejection(Rule.RRDP_DELTA_REWRITTEN, f"delta {decimal}")
-        needed = range(stored.serial + 1, serial + 1)
-        is_too_many = serial - stored.serial > self.limits.deltas
-        if is_too_many or any(number not in notification.deltas for number in needed):
-            return False
+        if serial - stored.serial > self.limits.deltas:
+            return f"more than {counted(self.limits.deltas, 'delta')} would be needed"
+        for number in range(stored.serial + 1, serial + 1):
+            if number not in notification.deltas:
+                return f"delta {number} is not on offer"
+        return None
 
+    def _apply_deltas(
+        self, notification: Notification, stored: HeldVersion, new: HeldVersion
+    ) -> None:
+        """RFC 8182 3.4.2."""
+        session, serial = notification.header
+        needed = range(stored.serial + 1, serial + 1)
+        if needed:
+            log.debug("%s: taking deltas from serial %d to %d", self.notify, stored.serial, serial)
+        else:
+            log.debug("%s: the serial is still %d", self.notify, serial)
         skipped = Skipped()
         with Spool(self.scratch) as spool:
             extents = [self._download(notification.deltas[number], spool) for number in needed]
@@ -107,10 +124,10 @@ class RrdpFetch:
                         _apply_change(update, change, skipped)
                 notes = skipped.notes() if needed else stored.notes
                 update.held_version = replace(new, notes=notes)
-        return True
 
-    def _apply_snapshot(self, notification: Notification, new: HeldVersion) -> None:
+    def _apply_snapshot(self, notification: Notification, new: HeldVersion, why: str) -> None:
         """RFC 8182 3.4.3."""
+        log.debug("%s: taking the snapshot of serial %d, as %s", self.notify, new.serial, why)
         skipped = Skipped()
         with Spool(self.scratch) as spool:
             extent = self._download(notification.snapshot, spool)

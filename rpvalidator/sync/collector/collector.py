@@ -7,6 +7,7 @@ from functools import partial
 from math import inf
 
 from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.fetch.log import is_logging, log
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Address, Health, Repository, Transport
 from rpvalidator.model.rules import Rule
@@ -16,6 +17,7 @@ from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.sync.collector import backoff
 from rpvalidator.sync.collector.anchor_fetch import AnchorFetch, fetch_anchor
+from rpvalidator.sync.collector.fetch_log import Pauses, cause_of_fetch, log_outcome
 from rpvalidator.sync.collector.slots import Claims, Fetch, Slots, Work
 from rpvalidator.sync.collector.sources import Source, Sources
 from rpvalidator.sync.collector.transports import Failure, Transports, attempt
@@ -62,6 +64,8 @@ class Collector:
         self._overdue: dict[Address, tuple[float, Health]] = {}  # when a fetch becomes overdue
         self._untried: set[Address] = set()
         self._behind: set[Address] = set()  # their CAs were certified anew after the last fetch
+        self._brought_forward: set[Address] = set()
+        self._pauses = Pauses()
         self._ends = clock.timer() + settings.policy.limits.run_seconds * _FETCHING_SHARE
         dates = (each.health.fetched_at or 0 for each in cache.repositories.values())
         self._answered_at = max((date for date in dates if date <= clock.now()), default=0)
@@ -83,6 +87,7 @@ class Collector:
             self._slots.withdraw(address)
             self.awaited.pop(address, None)
         self._behind &= self.wanted.keys()
+        self._brought_forward &= self.wanted.keys()
         for key in self._due.keys() - self.wanted.keys():
             if isinstance(key, Address) and self._due[key] <= timer:
                 del self._due[key], self._ended[key]
@@ -119,33 +124,51 @@ class Collector:
             if self._is_due(tal.name, timer):
                 self._request(tal.name, partial(self._fetch_anchor, tal), lambda: [()])
         for address in self.wanted:
-            if self._is_due(address, timer) and not self._may_rest(address):
-                repository = self._cache.repositories.setdefault(address, Repository(address))
-                work, claims = partial(self._fetch, repository), partial(self._claims, address)
-                self._request(address, work, claims)
-                if address.transport is Transport.RRDP:
-                    self._overdue[address] = timer + _OVERDUE_AFTER, repository.health
+            if not self._is_due(address, timer):
+                continue
+            if self._may_rest(address):
+                self._pauses.log(address, self._health(address))
+                continue
+            repository = self._cache.repositories.setdefault(address, Repository(address))
+            work = partial(self._fetch, repository, self._cause(address) if is_logging() else "")
+            self._request(address, work, partial(self._claims, address))
+            if address.transport is Transport.RRDP:
+                self._overdue[address] = timer + _OVERDUE_AFTER, repository.health
         self._slots.fill(new_claims=self.sources.take_new_claims())
+
+    def _cause(self, address: Address) -> str:
+        """Why a repository is fetched now, in words."""
+        is_early = address in self._brought_forward
+        cause = cause_of_fetch(self._health(address), self._clock.now(), brought_forward=is_early)
+        for source in self.wanted[address]:
+            first = next(self._wanted_of(source), address)
+            if first != address and (need := self._need_for_rsync(source)):
+                return f"{cause}; fallback, as {first.uri} fails and {need}"
+        return cause
 
     def _wanted_of(self, source: Source) -> Iterator[Address]:
         """RRDP, and also rsync while RRDP fails and the stored copy is not good enough."""
         for address in source.addresses:
             if self.transports.allows(address.transport):
                 yield address
-                if address.transport is not Transport.RRDP or not self._needs_rsync(source):
+                if address.transport is not Transport.RRDP or not self._need_for_rsync(source):
                     return
 
-    def _needs_rsync(self, source: Source) -> bool:
+    def _need_for_rsync(self, source: Source) -> str | None:
+        """Why the stored copy of a failing RRDP repository will not do. None if it will."""
         rrdp = source.addresses[0]
         health = self._health(rrdp)
         if health.error is None:
-            return False
+            return None
         if self._is_lapsing(source, backoff.soon(self._pace)):
-            return True
-        is_recent = backoff.age_of_copy(health, self._clock.now()) < self._settings.rsync_fallback
-        is_in_use = source.copy is not None and source.copy.address == rrdp
-        will_do = is_recent and is_in_use and rrdp not in self._behind
-        return self.has_tried(rrdp) and not will_do
+            return "the copy is about to lapse"
+        if not self.has_tried(rrdp):
+            return None
+        if source.copy is None or source.copy.address != rrdp:
+            return "no copy from it is in use"
+        if backoff.age_of_copy(health, self._clock.now()) >= self._settings.rsync_fallback:
+            return "its copy is older than --rsync-fallback"
+        return "a CA's certificate is newer than its copy" if rrdp in self._behind else None
 
     def _is_lapsing(self, source: Source, within: float, lately: float = inf) -> bool:
         fetched_at = source.copy and source.copy.health.fetched_at
@@ -162,10 +185,12 @@ class Collector:
                 del self._overdue[address]
                 sources = wanted.get(address, ()) if self.transports.has_rsync else ()
                 if any(self._is_lapsing(source, longest) for source in sources):
+                    log.debug("%s: counts as failing: %s", address.uri, _OVERDUE.message)
                     self._cache.note_error(self._cache.repositories[address], health, _OVERDUE)
 
     def _bring_forward(self, address: Address, timer: float) -> None:
         if address in self._due and self._health(address).error is None:
+            self._brought_forward.add(address)
             self._due[address] = min(self._due[address], self._ended[address] + _SHORTEST_INTERVAL)
             if self._due[address] <= timer:
                 self.awaited.setdefault(address, timer)
@@ -201,6 +226,7 @@ class Collector:
         self._due[key] = self._ended[key] + pause
         if isinstance(key, Address):
             self._overdue.pop(key, None)
+            self._brought_forward.discard(key)
             if self._health(key).error is None:
                 self._behind.discard(key)
         self.awaited.pop(key, None)
@@ -218,16 +244,22 @@ class Collector:
         if not deadline.cancelled:
             self.anchor_fetches[tal.name] = outcome
 
-    def _fetch(self, repository: Repository, deadline: Deadline, lineage: Lineage) -> None:
+    def _fetch(
+        self, repository: Repository, cause: str, deadline: Deadline, lineage: Lineage
+    ) -> None:
+        transport, location = repository.address
         if not deadline.seconds:  # not the server's fault, so it does not go on its record
             self._untried.add(repository.address)
+            log.debug("%s: not fetched: %s", location, _NO_TIME.message)
             return
+        log.debug("%s: fetching by %s: %s", location, transport, cause)
         before, started = repository.health, self._clock.timer()
         age = backoff.age_of_copy(before, self._clock.now())
         failure = attempt(
             partial(self.transports.fetch, repository, deadline, lineage, stored_age=age)
         )
         if failure and deadline.cancelled:
+            log.debug("%s: broken off by us, which is no failure", location)
             return
         now = self._clock.now()
         if isinstance(failure, Failure):
@@ -237,5 +269,6 @@ class Collector:
             )
         else:
             health, self._answered_at = Health(now, now), now
-        seconds = round(self._clock.timer() - started, 3)
-        self._cache.save_health(repository, replace(health, seconds=seconds))
+        health = replace(health, seconds=round(self._clock.timer() - started, 3))
+        self._cache.save_health(repository, health)
+        log_outcome(repository, health)
