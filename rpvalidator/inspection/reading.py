@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
+from rpvalidator.explain.claims import Scope
+from rpvalidator.explain.explainer import Explainer
 from rpvalidator.inspection.fields import (
     DecodedFile,
     decode_object,
@@ -15,10 +17,13 @@ from rpvalidator.inspection.fields import (
     der_from_pem,
     tal_fields,
 )
+from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.text import decode_text
 from rpvalidator.objects.tal import Tal, decode_tal
+from rpvalidator.store.result import provenance
+from rpvalidator.store.result.published import Published
 
 _BEGINS_AS_A_TAL = re.compile(r"(?:\s*+#.*+)*+\s*+\w+://")
 _LIMITS = Limits()
@@ -42,6 +47,34 @@ def read_file(file: Path, name: str) -> InspectedFile:
             return _read(file, name)
         except (EOFError, zlib.error) as error:
             raise OSError(error) from None
+
+
+def is_uri(name: str) -> bool:
+    return name.lower().startswith(("rsync://", "https://"))
+
+
+def read_cached(published: Published, name: str) -> InspectedFile:
+    """The object that the cache has for a URI. Nothing is fetched."""
+    with reading(name):
+        location = uri.rsync_file_uri(name) or uri.https_uri(name)
+        if location is None:
+            raise InputError("it is not the URI of a file")
+        return _read_object(name, _cached_content(published, location))
+
+
+def _cached_content(published: Published, location: str) -> bytes:
+    """A copy that is still published comes before a last good copy.
+
+    Any RRDP server can publish under any URI, so among those the copy in use comes first.
+    """
+    for point in provenance.anchor_points(published):
+        if point.name == location:
+            return provenance.anchor_certificate(published, point.ta)
+    stored = provenance.stored_at(published, location)
+    if not stored:
+        raise InputError("it is not in the cache; `rpvalidator explain` may say why")
+    copies = [each for each in stored if not each.retired] or stored
+    return (Explainer(published, Scope()).in_use(copies) or copies[0]).content
 
 
 def _read(file: Path, name: str) -> InspectedFile:
