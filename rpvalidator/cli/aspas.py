@@ -9,16 +9,16 @@ from rpvalidator.cli.options import ASN, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import aspa_record
 from rpvalidator.model.payloads import Aspa
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import selected
 
 
 @click.command("aspas")
-@selector("--customer", type=ASN, help="Only the ASPA of this customer AS.")
+@selector("--customer", "customers", type=ASN, help="Only the ASPA of this customer AS.")
 @query_options
-def command(customer: int | None, style: str, data_dir: Path) -> None:
+def command(customers: tuple[int, ...], style: str, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""
     with last_result(data_dir) as published:
-        print_aspas(payloads.aspas(published, customer), style)
+        print_aspas(selected.aspas(published, customers), style)
 
 
 def print_aspas(aspas: Iterable[Aspa], style: str) -> None:

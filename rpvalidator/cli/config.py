@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.cli.routinator_config import refuse_routinators_keys
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text, suggestion
 
@@ -22,6 +23,7 @@ def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, objec
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
     options = {option.opts[0].removeprefix("--"): option for option in settings}
+    refuse_routinators_keys(path, document, {*options, "limits"})
     values: dict[str, object] = {}
     for key, value in document.items():
         option = options.get("limit" if key == "limits" else key.replace("_", "-"))

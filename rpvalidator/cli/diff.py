@@ -35,8 +35,8 @@ def command(
     against: Path | None,
     held: bool,
     since: int | None,
-    asn: tuple[int, ...],
-    prefix: tuple[Prefix, ...],
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
     style: str,
     data_dir: Path,
 ) -> None:
@@ -56,7 +56,7 @@ def command(
         else:
             runs = _runs(published, earlier, later) if since is None else _since(published, since)
             changes = net_changes(published, *runs)
-        chosen = (each for each in changes if each.concerns(asn, prefix))
+        chosen = (each for each in changes if each.concerns(asns, prefixes))
         _print(chosen, ("only-theirs", "only-ours") if against else ("lost", "gained"), style)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, state_options, text_or_json
+from rpvalidator.cli.options import Parsed, text_or_json
 from rpvalidator.cli.output import last_result
 from rpvalidator.explain.by_payload import Query, explain, parse_query
 from rpvalidator.explain.explanation import explanation_record
@@ -19,7 +19,6 @@ from rpvalidator.model.resources import Prefix
 @click.argument("query", metavar="PREFIX|ASN|URI|HOST", type=Parsed("query", parse_query))
 @click.option("--more-specifics", is_flag=True, help="Also explain the VRPs within the prefix.")
 @text_or_json
-@state_options
 def command(query: Query, more_specifics: bool, style: str, data_dir: Path) -> None:
     """Say why a payload is there, or why it is missing."""
     if more_specifics and not isinstance(query, Prefix):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, choice, output_option, state_options
+from rpvalidator.cli.options import ASN, PREFIX, format_option, output_option, state_options
 from rpvalidator.cli.output import last_result, say
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
@@ -17,7 +17,7 @@ from rpvalidator.store.result.selection import Selection
 
 
 @click.command("export")
-@click.option("--format", "name", type=choice(FORMATS), required=True, help="The format to write.")
+@format_option(FORMATS, required=True, help="The format to write.")
 @output_option
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @click.option(
@@ -37,7 +37,7 @@ from rpvalidator.store.result.selection import Selection
 @click.option("--more-specifics", is_flag=True, help="Also the VRPs within each selected prefix.")
 @state_options
 def command(
-    name: str,
+    style: str,
     output: Path | None,
     aspa: bool,
     asns: tuple[int, ...],
@@ -46,8 +46,7 @@ def command(
     data_dir: Path,
 ) -> None:
     """Write the last result for another program to read."""
-    if aspa:
-        name = with_aspas(name)
+    name = with_aspas(style) if aspa else style
     if output:
         check_destination(output, data_dir)
     elif name == "sqlite" and sys.stdout.isatty():

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, choice, output_option, state_options
+from rpvalidator.cli.options import ASN, asn_selector, format_option, output_option, state_options
 from rpvalidator.cli.output import last_result, say, write_result
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import refuse_if_all_expired
@@ -12,11 +12,9 @@ from rpvalidator.routes.prefix_filters import DIALECTS, as_filters, permits_by_o
 
 
 @click.command("filter")
-@click.option("--asn", "asns", type=ASN, multiple=True, required=True, help="One or more origins.")
+@asn_selector(required=True, help="One or more origins.")
 @click.argument("more_asns", type=ASN, nargs=-1, metavar="")
-@click.option(
-    "--format", "dialect", type=choice(DIALECTS), required=True, help="The router's language."
-)
+@format_option(DIALECTS, required=True, help="The router's language.")
 @click.option(
     "--two-byte-asn", is_flag=True, help="For a router that sees four-byte ASes as AS23456."
 )
@@ -25,7 +23,7 @@ from rpvalidator.routes.prefix_filters import DIALECTS, as_filters, permits_by_o
 def command(
     asns: tuple[int, ...],
     more_asns: tuple[int, ...],
-    dialect: str,
+    style: str,
     two_byte_asn: bool,
     output: Path | None,
     data_dir: Path,
@@ -44,4 +42,4 @@ def command(
             say(
                 f"rpvalidator: warning: no VRP authorizes AS{asn}, so its filter denies every route"
             )
-    write_result(map(str.encode, as_filters(by_origin, dialect)), output)
+    write_result(map(str.encode, as_filters(by_origin, style)), output)

@@ -3,41 +3,82 @@
 import json
 import shutil
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 import click
 
-from rpvalidator.cli.options import PATH, state_options, text_or_json
+from rpvalidator.cli.options import text_or_json
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.inspection.assessment import assess, inspection_record
-from rpvalidator.inspection.reading import InspectedFile, read_file
+from rpvalidator.inspection.assessment import Assessment, assess, inspection_record
+from rpvalidator.inspection.reading import InspectedFile, is_uri, read_cached, read_file
 from rpvalidator.inspection.text import inspection_text
-from rpvalidator.model.errors import NoResultError, StoreError
+from rpvalidator.model.errors import InputError, NoResultError, StoreError
+from rpvalidator.store.connection import DATABASE_NAME, translated_errors
+from rpvalidator.store.result.published import Published
+
+_BAD_INPUT = 2
 
 
 @click.command("inspect")
-@click.argument("file", type=PATH)
+@click.argument(
+    "names", nargs=-1, required=True, metavar="FILE|URI...", type=click.Path(readable=False)
+)
 @text_or_json
-@state_options
-def command(file: Path, style: str, data_dir: Path) -> None:
-    """Decode an object, TAL or RRDP file, and validate it against the cache.
+def command(names: tuple[str, ...], style: str, data_dir: Path) -> int:
+    """Decode objects, TALs or RRDP files, and validate them against the cache.
 
-    FILE may be - for standard input. No cache is needed for decoding.
+    FILE may be - for standard input. A URI names an object in the cache. No cache is needed to
+    decode a file. The JSON has one object after another. Exit 2 means that a file could not be
+    read.
     """
-    inspected = _read(file)
+    shown = 0
+    with ExitStack() as stack:
+        published = None
+        try:
+            published = stack.enter_context(last_result(data_dir))
+        except StoreError as error:
+            if all(map(is_uri, names)):
+                raise
+            if not isinstance(error, NoResultError):
+                say(f"rpvalidator: warning: {error}")
+        for name in names:
+            try:
+                inspected = _read_uri(name, published) if is_uri(name) else _read(Path(name))
+            except InputError as error:
+                say(f"rpvalidator: {error}")
+                continue
+            _print(inspected, _assess(inspected, published, data_dir), style, is_first=not shown)
+            shown += 1
+    if not shown:
+        raise click.exceptions.Exit(_BAD_INPUT)  # raising keeps the old --output file
+    return 0 if shown == len(names) else _BAD_INPUT
+
+
+def _assess(inspected: InspectedFile, published: Published | None, data_dir: Path) -> Assessment:
     try:
-        with last_result(data_dir) as published:
-            assessment = assess(inspected, published)
+        with translated_errors(data_dir / DATABASE_NAME):
+            return assess(inspected, published)
     except StoreError as error:
-        if not isinstance(error, NoResultError):
-            say(f"rpvalidator: warning: {error}")
-        assessment = assess(inspected, None)
+        say(f"rpvalidator: warning: {error}")
+        return assess(inspected, None)
+
+
+def _print(inspected: InspectedFile, assessment: Assessment, style: str, *, is_first: bool) -> None:
     if style == "json":
         json.dump(inspection_record(inspected, assessment), sys.stdout, indent=2)
         print()
-    else:
-        sys.stdout.writelines(inspection_text(inspected, assessment))
+        return
+    if not is_first:
+        print()
+    sys.stdout.writelines(inspection_text(inspected, assessment))
+
+
+def _read_uri(name: str, published: Published | None) -> InspectedFile:
+    if published is None:
+        raise InputError(f"{name}: there is no result to look it up in")
+    return read_cached(published, name)
 
 
 def _read(file: Path) -> InspectedFile:

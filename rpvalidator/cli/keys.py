@@ -5,21 +5,23 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, Parsed, query_options, selector
+from rpvalidator.cli.options import Parsed, asn_selector, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import key_record
 from rpvalidator.model.payloads import RouterKey, parse_ski
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import selected
 
 
 @click.command("keys")
-@selector("--asn", type=ASN, help="Only the keys of this AS.")
-@selector("--ski", type=Parsed("hex", parse_ski), help="Only the keys with this identifier.")
+@asn_selector(help="Only the keys of this AS.")
+@selector(
+    "--ski", "skis", type=Parsed("hex", parse_ski), help="Only the keys with this identifier."
+)
 @query_options
-def command(asn: int | None, ski: bytes | None, style: str, data_dir: Path) -> None:
+def command(asns: tuple[int, ...], skis: tuple[bytes, ...], style: str, data_dir: Path) -> None:
     """List BGPsec router keys."""
     with last_result(data_dir) as published:
-        print_keys(payloads.router_keys(published, asn, ski), style)
+        print_keys(selected.router_keys(published, asns, skis), style)
 
 
 def print_keys(keys: Iterable[RouterKey], style: str) -> None:

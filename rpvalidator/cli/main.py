@@ -4,13 +4,14 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any, NoReturn, cast
 
 import click
 
-from rpvalidator.cli.options import state_options
+from rpvalidator.cli.options import state_options, verbose_before_command
 from rpvalidator.cli.output import say
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.model.version import VERSION
@@ -71,7 +72,8 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(VERSION, message="rpvalidator %(version)s")
+@click.version_option(VERSION, "--version", "-V", message="rpvalidator %(version)s")
+@verbose_before_command
 @state_options
 def program(data_dir: object) -> None:
     """An RPKI relying-party validator.
@@ -92,7 +94,7 @@ def run(arguments: list[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         return _fail("interrupted", 128 + signal.SIGINT)
     except InputError as error:
-        return _fail(str(error), 2)
+        return _fail(str(error), 2, getattr(error, "__notes__", ()))
     except BusyError as error:
         return _fail(str(error), os.EX_TEMPFAIL)
     except Error as error:
@@ -120,8 +122,10 @@ def _exit_on_signal(number: int, frame: object) -> NoReturn:
     raise SystemExit(128 + number)
 
 
-def _fail(message: str, code: int) -> int:
+def _fail(message: str, code: int, notes: Iterable[str] = ()) -> int:
     say(f"rpvalidator: {message}")
+    for note in notes:
+        say(f"  {note}")
     return code
 
 

@@ -7,15 +7,15 @@ import click
 from rpvalidator.cli.options import choice, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.model.findings import Status
-from rpvalidator.store.result import reports
+from rpvalidator.store.result import selected
 
 
 @click.command("objects")
-@selector("--status", type=choice(Status), help="Only files with this status.")
-@selector("--type", "kind", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
+@selector("--status", "statuses", type=choice(Status), help="Only files with this status.")
+@selector("--type", "kinds", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
 @query_options
-def command(status: str | None, kind: str | None, style: str, data_dir: Path) -> None:
+def command(statuses: tuple[str, ...], kinds: tuple[str, ...], style: str, data_dir: Path) -> None:
     """List each file that the last run found, with its status."""
     with last_result(data_dir) as published:
-        statuses = reports.objects(published, status, kind)
-        print_records((each._asdict() for each in statuses), ("uri", "type", "status"), style)
+        objects = selected.objects(published, statuses, kinds)
+        print_records((each._asdict() for each in objects), ("uri", "type", "status"), style)

@@ -3,13 +3,15 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import click
 
+from rpvalidator.cli.output import printing_to
 from rpvalidator.cli.system_config import fallback_config, refuse_other_owner
+from rpvalidator.export.files import check_destination
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration
@@ -18,6 +20,7 @@ from rpvalidator.store.connection import default_data_dir
 if TYPE_CHECKING:
     from rpvalidator.sync.settings import Setting
 
+T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -76,16 +79,16 @@ def option_name(flag: str) -> str:
     return flag.replace("/", " ").split()[0].removeprefix("--").replace("-", "_")
 
 
-def setting(flag: str, help: str, **details: Any) -> click.Option:
+def setting(flag: str, help: str, *short: str, **details: Any) -> click.Option:
     variable = f"RPVALIDATOR_{option_name(flag).upper()}"
-    return _SettingOption([flag], help=help, envvar=variable, **details)
+    return _SettingOption([flag, *short], help=help, envvar=variable, **details)
 
 
-def _remembered(context: click.Context, name: str, value: Path | None) -> Path | None:
+def _remembered(context: click.Context, name: str, value: T) -> T:
     """`rpvalidator --data-dir X vrps` means the same as `rpvalidator vrps --data-dir X`."""
     if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
         context.meta[name] = value
-    return context.meta.get(name) or value
+    return cast(T, context.meta.get(name, value))
 
 
 def _data_dir(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
@@ -101,6 +104,20 @@ DATA_DIR = setting(
     type=PATH,
     metavar="DIR",
     callback=_data_dir,
+)
+
+
+def _verbose(context: click.Context, option: click.Parameter, is_on: bool) -> bool:
+    return _remembered(context, "verbose", is_on)
+
+
+verbose_before_command = click.option(
+    "--verbose",
+    "-v",
+    is_flag=True,
+    expose_value=False,
+    callback=_verbose,
+    help="With sync or serve, log what is being fetched and why.",
 )
 
 
@@ -127,7 +144,7 @@ def sync_options() -> list[click.Option]:
 
     return [
         *map(_option_for, SETTINGS_BY_KEYWORD.values()),
-        # The command acts on these two itself, so they are not in `Settings`.
+        # The command acts on these three itself, so they are not in `Settings`.
         setting(
             "--export",
             "Write this file after publishing.",
@@ -135,6 +152,12 @@ def sync_options() -> list[click.Option]:
             multiple=True,
         ),
         setting("--quiet/--no-quiet", "Print only when the exit code is not 0."),
+        setting(
+            "--verbose/--no-verbose",
+            "Log what is being fetched and why. This overrides --quiet.",
+            "-v",
+            callback=_verbose,
+        ),
     ]
 
 
@@ -249,29 +272,6 @@ def with_options(*options: click.Option) -> Callable[[Function], Function]:
 
 state_options = with_options(DATA_DIR, _CONFIG)
 
-query_options = with_options(
-    click.Option(
-        ["--format", "style"],
-        type=choice(["table", "csv", "json"]),
-        envvar="RPVALIDATOR_FORMAT",
-        callback=lambda context, option, style: (
-            style or ("table" if sys.stdout.isatty() else "csv")
-        ),
-        help="[default: a table on a terminal, else CSV]",
-    ),
-    DATA_DIR,
-    _CONFIG,
-)
-
-
-text_or_json = click.option(
-    "--format",
-    "style",
-    type=choice(["table", "text", "json"]),
-    default="table",
-    help="table and text give the same output.  [default: table]",
-)
-
 output_option = click.option(
     "--output",
     "-o",
@@ -281,29 +281,61 @@ output_option = click.option(
 )
 
 
+def printed_result(function: Function) -> Function:
+    """Add `--output`, which gets whatever the command prints, and the `state_options`."""
+
+    @wraps(function)
+    def redirected(*arguments: Any, output: Path | None, **options: Any) -> Any:
+        if output:
+            check_destination(output, options["data_dir"])
+        with printing_to(output):
+            return function(*arguments, **options)
+
+    return cast(Function, output_option(state_options(redirected)))
+
+
+def format_option(styles: Iterable[str], **details: Any) -> Callable[[Function], Function]:
+    return click.option("--format", "-f", "style", type=choice(styles), **details)
+
+
+def query_options(function: Function) -> Function:
+    @wraps(function)
+    def styled(*arguments: Any, style: str | None, **options: Any) -> Any:
+        default = "table" if sys.stdout.isatty() else "csv"  # `--output` has replaced the stream
+        return function(*arguments, style=style or default, **options)
+
+    return format_option(
+        ["table", "csv", "json"],
+        envvar="RPVALIDATOR_FORMAT",
+        help="[default: a table on a terminal, else CSV]",
+    )(printed_result(cast(Function, styled)))
+
+
+def text_or_json(function: Function) -> Function:
+    return format_option(
+        ["table", "text", "json"],
+        default="table",
+        help="table and text give the same output.  [default: table]",
+    )(printed_result(function))
+
+
 def duration_option(flag: str, default: str, help: str) -> Callable[[Function], Function]:
     return click.option(flag, type=DURATION, default=default, show_default=True, help=help)
 
 
+def selector(*declarations: str, help: str, **details: Any) -> Callable[[Function], Function]:
+    """An option that narrows a query. If it is repeated, any of its values is enough."""
+    return click.option(*declarations, multiple=True, help=f"{help} Repeatable.", **details)
+
+
+asn_selector = partial(selector, "--asn", "-a", "asns", type=ASN)
+prefix_selector = partial(selector, "--prefix", "-p", "prefixes", type=PREFIX)
+
+
 def resource_options(function: Function) -> Function:
-    for flag, kind, help in (
-        ("--prefix", PREFIX, "Only what covers this prefix or lies within it. Repeatable."),
-        ("--asn", ASN, "Only what concerns this AS. Repeatable."),
-    ):
-        click.option(flag, type=kind, multiple=True, help=help)(function)
-    return function
+    prefix_selector(help="Only what covers this prefix or lies within it.")(function)
+    return asn_selector(help="Only what concerns this AS.")(function)
 
 
 def input_name(path: Path) -> str:
     return "standard input" if path == _STANDARD_STREAM else str(path)
-
-
-def selector(*declarations: str, **details: Any) -> Callable[[Function], Function]:
-    """An option that narrows a query. A second value is refused, where click would keep it."""
-
-    def only(context: click.Context, option: click.Parameter, values: tuple[object, ...]) -> object:
-        if len(set(values)) > 1:
-            raise click.BadParameter("it is given twice; keep one")
-        return values[0] if values else None
-
-    return click.option(*declarations, multiple=True, callback=only, **details)

@@ -1,10 +1,11 @@
 """Results go to standard output, and everything else to standard error."""
 
+import io
 import json
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from itertools import chain, islice
 from pathlib import Path
 
@@ -21,7 +22,7 @@ _ROWS_TO_MEASURE = 2000
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    print(printable(message) + "\n", end="", file=sys.stderr)  # one write, since threads log too
 
 
 @contextmanager
@@ -39,6 +40,21 @@ def write_result(parts: Iterable[bytes], output: Path | None) -> None:
     """Write to the `--output` file, or else to standard output."""
     with writing(output) if output else nullcontext(sys.stdout.buffer) as stream:
         stream.writelines(parts)
+
+
+@contextmanager
+def printing_to(output: Path | None) -> Iterator[None]:
+    """What the block prints replaces the `--output` file, if the block ends well."""
+    if output is None:
+        yield
+        return
+    with writing(output) as stream:
+        text = io.TextIOWrapper(stream, "utf-8", "surrogateescape")
+        try:
+            with redirect_stdout(text):
+                yield
+        finally:
+            text.detach()
 
 
 def print_records(records: Iterable[Record], columns: Sequence[str], style: str) -> None:

@@ -6,7 +6,13 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, choice, output_option, selector, state_options
+from rpvalidator.cli.options import (
+    asn_selector,
+    format_option,
+    output_option,
+    prefix_selector,
+    state_options,
+)
 from rpvalidator.cli.output import last_result, write_result
 from rpvalidator.explain.claims import Scope
 from rpvalidator.export.files import check_destination
@@ -15,26 +21,39 @@ from rpvalidator.report.contents import Report, build_report, report_record
 from rpvalidator.report.text import report_text
 
 
+def _one_host(
+    context: click.Context, option: click.Parameter, hosts: tuple[str, ...]
+) -> str | None:
+    """A letter has one addressee. A second is refused, where click would drop the first."""
+    if len(set(hosts)) > 1:
+        raise click.BadParameter("it is given twice; keep one")
+    return hosts[0] if hosts else None
+
+
 @click.command("report")
-@click.option(
-    "--format",
-    "style",
-    type=choice(["text", "json", "html"]),
+@format_option(
+    ["text", "json", "html"],
     default="text",
     show_default=True,
     help="Text for mail, JSON, or one self-contained page.",
 )
 @output_option
-@selector("--repository", metavar="HOST", help="Write a letter to this host's operator.")
-@click.option("--asn", type=ASN, multiple=True, help="Keep findings about this AS. Repeatable.")
-@click.option("--prefix", type=PREFIX, multiple=True, help="Or about this prefix. Repeatable.")
+@click.option(
+    "--repository",
+    metavar="HOST",
+    multiple=True,
+    callback=_one_host,
+    help="Write a letter to this host's operator.",
+)
+@asn_selector(help="Keep findings about this AS.")
+@prefix_selector(help="Or about this prefix.")
 @state_options
 def command(
     style: str,
     output: Path | None,
     repository: str | None,
-    asn: tuple[int, ...],
-    prefix: tuple[Prefix, ...],
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
     data_dir: Path,
 ) -> None:
     """Report the findings that need action.
@@ -44,7 +63,7 @@ def command(
     if output:
         check_destination(output, data_dir)
     with last_result(data_dir) as published:
-        report = build_report(published, Scope(asn, prefix), repository)
+        report = build_report(published, Scope(asns, prefixes), repository)
     write_result(map(str.encode, _rendered(report, style)), output)
 
 

@@ -68,7 +68,7 @@ def command(context: click.Context, /, **options: Any) -> None:
 
     from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
 
-    start_logging(quiet=options["quiet"])
+    start_logging(quiet=options["quiet"] and not options["verbose"])
     if options["no_sync"] and options["slurm"]:  # `sync` may share the file or variable
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
     if options["no_sync"] and context.meta["typed"].get("export"):
@@ -91,7 +91,8 @@ def _sync_arguments(context: click.Context) -> Iterator[str]:
     if config := context.meta["config_in_use"]:
         yield f"--config={config}"
     for option in sync_options():
-        typed = context.meta["typed"].get(option.name)
+        before_the_command = context.meta.get(str(option.name))
+        typed = context.meta["typed"].get(option.name, before_the_command)
         if isinstance(typed, bool):
             yield option.opts[0] if typed else option.secondary_opts[0]
         elif isinstance(typed, str | list):

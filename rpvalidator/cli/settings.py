@@ -38,7 +38,7 @@ def _in_force(context: click.Context) -> Iterator[Record]:
             where = str(option.envvar)
         else:
             where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
-        if name != "style":
+        if name not in ("style", "output"):
             value = config if name == "config" else context.params[name]
             yield {"name": name.replace("_", "-"), "value": _plain(name, value), "source": where}
 

@@ -17,6 +17,7 @@ from rpvalidator.cli.options import (
     with_options,
 )
 from rpvalidator.cli.output import say
+from rpvalidator.cli.verbose import showing_fetches
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
@@ -43,7 +44,7 @@ _ANCHOR_UNUSABLE = 3
 @click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
-def command(quiet: bool, resident: bool, **options: Any) -> int:
+def command(quiet: bool, verbose: bool, resident: bool, **options: Any) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
     \b
@@ -59,12 +60,15 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
     for _, path in options["export"]:
         check_destination(path, settings.data_dir)
     exports = Exports(settings.data_dir, options["export"])
+    if verbose:
+        quiet = False
+        click.get_current_context().with_resource(showing_fetches(dated=not resident))
     if resident:
         config = click.get_current_context().meta.get("config_in_use")
         stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
         return 0
 
-    with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
+    with _progress_bars(shown=sys.stderr.isatty() and not (quiet or verbose)) as show:
         observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
         summary = synchronise(settings, observer)
     if observer.export_failure:

@@ -1,18 +1,16 @@
 """`rpvalidator validate`."""
 
-import io
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, FILE, choice, input_name, output_option, query_options
+from rpvalidator.cli.options import ASN, FILE, choice, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say
-from rpvalidator.export.files import check_destination, writing
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes import aspa
@@ -44,7 +42,6 @@ _COVERING_NAMED = 5
 @click.option("--local-as", type=ASN, help="The AS of the router whose table this is.")
 @click.option("--json", "-j", "as_json", is_flag=True, help="The same as --format json.")
 @click.option("--noupdate", "-n", is_flag=True, expose_value=False, hidden=True)  # Routinator's
-@output_option
 @query_options
 def command(
     words: tuple[str, ...],
@@ -55,7 +52,6 @@ def command(
     role: str | None,
     local_as: int | None,
     as_json: bool,
-    output: Path | None,
     style: str,
     data_dir: Path,
 ) -> int:
@@ -72,26 +68,19 @@ def command(
         prefixes, asns = words[:1], words[1:]  # one is mistyped, and its parser will say how
     if (len(prefixes), len(asns)) != ((0, 0) if source else (1, 1)):
         raise click.UsageError("give either a prefix and an AS number, or --input FILE")
-    if output:
-        check_destination(output, data_dir)
 
     if source is None:
         if only_invalid or role is not None or local_as is not None:
             raise click.UsageError("--only-invalid, --from and --local-as go with --input")
         prefix, asn = Prefix.parse(prefixes[0]), parse_asn(asns[0])
-        with last_result(data_dir) as published, _printing_to(output):
+        with last_result(data_dir) as published:
             _print_route(published, prefix, asn, style)
             if "/" not in prefixes[0]:
                 say(_bare_address_note(published, prefix, asn))
         return 0
 
     name = input_name(source)
-    with (
-        last_result(data_dir) as published,
-        _printing_to(output),
-        _naming(name),
-        opened(source) as (start, stream),
-    ):
+    with last_result(data_dir) as published, _naming(name), opened(source) as (start, stream):
         if is_dump(start):
             sender = aspa.Role(role) if role else None
             dump = DumpCheck(published, Dump(stream), sender, local_as, only_invalid=only_invalid)
@@ -115,20 +104,6 @@ def _naming(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-@contextmanager
-def _printing_to(output: Path | None) -> Iterator[None]:
-    if output is None:
-        yield
-        return
-    with writing(output) as stream:
-        text = io.TextIOWrapper(stream, "utf-8")
-        try:
-            with redirect_stdout(text):
-                yield
-        finally:
-            text.detach()
 
 
 def _bare_address_note(published: Published, prefix: Prefix, asn: int) -> str:

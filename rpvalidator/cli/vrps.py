@@ -6,35 +6,36 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, query_options, selector
+from rpvalidator.cli.options import asn_selector, prefix_selector, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import payloads, selected
 
 
 @click.command("vrps")
-@selector("--asn", type=ASN, help="Only the VRPs of this origin AS.")
-@selector("--prefix", type=PREFIX, help="Only the VRPs that cover this prefix or address.")
-@click.option("--more-specifics", is_flag=True, help="Also the VRPs within the prefix.")
-@selector("--ta", metavar="NAME", help="Only the VRPs under this trust anchor.")
+@asn_selector(help="Only the VRPs of this origin AS.")
+@prefix_selector(help="Only the VRPs that cover this prefix or address.")
+@click.option("--more-specifics", is_flag=True, help="Also the VRPs within each prefix.")
+@selector("--ta", "tas", metavar="NAME", help="Only the VRPs under this trust anchor.")
 @query_options
 def command(
-    asn: int | None,
-    prefix: Prefix | None,
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
     more_specifics: bool,
-    ta: str | None,
+    tas: tuple[str, ...],
     style: str,
     data_dir: Path,
 ) -> None:
     """List validated ROA payloads."""
-    if more_specifics and prefix is None:
+    if more_specifics and not prefixes:
         raise InputError("--more-specifics needs --prefix")
     with last_result(data_dir) as published:
-        payloads.check_trust_anchor(published, ta)
-        print_vrps(payloads.vrps(published, asn, prefix, more_specifics, ta), style)
+        for ta in tas:
+            payloads.check_trust_anchor(published, ta)
+        print_vrps(selected.vrps(published, asns, prefixes, more_specifics, tas), style)
 
 
 def print_vrps(vrps: Iterable[Vrp], style: str) -> None:

@@ -20,7 +20,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable, suggestion
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result import reports
+from rpvalidator.store.result import selected
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.reports import PublishedFinding
 
@@ -34,19 +34,21 @@ def _parse_code(text: str) -> str:
 
 
 @click.command("warnings")
-@selector("--letter", type=choice("ABCDEFG"), metavar="A-G", help="Only this manifest warning.")
-@selector("--code", type=Parsed("code", _parse_code), help="Only this rule.")
-@selector("--repository", metavar="HOST", help="Only findings about this host.")
+@selector(
+    "--letter", "letters", type=choice("ABCDEFG"), metavar="A-G", help="Only this manifest warning."
+)
+@selector("--code", "codes", type=Parsed("code", _parse_code), help="Only this rule.")
+@selector("--repository", "repositories", metavar="HOST", help="Only findings about this host.")
 @resource_options
 @click.option("--new", is_flag=True, help="Only findings that are new in the last run.")
 @click.option("--since", type=DURATION, help="Only findings first seen within this time.")
 @query_options
 def command(
-    letter: str | None,
-    code: str | None,
-    repository: str | None,
-    asn: tuple[int, ...],
-    prefix: tuple[Prefix, ...],
+    letters: tuple[str, ...],
+    codes: tuple[str, ...],
+    repositories: tuple[str, ...],
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
     new: bool,
     since: int | None,
     style: str,
@@ -54,14 +56,14 @@ def command(
 ) -> None:
     """List the last run's findings, and the action taken for each."""
     with last_result(data_dir) as published:
-        host = repository and known_host(published, repository)
-        chosen = reports.findings(published, letter=letter, code=code, repository=host, new=new)
+        hosts = [known_host(published, each) for each in repositories]
+        chosen = selected.findings(published, letters, codes, hosts, new=new)
         if since is not None:
             chosen = (each for each in chosen if each.first_seen >= published.now - since)
-        if asn or prefix:
+        if asns or prefixes:
             from rpvalidator.report.effects import concerning  # it decodes objects
 
-            chosen = concerning(published, chosen, asn, prefix)
+            chosen = concerning(published, chosen, asns, prefixes)
         print_findings(chosen, style)
 
 

@@ -24,6 +24,18 @@ def test_every_option_is_explained_and_has_the_same_short_form_everywhere():
         assert option.help or option.hidden, f"{command} {option.opts[0]}"
         assert spellings.setdefault(option.opts[0], option.opts) == option.opts, command
     assert spellings["--output"] == ["--output", "-o"]
+    assert spellings["--format"] == ["--format", "-f"]
+
+
+def test_whatever_has_a_format_can_be_saved():
+    def commands_with(flag):
+        return {command for command, option in options_below(program) if flag in option.opts}
+
+    assert commands_with("--format") == commands_with("--output")
+
+
+def test_the_short_form_of_version(cli):
+    assert cli("-V").out == cli("--version").out == f"rpvalidator {rpvalidator.__version__}\n"
 
 
 @pytest.fixture
@@ -35,21 +47,40 @@ def result(lab):
     return lab.validate()
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "vrps --asn 1 --asn 2",
-        "keys --asn 1 --asn 2",
-        "aspas --customer 1 --customer 2",
-        "warnings --letter A --letter B",
-        "objects --type roa --type cer",
-        "expiring --prefix 10.0.0.0/8 --prefix 11.0.0.0/8",
-        "report --repository a --repository b",
-    ],
-)
-def test_a_second_selector_is_not_dropped_in_silence(cli, line):
-    output = cli(*line.split())
+def test_a_second_addressee_is_not_dropped_in_silence(cli):
+    output = cli("report", "--repository", "a", "--repository", "b")
     assert output.code == 2 and "given twice" in output.err
+
+
+def test_output_gets_what_would_be_printed(lab, result, cli, tmp_path):
+    saved = tmp_path / "saved"
+    for line in (
+        *("vrps", "vrps -f json", "keys -f table", "aspas", "warnings -f table", "objects"),
+        *("history", "diff", "watch", "settings", "expiring --within 999d", "explain AS1"),
+        *(
+            "verify-path 1 2 --from customer",
+            "validate 10.0.0.0/8 1",
+            f"inspect {lab.tals}/test.tal",
+        ),
+    ):
+        printed, quiet = cli(*line.split()), cli(*line.split(), "-o", saved)
+        assert (quiet.code, quiet.out, saved.read_text()) == (0, "", printed.out), line
+    assert cli("status", "--check", "-o", saved).code == cli("status", "--check").code
+    assert saved.read_text().startswith("RPKI ")
+
+
+def test_output_is_replaced_whole_or_not_at_all(lab, result, cli, tmp_path, monkeypatch):
+    saved = tmp_path / "saved"
+    saved.write_text("old")
+    assert cli("vrps", "--ta", "none", "-o", saved).code == 2
+    assert cli("inspect", tmp_path / "absent", "-o", saved).code == 2
+    assert "destroy the cache" in cli("vrps", "-o", lab.data_dir / "rpki.sqlite").err
+    as_csv = cli("vrps").out
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    with saved.open() as reader:
+        assert cli("vrps", "-o", saved).code == 0
+        assert reader.read() == "old"
+    assert saved.read_text() == as_csv != cli("vrps", "-o", "-").out
 
 
 def test_a_repository_is_named_alike_to_warnings_and_report(result, cli):

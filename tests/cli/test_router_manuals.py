@@ -60,6 +60,11 @@ def test_feeding_routers(follow, tmp_path):
     assert checked == ["bird", "openbgpd"]
 
 
+def test_replacing_rpki_client(follow, tmp_path):
+    assert [arguments[0] for arguments, _ in follow("coming-from.md")] == ["sync"]
+    assert all("192.0.2.0/24" in (tmp_path / name).read_text() for name in ("json", "openbgpd"))
+
+
 def test_openbgpd_and_frr_read_the_lines_for_rtr(tmp_path):
     section = (ROOT / "docs/routers.md").read_text().partition("## Connect over RTR")[2]
     blocks = dict(re.findall(r"(?ms)^```(\w+)\n(.*?)```", section))

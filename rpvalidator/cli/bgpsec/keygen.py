@@ -26,7 +26,7 @@ def _parse_router_id(text: str) -> IPv4Address:
     type=FILE,
     help="Write the request here.  [default: the key's name, ending in .csr]",
 )
-@click.option("--asn", type=ASN, help="Name this AS in the request's subject.")
+@click.option("--asn", "-a", type=ASN, help="Name this AS in the request's subject.")
 @click.option(
     "--router-id",
     type=Parsed("address", _parse_router_id),

@@ -13,7 +13,7 @@ from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, r
 from rpvalidator.bgpsec.sending import parse_next_hop
 from rpvalidator.bgpsec.session import PeerKind
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.options import ASN, FILE, PATH, PREFIX, choice, output_option
+from rpvalidator.cli.options import ASN, FILE, PATH, PREFIX, choice, format_option, output_option
 from rpvalidator.cli.output import say, write_result
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.resources import Prefix
@@ -22,7 +22,9 @@ from rpvalidator.model.text import counted
 
 @click.command("sign")
 @click.argument("file", type=PATH, required=False)
-@click.option("--prefix", type=PREFIX, multiple=True, help="Originate this prefix. Omit FILE.")
+@click.option(
+    "--prefix", "-p", type=PREFIX, multiple=True, help="Originate this prefix. Omit FILE."
+)
 @click.option("--next-hop", metavar="ADDRESS", help="[default: the one in FILE]")
 @click.option("--key", type=FILE, help="The router's private key.")
 @speaker_options
@@ -47,10 +49,8 @@ from rpvalidator.model.text import counted
 @click.option("--unsigned", is_flag=True, help="The peer has no BGPsec: send it an AS_PATH.")
 @click.option("--extended-messages", is_flag=True, help="The peer takes 65,535 octets, not 4,096.")
 @attribute_type_option
-@click.option(
-    "--format",
-    "style",
-    type=choice(["hex", "binary"]),
+@format_option(
+    ["hex", "binary"],
     default="hex",
     show_default=True,
     help="A line of hexadecimal for each message, or its octets.",
