@@ -10,20 +10,23 @@ from typing import Any
 import click
 
 from rpvalidator.cli.options import (
-    check_fallback_for_writing,
     option_name,
     state_options,
     sync_options,
     with_options,
 )
 from rpvalidator.cli.output import say
+from rpvalidator.cli.system_config import check_fallback_for_writing
 from rpvalidator.cli.verbose import showing_fetches
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
+from rpvalidator.sync import systemd
 from rpvalidator.sync.engine import Observer, Progress
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.failures import recorded_preparation
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
@@ -54,14 +57,15 @@ def command(quiet: bool, verbose: bool, resident: bool, **options: Any) -> int:
     Exit 3   published, but a trust anchor was unusable
     Exit 75  another sync is using the data directory
     """
-    settings = _settings_from(options)
-    check_fallback_for_writing(settings.data_dir)
+    quiet = quiet and not verbose
+    check_fallback_for_writing(options["data_dir"], quiet=quiet)
+    with recorded_preparation(options["data_dir"], SystemClock()):
+        settings = _settings_from(options)
+        for _, path in options["export"]:
+            check_destination(path, settings.data_dir)
     make_threads_cheap()
-    for _, path in options["export"]:
-        check_destination(path, settings.data_dir)
     exports = Exports(settings.data_dir, options["export"])
     if verbose:
-        quiet = False
         click.get_current_context().with_resource(showing_fetches(dated=not resident))
     if resident:
         config = click.get_current_context().meta.get("config_in_use")
@@ -70,14 +74,18 @@ def command(quiet: bool, verbose: bool, resident: bool, **options: Any) -> int:
 
     with _progress_bars(shown=sys.stderr.isatty() and not (quiet or verbose)) as show:
         observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
-        summary = synchronise(settings, observer)
+        clock = systemd.watched_clock(settings.policy.limits.run_seconds)
+        summary = synchronise(settings, observer, clock)
     if observer.export_failure:
         raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
         for problem in (*_problems(summary), *exports.omissions):
             say(f"rpvalidator: {problem}")
         say(summary_line(summary))
-    return _ANCHOR_UNUSABLE if summary.unusable_anchors else 0
+    if summary.unusable_anchors:
+        return _ANCHOR_UNUSABLE
+    systemd.notify("READY=1")  # only now, so that every other exit fails `systemctl start`
+    return 0
 
 
 class _SingleSyncObserver(Observer):

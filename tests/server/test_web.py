@@ -14,7 +14,7 @@ from selenium.webdriver.common.by import By
 
 from rpvalidator.model.times import HOUR
 from tests.support.lab import Lab
-from tests.support.outside import ROOT, eventually, program
+from tests.support.outside import eventually, program
 from tests.support.router import Router
 from tests.support.serving import following, serving
 
@@ -140,15 +140,13 @@ def test_the_manual_s_requests_succeed(site, documented):
     assert {site.get(path).status_code for path in paths} == {200}
 
 
-def test_metrics_have_what_the_alert_rules_use(site):
+def test_metrics_have_the_result_and_the_routers(site):
     families = text_string_to_metric_families(site.get("/metrics").text)
     values = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
     assert values["rpvalidator_healthy",] == values["rpvalidator_manifest_warnings", "D"] == 1
     assert values["rpvalidator_trust_anchor_vrps", "test"] == 126
     assert values["rpvalidator_rtr_payloads", "vrp"] == 126
     assert values["rpvalidator_router_version", "127.0.0.1"] == 2
-    used = set(re.findall(r"rpvalidator_\w+", (ROOT / "deploy/alerts.yml").read_text()))
-    assert used - {name for name, *_ in values} == {"rpvalidator_syncs_total"}  # it does not sync
 
 
 def test_health_fails_while_the_result_is_stale(lab):

@@ -6,8 +6,11 @@ ROAs give.
 
 import json
 import sqlite3
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from itertools import product
+from operator import attrgetter
+from typing import NamedTuple
 
 from rpvalidator.model import uri
 from rpvalidator.store.publishing.tree import Point
@@ -24,6 +27,19 @@ _IN_SHARED_DIRECTORIES = f"""
         ) GROUP BY uri
     ) GROUP BY ta, rank"""
 
+# For the few VRPs that have several rows: the trust anchor of each row, and how many VRPs are so.
+_REPEATED_VRPS = """
+    SELECT tas, count(*) FROM (
+        SELECT (SELECT json_group_array(ta) FROM point_vrps JOIN point_expiries USING (point_id)
+                WHERE (packed, max_length, asn) = (vrp.packed, vrp.max_length, vrp.asn)) AS tas
+        FROM point_vrps AS vrp GROUP BY packed, max_length, asn HAVING count(*) > 1
+    ) GROUP BY tas"""
+
+
+class VrpCounts(NamedTuple):
+    total: int
+    by_anchor: Counter[str]
+
 
 def count_objects(
     connection: sqlite3.Connection, points: Iterable[Point]
@@ -33,29 +49,32 @@ def count_objects(
     roots = [point for point in reached if point.parent is None]
     uses = Counter([point.directory for point in reached])
     uses.update(uri.split_file(root.name)[0] for root in roots)
-    counts, shared = Counter[tuple[str, str]](), []
+    shared, alone = [], defaultdict[str, list[Point]](list)
     for point in reached:
         if uses[point.directory] > 1:
             shared.append(point.id)
-            continue
-        counts[point.ta, "valid"] += point.valid_files
-        if point.invalid_files or point.ignored_files:
-            counts[point.ta, "invalid"] += point.invalid_files
-            counts[point.ta, "ignored"] += point.ignored_files
+        else:
+            alone[point.ta].append(point)
+    counts = Counter[tuple[str, str]]()
+    for ta, status in product(alone, BY_RANK):
+        counts[ta, status] = sum(map(attrgetter(f"{status}_files"), alone[ta]))
     chosen = json.dumps(shared), json.dumps([root.id for root in roots])
     for ta, rank, count in connection.execute(_IN_SHARED_DIRECTORIES, chosen):
         counts[ta, BY_RANK[rank]] += count
     return counts
 
 
-def count_vrps(connection: sqlite3.Connection) -> Mapping[str, int]:
-    """By trust anchor. This reads every VRP, so later runs add the journal's changes instead."""
+def count_vrps(connection: sqlite3.Connection) -> VrpCounts:
+    """This reads every VRP, so later runs add the journal's changes instead."""
     rows = connection.execute(
-        "SELECT tas, count(*) FROM (SELECT json_group_array(DISTINCT ta) AS tas "
-        "FROM point_vrps CROSS JOIN point_expiries USING (point_id) "
-        "GROUP BY packed, max_length, asn) GROUP BY tas"
+        "SELECT ta, sum(rows) FROM (SELECT point_id, count(*) AS rows FROM point_vrps GROUP BY 1) "
+        "JOIN point_expiries USING (point_id) GROUP BY ta"
     )
-    counts = Counter[str]()
-    for tas, count in rows:
-        counts.update(dict.fromkeys(json.loads(tas), count))
-    return counts
+    by_anchor = Counter[str](dict(rows))
+    total = by_anchor.total()
+    for listed, vrps in connection.execute(_REPEATED_VRPS):
+        tas = json.loads(listed)
+        total -= (len(tas) - 1) * vrps
+        for ta, rows_of_one in Counter(tas).items():
+            by_anchor[ta] -= (rows_of_one - 1) * vrps
+    return VrpCounts(total, by_anchor)
