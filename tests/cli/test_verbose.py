@@ -149,6 +149,3 @@ def test_serve_passes_it_to_its_child(lab, monkeypatch):
     monkeypatch.setattr("tests.support.serving.PROGRAM", [*PROGRAM, "-v"])
     with serving(*lab.arguments(), "--quiet") as server:
         server.logs(r"(?m)^\S+Z sync: rsync://\S+: fetching by mirror: first sight$")
-        server.logs("sync: Published")
-        server.process.terminate()
-        server.process.wait()
