@@ -17,6 +17,7 @@ from rpvalidator.cli.options import (
 )
 from rpvalidator.cli.output import say
 from rpvalidator.cli.system_config import check_fallback_for_writing
+from rpvalidator.cli.verbose import showing_fetches
 from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
@@ -46,7 +47,7 @@ _ANCHOR_UNUSABLE = 3
 @click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
-def command(quiet: bool, resident: bool, **options: Any) -> int:
+def command(quiet: bool, verbose: bool, resident: bool, **options: Any) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
     \b
@@ -56,6 +57,7 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
     Exit 3   published, but a trust anchor was unusable
     Exit 75  another sync is using the data directory
     """
+    quiet = quiet and not verbose
     check_fallback_for_writing(options["data_dir"], quiet=quiet)
     with recorded_preparation(options["data_dir"], SystemClock()):
         settings = _settings_from(options)
@@ -63,12 +65,14 @@ def command(quiet: bool, resident: bool, **options: Any) -> int:
             check_destination(path, settings.data_dir)
     make_threads_cheap()
     exports = Exports(settings.data_dir, options["export"])
+    if verbose:
+        click.get_current_context().with_resource(showing_fetches(dated=not resident))
     if resident:
         config = click.get_current_context().meta.get("config_in_use")
         stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
         return 0
 
-    with _progress_bars(shown=sys.stderr.isatty() and not quiet) as show:
+    with _progress_bars(shown=sys.stderr.isatty() and not (quiet or verbose)) as show:
         observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
         clock = systemd.watched_clock(settings.policy.limits.run_seconds)
         summary = synchronise(settings, observer, clock)

@@ -156,7 +156,7 @@ def test_health_fails_while_the_result_is_stale(lab):
     with following(lab) as server:
         stale, before = server.get("/healthz"), server.get("/json")
         assert stale.status_code == 503 and "stale" in stale.text
-        assert "Not healthy" in server.get("/").text
+        assert "the result is stale" in server.get("/").text
         lab.wait(time.time() - lab.clock)
         lab.validate()
         assert server.get("/healthz").text == "ok\n"

@@ -48,7 +48,7 @@ class Planned:
 
     def sync(self, data="data", **options):
         self.clock += 0.001
-        options = {"tals": (self.out,), "mirror": self.out / "mirror"} | options
+        options = {"tals": tuple(self.out.glob("*.tal")), "mirror": self.out / "mirror"} | options
         summary = synchronise(
             Settings(self.root / data, **options), clock=SystemClock(lambda: self.clock)
         )

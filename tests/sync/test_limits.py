@@ -6,6 +6,7 @@ import pytest
 
 from rpvalidator.model.times import DAY
 from rpvalidator.store.cache.update import Update
+from rpvalidator.store.result.published import open_published
 from tests.support.catalogue import provokes
 
 
@@ -41,7 +42,7 @@ def test_a_very_wide_tree(lab, greedy):
         greedy.ca(f"c{number}", repository=lab.new_repository(f"r{number}")).roa(2, "11.0.0.0/8")
     seen = lab.validate(limits={"objects": 180})
     assert (seen.asns, seen.codes) == ({1, 2}, {"limit.objects"})
-    assert sum(each.valid_objects for each in seen.summary.run.trust_anchors) <= 180
+    assert seen.summary.run.trust_anchors[0].valid_objects <= 180 + 1  # the anchor's certificate
     assert lab.sync().codes == set()
 
 
@@ -98,7 +99,8 @@ def test_a_holder_cannot_multiply_its_payloads_through_many_cas(lab, greedy):
         greedy.ca(f"via{number}").certify(source)
     seen = lab.validate(limits={"payloads": 1000})
     assert (seen.asns, seen.codes) == ({1, 2}, {"limit.payloads"})
-    assert seen.summary.run.trust_anchors[0].vrps == 1 + 4 * 200
+    with open_published(lab.data_dir, 0) as published:
+        assert published.query("SELECT count(*) FROM point_vrps").fetchall() == [(1 + 4 * 200,)]
 
 
 def test_resources_count_against_a_points_limit_even_when_rejected(lab, greedy):

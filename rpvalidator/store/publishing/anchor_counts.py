@@ -17,10 +17,11 @@ from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.result.reports import BY_RANK, RANK
 from rpvalidator.store.result.unexpired import AMONG
 
-# With max(), SQLite takes `ta` from the row that has the maximum.
+# A file counts under the trust anchor that gives it its best status, and in a tie, under the last.
+# SQLite takes the other columns from the row that has the maximum.
 _IN_SHARED_DIRECTORIES = f"""
     SELECT ta, rank, count(*) FROM (
-        SELECT ta, max(rank) AS rank FROM (
+        SELECT ta, rank, max(rank || ta) FROM (
             SELECT ta, directory || point_verdicts.name AS uri, {RANK} AS rank
             FROM points CROSS JOIN point_verdicts ON point_id = id WHERE id {AMONG}
             UNION ALL SELECT ta, name, {BY_RANK.index("valid")} FROM points WHERE id {AMONG}
