@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -111,6 +112,7 @@ def main() -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _exit_on_signal)
+    sys.unraisablehook = _repeat_lost_signal
     status = run()
     gc.freeze()  # freeing the tree of CAs would only delay the exit
     sys.exit(status)
@@ -120,6 +122,16 @@ def _exit_on_signal(number: int, frame: object) -> NoReturn:
     """Raising runs every `finally`, so that no process or temporary file is left behind."""
     signal.signal(number, signal.SIG_IGN)
     raise SystemExit(128 + number)
+
+
+def _repeat_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
+    """Python discards an exception that is raised within a finalizer, where a signal may come."""
+    match lost.exc_value:
+        case SystemExit(code=int(status)) if status > 128:
+            signal.signal(status - 128, _exit_on_signal)
+            threading.Timer(0.05, os.kill, (os.getpid(), status - 128)).start()
+        case _:
+            sys.__unraisablehook__(lost)
 
 
 def _fail(message: str, code: int, notes: Iterable[str] = ()) -> int:

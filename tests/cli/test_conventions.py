@@ -1,6 +1,8 @@
 """What is the same in every command, and in the Python API."""
 
 import gzip
+import subprocess
+import sys
 
 import click
 import pytest
@@ -115,3 +117,20 @@ def test_python_takes_and_refuses_what_the_commands_do(lab, result):
             opened.vrps(more_specifics=True)
     summary = rpvalidator.run_sync(lab.data_dir, tals=lab.tals, offline=True, tolerate="cms.ber")
     assert summary.vrps == 1
+
+
+def test_a_signal_that_comes_within_a_finalizer_still_ends_the_program():
+    script = """
+import signal, time
+from rpvalidator.cli import main
+class Finalized:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+def run():
+    Finalized()
+    time.sleep(30)
+main.run = run
+main.main()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert (done.returncode, done.stderr) == (143, b"")
