@@ -123,6 +123,13 @@ points = Table(
     *_required(Integer, "vrp_count", "payload_count"),
     *_optional(Integer, "dormant_since"),
     Index("points_by_directory", "directory"),
+    Index("points_of_anchors", "id", sqlite_where=text("parent_id IS NULL")),
+    Index("points_with_unused_files", "id", sqlite_where=text("invalid_files OR ignored_files")),
+    Index(
+        "points_by_end",
+        text("min(until, not_after)"),
+        sqlite_where=text("usable AND dormant_since IS NULL"),
+    ),
 )
 
 # The earliest expiry on a point's path. A payload stores only its own certificate's expiry, so a
@@ -208,6 +215,8 @@ findings = Table(
     *_required(JSON, "files"),
     *_required(Integer, "first_seen", "first_run"),
     Index("findings_by_point", "point_id"),
+    Index("findings_by_uri", "uri"),
+    Index("findings_by_code", "code"),
 )
 
 
@@ -257,6 +266,18 @@ attempts = Table(
     *_required(Integer, "first_at", "last_at", "times"),
     *_required(Text, "outcome", "reason"),
     *_required(JSON, "setup"),
+)
+
+# `fetch_history.FetchHour` says what the columns mean. The hour leads the key, so that a
+# publication writes only the table's last page, and pruning only its first.
+fetch_hours = Table(
+    "fetch_hours",
+    metadata,
+    _key("hour"),
+    _key("repository_id"),
+    *_required(Integer, "fetches", "failures", "total_ms", "longest_ms", "last_at_ms"),
+    *_optional(Text, "serial", "error_code", "error_detail"),
+    sqlite_with_rowid=False,
 )
 
 # The columns of these two are the fields of the types in `watched.py`.

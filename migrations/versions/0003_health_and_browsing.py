@@ -1,4 +1,4 @@
-"""The record of attempts, the result that is held back, and the watched routes."""
+"""Attempts, the held result, watched routes, the history of fetches, and the pages' indexes."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -50,3 +50,23 @@ def upgrade() -> None:
         sa.Column("checked_at", sa.Integer(), nullable=False),
         sa.Column("renewals", sa.JSON(), nullable=False),
     )
+    op.create_table(
+        "fetch_hours",
+        sa.Column("hour", sa.Integer(), primary_key=True),
+        sa.Column("repository_id", sa.Integer(), primary_key=True),
+        sa.Column("fetches", sa.Integer(), nullable=False),
+        sa.Column("failures", sa.Integer(), nullable=False),
+        sa.Column("total_ms", sa.Integer(), nullable=False),
+        sa.Column("longest_ms", sa.Integer(), nullable=False),
+        sa.Column("last_at_ms", sa.Integer(), nullable=False),
+        *(sa.Column(name, sa.Text()) for name in ("serial", "error_code", "error_detail")),
+        sqlite_with_rowid=False,
+    )
+    for name, column, condition in (
+        ("points_of_anchors", "id", "parent_id IS NULL"),
+        ("points_with_unused_files", "id", "invalid_files OR ignored_files"),
+        ("points_by_end", "min(until, not_after)", "usable AND dormant_since IS NULL"),
+    ):
+        op.create_index(name, "points", [sa.text(column)], sqlite_where=sa.text(condition))
+    op.create_index("findings_by_uri", "findings", ["uri"])
+    op.create_index("findings_by_code", "findings", ["code"])
