@@ -96,16 +96,19 @@ _FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
 _HELD_IN = f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ?"
 _SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
 
-# Where a file can lie unused: at a point that was not all valid or has changed since it was
-# judged, and in a directory that no point reads from any repository.
+# Where a file can lie unused: at a point that was not all valid, in a directory that has changed
+# since it was judged, and in a directory that no point reads from any repository.
 _DOUBTFUL_DIRECTORIES = """
-    SELECT directory_id FROM points JOIN directories ON directories.id = directory_id
-    WHERE dormant_since IS NULL AND (
-        NOT usable OR invalid_files OR ignored_files OR points.version != directories.version
-        OR points.id IN (SELECT point_id FROM findings WHERE severity != 'notice'))
+    SELECT directory_id FROM points WHERE dormant_since IS NULL AND (
+        NOT usable OR invalid_files OR ignored_files
+        OR id IN (SELECT point_id FROM findings WHERE severity != 'notice'))
     UNION
-    SELECT id FROM directories WHERE NOT EXISTS (
-        SELECT 1 FROM points WHERE directory = uri AND dormant_since IS NULL AND directory_id)"""
+    SELECT id FROM (
+        SELECT id, version FROM directories
+        EXCEPT SELECT directory_id, version FROM points WHERE dormant_since IS NULL
+    ) CROSS JOIN directories AS unjudged USING (id)
+    WHERE ifnull((SELECT max(directory_id = unjudged.id) FROM points
+                  WHERE directory = uri AND dormant_since IS NULL AND directory_id), 1)"""
 _UNUSED_FILES = f"""
     WITH doubtful AS ({_DOUBTFUL_DIRECTORIES})
     {_HELD} {_FILES} WHERE directories.id IN doubtful AND substr(name, -4) {AMONG}

@@ -14,6 +14,23 @@ _EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "ma
 BY_RANK = ("ignored", "invalid", "valid")
 RANK = "CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END"
 
+_ANCHORS = "FROM points WHERE parent_id IS NULL AND dormant_since IS NULL"
+_VERDICTS = "FROM points CROSS JOIN point_verdicts AS verdicts ON point_id = id"
+_ALL_OBJECTS = f"""
+    SELECT uri, max(rank) FROM (
+        SELECT directory || point_verdicts.name AS uri, {RANK} AS rank
+        FROM point_verdicts JOIN points ON id = point_id
+        UNION ALL SELECT name, 2 {_ANCHORS}
+    ) GROUP BY uri ORDER BY uri"""
+# Only the files that some point did not use. Another path may still have made such a file valid.
+_UNUSED_OBJECTS = f"""
+    SELECT place || file AS uri,
+           (SELECT max({RANK}) {_VERDICTS} WHERE directory = place AND verdicts.name = file)
+    FROM (SELECT DISTINCT directory AS place, verdicts.name AS file {_VERDICTS}
+          WHERE id IN (SELECT id FROM points WHERE invalid_files OR ignored_files)
+                AND status != 'valid')
+    WHERE uri NOT IN (SELECT name {_ANCHORS}) ORDER BY uri"""
+
 
 class PublishedFinding(NamedTuple):
     """A finding as it was published."""
@@ -90,14 +107,7 @@ def objects(
     if kind is not None:
         kind = kind.lower().removeprefix(".")
         kind = _EXTENSION_OF.get(kind, kind)
-    rows = published.query(
-        f"""SELECT uri, max(rank) FROM (
-               SELECT directory || point_verdicts.name AS uri, {RANK} AS rank
-               FROM point_verdicts JOIN points ON id = point_id
-               UNION ALL
-               SELECT name, 2 FROM points WHERE parent_id IS NULL AND dormant_since IS NULL
-           ) GROUP BY uri ORDER BY uri"""
-    )
+    rows = published.query(_UNUSED_OBJECTS if status in ("invalid", "ignored") else _ALL_OBJECTS)
     for location, rank in rows:
         _, dot, extension = uri.split_file(location)[1].rpartition(".")
         found = ObjectStatus(location, extension if dot else "", BY_RANK[rank])
