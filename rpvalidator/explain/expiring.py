@@ -11,7 +11,7 @@ from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import provenance
+from rpvalidator.store.result import browsing, provenance
 from rpvalidator.store.result.provenance import AsSource, PublishedPoint, VrpSource
 from rpvalidator.store.result.published import Published
 
@@ -118,6 +118,15 @@ class Expiries:
         point = self._point(point_id)
         above = self._of_path(point.parent_id) if point.parent_id else _NO_EXPIRY
         return min([above, *self.at_point(point)], key=lambda each: each.at)
+
+    def of_ca(self, point: PublishedPoint, most: int) -> list[Expiry]:
+        """Soonest first: the CA's own links, and up to `most` of its objects that give payloads."""
+        ending = browsing.objects_ending(self._published, point.id, self.horizon, most)
+        own = (
+            Expiry(at, "ee-certificate", point.directory + self._name(file_id))
+            for at, file_id in ending
+        )
+        return sorted([*self.at_point(point), *own], key=lambda each: each.at)
 
     def at_point(self, point: PublishedPoint) -> Iterator[Expiry]:
         if point.not_after <= self.horizon:

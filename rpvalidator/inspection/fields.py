@@ -90,6 +90,17 @@ def decode_object(extension: str, data: bytes) -> DecodedFile | None:
         return DecodedFile(kind, fields, rejection.reason)
 
 
+def field_text(name: str, item: object) -> str:
+    """One value of a field, as people read it."""
+    if isinstance(item, dict):
+        (_, first), *others = item.items()
+        named = (f"{key} {value}" for key, value in others if value is not None)
+        return "  ".join([str(first), *named])
+    if isinstance(item, bool):
+        return "yes" if item else "no"
+    return f"AS{item}" if name in ("asn", "customer_asid", "providers") else str(item)
+
+
 def _hex(value: bytes | None) -> str | None:
     return None if value is None else value.hex().upper()
 

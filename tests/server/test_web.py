@@ -13,6 +13,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from rpvalidator.model.times import HOUR
+from rpvalidator.server.web.pages.site import PAGES
 from tests.support.lab import Lab
 from tests.support.outside import ROOT, eventually, program
 from tests.support.router import Router
@@ -38,7 +39,8 @@ def site(tmp_path_factory):
     isp.roa(64499, *(f"2001:db8:{number:x}00::/40" for number in range(1, 121)))
     lab.publish()
     next(lab.mirror.rglob(missing)).unlink()
-    lab.sync()
+    (lab.root / "routes.txt").write_text("192.0.2.0/24 => AS64496\n192.0.2.128/25 => AS64497\n")
+    lab.sync(watch=(lab.root / "routes.txt",))
     with serving("--no-sync", "--data-dir", lab.data_dir) as server, Router(server.rtr) as router:
         router.reset()
         server.lab = lab
@@ -158,10 +160,10 @@ def test_health_fails_while_the_result_is_stale(lab):
     with following(lab) as server:
         stale, before = server.get("/healthz"), server.get("/json")
         assert stale.status_code == 503 and "stale" in stale.text
-        assert "Not healthy" in server.get("/").text
+        assert "the result is stale" in server.get("/").text
         lab.wait(time.time() - lab.clock)
         lab.validate()
-        assert server.get("/healthz").text == "ok\n"
+        assert server.get("/healthz").text == "ok\n" and ">healthy<" in server.get("/").text
         assert server.get("/json").headers["ETag"] != before.headers["ETag"]
 
 
@@ -188,7 +190,8 @@ def test_a_visit_in_chromium(site, browser, tmp_path):
         assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
         assert not [each for each in browser.get_log("browser") if each["source"] != "network"]
         browser.save_screenshot(tmp_path / f"{len(list(tmp_path.glob('*.png'))):02}.png")
-        return browser.find_element(By.TAG_NAME, "main").text
+        text = browser.find_element(By.TAG_NAME, "main").text
+        return text.partition("\n")[2] if text.startswith("Critical: a watched route") else text
 
     def follow(element):
         before = browser.current_url
@@ -206,7 +209,9 @@ def test_a_visit_in_chromium(site, browser, tmp_path):
         return follow(browser.find_element(By.TAG_NAME, "button"))
 
     browser.get(site.url)
-    assert re.search(r"(?s)\nhealthy Run 2.*VRPs\n126.*test usable.*127.0.0.1:\d+ current", shown())
+    assert re.search(
+        r"(?s)\ncritical Run 2.*VRPs\n126.*test usable.*127.0.0.1:\d+ current", shown()
+    )
 
     assert "\nvalid A VRP lets AS64496" in search("192.0.2.0/24 AS64496")
     links = browser.find_elements(By.CSS_SELECTOR, ".chain > li > code")
@@ -221,9 +226,55 @@ def test_a_visit_in_chromium(site, browser, tmp_path):
     assert "warning D" in click("Explain")
     assert "revoked" in search("rsync://127.0.0.1:9/main/")
     assert "rsync://127.0.0.1:9/main/" in click("Repositories")
+    assert re.search(r"(?s)Via\nmirror.*2 fetches, 0 failed", click("/main/"))
 
-    browser.set_window_size(500, 900)
+    def narrowed(name, text):
+        browser.find_element(By.NAME, name).send_keys(text)
+        return follow(browser.find_element(By.CSS_SELECTOR, ".filters button"))
+
+    assert click("VRPs").count(" test ") == 100 and click("Next page").count(" test ") == 26
+    assert narrowed("asn", "64496").count(" test ") == 5
+    click("192.0.2.0/24")
+    assert re.search(r"(?s)^ROA \S+\nvalid.*ASN\nAS64496", click(".roa"))
+    assert re.search(r"(?s)^CA isp.cer.*router certificate AS64496", click("isp.cer"))
+    assert "2001:db8::/32" in click("Resources")
+    click("Objects")
+    assert re.findall(r"\.\w+ (\w+) ROA", narrowed("status", "invalid")) == ["invalid"]
+    assert "revoked" in click(".roa")
+    assert "AS64496 AS64510" in click("ASPAs")
+    assert re.search(r"AS64496 [0-9A-F]{40} test", click("Keys"))
+    click("Warnings")
+    only = narrowed("severity", "error")
+    assert "Lost\n192.0.2.128/25 AS64497" in only and "last good copy" not in only
+    click("Expiring")
+    assert "CRL isp.crl" in narrowed("within", "400d")
+    assert "192.0.2.128/25 AS64497" in click("Watched")
+
     assert "VRPs over 2 runs" in click("Changes")
     assert re.search(r"lost AS64497 192.0.2.128/25 up to /25\n.*revoked", click("Run 2"))
     assert click("Next page").count("gained") == 21
     assert "120 payloads served" in click("AS64499")
+
+
+def test_no_page_hides_a_cell_on_a_phone(site, browser):
+    """A window cannot be made this narrow, so Chromium emulates the screen."""
+    screen = {"width": 390, "height": 844, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    module = site.lab.repository.module
+    queries = {
+        "/search": ["q=192.0.2.128/25+AS64497", "q=2001:db8:1::1+AS1"],
+        "/ca": [f"uri={site.lab.anchor.directory}isp.cer&show=objects"],
+        "/object": [f"uri={module}isp/isp.mft"],
+        "/repository": [f"uri={module}"],
+        "/expiring": ["within=400d", "within=400d&asn=64496"],
+        "/changes": ["", "run=2"],
+    }
+    for path in (f"{page}?{query}" for page in PAGES for query in queries.get(page, [""])):
+        browser.get(site.url + path)
+        rows = browser.find_elements(By.CSS_SELECTOR, "tbody > tr, .facts")
+        cut_off = browser.execute_script(
+            """return [...document.querySelectorAll('html, .scroll, td, dd')]
+                .filter(e => e.scrollWidth > e.clientWidth || e.getBoundingClientRect().right > 390)
+                .map(e => e.innerText)"""
+        )
+        assert rows and cut_off == [], path

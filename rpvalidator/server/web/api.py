@@ -1,6 +1,6 @@
 """The queries as JSON, with the fields that the commands of the same names give."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
 from typing import TypeVar
@@ -24,11 +24,9 @@ from rpvalidator.server.web.state import State
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
+from rpvalidator.store.result.reports import ObjectStatus
 
 T = TypeVar("T")
-
-FINDING_FILTERS = ("letter", "code", "repository", "new")
 
 _PAGING = ("limit", "offset", "run")
 _USUAL_PAGE, _LARGEST_PAGE = 1000, 10_000
@@ -68,8 +66,12 @@ def aspas(request: Request, published: Published) -> Response:
 
 
 def warnings(request: Request, published: Published) -> Response:
-    given = Parameters(request, *FINDING_FILTERS, *_PAGING)
-    return _page(given, published, chosen_findings(given, published), finding_record)
+    given = Parameters(request, "letter", "code", "repository", "new", *_PAGING)
+    letter = given.choice("letter", "ABCDEFG")
+    code = given.choice("code", [rule.code for rule in Rule])
+    repository, new = given.get("repository", partial(known_host, published)), given.flag("new")
+    found = reports.findings(published, letter=letter, code=code, repository=repository, new=new)
+    return _page(given, published, found, finding_record)
 
 
 def objects(request: Request, published: Published) -> Response:
@@ -92,13 +94,6 @@ def explain(request: Request, published: Published) -> Response:
 
 
 QUERIES = {view.__name__: view for view in (vrps, keys, aspas, warnings, objects, explain)}
-
-
-def chosen_findings(given: Parameters, published: Published) -> Iterator[PublishedFinding]:
-    letter = given.choice("letter", "ABCDEFG")
-    code = given.choice("code", [rule.code for rule in Rule])
-    repository, new = given.get("repository", partial(known_host, published)), given.flag("new")
-    return reports.findings(published, letter=letter, code=code, repository=repository, new=new)
 
 
 def _page(

@@ -24,7 +24,7 @@ from rpvalidator.server.web.compression import compressing
 from rpvalidator.server.web.deltas import Deltas
 from rpvalidator.server.web.downloads import Download
 from rpvalidator.server.web.file_answers import UnsharedAnswers
-from rpvalidator.server.web.pages import PAGES, page_view, render
+from rpvalidator.server.web.pages.site import PAGES, page_view, render
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.threads import Threads
 from rpvalidator.store.result.published import Published

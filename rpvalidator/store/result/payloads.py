@@ -41,7 +41,11 @@ def _select_vrps(
     columns = f"asn, prefix, max_length, ta, {EXPIRES}"
     rest = f"AND {clause} ORDER BY packed, max_length, asn"
     rows = select_unexpired(published, VRPS, columns, rest, *values, asn=asn, ta=ta)
-    found = map(Vrp._make, rows)
+    return without_repeats(map(Vrp._make, rows))
+
+
+def without_repeats(found: Iterator[Vrp]) -> Iterator[Vrp]:
+    """Of sorted VRPs that several objects give, keep the last to expire."""
     if (best := next(found, None)) is None:
         return
     for vrp in found:

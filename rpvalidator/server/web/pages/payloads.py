@@ -1,0 +1,40 @@
+"""The tables of VRPs, ASPAs and router keys."""
+
+from operator import attrgetter
+
+from starlette.requests import Request
+
+from rpvalidator.model.payloads import parse_ski
+from rpvalidator.model.resources import Prefix, parse_asn
+from rpvalidator.server.web.pages.paging import PAGING, Content, by_key
+from rpvalidator.server.web.parameters import Parameters
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
+from rpvalidator.store.result import browsing
+from rpvalidator.store.result.payloads import check_trust_anchor
+from rpvalidator.store.result.published import Published
+
+
+def vrps(request: Request, published: Published) -> Content:
+    given = Parameters(request, "prefix", "asn", "ta", *PAGING)
+    start, prefix = given.get("from", Prefix.parse), given.get("prefix", Prefix.parse)
+    ta = given.get("ta", str)
+    check_trust_anchor(published, ta)
+    found = browsing.vrps(published, start, given.get("asn", parse_asn), prefix, ta)
+    return "vrps.html", {
+        "part": by_key(given, found, attrgetter("prefix")),
+        "anchors": [*(each.name for each in published.run.trust_anchors), ASSERTED_BY],
+    }
+
+
+def aspas(request: Request, published: Published) -> Content:
+    given = Parameters(request, "customer", "provider", *PAGING)
+    customer, provider = given.get("customer", parse_asn), given.get("provider", parse_asn)
+    found = browsing.aspas(published, given.get("from", parse_asn) or 0, customer, provider)
+    return "aspas.html", {"part": by_key(given, found, attrgetter("customer"))}
+
+
+def keys(request: Request, published: Published) -> Content:
+    given = Parameters(request, "asn", "ski", *PAGING)
+    asn, ski = given.get("asn", parse_asn), given.get("ski", parse_ski)
+    found = browsing.router_keys(published, given.get("from", parse_asn) or 0, asn, ski)
+    return "keys.html", {"part": by_key(given, found, attrgetter("asn"))}

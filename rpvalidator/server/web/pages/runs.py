@@ -1,0 +1,46 @@
+"""The overview of the last run, and what each run changed."""
+
+import time
+from functools import partial
+from operator import itemgetter
+
+from starlette.requests import Request
+
+from rpvalidator.model.errors import InputError
+from rpvalidator.report.chart import chart_of, vrps_over_time
+from rpvalidator.server.web.pages.paging import PAGING, Content, by_key, by_skipping
+from rpvalidator.server.web.parameters import Parameters
+from rpvalidator.store import runs
+from rpvalidator.store.result import browsing, provenance, reports
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.slurm_share import slurm_share
+from rpvalidator.watch.listing import listed_routes
+
+_LARGEST_ROW_ID = 2**63 - 1
+
+
+def overview(request: Request, published: Published) -> Content:
+    fetches = reports.fetches(published)
+    return "overview.html", {
+        "watched": listed_routes(published),
+        "slurm": slurm_share(published),
+        "repositories": len(fetches),
+        "failing": sum(each.state == "failed" for each in fetches),
+        "chart": chart_of(vrps_over_time(published)),
+        "certificates": {each.ta: each.name for each in provenance.anchor_points(published)},
+        "clock": time.time(),
+    }
+
+
+def changes(request: Request, published: Published) -> Content:
+    given, connection = Parameters(request, "run", *PAGING), published.connection
+    number = given.number("run")
+    if number is None:
+        part = by_skipping(given, partial(runs.runs_after_skipping, connection))
+        return "runs.html", {"chart": chart_of(vrps_over_time(published)), "part": part}
+    chosen = runs.past_run(connection, number)
+    if chosen is None:
+        oldest = runs.oldest_run_id(connection)
+        raise InputError(f"the history has runs {oldest} to {published.run.id}, not {number}")
+    found = browsing.changes(published, given.number("from", 0, _LARGEST_ROW_ID) or 0, number)
+    return "changes.html", {"chosen": chosen, "part": by_key(given, found, itemgetter(0))}

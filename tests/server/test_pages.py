@@ -1,0 +1,367 @@
+"""What the web pages list, and that a page's work does not grow with the result."""
+
+import html
+import re
+from contextlib import closing, contextmanager
+from urllib.parse import urlencode
+
+import pytest
+from starlette.requests import Request
+
+from rpvalidator.explain.claims import Scope
+from rpvalidator.explain.expiring import expiring
+from rpvalidator.export.formats import FORMATS
+from rpvalidator.health import judge_health
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.report.affected import SHOWN, AffectedPrefixes
+from rpvalidator.report.contents import build_report
+from rpvalidator.report.html import report_page
+from rpvalidator.server.web.pages import paging
+from rpvalidator.server.web.pages.site import PAGES, render
+from rpvalidator.store.connection import DATABASE_NAME, connect
+from rpvalidator.store.fetch_history import fetch_hours
+from rpvalidator.store.result import history, payloads, reports
+from rpvalidator.store.result.published import open_published
+from tests.support.lab import Lab
+from tests.support.work import work_of
+
+MARKUP = "<img src=x onerror=alert(1)>"
+REGISTRY = "rsync://127.0.0.1:9/main/test/registry.cer"
+ROWS = 3
+
+
+@pytest.fixture(autouse=True)
+def short_pages(monkeypatch):
+    monkeypatch.setattr(paging, "ROWS", ROWS)
+
+
+def registry_with(lab, count):
+    """Each child has payloads of each kind, and a ROA that is revoked in the second run."""
+    registry = lab.ca("registry", "10.0.0.0/8", "AS1-AS1000")
+    assert registry.certificate_uri == REGISTRY
+    children = [registry.ca(f"c{n:02}", f"10.{n}.0.0/16", f"AS{n}") for n in range(1, count + 1)]
+    doomed = []
+    for n, child in enumerate(children, 1):
+        child.roa(n, f"10.{n}.0.0/16")
+        child.aspa(n, 2000 + n % 2)
+        child.router(n)
+        doomed.append(child.roa(n, f"10.{n}.1.0/24"))
+    lab.validate()
+    for child, name in zip(children, doomed, strict=True):
+        child.revoke(name)
+    return children
+
+
+def result_of(lab):
+    return open_published(lab.data_dir, int(lab.clock))
+
+
+@pytest.fixture(scope="module")
+def varied(tmp_path_factory):
+    lab = Lab(tmp_path_factory.mktemp("varied"))
+    first, second, third, *_ = registry_with(lab, 8)
+    for asn in range(100, 108):  # more VRPs for one prefix than two pages hold
+        first.roa(asn, "10.1.0.0/16-20")
+    first.roa(1, "10.1.0.0/16")
+    first.roa(1, "11.0.0.0/8")
+    first.ghostbusters({"FN": MARKUP, "EMAIL": "noc@example.net"})
+    lab.anchor.ca("rejected", "12.0.0.0/8").roa(12, "12.0.0.0/8")
+    lab.anchor.revoke("rejected.cer")
+    lab.new_anchor("other").ca("isp", "10.0.0.0/8", "2001:db8::/32").roa(9, "10.0.0.0/8")
+    second.roa(2, "10.2.9.0/24", not_after=int(lab.clock) + HOUR)
+    absent = third.roa(3, "10.3.9.0/24")
+    lab.publish()
+    next(lab.mirror.rglob(absent)).unlink()
+    next(lab.mirror.rglob("c04.mft")).with_name("stray.roa").write_text(MARKUP)
+    lab.sync()
+    with result_of(lab) as published:
+        yield published
+
+
+def ask(published, link):
+    """The page's values, and its HTML."""
+    path, _, query = link.partition("?")
+    scope = {"type": "http", "path": path, "query_string": query.encode(), "headers": []}
+    template, values = PAGES[path](Request(scope), published)
+    shared = {"run": published.run, "now": published.now, "health": judge_health(published)}
+    return values, render(Request(scope), template, **values, **shared).body.decode()
+
+
+def pages(published, link):
+    """Each page's link and values, following "Next page"."""
+    while link:
+        values, _ = ask(published, link)
+        yield link, values
+        link = values["part"].next and link.partition("?")[0] + values["part"].next
+
+
+def rows(published, link):
+    return [row for _, values in pages(published, link) for row in values["part"].rows]
+
+
+def text_of(published, link):
+    main = re.search(r"(?s)<main>(.*)</main>", ask(published, link)[1])[1]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", main)).split())
+
+
+def near(text):
+    return {"prefix": Prefix.parse(text), "more_specifics": True}
+
+
+@pytest.mark.parametrize(
+    ("link", "expected"),
+    [
+        ("/vrps", payloads.vrps),
+        ("/vrps?asn=AS1&ta=", lambda p: payloads.vrps(p, asn=1)),
+        ("/vrps?asn=9&ta=other", lambda p: payloads.vrps(p, asn=9, ta="other")),
+        ("/vrps?ta=test", lambda p: payloads.vrps(p, ta="test")),
+        ("/vrps?ta=other&prefix=10.1.0.0/16", lambda p: payloads.vrps(p, ta="other")),
+        ("/vrps?prefix=10.1.2.3", lambda p: payloads.vrps(p, **near("10.1.2.3"))),
+        ("/vrps?prefix=10.0.0.0/14", lambda p: payloads.vrps(p, **near("10.0.0.0/14"))),
+        ("/aspas", payloads.aspas),
+        ("/aspas?customer=2", lambda p: payloads.aspas(p, 2)),
+        ("/aspas?provider=2001", lambda p: (a for a in payloads.aspas(p) if a.customer % 2)),
+        ("/keys", payloads.router_keys),
+        ("/keys?asn=5", lambda p: payloads.router_keys(p, 5)),
+        ("/warnings", reports.findings),
+        ("/warnings?letter=D&new=true", lambda p: reports.findings(p, letter="D")),
+        ("/warnings?repository=127.0.0.1&offset=4", lambda p: list(reports.findings(p))[4:]),
+        (
+            "/warnings?severity=error",
+            lambda p: (each for each in reports.findings(p) if each.severity == "error"),
+        ),
+        ("/expiring?asn=1&within=400d", lambda p: expiring(p, 400 * DAY, 1)),
+    ],
+)
+def test_the_pages_add_up_to_the_command_s_answer(varied, link, expected):
+    assert rows(varied, link) == list(expected(varied)) != []
+
+
+def test_the_pages_of_a_run_have_each_change_once(varied):
+    listed = [change for _, change in rows(varied, "/changes?run=2")]
+    assert len(listed) > ROWS and sorted(listed) == sorted(history.net_changes(varied, 1, 2))
+
+
+def test_a_ca_lists_its_children_objects_and_resources(varied):
+    names = [f"c{n:02}.cer" for n in range(1, 9)]
+    assert [each.name for each in rows(varied, f"/ca?uri={REGISTRY}")] == names
+    objects = rows(varied, f"/ca?uri={REGISTRY}&show=objects")
+    assert [each.name for each in objects] == [*names, "registry.crl", "registry.mft"]
+    assert rows(varied, f"/ca?uri={REGISTRY}&show=resources") == ["10.0.0.0/8", "AS1-AS1000"]
+    assert "c01.cer valid CA 10.1.0.0/16, AS1 " in text_of(varied, f"/ca?uri={REGISTRY}")
+
+
+def test_every_link_to_a_ca_object_or_repository_leads_to_its_page(varied):
+    waiting = [f"/ca?{urlencode({'uri': REGISTRY})}", "/repositories", "/expiring?within=400d"]
+    waiting += ["/search?q=12.0.0.0/8", "/search?q=rsync://127.0.0.1:9/other/isp/"]
+    seen, shown = set(waiting), {}
+    while waiting:
+        link = waiting.pop()
+        values, page = ask(varied, link)
+        assert "<img" not in page and "<script" not in page
+        if "explained" in values:
+            shown[values["uri"]] = page
+        found = re.findall(r'href="((?:ca|object|repository)?\?[^"#]*)', page)
+        found = (html.unescape(each) for each in found)
+        new = {link.partition("?")[0] + e if e[0] == "?" else f"/{e}" for e in found} - seen
+        seen |= new
+        waiting += new
+    assert shown.keys() >= {each.uri for each in reports.objects(varied)}
+    (card,) = (page for location, page in shown.items() if location.endswith(".gbr"))
+    assert MARKUP in html.unescape(card)
+
+
+def test_a_rejected_ca_and_an_absent_file_are_explained(varied):
+    rejected = text_of(varied, "/ca?uri=" + REGISTRY.replace("registry", "rejected"))
+    assert "not in use" in rejected and "revoked" in rejected and "12.0.0.0/8" in rejected
+    assert "is not in the cache" in text_of(varied, f"/object?uri={REGISTRY}x")
+
+
+def test_the_report_links_to_no_page(varied):
+    page = "".join(report_page(build_report(varied, Scope())))
+    assert "revoked" in page and "<a " not in page
+
+
+def test_the_affected_prefixes_are_the_report_s(varied):
+    affected, held = AffectedPrefixes(varied), {}
+    items = build_report(varied, Scope()).publishers.items
+    for item in items:
+        found = affected.of(item.finding)
+        held[item.finding.uri.rpartition("/")[2]] = found.held
+        if not item.finding.uri.endswith(".cer"):  # what lies below is told by `held`
+            theirs = item.lost_examples, item.never_served_examples, item.at_risk_examples
+            assert [sorted(each) for each in found[:3]] == [each[: SHOWN + 1] for each in theirs]
+    assert all(any(getattr(i, name) for i in items) for name in ("lost", "never_served", "at_risk"))
+    assert held["rejected.cer"] == ["12.0.0.0/8"] and ["10.3.0.0/16", "AS3"] in held.values()
+
+
+def test_the_lapses_of_the_cas_are_those_that_end_the_payloads(varied):
+    assert re.search(r"in \d+m \S+ EE certificate of", text_of(varied, "/expiring?within=2h"))
+    assert "There are none" in text_of(varied, "/expiring?within=1m")
+    cas = [ca for _, values in pages(varied, "/expiring?within=400d") for ca in values["cas"]]
+    assert len(cas) == len({point for _, _, point, _ in cas}) == 12
+    listed = {expiry for expiries, *_ in cas for expiry in expiries}
+    assert listed >= {each.expiry for each in expiring(varied, 400 * DAY)}
+
+
+@pytest.mark.parametrize(
+    ("link", "words"),
+    [
+        ("/vrps?from=x", "from: 'x' is not an IP prefix"),
+        ("/vrps?ta=nobody", "choose from"),
+        ("/keys?ski=00", "40 hexadecimal digits"),
+        ("/ca", "is not the URI of a file"),
+        ("/object?uri=javascript:1", "is not the URI of a file"),
+        (f"/ca?uri={REGISTRY}&show=all", "choose from children"),
+        ("/warnings?severity=bad", "choose from error"),
+        ("/expiring?within=soon", "not a duration"),
+        (f"/expiring?from={10**20}.1", "start again"),
+        ("/repository", "give a repository"),
+    ],
+)
+def test_a_bad_parameter_is_refused(varied, link, words):
+    with pytest.raises(InputError, match=words):
+        ask(varied, link)
+
+
+def test_no_page_has_the_path_of_an_export():
+    assert not {f"/{name}" for name in FORMATS} & PAGES.keys()
+
+
+def test_unused_objects_are_those_of_the_whole_list(lab):
+    """In a shared directory, each CA ignores the other's files."""
+    one = lab.ca("one", "10.0.0.0/8")
+    two = lab.ca("two", "11.0.0.0/8", directory=one.directory)
+    one.roa(1, "10.0.0.0/8")
+    two.roa(2, "10.0.0.0/8")
+    lab.publish()
+    next(lab.mirror.rglob("one.mft")).with_name("stray.roa").write_text("")
+    lab.sync()
+    with result_of(lab) as published:
+        for status in ("invalid", "ignored"):
+            (only,) = (each for each in reports.objects(published) if each.status == status)
+            assert list(reports.objects(published, status)) == [only]
+
+
+def test_no_page_s_work_grows_with_the_result(tmp_path):
+    lists = ["/vrps", "/aspas", "/keys", "/warnings", "/changes?run=2", f"/ca?uri={REGISTRY}"]
+    lists += ["/expiring?within=400d"]
+    single = ["/vrps?asn=1", "/vrps?prefix=10.0.0.0/8", "/warnings?severity=error"]
+    single += [
+        "/object?uri=rsync://127.0.0.1:9/main/c01/c01.mft",
+        f"/ca?uri={REGISTRY}&show=resources",
+    ]
+
+    @contextmanager
+    def world(count):
+        lab = Lab(tmp_path / str(count))
+        registry_with(lab, count)
+        lab.validate()
+        with result_of(lab) as published:
+            yield published
+
+    def steps(published):
+        # The last page may be short, so the late page is the one before it.
+        late = [[link for link, _ in pages(published, each)][-2] for each in lists]
+        # The first page of lapses names the registry's CRL, which is sought among its files.
+        for link in (*lists[:-1], *late, *single):
+            yield link, work_of(lambda link=link: ask(published, link), published.connection)[1]
+
+    with world(12) as small, world(60) as large:
+        for (link, few), (_, many) in zip(steps(small), steps(large), strict=True):
+            assert many <= few + 48, link  # less than a step for each new CA
+
+
+def test_the_work_of_listing_invalid_objects_does_not_grow_with_the_valid(lab):
+    def steps():
+        lab.validate()
+        with result_of(lab) as published:
+            found = []
+            work = work_of(
+                lambda: found.extend(reports.objects(published, "invalid")), published.connection
+            )
+        assert len(found) == 1
+        return work[1]
+
+    lab.ca("bad", "10.0.0.0/8").roa(1, "11.0.0.0/8")
+    before = steps()
+    for number in range(30):
+        lab.ca(f"good{number}", "10.0.0.0/8")
+    assert steps() <= before + 20
+
+
+def hours_of(lab):
+    with result_of(lab) as published:
+        (fetch,) = reports.fetches(published)
+        return list(fetch_hours(published.connection, fetch))
+
+
+def test_a_repository_s_fetches_add_up_by_the_hour(tmp_path, server):
+    lab = Lab(tmp_path / "lab", server)
+    lab.wait(HOUR - lab.clock % HOUR + 1)
+    isp = lab.ca("isp", "10.0.0.0/8")
+    lab.validate()
+    lab.sync(offline=True)  # publishes the same fetch again
+    notification = next(server.root.rglob("notification.xml"))
+    content = notification.read_bytes()
+    notification.unlink()
+    lab.wait(60)
+    lab.sync()
+    notification.write_bytes(content)
+    lab.wait(60)
+    lab.sync()
+    lab.wait(2 * HOUR)
+    isp.roa(1, "10.0.0.0/8")
+    lab.validate()
+
+    new, old = hours_of(lab)
+    assert (old.fetches, old.failures, old.serial) == (3, 1, "1") and "404" in old.error
+    assert (new.fetches, new.failures, new.serial, new.error) == (1, 0, "2", None)
+    assert new.hour - old.hour == 2 * HOUR and 0 < old.longest_ms <= old.total_ms
+    with result_of(lab) as published:
+        shown = text_of(published, f"/repository?uri={reports.fetches(published)[0].uri}")
+    assert "Serial 2" in shown and "4 fetches, 1 failed" in shown and old.error in shown
+
+    lab.sync(history=HOUR)
+    assert [each.hour for each in hours_of(lab)] == [new.hour]
+
+
+def test_a_failed_fetch_puts_the_repository_s_vrps_at_risk(tmp_path, server):
+    lab = Lab(tmp_path / "lab", server)
+    lab.ca("isp", "10.0.0.0/8", repository=lab.new_repository("own")).roa(1, "10.0.0.0/8")
+    lab.ca("other", "11.0.0.0/8").roa(2, "11.0.0.0/8")
+    lab.validate()
+    (server.root / "own/notification.xml").unlink()
+    lab.sync()
+    with result_of(lab) as published:
+        assert "At risk 10.0.0.0/8 AS1 Remedy" in text_of(published, "/warnings")
+
+
+def test_watched_routes_are_listed_with_those_in_danger_first(lab):
+    lab.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8-16")
+    routes = lab.root / "routes.txt"
+    routes.write_text("".join(f"10.{n}.0.0/16 => AS{2 if n == 4 else 1}\n" for n in range(5)))
+    lab.validate(watch=(routes,))
+    with result_of(lab) as published:
+        assert [each.state for each in rows(published, "/watched")] == ["invalid"] + ["valid"] * 4
+        assert [each.asn for each in rows(published, "/watched?state=invalid")] == [2]
+
+
+def test_a_forgotten_repository_takes_its_history_along(lab):
+    def repositories_with_history():
+        with closing(connect(lab.data_dir / DATABASE_NAME)) as connection:
+            return len(
+                connection.execute("SELECT DISTINCT repository_id FROM fetch_hours").fetchall()
+            )
+
+    lab.ca("isp", "10.0.0.0/8", repository=lab.new_repository("own"))
+    lab.validate()
+    assert repositories_with_history() == 2
+    lab.anchor.withdraw("isp.cer")
+    lab.validate()
+    lab.wait(8 * DAY)
+    lab.anchor.changed = True
+    lab.validate()
+    assert repositories_with_history() == 1
