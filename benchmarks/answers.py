@@ -1,10 +1,11 @@
-"""How long `explain`, `expiring` and `report` take beside `vrps`. `make bench-answers`."""
+"""How long the other questions and the web pages take beside `vrps`. `make bench-answers`."""
 
 import argparse
 from statistics import median
 
 from benchmarks.churn import revocation
 from benchmarks.measure import RPVALIDATOR, machine, measure
+from benchmarks.pages import time_pages
 from benchmarks.shape import Holder
 from benchmarks.stage import Stage, staged
 from benchmarks.world import load_world
@@ -23,11 +24,13 @@ def ask(stage: Stage, name: str, holder: Holder) -> None:
         ["explain", str(holder.asn)],
         ["expiring", "--asn", str(holder.asn)],
         ["expiring"],
+        ["objects", "--status", "invalid"],
         ["report", "--asn", str(holder.asn)],
         ["report"],
     ):
         cost = seconds(query)
         print(f"  {' '.join(query)}: {cost:.2f} s CPU, {cost / lookup:.1f} times that", flush=True)
+    time_pages(stage.data_dir)
 
 
 def main() -> None:
