@@ -385,4 +385,31 @@ CREATE TABLE watched_links (
 	PRIMARY KEY (uri)
 );
 
+CREATE TABLE fetch_hours (
+	hour INTEGER NOT NULL,
+	repository_id INTEGER NOT NULL,
+	fetches INTEGER NOT NULL,
+	failures INTEGER NOT NULL,
+	total_ms INTEGER NOT NULL,
+	longest_ms INTEGER NOT NULL,
+	last_at_ms INTEGER NOT NULL,
+	serial TEXT,
+	error_code TEXT,
+	error_detail TEXT,
+	PRIMARY KEY (hour, repository_id)
+)
+ WITHOUT ROWID
+
+;
+
+CREATE INDEX points_of_anchors ON points (id) WHERE parent_id IS NULL;
+
+CREATE INDEX points_with_unused_files ON points (id) WHERE invalid_files OR ignored_files;
+
+CREATE INDEX points_by_end ON points (min(until, not_after)) WHERE usable AND dormant_since IS NULL;
+
+CREATE INDEX findings_by_uri ON findings (uri);
+
+CREATE INDEX findings_by_code ON findings (code);
+
 INSERT INTO alembic_version VALUES ('0003');

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from rpvalidator.explain.explanation import ExplainedObject
 from rpvalidator.explain.text import cause_lines, object_lines
 from rpvalidator.inspection.assessment import Assessment, inspection_record
+from rpvalidator.inspection.fields import field_text
 from rpvalidator.inspection.reading import InspectedFile
 from rpvalidator.model.text import printable
 
@@ -37,15 +38,5 @@ def _field_lines(fields: Mapping[str, object], margin: str) -> Iterator[str]:
             continue
         for item in value if isinstance(value, list | tuple) else [value]:
             if item is not None:
-                yield f"{label:<{_LABEL_WIDTH}}{_item(name, item)}"
+                yield f"{label:<{_LABEL_WIDTH}}{field_text(name, item)}"
                 label = ""
-
-
-def _item(name: str, item: object) -> str:
-    if isinstance(item, dict):
-        (_, first), *others = item.items()
-        named = (f"{key} {value}" for key, value in others if value is not None)
-        return "  ".join([str(first), *named])
-    if isinstance(item, bool):
-        return "yes" if item else "no"
-    return f"AS{item}" if name in ("asn", "customer_asid", "providers") else str(item)

@@ -28,6 +28,7 @@ def count(lab, table):
         return connection.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*expression-based index")
 def test_the_migrations_build_the_schema(tmp_path):
     with Database(tmp_path / "new.sqlite"):
         pass

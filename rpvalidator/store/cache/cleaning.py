@@ -34,6 +34,7 @@ def forget_unused(
         "(SELECT id FROM directories WHERE repository_id = ?)",
         # A last good copy may hold on to such a directory, which now belongs to no repository.
         "UPDATE directories SET repository_id = -id, file_count = 0 WHERE repository_id = ?",
+        "DELETE FROM fetch_hours WHERE repository_id = ?",  # the id may be given again
         "DELETE FROM repositories WHERE id = ?",
     ):
         connection.executemany(statement, unused)

@@ -19,6 +19,7 @@ from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database
+from rpvalidator.store.fetch_history import record_fetches
 from rpvalidator.store.packing import pack
 from rpvalidator.store.publishing.held import keep_only_changes
 from rpvalidator.store.publishing.publisher import Publisher
@@ -171,6 +172,7 @@ class Validator:
             note_published(connection, self._inputs.setup, changes.clock)
             forget_runs(connection, changes.clock - self._settings.history)
             forget_attempts(connection, changes.clock - self._settings.history)
+            record_fetches(connection, changes.clock - self._settings.history)
 
         is_renewal = previous is not None and run.id == previous.id
         is_news = walk.has_news or not is_renewal
