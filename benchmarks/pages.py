@@ -71,6 +71,7 @@ def questions(data_dir: Path) -> dict[str, str]:
         "lapses": path("expiring", within="400d"),
         "lapses, a late page": path("expiring", "{}.{}".format(*end), within="400d"),
         "lapses of an AS": path("expiring", within="400d", asn=asn),
+        "lapses within a prefix": path("expiring", within="400d", prefix=prefix),
         "warnings": "/warnings",
         "warnings, a late page": path("warnings", late(sorted(troubled) or [""])),
         "notices": path("warnings", severity="notice"),

@@ -2,6 +2,7 @@ import ipaddress
 import json
 import os
 import socket
+import threading
 from dataclasses import dataclass
 
 import pytest
@@ -86,6 +87,7 @@ def cli(capsys, monkeypatch, tmp_path):
     def invoke(*arguments):
         capsys.readouterr()
         code = run(list(map(str, arguments)))
+        threading.stack_size(0)  # `sync` shrinks stacks, which a server in this process needs whole
         return Output(code, *capsys.readouterr())
 
     return invoke

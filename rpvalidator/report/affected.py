@@ -14,6 +14,7 @@ from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Status
 from rpvalidator.model.resources import Prefix, Resources
+from rpvalidator.model.rules import WATCHED
 from rpvalidator.objects import lenient
 from rpvalidator.store.result import browsing, provenance
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
@@ -42,6 +43,8 @@ class AffectedPrefixes:
         self._held_by = cache(lambda point: _first_ranges(self._explainer.resources(point)))
 
     def of(self, finding: PublishedFinding) -> Affected:
+        if finding.code in WATCHED:  # it names its route, and its CA may be sound
+            return Affected([], [], [], [])
         published, is_whole = self._published, affects_whole_point(finding)
         points = self._points_of(finding)
         files = _first(self._unused_files(finding, points))

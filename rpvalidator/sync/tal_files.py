@@ -19,7 +19,8 @@ from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 T = TypeVar("T")
 
 _MOST_BYTES = 1 << 28
-_SEEMS_MEANT = re.compile(r"\b(tal|constraints?)\b", re.IGNORECASE)
+_PUT_ASIDE = r"(~|\.(bak|old|orig|off|disabled|dpkg-\w+|rpm\w+))"
+_SEEMS_MEANT = re.compile(rf"\b(tal|constraints?)\b(?!.*{_PUT_ASIDE}$)", re.IGNORECASE)
 
 
 def read_file(path: Path, kind: str, decode: Callable[[bytes], T]) -> T:

@@ -126,6 +126,7 @@ def test_a_tal_that_only_moves_is_no_change(lab):
         case("local.tal-unused", "big.tal.txt", id="tal"),
         case("local.tal-unused", "absent.constraints", id="orphan"),
         case("local.file-unused", "README"),
+        case("local.file-unused", "test.tal.bak", id="backup"),
     ],
 )
 def test_a_file_among_the_tals_that_is_not_read(lab, cli, code, name):

@@ -230,7 +230,7 @@ def test_the_manuals_examples_run(troubled, cli, monkeypatch, tmp_path):
     examples = re.findall(r"^    rpvalidator (.*)$", manual, re.MULTILINE)
     assert len(examples) > 8
     for example in examples:
-        output = cli(*shlex.split(example))
+        output = cli(*shlex.split(example.replace("*.roa", roa.name)))
         assert (output.code, output.err) == (0, ""), example
         assert output.out or (tmp_path / "report.html").exists()
     drawn = re.search(r"```\n(.*?)```", manual, re.DOTALL)[1]

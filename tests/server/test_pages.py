@@ -18,7 +18,7 @@ from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.report.affected import SHOWN, AffectedPrefixes
 from rpvalidator.report.contents import build_report
 from rpvalidator.report.html import report_page
-from rpvalidator.server.web.pages import paging
+from rpvalidator.server.web.pages import paging, troubles
 from rpvalidator.server.web.pages.site import PAGES, render
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.fetch_history import fetch_hours
@@ -142,6 +142,23 @@ def test_the_pages_add_up_to_the_command_s_answer(varied, link, expected):
 def test_the_pages_of_a_run_have_each_change_once(varied):
     listed = [change for _, change in rows(varied, "/changes?run=2")]
     assert len(listed) > ROWS and sorted(listed) == sorted(history.net_changes(varied, 1, 2))
+
+
+def test_a_page_beyond_the_last_change_does_not_deny_the_changes(varied):
+    assert "There are no more" in text_of(varied, "/changes?run=2&from=99999")
+
+
+def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
+    monkeypatch.setattr(troubles, "MOST_VRPS_SORTED", 5)
+    assert rows(varied, "/expiring?prefix=10.4.0.0/16&within=400d")
+    with pytest.raises(InputError, match="over 5 VRPs"):
+        ask(varied, "/expiring?prefix=10.0.0.0/8")
+
+
+def test_an_address_is_not_judged_as_a_route(varied):
+    text = text_of(varied, "/search?q=10.4.0.9+AS4")
+    assert "an address, not a route" in text and "10.4.0.0/16 16 AS4" in text
+    assert "invalid" not in text.partition("10.4.0.0/16 16 AS4")[0]
 
 
 def test_a_ca_lists_its_children_objects_and_resources(varied):

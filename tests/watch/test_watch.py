@@ -69,6 +69,8 @@ def test_a_route_turns_invalid(lab, cli):
     assert "watch" not in cli("report", "--repository", "127.0.0.1", "--format", "text").out
     with following(lab) as server:
         page, metrics = server.get("/").text, server.get("/metrics").text
+        warnings = server.get("/warnings?code=watch.invalid").text
+    assert "At risk" not in warnings and ROUTE in warnings
     assert page.index(ROUTE) < page.index("<h1>") < page.index('id="watched"') < page.index("<dl")
     assert 'rpvalidator_watched_routes{state="invalid"} 1.0' in metrics
     assert 'danger{asn="AS64496",code="watch.invalid",prefix="192.0.2.0/24"} 1.0' in metrics

@@ -1,7 +1,6 @@
 """The queries as JSON, with the fields that the commands of the same names give."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from itertools import islice
 from typing import TypeVar
 
@@ -22,7 +21,6 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.server.web.state import State
 from rpvalidator.store.result import payloads, reports
-from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import ObjectStatus
 
@@ -69,7 +67,7 @@ def warnings(request: Request, published: Published) -> Response:
     given = Parameters(request, "letter", "code", "repository", "new", *_PAGING)
     letter = given.choice("letter", "ABCDEFG")
     code = given.choice("code", [rule.code for rule in Rule])
-    repository, new = given.get("repository", partial(known_host, published)), given.flag("new")
+    repository, new = given.get("repository", str), given.flag("new")
     found = reports.findings(published, letter=letter, code=code, repository=repository, new=new)
     return _page(given, published, found, finding_record)
 

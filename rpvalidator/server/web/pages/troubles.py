@@ -2,9 +2,11 @@
 
 import re
 from functools import partial
+from itertools import islice
 
 from starlette.requests import Request
 
+from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.expiring import Expiries, expiring
 from rpvalidator.explain.result_index import ResultIndex
 from rpvalidator.model import uri
@@ -20,6 +22,8 @@ from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.watch.listing import listed_routes
+
+MOST_VRPS_SORTED = 10_000
 
 _LAPSES_OF_A_CA = 3
 _ROUTE_STATES = ("valid", "invalid", "not-found")
@@ -57,6 +61,7 @@ def lapses(request: Request, published: Published) -> Content:
     within = DAY if within is None else within
     asn, prefix = given.get("asn", parse_asn), given.get("prefix", Prefix.parse)
     if asn is not None or prefix:
+        _refuse_if_too_wide(published, Scope((), (prefix,)) if prefix else Scope((asn or 0,)))
         payloads = by_offset(given, expiring(published, within, asn, prefix))
         return "expiring.html", {"within": within, "part": payloads, "cas": None}
     expiries, index = Expiries(published, published.now + within), ResultIndex(published)
@@ -69,6 +74,15 @@ def lapses(request: Request, published: Published) -> Content:
     ]
     cas.sort(key=lambda row: row[0][0].at)
     return "expiring.html", {"within": within, "part": part, "cas": cas}
+
+
+def _refuse_if_too_wide(published: Published, scope: Scope) -> None:
+    """All the VRPs in scope must be read before the first to expire is known."""
+    if any(islice(scope.sources(published), MOST_VRPS_SORTED, None)):
+        raise InputError(
+            f"{scope} has over {MOST_VRPS_SORTED:,} VRPs; give a longer prefix, "
+            "or use the command `rpvalidator expiring`"
+        )
 
 
 def _certificate(index: ResultIndex, point: PublishedPoint) -> str:
