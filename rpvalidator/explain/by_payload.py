@@ -18,13 +18,14 @@ from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
 from rpvalidator.explain.lost_payloads import LostPayloads, claims_of, losses_in
 from rpvalidator.explain.result_index import PathToFile
+from rpvalidator.explain.search_keys import keys_in
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import history, provenance
+from rpvalidator.store.result import history, provenance, search
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 
@@ -159,13 +160,13 @@ def _missing(
 
 def unserved_claims(explainer: Explainer) -> Iterator[tuple[StoredFile, list[Claim]]]:
     """Each unused file, with its claims that are in scope and that no other object serves."""
-    scope, may_be_in_scope = explainer.scope, explainer.scope.prefilter()
+    scope = explainer.scope
     extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
-    for file in provenance.unused_files(explainer.published, extensions):
-        if may_be_in_scope(file.content):
-            claims = filter(scope.includes, claims_in(file.name, file.content))
-            if unserved := [each for each in claims if each not in explainer.served]:
-                yield file, unserved
+    keys = keys_in(scope, more_specifics=scope.more_specifics) if scope else None
+    for file in search.unused_files(explainer.published, extensions, keys):
+        claims = filter(scope.includes, claims_in(file.name, file.content))
+        if unserved := [each for each in claims if each not in explainer.served]:
+            yield file, unserved
 
 
 def _unused(explainer: Explainer) -> Iterator[_Found]:
@@ -186,7 +187,8 @@ def _unused(explainer: Explainer) -> Iterator[_Found]:
 
 def holders_in_trouble(explainer: Explainer) -> Iterator[PublishedPoint]:
     """The CAs in trouble that hold resources in scope. Their ROAs may never have been fetched."""
-    for point in provenance.troubled_points(explainer.published):
+    keys = keys_in(explainer.scope, more_specifics=True)
+    for point in search.troubled_points(explainer.published, keys):
         if explainer.index.trouble(point) and explainer.scope.touches(explainer.resources(point)):
             yield point
 
@@ -194,7 +196,7 @@ def holders_in_trouble(explainer: Explainer) -> Iterator[PublishedPoint]:
 def unused_holders(explainer: Explainer) -> Iterator[PathToFile]:
     """The CA certificates with resources in scope that a point of the tree did not use."""
     index, scope = explainer.index, explainer.scope
-    for file in provenance.unused_files(index.published, [".cer"]):
+    for file in search.unused_files(index.published, [".cer"], keys_in(scope, more_specifics=True)):
         is_in_the_tree = index.points_at(file.directory)
         if not is_in_the_tree or not scope.touches(lenient.resources_in(file.content)):
             continue
@@ -206,9 +208,10 @@ def unused_holders(explainer: Explainer) -> Iterator[PathToFile]:
 
 
 def _suspects(explainer: Explainer) -> list[ExplainedObject]:
+    unused = sorted(unused_holders(explainer), key=lambda path: path.files[-1].uri)
     objects = [
         *map(explainer.of_point, holders_in_trouble(explainer)),
-        *(explainer.of_file(each, ()) for each in unused_holders(explainer)),
+        *(explainer.of_file(each, ()) for each in unused),
     ]
     return list({each.uri: each for each in reversed(objects)}.values())[::-1]
 

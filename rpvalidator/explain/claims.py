@@ -1,7 +1,6 @@
 """The payloads that an object claims, valid or not, and the `Scope` that selects among them."""
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import islice
@@ -14,7 +13,6 @@ from rpvalidator.store.result.provenance import AsSource, VrpSource
 from rpvalidator.store.result.published import Published
 
 _MOST_ROUTER_ASNS = 1000
-_BGPSEC_ROUTER = bytes.fromhex("06082b0601050507031e")  # the key purpose, in DER
 
 
 class VrpClaim(NamedTuple):
@@ -152,36 +150,3 @@ class Scope:
     @cached_property
     def _resources(self) -> Resources:
         return Resources.parse(*map(str, (*self.asns, *self.prefixes)))
-
-    def prefilter(self) -> Callable[[bytes], bool]:
-        """A quick search of the bytes. It accepts every object in scope, and some others."""
-        patterns = [_integer_pattern(asn) for asn in self.asns]
-        if self.asns:  # a router's certificate may hold the AS within a range
-            patterns.append(re.escape(_BGPSEC_ROUTER))
-        for prefix in self.prefixes:
-            covering = (prefix.shortened(length) for length in range(prefix.length + 1))
-            choices = [re.escape(_bit_string(each)) for each in covering]
-            if self.more_specifics:
-                choices.append(b".." + re.escape(_octets(prefix)[: prefix.length // 8]))
-            # Without the look behind, every RSA exponent would match as the prefix of length 0.
-            patterns.append(b"\x03(?<!\x02\x03)(?:" + b"|".join(choices) + b")")
-        searches = [re.compile(pattern, re.DOTALL).search for pattern in patterns]
-        # BER may split a value across segments, so every BER object is accepted.
-        return lambda data: (
-            not searches or data[1:2] == b"\x80" or any(search(data) for search in searches)
-        )
-
-
-def _integer_pattern(number: int) -> bytes:
-    octets = number.to_bytes(number.bit_length() // 8 + 1)
-    return re.escape(bytes((2, len(octets))) + octets)
-
-
-def _octets(prefix: Prefix) -> bytes:
-    return prefix.address.to_bytes(prefix.width // 8)[: (prefix.length + 7) // 8]
-
-
-def _bit_string(prefix: Prefix) -> bytes:
-    """The prefix in DER, without the tag (RFC 3779 2.2.3.8)."""
-    octets = _octets(prefix)
-    return bytes((len(octets) + 1, -prefix.length % 8)) + octets

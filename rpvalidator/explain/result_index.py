@@ -2,16 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cache, cached_property
-from itertools import islice
+from functools import cache, cached_property, partial
+from itertools import chain, islice
 from typing import NamedTuple, TypeVar
 
+from rpvalidator.explain.search_keys import keys_naming
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection, Status
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import Role, decode_certificate
-from rpvalidator.store.result import provenance, reports
+from rpvalidator.store.result import provenance, reports, search
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
@@ -126,11 +127,13 @@ class ResultIndex:
     def _index_certificates(self, key_id: bytes) -> dict[str | None, list[int]]:
         """The unused certificates for this key, by the directory that they name."""
         by_directory = defaultdict[str | None, list[int]](list)
-        for file_id in self._unused_certificates.get(key_id, ()):
-            file = provenance.stored_file(self.published, file_id)
-            certificate = lenient.certificate_in(file.content) if file else None
+        indexed = search.unused_with_keys(self.published, [".cer"], keys_naming(key_id))
+        others = self._certificates_without_keys.get(key_id, ())
+        for file in chain(indexed, map(partial(provenance.stored_file, self.published), others)):
+            assert file
+            certificate = lenient.certificate_in(file.content)
             publication = certificate.publication if certificate else None
-            by_directory[publication.directory if publication else None].append(file_id)
+            by_directory[publication.directory if publication else None].append(file.id)
         return by_directory
 
     def _index_ghostbusters(self, directory: str) -> dict[bytes | None, list[StoredFile]]:
@@ -139,8 +142,8 @@ class ResultIndex:
         return _grouped((lenient.authority_key_id(file.content), file) for file in files)
 
     @cached_property
-    def _unused_certificates(self) -> dict[bytes | None, list[int]]:
-        files = provenance.unused_files(self.published, [".cer"])
+    def _certificates_without_keys(self) -> dict[bytes | None, list[int]]:
+        files = search.unused_without_keys(self.published, [".cer"])
         return _grouped((lenient.subject_key_id(file.content), file.id) for file in files)
 
     def why_unused(self, path: PathToFile) -> list[PublishedFinding]:

@@ -28,7 +28,7 @@ from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import load_rsa_key, rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.result import provenance
+from rpvalidator.store.result import provenance, search
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.validation import path
@@ -86,7 +86,7 @@ def _from_last_run(inspected: InspectedFile, published: Published) -> Assessment
     digest = sha256(data).digest()
     copies = provenance.stored_with_hash(published, _issuers(inspected, published), digest) or [
         file
-        for file in provenance.unused_files(published, [f".{inspected.decoded.type}"])
+        for file in search.unused_files(published, [f".{inspected.decoded.type}"])
         if file.content == data
     ]
     if not copies:

@@ -15,7 +15,7 @@ from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import WATCHED
-from rpvalidator.store.result import provenance
+from rpvalidator.store.result import provenance, search
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 
@@ -148,7 +148,7 @@ class Effects:
         return provenance.was_served(self._published, vrp.asn, vrp.prefix, vrp.max_length)
 
     def _add_risks(self) -> None:
-        for point in provenance.troubled_points(self._published):
+        for point in search.troubled_points(self._published):
             if self._count_below(point.id):
                 for finding in self._index.trouble(point):
                     self._by_key[key_of(finding)].points_at_risk.add(point.id)

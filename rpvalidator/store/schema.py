@@ -63,6 +63,7 @@ directories = Table(
     *_required(Integer, "repository_id", "version", "file_count", "byte_count"),
     *_required(Text, "uri"),
     Index("directories_by_uri", "repository_id", "uri", unique=True),
+    Index("directories_by_place", "uri"),
     sqlite_autoincrement=True,
 )
 
@@ -78,6 +79,29 @@ files = Table(
     Index("files_by_name", "directory_id", "retired", "name", "sha256"),
     Index("files_retired", "directory_id", sqlite_where=text("retired")),
     sqlite_autoincrement=True,
+)
+
+# The directories that have changed since the last publication. `publishing/search_index.py` uses
+# them to keep the next two tables.
+changed_directories = Table("changed_directories", metadata, _key("id"))
+
+searched_files = Table(
+    "searched_files",
+    metadata,
+    _key("file_id"),
+    *_required(Integer, "directory_id"),
+    *_required(Boolean, "is_unused", "has_keys"),
+    Index("searched_files_by_directory", "directory_id"),
+    Index("searched_files_without_keys", "file_id", sqlite_where=text("NOT has_keys")),
+)
+
+search_keys = Table(
+    "search_keys",
+    metadata,
+    _key("key", LargeBinary),
+    _key("file_id"),
+    Index("search_keys_by_file", "file_id"),
+    sqlite_with_rowid=False,
 )
 
 # The result. It changes only in the one transaction that publishes a run.

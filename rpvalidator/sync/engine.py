@@ -33,6 +33,7 @@ _LONGEST_JUDGING = 5 * MINUTE  # for judgements, if those points have earlier re
 _RENEWAL_WAITS = MINUTE  # when only expiries, findings or the age of the result would change
 
 _LAST_CHANCE = 2  # for the points that still wait when time has run out
+_LONGEST_INDEXING = 30  # after the last publication of a sync
 _JUDGING_SHARE = 0.85  # of `run_seconds`
 _REST_FACTOR = 2  # the pause after a publication, as a multiple of the time that it took
 
@@ -113,13 +114,21 @@ class Engine:
             due = self._publication_due()
             if self._clock.timer() >= due:
                 if (summary := self._try_to_publish()) and self._is_done:
+                    self._finish_indexing()
                     return summary
             elif self._keeps_time and not self._span[0] <= (now := self._now()) < self._span[1]:
                 self._walk.set_time(now)
-            else:
+            elif self._busy_since is not None or not self._validator.index_some_files():
                 resharing = self._shares_until if self._walk.needs_sharing else inf
                 self._wait_until(min(due, self._fetch_due, resharing))
         return None
+
+    def _finish_indexing(self) -> None:
+        """The result is published. What is left undone waits for the next run, or for a server."""
+        end = min(self._clock.timer() + _LONGEST_INDEXING, self._started + self._run_seconds)
+        while self._clock.timer() < end and not self._observer.has_borrowed:
+            if not self._validator.index_some_files():
+                return
 
     def _wait_until(self, wake: float) -> None:
         """Returns early if a thread has finished something, or if a result stops applying."""

@@ -1,14 +1,9 @@
 import json
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from rpvalidator.explain import claims
 from rpvalidator.explain.by_payload import explain
-from rpvalidator.lab import contents
 from rpvalidator.lab.warnings import publish_with_warning
-from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR, format_time
 from rpvalidator.report import html
 from rpvalidator.store.result.published import open_published
@@ -317,28 +312,6 @@ def test_before_any_run(cli):
     output = cli("explain", "AS64496")
     assert output.code == 1
     assert "rpvalidator sync" in output.err
-
-
-def test_files_in_use_and_claims_of_others_are_not_decoded(lab, isp, monkeypatch):
-    for number in range(10):
-        isp.roa(64496, f"10.{number}.0.0/16")
-        isp.revoke(isp.roa(64497, f"10.{100 + number}.0.0/16"))
-    lab.validate()
-    decoded, read = [], claims.lenient.origins_in
-    monkeypatch.setattr(claims.lenient, "origins_in", lambda data: decoded.append(1) or read(data))
-    with open_published(lab.data_dir, int(lab.clock)) as published:
-        assert len(explain(published, Prefix.parse("10.105.0.0/16")).missing) == 1
-    assert len(decoded) == 1
-
-
-@given(st.sampled_from([32, 128]), st.data())
-def test_prefilter_passes_every_claim_in_scope(width, data):
-    host = Prefix(width, data.draw(st.integers(0, 2**width - 1)), width)
-    claimed, asked = (host.shortened(data.draw(st.integers(0, width))) for _ in range(2))
-    asn = data.draw(st.integers(0, 2**32 - 1))
-    content = contents.roa(asn, [(claimed, width)])
-    assert claims.Scope((), (asked,)).prefilter()(content)
-    assert claims.Scope((asn,)).prefilter()(content)
 
 
 def test_publishers_text_stays_text(lab, isp, cli):

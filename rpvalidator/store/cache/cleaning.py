@@ -55,8 +55,15 @@ def sweep_retired_files(connection: sqlite3.Connection) -> None:
     for (memory,) in memories:
         unneeded -= decode_memory(memory).file_ids
     execute(f"DELETE FROM files WHERE id {_AMONG}", (json.dumps(list(unneeded)),))
+    forget_searched_files(connection, unneeded)
     execute(
         "DELETE FROM directories WHERE file_count = 0 "
         "AND NOT EXISTS (SELECT 1 FROM files WHERE directory_id = directories.id) "
         "AND repository_id NOT IN (SELECT id FROM repositories WHERE pending_from)"
     )
+
+
+def forget_searched_files(connection: sqlite3.Connection, file_ids: Collection[int]) -> None:
+    listed = (json.dumps(list(file_ids)),)
+    for table in ("searched_files", "search_keys"):
+        connection.execute(f"DELETE FROM {table} WHERE file_id {_AMONG}", listed)

@@ -10,6 +10,7 @@ from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Stat
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.payload_kinds import KINDS
+from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.held import forget_held_changes
 from rpvalidator.store.publishing.journal import Journal
@@ -17,6 +18,7 @@ from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payload
 from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.result.changed_points import REVISIONS_KEPT
+from rpvalidator.store.result.search import FAILED_FETCHES
 from rpvalidator.store.result.unexpired import AMONG, TOO_MANY_PROVIDERS
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
@@ -45,6 +47,7 @@ class Publisher:
         self._new_payloads: list[int] = []
         self._large: set[int] = set()
         self._last_resolved = 0
+        self._has_new_failure = False
 
     def withdraw(self, changes: TreeChanges, judged: Sequence[Point]) -> None:
         """Clear the results that are replaced, and those of points that have left the tree."""
@@ -62,6 +65,7 @@ class Publisher:
         lost = [point.id for point in changes.lost]
         replaced = [*(each for each, _, _ in stored), *lost]
         self._new_payloads = [*(hashes.keys() - self._same_payloads), *lost]
+        search_index.note_points(self._connection, replaced)
         self._withdraw_findings(replaced)
         self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
         self._delete(["point_verdicts"], replaced, but=self._large)
@@ -78,6 +82,7 @@ class Publisher:
     def forget_proofs(self) -> None:
         """Call this when another version made the stored proofs, or when none may be reused."""
         self._execute("DELETE FROM point_proofs")
+        search_index.forget_keys(self._connection)
 
     def add_points(self, changes: TreeChanges) -> None:
         marks, many = ",".join("?" * (len(COLUMNS) - 1)), self._connection.executemany
@@ -189,14 +194,23 @@ class Publisher:
         """
         if self._previous and may_renew and not self.changed_payloads:
             self._run = _renewal(self._previous, self._run)
+        had_failed = set(self._execute(FAILED_FETCHES))
         self._execute("DELETE FROM fetches")
         self._connection.executemany(
             f"INSERT INTO fetches ({', '.join(FetchReport._fields)}) VALUES (?,?,?,?,?,?,?,?)",
             fetches,
         )
+        self._has_new_failure = not had_failed.issuperset(self._execute(FAILED_FETCHES))
         forget_held_changes(self._connection)
         save_run(self._connection, self._run)
         return self._run
+
+    def list_for_search(self, judged: Sequence[Point]) -> None:
+        connection, point_ids = self._connection, [point.id for point in judged]
+        if self._previous:  # otherwise every directory is noted already
+            search_index.note_points(connection, point_ids)
+        search_index.list_unused_files(connection)
+        search_index.list_troubled_cas(connection, None if self._has_new_failure else point_ids)
 
     def finish(self, seconds: float) -> Run:
         run = self._run

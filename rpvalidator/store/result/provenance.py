@@ -91,65 +91,34 @@ class LostVrp(NamedTuple):
     asn: int
 
 
-_POINTS = f"SELECT {', '.join(PublishedPoint._fields)} FROM points WHERE dormant_since IS NULL"
+POINTS = f"SELECT {', '.join(PublishedPoint._fields)} FROM points WHERE dormant_since IS NULL"
 _HELD = "SELECT files.id, uri, name, retired, content"
-_FILES = "FROM directories CROSS JOIN files ON directory_id = directories.id"
-_HELD_IN = f"{_HELD} {_FILES} WHERE repository_id IN (SELECT id FROM repositories) AND uri = ?"
+FILES = f"{_HELD} FROM files CROSS JOIN directories ON directory_id = directories.id"
+_BY_DIRECTORY = f"{_HELD} FROM directories CROSS JOIN files ON directory_id = directories.id"
+_HELD_IN = f"{_BY_DIRECTORY} WHERE repository_id > 0 AND uri = ?"  # see `cache/cleaning.py`
 _SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
-
-# Where a file can lie unused: at a point that was not all valid, in a directory that has changed
-# since it was judged, and in a directory that no point reads from any repository.
-_DOUBTFUL_DIRECTORIES = """
-    SELECT directory_id FROM points WHERE dormant_since IS NULL AND (
-        NOT usable OR invalid_files OR ignored_files
-        OR id IN (SELECT point_id FROM findings WHERE severity != 'notice'))
-    UNION
-    SELECT id FROM (
-        SELECT id, version FROM directories
-        EXCEPT SELECT directory_id, version FROM points WHERE dormant_since IS NULL
-    ) CROSS JOIN directories AS unjudged USING (id)
-    WHERE ifnull((SELECT max(directory_id = unjudged.id) FROM points
-                  WHERE directory = uri AND dormant_since IS NULL AND directory_id), 1)"""
-_UNUSED_FILES = f"""
-    WITH doubtful AS ({_DOUBTFUL_DIRECTORIES})
-    {_HELD} {_FILES} WHERE directories.id IN doubtful AND substr(name, -4) {AMONG}
-    AND files.id NOT IN (
-        SELECT file_id FROM points CROSS JOIN point_verdicts ON point_id = points.id
-        WHERE directory IN (SELECT uri FROM directories WHERE id IN doubtful)
-              AND status = 'valid')"""
 
 
 def point(published: Published, point_id: int) -> PublishedPoint:
-    return PublishedPoint._make(next(published.query(f"{_POINTS} AND id = ?", point_id)))
+    return PublishedPoint._make(next(published.query(f"{POINTS} AND id = ?", point_id)))
 
 
 def points(published: Published) -> Iterator[PublishedPoint]:
-    return map(PublishedPoint._make, published.query(_POINTS))
+    return map(PublishedPoint._make, published.query(POINTS))
 
 
 def points_at(published: Published, directory: str) -> list[PublishedPoint]:
     return list(
-        map(PublishedPoint._make, published.query(f"{_POINTS} AND directory = ?", directory))
+        map(PublishedPoint._make, published.query(f"{POINTS} AND directory = ?", directory))
     )
 
 
 def points_with_key(published: Published, key_id: bytes) -> list[PublishedPoint]:
-    return list(map(PublishedPoint._make, published.query(f"{_POINTS} AND key_id = ?", key_id)))
+    return list(map(PublishedPoint._make, published.query(f"{POINTS} AND key_id = ?", key_id)))
 
 
 def anchor_points(published: Published) -> list[PublishedPoint]:
-    return list(map(PublishedPoint._make, published.query(f"{_POINTS} AND parent_id IS NULL")))
-
-
-def troubled_points(published: Published) -> list[PublishedPoint]:
-    """The CAs with a faulty manifest, CRL or repository. Their ROAs may be missing."""
-    failed = "SELECT uri FROM fetches WHERE state = 'failed'"
-    query = f"""{_POINTS} AND (
-        NOT usable OR id IN (SELECT point_id FROM findings WHERE severity = 'warning')
-        OR notify IN ({failed})
-        OR directory_id IN (SELECT id FROM directories WHERE repository_id IN
-                               (SELECT id FROM repositories WHERE uri IN ({failed}))))"""
-    return list(map(PublishedPoint._make, published.query(query)))
+    return list(map(PublishedPoint._make, published.query(f"{POINTS} AND parent_id IS NULL")))
 
 
 def anchor_certificate(published: Published, ta: str) -> bytes:
@@ -173,8 +142,7 @@ def statuses_at(published: Published, directory: str) -> list[tuple[int, FileSta
 
 
 def stored_file(published: Published, file_id: int) -> StoredFile | None:
-    query = f"{_HELD} FROM files JOIN directories ON directory_id = directories.id"
-    row = next(published.query(f"{query} WHERE files.id = ?", file_id), None)
+    row = next(published.query(f"{FILES} WHERE files.id = ?", file_id), None)
     return StoredFile._make(row) if row else None
 
 
@@ -191,11 +159,6 @@ def stored_at(published: Published, location: str) -> list[StoredFile]:
 def stored_in(published: Published, directory: str, extension: str) -> Iterator[StoredFile]:
     rows = published.query(f"{_HELD_IN} AND name GLOB ?", directory, f"*{extension}")
     return map(StoredFile._make, rows)
-
-
-def unused_files(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
-    """The files of these types that no path made valid. No other file's content is read."""
-    return map(StoredFile._make, published.query(_UNUSED_FILES, json.dumps(list(extensions))))
 
 
 def point_findings(published: Published, point_id: int | None) -> list[PublishedFinding]:
@@ -332,6 +295,6 @@ def repository_in_session(published: Published, session: str) -> tuple[str, int]
 def stored_with_hash(
     published: Published, points: list[PublishedPoint], sha256: bytes
 ) -> list[StoredFile]:
-    query = f"{_HELD} {_FILES} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
+    query = f"{_BY_DIRECTORY} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
     directories = json.dumps([each.directory_id for each in points])
     return list(map(StoredFile._make, published.query(query, directories, sha256)))

@@ -21,6 +21,7 @@ from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
 from rpvalidator.store.packing import pack
+from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.held import keep_only_changes
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.tree import Point, Tree
@@ -168,6 +169,7 @@ class Validator:
             forget_unused(connection, self._inputs.tals, in_use, changes.clock)
             if not unjudged:
                 sweep_retired_files(connection)
+            publisher.list_for_search(judged)
             run = publisher.finish(round(self._clock.timer() - started, 3))
             note_published(connection, self._inputs.setup, changes.clock)
             forget_runs(connection, changes.clock - self._settings.history)
@@ -221,6 +223,16 @@ class Validator:
         """Forget the repositories that the published result no longer uses."""
         self._collector.sources.forget_unwanted()
         self._collector.transports.remove_rsync_copies_except(list(self._cache.repositories))
+
+    def index_some_files(self) -> bool:
+        """Give a few files their keys for `explain`. Returns False if none lacked them."""
+        if not search_index.lacks_keys(self._database.reader):
+            return False
+        from rpvalidator.explain.search_keys import keys_of  # most syncs have no use for it
+
+        with self._database.transaction() as connection:
+            search_index.add_some_keys(connection, keys_of)
+        return True
 
     def _check_fitness(self, run: Run, findings: list[Finding], judged: list[Point]) -> None:
         walk, collector, now = self.walk, self._collector, run.validated_at
