@@ -74,16 +74,16 @@ class DumpCheck:
             validity = aspa.verify_path(aspa.parse_path(path), sender, providers, neighbor)
             return validity.state, validity.description if validity.reason else None
 
-        for prefix, (last_as, local, path), (peer_asn, peer_ip) in self._dump:
+        for prefix, (last_as, local, path), (peer_asn, peer_ip, is_recipient) in self._dump:
             origin = local_as if local else last_as
             if local:
                 self._without_origin += local_as is None
             state = self._checker.state_of(prefix, origin)
             of_path: tuple[str | None, ...] = ()
             if role:
-                # The draft is for external sessions. A speaker dumps its own routes with peer AS0.
-                # Brackets mark a path that was learnt inside a confederation.
-                internal = peer_asn in (0, local_as) or "(" in path or "[" in path
+                # The draft is for routes received on external sessions. A speaker dumps its own
+                # routes with peer AS0. Brackets mark a path that was learnt inside a confederation.
+                internal = is_recipient or peer_asn in (0, local_as) or "(" in path or "[" in path
                 of_path = (None, None) if internal else verify(path, role, peer_asn)
                 self._path_states[of_path[0] or "internal"] += 1
             if not self._only_invalid or "invalid" in (state[0], *of_path):

@@ -21,6 +21,7 @@ _STATE_CHANGES = (0, 5)
 _FIRST_WITH_ADD_PATH = 8  # of the subtypes, in both of these tables
 _WIDTH_OF_RIB = {2: IPV4_WIDTH, 4: IPV6_WIDTH, 8: IPV4_WIDTH, 10: IPV6_WIDTH}
 _ASN_SIZE_OF_MESSAGE = {1: 2, 4: 4, 6: 2, 7: 4, 8: 2, 9: 4, 10: 2, 11: 4}
+_SENT_MESSAGES = frozenset((6, 7, 10, 11))  # the LOCAL subtypes (RFC 6396 4.4.5)
 _WIDTH_OF_AFI = {1: IPV4_WIDTH, 2: IPV6_WIDTH}
 _RIB_ENTRY, _RIB_ENTRY_WITH_PATH_ID = struct.Struct("!H4xH"), struct.Struct("!H8xH")
 _UPDATE, _MP_REACH_NLRI, _UNICAST = 2, 14, 1
@@ -31,6 +32,7 @@ _MALFORMED = (ValueError, LookupError, struct.error)
 class Peer(NamedTuple):
     asn: int
     address: str
+    is_recipient: bool = False  # the dumping speaker sent the route to it
 
 
 DumpedRoute = tuple[Prefix, DumpedPath, Peer]
@@ -108,7 +110,8 @@ class Dump:
         asn_size = _ASN_SIZE_OF_MESSAGE[subtype]
         start = 2 * asn_size + 4
         size = _WIDTH_OF_AFI[int.from_bytes(body[start - 2 : start])] // 8
-        peer = Peer(int.from_bytes(body[:asn_size]), _address(body[start : start + size]))
+        address = _address(body[start : start + size])
+        peer = Peer(int.from_bytes(body[:asn_size]), address, subtype in _SENT_MESSAGES)
         message = body[start + 2 * size :]
         length, kind = struct.unpack_from("!16xHB", message)
         if length != len(message):

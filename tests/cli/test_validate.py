@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from rpvalidator.routes import route_states
-from tests.routes.speakers import attribute, mrt_update, packed_path
+from tests.routes.speakers import LOCAL_AS, attribute, mrt_update, packed_path
 from tests.support.outside import data
 from tests.support.routers import mrt_record, mrt_table
 
@@ -258,3 +258,17 @@ def test_a_url_is_not_fetched(cli):
 def test_a_path_from_inside_a_confederation_is_internal(validate):
     output = validate(mrt_update(attribute(2, packed_path([(7, 8), 1]))), "--from", "customer")
     assert fields(output, "asn", "as_path", "aspa_state") == [(1, "(7 8) 1", None)]
+
+
+def test_a_route_that_the_router_sent_gets_no_path_state(validate):
+    sent = {6: "H", 7: "I", 10: "H", 11: "I"}
+    dump = b"".join(
+        mrt_update(
+            attribute(2, packed_path([[LOCAL_AS, 2, 1]], size)),
+            bytes(4 * (subtype >= 8)) + b"\x08\x0a",
+            subtype,
+        )
+        for subtype, size in sent.items()
+    )
+    output = validate(dump, "--from", "customer")
+    assert fields(output, "state", "peer_asn", "aspa_state") == [("valid", 64500, None)] * 4

@@ -62,8 +62,8 @@ def packed_path(path, size="I"):
 
 
 def mrt_update(attributes, nlri=b"\x08\x0a", subtype=4):
-    """A BGP4MP record from AS64500. Subtypes 1 and 8 have AS numbers of two octets."""
-    ends = struct.pack("!HH" if subtype in (1, 8) else "!II", 64500, LOCAL_AS)
+    """A BGP4MP record of a session with AS64500. Some subtypes have two-octet AS numbers."""
+    ends = struct.pack("!HH" if subtype in (1, 6, 8, 10) else "!II", 64500, LOCAL_AS)
     return mrt_record(16, subtype, ends + b"\0\0\0\1" + bytes(8) + update(attributes, nlri))
 
 
