@@ -94,7 +94,7 @@ def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str
     separator = layout.separator
     numbered = enumerate(lines, layout.skipped + 1)
     for number, line in numbered:
-        if line.startswith(COMMENTS):
+        if line[0] in "#/ " and line.lstrip(" ").startswith(COMMENTS):
             continue
         if separator == " ":
             yield number, line.replace("=>", " ").split()

@@ -30,6 +30,8 @@ def read(text):
         "ASN,IP Prefix,Max Length,Trust Anchor,Expires\nAS1,<A>,8,x,9\nAS65546,<B>,48,x,9\n",
         "AS1,<A>,8\nAS65546,<B>,48\n",
         "sep=;\nRoutes of 01/02/2026;;\n;;\nID;PREFIX;Origin-AS\n7;<A>;1\n;;\n8;<B>;65546\n",
+        "note,prefix,asn\na,<A>,1\n  # old,<A>,2\n b,<B>,65546\n",
+        "id prefix asn\n7 <A> 1\n // <A> 2\n 8 <B> 65546\n",
         "Netz\tKunde\n<A>\t1\n<B>\t65546\n",
         "# prefix,peer_as,asn\n<A>,5,1\n<B>,5,65546\n",
         "link,prefix,origin,origin_as\n9.0.0.0/30,<A>,IGP,1\n9.0.0.0/30,<B>,IGP,65546\n",
