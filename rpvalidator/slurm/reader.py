@@ -41,6 +41,9 @@ class _Node:
     def fault(self, what: str) -> InputError:
         return InputError(f"{self.place or 'the file'}: {what}")
 
+    def has(self, name: str) -> bool:
+        return isinstance(self.value, dict) and name in self.value
+
     def members(self, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, "_Node"]:
         if not isinstance(self.value, dict):
             raise self.fault("it must be an object")
@@ -96,14 +99,21 @@ class _Node:
 def decode_slurm(name: str, data: bytes) -> Slurm:
     root = _Node(_parse(data), "")
     top = root.members(["slurmVersion", "validationOutputFilters", "locallyAddedAssertions"])
-    kinds = ["prefix", "bgpsec", "aspa"][: 1 + top["slurmVersion"].number(1, 2)]
-    lists = top["validationOutputFilters"].members([f"{kind}Filters" for kind in kinds])
-    lists |= top["locallyAddedAssertions"].members([f"{kind}Assertions" for kind in kinds])
+    version = top["slurmVersion"].number(1, 2)
+    lists = _lists(top["validationOutputFilters"], "Filters", version)
+    lists |= _lists(top["locallyAddedAssertions"], "Assertions", version)
     slurm = Slurm(name)
     for list_name, entries in lists.items():
         for entry in entries.items():
             _READERS[list_name](entry, slurm)
     return slurm
+
+
+def _lists(part: _Node, suffix: str, version: int) -> dict[str, _Node]:
+    names, of_aspas = [f"prefix{suffix}", f"bgpsec{suffix}"], f"aspa{suffix}"
+    if version == 1 and part.has(of_aspas):
+        raise part.fault(f"{of_aspas!r} is not allowed in version 1; set slurmVersion to 2")
+    return part.members(names if version == 1 else [*names, of_aspas])
 
 
 def _parse(data: bytes) -> Any:
@@ -148,8 +158,8 @@ def _bgpsec_filter(entry: _Node, slurm: Slurm) -> None:
 
 
 def _aspa_filter(entry: _Node, slurm: Slurm) -> None:
-    has_old_spelling = isinstance(entry.value, dict) and "customerAsid" in entry.value
-    name = "customerAsid" if has_old_spelling else "customerAsn"  # an earlier draft had the first
+    # An earlier draft had the first spelling.
+    name = "customerAsid" if entry.has("customerAsid") else "customerAsn"
     customer = entry.members([name], ["comment"])[name].number()
     slurm.exceptions.filters.append(Selector(ProviderRow, customer))
 
