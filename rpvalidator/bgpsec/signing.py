@@ -85,9 +85,9 @@ def forward(
         raise InputError(f"a pCount is from 0 to 255, not {pcount}")
     outgoing = sending.withdrawals(update)  # before a discard can make it look like End-of-RIB
     update = _fit_to_forward(update, session, received_from)
-    path, routes = update.bgpsec_path, sending.announcements(update)
+    routes = sending.announcements(update)
     paths: list[tuple[Update, Attribute | None]]
-    if signer is None or update.has(AS_PATH) or (path and not path.supported_block):
+    if signer is None or came_unsigned(update):
         paths = [(each, _unsigned_path(each, session, pcount)) for each in routes]
     else:
         routes = [single for each in routes for single in _one_prefix_each(each)]
@@ -101,6 +101,12 @@ def forward(
             route = sending.without_link_local(route)
         outgoing.append(sending.with_path(route, attribute, session, route_server=route_server))
     return [sending.encode_to_fit(each, session) for each in outgoing]
+
+
+def came_unsigned(update: Update) -> bool:
+    """Such a route has no signatures to add to, and goes on with an AS_PATH (4.1 and 4.2)."""
+    path = update.bgpsec_path
+    return update.has(AS_PATH) or (path is not None and not path.supported_block)
 
 
 def _fit_to_forward(update: Update, session: Session, sender: PeerKind | None) -> Update:

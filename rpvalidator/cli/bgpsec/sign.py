@@ -8,10 +8,10 @@ from typing import Any, get_args
 import click
 
 from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
-from rpvalidator.bgpsec.attributes import AS_PATH
 from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
 from rpvalidator.bgpsec.sending import parse_next_hop
 from rpvalidator.bgpsec.session import PeerKind
+from rpvalidator.bgpsec.signing import came_unsigned
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
 from rpvalidator.cli.options import ASN, FILE, PATH, PREFIX, choice, format_option, output_option
 from rpvalidator.cli.output import say, write_result
@@ -139,12 +139,7 @@ class _Forwarder:
     def _forward(self, message: bytes) -> list[bytes]:
         update = decode_update(message, self._session.attribute_type)
         outgoing = forward(update, self._session, self._signer, **self._options)
-        path = update.bgpsec_path
-        if (
-            self._signer
-            and update.announces
-            and (update.has(AS_PATH) or (path and not path.supported_block))
-        ):
+        if self._signer and update.announces and came_unsigned(update):
             self._left_unsigned += 1
         return outgoing
 
