@@ -13,12 +13,13 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.routes.check_one import route_validity
+from rpvalidator.routes.columns import Route
 from rpvalidator.store.result import history
 from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.watched import WatchedRoute, save_watched, watched_routes
-from rpvalidator.watch.nearby import NearbyVrps, Route
+from rpvalidator.watch.nearby import NearbyVrps
 from rpvalidator.watch.paths import Danger, Paths
 
 _MOST_NEWCOMERS = 20  # examined for one route

@@ -11,14 +11,13 @@ from itertools import chain
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
+from rpvalidator.routes.columns import Route
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.watched import note_vrps
 
 _NEW_FOR = 7 * DAY  # a VRP that goes is also remembered for this long
-
-Route = tuple[Prefix, int]
 
 
 class NearbyVrps:
@@ -31,12 +30,12 @@ class NearbyVrps:
         sources = old | self._read(published, self._ancestry.keys() - watched_before)
         self._by_origin = defaultdict[tuple[bytes, int], list[VrpSource]](list)
         self._one_with: dict[bytes, VrpSource] = {}
+        present: dict[tuple[int, bytes, int], VrpSource] = {}
         for source in sorted(sources):
             self._by_origin[source.packed, source.asn].append(source)
-            self._one_with[source.packed] = source
+            self._one_with[source.packed] = present[source[:3]] = source
 
         now, baseline = published.now, {each[:3] for each in sources - old}
-        present = {each[:3]: each for each in sorted(sources)}
         first_seen = note_vrps(published.connection, now, present, baseline, now - _NEW_FOR)
         # A VRP that makes any listed route valid is wanted, such as a customer's or a second AS's.
         for route in routes:
