@@ -1,6 +1,7 @@
-"""BGPsec (RFC 8205, 8206, 8608): reading, validating and signing UPDATE messages, without I/O.
+"""BGPsec (RFC 8205, 8206, 8608): reading, validating and signing UPDATE messages.
 
-The names listed here are the public ones, and docs/bgpsec.md describes each.
+The names listed here are the public ones. They do no I/O, and docs/bgpsec.md describes each.
+`files`, `fields` and `route_states` serve the commands.
 """
 
 from rpvalidator.bgpsec.as_path import AsPath

@@ -56,7 +56,7 @@ class OriginChecker:
 
 
 def rows_as_csv(rows: Iterable[Row], further: Sequence[str]) -> Iterator[str]:
-    """Cells hold only numbers, addresses and our own words, so none needs escaping."""
+    """Cells hold only numbers, addresses and our own words, so only a comma needs quotes."""
     yield ",".join((*COLUMNS, *further)) + "\n"
     lines = (
         f"{format_address(width, address)}/{length},"

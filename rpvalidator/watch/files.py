@@ -29,7 +29,7 @@ def read_watch_files(paths: Iterable[Path]) -> tuple[list[Route], list[Finding]]
 
 
 def _add_routes(path: Path, routes: set[Route]) -> None:
-    """The good rows are added even if this raises."""
+    """A bad row raises, but only after the good rows are added."""
     with opened(path.absolute()) as (start, stream):  # so that "-" is not standard input
         listed = list(islice(_distinct(listed_routes(start, stream)), MOST_ROUTES + 1))
     if len(listed) > MOST_ROUTES:
