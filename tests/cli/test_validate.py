@@ -105,16 +105,13 @@ def test_a_routers_table_with_its_own_route_and_an_aggregate(validate):
     assert (output.code, len(output.json), "--local-as" in output.err) == (2, 1, True)
 
 
-@pytest.mark.parametrize(
-    "arguments",
-    [
+def test_misuse(cli):
+    for arguments in (
         *("", "10.0.0.0/8", "10.0.0.1/8 1", "10.0.0.0/8 1 --input x", "10.0.0.0/8 1 --from peer"),
         *("1 2", "10.0.0.0/8 ::/0", "10.0.0.0/8 1 2", "10.0.0.0/8 1 -a 2", "-a 1", "-a 1 -i x"),
-    ],
-)
-def test_misuse(cli, arguments):
-    output = cli("validate", *arguments.split())
-    assert (output.code, output.out, output.err.count("\n")) == (2, "", 1)
+    ):
+        output = cli("validate", *arguments.split())
+        assert (output.code, output.out, output.err.count("\n")) == (2, "", 1), arguments
 
 
 def test_lists_however_they_were_saved(validate):

@@ -1,5 +1,6 @@
 import struct
 from dataclasses import replace
+from functools import cache
 from itertools import groupby, product
 
 import pytest
@@ -19,6 +20,8 @@ from tests.support.router import TERMS, Holdings, ask, exchange, loaded, reset_q
 
 VRP = (64496, "192.0.2.0/24", 24)
 
+parse_prefix = cache(Prefix.parse)
+
 
 def table(vrps=(), keys=(), aspas=None):
     families = []
@@ -26,7 +29,7 @@ def table(vrps=(), keys=(), aspas=None):
         rows = sorted(
             prefix.pack()[1:-1] + struct.pack("!BBI", most, prefix.length, asn)
             for asn, text, most in vrps
-            if (prefix := Prefix.parse(text)).width == width
+            if (prefix := parse_prefix(text)).width == width
         )
         parts = (b"".join(part) for _, part in groupby(rows, lambda row: (row[:-1], row[-1] // 16)))
         families.append(Prefixes(kind, tuple(parts)))

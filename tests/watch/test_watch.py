@@ -7,7 +7,7 @@ import pytest
 
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.watch import checks, files
+from rpvalidator.watch import checks, files, lateness
 from tests.support.catalogue import provokes
 from tests.support.serving import following
 from tests.support.slurm import slurm_file
@@ -82,7 +82,8 @@ def test_a_route_turns_invalid(lab, cli):
     assert cli("status", "--check").code == 0
 
 
-def test_a_route_that_was_never_valid(watching):
+def test_a_route_that_was_never_valid(lab):
+    watching = Watching(lab)
     watching.list("192.0.2.0/25 => 64496", "198.51.100.0/24 => 64496")
     (found,) = watching.after().values()
     assert found.uri == "192.0.2.0/25 AS64496"
@@ -180,20 +181,36 @@ def test_a_vrp_is_stored_once_however_many_routes_it_covers(watching, lab):
 
 
 @provokes("watch.lapsing")
-@pytest.mark.parametrize(("usual", "quiet", "late"), [(16, 7, 5), (8, 5, 3), (1, 0.6, 0.4)])
-def test_a_manifest_is_late_by_its_own_cas_habit(watching, lab, usual, quiet, late):
-    """Each number is the hours that are left of a day. The lab's CAs are an hour behind."""
+def test_a_manifest_is_late_by_its_own_cas_habit(watching, lab):
+    """It lasts a day, and is renewed with 8 hours left. The lab's CAs are an hour behind."""
     lab.practice.now, lab.practice.manifest_life = int(lab.clock), DAY
-    for day in range(4):
+    for _ in range(4):
         watching.isp.publish()
         assert watching.after(0) == {}
-        found = watching.after(int((24 - usual) * HOUR))
-        assert found == {} or (usual, day) == (1, 0)  # the habit is not known yet
-    assert watching.after(int((usual - quiet) * HOUR)) == {}
-    message = watching.after(int((quiet - late) * HOUR))["watch.lapsing"].message
+        assert watching.after(16 * HOUR) == {}
+    assert watching.after(3 * HOUR) == {}
+    message = watching.after(2 * HOUR)["watch.lapsing"].message
     assert "/isp/isp." in message and "usually renewed" in message and "tell NOC" in message
     watching.isp.publish()
     assert watching.after() == {}
+
+
+@pytest.mark.parametrize(("usual", "quiet", "late"), [(16, 7, 5), (8, 5, 3), (1, 0.6, 0.4)])
+def test_each_habit_has_its_own_threshold(usual, quiet, late):
+    """Each number is the hours that are left of a day."""
+    link = None
+
+    def is_late(issued, hours_left):
+        nonlocal link
+        expires = issued + DAY
+        link = lateness.seen_again(link, "isp.mft", expires, expires - int(hours_left * HOUR))
+        return lateness.is_late(link, lambda: issued)
+
+    for renewals in range(4):
+        issued = renewals * (24 - usual) * HOUR
+        assert not is_late(issued, 24)
+        assert is_late(issued, usual) == ((usual, renewals) == (1, 0))  # the habit is not known yet
+    assert (is_late(issued, quiet), is_late(issued, late)) == (False, True)
 
 
 @pytest.mark.parametrize(("link", "whom"), [("ours.roa", "NOC"), ("isp.cer", "Registry")])
@@ -237,7 +254,8 @@ def test_a_bad_watch_file_stops_no_result(watching, cli, monkeypatch):
 @pytest.mark.parametrize(
     "text", ["route: 192.0.2.0/24\norigin: AS64496", '[{"prefix": "192.0.2.0/24", "asn": 64496}]']
 )
-def test_the_file_has_any_form_that_validate_reads(watching, cli, text):
+def test_the_file_has_any_form_that_validate_reads(lab, cli, text):
+    watching = Watching(lab)
     watching.list(text)
     assert watching.after() == {}
     assert cli("watch").out.splitlines()[1].startswith("192.0.2.0/24,64496,valid,")
