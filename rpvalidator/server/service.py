@@ -18,6 +18,7 @@ from rpvalidator.server.sync_process import SyncProcess
 from rpvalidator.server.web.listener import MOST_CONNECTIONS, HttpServer
 from rpvalidator.server.web.state import State
 from rpvalidator.sync import systemd
+from rpvalidator.sync.processes import share_one_heap
 
 _SPARE_FILES = 512
 _LONGEST_LOOK = 5 * MINUTE  # reading the whole global RPKI takes seconds
@@ -27,6 +28,7 @@ def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT."""
     _allow_open_files(settings.routers.most_connections + MOST_CONNECTIONS + _SPARE_FILES)
     sys.setswitchinterval(0.001)  # how long a thread that renders an answer can hold up RTR
+    share_one_heap()
     asyncio.run(_serve(settings))
 
 

@@ -25,8 +25,15 @@ def child_environment() -> dict[str, str]:
 
 def make_threads_cheap() -> None:
     """Each of a hundred threads would reserve 8 MB of stack, which counts against a cap on memory.
-    glibc would also give each thread a heap of its own, and never return it."""
+
+    This is not for a process that parses JSON from others, which can nest deeper than this stack.
+    """
     threading.stack_size(_STACK_BYTES)
+    share_one_heap()
+
+
+def share_one_heap() -> None:
+    """glibc would give each thread a heap of its own, and never return it."""
     _call_glibc("mallopt", _M_ARENA_MAX, 1)
     _call_glibc("mallopt", _M_MMAP_THRESHOLD, 1 << 20)
     _call_glibc("mallopt", _M_TRIM_THRESHOLD, 4 << 20)

@@ -104,7 +104,9 @@ def test_index_is_emptied_when_the_files_are_used_again(lab):
     lab.anchor.publish()
     lab.validate()
     assert not ask(lab, ROUTE).missing
-    assert rows(lab, "SELECT * FROM searched_files") == rows(lab, "SELECT * FROM search_keys") == []
+    for table in ("searched_files", "search_keys"):  # no point uses the anchor's own certificate
+        listed = rows(lab, f"SELECT DISTINCT name FROM {table} LEFT JOIN files ON id = file_id")
+        assert listed == [(lab.anchor.certificate_uri.rpartition("/")[2],)]
 
 
 def test_keys_that_one_sync_had_no_time_for_come_with_the_next(lab, monkeypatch):

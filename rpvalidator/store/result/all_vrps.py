@@ -88,7 +88,15 @@ def vrp_rows(published: Published, part: Range) -> VrpRows:
     fields = bytearray(len(columns) * len(asns))
     for place, column in enumerate(columns):
         fields[place :: len(columns)] = column
-    return VrpRows(bytes(fields), array("I", points), array("q", files), array("q", not_afters))
+    return VrpRows(bytes(fields), *map(_narrow_array, (points, files, not_afters)))
+
+
+def _narrow_array(values: list[int]) -> "array[int]":
+    """Four bytes for each where that is enough, since a server holds a million of them."""
+    try:
+        return array("I", values)
+    except OverflowError:
+        return array("q", values)
 
 
 def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
