@@ -20,7 +20,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable, suggestion
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result import selected
+from rpvalidator.store.result import reports
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.reports import PublishedFinding
 
@@ -57,7 +57,7 @@ def command(
     """List the last run's findings, and the action taken for each."""
     with last_result(data_dir) as published:
         hosts = [known_host(published, each) for each in repositories]
-        chosen = selected.findings(published, letters, codes, hosts, new=new)
+        chosen = reports.findings(published, letters=letters, codes=codes, hosts=hosts, new=new)
         if since is not None:
             chosen = (each for each in chosen if each.first_seen >= published.now - since)
         if asns or prefixes:
@@ -73,8 +73,7 @@ def print_findings(findings: Iterable[PublishedFinding], style: str) -> None:
         return
     # A row of these fields is wider than any terminal, so each finding gets a few lines.
     for finding in findings:
-        label = f"warning {finding.letter}" if finding.letter else finding.severity
-        print(f"{label:<10} {printable(finding.uri)}")
+        print(f"{finding.label:<10} {printable(finding.uri)}")
         print(f"{'':<10} {printable(finding.message)}")
         since = format_time(finding.first_seen)
         print(f"{'':<10} {finding.action}  [{finding.code}, {finding.reference}, since {since}]")

@@ -15,7 +15,7 @@ _WIDTH = 78
 _MOST_REPOSITORIES = 10  # shown in detail; the table has them all
 _MOST_RULES = 4
 _MOST_OF_A_RULE = 2
-_MOST_RESOLVED = 20
+_MOST_FINDINGS = 20  # in each of three sections: watched, our own and resolved
 _MOST_LISTED = 8
 _CHART_WIDTH, _CHART_HEIGHT = 60, 4
 
@@ -44,16 +44,16 @@ def _overview(report: Report) -> Iterator[str]:
     yield f"Health: {report.health.state.name}"
     if report.watched:
         yield from _heading("Watched routes")
-        for item in report.watched[:_MOST_RESOLVED]:
+        for item in report.watched[:_MOST_FINDINGS]:
             yield from _rule([item], None)
-        yield from _and_more(len(report.watched) - _MOST_RESOLVED, "finding", "`rpvalidator watch`")
+        yield from _and_more(len(report.watched) - _MOST_FINDINGS, "finding", "`rpvalidator watch`")
     if report.own or report.other_problems:
         yield from _heading("Our own problems")
         for warning in report.other_problems:
             yield from _wrapped(warning, "  ")
-        for item in report.own[:_MOST_RESOLVED]:
+        for item in report.own[:_MOST_FINDINGS]:
             yield from _rule([item], None)
-        yield from _and_more(len(report.own) - _MOST_RESOLVED, "finding", "`rpvalidator warnings`")
+        yield from _and_more(len(report.own) - _MOST_FINDINGS, "finding", "`rpvalidator warnings`")
     if report.repositories:
         yield from _heading("Publishers' problems")
         yield from _table(report.repositories)
@@ -61,7 +61,7 @@ def _overview(report: Report) -> Iterator[str]:
         yield from _repository(group)
     others = len(report.repositories) - _MOST_REPOSITORIES
     yield from _and_more(others, "host", "`rpvalidator report --repository HOST`")
-    yield from _resolved(report.resolved, _MOST_RESOLVED)
+    yield from _resolved(report.resolved, _MOST_FINDINGS)
     if report.vrp_history.runs > 1:
         yield from _heading(f"VRPs over {counted(report.vrp_history.runs, 'run')}")
         yield from _chart(report.vrp_history.samples)
@@ -122,11 +122,10 @@ def _repository(group: FindingGroup) -> Iterator[str]:
 
 def _rule(items: Sequence[ReportItem], most: int | None) -> Iterator[str]:
     first = items[0].finding
-    label = f"warning {first.letter}" if first.letter else first.severity
     times = f", {len(items):,} times" if len(items) > 1 else ""
     yield ""
     yield from _wrapped(
-        f"{items[0].state.upper()} {label}: {first.code} ({first.reference}){times}"
+        f"{items[0].state.upper()} {first.label}: {first.code} ({first.reference}){times}"
     )
     yield from _wrapped(advice_for(first.code), "  ")
     for item in items[:most]:

@@ -126,7 +126,7 @@ def near(text):
         ("/keys", payloads.router_keys),
         ("/keys?asn=5", lambda p: payloads.router_keys(p, 5)),
         ("/warnings", reports.findings),
-        ("/warnings?letter=D&new=true", lambda p: reports.findings(p, letter="D")),
+        ("/warnings?letter=D&new=true", lambda p: reports.findings(p, letters=["D"])),
         ("/warnings?repository=127.0.0.1&offset=4", lambda p: list(reports.findings(p))[4:]),
         (
             "/warnings?severity=error",

@@ -13,6 +13,7 @@ from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
 from rpvalidator.export.run_json import finding_record, status_record
+from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
@@ -67,8 +68,10 @@ def warnings(request: Request, published: Published) -> Response:
     given = Parameters(request, "letter", "code", "repository", "new", *_PAGING)
     letter = given.choice("letter", "ABCDEFG")
     code = given.choice("code", [rule.code for rule in Rule])
-    repository, new = given.get("repository", str), given.flag("new")
-    found = reports.findings(published, letter=letter, code=code, repository=repository, new=new)
+    host = given.get("repository", uri.host_named)
+    letters, codes, hosts = ([each] if each else [] for each in (letter, code, host))
+    new = given.flag("new")
+    found = reports.findings(published, letters=letters, codes=codes, hosts=hosts, new=new)
     return _page(given, published, found, finding_record)
 
 

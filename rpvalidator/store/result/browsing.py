@@ -6,25 +6,24 @@ Each list begins at `start`, which is the key that it is sorted by, or at the ne
 import json
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, groupby, starmap
-from operator import itemgetter
+from functools import partial
+from itertools import chain, groupby
 from typing import NamedTuple
 
 from rpvalidator.model.findings import FileStatus
-from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
+from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
-from rpvalidator.store.payload_kinds import KINDS, PROVIDERS, ROUTER_KEYS, VRPS
-from rpvalidator.store.result.history import Change
-from rpvalidator.store.result.payloads import united_aspas, without_repeats
+from rpvalidator.store.payload_kinds import KINDS
+from rpvalidator.store.result.history import CHANGE_COLUMNS, Change
+from rpvalidator.store.result.payloads import vrps_where
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import PublishedFinding
-from rpvalidator.store.result.unexpired import AMONG, EXPIRES, select_unexpired
+from rpvalidator.store.result.reports import FINDING_COLUMNS, PublishedFinding
+from rpvalidator.store.result.unexpired import AMONG
 
 _FEW_VRPS = 30_000  # up to this, sorting an anchor's VRPs is quicker than passing over the others'
 _ABOVE_ALL_PREFIXES = b"\xff"
-_FINDING = ", ".join(PublishedFinding._fields[:-2])  # two paths may differ in the dates
 _END = "min(until, not_after)"  # as the index `points_by_end` has it
 
 
@@ -41,13 +40,7 @@ def vrps(
 ) -> Iterator[Vrp]:
     """`near` selects the VRPs that cover it or lie within it."""
     first = start.pack() if start else b""
-
-    def select(clause: str, *values: object) -> Iterator[Vrp]:
-        columns = f"asn, prefix, max_length, ta, {EXPIRES}"
-        rest = f"AND {clause} ORDER BY packed, max_length, asn"
-        rows = select_unexpired(published, VRPS, columns, rest, *values, asn=asn, ta=ta)
-        return without_repeats(map(Vrp._make, rows))
-
+    select = partial(vrps_where, published, asn, ta)
     low, high = near.packed_span() if near else (b"", _ABOVE_ALL_PREFIXES)
     covering = [key for key in near.packed_ancestry()[:-1] if key >= first] if near else []
     yield from select(f"packed IN ({','.join('?' * len(covering))})", *covering)
@@ -59,26 +52,6 @@ def vrps(
         yield from select(f"packed IN ({its_own})", ta, *span)
     else:
         yield from select(within, *span)
-
-
-def router_keys(
-    published: Published, start: int, asn: int | None, ski: bytes | None
-) -> Iterator[RouterKey]:
-    columns = f"asn, ski, public_key, ta, {EXPIRES}"
-    rest = "AND asn >= ? ORDER BY 1, 2, 3, 5 DESC, 4"
-    rows = select_unexpired(published, ROUTER_KEYS, columns, rest, start, asn=asn, ski=ski)
-    return (RouterKey._make(next(same)) for _, same in groupby(rows, itemgetter(0, 1, 2)))
-
-
-def aspas(
-    published: Published, start: int, customer: int | None, provider: int | None
-) -> Iterator[Aspa]:
-    columns, rest = f"customer, provider, max({EXPIRES})", "AND customer >= ? GROUP BY 1, 2"
-    rows = select_unexpired(
-        published, PROVIDERS, columns, f"{rest} ORDER BY 1, 2", start, customer=customer
-    )
-    united = united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
-    return (each for each in united if provider is None or provider in each.providers)
 
 
 def files_of_point(
@@ -104,7 +77,7 @@ def findings(published: Published, start: str, only: FindingFilter) -> Iterator[
     wanted = {clause: value for clause, value in conditions.items() if value is not None}
     rows = published.query(
         f"SELECT {', '.join(PublishedFinding._fields)} FROM findings "
-        f"WHERE {' AND '.join(['uri >= ?', *wanted])} ORDER BY uri, {_FINDING}, first_run",
+        f"WHERE {' AND '.join(['uri >= ?', *wanted])} ORDER BY uri, {FINDING_COLUMNS}, first_run",
         start,
         *wanted.values(),
     )
@@ -114,21 +87,20 @@ def findings(published: Published, start: str, only: FindingFilter) -> Iterator[
 
 def count_letters(published: Published) -> Counter[str]:
     codes = json.dumps([rule.code for rule in Rule if rule.letter])
-    distinct = f"SELECT DISTINCT {_FINDING} FROM findings WHERE code {AMONG}"
+    distinct = f"SELECT DISTINCT {FINDING_COLUMNS} FROM findings WHERE code {AMONG}"
     query = f"SELECT letter, count(*) FROM ({distinct}) GROUP BY 1"
     return Counter(dict(published.query(query, codes)))
 
 
 def changes(published: Published, start: int, run_id: int) -> Iterator[tuple[int, Change]]:
     """Each change after its key. For each kind of payload, the losses come first."""
-    columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
     rows = published.query(
-        f"SELECT changes.rowid, {columns} FROM changes CROSS JOIN runs ON runs.id = run_id "
+        f"SELECT changes.rowid, {CHANGE_COLUMNS} FROM changes CROSS JOIN runs ON runs.id = run_id "
         "WHERE run_id = ? AND changes.rowid >= ? ORDER BY changes.rowid",
         run_id,
         start,
     )
-    return ((key, Change._make(row)) for key, *row in rows)
+    return ((key, Change.of_row(row)) for key, *row in rows)
 
 
 def points_ending(

@@ -1,9 +1,9 @@
 """Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result.published import Published
@@ -29,6 +29,10 @@ class Change(NamedTuple):
     cause_uri: str | None = None  # what was at fault, which may be a certificate far above
     cause_code: str | None = None  # None when nothing was wrong, as when a ROA is withdrawn
 
+    @classmethod
+    def of_row(cls, row: Sequence[Any]) -> Self:
+        return cls._make((*row[:6], bool(row[6]), *row[7:]))  # SQLite has no booleans
+
     @property
     def payload(self) -> tuple[object, ...]:
         return self.kind, self.asn, self.prefix, self.max_length, self.ski, self.provider
@@ -39,6 +43,9 @@ class Change(NamedTuple):
             return False
         own = Prefix.parse(self.prefix) if prefixes and self.prefix else None
         return not prefixes or (own is not None and any(map(own.overlaps, prefixes)))
+
+
+CHANGE_COLUMNS = ", ".join("published_at" if name == "at" else name for name in Change._fields)
 
 
 class Withheld(NamedTuple):
@@ -121,8 +128,6 @@ def _histories(published: Published, clause: str, *values: object) -> Iterator[l
 
 
 def _changes(published: Published, source: str, *values: object) -> Iterator[Change]:
-    columns = ", ".join("published_at" if name == "at" else name for name in Change._fields)
     order = "kind DESC, packed, max_length, asn, ski, provider, run_id, gained"
-    rows = published.query(f"SELECT {columns} FROM {source} ORDER BY {order}", *values)
-    at = Change._fields.index("gained")  # SQLite has no booleans
-    return (Change._make((*row[:at], bool(row[at]), *row[at + 1 :])) for row in rows)
+    rows = published.query(f"SELECT {CHANGE_COLUMNS} FROM {source} ORDER BY {order}", *values)
+    return map(Change.of_row, rows)

@@ -12,10 +12,12 @@ from rpvalidator.store.result.published import Published
 def known_host(published: Published, text: str) -> str:
     """The host in a user's text. Refuses one that has no repository, CA or finding."""
     host = uri.host_named(text)
+    known = {uri.host(each.uri) for each in reports.fetches(published)} - {""}
+    if host in known:  # the usual case, for which no finding has to be read
+        return host
     findings = chain(reports.findings(published), history.resolved_findings(published))
-    addresses = [each.uri for each in reports.fetches(published)]
-    addresses += [address for each in findings for address in (each.uri, each.repository or "")]
-    known = set(map(uri.host, addresses)) - {""}
+    addresses = (address for each in findings for address in (each.uri, each.repository or ""))
+    known |= set(map(uri.host, addresses)) - {""}
     if host not in known and not repositories_of_cas_at(published, host):
         remedy = suggestion(host, known) or "`rpvalidator status` lists them"
         raise InputError(f"the last run found no repository at {text!r}; {remedy}")

@@ -25,26 +25,27 @@ def vrps(
 ) -> Iterator[Vrp]:
     """In order of prefix, maxLength and AS. A prefix selects the VRPs that cover it."""
     if prefix is None:
-        yield from _select_vrps(published, asn, ta)
+        yield from vrps_where(published, asn, ta)
         return
     covering = prefix.packed_ancestry()
     marks = ",".join("?" * len(covering))
-    yield from _select_vrps(published, asn, ta, f"packed IN ({marks})", *covering)
+    yield from vrps_where(published, asn, ta, f"packed IN ({marks})", *covering)
     if more_specifics:
         within = "packed > ? AND packed <= ?"
-        yield from _select_vrps(published, asn, ta, within, *prefix.packed_span())
+        yield from vrps_where(published, asn, ta, within, *prefix.packed_span())
 
 
-def _select_vrps(
-    published: Published, asn: int | None, ta: str | None, clause: str = "1", *values: bytes
+def vrps_where(
+    published: Published, asn: int | None, ta: str | None, clause: str = "1", *values: object
 ) -> Iterator[Vrp]:
+    """`clause` is SQL, and takes the `values`."""
     columns = f"asn, prefix, max_length, ta, {EXPIRES}"
     rest = f"AND {clause} ORDER BY packed, max_length, asn"
     rows = select_unexpired(published, VRPS, columns, rest, *values, asn=asn, ta=ta)
-    return without_repeats(map(Vrp._make, rows))
+    return _without_repeats(map(Vrp._make, rows))
 
 
-def without_repeats(found: Iterator[Vrp]) -> Iterator[Vrp]:
+def _without_repeats(found: Iterator[Vrp]) -> Iterator[Vrp]:
     """Of sorted VRPs that several objects give, keep the last to expire."""
     if (best := next(found, None)) is None:
         return
@@ -58,18 +59,21 @@ def without_repeats(found: Iterator[Vrp]) -> Iterator[Vrp]:
 
 
 def router_keys(
-    published: Published, asn: int | None = None, ski: bytes | None = None
+    published: Published, asn: int | None = None, ski: bytes | None = None, *, start: int = 0
 ) -> Iterator[RouterKey]:
-    columns, order = f"asn, ski, public_key, ta, {EXPIRES}", "ORDER BY 1, 2, 3, 5 DESC, 4"
-    rows = select_unexpired(published, ROUTER_KEYS, columns, order, asn=asn, ski=ski)
+    """In order of AS, from the AS `start`."""
+    columns = f"asn, ski, public_key, ta, {EXPIRES}"
+    rest = "AND asn >= ? ORDER BY 1, 2, 3, 5 DESC, 4"
+    rows = select_unexpired(published, ROUTER_KEYS, columns, rest, start, asn=asn, ski=ski)
     for _, same_key in groupby(map(RouterKey._make, rows), attrgetter("asn", "ski", "public_key")):
         yield next(same_key)
 
 
-def aspas(published: Published, customer: int | None = None) -> Iterator[Aspa]:
-    """In order of customer."""
-    columns, order = f"customer, provider, max({EXPIRES})", "GROUP BY 1, 2 ORDER BY 1, 2"
-    rows = select_unexpired(published, PROVIDERS, columns, order, customer=customer)
+def aspas(published: Published, customer: int | None = None, *, start: int = 0) -> Iterator[Aspa]:
+    """In order of customer, from the AS `start`."""
+    columns = f"customer, provider, max({EXPIRES})"
+    rest = "AND customer >= ? GROUP BY 1, 2 ORDER BY 1, 2"
+    rows = select_unexpired(published, PROVIDERS, columns, rest, start, customer=customer)
     return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
 
 

@@ -1,7 +1,7 @@
 """Looking up what the published run said of findings, objects and repositories."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
@@ -54,9 +54,16 @@ class PublishedFinding(NamedTuple):
     def of_row(cls, row: Sequence[Any]) -> Self:
         return cls._make((*row[:6], tuple(json.loads(row[6])), *row[7:]))
 
+    @property
+    def label(self) -> str:
+        return f"warning {self.letter}" if self.letter else self.severity
+
     def concerns(self, host: str) -> bool:
         """An RRDP server and the rsync URIs it serves often have different host names."""
         return host in (uri.host(self.uri), uri.host(self.repository or ""))
+
+
+FINDING_COLUMNS = ", ".join(PublishedFinding._fields[:-2])  # all but when it was first seen
 
 
 class ObjectStatus(NamedTuple):
@@ -68,28 +75,26 @@ class ObjectStatus(NamedTuple):
 def findings(
     published: Published,
     *,
-    letter: str | None = None,
-    code: str | None = None,
-    repository: str | None = None,
+    letters: Collection[str] = (),
+    codes: Collection[str] = (),
+    hosts: Collection[str] = (),
     new: bool = False,
 ) -> Iterator[PublishedFinding]:
-    """In order of URI. What two paths both found appears once."""
-    host = None if repository is None else uri.host_named(repository)
+    """In order of URI. What two paths both found appears once. An empty filter means any."""
     return (
         finding
         for finding in findings_in(published, "findings")
-        if letter in (None, finding.letter)
-        and code in (None, finding.code)
-        and (host is None or finding.concerns(host))
+        if (not letters or finding.letter in letters)
+        and (not codes or finding.code in codes)
+        and (not hosts or any(map(finding.concerns, hosts)))
         and (not new or finding.first_run == published.run.id)
     )
 
 
 def findings_in(published: Published, table: str) -> Iterator[PublishedFinding]:
-    columns = ", ".join(PublishedFinding._fields[:-2])
     rows = published.query(
-        f"SELECT {columns}, min(first_seen), min(first_run) FROM {table} "
-        f"GROUP BY uri, {columns} ORDER BY uri, {columns}"
+        f"SELECT {FINDING_COLUMNS}, min(first_seen), min(first_run) FROM {table} "
+        f"GROUP BY uri, {FINDING_COLUMNS} ORDER BY uri, {FINDING_COLUMNS}"
     )
     return map(PublishedFinding.of_row, rows)
 

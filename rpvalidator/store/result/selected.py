@@ -4,7 +4,7 @@ Any value of one selector is enough, and every selector that has a value must ma
 looked up on its own, and the answers are merged. So rows keep their order, and appear once.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from heapq import merge
 from itertools import groupby, product
@@ -15,7 +15,7 @@ from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
+from rpvalidator.store.result.reports import ObjectStatus
 from rpvalidator.store.result.selection import Selection
 
 T = TypeVar("T")
@@ -54,23 +54,6 @@ def objects(
     questions = product(_each_or_any(statuses), _each_or_any(kinds))
     answers = [reports.objects(published, status, kind) for status, kind in questions]
     return _united(answers, attrgetter("uri"), attrgetter("uri"))
-
-
-def findings(
-    published: Published,
-    letters: Collection[str],
-    codes: Collection[str],
-    hosts: Collection[str],
-    *,
-    new: bool,
-) -> Iterator[PublishedFinding]:
-    return (
-        finding
-        for finding in reports.findings(published, new=new)
-        if (not letters or finding.letter in letters)
-        and (not codes or finding.code in codes)
-        and (not hosts or any(map(finding.concerns, hosts)))
-    )
 
 
 def _of_ases(published: Published, asns: tuple[int, ...]) -> Published:

@@ -9,8 +9,7 @@ from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.server.web.pages.paging import PAGING, Content, by_key
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
-from rpvalidator.store.result import browsing
-from rpvalidator.store.result.payloads import check_trust_anchor
+from rpvalidator.store.result import browsing, payloads
 from rpvalidator.store.result.published import Published
 
 
@@ -18,7 +17,7 @@ def vrps(request: Request, published: Published) -> Content:
     given = Parameters(request, "prefix", "asn", "ta", *PAGING)
     start, prefix = given.get("from", Prefix.parse), given.get("prefix", Prefix.parse)
     ta = given.get("ta", str)
-    check_trust_anchor(published, ta)
+    payloads.check_trust_anchor(published, ta)
     found = browsing.vrps(published, start, given.get("asn", parse_asn), prefix, ta)
     return "vrps.html", {
         "part": by_key(given, found, attrgetter("prefix")),
@@ -29,12 +28,13 @@ def vrps(request: Request, published: Published) -> Content:
 def aspas(request: Request, published: Published) -> Content:
     given = Parameters(request, "customer", "provider", *PAGING)
     customer, provider = given.get("customer", parse_asn), given.get("provider", parse_asn)
-    found = browsing.aspas(published, given.get("from", parse_asn) or 0, customer, provider)
+    united = payloads.aspas(published, customer, start=given.get("from", parse_asn) or 0)
+    found = (each for each in united if provider is None or provider in each.providers)
     return "aspas.html", {"part": by_key(given, found, attrgetter("customer"))}
 
 
 def keys(request: Request, published: Published) -> Content:
     given = Parameters(request, "asn", "ski", *PAGING)
     asn, ski = given.get("asn", parse_asn), given.get("ski", parse_ski)
-    found = browsing.router_keys(published, given.get("from", parse_asn) or 0, asn, ski)
+    found = payloads.router_keys(published, asn, ski, start=given.get("from", parse_asn) or 0)
     return "keys.html", {"part": by_key(given, found, attrgetter("asn"))}

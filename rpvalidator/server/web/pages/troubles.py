@@ -9,7 +9,6 @@ from starlette.requests import Request
 from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.expiring import Expiries, expiring
 from rpvalidator.explain.result_index import ResultIndex
-from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule, Severity
@@ -17,7 +16,7 @@ from rpvalidator.model.times import DAY, parse_duration
 from rpvalidator.report.affected import SHOWN, AffectedPrefixes
 from rpvalidator.server.web.pages.paging import PAGING, Content, by_key, by_offset
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store.result import browsing, reports
+from rpvalidator.store.result import browsing
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
@@ -35,7 +34,7 @@ def warnings(request: Request, published: Published) -> Content:
         given.choice("severity", [each.value for each in Severity]),
         given.choice("letter", "ABCDEFG"),
         given.choice("code", [rule.code for rule in Rule]),
-        given.get("repository", partial(_host, published)),
+        given.get("repository", partial(known_host, published)),
         given.flag("new"),
     )
     found = browsing.findings(published, given.get("from", str) or "", only)
@@ -45,13 +44,6 @@ def warnings(request: Request, published: Published) -> Content:
         "affected_by": AffectedPrefixes(published).of,
         "shown": SHOWN,
     }
-
-
-def _host(published: Published, text: str) -> str:
-    """`known_host` reads every finding, which is needless for the host of a repository."""
-    host = uri.host_named(text)
-    is_fetched = any(uri.host(each.uri) == host for each in reports.fetches(published))
-    return host if is_fetched else known_host(published, text)
 
 
 def lapses(request: Request, published: Published) -> Content:
