@@ -1,15 +1,14 @@
 """When a command that names no configuration reads the one that the system's service reads."""
 
 import os
-import sys
 from contextlib import suppress
 from pathlib import Path
 
 import click
 from click.core import ParameterSource
 
+from rpvalidator.cli.output import say
 from rpvalidator.model.errors import Error, InputError, NoResultError
-from rpvalidator.model.text import printable
 from rpvalidator.store.connection import default_data_dir
 from rpvalidator.store.result.published import open_published
 
@@ -52,4 +51,4 @@ def check_fallback_for_writing(data_dir: Path, *, quiet: bool) -> None:
                 f"with `sudo -u {data_dir.owner()}`, or choose another directory with --data-dir"
             )
     if not quiet:
-        print(printable(f"rpvalidator: using {SYSTEM_CONFIG} and {data_dir}"), file=sys.stderr)
+        say(f"rpvalidator: using {SYSTEM_CONFIG} and {data_dir}")

@@ -196,9 +196,8 @@ class _Reader:
         raise Rejection(Rule.RRDP_MALFORMED, "it has a DTD")
 
     def _check_encoding(self, version: str, encoding: str | None, standalone: int) -> None:
-        if (
-            encoding and len(encoding) > _LONGEST_ENCODING
-        ):  # Python caches each name that it looks up
+        # Python caches each name that it looks up.
+        if encoding and len(encoding) > _LONGEST_ENCODING:
             raise Rejection(Rule.RRDP_MALFORMED, f"the encoding {encoding}")
 
     def _start_root(self, qualified_name: str, attributes: dict[str, str]) -> None:

@@ -113,4 +113,4 @@ def _first(items: Iterable[T]) -> list[T]:
 
 
 def _first_ranges(resources: Resources) -> list[str]:
-    return Resources(*(ranges and ranges[:_TAKEN] for ranges in resources)).items()
+    return resources.first(_TAKEN).items()

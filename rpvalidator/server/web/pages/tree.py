@@ -139,7 +139,7 @@ def _describe(published: Published, file: FileStatus) -> _File:
     if kind == "certificate":
         kind = "CA" if certificate.is_ca else "router certificate"
     held = certificate.resources or Resources()
-    first = Resources(*(ranges and ranges[:_RANGES_IN_A_ROW] for ranges in held)).items()
+    first = held.first(_RANGES_IN_A_ROW).items()
     count = sum(1 if ranges is None else len(ranges) for ranges in held)
     return _File(file.name, file.status, kind, first, count, certificate.not_after)
 
