@@ -1,5 +1,7 @@
 """`rpvalidator history`."""
 
+import time
+from contextlib import closing
 from pathlib import Path
 
 import click
@@ -7,7 +9,8 @@ import click
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.run_json import attempt_record, run_record
-from rpvalidator.store.attempts import Attempt, attempts
+from rpvalidator.store.attempts import Attempt
+from rpvalidator.store.result.published import Results
 from rpvalidator.store.runs import runs_since
 
 _COLUMNS = (
@@ -30,10 +33,11 @@ _COLUMNS = (
 @query_options
 def command(within: int, of_attempts: bool, style: str, data_dir: Path) -> None:
     """List the published runs, or every attempt with its outcome. The newest comes first."""
+    if of_attempts:
+        with closing(Results(data_dir)) as results:
+            recent = results.attempts_since(int(time.time()) - within)
+        print_records(map(attempt_record, recent), Attempt._fields[:-1], style)
+        return
     with last_result(data_dir) as published:
-        connection, start = published.connection, published.now - within
-        if of_attempts:
-            recent = (each for each in attempts(connection) if each.last_at >= start)
-            print_records(map(attempt_record, recent), Attempt._fields[:-1], style)
-        else:
-            print_records(map(run_record, runs_since(connection, start)), _COLUMNS, style)
+        runs = runs_since(published.connection, published.now - within)
+        print_records(map(run_record, runs), _COLUMNS, style)

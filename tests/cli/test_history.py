@@ -118,6 +118,25 @@ def test_history_is_kept_for_thirty_days(lab, cli):
     assert [run["run"] for run in cli("history", "--format", "json").json] == [3, 2]
 
 
+def test_attempts_are_listed_though_none_has_published(lab, cli):
+    assert "run `rpvalidator sync` first" in cli("history", "--attempts").err
+    lab.mirror.mkdir()
+    for _ in range(2):
+        assert cli("sync", *lab.arguments()).code == 1
+    (attempt,) = cli("history", "--attempts", "--format", "json").json
+    assert (attempt["outcome"], attempt["times"]) == ("failed", 2)
+    assert "no trust anchor is usable" in attempt["reason"]
+    assert cli("history").code == 1
+
+
+def test_attempts_are_dated_by_the_clock_whatever_time_was_validated(lab, cli):
+    lab.begin_ago(5 * HOUR)
+    lab.publish()
+    lab.sync(at=lab.now + HOUR)
+    listed = [cli("history", "--attempts", "--within", each, "-f", "json") for each in ("6h", "4h")]
+    assert [len(each.json) for each in listed] == [1, 0]
+
+
 def test_findings_that_the_last_run_resolved(lab):
     def resolved():
         with open_published(lab.data_dir, int(lab.clock)) as published:
