@@ -3,12 +3,15 @@ import csv
 import json
 import subprocess
 import time
+from contextlib import closing
 
 import pytest
 
 import rpvalidator
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.store.connection import DATABASE_NAME, connect, known_revisions
+from rpvalidator.store.locks import exclusive
 from tests.support.lab import PROGRAM
 from tests.support.outside import data
 
@@ -123,6 +126,35 @@ def test_status_as_a_nagios_plugin(lab, isp, cli, monkeypatch, age, code):
     output = cli("status", "--check")
     assert (output.code, output.out.split()[1]) == (code, ["OK", "WARNING", "CRITICAL"][code])
     assert f"| age={age}s;10800;43200 vrps=5 " in output.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("status --config bad.toml", "unknown key 'jbos'"),
+        ("--config bad.toml status", "unknown key 'jbos'"),
+        ("status --config absent.toml", "cannot read the configuration"),
+        ("status --warning-age a|b", "'a%7Cb'"),
+        ("status --warn 1h", "--warn"),
+    ],
+)
+def test_a_plugin_that_is_set_up_wrongly_says_unknown(cli, tmp_path, monkeypatch, arguments, cause):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bad.toml").write_text("jbos = 2")
+    output = cli(*arguments.split(), "--check")
+    (line,) = output.out.splitlines()
+    assert (output.code, line.startswith("RPKI UNKNOWN - "), cause in line) == (3, True, True)
+    output = cli(*arguments.split())
+    assert (output.code, output.out) == (2, "")
+
+
+def test_the_plugin_says_unknown_while_a_sync_keeps_it_from_upgrading(lab, cli):
+    lab.validate()
+    with closing(connect(lab.data_dir / DATABASE_NAME, "mode=rw")) as connection:
+        connection.execute("UPDATE alembic_version SET version_num = ?", known_revisions()[:1])
+    with exclusive(lab.data_dir):
+        output = cli("status", "--check")
+    assert (output.code, output.out.startswith("RPKI UNKNOWN - ")) == (3, True)
 
 
 def test_status(isp, cli):
