@@ -9,7 +9,7 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 
-_PROXY_PORTS = {"http": 80, "https": 443}
+_PROXY_PORTS = {"http": 80, "https": 443}  # as in any URL and in requests; curl takes 1080 for http
 
 
 class Proxy(NamedTuple):

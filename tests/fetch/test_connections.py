@@ -134,6 +134,12 @@ def test_forms_of_a_proxy(site, resolve_to, monkeypatch, variable, form):
     assert (f"Basic {b64encode(b'me:p@ss:w@rd').decode()}" in request) == ("@" in form)
 
 
+@pytest.mark.parametrize(("scheme", "port"), [("", 80), ("http://", 80), ("https://", 443)])
+def test_a_proxy_without_a_port_has_that_of_its_scheme(monkeypatch, scheme, port):
+    monkeypatch.setenv("https_proxy", f"{scheme}proxy.test")
+    assert proxy_for("rpki.test", 443).port == port
+
+
 def test_a_proxy_that_speaks_tls(site, resolve_to, monkeypatch):
     resolve_to("127.0.0.1")
     with proxy({"rpki.test": site.port}, site.tls) as running:
