@@ -136,13 +136,13 @@ def test_a_repository_that_stays_dead_is_tried_less_often(lab, server, isp):
     lab.publish()
     server.answers[NOTIFY] = lambda to: to.reply(503)
     tried = []
-    for _ in range(60):
-        lab.wait(HOUR // 6)
+    for minutes in [10] * 7 + [330] + [20] * 10:
+        lab.wait(minutes * 60)
         server.requests.clear()
         assert lab.sync().codes == {"fetch.status"}
         tried.append((NOTIFY, 503) in server.requests)
     assert all(tried[:7])
-    assert 1 <= sum(tried[-20:]) <= 3
+    assert 1 <= sum(tried[-10:]) <= 3
     del server.answers[NOTIFY]
     lab.wait(4 * HOUR)
     assert lab.sync().codes == set()

@@ -7,6 +7,7 @@ import threading
 import psutil
 import pytest
 
+from rpvalidator.fetch import die_with_parent
 from rpvalidator.model.times import DAY, HOUR
 from tests.support.catalogue import provokes
 from tests.support.servers import relay, tcp_server
@@ -156,9 +157,8 @@ def test_a_hang(lab, daemon, behind_a_relay, limit):
     seen = lab.validate(limits={limit: 3})
     assert (seen.asns, seen.codes) == ({1, 2, 4}, {"fetch.timeout"})
     assert hung_up.wait(10)
-    assert not [
-        each for each in psutil.Process().children() if "tether" in " ".join(each.cmdline())
-    ]
+    commands = [" ".join(each.cmdline()) for each in psutil.Process().children()]
+    assert not [each for each in commands if die_with_parent.__file__ in each]
 
 
 def test_a_mirror_skips_what_is_not_a_regular_file(lab):

@@ -1,10 +1,8 @@
-import os
 import re
 import shlex
 from dataclasses import replace
 
 import pytest
-from selenium import webdriver
 
 from rpvalidator.explain.by_payload import explain
 from rpvalidator.explain.claims import Scope
@@ -17,7 +15,8 @@ from rpvalidator.report.html import environment, report_page
 from rpvalidator.report.text import report_text
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Sample
-from tests.support.outside import ROOT, program
+from tests.support.browser import chromium
+from tests.support.outside import ROOT
 
 
 @pytest.fixture
@@ -184,16 +183,7 @@ def test_mail_of_5000_findings_is_short_and_names_every_host(crowded):
 
 @pytest.fixture
 def browser(tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    for flag in [*flags.split(), "disable-component-update", "disable-sync"]:
-        options.add_argument(f"--{flag}")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
-    options.add_argument(f"--user-data-dir={tmp_path / 'browser'}")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as running:
+    with chromium(tmp_path / "profile") as running:
         yield running
 
 

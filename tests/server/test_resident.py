@@ -8,21 +8,12 @@ import time
 from contextlib import contextmanager
 
 import psutil
-import pytest
 
 from rpvalidator.model.times import parse_time
 from tests.support.lab import PROGRAM
 from tests.support.outside import eventually
 from tests.support.router import Router
-from tests.support.serving import serving
-
-
-@pytest.fixture
-def isp(lab):
-    made = lab.ca("isp")
-    made.roa(1, "10.0.0.0/8")
-    lab.publish()
-    return made
+from tests.support.serving import program_after, serving
 
 
 @contextmanager
@@ -111,7 +102,8 @@ def test_a_manual_sync_leaves_a_slow_repository_to_the_server(lab, server, isp):
     lab.publish()
     with resident(lab, "--interval=1s") as running:
         server.answers["/slow/notification.xml"] = lambda to: server.closing.wait()
-        command = [*PROGRAM, "sync", *lab.arguments(), "--limit=silence_seconds=600"]
+        hasty = program_after("from rpvalidator.sync import engine; engine._PATIENCE = 1")
+        command = [*hasty, "sync", *lab.arguments(), "--limit=silence_seconds=600"]
         subprocess.run(command, check=True, timeout=100)
         isp.roa(3, "10.0.0.0/8")
         lab.publish()

@@ -4,7 +4,6 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 from contextlib import suppress
 
 import psutil
@@ -15,21 +14,13 @@ from rpvalidator.sync import systemd
 from tests.support.lab import PROGRAM
 from tests.support.outside import ROOT, eventually
 from tests.support.router import Router
-from tests.support.serving import following, serving
+from tests.support.serving import following, program_after, serving
 
 # No amount of CPU time counts here, so each beat comes from the loop that waits.
 QUICK_BEATS = (
     "from rpvalidator.sync import heartbeat\n"
     "heartbeat._BEAT_EVERY, heartbeat._LEAST_WORK = 0.05, float('inf')"
 )
-
-
-@pytest.fixture
-def isp(lab):
-    made = lab.ca("isp")
-    made.roa(1, "10.0.0.0/8")
-    lab.publish()
-    return made
 
 
 @pytest.fixture
@@ -51,10 +42,6 @@ def unread(manager):
         while True:
             messages.append(manager.recv(100))
     return messages
-
-
-def program_after(statements):
-    return [sys.executable, "-c", f"{statements}\nfrom rpvalidator.cli.main import main; main()"]
 
 
 def test_the_server_is_ready_without_a_result_and_says_when_it_stops(lab, manager):

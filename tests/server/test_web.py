@@ -1,6 +1,5 @@
 """The HTTP side of one running server, which these tests share and leave as it is."""
 
-import os
 import re
 import shlex
 import time
@@ -9,13 +8,13 @@ from urllib.parse import urlencode
 import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from rpvalidator.model.times import HOUR
 from rpvalidator.server.web.pages.site import PAGES
+from tests.support.browser import chromium
 from tests.support.lab import Lab
-from tests.support.outside import eventually, program
+from tests.support.outside import eventually
 from tests.support.router import Router
 from tests.support.serving import following, serving
 
@@ -167,27 +166,17 @@ def test_health_fails_while_the_result_is_stale(lab):
 
 @pytest.fixture
 def browser(tmp_path):
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
-    flags += ["disable-background-networking", "disable-component-update", "disable-dev-shm-usage"]
-    flags += ["no-proxy-server", "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    flags += [f"user-data-dir={tmp_path / 'profile'}", "window-size=1100,900"]
-    for flag in flags + (["no-sandbox"] if os.geteuid() == 0 else []):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
+    with chromium(tmp_path) as driver:
         yield driver
 
 
-def test_a_visit_in_chromium(site, browser, tmp_path):
+def test_a_visit_in_chromium(site, browser):
     def shown():
         """The page's text, once it is seen to be whole, self-contained and no wider than it may."""
         assert not browser.find_elements(By.CSS_SELECTOR, "img, script, iframe")
         assert browser.execute_script("return performance.getEntriesByType('resource')") == []
         assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
         assert not [each for each in browser.get_log("browser") if each["source"] != "network"]
-        browser.save_screenshot(tmp_path / f"{len(list(tmp_path.glob('*.png'))):02}.png")
         text = browser.find_element(By.TAG_NAME, "main").text
         return text.partition("\n")[2] if text.startswith("Critical: a watched route") else text
 
