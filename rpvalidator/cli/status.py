@@ -7,19 +7,37 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import duration_option, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table
+from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.export.run_json import status_record
 from rpvalidator.health import CRITICAL_AGE, Health, judge_health
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_duration, format_time
-from rpvalidator.report.nagios import plugin_answer
+from rpvalidator.report.nagios import plugin_answer, unknown_answer
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import STALE_AFTER, Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import AnchorReport
 
 
-@click.command("status")
+class _Status(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Nagios reads only standard output, and would take a usage error's 2 for CRITICAL."""
+        is_check = "--check" in args
+        try:
+            return super().parse_args(ctx, args)
+        except (click.UsageError, InputError) as error:
+            if not is_check:
+                raise
+            why = error.format_message() if isinstance(error, click.UsageError) else str(error)
+            code, line = unknown_answer(why)
+            print(line)
+            for note in getattr(error, "__notes__", ()):
+                say(f"  {note}")
+            ctx.exit(code)
+
+
+@click.command("status", cls=_Status)
 @click.option("--check", is_flag=True, help="Answer as a Nagios plugin.")
 @duration_option("--warning-age", format_duration(STALE_AFTER), "Warn above this age.")
 @duration_option("--critical-age", format_duration(CRITICAL_AGE), "Be critical above this age.")

@@ -34,7 +34,7 @@ def explain_uri(published: Published, location: str) -> Explanation:
 
 def explain_host(published: Published, text: str) -> Explanation:
     host = known_host(published, text)
-    findings = tuple(reports.findings(published, repository=host))
+    findings = tuple(reports.findings(published, hosts=[host]))
     of_its_cas = repositories_of_cas_at(published, host)
     sentences = [f"{host} has {counted(len(findings), 'finding')}."]
     sentences += [

@@ -63,6 +63,28 @@ def expiring(
     return sorted(payloads, key=lambda each: each.expiry)
 
 
+def expiring_of_any(
+    published: Published, within: int, asns: tuple[int, ...], prefixes: tuple[Prefix, ...]
+) -> list[ExpiringPayload]:
+    """Each prefix, or else each AS, is looked up by its index."""
+    if not asns and not prefixes:
+        return expiring(published, within)
+    questions: list[tuple[int | None, Prefix | None]]
+    questions = [(None, each) for each in prefixes] if prefixes else [(asn, None) for asn in asns]
+    found = {each for question in questions for each in expiring(published, within, *question)}
+    return sorted((each for each in found if not asns or each.payload.asn in asns), key=_order)
+
+
+def _order(row: ExpiringPayload) -> tuple[object, ...]:
+    """That of the whole list: by expiry, and then VRPs, router keys and ASPAs."""
+    payload = row.payload
+    if isinstance(payload, VrpClaim):
+        return row.expiry, 0, payload.prefix, payload.max_length, payload.asn
+    if isinstance(payload, RouterKeyClaim):
+        return row.expiry, 1, payload.asn, payload.ski
+    return row.expiry, 2, payload.asn, payload.providers
+
+
 def _of_keys(expiries: "Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
     for (asn, ski), same in groupby(sources, lambda each: (each.asn, each.detail)):
         if isinstance(ski, bytes) and (last := expiries.last_of(same)):

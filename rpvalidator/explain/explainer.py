@@ -125,7 +125,7 @@ class Explainer:
         if kind == "certificate":
             kind = "CA" if certificate.is_ca else "router certificate"
         resources = certificate.resources or Resources()
-        some = Resources(*(ranges and ranges[:_MOST_RESOURCES] for ranges in resources))
+        some = resources.first(_MOST_RESOURCES)
         shown = dict.fromkeys(self.scope.part_of(resources).items() + some.items())
         return Link(
             kind,

@@ -153,6 +153,10 @@ class Resources(NamedTuple):
     def inherits(self) -> bool:
         return None in self
 
+    def first(self, count: int) -> "Resources":
+        """Only the first ranges of each family."""
+        return Resources(*(ranges and ranges[:count] for ranges in self))
+
     def under(self, issuer: "Resources") -> "Resources":
         """These resources with each "inherit" replaced by what the issuer has."""
         pairs = zip(self, issuer, strict=True)

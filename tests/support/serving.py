@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 from contextlib import contextmanager
 from tempfile import TemporaryFile
 
@@ -55,6 +56,10 @@ def serving(*arguments):
             assert not re.search("Traceback|Exception", server.log), server.log
         finally:
             process.kill()
+
+
+def program_after(statements):
+    return [sys.executable, "-c", f"{statements}\nfrom rpvalidator.cli.main import main; main()"]
 
 
 def following(lab, *arguments):

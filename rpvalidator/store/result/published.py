@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from rpvalidator.model.errors import NoResultError, StoreError
 from rpvalidator.model.times import HOUR, MINUTE, format_duration
-from rpvalidator.store.attempts import Attempt, last_attempt
+from rpvalidator.store.attempts import Attempt, attempts, last_attempt
 from rpvalidator.store.connection import (
     DATABASE_NAME,
     DamagedError,
@@ -132,13 +132,23 @@ class Results:
 
     @contextmanager
     def open(self, clock: int) -> Iterator[Published]:
+        with self._reading() as (connection, stamp):
+            run = last_run(connection)
+            if run is None:
+                raise _no_result(self._path, last_attempt(connection))
+            now = run.validated_at if run.fixed_time else clock
+            yield Published(connection, run, now, stamp.main.inode)
+
+    def attempts_since(self, start: int) -> list[Attempt]:
+        """Newest first. These can be read even if no attempt has published."""
+        with self._reading() as (connection, _):
+            return [each for each in attempts(connection) if each.last_at >= start]
+
+    @contextmanager
+    def _reading(self) -> Iterator[_StampedConnection]:
         try:
-            with translated_errors(self._path), self._snapshot() as (connection, stamp):
-                run = last_run(connection)
-                if run is None:
-                    raise _no_result(self._path, last_attempt(connection))
-                now = run.validated_at if run.fixed_time else clock
-                yield Published(connection, run, now, stamp.main.inode)
+            with translated_errors(self._path), self._snapshot() as kept:
+                yield kept
         except DamagedError as error:
             raise StoreError(f"{error}; `rpvalidator sync --revalidate` will rebuild it") from error
 
