@@ -1,0 +1,136 @@
+"""Validates a signed checklist against the last result (RFC 9323 5, RFC 6488 3).
+
+No sync sees a checklist, and time has passed since the last one. So the dates of the whole path are
+checked again, and the last run's policy and constraints are applied.
+"""
+
+from pathlib import Path
+from typing import NamedTuple, cast
+
+from rpvalidator.explain.claims import Scope
+from rpvalidator.explain.contacts import read_any_certificate
+from rpvalidator.explain.explainer import Explainer
+from rpvalidator.explain.explanation import Cause, Link
+from rpvalidator.explain.result_index import content_at
+from rpvalidator.inspection.verdict import UNKNOWN, Assessment, authority_of, invalid
+from rpvalidator.model.constraints import Constraints
+from rpvalidator.model.errors import InputError, reading
+from rpvalidator.model.findings import Rejection, Status
+from rpvalidator.model.policy import ManifestPolicy, Policy
+from rpvalidator.model.rules import Rule
+from rpvalidator.model.times import format_time
+from rpvalidator.model.uri import split_file
+from rpvalidator.objects.certificate import Certificate
+from rpvalidator.objects.checklist import Checklist, decode_checklist
+from rpvalidator.objects.crl import decode_crl
+from rpvalidator.store.attempts import Setup, published_setup
+from rpvalidator.store.result import provenance
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
+from rpvalidator.store.result.published import Published
+from rpvalidator.validation import path
+from rpvalidator.validation.clock import Clock
+
+_NEAREST_TO_VALID = (Status.VALID, UNKNOWN, Status.INVALID)
+
+
+class ChecklistVerdict(NamedTuple):
+    assessment: Assessment
+    checklist: Checklist | None = None  # only if it is valid
+
+
+def validate_checklist(published: Published, name: str, data: bytes) -> ChecklistVerdict:
+    """One valid path is enough, since anyone can certify the issuer's key."""
+    setup = published_setup(published.connection) or Setup({})
+    explainer = Explainer(published, Scope())
+    try:
+        checklist = decode_checklist(data)
+        path.check_deviations(checklist.signed.deviations, _policy_of(setup))
+        certificate = checklist.signed.certificate
+        path.check_validity(certificate.not_before, certificate.not_after, Clock(published.now))
+    except Rejection as rejection:
+        return ChecklistVerdict(invalid(name, rejection.reason))
+    issuers = provenance.points_with_key(published, certificate.signature.authority_key_id or b"")
+    if not issuers:
+        return ChecklistVerdict(_without_issuer(explainer, certificate, data))
+    assessments = (_assess_under(explainer, each, setup, name, certificate) for each in issuers)
+    best = min(assessments, key=lambda each: _NEAREST_TO_VALID.index(each.status))
+    return ChecklistVerdict(best, checklist if best.status == Status.VALID else None)
+
+
+def _policy_of(setup: Setup) -> Policy:
+    tolerated = cast(list[str], setup.options.get("tolerate", []))
+    return Policy(strict=bool(setup.options.get("strict")), tolerate=tuple(tolerated))
+
+
+def _without_issuer(explainer: Explainer, certificate: Certificate, data: bytes) -> Assessment:
+    """The CRL's URI gives the issuer's directory, which may lead to a rejected certificate."""
+    directory = split_file(certificate.crl_uris[0])[0]
+    point, files = explainer.index.path_to(StoredFile(0, directory, "", False, data))
+    summary = "its issuer is not in the validated tree"
+    if point is None or len(files) == 1:
+        return Assessment(UNKNOWN, summary)
+    issuer = explainer.of_file(explainer.index.path_to(files[-2]), ())
+    return Assessment(UNKNOWN, summary, None, issuer.causes, issuer.chain)
+
+
+def _assess_under(
+    explainer: Explainer, point: PublishedPoint, setup: Setup, name: str, certificate: Certificate
+) -> Assessment:
+    """RFC 6487 7.2."""
+    published, chain = explainer.published, explainer.chain_to(point)
+    try:
+        issuer = authority_of(explainer, point)
+        path.check_issued_by(certificate.signature, issuer)
+        path.check_resources(certificate.resources, issuer)
+        if constraints := _read_constraints(setup, point.ta):
+            constraints.check(certificate.resources)
+        if not point.usable:
+            causes = explainer.of_point(point).causes
+            return Assessment(UNKNOWN, "its issuer has no usable CRL", None, causes, chain)
+        _check_revocation(published, point, certificate)
+    except Rejection as rejection:
+        return invalid(name, rejection.reason, chain)
+    except InputError as error:
+        return Assessment(UNKNOWN, str(error), None, (), chain)
+    for authority, link in zip(explainer.index.lineage(point), chain, strict=True):
+        try:
+            _check_still_current(published, explainer.certificate(authority), link)
+        except Rejection as rejection:
+            cause = Cause.of_rule(rejection.rule, str(rejection), link.uri)
+            cause = cause._replace(advice=f"Run `rpvalidator sync`. If this stays: {cause.advice}")
+            summary = "its path is no longer current in the last result"
+            return Assessment(UNKNOWN, summary, None, (cause,), chain)
+    return Assessment(Status.VALID.value, "its path is valid", None, (), chain)
+
+
+def _read_constraints(setup: Setup, anchor: str) -> Constraints | None:
+    """The result has only the file's path. A file that has gone must not lift the constraints."""
+    for file in setup.files:
+        if (file.kind, file.name) == ("constraints", anchor):
+            with reading(file.path, "constraints file"):
+                return Constraints.parse(Path(file.path).read_bytes())
+    return None
+
+
+def _check_revocation(
+    published: Published, point: PublishedPoint, certificate: Certificate
+) -> None:
+    names = provenance.valid_names(published, point.id, ".crl")
+    name = next((each for each in names if point.directory + each in certificate.crl_uris), None)
+    if name is None:
+        expected = ", ".join(point.directory + each for each in names)
+        raise Rejection(Rule.PATH_CRL, certificate.crl_uris[0], expected)
+    if certificate.serial in decode_crl(content_at(published, point.id, name)).revoked:
+        raise Rejection(Rule.PATH_REVOKED, f"serial {certificate.serial}")
+
+
+def _check_still_current(published: Published, data: bytes, link: Link) -> None:
+    """A link has no `crl_next_update` if the operator's policy accepted its CRL as stale."""
+    clock, certificate = Clock(published.now), read_any_certificate(data)
+    path.check_validity(certificate.not_before, certificate.not_after, clock)
+    updates = {Rule.CRL_STALE: link.crl_next_update}
+    if published.run.manifest_policy == ManifestPolicy.RFC9286:
+        updates[Rule.MANIFEST_STALE] = link.manifest_next_update
+    for rule, due in updates.items():
+        if due is not None and clock.after(due):
+            raise Rejection(rule, f"it was due at {format_time(due)}")
