@@ -9,13 +9,17 @@ from urllib.request import getproxies
 
 import click
 
-from rpvalidator.cli.options import PATH
-from rpvalidator.cli.output import say
+from rpvalidator.cli.checklist_files import PATH_AS_TYPED, hash_files
+from rpvalidator.cli.options import FILE, PATH, duration_option
+from rpvalidator.cli.output import say, write_result
 from rpvalidator.lab.build import build
+from rpvalidator.lab.checklists import sign_checklist
 from rpvalidator.lab.directory import LabDirectory
 from rpvalidator.lab.plan_file import read_plan
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Resources
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import format_time
+from rpvalidator.model.times import DAY, MINUTE, format_time
 
 
 @click.group("lab")
@@ -80,6 +84,46 @@ def serve_directory(directory: Path) -> None:
         pass
     finally:
         site.server_close()
+
+
+@command.command("sign-checklist")
+@click.argument("directory", metavar="DIR", type=PATH)
+@click.argument("paths", nargs=-1, required=True, metavar="FILE...", type=PATH_AS_TYPED)
+@click.option("--ca", required=True, metavar="NAME", help="The CA that issues the checklist.")
+@click.option(
+    "--resource",
+    "items",
+    required=True,
+    multiple=True,
+    metavar="RESOURCE",
+    help="Sign with this prefix, AS number or range. Repeatable.",
+)
+@click.option("--out", required=True, type=FILE, metavar="SIG", help="The checklist to write.")
+@duration_option("--life", "30d", "How long the checklist is valid.")
+@click.option("--filename-unaware", is_flag=True, help="List the files without their names.")
+def sign_files(
+    directory: Path,
+    paths: tuple[str, ...],
+    ca: str,
+    items: tuple[str, ...],
+    out: Path,
+    life: int,
+    filename_unaware: bool,
+) -> None:
+    """Sign a checklist of files under a CA of a built lab.
+
+    FILE may be - for standard input, which is listed without a name. The lab is not changed.
+    """
+    resources = Resources.parse(*items)
+    if not MINUTE <= life <= 36_500 * DAY:
+        raise InputError("--life is not from 1m to 36500d; write it like 12h or 30d")
+    entries = [each.entry for each in hash_files(paths, filename_unaware=filename_unaware)]
+    if out.exists() and any(path != "-" and out.samefile(path) for path in paths):
+        raise InputError(f"{out} is one of the files to list; choose another --out")
+    now = int(time.time())
+    signed = sign_checklist(LabDirectory(directory), ca, resources, entries, now, life)
+    write_result([signed], None if out == Path("-") else out)
+    say(f"Signed {counted(len(entries), 'file')} with {resources}, until {format_time(now + life)}")
 
 
 def _sync_command(lab: LabDirectory, anchors: list[str], *options: str | Path) -> str:
