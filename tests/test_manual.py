@@ -96,6 +96,14 @@ def test_syncing(shell, tmp_path):
     assert {64499, 64511} & read_result(tmp_path / "data").asns == {64511}
 
 
+def test_checklists(shell):
+    def without_times(text):
+        return re.sub(r"\S+Z\n", "\n", text)
+
+    shown = shell("unset RPVALIDATOR_OFFLINE\n" + blocks("docs/checklists.md", "sh")[0])
+    assert without_times(shown) == without_times(blocks("docs/checklists.md", "text")[0])
+
+
 def test_constraints():
     held, kept_out = (
         Constraints.parse(each.encode()) for each in blocks("docs/constraints.md", "text")

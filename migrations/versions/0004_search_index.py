@@ -1,4 +1,4 @@
-"""The index of unused files and of troubled CAs' certificates."""
+"""The indexes of unused files, of the certificates of CAs in trouble, and of prefix lists."""
 
 import sqlalchemy as sa
 from alembic import op

@@ -11,9 +11,10 @@ import click
 
 from rpvalidator.cli.options import text_or_json
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.inspection.assessment import Assessment, assess, inspection_record
+from rpvalidator.inspection.assessment import assess, inspection_record
 from rpvalidator.inspection.reading import InspectedFile, is_uri, read_cached, read_file
 from rpvalidator.inspection.text import inspection_text
+from rpvalidator.inspection.verdict import Assessment
 from rpvalidator.model.errors import InputError, NoResultError, StoreError
 from rpvalidator.store.connection import DATABASE_NAME, translated_errors
 from rpvalidator.store.result.published import Published

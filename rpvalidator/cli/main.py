@@ -32,6 +32,7 @@ COMMANDS = (
     "filter",
     "validate",
     "verify-path",
+    "verify-checklist",
     "bgpsec",
     "explain",
     "inspect",

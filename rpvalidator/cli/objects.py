@@ -12,7 +12,7 @@ from rpvalidator.store.result import selected
 
 @click.command("objects")
 @selector("--status", "statuses", type=choice(Status), help="Only files with this status.")
-@selector("--type", "kinds", metavar="T", help="A file extension: cer, crl, mft, roa, asa, gbr.")
+@selector("--type", "kinds", metavar="T", help="A file extension, such as cer, roa, asa or spl.")
 @query_options
 def command(statuses: tuple[str, ...], kinds: tuple[str, ...], style: str, data_dir: Path) -> None:
     """List each file that the last run found, with its status."""

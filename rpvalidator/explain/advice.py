@@ -22,6 +22,7 @@ _ADVICE = {
     "manifest.renamed": "Nothing, if the CA meant to rename its manifest.",
     "manifest.unlisted-files": "The CA must list the files on its manifest, or remove them.",
     "object.unsupported": "Nothing; these files give no payload.",
+    "rsc.published": "The CA must withdraw the checklists, and send them by other means.",
     "crl.stale": _PUBLISH,
     "crl.missing": _PUBLISH,
     "crl.premature": _CHECK_CLOCK,

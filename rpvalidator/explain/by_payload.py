@@ -17,6 +17,7 @@ from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, 
 from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
 from rpvalidator.explain.lost_payloads import LostPayloads, claims_of, losses_in
+from rpvalidator.explain.prefix_lists import prefix_lists_in_scope
 from rpvalidator.explain.result_index import PathToFile
 from rpvalidator.explain.search_keys import keys_in
 from rpvalidator.model import uri
@@ -88,10 +89,12 @@ def explain(
     absent = tuple(losses.with_loss_time(each.explained()) for each in missing[:most])
     shown = {link.uri for each in present + absent for link in each.chain}
     suspects = tuple(each for each in _suspects(explainer) if each.uri not in shown)
-    omitted = sum(len(each) - len(each[:most]) for each in (served, missing, suspects))
-    summary = _summary(published, scope, served, missing, len(suspects))
+    lists = prefix_lists_in_scope(explainer)
+    named_in = tuple(explainer.of_file(explainer.index.path_to(each), ()) for each in lists[:most])
+    omitted = sum(len(each) - len(each[:most]) for each in (served, missing, suspects, lists))
+    summary = _summary(published, scope, served, missing, len(suspects), len(lists))
     suspects, now = suspects[:most], published.now
-    return Explanation(str(scope), summary, now, present, absent, suspects, (), omitted)
+    return Explanation(str(scope), summary, now, present, absent, suspects, (), omitted, named_in)
 
 
 def _keys_and_aspas(published: Published, scope: Scope, withheld: bool) -> Iterator[_Source]:
@@ -217,7 +220,12 @@ def _suspects(explainer: Explainer) -> list[ExplainedObject]:
 
 
 def _summary(
-    published: Published, scope: Scope, served: list[_Found], missing: list[_Found], suspects: int
+    published: Published,
+    scope: Scope,
+    served: list[_Found],
+    missing: list[_Found],
+    suspects: int,
+    lists: int,
 ) -> str:
     noun = "payload" if scope.asns else "VRP"
     there, absent = _distinct(served), _distinct(missing)
@@ -225,7 +233,7 @@ def _summary(
     sentences[0] += f", {absent:,} missing." if absent else "."
     if any(provenance.customers_left_out(published, asn) for asn in scope.asns):
         sentences.append("All its ASPAs are left out, because they list too many providers.")
-    elif not there and not absent:
+    elif not there and not absent and not lists:
         sentences.append("No object in the cache or the history claims it.")
         if not suspects:
             sentences.append("A new object may not have been published or fetched yet.")
@@ -236,6 +244,9 @@ def _summary(
         sources = provenance.sources_within(published, scope.prefixes[0])
         if any(each.expires >= published.now for each in sources):
             sentences.append("VRPs for more specific prefixes are not shown.")
+    if lists:
+        named_in = counted(lists, "signed prefix list")
+        sentences.append(f"It is named in {named_in}, which routers do not get.")
     return " ".join(sentences)
 
 

@@ -31,6 +31,8 @@ _KINDS = {
     ".roa": "ROA",
     ".asa": "ASPA",
     ".gbr": "Ghostbusters record",
+    ".spl": "signed prefix list",
+    ".sig": "signed checklist",
     ".mft": "manifest",
     ".crl": "CRL",
     ".cer": "certificate",
@@ -158,8 +160,10 @@ class Explainer:
         troubled = causes or any(link.findings for link in chain)
         contacts = self.contacts(point, files) if troubled else ()
         expires = None if causes else expires
+        file = files[-1]
+        listed = lenient.prefix_list_in(file.content) if file.name.endswith(".spl") else None
         return ExplainedObject(
-            files[-1].uri, tuple(payloads), chain, expires, tuple(causes), contacts
+            file.uri, tuple(payloads), chain, expires, tuple(causes), contacts, prefix_list=listed
         )
 
     def in_use(self, files: Iterable[StoredFile]) -> StoredFile | None:

@@ -9,6 +9,7 @@ from rpvalidator.explain.contacts import Contact
 from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER, format_time
+from rpvalidator.objects.lenient import ListedPrefixes
 from rpvalidator.store.result.reports import PublishedFinding
 
 
@@ -71,6 +72,7 @@ class ExplainedObject:
     causes: tuple[Cause, ...] = ()  # the most direct first
     contacts: tuple[Contact, ...] = ()
     lost_at: int | None = None  # if its payloads were served within the history
+    prefix_list: ListedPrefixes | None = None  # what a signed prefix list says, valid or not
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +85,7 @@ class Explanation:
     suspects: tuple[ExplainedObject, ...] = ()  # CAs in trouble that hold the resource
     findings: tuple[PublishedFinding, ...] = ()  # when the question is about a repository
     omitted: int = 0  # objects beyond the number asked for
+    prefix_lists: tuple[ExplainedObject, ...] = ()  # that name the AS or prefix, valid or not
 
 
 def explanation_record(explanation: Explanation) -> dict[str, object]:
@@ -93,15 +96,18 @@ def explanation_record(explanation: Explanation) -> dict[str, object]:
         "present": list(map(_object_record, explanation.present)),
         "missing": list(map(_object_record, explanation.missing)),
         "suspects": list(map(_object_record, explanation.suspects)),
+        "prefix_lists": list(map(_object_record, explanation.prefix_lists)),
         "findings": list(map(finding_record, explanation.findings)),
         "omitted": explanation.omitted,
     }
 
 
 def _object_record(explained: ExplainedObject) -> dict[str, object]:
+    listed = explained.prefix_list
     return {
         "uri": explained.uri,
         "payloads": [each.record() for each in explained.payloads],
+        "prefix_list": listed and {"asn": listed.asn, "prefixes": list(map(str, listed.prefixes))},
         "expires": None if explained.expires == NEVER else explained.expires,
         "lost_at": time_or_none(explained.lost_at),
         "causes": list(map(cause_record, explained.causes)),

@@ -4,7 +4,7 @@ A key is a prefix, a block of AS numbers, or a certificate's key identifier. A f
 that it claims, and may cover more. Whoever finds a file still decodes it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from rpvalidator.explain.claims import Scope
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix, Range
@@ -28,7 +28,7 @@ def keys_of(name: str, data: bytes) -> set[bytes]:
     if len(data) > _MOST_BYTES_DECODED:
         return keys | _EVERYTHING
     try:
-        claimed = _claimed(name, data)
+        claimed = list(_claimed(name, data))
     except Exception:  # a bug in reading one file must not stop a sync
         return keys | _EVERYTHING
     most = 1 + len(data) // _BYTES_FOR_A_KEY
@@ -45,13 +45,16 @@ def _claimed(name: str, data: bytes) -> Iterable[Iterable[Range] | None]:
     if name.endswith(".asa") and (aspa := lenient.providers_in(data)):
         return (), (), [(aspa[0], aspa[0])]
     if name.endswith(".roa") and (roa := lenient.origins_in(data)):
-        asn, entries = roa
-        ipv4, ipv6 = (
-            [(prefix.address, prefix.last) for prefix, _ in entries if prefix.width == width]
-            for width in (IPV4_WIDTH, IPV6_WIDTH)
-        )
-        return ipv4, ipv6, [(asn, asn)]
+        return _routes(roa[0], [prefix for prefix, _ in roa[1]])
+    if name.endswith(".spl") and (listed := lenient.prefix_list_in(data)):
+        return _routes(*listed)
     return ()
+
+
+def _routes(asn: int, prefixes: Sequence[Prefix]) -> Iterator[list[Range]]:
+    for width in (IPV4_WIDTH, IPV6_WIDTH):
+        yield [(each.address, each.last) for each in prefixes if each.width == width]
+    yield [(asn, asn)]
 
 
 def _block_around(width: int, bounds: Range) -> Prefix:

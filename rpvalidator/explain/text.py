@@ -18,6 +18,7 @@ def _lines(explanation: Explanation) -> Iterator[str]:
         ("MISSING", explanation.missing),
         ("CAS THAT MAY HOLD THE ANSWER", explanation.suspects),
         ("IN USE", explanation.present),
+        ("SIGNED PREFIX LISTS", explanation.prefix_lists),
     ):
         if objects:
             yield from ("", heading)
@@ -89,6 +90,9 @@ def _expiries(link: Link) -> Iterator[str]:
 def _outcome_lines(explained: ExplainedObject) -> Iterator[str]:
     for payload in explained.payloads:
         yield _field("claims" if explained.causes else "gives", str(payload))
+    if listed := explained.prefix_list:
+        for prefix in listed.prefixes or ["no prefix for"]:
+            yield _field("claims" if explained.causes else "lists", f"{prefix} AS{listed.asn}")
     if explained.payloads and explained.chain and explained.expires is not None:
         yield _field("expires", format_time(explained.expires))
     for number, cause in enumerate(explained.causes):

@@ -5,18 +5,18 @@ the CA that has its issuer's key. The file need not be listed on that CA's manif
 """
 
 from hashlib import sha256
-from typing import NamedTuple
 
 from rpvalidator.explain.by_uri import explain_file
 from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explainer import Explainer
-from rpvalidator.explain.explanation import Cause, Link, cause_record, link_record
 from rpvalidator.explain.result_index import content_at
+from rpvalidator.inspection.checklist_path import validate_checklist
 from rpvalidator.inspection.fields import (
     DecodedFile,
 )
 from rpvalidator.inspection.reading import InspectedFile
+from rpvalidator.inspection.verdict import UNKNOWN, Assessment, authority_of, invalid
 from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import Policy
@@ -25,7 +25,7 @@ from rpvalidator.model.times import format_time
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import is_self_issued
 from rpvalidator.objects.crl import decode_crl
-from rpvalidator.objects.keys import load_rsa_key, rsa_key_identifier
+from rpvalidator.objects.keys import rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.result import provenance, search
@@ -36,39 +36,26 @@ from rpvalidator.validation.anchor import check_anchor
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.proofs import prove
 
-UNKNOWN = "unknown"
-
 _LIMITS = Limits()
-
-
-class Assessment(NamedTuple):
-    status: str  # valid, invalid, ignored or unknown
-    summary: str
-    uri: str | None = None  # where the cache has exactly these bytes
-    causes: tuple[Cause, ...] = ()
-    chain: tuple[Link, ...] = ()
 
 
 def assess(inspected: InspectedFile, published: Published | None) -> Assessment:
     """Without a published result, only the checks that need no issuer are made."""
     decoded = inspected.decoded
+    if published and decoded.type == "sig":  # no run validates one, even if it is published
+        return validate_checklist(published, inspected.file, inspected.data).assessment
     if published and inspected.data and (assessment := _from_last_run(inspected, published)):
         return assessment
     if decoded.reason and decoded.reason.code == Rule.OBJECT_UNSUPPORTED:
         return Assessment(Status.IGNORED.value, "this type of object is not validated")
     refused = (Reason(code) for code in decoded.deviations if Policy().rejects(code))
     if reason := decoded.reason or next(refused, None):
-        return _invalid(inspected, reason)
+        return invalid(inspected.file, reason)
     if published is None:
         return Assessment(UNKNOWN, "well formed; there is no result to check it against")
     if inspected.tal:
         return _of_a_tal(inspected.tal, published)
     return _by_its_issuer(inspected, published) if inspected.data else _of_rrdp(decoded, published)
-
-
-def _invalid(inspected: InspectedFile, reason: Reason, chain: tuple[Link, ...] = ()) -> Assessment:
-    cause = Cause.of_rule(Rule(reason.code), reason.message, inspected.file)
-    return Assessment(Status.INVALID.value, reason.message, None, (cause,), chain)
 
 
 def _issuers(inspected: InspectedFile, published: Published) -> list[PublishedPoint]:
@@ -114,7 +101,7 @@ def _by_its_issuer(inspected: InspectedFile, published: Published) -> Assessment
         try:
             revocation_is_known = _check_under(explainer, point, inspected)
         except Rejection as rejection:
-            assessments.append(_invalid(inspected, rejection.reason, chain))
+            assessments.append(invalid(inspected.file, rejection.reason, chain))
             continue
         if revocation_is_known:
             summary = "its path is valid, but it is not published, so it gives no payload yet"
@@ -126,7 +113,7 @@ def _by_its_issuer(inspected: InspectedFile, published: Published) -> Assessment
     certificate = lenient.certificate_in(inspected.data)
     if certificate and certificate.not_after is not None and certificate.not_after < published.now:
         ended = f"its notAfter is {format_time(certificate.not_after)}"
-        return _invalid(inspected, Reason(Rule.PATH_EXPIRED.code, ended))
+        return invalid(inspected.file, Reason(Rule.PATH_EXPIRED.code, ended))
     return Assessment(UNKNOWN, "well formed, but its issuer is not in the validated tree")
 
 
@@ -135,15 +122,14 @@ def _of_an_anchor(inspected: InspectedFile, published: Published) -> Assessment:
     try:
         check_anchor(inspected.data, tal, Policy(), Clock(published.now))
     except Rejection as rejection:
-        return _invalid(inspected, rejection.reason)
+        return invalid(inspected.file, rejection.reason)
     return Assessment(UNKNOWN, "current and self-signed, but not a trust anchor in use")
 
 
 def _check_under(explainer: Explainer, point: PublishedPoint, inspected: InspectedFile) -> bool:
     """RFC 6487 7.2. Returns whether there was a CRL to consult."""
     published, data, kind = explainer.published, inspected.data, inspected.decoded.type
-    subject = path.Subject.of(read_any_certificate(explainer.certificate(point)))
-    issuer = path.Authority(subject, load_rsa_key(subject.key_info), explainer.resources(point), ())
+    issuer = authority_of(explainer, point)
     now = published.now
     if kind == "crl":
         crl = decode_crl(data)
@@ -204,11 +190,5 @@ def inspection_record(inspected: InspectedFile, assessment: Assessment) -> dict[
         "sha256": inspected.sha256,
         **decoded.fields,
         "lapses": decoded.deviations,
-        "verdict": {
-            "status": assessment.status,
-            "summary": assessment.summary,
-            "uri": assessment.uri,
-            "causes": list(map(cause_record, assessment.causes)),
-            "chain": list(map(link_record, assessment.chain)),
-        },
+        "verdict": assessment.record(),
     }

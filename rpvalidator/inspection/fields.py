@@ -13,7 +13,7 @@ from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
-from rpvalidator.objects import lenient, oids
+from rpvalidator.objects import checklist, lenient, oids
 from rpvalidator.objects.aspa import decode_aspa
 from rpvalidator.objects.crl import TbsCertList, decode_crl
 from rpvalidator.objects.der import Signed, Time, decode, instant
@@ -22,6 +22,7 @@ from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.objects.keys import rsa_key_identifier
 from rpvalidator.objects.manifest import ManifestContent, decode_manifest
 from rpvalidator.objects.names import read_issuer
+from rpvalidator.objects.prefix_list import decode_prefix_list
 from rpvalidator.objects.roa import decode_roa
 from rpvalidator.objects.signed import SignedData, decode_signed_object
 from rpvalidator.objects.tal import Tal
@@ -34,6 +35,8 @@ _TYPE_OF_CONTENT = {
     oids.ROA: "roa",
     oids.MANIFEST: "mft",
     oids.ASPA: "asa",
+    oids.CHECKLIST: "sig",
+    oids.PREFIX_LIST: "spl",
     oids.GHOSTBUSTERS: "gbr",
 }
 _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
@@ -42,6 +45,8 @@ _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
     "roa": lambda data: decode_roa(data).signed.deviations,
     "mft": lambda data: decode_manifest(data, _LIMITS.manifest_entries).signed.deviations,
     "asa": lambda data: decode_aspa(data).signed.deviations,
+    "sig": lambda data: checklist.decode_checklist(data).signed.deviations,
+    "spl": lambda data: decode_prefix_list(data).signed.deviations,
     "gbr": lambda data: decode_ghostbusters(data).signed.deviations,
 }
 
@@ -167,12 +172,26 @@ def _signed_fields(wrapped: SignedData, data: bytes) -> Fields:
         fields |= {"asn": origins[0], "prefixes": prefixes}
     elif content_type == oids.ASPA and (providers := lenient.providers_in(data)):
         fields |= {"customer_asid": providers[0], "providers": providers[1]}
+    elif content_type == oids.PREFIX_LIST and (listed := lenient.prefix_list_in(data)):
+        fields |= {"asn": listed.asn, "prefixes": list(map(str, listed.prefixes))}
+    elif content_type == oids.CHECKLIST:
+        fields |= lenient.attempt(lambda: _checklist_fields(content)) or {}
     elif content_type == oids.MANIFEST:
         fields |= lenient.attempt(lambda: _manifest_fields(content)) or {}
     elif content_type == oids.GHOSTBUSTERS:
         fields["vcard"] = content.decode(errors="replace").splitlines()
     certificate = lenient.certificate_in(data)
     return fields | {"certificate": certificate and _certificate_fields(certificate)}
+
+
+def _checklist_fields(content: bytes) -> Fields:
+    decoded = decode(checklist.RpkiSignedChecklist, content, Rule.RSC_MALFORMED)
+    resources = lenient.attempt(lambda: checklist.read_resource_block(decoded.resources))
+    entries = checklist.read_entries(decoded)
+    return {
+        "resources": resources and resources.items(),
+        "entries": [{"sha256": digest.hex(), "name": name} for name, digest in entries],
+    }
 
 
 def _manifest_fields(content: bytes) -> Fields:

@@ -1,7 +1,7 @@
 """A certification authority: what it issues, revokes and publishes."""
 
 from base64 import b64encode
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from hashlib import sha256
 from textwrap import wrap
@@ -117,6 +117,23 @@ class Authority:
         content = contents.aspa(customer, providers)
         resources = Resources(asns=((customer, customer),))
         return self._add_signed("asa", contents.ASPA, content, resources, terms)
+
+    def prefix_list(self, asn: int, *prefixes: str, **terms: Unpack[Terms]) -> str:
+        content = contents.prefix_list(asn, map(Prefix.parse, prefixes))
+        resources = Resources(asns=((asn, asn),))
+        return self._add_signed("spl", contents.PREFIX_LIST, content, resources, terms)
+
+    def checklist(
+        self,
+        resources: Resources,
+        entries: Iterable[tuple[str | None, bytes]],
+        **terms: Unpack[Terms],
+    ) -> bytes:
+        """It is not published (RFC 9323 2). A `file` only gives `revoke` a name for it."""
+        content, file = contents.checklist(resources, entries), terms.get("file", "")
+        draft = self._signed_draft(file, contents.CHECKLIST, content, resources, terms)
+        del draft.certificate.extensions[extensions.SIA]
+        return _encode(draft, terms.get("defect"))
 
     def ghostbusters(self, properties: dict[str, str], **terms: Unpack[Terms]) -> str:
         content = contents.vcard(properties)

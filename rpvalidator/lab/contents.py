@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Mapping
 
 from rpvalidator.lab import der
-from rpvalidator.lab.drafts import SHA256
-from rpvalidator.lab.extensions import AFI, prefix_bits
-from rpvalidator.model.resources import Prefix
+from rpvalidator.lab.drafts import SHA256, algorithm
+from rpvalidator.lab.extensions import AFI, address_blocks, as_identifiers, prefix_bits
+from rpvalidator.model.resources import Prefix, Resources
 
 ROA = "1.2.840.113549.1.9.16.1.24"
 MANIFEST = "1.2.840.113549.1.9.16.1.26"
 GHOSTBUSTERS = "1.2.840.113549.1.9.16.1.35"
+CHECKLIST = "1.2.840.113549.1.9.16.1.48"
 ASPA = "1.2.840.113549.1.9.16.1.49"
+PREFIX_LIST = "1.2.840.113549.1.9.16.1.51"
 
 
 def roa(asn: int, prefixes: Iterable[tuple[Prefix, int]]) -> bytes:
@@ -18,13 +20,34 @@ def roa(asn: int, prefixes: Iterable[tuple[Prefix, int]]) -> bytes:
     for prefix, most in sorted(prefixes):
         max_length = b"" if most == prefix.length else der.integer(most)
         families.setdefault(prefix.width, []).append(der.sequence(prefix_bits(prefix), max_length))
-    blocks = (der.sequence(AFI[width], der.sequence(*each)) for width, each in families.items())
-    return der.sequence(der.integer(asn), der.sequence(*blocks))
+    return _asn_and_families(asn, families)
 
 
 def aspa(customer: int, providers: Iterable[int]) -> bytes:
     version = der.tagged(0, der.integer(1))
     return der.sequence(version, der.integer(customer), der.sequence(*map(der.integer, providers)))
+
+
+def prefix_list(asn: int, prefixes: Iterable[Prefix]) -> bytes:
+    families: dict[int, list[bytes]] = {}
+    for prefix in sorted(prefixes):
+        families.setdefault(prefix.width, []).append(prefix_bits(prefix))
+    return _asn_and_families(asn, families)
+
+
+def _asn_and_families(asn: int, families: Mapping[int, list[bytes]]) -> bytes:
+    blocks = (der.sequence(AFI[width], der.sequence(*each)) for width, each in families.items())
+    return der.sequence(der.integer(asn), der.sequence(*blocks))
+
+
+def checklist(resources: Resources, entries: Iterable[tuple[str | None, bytes]]) -> bytes:
+    parts = enumerate((as_identifiers(resources), address_blocks(resources)))
+    block = der.sequence(*(der.tagged(number, part) for number, part in parts if part))
+    listed = (
+        der.sequence(b"" if name is None else der.ia5_string(name), der.octet_string(digest))
+        for name, digest in entries
+    )
+    return der.sequence(block, algorithm(SHA256, b""), der.sequence(*listed))
 
 
 def manifest(number: int, this_update: int, next_update: int, hashes: Mapping[str, bytes]) -> bytes:

@@ -57,16 +57,24 @@ def access(identifier: str, locations: dict[str, str | None]) -> Extensions:
 
 
 def of_resources(resources: Resources) -> Extensions:
+    addresses, asns = address_blocks(resources), as_identifiers(resources)
+    found = extension(IP_RESOURCES, addresses, critical=True) if addresses else {}
+    return found | (extension(AS_RESOURCES, asns, critical=True) if asns else {})
+
+
+def address_blocks(resources: Resources) -> bytes:
     families = [
         der.sequence(AFI[width], _inherit_or_list(ranges, partial(_addresses, width)))
         for width, ranges in ((IPV4_WIDTH, resources.ipv4), (IPV6_WIDTH, resources.ipv6))
         if ranges != ()
     ]
-    found = extension(IP_RESOURCES, der.sequence(*families), critical=True) if families else {}
-    if resources.asns != ():
-        asns = der.tagged(0, _inherit_or_list(resources.asns, _asns))
-        found |= extension(AS_RESOURCES, der.sequence(asns), critical=True)
-    return found
+    return der.sequence(*families) if families else b""
+
+
+def as_identifiers(resources: Resources) -> bytes:
+    if resources.asns == ():
+        return b""
+    return der.sequence(der.tagged(0, _inherit_or_list(resources.asns, _asns)))
 
 
 def _inherit_or_list(ranges: Iterable[Range] | None, encode: Callable[[int, int], bytes]) -> bytes:

@@ -55,6 +55,21 @@ class Aspa:
 
 
 @dataclass(frozen=True, slots=True)
+class PrefixList:
+    asn: int
+    prefixes: tuple[str, ...]
+    defect: NamedDefect | None
+
+    @property
+    def description(self) -> str:
+        return " ".join([f"AS{self.asn}", *self.prefixes])
+
+    @property
+    def file(self) -> str:
+        return f"AS{self.asn}.spl"
+
+
+@dataclass(frozen=True, slots=True)
 class Router:
     name: str
     asns: tuple[int, ...]
@@ -80,7 +95,7 @@ class Contact:
         return f"contact-{_digest(self.description)}.gbr"
 
 
-Product = Roa | Aspa | Router | Contact
+Product = Roa | Aspa | PrefixList | Router | Contact
 
 
 @dataclass(frozen=True, slots=True)

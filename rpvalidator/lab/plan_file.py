@@ -7,7 +7,17 @@ from pathlib import Path
 
 from rpvalidator.lab.certificate_request import read_request
 from rpvalidator.lab.document import Node, read_document, suggestion
-from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
+from rpvalidator.lab.plan import (
+    Aspa,
+    Ca,
+    Contact,
+    NamedDefect,
+    Plan,
+    PrefixList,
+    Product,
+    Roa,
+    Router,
+)
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
@@ -156,6 +166,17 @@ def _read_aspa(table: Node, held: Resources) -> Aspa:
     return Aspa(customer, tuple(providers), defect)
 
 
+def _read_prefix_list(table: Node, held: Resources) -> PrefixList:
+    table.expect_keys("asn", "prefixes", "defect")
+    asn, listed = table["asn"].read(_parse_nonzero_asn), table["prefixes"]
+    items = [] if listed.value == [] else listed.items()  # an AS may originate nothing
+    prefixes = sorted({each.read(_parse_prefix) for each in items})
+
+    defect = _read_defect(table, *_RESOURCE_DEFECTS)
+    _check_claims(table, defect, [table["asn"]], held, "this CA")
+    return PrefixList(asn, tuple(map(str, prefixes)), defect)
+
+
 def _read_router(table: Node, held: Resources) -> Router:
     table.expect_keys("name", "asns", "request", "defect")
     name, claims = table["name"].read(_parse_name), table["asns"].items()
@@ -188,6 +209,7 @@ _READERS: dict[str, Callable[[Node, Resources], Product]] = {
     "contact": _read_contact,
     "router": _read_router,
     "aspa": _read_aspa,
+    "prefix-list": _read_prefix_list,
     "roa": _read_roa,
 }
 

@@ -9,7 +9,17 @@ from typing import Unpack
 from rpvalidator.lab.authority import Authority, Practice, Terms
 from rpvalidator.lab.drafts import CertificateDraft, SignedDraft
 from rpvalidator.lab.keys import Keyring, describe_router_key
-from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
+from rpvalidator.lab.plan import (
+    Aspa,
+    Ca,
+    Contact,
+    NamedDefect,
+    Plan,
+    PrefixList,
+    Product,
+    Roa,
+    Router,
+)
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.state import CaState, Issued, Revocation, State
 from rpvalidator.lab.warnings import publish_with_warning
@@ -17,7 +27,7 @@ from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.model.uri import split_file
 
 # Objects are backdated, so that a validator with a slow clock accepts them at once.
-_BACKDATE = 5 * MINUTE
+BACKDATE = 5 * MINUTE
 _STALE_AFTER = 2  # a deliberately stale manifest is stale this many seconds after its thisUpdate
 
 
@@ -27,7 +37,7 @@ class Issuance:
     def __init__(
         self, plan: Plan, earlier: State, repository: Repository, keyring: Keyring, clock: int
     ) -> None:
-        now = clock - _BACKDATE
+        now = clock - BACKDATE
         # RFC 9286 4.2.1: thisUpdate must advance. That cannot hold if the clock was set back.
         if earlier.issued_at + _STALE_AFTER < clock:
             now = max(now, earlier.issued_at + 1)
@@ -79,6 +89,8 @@ class Issuance:
                 sign = partial(authority.roa, product.asn, *product.entries)
             case Aspa():
                 sign = partial(authority.aspa, product.customer, *product.providers)
+            case PrefixList():
+                sign = partial(authority.prefix_list, product.asn, *product.prefixes)
             case Contact():
                 sign = partial(authority.ghostbusters, dict(product.properties))
             case Router():

@@ -252,6 +252,37 @@ class Rule(StrEnum):
     OBJECT_UNSUPPORTED = ("object.unsupported", "RFC 9286 4.2.2",
         "listed files are of a type that is not validated", NOTICE)
 
+    # Signed prefix lists
+    SPL_MALFORMED = ("spl.malformed", "draft-ietf-sidrops-rpki-prefixlist 3",
+        "the prefix list's content cannot be decoded")
+    SPL_VERSION = ("spl.version", "draft-ietf-sidrops-rpki-prefixlist 3.1",
+        "the prefix list has the wrong version")
+    SPL_ASN = "spl.asn", "draft-ietf-sidrops-rpki-prefixlist 3", "the AS number is out of range"
+    SPL_FAMILY = ("spl.family", "draft-ietf-sidrops-rpki-prefixlist 3.3",
+        "an address family in the prefix list is unknown, repeated, out of order or empty")
+    SPL_PREFIX = ("spl.prefix", "draft-ietf-sidrops-rpki-prefixlist 3.3.1.3",
+        "a prefix does not belong to its address family")
+    SPL_NOT_CANONICAL = ("spl.not-canonical", "draft-ietf-sidrops-rpki-prefixlist 3.3.2",
+        "the prefixes are repeated or out of order")
+    SPL_RESOURCES = ("spl.resources", "draft-ietf-sidrops-rpki-prefixlist 5",
+        "the prefix list's EE certificate does not list its AS, or has addresses")
+
+    # Signed checklists
+    RSC_MALFORMED = "rsc.malformed", "RFC 9323 4", "the checklist's content cannot be decoded"
+    RSC_VERSION = "rsc.version", "RFC 9323 4.1", "the checklist has the wrong version"
+    RSC_RESOURCES = "rsc.resources", "RFC 9323 4.2", "the checklist's resources are wrong"
+    RSC_DIGEST_ALGORITHM = ("rsc.digest-algorithm", "RFC 9323 4.3",
+        "the checklist's digest algorithm is not SHA-256")
+    RSC_FILE_NAME = "rsc.file-name", "RFC 9323 4.4.1", "a file name is not portable"
+    RSC_FILE_HASH = "rsc.file-hash", "RFC 9323 4.4.1", "a file hash is not 256 bits long"
+    RSC_FILE_DUPLICATE = ("rsc.file-duplicate", "RFC 9323 4.4.1",
+        "a file name, or a hash without a name, is listed twice")
+    RSC_INHERIT = "rsc.inherit", "RFC 9323 5", "the checklist's EE certificate inherits resources"
+    RSC_OVERCLAIM = ("rsc.overclaim", "RFC 9323 5",
+        "the checklist has resources that its EE certificate does not hold")
+    RSC_PUBLISHED = ("rsc.published", "RFC 9323 2",
+        "signed checklists must not be published in a repository", NOTICE)
+
     # Fetching
     FETCH_UNREACHABLE = ("fetch.unreachable", "RFC 8182 3.4.5",
         "the server cannot be reached", WARNING)

@@ -75,6 +75,7 @@ class Role(Enum):
     TRUST_ANCHOR = (_IN_ALL | _IN_CA, _RESOURCES | {oids.AUTHORITY_KEY_IDENTIFIER})
     CA = (_IN_ISSUED | _IN_CA, _RESOURCES)
     END_ENTITY = (_IN_ISSUED | {oids.SUBJECT_INFORMATION_ACCESS}, _RESOURCES)
+    CHECKLIST = (_IN_ISSUED, _RESOURCES)  # an EE certificate with no SIA (RFC 9323 2)
     ROUTER = (_IN_ISSUED | {oids.EXTENDED_KEY_USAGE, oids.AS_RESOURCES}, frozenset[Oid]())
 
     def __init__(self, required: set[Oid], optional: set[Oid]) -> None:
@@ -212,6 +213,8 @@ def _read_for_role(
     if role is Role.END_ENTITY:
         access = values[oids.SUBJECT_INFORMATION_ACCESS]
         return None, extensions.read_signed_object_locations(access)
+    if role is Role.CHECKLIST:
+        return None, ()
     if role is Role.ROUTER:
         extensions.check_router_purpose(values[oids.EXTENDED_KEY_USAGE])
         if resources.inherits:

@@ -19,6 +19,7 @@ from rpvalidator.objects.delegations import WIDTH_OF_FAMILY, read_prefix, read_r
 from rpvalidator.objects.der import Signed, decode, instant
 from rpvalidator.objects.names import read_issuer, read_name
 from rpvalidator.objects.oids import Oid
+from rpvalidator.objects.prefix_list import RpkiSignedPrefixList, read_blocks
 from rpvalidator.objects.roa import RouteOriginAttestation
 from rpvalidator.objects.signed import ContentInfo, SignedData
 
@@ -47,6 +48,11 @@ class PartialObject(NamedTuple):
     crl_uris: tuple[str, ...] | None
     issuer_uri: str | None
     locations: tuple[str, ...] | None
+
+
+class ListedPrefixes(NamedTuple):
+    asn: int
+    prefixes: tuple[Prefix, ...]
 
 
 def attempt(read: Callable[[], T]) -> T | None:
@@ -168,6 +174,16 @@ def providers_in(data: bytes) -> tuple[int, tuple[int, ...]] | None:
         return None
     providers = _decoded(list[int], asn1.encode_der(content.providers))
     return bounded(content.customer), tuple(map(bounded, providers or ()))
+
+
+def prefix_list_in(data: bytes) -> ListedPrefixes | None:
+    """A signed prefix list's AS, and its prefixes up to the first that cannot be read."""
+    content = _content(data, RpkiSignedPrefixList)
+    if content is None:
+        return None
+    prefixes: list[Prefix] = []
+    attempt(lambda: prefixes.extend(read_blocks(content.blocks)))
+    return ListedPrefixes(bounded(content.asn), tuple(prefixes))
 
 
 def bounded(number: int) -> int:

@@ -75,11 +75,13 @@ class SignedObject(NamedTuple):
     deviations: tuple[str, ...]
 
 
-def decode_signed_object(data: bytes, content_type: Oid) -> SignedObject:
+def decode_signed_object(
+    data: bytes, content_type: Oid, role: Role = Role.END_ENTITY
+) -> SignedObject:
     """RFC 6488 3, steps 1 and 2. Step 3, the path, needs the issuer."""
     signed_data, deviations = _decode_wrapper(data)
     content, signed_certificate, signer = _check_signed_data(signed_data, content_type)
-    certificate = read_certificate(signed_certificate, Role.END_ENTITY)
+    certificate = read_certificate(signed_certificate, role)
     _check_signer(signer, certificate)
 
     attributes = _index_attributes(signer.signed_attributes)

@@ -192,9 +192,11 @@ def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memor
         notices.append(Finding(what, location, Action.PROCEEDED.value, directory))
     unlisted = present.keys() - fresh.manifest.hashes.keys() - {fresh.manifest_name}
     unsupported = [name for name in fresh.files if not name.endswith(_KNOWN_EXTENSIONS)]
+    checklists = {name for name in unsupported if name.endswith(".sig")}
     for rule, names in (
         (Rule.MANIFEST_UNLISTED_FILES, _without_files_of_other_cas(context, unlisted, present)),
-        (Rule.OBJECT_UNSUPPORTED, sorted(unsupported)),
+        (Rule.OBJECT_UNSUPPORTED, sorted(set(unsupported) - checklists)),
+        (Rule.RSC_PUBLISHED, sorted(checklists)),
     ):
         if names:
             what = Reason.of(rule, some_of(names))

@@ -15,6 +15,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects.aspa import decode_aspa
 from rpvalidator.objects.certificate import Certificate, Role, decode_certificate
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
+from rpvalidator.objects.prefix_list import decode_prefix_list
 from rpvalidator.objects.roa import decode_roa
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, File
@@ -82,11 +83,17 @@ def _read_ghostbusters(data: bytes) -> _Reading:
     return signed.certificate, signed.deviations, None
 
 
+def _read_prefix_list(data: bytes) -> _Reading:
+    signed = decode_prefix_list(data).signed
+    return signed.certificate, signed.deviations, None
+
+
 _READERS: dict[str, Callable[[bytes], _Reading]] = {
     ".cer": _read_certificate,
     ".roa": _read_roa,
     ".asa": _read_aspa,
     ".gbr": _read_ghostbusters,
+    ".spl": _read_prefix_list,
 }
 PRODUCT_EXTENSIONS = tuple(_READERS)
 

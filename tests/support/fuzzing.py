@@ -19,12 +19,16 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection
+    from rpvalidator.model.resources import Resources
     from rpvalidator.objects import (
         aspa,
         certificate,
+        checklist,
         crl,
         ghostbusters,
+        lenient,
         manifest,
+        prefix_list,
         roa,
         signatures,
         signed,
@@ -36,6 +40,8 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
 SIGNED = {
     "roa": roa.decode_roa,
     "asa": aspa.decode_aspa,
+    "sig": checklist.decode_checklist,
+    "spl": prefix_list.decode_prefix_list,
     "gbr": ghostbusters.decode_ghostbusters,
     "mft": lambda data: manifest.decode_manifest(data, 100),
 }
@@ -66,6 +72,7 @@ def objects(data):
             decode(data)
     with suppress(Rejection):
         certificate.decode_certificate(data, certificate.Role.TRUST_ANCHOR)
+    lenient.prefix_list_in(data)
 
 
 def tal(data):
@@ -127,9 +134,12 @@ def seeds():
         isp.roa(1, "10.0.1.0/24", defect=lambda draft: setattr(draft, "ber", True))
         isp.aspa(1, 2, 3)
         isp.ghostbusters({"FN": "Operations", "TEL;TYPE=WORK": "+1 555 0100"})
+        isp.prefix_list(1, "10.0.2.0/23", "10.0.2.0/24", "2001:db8::/32")
         isp.revoke(isp.router(5))
         lab.publish()
         issued = list(lab.repository.files.values())
+        resources = Resources.parse("10.0.1.0-10.0.6.255", "2001:db8::/32", "AS1", "AS5-AS9")
+        issued.append(isp.checklist(resources, [("a.txt", bytes(32)), (None, bytes(32))]))
         for files in (
             {"rsync://h/m/a": b"one", "rsync://h/m/b": b"two"},
             {"rsync://h/m/a": b"three"},

@@ -170,10 +170,10 @@ def test_a_lower_number_is_refused_until_the_held_manifest_lapses(lab):
 def test_unknown_file_types_cost_nothing(lab):
     isp = lab.ca("isp")
     isp.roa(1, "10.0.0.0/8")
-    isp.products["list.spl"] = b"something new"
+    isp.products["list.new"] = b"something new"
     seen = lab.validate()
-    assert (seen.asns, seen.finding("object.unsupported").files) == ({1}, ("list.spl",))
-    assert seen.statuses[isp.directory + "list.spl"] == "ignored"
+    assert (seen.asns, seen.finding("object.unsupported").files) == ({1}, ("list.new",))
+    assert seen.statuses[isp.directory + "list.new"] == "ignored"
 
 
 def test_router_keys_are_one_for_each_as(lab):

@@ -210,6 +210,7 @@ class Publisher:
         if self._previous:  # otherwise every directory is noted already
             search_index.note_points(connection, point_ids)
         search_index.list_unused_files(connection)
+        search_index.list_prefix_lists(connection, point_ids)
         search_index.list_troubled_cas(connection, None if self._has_new_failure else point_ids)
 
     def finish(self, seconds: float) -> Run:

@@ -1,8 +1,8 @@
 """Keeping the index that `result/search.py` reads.
 
-The index lists the unused files, and the certificates of CAs in trouble. Each publication brings
-that list up to date, for the directories that changed. The files get their keys afterwards, a few
-at a time, so that routers do not wait for them to be decoded.
+The index lists the unused files, the certificates of CAs in trouble, and signed prefix lists. Each
+publication brings that list up to date, for what has changed. The files get their keys afterwards,
+a few at a time, so that routers do not wait for them to be decoded.
 """
 
 import json
@@ -53,6 +53,15 @@ def list_troubled_cas(connection: sqlite3.Connection, among: Collection[int] | N
         f"FROM points CROSS JOIN files ON files.id = {CERTIFICATE_OF_POINT} "
         f"WHERE {chosen} AND dormant_since IS NULL AND {IS_TROUBLED}",
         (None if among is None else json.dumps(list(among)),),
+    )
+
+
+def list_prefix_lists(connection: sqlite3.Connection, point_ids: Collection[int]) -> None:
+    """They give no payload, so no other table leads to them. Each stays listed while it is held."""
+    connection.execute(
+        "INSERT OR IGNORE INTO searched_files SELECT id, directory_id, 0, 0 FROM files WHERE id IN "
+        f"(SELECT file_id FROM point_verdicts WHERE point_id {AMONG} AND name GLOB '*.spl')",
+        (json.dumps(list(point_ids)),),
     )
 
 

@@ -1,4 +1,4 @@
-"""Finding the unused files, and the CAs in trouble, that may concern a question.
+"""Finding the unused files, CAs in trouble and signed prefix lists that may concern a question.
 
 A file is found by its keys, which `explain/search_keys.py` defines. A file that has no keys yet is
 found by every search. So an index that is behind makes an answer slower, and never wrong.
@@ -68,6 +68,13 @@ def unused_with_keys(
 
 def unused_without_keys(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
     return _files(published, extensions, _WITHOUT_KEYS)
+
+
+def prefix_lists(published: Published, keys: Iterable[KeyRange]) -> Iterator[StoredFile]:
+    """Those that the last run saw, valid or not."""
+    without_keys = "SELECT file_id FROM searched_files WHERE NOT has_keys"
+    ids = f"{without_keys} UNION ALL SELECT value FROM json_each(?)"
+    return _files(published, [".spl"], ids, _files_with(published, keys))
 
 
 def _files(

@@ -24,7 +24,7 @@ from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 
 _LISTS = ("children", "objects", "resources")
-_TYPES = ("roa", "asa", "cer", "mft", "crl", "gbr")
+_TYPES = ("roa", "asa", "cer", "mft", "crl", "gbr", "spl")
 _RANGES_IN_A_ROW = 3  # of each family
 _SHORT_LIST = 8
 _SPELLINGS = {each: each.upper() for each in ("aki", "asn", "ca", "crl", "ski", "uri")}
@@ -131,7 +131,7 @@ def _point_certified_by(explainer: Explainer, location: str) -> PublishedPoint |
 def _describe(published: Published, file: FileStatus) -> _File:
     """A manifest or CRL may be megabytes long, and holds no resources, so it is not read."""
     kind = kind_of(file.name)
-    has_resources = file.name.endswith((".cer", ".roa", ".asa"))
+    has_resources = file.name.endswith((".cer", ".roa", ".asa", ".spl"))
     stored = provenance.stored_file(published, file.file_id) if has_resources else None
     certificate = lenient.certificate_in(stored.content) if stored else None
     if certificate is None:
