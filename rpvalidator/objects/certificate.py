@@ -120,7 +120,7 @@ def is_self_issued(data: bytes) -> bool:
 
 def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
-    not_before, not_after = _check_fields(fields)
+    not_before, not_after = _check_fields(fields, role)
     signature = keys.signature_value(signed, fields.algorithm)
     issuer, subject = read_issuer(fields.issuer), read_name(fields.subject)
     key_info = asn1.encode_der(fields.key_info)
@@ -139,6 +139,10 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     deviations: tuple[str, ...] = (Rule.CERT_EXTENSION_UNKNOWN.code,) if has_unknown else ()
     if not issuer.printable or not (subject.printable or is_router):  # RFC 8209 3.1.1
         deviations += (Rule.NAME_NOT_PRINTABLE.code,)
+    if fields.serial == 0:
+        deviations += (Rule.TA_SERIAL_ZERO.code,)
+    if authority_key_id == key_id and role is Role.END_ENTITY:  # for a CA, this is a loop
+        deviations += (Rule.CERT_KEY_REUSED.code,)
     signed_bytes = asn1.encode_der(signed.to_be_signed)
     return Certificate(
         role,
@@ -158,11 +162,12 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     )
 
 
-def _check_fields(fields: TbsCertificate) -> tuple[int, int]:
+def _check_fields(fields: TbsCertificate, role: Role | None) -> tuple[int, int]:
     """RFC 6487 4.1, 4.2 and 4.6. Returns the validity period."""
     if fields.version != 2:
         raise Rejection(Rule.CERT_VERSION, fields.version + 1, 3)
-    if not 0 < fields.serial <= LARGEST_NUMBER:
+    # No CRL may list serial 0, so only a certificate that is never revoked can have it.
+    if not 0 < fields.serial <= LARGEST_NUMBER and (fields.serial or role is not Role.TRUST_ANCHOR):
         raise Rejection(Rule.CERT_SERIAL, fields.serial)
     if fields.issuer_unique_id is not None or fields.subject_unique_id is not None:
         raise Rejection(Rule.CERT_UNIQUE_ID)

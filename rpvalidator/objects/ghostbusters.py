@@ -8,6 +8,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects import oids
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
 
+_VERSION, _OLD_VERSION = "VERSION:4.0", "VERSION:3.0"
 _CONTACT_PROPERTIES = {"ADR", "TEL", "EMAIL"}
 _ALLOWED = {"FN", "ORG"} | _CONTACT_PROPERTIES
 
@@ -24,8 +25,12 @@ def decode_ghostbusters(data: bytes) -> Ghostbusters:
     signed = decode_signed_object(data, oids.GHOSTBUSTERS)
     if any(signed.certificate.resources):
         raise Rejection(Rule.GBR_RESOURCES, signed.certificate.resources)
-    properties = tuple(map(_read_property, _lines_within_vcard(signed.content)))
-    names = {name for name, _ in properties}
+    version, lines = _read_vcard(signed.content)
+    properties = tuple(map(_read_property, lines))
+    # vCard 3.0 requires N, so some programs write an empty one, even in version 4.0.
+    names = {name for name, value in properties if name != "N" or value.strip(";")}
+    if version == _OLD_VERSION or "N" in dict(properties):
+        signed = signed.breaking(Rule.GBR_OLD_VCARD)
     if not names <= _ALLOWED:
         raise Rejection(Rule.GBR_PROPERTY, ", ".join(sorted(names - _ALLOWED)))
     if "FN" not in names or not names & _CONTACT_PROPERTIES:
@@ -33,16 +38,17 @@ def decode_ghostbusters(data: bytes) -> Ghostbusters:
     return Ghostbusters(signed, properties)
 
 
-def _lines_within_vcard(content: bytes) -> list[str]:
+def _read_vcard(content: bytes) -> tuple[str, list[str]]:
+    """The VERSION line, and the lines between that and END."""
     try:
         text = re.sub(rb"\r?\n[ \t]", b"", content).decode()  # RFC 6350 3.2: unfolding
     except UnicodeDecodeError:
         raise Rejection(Rule.GBR_VCARD, "it is not UTF-8") from None
     lines = re.split(r"\r?\n", text.rstrip("\r\n"))
     delimiters = [line.upper() for line in lines[:2] + lines[-1:]]
-    if delimiters != ["BEGIN:VCARD", "VERSION:4.0", "END:VCARD"]:
+    if delimiters not in (["BEGIN:VCARD", each, "END:VCARD"] for each in (_VERSION, _OLD_VERSION)):
         raise Rejection(Rule.GBR_VCARD, expected="BEGIN:VCARD, VERSION:4.0 and END:VCARD")
-    return lines[2:-1]
+    return delimiters[1], lines[2:-1]
 
 
 def _read_property(line: str) -> tuple[str, str]:

@@ -46,7 +46,10 @@ def decode_manifest(data: bytes, most_entries: int) -> Manifest:
     signed = decode_signed_object(data, oids.MANIFEST)
     if any(signed.certificate.resources):
         raise Rejection(Rule.MANIFEST_RESOURCES, signed.certificate.resources)
-    return Manifest(signed, *read_content(signed.content, most_entries))
+    number, this_update, next_update, hashes = read_content(signed.content, most_entries)
+    if "".join(hashes).count(".crl") > 1:  # the only dot in a name begins its extension
+        signed = signed.breaking(Rule.MANIFEST_SECOND_CRL)
+    return Manifest(signed, number, this_update, next_update, hashes)
 
 
 def read_content(data: bytes, most_entries: int) -> tuple[int, int, int, dict[str, bytes]]:

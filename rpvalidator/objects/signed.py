@@ -74,6 +74,10 @@ class SignedObject(NamedTuple):
     signing_time: int | None
     deviations: tuple[str, ...]
 
+    def breaking(self, rule: Rule) -> "SignedObject":
+        """With one more deviation, which its content or its place shows."""
+        return self._replace(deviations=(*self.deviations, rule.code))
+
 
 def decode_signed_object(data: bytes, content_type: Oid) -> SignedObject:
     """RFC 6488 3, steps 1 and 2. Step 3, the path, needs the issuer."""

@@ -79,7 +79,7 @@ def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None)
     _check_currency(context.clock, diagnosis, manifest)  # 6.3
     _match_files(diagnosis, manifest, listing)  # 6.4 and 6.5
     if not crl_name:
-        expected = f"{certificate.crl_uris[0]} on the manifest"
+        expected = f"a .crl file on the manifest, at {certificate.crl_uris[0]}"
         diagnosis.note(Reason.of(Rule.CRL_MISSING, expected=expected))
     elif crl is not None and crl_name in diagnosis.files:
         adopt_crl(context.clock, diagnosis, crl_name, crl)
@@ -119,7 +119,7 @@ def _acquire_manifest(
         try:
             manifest = _verify_manifest(context, name, data)
             if newest and newest.sha256 != listing[name].sha256:
-                _check_newer(context.clock, name, manifest, newest)
+                _check_newer(context, name, manifest, newest)
             return manifest
         except Exception as error:
             rejected = as_reason(error)
@@ -134,21 +134,26 @@ def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
     certificate = manifest.signed.certificate
     check_issued_by(certificate.signature, context.authority)
     check_deviations(manifest.signed.deviations, context.policy)
-    if context.uri(name) not in certificate.locations:
-        raise Rejection(Rule.MANIFEST_LOCATION, certificate.locations[0], context.uri(name))
+    if context.uri(name) not in certificate.locations:  # RFC 9981 4
+        if context.policy.rejects(Rule.MANIFEST_LOCATION):
+            raise Rejection(Rule.MANIFEST_LOCATION, certificate.locations[0], context.uri(name))
+        manifest = manifest._replace(signed=manifest.signed.breaking(Rule.MANIFEST_LOCATION))
     start = max(manifest.this_update, certificate.not_before)
     if context.clock.before(start):
         raise Rejection(Rule.MANIFEST_PREMATURE, f"it begins at {format_time(start)}")
     return manifest
 
 
-def _check_newer(clock: Clock, name: str, manifest: Manifest, held: Copy) -> None:
+def _check_newer(context: Context, name: str, manifest: Manifest, held: Copy) -> None:
     """RFC 9286 4.2.1 and RFC 9981 2."""
+    clock = context.clock
     if clock.before(held.this_update):
         return  # only a clock that ran ahead can have accepted the held manifest
-    if manifest.this_update < held.this_update:
-        found, newest = format_time(manifest.this_update), format_time(held.this_update)
-        raise Rejection(Rule.MANIFEST_REPLAYED, f"thisUpdate {found}", f"{newest} or later")
+    # The RFC asks for a later thisUpdate, but a busy CA can issue two manifests in one second.
+    earliest = held.this_update + 1 if context.policy.strict else held.this_update
+    if manifest.this_update < earliest:
+        found, expected = format_time(manifest.this_update), format_time(earliest)
+        raise Rejection(Rule.MANIFEST_REPLAYED, f"thisUpdate {found}", f"{expected} or later")
     # The number is not compared once the held manifest is stale, so a CA restored from a backup
     # recovers. Replays are still caught by their thisUpdate.
     if name == held.name and manifest.number <= held.number and not clock.after(held.next_update):
@@ -156,10 +161,13 @@ def _check_newer(clock: Clock, name: str, manifest: Manifest, held: Copy) -> Non
 
 
 def _name_of_crl(context: Context, manifest: Manifest) -> str:
-    """RFC 9829 2: the CRL is the file that is both listed and pointed to. Empty if none is."""
+    """The file that is both listed and pointed to (RFC 9829 2). Empty if none is.
+
+    RFC 6481 2.2 fixes its extension.
+    """
     for location in manifest.signed.certificate.crl_uris:
         directory, name = split_file(location)
-        if directory == context.directory and name in manifest.hashes:
+        if directory == context.directory and name.endswith(".crl") and name in manifest.hashes:
             return name
     return ""
 

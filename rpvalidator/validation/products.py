@@ -70,6 +70,7 @@ class ProductChecker:
     def __init__(self, context: Context, crl_name: str, crl: Crl) -> None:
         self.products = Products()
         self._context = context
+        self._directory = context.directory
         self._crl_uri = context.uri(crl_name)
         self._revoked = crl.revoked
         self._certified: dict[tuple[bytes, str], int] = {}  # the number of certificates, by CA
@@ -87,12 +88,12 @@ class ProductChecker:
                     self._reject(name, file, proof)
                 continue
             try:
-                self._check_and_keep_proof(key, file, proof)
+                deviations = self._check_and_keep_proof(key, name, file, proof)
                 self._add_statement(name, file, proof)
             except Rejection as rejection:
                 self._reject(name, file, rejection.reason)
             else:
-                self.accept(name, file, proof.deviations)
+                self.accept(name, file, deviations)
 
     def accept(self, name: str, file: File, deviations: tuple[str, ...]) -> None:
         self.products.statuses[name] = _new(FileStatus, (file.id, _VALID, name))
@@ -105,23 +106,27 @@ class ProductChecker:
         self._report(name, why, Action.REJECTED)
 
     def _report(self, name: str, what: Reason, action: Action) -> None:
-        directory = self._context.directory
+        directory = self._directory
         self.products.findings.append(Finding(what, directory + name, action.value, directory))
 
-    def _check_and_keep_proof(self, key: bytes, file: File, proof: Proof) -> None:
+    def _check_and_keep_proof(
+        self, key: bytes, name: str, file: File, proof: Proof
+    ) -> tuple[str, ...]:
+        """Returns the deviations that were tolerated."""
         try:
             self._count_against_limits(proof)
         except Rejection:
             if isinstance(proof.statement, Providers):
-                self._check_path(
-                    proof
-                )  # an invalid ASPA must not remove the customer's valid ASPAs
+                # An invalid ASPA must not remove the customer's valid ASPAs.
+                self._check_path(proof)
+                self._check_location(name, proof)
                 customer = proof.statement.customer
                 marker = ProviderRow(customer, UNKEPT_PROVIDERS, proof.not_after, file.id)
                 self.products.payloads[ProviderRow].append(marker)
             raise
         self.products.proofs[key] = proof
         self._check_path(proof)
+        return self._check_location(name, proof)
 
     def _count_against_limits(self, proof: Proof) -> None:
         limits, count = self._context.policy.limits, bulk(proof)
@@ -145,6 +150,15 @@ class ProductChecker:
         check_resources(proof.resources, context.authority)
         if context.constraints and not isinstance(proof.statement, Subject):
             context.constraints.check(proof.resources)
+
+    def _check_location(self, name: str, proof: Proof) -> tuple[str, ...]:
+        """RFC 6487 4.8.8.2. Returns all the deviations that the object has under this name."""
+        uri = self._directory + name
+        if uri in proof.locations or not proof.locations:  # a `.cer` file names no location
+            return proof.deviations
+        if self._context.policy.rejects(Rule.CERT_LOCATION):
+            raise Rejection(Rule.CERT_LOCATION, proof.locations[0], uri)
+        return (*proof.deviations, Rule.CERT_LOCATION.code)
 
     def _add_statement(self, name: str, file: File, proof: Proof) -> None:
         payloads, not_after, file_id = self.products.payloads, proof.not_after, file.id
@@ -180,5 +194,5 @@ class ProductChecker:
             self.products.children.append(child)
         elif times == most + 1:
             what = Reason.of(Rule.LIMIT_PATHS, expected=f"at most {most} from one issuer")
-            ours = self._context.directory
+            ours = self._directory
             self.products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, ours))

@@ -1,7 +1,7 @@
 """The checks of an object whose outcome never changes: its profile and its signatures.
 
 A proof depends only on the object's bytes and its issuer's name and key. So a proof can be reused
-after a new manifest, a new CRL or a change of resources.
+after a new manifest, a new CRL or a change of resources, and under another file name.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,7 +23,8 @@ from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
 class Origins(NamedTuple):
     asn: int
-    prefixes: list[tuple[bytes, str, int]]  # packed, as text, and the maxLength
+    # Packed, as text, and the maxLength. Named tuples take six times as long to store and load.
+    prefixes: list[tuple[bytes, str, int]]
 
 
 class Router(NamedTuple):
@@ -47,6 +48,7 @@ class Proof(NamedTuple):
     not_before: int
     not_after: int
     crl_uris: tuple[str, ...]
+    locations: tuple[str, ...]  # where a signed object says that it is published
     resources: Resources
     deviations: tuple[str, ...]
     statement: Statement
@@ -107,6 +109,7 @@ def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
         certificate.not_before,
         certificate.not_after,
         certificate.crl_uris,
+        certificate.locations,
         certificate.resources,
         deviations,
         statement,
@@ -141,7 +144,7 @@ def bulk(proof: Proof | Reason) -> int:
         return 0
     ipv4, ipv6, asns = proof.resources
     ranges = len(ipv4 or ()) + len(ipv6 or ()) + len(asns or ())
-    return max(_entries(proof.statement), ranges, len(proof.crl_uris))
+    return max(_entries(proof.statement), ranges, len(proof.crl_uris), len(proof.locations))
 
 
 def as_reason(error: Exception) -> Reason:

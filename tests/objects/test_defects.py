@@ -8,6 +8,7 @@ from rpvalidator.lab import extensions as x
 from rpvalidator.lab.keys import Key, describe_router_key
 from rpvalidator.model.resources import INHERIT, Prefix, Resources
 from tests.support.catalogue import case
+from tests.support.lab import NOWHERE
 
 SHA384_WITH_RSA = drafts.algorithm("1.2.840.113549.1.1.12")
 CONTACT = {"FN": "Operations", "EMAIL": "noc@example.net"}
@@ -258,7 +259,9 @@ def test_aspa(lab, code, defect):
 @pytest.mark.parametrize(
     ("code", "defect"),
     [
-        case("gbr.vcard", change(content=contents.vcard(CONTACT).replace(b"4.0", b"3.0"))),
+        case("gbr.vcard", change(content=contents.vcard(CONTACT).replace(b"4.0", b"2.1"))),
+        case("gbr.vcard", change(content=b"BEGIN:VCARD"), id="one-line"),
+        case("gbr.property", change(content=contents.vcard(CONTACT | {"N": "Team"})), id="n"),
         case("gbr.property", change(content=contents.vcard(CONTACT | {"TITLE": "Chief"}))),
         case("gbr.contact", change(content=contents.vcard({"FN": "Operations"}))),
         case("gbr.resources", of_ee(holding(Resources.parse("10.0.0.0/8")))),
@@ -397,7 +400,7 @@ def test_what_only_strict_rejects(lab, code, defect):
 
 
 def with_notify(draft):
-    places = {x.SIGNED_OBJECT: "rsync://h/m/a.roa", x.RPKI_NOTIFY: "https://h/n.xml"}
+    places = {x.SIGNED_OBJECT: f"{NOWHERE}main/isp/a.roa", x.RPKI_NOTIFY: "https://h/n.xml"}
     draft.extensions.update(x.access(x.SIA, places))
 
 
@@ -419,7 +422,7 @@ CPS = seq(seq(der.oid("1.3.6.1.5.5.7.2.1"), der.ia5_string("https://example.net/
     ids=["notify", "sha256-with-rsa", "null-parameters", "aia-elsewhere", "cps", "prefix-twice"],
 )
 def test_what_real_publishers_do_passes_even_strict(lab, oddity):
-    lab.ca("isp").roa(64496, "10.0.0.0/16", defect=oddity)
+    lab.ca("isp").roa(64496, "10.0.0.0/16", file="a.roa", defect=oddity)
     seen = lab.validate(strict=True)
     assert (seen.vrps, seen.codes) == ({(64496, "10.0.0.0/16", 16)}, set())
 

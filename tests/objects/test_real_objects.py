@@ -30,7 +30,6 @@ REJECTED = {
     # These two were made to test the ASPA content alone, with an EE certificate of no real CA.
     "BAD-profile-15-rpki-commons-propertytest-sample-implicit-tag.asa": NO_CRLDP,
     "GOOD-profile-15-rpki-commons-propertytest-sample.asa": NO_CRLDP,
-    "VZgMGXDlMc_DQX3QkQKbaQ0K8vM.gbr": ("gbr.property", "N"),
     "aspa.1.asa": ("aspa.version", "0"),
     "aspa-bm.asa": ("aspa.version", "0"),
     "extra_extensions.cer": ("cert.extension-unknown-critical", "1.3.6.1.5.5.7.1.45"),
@@ -71,6 +70,24 @@ def test_certificates_agree_with_another_decoder():
             assert (
                 ours.key_id == x509.SubjectKeyIdentifier.from_public_key(theirs.public_key()).digest
             )
+
+
+@pytest.mark.parametrize(
+    ("pattern", "names", "is_old"),
+    [
+        ("objects/*/ClF4*.gbr", "FN ORG ADR TEL EMAIL", False),
+        ("objects/*/5Gzp*.gbr", "FN ORG ADR TEL EMAIL", False),
+        ("objects/*/VZgM*.gbr", "ADR EMAIL FN N", True),
+        ("bbn-conformance/**/goodRealGbr*.gbr", "ADR EMAIL FN N ORG TEL", True),  # version 3.0
+    ],
+)
+def test_real_ghostbusters_records_give_their_contact(pattern, names, is_old):
+    folder, _, below = pattern.partition("/")
+    (path,) = data(folder).glob(below)
+    signed, properties = decode_ghostbusters(path.read_bytes())
+    assert [name for name, _ in properties] == names.split()
+    assert "@" in dict(properties)["EMAIL"]
+    assert ("gbr.old-vcard" in signed.deviations) == is_old
 
 
 def test_ber_is_tolerated_and_noted():

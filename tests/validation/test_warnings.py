@@ -228,6 +228,15 @@ def test_a_manifest_that_lists_no_crl(lab):
     assert lab.validate().finding("crl.missing").action == "used nothing"
 
 
+def test_a_crl_must_have_the_extension_of_a_crl(lab, monkeypatch):
+    isp = lab.ca("isp")
+    lab.anchor.publish()
+    monkeypatch.setattr(type(isp), "crl_name", "isp.bin")
+    isp.roa(1, "10.0.0.0/8")
+    seen = lab.validate()
+    assert (seen.asns, seen.finding("crl.missing").action) == (set(), "used nothing")
+
+
 def test_without_a_manifest_revocation_still_counts(lab):
     point = Point(lab, False)
     point.ca.revoke(f"{STRUCK}.roa")
