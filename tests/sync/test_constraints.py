@@ -2,6 +2,7 @@ import pytest
 
 from rpvalidator import InputError
 from tests.support.catalogue import provokes
+from tests.support.outside import data
 
 PRIVATE = """# Private space only
 allow 10.0.0.0/8   # RFC 1918
@@ -52,6 +53,29 @@ def test_a_file_that_only_denies_allows_the_rest(lab, issued):
     (lab.tals / "test.constraints").write_text("deny 10.0.0.0/8\ndeny AS64512 - AS65534\n")
     seen = lab.sync()
     assert (seen.asns, [key.asn for key in seen.keys]) == ({1, 4, 5, 99}, [1])
+
+
+@pytest.mark.parametrize(
+    ("registry", "own_prefix", "own_asn", "foreign_asn"),
+    [
+        ("afrinic", "2c00::/12", 36864, 27648),
+        ("apnic", "2400::/12", 4608, 36864),
+        ("arin", "2600::/12", 1, 36864),
+        ("lacnic", "2800::/12", 27648, 36864),
+        ("ripe", "2a00::/12", 3333, 36864),
+    ],
+)
+def test_the_files_of_rpki_client(lab, registry, own_prefix, own_asn, foreign_asn):
+    text = data(f"constraints/{registry}.constraints").read_bytes()
+    (lab.tals / "test.constraints").write_bytes(text)
+    isp = lab.ca("isp")
+    for prefix in ("2c00::/12", "2400::/12", "2600::/12", "2800::/12", "2a00::/12", "10.0.0.0/8"):
+        isp.roa(1, prefix)
+    for asn in (own_asn, foreign_asn, 64512):
+        isp.aspa(asn, 7)
+    seen = lab.validate()
+    assert (seen.vrps, seen.codes) == ({(1, own_prefix, 12)}, {"ta.constraints"})
+    assert [aspa.customer for aspa in seen.aspas] == [own_asn]
 
 
 @pytest.mark.parametrize(
