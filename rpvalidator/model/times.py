@@ -11,6 +11,7 @@ DAY = 24 * HOUR
 NEVER = 253402300799  # 9999-12-31T23:59:59Z, the last instant a certificate can name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_YEAR_1 = -62135596800
 _UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": 1}
 
 
@@ -31,7 +32,10 @@ def parse_time(text: str) -> int:
         moment = datetime.fromisoformat(text.upper())
     except ValueError:
         raise InputError(f"{text!r} is not a time; write it like 2026-01-31T12:00:00Z") from None
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    instant = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    if not _YEAR_1 <= instant <= NEVER:
+        raise InputError(f"{text!r} is outside the years 1 to 9999 in UTC")
+    return instant
 
 
 def parse_duration(text: str) -> int:
