@@ -1,1 +1,1 @@
-"""Values that every other package shares. Nothing here touches the outside world."""
+"""Values that every other package shares. Nothing here reads or writes a file or a socket."""

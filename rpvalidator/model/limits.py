@@ -11,14 +11,14 @@ from rpvalidator.model.text import suggestion
 @dataclass(frozen=True, slots=True)
 class Limits:
     object_bytes: int = 20_000_000
-    download_bytes: int = 4_000_000_000  # one RRDP file once decoded, or one rsync transfer
+    download_bytes: int = 4_000_000_000  # one decoded update, and the files of one repository
     notification_bytes: int = 20_000_000
     expansion: int = 100  # how many times gzip may multiply a large download
     deltas: int = 300  # when more are needed, the snapshot is taken
     redirects: int = 5
 
     depth: int = 32  # CA certificates below a trust anchor
-    paths: int = 8  # times one certificate is followed with the same resources and depth
+    paths: int = 8  # certificates from one issuer to one CA, and like paths to one certificate
     repositories: int = 1_000  # for each trust anchor
     objects: int = 5_000_000  # for each trust anchor, and in each repository
     manifest_entries: int = 500_000

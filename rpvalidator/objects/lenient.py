@@ -32,7 +32,7 @@ _BEFORE_CONTENT_TYPE_ARC = bytes.fromhex("060b 2a864886f70d01091001")  # id-ct
 
 
 class PartialObject(NamedTuple):
-    """A certificate. A field is None where it is absent or cannot be read."""
+    """What can be read of a certificate. A field is None where it is absent or cannot be read."""
 
     is_ca: bool
     serial: int
