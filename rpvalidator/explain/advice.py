@@ -2,6 +2,7 @@
 
 _REISSUE = "The CA must reissue the object, which breaks the profile."
 _PUBLISH = "The CA must publish a current manifest and CRL; check that its signer still runs."
+_MISPLACED = "The CA must publish the object at the URI in its certificate, or reissue it."
 _REPAIR_SERVER = "The repository's operator must repair the server."
 _CHECK_CLOCK = "Check this machine's clock. If it is right, the CA's clock is ahead."
 
@@ -19,10 +20,12 @@ _ADVICE = {
     "manifest.expired": _PUBLISH,
     "manifest.premature": _CHECK_CLOCK,
     "manifest.replayed": "The repository serves an old manifest; the CA must issue a newer one.",
+    "manifest.location": _MISPLACED,
     "manifest.renamed": "Nothing, if the CA meant to rename its manifest.",
     "manifest.unlisted-files": "The CA must list the files on its manifest, or remove them.",
     "object.unsupported": "Nothing; these files give no payload.",
     "rsc.published": "The CA must withdraw the checklists, and send them by other means.",
+    "cert.location": _MISPLACED,
     "crl.stale": _PUBLISH,
     "crl.missing": _PUBLISH,
     "crl.premature": _CHECK_CLOCK,
@@ -33,6 +36,7 @@ _ADVICE = {
     "resources.overclaim": "The certificate must be reissued without these resources, or its "
     "issuer must obtain them. This often follows a transfer.",
     "roa.overclaim": "The CA must reissue the ROA with an EE certificate that holds its prefixes.",
+    "ta.serial-zero": _REISSUE,
     "ta.superseded": "If this lasts beyond a few runs, tell the trust anchor's operator.",
     "ta.constraints": "If the trust anchor should hold these resources, amend its constraints.",
     "ta": "Check that the TAL is current and that its URIs can be reached from this machine.",

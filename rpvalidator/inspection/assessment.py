@@ -17,6 +17,7 @@ from rpvalidator.inspection.fields import (
 )
 from rpvalidator.inspection.reading import InspectedFile
 from rpvalidator.inspection.verdict import UNKNOWN, Assessment, authority_of, invalid
+from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import Policy
@@ -78,6 +79,8 @@ def _from_last_run(inspected: InspectedFile, published: Published) -> Assessment
     ]
     if not copies:
         return None
+    if asked := uri.rsync_file_uri(inspected.file):  # these bytes may be valid at another URI
+        copies = [f for f in provenance.stored_at(published, asked) if f.content == data] or copies
     explained = explain_file(published, explainer.in_use(copies) or copies[0])
     if not explained.causes:
         return Assessment(

@@ -82,6 +82,10 @@ class Rule(StrEnum):
     CERT_CRLDP = "cert.crldp", "RFC 6487 4.8.6", "the CRL distribution point is wrong"
     CERT_AIA = "cert.aia", "RFC 6487 4.8.7", "the authority information access is wrong"
     CERT_SIA = "cert.sia", "RFC 6487 4.8.8", "the subject information access is wrong"
+    CERT_LOCATION = ("cert.location", "RFC 6487 4.8.8.2",
+        "the signed object was issued for another URI")
+    CERT_KEY_REUSED = ("cert.key-reused", "RFC 6487 3",
+        "the EE certificate has its issuer's own key")
     CERT_POLICY = "cert.policy", "RFC 7318 2", "the certificate policy is wrong"
 
     # Resources
@@ -117,6 +121,7 @@ class Rule(StrEnum):
     TA_KEY_MISMATCH = ("ta.key-mismatch", "RFC 8630 3",
         "the certificate's key is not the key in the TAL")
     TA_INHERIT = "ta.inherit", "RFC 8630 2.3", "the trust anchor inherits resources"
+    TA_SERIAL_ZERO = "ta.serial-zero", "RFC 6487 4.2", "the trust anchor's serial number is 0"
     TA_SUPERSEDED = ("ta.superseded", "draft-ietf-sidrops-rpki-ta-tiebreaker",
         "the stored trust anchor certificate is preferred to the fetched one", WARNING)
     TA_CONSTRAINTS = ("ta.constraints", "local policy",
@@ -191,6 +196,8 @@ class Rule(StrEnum):
     MANIFEST_FILE_HASH = "manifest.file-hash", "RFC 9286 4.2.1", "a file hash is not 256 bits long"
     MANIFEST_FILE_NAME = "manifest.file-name", "RFC 9286 4.2.2", "a file name is not allowed"
     MANIFEST_FILE_DUPLICATE = "manifest.file-duplicate", "RFC 9286 4.2.1", "a file is listed twice"
+    MANIFEST_SECOND_CRL = ("manifest.second-crl", "RFC 9829 2",
+        "the manifest lists more than one CRL")
     MANIFEST_RESOURCES = ("manifest.resources", "RFC 9286 5.1",
         "the manifest's EE certificate does not inherit its resources")
     MANIFEST_LOCATION = "manifest.location", "RFC 9981 4", "the manifest was issued for another URI"
@@ -245,6 +252,8 @@ class Rule(StrEnum):
     ASPA_RESOURCES = ("aspa.resources", "draft-ietf-sidrops-aspa-profile 4",
         "the resources of the ASPA's EE certificate are not exactly the customer AS")
     GBR_VCARD = "gbr.vcard", "RFC 6493 5", "the content is not a vCard 4.0"
+    GBR_OLD_VCARD = ("gbr.old-vcard", "RFC 6493 5",
+        "the vCard has version 3.0, or an empty N property")
     GBR_PROPERTY = "gbr.property", "RFC 6493 5", "the vCard has a property outside the profile"
     GBR_CONTACT = "gbr.contact", "RFC 6493 5", "the vCard lacks a name or a means of contact"
     GBR_RESOURCES = ("gbr.resources", "RFC 6493 6",
@@ -384,12 +393,23 @@ OUR_OWN = frozenset(rule for rule in Rule if rule.startswith("local.")) | {
 """Only the operator can act on these."""
 
 TOLERATED_BY_DEFAULT = frozenset(
-    rule.code for rule in (Rule.CMS_BER, Rule.NAME_NOT_PRINTABLE, Rule.CERT_EXTENSION_UNKNOWN)
+    rule.code
+    for rule in (
+        Rule.CMS_BER,
+        Rule.NAME_NOT_PRINTABLE,
+        Rule.CERT_EXTENSION_UNKNOWN,
+        Rule.CERT_KEY_REUSED,
+        Rule.TA_SERIAL_ZERO,
+        Rule.MANIFEST_SECOND_CRL,
+        Rule.GBR_OLD_VCARD,
+    )
 )
-"""Broken by real publishers, and rejected only by `--strict`."""
+"""Harmless to others, and rejected only by `--strict`."""
 
 TOLERABLE = TOLERATED_BY_DEFAULT | {
     Rule.CMS_SIGNING_TIME_MISSING.code,
     Rule.CMS_BINARY_SIGNING_TIME.code,
+    Rule.CERT_LOCATION.code,
+    Rule.MANIFEST_LOCATION.code,
 }
 """Signatures, revocation, validity and resources are never among these."""

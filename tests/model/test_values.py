@@ -68,6 +68,15 @@ def test_times(text):
     assert format_time(parse_time(text)) == "2023-08-04T12:00:00Z"
 
 
+@pytest.mark.parametrize(
+    ("edge", "outwards"), [("0001-01-01T00:00:00", "+00:01"), ("9999-12-31T23:59:59", "-00:01")]
+)
+def test_a_time_that_could_not_be_printed_is_refused(edge, outwards):
+    assert format_time(parse_time(edge)) == f"{edge}Z"
+    with pytest.raises(InputError, match="years 1 to 9999"):
+        parse_time(edge + outwards)
+
+
 def test_durations():
     assert [parse_duration(each) for each in ("90", "15m", "24H", "7d")] == [90, 900, 86400, 604800]
 
