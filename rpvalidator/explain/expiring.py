@@ -152,11 +152,8 @@ class Expiries:
 
     def at_point(self, point: PublishedPoint) -> Iterator[Expiry]:
         if point.not_after <= self.horizon:
-            if point.parent_id:
-                location = self._point(point.parent_id).directory + point.name
-                yield Expiry(point.not_after, "ca-certificate", location)
-            else:
-                yield Expiry(point.not_after, "ta-certificate", point.name)
+            link = "ca-certificate" if point.parent_id else "ta-certificate"
+            yield Expiry(point.not_after, link, point.certificate_uri(self._point))
         if point.crl_expires <= self.horizon:
             names = provenance.valid_names(self._published, point.id, ".crl")
             yield Expiry(point.crl_expires, "crl", point.directory + next(iter(names), ""))

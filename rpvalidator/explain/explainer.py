@@ -104,11 +104,10 @@ class Explainer:
         return contacts_of(self.index, certificate.publication.directory, file.content, None)
 
     def _describe_point(self, point: PublishedPoint) -> Link:
-        parent = self.index.point(point.parent_id) if point.parent_id else None
-        location = parent.directory + point.name if parent else point.name
+        location = point.certificate_uri(self.index.point)
         manifest = provenance.manifest_in_use(self.published, point.id) if point.usable else None
         return self._link_of_bytes(location, self.certificate(point), Status.VALID.value)._replace(
-            kind="CA" if parent else "trust anchor",
+            kind="CA" if point.parent_id else "trust anchor",
             not_after=point.not_after,
             findings=_shortened(self.index.trouble(point)),
             ta=point.ta,

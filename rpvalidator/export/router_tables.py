@@ -4,15 +4,13 @@ from collections.abc import Iterator
 
 from rpvalidator.export.vrp_text import VrpText, lines
 from rpvalidator.model.payloads import Aspa
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
+from rpvalidator.model.resources import AS_TRANS, IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
+from rpvalidator.rtr.payload_pdus import MOST_PROVIDERS
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 
 _HEADING = "# Written by rpvalidator, which will replace it.\n"
-
-_AS_TRANS = 23456  # RFC 6793
-_OPENBGPD_MOST_PROVIDERS = 10_000
 
 
 def as_bird(published: Published) -> Iterator[str]:
@@ -74,10 +72,10 @@ def omissions(published: Published, format_name: str) -> list[str]:
 
 def _openbgpd_omission(aspa: Aspa) -> str | None:
     """An ASPA goes in whole or not at all, since part of its providers would reject good routes."""
-    if aspa.customer == _AS_TRANS:
+    if aspa.customer == AS_TRANS:
         refused = "that AS as a customer"
-    elif len(aspa.providers) > _OPENBGPD_MOST_PROVIDERS:
-        refused = f"more than {_OPENBGPD_MOST_PROVIDERS:,} providers"
+    elif len(aspa.providers) > MOST_PROVIDERS:
+        refused = f"more than {MOST_PROVIDERS:,} providers"
     else:
         return None
     return f"the ASPA of AS{aspa.customer} is left out, because OpenBGPD refuses {refused}"

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 from rpvalidator.model.errors import InputError
 
 MAX_ASN = 2**32 - 1
+AS_TRANS = 23456  # RFC 6793 9
 IPV4_WIDTH = 32
 IPV6_WIDTH = 128
 

@@ -6,11 +6,12 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
+from rpvalidator.model.resources import AS_TRANS
+
 AS_PATH = 2
 
 _AGGREGATOR, _AS4_PATH, _AS4_AGGREGATOR = 7, 17, 18
 _EXTENDED_LENGTH = 0x10
-_AS_TRANS = 23456
 _SET, _SEQUENCE, _CONFED_SEQUENCE, _CONFED_SET = 1, 2, 3, 4
 _BRACKETS = {_SET: "{%s}", _SEQUENCE: "%s", _CONFED_SEQUENCE: "(%s)", _CONFED_SET: "[%s]"}
 
@@ -52,7 +53,7 @@ def path_of(attributes: dict[int, bytes], asn_size: int) -> DumpedPath:
 def _aggregated_by_old_speaker(attributes: dict[int, bytes]) -> bool:
     """Then AS4_PATH is out of date (RFC 6793 4.2.3)."""
     aggregator, new = attributes.get(_AGGREGATOR, b""), attributes.get(_AS4_AGGREGATOR, b"")
-    return (len(aggregator), len(new)) == (6, 8) and int.from_bytes(aggregator[:2]) != _AS_TRANS
+    return (len(aggregator), len(new)) == (6, 8) and int.from_bytes(aggregator[:2]) != AS_TRANS
 
 
 @lru_cache(maxsize=1 << 14)

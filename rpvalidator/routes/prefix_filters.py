@@ -7,12 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from rpvalidator.model.payloads import Vrp
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
+from rpvalidator.model.resources import AS_TRANS, IPV4_WIDTH, IPV6_WIDTH, Prefix
 from rpvalidator.routes.columns import parse_prefix
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
-
-AS_TRANS = 23456  # RFC 6793 9
 
 
 class Permit(NamedTuple):

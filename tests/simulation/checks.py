@@ -41,7 +41,10 @@ _RESULT = {
     "findings": "SELECT code, uri, action, message FROM findings WHERE point_id",
     "verdicts": "SELECT hex(identity), point_verdicts.name, file_id, status "
     "FROM point_verdicts JOIN points ON id = point_id",
+    "unused files": "SELECT file_id FROM searched_files WHERE is_unused",
 }
+_FORGET_UNUSED_FILES = """
+    DELETE FROM searched_files; REPLACE INTO changed_directories SELECT id FROM directories"""
 
 
 class Killed(BaseException):
@@ -182,6 +185,7 @@ class Operator(Observer):
         with closing(sqlite3.connect(self._root / "data/rpki.sqlite")) as ours:
             with closing(sqlite3.connect(twin / "rpki.sqlite")) as copy:
                 ours.backup(copy)
+                copy.executescript(_FORGET_UNUSED_FILES)
             settings = replace(
                 self._inputs.settings,
                 data_dir=twin,
@@ -261,6 +265,9 @@ def _stand_ins(operator):
         with patch.object(operator.timeline, "is_held", True):
             real(self, instant)
 
+    def index_unless_revalidating(self, real=validator.Validator.index_some_files):
+        return not operator.is_revalidating and real(self)
+
     def decoded(decode, data, *arguments):
         return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
 
@@ -285,6 +292,7 @@ def _stand_ins(operator):
         (jobs, "WORTH_KEEPING", 2),
         (Engine, "_settle", settle_alone),
         (Publisher, "finish", finish_unless_killed),
+        (validator.Validator, "index_some_files", index_unless_revalidating),
         (diagnosis, "decoded", decoded),
         (proofs, "decoded", decoded),
         (validator, "fingerprint", lambda policy: "simulated"),

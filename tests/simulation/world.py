@@ -123,7 +123,7 @@ class World:
         self.asns, self.names, self.holders = count(1), count(), []
         self._end = timeline.now + days * DAY
         self._ca_keys, self._ee_keys = iter(_keys()[8:]), cycle(_keys()[:8])
-        self.practice = Practice(0)
+        self.practice = Practice(0, self._ee_keys.__next__)
 
         timeline.now -= 20 * DAY  # an anchor's manifest is weeks old
         self.anchors = [self._holder(None) for _ in range(3)]

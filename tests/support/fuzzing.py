@@ -16,6 +16,7 @@ if __name__ == "__main__":
 with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
     from rpvalidator import bgpsec
     from rpvalidator.bgpsec.hex_text import read_hex
+    from rpvalidator.explain import search_keys
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection
@@ -72,7 +73,10 @@ def objects(data):
             decode(data)
     with suppress(Rejection):
         certificate.decode_certificate(data, certificate.Role.TRUST_ANCHOR)
-    lenient.prefix_list_in(data)
+    lenient.certificate_in(data)
+    for extension in ("cer", "roa", "asa", "spl"):
+        list(search_keys._claimed(f"fuzzed.{extension}", data))  # `keys_of` would hide a crash
+        search_keys.keys_of(f"fuzzed.{extension}", data)
 
 
 def tal(data):

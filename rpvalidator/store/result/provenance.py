@@ -1,7 +1,7 @@
 """Following a payload or a file back through the published tree and the cache."""
 
 import json
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -41,6 +41,10 @@ class PublishedPoint(NamedTuple):
     @property
     def repository(self) -> str:
         return self.notify or uri.module(self.directory)
+
+    def certificate_uri(self, look_up: "Callable[[int], PublishedPoint]") -> str:
+        """`look_up` finds its issuer by id. A trust anchor's name is already a URI."""
+        return look_up(self.parent_id).directory + self.name if self.parent_id else self.name
 
 
 class StoredFile(NamedTuple):

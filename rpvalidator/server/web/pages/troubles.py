@@ -18,7 +18,6 @@ from rpvalidator.server.web.pages.paging import PAGING, Content, by_key, by_offs
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import browsing
 from rpvalidator.store.result.hosts import known_host
-from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.watch.listing import listed_routes
 
@@ -60,7 +59,12 @@ def lapses(request: Request, published: Published) -> Content:
     found = browsing.points_ending(published, given.get("from", _place) or (0, 0), expiries.horizon)
     part = by_key(given, found, lambda row: "{}.{}".format(*row[0]))
     cas = [
-        (own[:_LAPSES_OF_A_CA], len(own) > _LAPSES_OF_A_CA, point, _certificate(index, point))
+        (
+            own[:_LAPSES_OF_A_CA],
+            len(own) > _LAPSES_OF_A_CA,
+            point,
+            point.certificate_uri(index.point),
+        )
         for _, point in part.rows
         if (own := expiries.of_ca(point, _LAPSES_OF_A_CA + 1))
     ]
@@ -75,10 +79,6 @@ def _refuse_if_too_wide(published: Published, scope: Scope) -> None:
             f"{scope} has over {MOST_VRPS_SORTED:,} VRPs; give a longer prefix, "
             "or use the command `rpvalidator expiring`"
         )
-
-
-def _certificate(index: ResultIndex, point: PublishedPoint) -> str:
-    return index.point(point.parent_id).directory + point.name if point.parent_id else point.name
 
 
 def _place(text: str) -> tuple[int, int]:
