@@ -11,7 +11,9 @@ from click.core import ParameterSource
 from rpvalidator.cli.options import query_options, serve_options, sync_options, with_options
 from rpvalidator.cli.output import Record, last_result, print_records
 from rpvalidator.model.errors import NoResultError
+from rpvalidator.model.times import format_time
 from rpvalidator.store.attempts import published_setup
+from rpvalidator.store.key_rolls import published_rolls
 
 
 @click.command("settings")
@@ -56,3 +58,7 @@ def _of_the_last_run(data_dir: Path) -> Iterator[Record]:
         setup = published_setup(published.connection)
         for file in setup.files if setup else ():
             yield {"name": file.kind, "value": file.path, "source": "last run"}
+        for name, (_, key, since, _) in published_rolls(published).items():
+            if key and since is not None:
+                value, source = [name, key.key_id, *key.uris], f"key roll of {format_time(since)}"
+                yield {"name": "switched-key", "value": value, "source": source}

@@ -44,9 +44,13 @@ class Inputs:
     watched: list[tuple[Prefix, int]]
     findings: tuple[Finding, ...]
 
-    def lacking_from(self, earlier: Setup | None) -> list[Finding]:
-        """A finding for each file that an earlier run had, and that this run has not."""
+    def lacking_from(self, earlier: Setup | None, succeeded: Iterable[bytes] = ()) -> list[Finding]:
+        """A finding for each file that an earlier run had, and that this run has not.
+
+        A TAL is not missed if its key is among the `succeeded`.
+        """
         present = {(each.kind, each.name) for each in self.setup.files}
+        present |= {("tal", _key_name(key_info)) for key_info in succeeded}
         return [
             Finding(
                 Reason.of(Rule.LOCAL_SETTINGS_CHANGED, _WITHOUT[kind].format(path)),
@@ -63,9 +67,7 @@ def load_inputs(settings: Settings) -> Inputs:
     exceptions, of_slurm = _load_slurm(settings.slurm)
     watched, of_watch = _load_watched(settings.watch)
 
-    files = [
-        InputFile("tal", sha256(tal.key_info).hexdigest()[:16], abspath(path)) for tal, path in tals
-    ]
+    files = [InputFile("tal", _key_name(tal.key_info), abspath(path)) for tal, path in tals]
     files += [
         InputFile("constraints", tal.name, abspath(constraints_file(path)))
         for tal, path in tals
@@ -89,6 +91,10 @@ def input_files(settings: Settings) -> list[Path]:
         with suppress(InputError):
             tals += tal_files([place])
     return [*tals, *map(constraints_file, tals), *settings.slurm, *settings.watch]
+
+
+def _key_name(key_info: bytes) -> str:
+    return sha256(key_info).hexdigest()[:16]
 
 
 def _load_slurm(given: Iterable[Path]) -> tuple[LocalExceptions, list[Finding]]:

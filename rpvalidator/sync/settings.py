@@ -182,6 +182,12 @@ class Settings:
         False,
         "Also fetch from loopback, private and link-local addresses.",
     )
+    switch_keys: bool = _setting(
+        "--switch-keys/--keep-keys",
+        _SWITCH,
+        False,
+        "Use a trust anchor's successor key once it has been verified for 30 days (RFC 9691).",
+    )
     max_drop: float | None = _setting(
         "--max-drop PERCENT", _PERCENT, None, "Publish nothing if the VRPs fall by more than this."
     )

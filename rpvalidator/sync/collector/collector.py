@@ -50,13 +50,16 @@ class Collector:
         *,
         resident: bool,
     ) -> None:
-        settings, tals = inputs.settings, inputs.tals
+        settings = inputs.settings
         self.transports = Transports(settings, cache, resident=resident)
         self.sources = sources
         self.wanted: dict[Address, list[Source]] = {}
         self.anchor_fetches: dict[str, AnchorFetch] = {}  # the last one, by trust anchor
-        self.awaited: dict[Hashable, float] = {}  # when each unfinished first fetch began
-        self._settings, self._tals, self._cache, self._clock = settings, tals, cache, clock
+        self.for_successors: set[Hashable] = set()  # what is fetched only to verify successor keys
+        self._first_fetches: dict[Hashable, float] = {}  # when each unfinished one began
+        self._tals = {tal.name: tal for tal in inputs.tals}
+        self._successors: dict[str, Tal] = {}  # by the name of the trust anchor that they succeed
+        self._settings, self._cache, self._clock = settings, cache, clock
         self._resident = resident
         self._slots = Slots(events, self._new_deadline)
         self._due: dict[Hashable, float] = {}  # when to fetch again whatever has been tried
@@ -70,6 +73,29 @@ class Collector:
         dates = (each.health.fetched_at or 0 for each in cache.repositories.values())
         self._answered_at = max((date for date in dates if date <= clock.now()), default=0)
         self._pace = (settings.interval or 0) if resident else clock.now() - self._answered_at
+
+    @property
+    def awaited(self) -> dict[Hashable, float]:
+        """The unfinished first fetches that a result may wait for, and when each began."""
+        fetches = self._first_fetches.items()
+        return {key: began for key, began in fetches if key not in self.for_successors}
+
+    def use_tal(self, tal: Tal) -> None:
+        """Fetch the certificate of the trust anchor with this name as this TAL says."""
+        if self._tals[tal.name] != tal:
+            self._forget_anchor(tal.name)
+            self._tals[tal.name] = tal
+
+    def want_successor(self, name: str, successor: Tal | None) -> None:
+        """Also fetch this certificate for a trust anchor. Its TAL has a name of its own."""
+        before = self._successors.pop(name, None)
+        if before and before != successor:
+            self._forget_anchor(before.name)
+        if successor:
+            self._successors[name] = successor
+
+    def is_anchor_coming(self, tal: Tal) -> bool:
+        return not (self._settings.offline or tal.name in self._due)
 
     def schedule(self) -> float:
         """Start what is due, and drop what is no longer wanted. Returns when more will be due."""
@@ -85,7 +111,8 @@ class Collector:
             source.may_be_behind = False
         for address in before.keys() - self.wanted.keys():
             self._slots.withdraw(address)
-            self.awaited.pop(address, None)
+            self._first_fetches.pop(address, None)
+        self.for_successors = self._only_for_successors() if self._successors else set()
         self._behind &= self.wanted.keys()
         self._brought_forward &= self.wanted.keys()
         for key in self._due.keys() - self.wanted.keys():
@@ -114,13 +141,29 @@ class Collector:
 
     @property
     def nothing_answers(self) -> bool:
-        return bool(self.wanted) and all(map(self.error_of, self.wanted))
+        walked = [address for address in self.wanted if address not in self.for_successors]
+        return bool(walked) and all(map(self.error_of, walked))
 
     def close(self) -> None:
         self._slots.close()
 
+    def _forget_anchor(self, name: str) -> None:
+        self._slots.withdraw(name)
+        self.anchor_fetches.pop(name, None)
+        for dates in (self._first_fetches, self._due, self._ended):
+            dates.pop(name, None)
+
+    def _only_for_successors(self) -> set[Hashable]:
+        walked, others = set[Hashable](), set[Hashable]()
+        for source in self.sources:
+            if source.points:
+                copy = [source.copy.address] if source.copy else []
+                (walked if source.is_walked else others).update(self._wanted_of(source), copy)
+        return others - walked | {tal.name for tal in self._successors.values()}
+
     def _start_what_is_due(self, timer: float) -> None:
-        for tal in self._tals if not self._settings.offline else ():
+        tals = (*self._tals.values(), *self._successors.values())
+        for tal in tals if not self._settings.offline else ():
             if self._is_due(tal.name, timer):
                 self._request(tal.name, partial(self._fetch_anchor, tal), lambda: [()])
         for address in self.wanted:
@@ -193,7 +236,7 @@ class Collector:
             self._brought_forward.add(address)
             self._due[address] = min(self._due[address], self._ended[address] + _SHORTEST_INTERVAL)
             if self._due[address] <= timer:
-                self.awaited.setdefault(address, timer)
+                self._first_fetches.setdefault(address, timer)
 
     def _health(self, address: Address) -> Health:
         repository = self._cache.repositories.get(address)
@@ -215,7 +258,7 @@ class Collector:
 
     def _request(self, key: Hashable, work: Work, claims: Claims) -> None:
         if key not in self._due:
-            self.awaited.setdefault(key, self._clock.timer())
+            self._first_fetches.setdefault(key, self._clock.timer())
         self._slots.request(key, Fetch(work, claims, partial(self._end_fetch, key)))
 
     def _end_fetch(self, key: Hashable) -> None:
@@ -229,7 +272,7 @@ class Collector:
             self._brought_forward.discard(key)
             if self._health(key).error is None:
                 self._behind.discard(key)
-        self.awaited.pop(key, None)
+        self._first_fetches.pop(key, None)
 
     def _new_deadline(self) -> Deadline:
         left = inf if self._resident else self._ends - self._clock.timer()

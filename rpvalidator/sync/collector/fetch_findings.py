@@ -67,7 +67,7 @@ def _intrusions(collector: Collector) -> Iterator[tuple[Address, list[str]]]:
     read: dict[Address, set[str]] = {}
     held: dict[Address, Source] = {}
     for source in collector.sources:
-        if source.copy and source.points and source.copy.address.transport is Transport.RRDP:
+        if source.copy and source.is_walked and source.copy.address.transport is Transport.RRDP:
             directories = read.setdefault(source.copy.address, set())
             directories.update([point.directory for point in source.points])
             held[source.copy.address] = source

@@ -26,6 +26,11 @@ class Source:
     may_be_behind: bool = False  # a parent in another repository has changed one of its CAs
     _claims: list[Lineage] | None = None
 
+    @property
+    def is_walked(self) -> bool:
+        """False if nobody wants it, or if only the verification of a successor key does."""
+        return any(point.reached for point in self.points)
+
     def directory_of(self, point: Point) -> Directory:
         return self.directories.get(point.directory, ABSENT)
 

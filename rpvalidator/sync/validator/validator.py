@@ -14,12 +14,14 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
+from rpvalidator.objects.tal import Tal
 from rpvalidator.store.attempts import forget_attempts, note_published, published_setup
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
+from rpvalidator.store.key_rolls import save_rolls, stored_rolls
 from rpvalidator.store.packing import pack
 from rpvalidator.store.publishing.held import keep_only_changes
 from rpvalidator.store.publishing.publisher import Publisher
@@ -38,6 +40,7 @@ from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.settings import fingerprint
 from rpvalidator.sync.validator.anchors import Anchor, judge_anchor
 from rpvalidator.sync.validator.clock_check import check_clock
+from rpvalidator.sync.validator.key_rolls import KeyFollower
 from rpvalidator.sync.validator.result_checks import (
     anchor_reports,
     judge_drop,
@@ -87,7 +90,17 @@ class Validator:
         self._collector, self._spool, self._clock = collector, spool, clock
         self._fingerprint = fingerprint(settings.policy)
         same_validator = previous is not None and previous.fingerprint == self._fingerprint
-        self._files_dropped = inputs.lacking_from(published_setup(database.reader))
+        reader, rolls = CacheReader(database.reader), stored_rolls(database.reader)
+        self._followers = [
+            KeyFollower(tal, rolls.get(tal.name), settings, cache, reader, collector, workers)
+            for tal in inputs.tals
+        ]
+        succeeded = [
+            bytes.fromhex(roll.configured.key_info)
+            for tal in inputs.tals
+            if (roll := rolls.get(tal.name)) and roll.leads_to(tal.key_info)
+        ]
+        self._files_dropped = inputs.lacking_from(published_setup(database.reader), succeeded)
         self._tree = Tree(database.reader)
         self._anchors: dict[str, Anchor] = {}
         self._recent = deque([(clock.timer(), previous)] if previous else [])
@@ -97,7 +110,7 @@ class Validator:
             collector.sources,
             collector.is_coming,
             workers,
-            CacheReader(database.reader),
+            reader,
             spool,
             settings.policy.limits,
             reuse=same_validator and not settings.revalidate,
@@ -120,13 +133,26 @@ class Validator:
         spans = [self.walk.span(), *((a.span.since, a.span.until) for a in self._anchors.values())]
         return max(since for since, _ in spans), min(until for _, until in spans)
 
+    @property
+    def is_verifying_keys(self) -> bool:
+        """A sync does not end before this is done, but no result waits for it."""
+        return any(each.is_verifying for each in self._followers)
+
     def take_up_anchors(self, now: int) -> None:
-        for tal in self._inputs.tals:
-            held, anchor = self._cache.held_anchor(tal), self._anchors.get(tal.name)
-            if anchor is None or not anchor.stands(held, now):
-                anchor = judge_anchor(tal, held, self._settings.policy, now)
-                self._anchors[tal.name] = anchor
-                self.walk.set_root(tal.name, anchor.certified)
+        for follower in self._followers:
+            tal = None
+            while tal is not follower.tal:  # RFC 9691 4: a switch begins the validation again
+                tal = follower.tal
+                certified = self._take_up_anchor(tal, now).certified
+                follower.advance(certified, self.walk.roots.get(tal.name), now)
+            self.walk.has_news |= follower.has_news
+
+    def _take_up_anchor(self, tal: Tal, now: int) -> Anchor:
+        held, anchor = self._cache.held_anchor(tal), self._anchors.get(tal.name)
+        if anchor is None or anchor.tal is not tal or not anchor.stands(held, now):
+            anchor = self._anchors[tal.name] = judge_anchor(tal, held, self._settings.policy, now)
+            self.walk.set_root(tal.name, anchor.certified)
+        return anchor
 
     def forget_results_before(self, timer: float) -> None:
         """A fall is measured from the highest remembered result. The last is always remembered.
@@ -140,7 +166,9 @@ class Validator:
         """The caller has the writer's turn, and has settled the walk at the instant `now`."""
         walk, previous, collector = self.walk, self.previous, self._collector
         judged = [point for point in walk.unpublished if point.reached]
-        repositories = repositories_in_use(collector, self._cache)
+        self._refuse_half_a_switch(unjudged)
+        kept = repositories_in_use(collector, self._cache)
+        repositories = [each for each in kept if each.address not in collector.for_successors]
         own_findings = [*self._own_findings(unjudged), *self._pack()]
         findings = list(self._findings_of_the_run(own_findings, repositories))
         changes = self._tree.changes(int(self._clock.now()))
@@ -164,8 +192,9 @@ class Validator:
             last_findings = [*drops, *self._watch(connection, run)]
             publisher.add_findings((finding, None, None) for finding in last_findings)
             own_findings += last_findings
-            in_use = [each.id for each in repositories if each.id]
-            forget_unused(connection, self._inputs.tals, in_use, changes.clock)
+            save_rolls(connection, {each.tal.name: each.roll for each in self._followers})
+            tals = [tal for each in self._followers for tal in each.tals]
+            forget_unused(connection, tals, [each.id for each in kept if each.id], changes.clock)
             if not unjudged:
                 sweep_retired_files(connection)
             run = publisher.finish(round(self._clock.timer() - started, 3))
@@ -178,6 +207,8 @@ class Validator:
         is_news = walk.has_news or not is_renewal
         self._tree.note_published(changes)
         walk.note_published()
+        for follower in self._followers:
+            follower.note_published()
         self.previous, self.has_published = run, True
         if not is_renewal:
             self._recent.append((self._clock.timer(), run))
@@ -236,6 +267,15 @@ class Validator:
             unanswered = {point for source in failing for point in source.points}
             check_clock(walk, self._anchors.values(), unanswered, self.previous, now)
 
+    def _refuse_half_a_switch(self, unjudged: list[Point]) -> None:
+        """Under a new key every path is new, so a point that waits has no last result to keep."""
+        for name in (each.tal.name for each in self._followers if each.is_switching):
+            if any(point.ta == name for point in unjudged):
+                raise NotPublishedError(
+                    f"there was no time to validate {name} under its successor key; the last "
+                    "result stands"
+                )
+
     def _pack(self) -> Iterator[Finding]:
         """Pack a little before each publication. A failure loses nothing, and is only reported."""
         try:
@@ -249,6 +289,8 @@ class Validator:
         for finding in (*self._files_dropped, *self._inputs.findings):
             if not (is_long_ago and finding.rule in _ABOUT_THE_START):
                 yield finding
+        for follower in self._followers:
+            yield from follower.findings()
         if self._collector.transports.rsync_was_missed:
             yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
         if standing := sorted(point.directory for point in unjudged if point.usable):

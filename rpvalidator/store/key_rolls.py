@@ -1,0 +1,87 @@
+"""Each trust anchor's key roll (RFC 9691 4). It changes only when a result is published."""
+
+import json
+import sqlite3
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from rpvalidator.store.connection import decoding
+from rpvalidator.validation.acceptance_timer import AcceptanceTimer
+
+if TYPE_CHECKING:
+    from rpvalidator.store.result.published import Published
+
+
+class AnchorKey(NamedTuple):
+    key_id: str
+    key_info: str  # in hexadecimal
+    uris: tuple[str, ...]
+
+    def is_same(self, other: "AnchorKey | None") -> bool:
+        """RFC 9691 9.1: the set of URIs counts as well as the key."""
+        return other is not None and (self.key_info, {*self.uris}) == (
+            other.key_info,
+            {*other.uris},
+        )
+
+
+class Successor(NamedTuple):
+    key: AnchorKey
+    tak: str  # the URI of the TAK that names it
+    failure: str | None = None  # why it failed verification
+    timer: AcceptanceTimer | None = None  # None after a failure, and under --at
+    obstacle: str | None = None  # why --switch-keys has not switched, though the timer has expired
+
+    @property
+    def state(self) -> str:
+        if self.failure:
+            return "failed"
+        return "accepted" if self.timer and self.timer.has_expired else "waiting"
+
+
+class KeyRoll(NamedTuple):
+    configured: AnchorKey  # of the operator's TAL. The rest applies only while that is unchanged
+    switched: AnchorKey | None = None  # used in its place
+    switched_at: int | None = None
+    successor: Successor | None = None  # of the key in use
+
+    @property
+    def in_use(self) -> AnchorKey:
+        return self.switched or self.configured
+
+    def leads_to(self, key_info: bytes) -> bool:
+        keys = (self.switched, self.successor and self.successor.key)
+        return any(key and key.key_info == key_info.hex() for key in keys)
+
+
+def stored_rolls(connection: sqlite3.Connection) -> dict[str, KeyRoll]:
+    rows = connection.execute("SELECT name, roll FROM key_rolls ORDER BY name")
+    with decoding("a key roll's record"):
+        return {name: _roll(*json.loads(text)) for name, text in rows}
+
+
+def published_rolls(published: "Published") -> dict[str, KeyRoll]:
+    """A roll is also kept for a TAL that the last run lacked, and that one is left out."""
+    names = {anchor.name for anchor in published.run.trust_anchors}
+    return {
+        name: roll for name, roll in stored_rolls(published.connection).items() if name in names
+    }
+
+
+def save_rolls(connection: sqlite3.Connection, rolls: Mapping[str, KeyRoll]) -> None:
+    for name, roll in rolls.items():
+        if roll.switched or roll.successor:
+            connection.execute("REPLACE INTO key_rolls VALUES (?,?)", (name, json.dumps(roll)))
+        else:
+            connection.execute("DELETE FROM key_rolls WHERE name = ?", (name,))
+
+
+def _roll(configured: Any, switched: Any, switched_at: int | None, successor: Any) -> KeyRoll:
+    if successor:
+        key, tak, failure, timer, obstacle = successor
+        successor = Successor(_key(*key), tak, failure, timer and AcceptanceTimer(*timer), obstacle)
+    return KeyRoll(_key(*configured), switched and _key(*switched), switched_at, successor)
+
+
+def _key(key_id: str, key_info: str, uris: list[str]) -> AnchorKey:
+    return AnchorKey(key_id, key_info, tuple(uris))
