@@ -412,4 +412,10 @@ CREATE INDEX findings_by_uri ON findings (uri);
 
 CREATE INDEX findings_by_code ON findings (code);
 
-INSERT INTO alembic_version VALUES ('0003');
+CREATE TABLE key_rolls (
+	name TEXT NOT NULL,
+	roll JSON NOT NULL,
+	PRIMARY KEY (name)
+);
+
+INSERT INTO alembic_version VALUES ('0004');

@@ -3,16 +3,18 @@
 import json
 import shutil
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 import click
 
-from rpvalidator.cli.options import text_or_json
+from rpvalidator.cli.options import choice, text_or_json
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.inspection.assessment import Assessment, assess, inspection_record
+from rpvalidator.inspection.assessment import UNKNOWN, Assessment, assess, inspection_record
 from rpvalidator.inspection.reading import InspectedFile, is_uri, read_cached, read_file
+from rpvalidator.inspection.tal_from_tak import tal_from_tak
 from rpvalidator.inspection.text import inspection_text
 from rpvalidator.model.errors import InputError, NoResultError, StoreError
 from rpvalidator.store.connection import DATABASE_NAME, translated_errors
@@ -25,14 +27,22 @@ _BAD_INPUT = 2
 @click.argument(
     "names", nargs=-1, required=True, metavar="FILE|URI...", type=click.Path(readable=False)
 )
+@click.option(
+    "--tal-of",
+    "role",
+    type=choice(["current", "predecessor", "successor"]),
+    help="Print only this key of a TAK, as a TAL.",
+)
 @text_or_json
-def command(names: tuple[str, ...], style: str, data_dir: Path) -> int:
+def command(names: tuple[str, ...], role: str | None, style: str, data_dir: Path) -> int:
     """Decode objects, TALs or RRDP files, and validate them against the cache.
 
     FILE may be - for standard input. A URI names an object in the cache. No cache is needed to
     decode a file. The JSON has one object after another. Exit 2 means that a file could not be
     read.
     """
+    if role and (len(names) > 1 or style == "json"):
+        raise InputError("--tal-of takes one TAK, and prints no JSON")
     shown = 0
     with ExitStack() as stack:
         published = None
@@ -49,7 +59,11 @@ def command(names: tuple[str, ...], style: str, data_dir: Path) -> int:
             except InputError as error:
                 say(f"rpvalidator: {error}")
                 continue
-            _print(inspected, _assess(inspected, published, data_dir), style, is_first=not shown)
+            assessment = _assess(inspected, published, data_dir)
+            if role:
+                _print_tal(inspected, assessment, role, published)
+            else:
+                _print(inspected, assessment, style, is_first=not shown)
             shown += 1
     if not shown:
         raise click.exceptions.Exit(_BAD_INPUT)  # raising keeps the old --output file
@@ -73,6 +87,18 @@ def _print(inspected: InspectedFile, assessment: Assessment, style: str, *, is_f
     if not is_first:
         print()
     sys.stdout.writelines(inspection_text(inspected, assessment))
+
+
+def _print_tal(
+    inspected: InspectedFile, assessment: Assessment, role: str, published: Published | None
+) -> None:
+    now = published.now if published else int(time.time())
+    sys.stdout.write(tal_from_tak(inspected, assessment, role, now))
+    if assessment.status == UNKNOWN:
+        say(
+            f"rpvalidator: warning: no trust anchor in use vouches for this TAK "
+            f"({assessment.summary}); trust the TAL only as far as you trust the TAK's source"
+        )
 
 
 def _read_uri(name: str, published: Published | None) -> InspectedFile:

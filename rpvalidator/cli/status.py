@@ -10,6 +10,7 @@ from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.run_json import status_record
 from rpvalidator.health import CRITICAL_AGE, Health, judge_health
+from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.report.nagios import plugin_answer
@@ -17,6 +18,9 @@ from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import STALE_AFTER, Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import AnchorReport
+
+_NESTED = ("key_rolls", "slurm", "health")
+_OF_KEY_ROLLS = (Rule.TA_KEY_SWITCHED, Rule.TA_SUCCESSOR_SEEN, Rule.TA_SUCCESSOR_FAILED)
 
 
 @click.command("status")
@@ -38,7 +42,7 @@ def command(check: bool, warning_age: int, critical_age: int, style: str, data_d
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":
-                row = {name: record[name] for name in record if name not in ("slurm", "health")}
+                row = {name: record[name] for name in record if name not in _NESTED}
                 row |= _csv_fields(published) | {"health": health.state.word}
                 print_records([row], list(row), "csv")
             case _:
@@ -66,6 +70,8 @@ def _print_tables(published: Published, health: Health) -> None:
     print(f"Run        {run.id}, in {run.seconds:.1f} s, manifest policy {run.manifest_policy}")
     print(f"Payloads   {counts.of_payloads()}")
     print(f"Findings   {counts.of_findings()}")
+    for _, message in reports.messages_with_codes(published, _OF_KEY_ROLLS):
+        print(f"Key roll   {printable(message)}")  # the health has a successor that is due
     print()
     headings = [name.removesuffix("_objects") for name in AnchorReport._fields[2:]]
     rows = (

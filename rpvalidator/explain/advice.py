@@ -34,6 +34,16 @@ _ADVICE = {
     "roa.overclaim": "The CA must reissue the ROA with an EE certificate that holds its prefixes.",
     "ta.superseded": "If this lasts beyond a few runs, tell the trust anchor's operator.",
     "ta.constraints": "If the trust anchor should hold these resources, amend its constraints.",
+    "ta.successor-seen": "Nothing yet. Keep using the current key until the timer ends.",
+    "ta.successor-failed": "The trust anchor's operator must repair the successor, or withdraw "
+    "it. The current key stays in use.",
+    "ta.successor-accepted": "Replace the TAL with the output of `rpvalidator inspect --tal-of "
+    "successor URI`, where URI is the TAK's. If a switch is held back, first tell the trust "
+    "anchor's operator why.",
+    "ta.key-switched": "Install the trust anchor's new TAL. A new data directory would start "
+    "from the old key.",
+    "tak.issuer": "The CA must withdraw the TAK.",
+    "tak.not-alone": "The trust anchor must list exactly one TAK on its manifest.",
     "ta": "Check that the TAL is current and that its URIs can be reached from this machine.",
     "fetch.dubious-host": "The CA must publish on a public address. For a private repository of "
     "your own, give --allow-dubious-hosts.",

@@ -31,6 +31,7 @@ _KINDS = {
     ".roa": "ROA",
     ".asa": "ASPA",
     ".gbr": "Ghostbusters record",
+    ".tak": "TAK",
     ".mft": "manifest",
     ".crl": "CRL",
     ".cer": "certificate",

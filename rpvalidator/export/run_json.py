@@ -3,6 +3,7 @@
 from rpvalidator.health import Health
 from rpvalidator.model.times import format_time
 from rpvalidator.store.attempts import Attempt
+from rpvalidator.store.key_rolls import KeyRoll, published_rolls
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding, fetches
@@ -35,8 +36,27 @@ def status_record(published: Published, health: Health) -> dict[str, object]:
             each._asdict() | {"fetched_at": each.fetched_at and format_time(each.fetched_at)}
             for each in fetches(published)
         ],
+        "key_rolls": [_roll_record(*each) for each in published_rolls(published).items()],
         "slurm": slurm_share(published)._asdict(),
         "health": health.record(),
+    }
+
+
+def _roll_record(name: str, roll: KeyRoll) -> dict[str, object]:
+    successor = roll.successor
+    return {
+        "ta": name,
+        "ski": roll.in_use.key_id,
+        "switched_at": roll.switched_at and format_time(roll.switched_at),
+        "successor": successor
+        and {
+            "state": successor.state,
+            "ski": successor.key.key_id,
+            "uris": successor.key.uris,
+            "tak": successor.tak,
+            "timer_ends": successor.timer and format_time(successor.timer.ends_at),
+            "error": successor.failure or successor.obstacle,
+        },
     }
 
 

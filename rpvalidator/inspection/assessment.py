@@ -145,6 +145,8 @@ def _check_under(explainer: Explainer, point: PublishedPoint, inspected: Inspect
     subject = path.Subject.of(read_any_certificate(explainer.certificate(point)))
     issuer = path.Authority(subject, load_rsa_key(subject.key_info), explainer.resources(point), ())
     now = published.now
+    if kind == "tak" and point.parent_id is not None:
+        raise Rejection(Rule.TAK_ISSUER)
     if kind == "crl":
         crl = decode_crl(data)
         path.check_issued_by(crl.signature, issuer)

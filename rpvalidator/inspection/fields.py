@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explanation import time_or_none
 from rpvalidator.fetch import rrdp_xml
+from rpvalidator.inspection.tak import check_tak_alone, tak_fields
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.limits import Limits
@@ -35,6 +36,7 @@ _TYPE_OF_CONTENT = {
     oids.MANIFEST: "mft",
     oids.ASPA: "asa",
     oids.GHOSTBUSTERS: "gbr",
+    oids.TAK: "tak",
 }
 _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
     "cer": lambda data: read_any_certificate(data).deviations,
@@ -43,6 +45,7 @@ _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
     "mft": lambda data: decode_manifest(data, _LIMITS.manifest_entries).signed.deviations,
     "asa": lambda data: decode_aspa(data).signed.deviations,
     "gbr": lambda data: decode_ghostbusters(data).signed.deviations,
+    "tak": check_tak_alone,
 }
 
 
@@ -169,6 +172,8 @@ def _signed_fields(wrapped: SignedData, data: bytes) -> Fields:
         fields |= {"customer_asid": providers[0], "providers": providers[1]}
     elif content_type == oids.MANIFEST:
         fields |= lenient.attempt(lambda: _manifest_fields(content)) or {}
+    elif content_type == oids.TAK:
+        fields |= lenient.attempt(lambda: tak_fields(content)) or {}
     elif content_type == oids.GHOSTBUSTERS:
         fields["vcard"] = content.decode(errors="replace").splitlines()
     certificate = lenient.certificate_in(data)

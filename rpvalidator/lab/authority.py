@@ -1,7 +1,7 @@
 """A certification authority: what it issues, revokes and publishes."""
 
 from base64 import b64encode
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from hashlib import sha256
 from textwrap import wrap
@@ -103,6 +103,22 @@ class Authority:
     def tal(self, *other_uris: str) -> str:
         key = wrap(b64encode(self.key.info).decode(), 64)
         return "\n".join([*other_uris, self.certificate_uri, "", *key, ""])
+
+    def ta_key(self, *other_uris: str, comments: Iterable[str] = ()) -> bytes:
+        """What `tal` gives, as a TAK holds it."""
+        return contents.ta_key(comments, [*other_uris, self.certificate_uri], self.key.info)
+
+    def tak(
+        self,
+        current: bytes | None = None,
+        predecessor: bytes | None = None,
+        successor: bytes | None = None,
+        **terms: Unpack[Terms],
+    ) -> str:
+        """Each key comes from `ta_key`. The TAK replaces any earlier one."""
+        terms.setdefault("file", f"{self.name}.tak")
+        content = contents.tak(current or self.ta_key(), predecessor, successor)
+        return self._add_signed("tak", contents.TAK, content, INHERIT, terms)
 
     def roa(self, asn: int, *prefixes: str, **terms: Unpack[Terms]) -> str:
         """A prefix may end with its maxLength, as in `192.0.2.0/24-26`."""

@@ -11,6 +11,7 @@ ROA = "1.2.840.113549.1.9.16.1.24"
 MANIFEST = "1.2.840.113549.1.9.16.1.26"
 GHOSTBUSTERS = "1.2.840.113549.1.9.16.1.35"
 ASPA = "1.2.840.113549.1.9.16.1.49"
+TAK = "1.2.840.113549.1.9.16.1.50"
 
 
 def roa(asn: int, prefixes: Iterable[tuple[Prefix, int]]) -> bytes:
@@ -25,6 +26,17 @@ def roa(asn: int, prefixes: Iterable[tuple[Prefix, int]]) -> bytes:
 def aspa(customer: int, providers: Iterable[int]) -> bytes:
     version = der.tagged(0, der.integer(1))
     return der.sequence(version, der.integer(customer), der.sequence(*map(der.integer, providers)))
+
+
+def ta_key(comments: Iterable[str], uris: Iterable[str], key_info: bytes) -> bytes:
+    texts = (der.element(0x0C, each.encode()) for each in comments)
+    return der.sequence(der.sequence(*texts), der.sequence(*map(der.ia5_string, uris)), key_info)
+
+
+def tak(current: bytes, predecessor: bytes | None, successor: bytes | None) -> bytes:
+    """Each key comes from `ta_key`."""
+    others = (der.tagged(tag, key) for tag, key in enumerate((predecessor, successor)) if key)
+    return der.sequence(current, *others)
 
 
 def manifest(number: int, this_update: int, next_update: int, hashes: Mapping[str, bytes]) -> bytes:

@@ -80,7 +80,19 @@ class Contact:
         return f"contact-{_digest(self.description)}.gbr"
 
 
-Product = Roa | Aspa | Router | Contact
+@dataclass(frozen=True, slots=True)
+class Tak:
+    comments: tuple[str, ...]  # of each key
+    successor: str | None  # the name of a trust anchor that the lab adds
+    defect: NamedDefect | None
+    predecessor: str | None = None
+
+    @property
+    def file(self) -> str:
+        return "keys.tak"
+
+
+Product = Roa | Aspa | Router | Contact | Tak
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +103,7 @@ class Ca:
     products: tuple[Product, ...]
     defect: NamedDefect | None
     warning: str | None
+    predecessor: str | None = None  # the trust anchor whose CAs and objects it also issues
 
     @property
     def file(self) -> str:

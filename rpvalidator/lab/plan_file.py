@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from os.path import expanduser
 from pathlib import Path
 
 from rpvalidator.lab.certificate_request import read_request
 from rpvalidator.lab.document import Node, read_document, suggestion
-from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
+from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router, Tak
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
@@ -53,6 +54,7 @@ def _read_lives(certificate: Node, manifest: Node) -> tuple[int, int]:
 def _read_cas(top: Node) -> Iterator[Ca]:
     """Each CA after its issuer, whatever their order in the file."""
     tables = _by_name(top)
+    taken = {name.lower() for name in tables}
     below: dict[str | None, list[str]] = {}
     for name, table in tables.items():
         issuer = table["issuer"].read_or(str, None)
@@ -63,11 +65,30 @@ def _read_cas(top: Node) -> Iterator[Ca]:
     pending = [(name, Resources()) for name in below.get(None, [])]
     for name, available in pending:
         children = below.get(name, [])
-        ca = _read_ca(tables.pop(name), available, children)
+        table = tables.pop(name)
+        ca = _read_ca(table, available, children)
         pending += [(child, ca.resources.under(available)) for child in children]
         yield ca
+        yield from _successor_of(ca, table, taken)
     for table in tables.values():
         table["issuer"].refuse("the issuers form a loop; one CA must have no issuer")
+
+
+def _successor_of(ca: Ca, table: Node, taken: set[str]) -> Iterator[Ca]:
+    """RFC 9691 6.2: a second trust anchor, which differs only in its key and its TAK."""
+    tak = next((each for each in ca.products if isinstance(each, Tak)), None)
+    if tak is None:
+        return
+    (node,) = table["tak"].tables()
+    if ca.issuer:
+        node.refuse("only a trust anchor can have a TAK; move it to a CA without an issuer")
+    if tak.successor:
+        if tak.successor.lower() in taken:
+            node["successor"].refuse("another CA has this name; the lab adds the successor itself")
+        taken.add(tak.successor.lower())
+        answer = Tak(tak.comments, None, None, predecessor=ca.name)
+        products = tuple(answer if each is tak else each for each in ca.products)
+        yield replace(ca, name=tak.successor, products=products, predecessor=ca.name)
 
 
 def _by_name(top: Node) -> dict[str, Node]:
@@ -183,8 +204,19 @@ def _read_contact(table: Node, held: Resources) -> Contact:
     return Contact(tuple(properties.items()), _read_defect(table, *_PRODUCT_DEFECTS))
 
 
+def _read_tak(table: Node, held: Resources) -> Tak:
+    table.expect_keys("comments", "successor", "defect")
+    comments = table["comments"].items() if table["comments"].given else []
+    return Tak(
+        tuple(each.read(_parse_comment) for each in comments),
+        table["successor"].read_or(_parse_name, None),
+        _read_defect(table, *_PRODUCT_DEFECTS),
+    )
+
+
 # ROAs come last, because warnings C and D damage a CA's last file.
 _READERS: dict[str, Callable[[Node, Resources], Product]] = {
+    "tak": _read_tak,
     "contact": _read_contact,
     "router": _read_router,
     "aspa": _read_aspa,
@@ -236,6 +268,12 @@ def _parse_name(text: str) -> str:
 def _parse_printable(text: str) -> str:
     if re.search(r"[\x00-\x09\x0b-\x1f\x7f]", text):
         raise InputError(f"{text!r} holds a control character; remove it")
+    return text
+
+
+def _parse_comment(text: str) -> str:
+    if not text.isprintable():
+        raise InputError(f"{text!r} is not one line of text; give each line as a comment")
     return text
 
 

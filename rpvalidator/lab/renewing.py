@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from hashlib import sha256
 from typing import Unpack
 
 from rpvalidator.lab.authority import Authority, Practice, Terms
 from rpvalidator.lab.drafts import CertificateDraft, SignedDraft
 from rpvalidator.lab.keys import Keyring, describe_router_key
-from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router
+from rpvalidator.lab.plan import Aspa, Ca, Contact, NamedDefect, Plan, Product, Roa, Router, Tak
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.state import CaState, Issued, Revocation, State
 from rpvalidator.lab.warnings import publish_with_warning
@@ -34,6 +35,7 @@ class Issuance:
         lives = (life + clock - now for life in (plan.certificate_life, plan.manifest_life))
         self.practice = Practice(now, keyring.new_key, *lives)
         self.plan, self.earlier, self.repository, self.keyring = plan, earlier, repository, keyring
+        self._anchors = plan.anchors
         self.tally: Counter[str] = Counter()
         self.cas: dict[str, _CaIssuance] = {}
 
@@ -42,7 +44,7 @@ class Issuance:
             self._certify(ca)
         for ca in self.plan.cas:
             for product in ca.products:
-                self._issue(self.cas[ca.name], product)
+                self._issue(ca, product)
         removed = {
             name: self._removed(state)
             for name, state in self.earlier.cas.items()
@@ -63,16 +65,17 @@ class Issuance:
         )
         description = [str(ca.resources), key.identifier.hex(), directory, self.plan.rrdp]
         if ca.issuer:
-            issuer = self.cas[ca.issuer]
-            subject.certificate_uri = issuer.authority.directory + ca.file
-            issuer.product(
-                ca, description, partial(issuer.authority.certify, subject, ca.resources)
-            )
+            subject.certificate_uri = self.cas[ca.issuer].authority.directory + ca.file
+            successors = (each.name for each in self._anchors if each.predecessor == ca.issuer)
+            for issuer in (self.cas[name] for name in (ca.issuer, *successors)):
+                sign = partial(issuer.authority.certify, subject, ca.resources)
+                issuer.product(ca, description, sign)
         else:
             subject.certificate_uri = self.plan.rsync + ca.file
             own.self_sign(ca, description)
 
-    def _issue(self, issuer: "_CaIssuance", product: Product) -> None:
+    def _issue(self, ca: Ca, product: Product) -> None:
+        issuer = self.cas[ca.name]
         authority = issuer.authority
         match product:
             case Roa():
@@ -82,13 +85,26 @@ class Issuance:
             case Contact():
                 sign = partial(authority.ghostbusters, dict(product.properties))
             case Router():
-                self._issue_router(issuer, product)
+                self._issue_router(issuer, product, ca.predecessor or ca.name)
+                return
+            case Tak():
+                self._issue_tak(issuer, product)
                 return
         issuer.product(product, [product.description], sign)
 
-    def _issue_router(self, issuer: "_CaIssuance", router: Router) -> None:
+    def _issue_tak(self, issuer: "_CaIssuance", tak: Tak) -> None:
+        def key_of(name: str) -> bytes:
+            https = f"{self.plan.rrdp}{name}.cer"
+            return self.cas[name].authority.ta_key(https, comments=tak.comments)
+
+        names = issuer.authority.name, tak.predecessor, tak.successor
+        keys = [key_of(name) if name else None for name in names]
+        description = [sha256(key or b"").hexdigest() for key in keys]
+        issuer.product(tak, description, partial(issuer.authority.tak, *keys))
+
+    def _issue_router(self, issuer: "_CaIssuance", router: Router, key_owner: str) -> None:
         authority, request = issuer.authority, router.request
-        key = request.key if request else self.keyring.of_router(authority.name, router.name)
+        key = request.key if request else self.keyring.of_router(key_owner, router.name)
         key_id = describe_router_key(key)[1].hex().upper()
         # RFC 6487 4.5: two routers of one AS still need different names.
         serial_number = (request and request.router_id) or key_id

@@ -122,6 +122,27 @@ class Rule(StrEnum):
     TA_CONSTRAINTS = ("ta.constraints", "local policy",
         "the object has resources that its trust anchor's constraints do not allow")
     TA_UNUSABLE = "ta.unusable", "RFC 8630 3", "the trust anchor has no usable certificate"
+    TA_SUCCESSOR_SEEN = ("ta.successor-seen", "RFC 9691 4",
+        "a trust anchor has a verified successor key", NOTICE)
+    TA_SUCCESSOR_FAILED = ("ta.successor-failed", "RFC 9691 4",
+        "a trust anchor's successor key fails verification", WARNING)
+    TA_SUCCESSOR_ACCEPTED = ("ta.successor-accepted", "RFC 9691 4.1",
+        "a trust anchor's successor key is due to replace the key in use", WARNING)
+    TA_KEY_SWITCHED = ("ta.key-switched", "RFC 9691 4",
+        "a successor key is used in place of the TAL", NOTICE)
+
+    # Trust anchor keys
+    TAK_MALFORMED = "tak.malformed", "RFC 9691 2.2", "the TAK's content cannot be decoded"
+    TAK_VERSION = "tak.version", "RFC 9691 2.2.2", "the TAK has the wrong version"
+    TAK_COMMENT = "tak.comment", "RFC 9691 2.2.1", "a comment has a forbidden character"
+    TAK_URI = ("tak.uri", "RFC 9691 2.2.1",
+        "a key's certificate URIs are not rsync or HTTPS URIs of files")
+    TAK_RESOURCES = ("tak.resources", "RFC 9691 2.3",
+        "the TAK's EE certificate does not inherit its resources")
+    TAK_ISSUER = "tak.issuer", "RFC 9691 2.3", "the TAK's issuer is not a trust anchor"
+    TAK_NOT_ALONE = "tak.not-alone", "RFC 9691 2.3", "the TAK is not the only TAK on a manifest"
+    TAK_CURRENT_KEY = ("tak.current-key", "RFC 9691 2.3",
+        "the TAK's current key is not its issuer's key")
 
     # CRLs
     CRL_MALFORMED = "crl.malformed", "RFC 5280 5.1", "the CRL cannot be decoded"
@@ -348,6 +369,9 @@ class Rule(StrEnum):
 WATCHED = frozenset(rule for rule in Rule if rule.startswith("watch."))
 OUR_OWN = frozenset(rule for rule in Rule if rule.startswith("local.")) | {
     Rule.TA_UNUSABLE,
+    Rule.TA_SUCCESSOR_SEEN,
+    Rule.TA_SUCCESSOR_ACCEPTED,
+    Rule.TA_KEY_SWITCHED,
     Rule.LIMIT_RUN_TIME,
 }
 """Only the operator can act on these."""

@@ -40,9 +40,19 @@ def decode_tal(name: str, data: bytes) -> Tal:
     return Tal(name, tuple(dict.fromkeys(uris)), _read_key("".join(key_text)))
 
 
+def certificate_uri(text: str) -> str | None:
+    """The normal form of the rsync or HTTPS URI of a file, or None.
+
+    Real TAKs have `rsync://host/root.cer`. That lacks a module, so only its fetch fails.
+    """
+    rsync_uri = uri.rsync_uri if text.endswith(".cer") else uri.rsync_file_uri
+    location = uri.https_uri(text) or rsync_uri(text)
+    return location if location and not location.endswith("/") else None
+
+
 def _read_uri(line: str, number: int) -> str:
-    location = uri.https_uri(line) or uri.rsync_file_uri(line)
-    if location is None or location.endswith("/"):
+    location = certificate_uri(line)
+    if location is None:
         raise InputError(f"line {number}: {line[:200]!r} is not the rsync or HTTPS URI of a file")
     return location
 

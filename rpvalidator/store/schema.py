@@ -96,6 +96,9 @@ runs = Table(
     sqlite_autoincrement=True,
 )
 
+# Each is a `key_rolls.KeyRoll`, under its trust anchor's name.
+key_rolls = Table("key_rolls", metadata, _key("name", Text), *_required(JSON, "roll"))
+
 fetches = Table(
     "fetches",
     metadata,

@@ -150,7 +150,8 @@ class Engine:
             return False
         # A server that has lent its directory polls nothing meanwhile, and can fetch the laggards.
         may_leave_laggards = self._observer.has_borrowed and self._published > -inf
-        has_fetched = may_leave_laggards or not self._collector.awaited
+        has_laggards = self._collector.awaited or self._validator.is_verifying_keys
+        has_fetched = may_leave_laggards or not has_laggards
         return (self._is_idle and has_fetched) or self._is_out_of_time
 
     @property

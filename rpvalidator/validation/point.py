@@ -140,7 +140,7 @@ def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Prod
         checker.accept(
             used.manifest_name, listing[used.manifest_name], used.manifest.signed.deviations
         )
-    checker.gather(used.files, known, listed=used.manifest is not None)
+    checker.gather(used.files, known, listed=used.manifest.hashes if used.manifest else ())
     # If the operator accepts a stale CRL, its nextUpdate must not make the payloads expire.
     stale = context.clock.after(used.crl.next_update)
     return checker.products, NEVER if stale else used.crl.next_update

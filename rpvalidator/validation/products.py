@@ -1,6 +1,7 @@
 """Checking a publication point's objects, to find its payloads and child CAs."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from rpvalidator.validation.proofs import (
     bulk,
     prove_each,
 )
+from rpvalidator.validation.tak import ValidTak, check_tak
 
 _RowsByType = dict[type[PayloadRow], list[PayloadRow]]
 _VALID = Status.VALID.value
@@ -49,6 +51,7 @@ class Products:
     children: list[Child] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     proofs: Proofs = field(default_factory=dict)
+    tak: ValidTak | None = None
 
     def note_status(self, name: str, file: File, status: Status) -> None:
         """A file keeps the first status that it is given."""
@@ -75,8 +78,8 @@ class ProductChecker:
         self._certified: dict[tuple[bytes, str], int] = {}  # the number of certificates, by CA
         self._entries_left = context.policy.limits.point_payloads
 
-    def gather(self, files: Listing, known: Proofs, *, listed: bool) -> None:
-        """Without a manifest (`listed` false), other CAs' files may be among `files`."""
+    def gather(self, files: Listing, known: Proofs, *, listed: Collection[str]) -> None:
+        """Without a manifest (`listed` empty), other CAs' files may be among `files`."""
         context, candidates = self._context, product_files(files)
         proofs = prove_each(candidates, known, context.authority, context.cache)
         for (name, file), (key, proof) in zip(candidates, proofs, strict=True):
@@ -88,7 +91,7 @@ class ProductChecker:
                 continue
             try:
                 self._check_and_keep_proof(key, file, proof)
-                self._add_statement(name, file, proof)
+                self._add_statement(name, file, proof, listed)
             except Rejection as rejection:
                 self._reject(name, file, rejection.reason)
             else:
@@ -146,7 +149,7 @@ class ProductChecker:
         if context.constraints and not isinstance(proof.statement, Subject):
             context.constraints.check(proof.resources)
 
-    def _add_statement(self, name: str, file: File, proof: Proof) -> None:
+    def _add_statement(self, name: str, file: File, proof: Proof, listed: Collection[str]) -> None:
         payloads, not_after, file_id = self.products.payloads, proof.not_after, file.id
         match proof.statement:
             case Origins(asn, prefixes):
@@ -161,8 +164,10 @@ class ProductChecker:
                 keys = (RouterKeyRow(asn, ski, public_key, not_after, file_id) for asn in asns)
                 payloads[RouterKeyRow] += keys
             case Providers(customer, providers):
-                listed = (ProviderRow(customer, each, not_after, file_id) for each in providers)
-                payloads[ProviderRow] += listed
+                named = (ProviderRow(customer, each, not_after, file_id) for each in providers)
+                payloads[ProviderRow] += named
+            case None if name.endswith(".tak"):
+                self.products.tak = check_tak(self._context, name, file, listed)
 
     def _check_descent(self, subject: Subject) -> None:
         path, deepest = self._context.authority.path, self._context.policy.limits.depth

@@ -16,6 +16,7 @@ from rpvalidator.objects.aspa import decode_aspa
 from rpvalidator.objects.certificate import Certificate, Role, decode_certificate
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.objects.roa import decode_roa
+from rpvalidator.objects.tak import decode_tak
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, File
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
@@ -82,11 +83,17 @@ def _read_ghostbusters(data: bytes) -> _Reading:
     return signed.certificate, signed.deviations, None
 
 
+def _read_tak(data: bytes) -> _Reading:
+    signed = decode_tak(data).signed
+    return signed.certificate, signed.deviations, None
+
+
 _READERS: dict[str, Callable[[bytes], _Reading]] = {
     ".cer": _read_certificate,
     ".roa": _read_roa,
     ".asa": _read_aspa,
     ".gbr": _read_ghostbusters,
+    ".tak": _read_tak,
 }
 PRODUCT_EXTENSIONS = tuple(_READERS)
 

@@ -142,7 +142,7 @@ def test_real_files():
         # The property tests' samples have an EE certificate of no real CA.
         if file.name.startswith(("GOOD-", "BAD-")) and "propertytest" not in file.name:
             assert outcome(record)[0] == ("unknown" if file.name[0] == "G" else "invalid")
-        if file.suffix in (".tak", ".sig", ".spl"):
+        if file.suffix in (".sig", ".spl"):
             assert (record["type"], outcome(record)) == ("signed-object", ("ignored",))
 
 

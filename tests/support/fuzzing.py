@@ -28,6 +28,7 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
         roa,
         signatures,
         signed,
+        tak,
     )
     from rpvalidator.objects.tal import decode_tal
     from tests.support import updates
@@ -37,6 +38,7 @@ SIGNED = {
     "roa": roa.decode_roa,
     "asa": aspa.decode_aspa,
     "gbr": ghostbusters.decode_ghostbusters,
+    "tak": tak.decode_tak,
     "mft": lambda data: manifest.decode_manifest(data, 100),
 }
 
@@ -128,6 +130,7 @@ def seeds():
         isp.aspa(1, 2, 3)
         isp.ghostbusters({"FN": "Operations", "TEL;TYPE=WORK": "+1 555 0100"})
         isp.revoke(isp.router(5))
+        lab.anchor.tak(None, isp.ta_key(), isp.ta_key("https://h/ta.cer", comments=["Next"]))
         lab.publish()
         issued = list(lab.repository.files.values())
         for files in (

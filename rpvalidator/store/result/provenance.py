@@ -153,7 +153,12 @@ def troubled_points(published: Published) -> list[PublishedPoint]:
 
 
 def anchor_certificate(published: Published, ta: str) -> bytes:
-    query = "SELECT certificate FROM anchors WHERE name = ? ORDER BY used_at DESC"
+    """After a change of key, the cache has two. The one with the result's key comes first."""
+    query = (
+        "SELECT certificate FROM anchors WHERE name = ?1 ORDER BY EXISTS (SELECT 1 FROM points "
+        "WHERE parent_id IS NULL AND dormant_since IS NULL AND ta = ?1 "
+        "AND instr(certificate, key_id)) DESC, used_at DESC"
+    )
     return bytes(next(published.query(query, ta), (b"",))[0])
 
 

@@ -32,6 +32,7 @@ from rpvalidator.validation.path import Authority
 from rpvalidator.validation.point import Judgement, judge_failed_point, judge_point
 from rpvalidator.validation.products import Child, product_files
 from rpvalidator.validation.proofs import Proofs, as_reason, bulk, prove_each
+from rpvalidator.validation.tak import ValidTak
 
 WORTH_KEEPING = 16
 """With fewer objects than this, proving a point again is quicker than storing its proofs."""
@@ -107,6 +108,7 @@ class Outcome(NamedTuple):
     payload_count: int = 0  # of every kind
     payload_hash: bytes = b""
     timing: Timing = Timing.SILENT
+    tak: ValidTak | None = None
 
 
 def failed(point_id: int, finding: Finding) -> Outcome:
@@ -257,6 +259,7 @@ class Judge:
             payload_count,
             _digest(rows.payloads) if rows.payloads else b"",
             _timing(codes, judgement, memory),
+            products.tak,
         )
 
 

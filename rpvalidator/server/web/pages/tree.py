@@ -24,7 +24,7 @@ from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 
 _LISTS = ("children", "objects", "resources")
-_TYPES = ("roa", "asa", "cer", "mft", "crl", "gbr")
+_TYPES = ("roa", "asa", "cer", "mft", "crl", "gbr", "tak")
 _RANGES_IN_A_ROW = 3  # of each family
 _SHORT_LIST = 8
 _SPELLINGS = {each: each.upper() for each in ("aki", "asn", "ca", "crl", "ski", "uri")}
