@@ -442,4 +442,10 @@ CREATE TABLE search_keys (
 
 CREATE INDEX search_keys_by_file ON search_keys (file_id);
 
-INSERT INTO alembic_version VALUES ('0004');
+CREATE TABLE key_rolls (
+	name TEXT NOT NULL,
+	roll JSON NOT NULL,
+	PRIMARY KEY (name)
+);
+
+INSERT INTO alembic_version VALUES ('0005');

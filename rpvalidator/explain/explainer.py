@@ -33,6 +33,7 @@ _KINDS = {
     ".gbr": "Ghostbusters record",
     ".spl": "signed prefix list",
     ".sig": "signed checklist",
+    ".tak": "TAK",
     ".mft": "manifest",
     ".crl": "CRL",
     ".cer": "certificate",

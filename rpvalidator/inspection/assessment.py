@@ -134,6 +134,8 @@ def _check_under(explainer: Explainer, point: PublishedPoint, inspected: Inspect
     published, data, kind = explainer.published, inspected.data, inspected.decoded.type
     issuer = authority_of(explainer, point)
     now = published.now
+    if kind == "tak" and point.parent_id is not None:
+        raise Rejection(Rule.TAK_ISSUER)
     if kind == "crl":
         crl = decode_crl(data)
         path.check_issued_by(crl.signature, issuer)

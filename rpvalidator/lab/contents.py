@@ -12,6 +12,7 @@ MANIFEST = "1.2.840.113549.1.9.16.1.26"
 GHOSTBUSTERS = "1.2.840.113549.1.9.16.1.35"
 CHECKLIST = "1.2.840.113549.1.9.16.1.48"
 ASPA = "1.2.840.113549.1.9.16.1.49"
+TAK = "1.2.840.113549.1.9.16.1.50"
 PREFIX_LIST = "1.2.840.113549.1.9.16.1.51"
 
 
@@ -48,6 +49,17 @@ def checklist(resources: Resources, entries: Iterable[tuple[str | None, bytes]])
         for name, digest in entries
     )
     return der.sequence(block, algorithm(SHA256, b""), der.sequence(*listed))
+
+
+def ta_key(comments: Iterable[str], uris: Iterable[str], key_info: bytes) -> bytes:
+    texts = (der.element(0x0C, each.encode()) for each in comments)
+    return der.sequence(der.sequence(*texts), der.sequence(*map(der.ia5_string, uris)), key_info)
+
+
+def tak(current: bytes, predecessor: bytes | None, successor: bytes | None) -> bytes:
+    """Each key comes from `ta_key`."""
+    others = (der.tagged(tag, key) for tag, key in enumerate((predecessor, successor)) if key)
+    return der.sequence(current, *others)
 
 
 def manifest(number: int, this_update: int, next_update: int, hashes: Mapping[str, bytes]) -> bytes:

@@ -7,7 +7,7 @@ after a new manifest, a new CRL or a change of resources, and under another file
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import PurePath
 from traceback import extract_tb
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.resources import Ranges, Resources
@@ -17,6 +17,8 @@ from rpvalidator.objects.certificate import Certificate, Role, decode_certificat
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.objects.prefix_list import decode_prefix_list
 from rpvalidator.objects.roa import decode_roa
+from rpvalidator.objects.signed import SignedObject
+from rpvalidator.objects.tak import decode_tak
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.files import Cache, File
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
@@ -61,6 +63,11 @@ Proofs = dict[bytes, Proof | Reason]
 _Reading = tuple[Certificate, tuple[str, ...], Statement]
 
 
+class _Signed(Protocol):
+    @property
+    def signed(self) -> SignedObject: ...
+
+
 def _read_certificate(data: bytes) -> _Reading:
     certificate = decode_certificate(data)
     if certificate.role is Role.CA:
@@ -80,22 +87,21 @@ def _read_aspa(data: bytes) -> _Reading:
     return signed.certificate, signed.deviations, Providers(customer, providers)
 
 
-def _read_ghostbusters(data: bytes) -> _Reading:
-    signed = decode_ghostbusters(data).signed
-    return signed.certificate, signed.deviations, None
+def _without_statement(decode: Callable[[bytes], _Signed]) -> Callable[[bytes], _Reading]:
+    def read(data: bytes) -> _Reading:
+        signed = decode(data).signed
+        return signed.certificate, signed.deviations, None
 
-
-def _read_prefix_list(data: bytes) -> _Reading:
-    signed = decode_prefix_list(data).signed
-    return signed.certificate, signed.deviations, None
+    return read
 
 
 _READERS: dict[str, Callable[[bytes], _Reading]] = {
     ".cer": _read_certificate,
     ".roa": _read_roa,
     ".asa": _read_aspa,
-    ".gbr": _read_ghostbusters,
-    ".spl": _read_prefix_list,
+    ".gbr": _without_statement(decode_ghostbusters),
+    ".spl": _without_statement(decode_prefix_list),
+    ".tak": _without_statement(decode_tak),
 }
 PRODUCT_EXTENSIONS = tuple(_READERS)
 

@@ -142,8 +142,6 @@ def test_real_files():
         # The property tests' samples have an EE certificate of no real CA.
         if file.name.startswith(("GOOD-", "BAD-")) and "propertytest" not in file.name:
             assert outcome(record)[0] == ("unknown" if file.name[0] == "G" else "invalid")
-        if file.suffix == ".tak":
-            assert (record["type"], outcome(record)) == ("signed-object", ("ignored",))
 
 
 def test_damaged_objects_never_raise(lab, isp, tmp_path):

@@ -33,6 +33,7 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
         roa,
         signatures,
         signed,
+        tak,
     )
     from rpvalidator.objects.tal import decode_tal
     from tests.support import updates
@@ -44,6 +45,7 @@ SIGNED = {
     "sig": checklist.decode_checklist,
     "spl": prefix_list.decode_prefix_list,
     "gbr": ghostbusters.decode_ghostbusters,
+    "tak": tak.decode_tak,
     "mft": lambda data: manifest.decode_manifest(data, 100),
 }
 
@@ -140,6 +142,7 @@ def seeds():
         isp.ghostbusters({"FN": "Operations", "TEL;TYPE=WORK": "+1 555 0100"})
         isp.prefix_list(1, "10.0.2.0/23", "10.0.2.0/24", "2001:db8::/32")
         isp.revoke(isp.router(5))
+        lab.anchor.tak(None, isp.ta_key(), isp.ta_key("https://h/ta.cer", comments=["Next"]))
         lab.publish()
         issued = list(lab.repository.files.values())
         resources = Resources.parse("10.0.1.0-10.0.6.255", "2001:db8::/32", "AS1", "AS5-AS9")
