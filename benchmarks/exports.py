@@ -1,9 +1,13 @@
-"""The CPU time of `export`, against another checkout's. `make bench-exports ARGS=PATH`."""
+"""The CPU time of `export`, against another checkout's. `make bench-exports ARGS=PATH`.
+
+With `--data-dir`, also that of a CCR against JSON. That needs a synced result, for its manifests.
+"""
 
 import argparse
 import filecmp
 import sqlite3
 import sys
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from shutil import copytree
@@ -13,6 +17,7 @@ from benchmarks.measure import Cost, machine, measure, report
 from rpvalidator.store.connection import DATABASE_NAME
 
 TARGETS = {"json": 0.5, "bird": 0.5, "csv": None, "openbgpd": None}
+CCR_TARGET = 2
 
 _HERE = Path(__file__).parents[1]
 _PUBLISH = """
@@ -34,41 +39,63 @@ def python(checkout: Path, *arguments: str | Path) -> Cost:
     return measure([sys.executable, "-P", *arguments], {"PYTHONPATH": str(checkout.resolve())})
 
 
-def export(checkout: Path, data_dir: Path, name: str) -> Cost:
-    options = "--format", name, "--data-dir", data_dir, "--output", data_dir / "exported"
+def export(checkout: Path, data_dir: Path, name: str, output: Path | None = None) -> Cost:
+    options = "--format", name, "--data-dir", data_dir, "--output", output or data_dir / "exported"
     return python(checkout, "-m", "rpvalidator", "export", *options)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path, help="a checkout that is no newer than this one")
-    parser.add_argument("--vrps", type=int, default=1_000_000)
-    parser.add_argument("--runs", type=int, default=3)
-    given = parser.parse_args()
-    print(f"On {machine()}")
+def compare_ccr_with_json(data_dir: Path, runs: int) -> None:
+    with TemporaryDirectory() as scratch:
+        output = Path(scratch, "exported")
+        pairs = [
+            [export(_HERE, data_dir, name, output) for name in ("json", "ccr")] for _ in range(runs)
+        ]
+    json, ccr = least_costs(pairs)
+    print(f"json took {json}, and ccr {ccr}")
+    report("ccr, over the CPU time of json", ccr.cpu / json.cpu, CCR_TARGET)
+
+
+def least_costs(pairs: Sequence[Sequence[Cost]]) -> list[Cost]:
+    """Other work on the machine can only add to a figure."""
+    return [min(costs, key=lambda cost: cost.cpu) for costs in zip(*pairs, strict=True)]
+
+
+def compare_with_checkout(other: Path, vrps: int, runs: int) -> None:
     with TemporaryDirectory() as scratch:
         theirs, ours = Path(scratch, "theirs"), Path(scratch, "ours")
-        python(given.other, "-c", _PUBLISH, theirs, str(given.vrps))
+        python(other, "-c", _PUBLISH, theirs, str(vrps))
         with closing(sqlite3.connect(theirs / DATABASE_NAME)) as connection:
             connection.executescript(_VARY)
         copytree(theirs, ours)
         export(_HERE, ours, "openmetrics")  # brings the copy up to this checkout's format
 
         for name, target in TARGETS.items():
-            pairs = [
-                (export(given.other, theirs, name), export(_HERE, ours, name))
-                for _ in range(given.runs)
-            ]
+            pairs = [(export(other, theirs, name), export(_HERE, ours, name)) for _ in range(runs)]
             if not filecmp.cmp(theirs / "exported", ours / "exported", shallow=False):
                 raise SystemExit(f"the two checkouts write different {name}")
-            # Other work on the machine can only add to a figure.
-            old, new = (min(costs, key=lambda cost: cost.cpu) for costs in zip(*pairs, strict=True))
+            old, new = least_costs(pairs)
             ratio = new.cpu / old.cpu
             print(f"{name}: the other took {old}, and this one {new}")
             if target:
                 report(f"{name}, over the other's CPU time", ratio, target)
             else:
                 print(f"{name}, over the other's CPU time: {ratio:.3g}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", type=Path, nargs="?", help="a checkout no newer than this one")
+    parser.add_argument("--data-dir", type=Path, help="a synced result, which is only read")
+    parser.add_argument("--vrps", type=int, default=1_000_000)
+    parser.add_argument("--runs", type=int, default=3)
+    given = parser.parse_args()
+    if not given.other and not given.data_dir:
+        parser.error("give another checkout, or --data-dir")
+    print(f"On {machine()}")
+    if given.other:
+        compare_with_checkout(given.other, given.vrps, given.runs)
+    if given.data_dir:
+        compare_ccr_with_json(given.data_dir, given.runs)
 
 
 if __name__ == "__main__":

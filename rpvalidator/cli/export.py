@@ -15,6 +15,8 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result.selection import Selection
 
+_BINARY = {"ccr": "a CCR", "sqlite": "a database"}
+
 
 @click.command("export")
 @format_option(FORMATS, required=True, help="The format to write.")
@@ -49,8 +51,8 @@ def command(
     name = with_aspas(style) if aspa else style
     if output:
         check_destination(output, data_dir)
-    elif name == "sqlite" and sys.stdout.isatty():
-        raise InputError("a database cannot be shown on a terminal; give --output FILE")
+    elif name in _BINARY and sys.stdout.isatty():
+        raise InputError(f"{_BINARY[name]} cannot be shown on a terminal; give --output FILE")
     with last_result(data_dir) as whole:
         published = replace(whole, selection=Selection(asns, prefixes, more_specifics))
         if output:

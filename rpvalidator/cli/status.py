@@ -2,12 +2,14 @@
 
 import json
 import time
+from base64 import b64encode
 from pathlib import Path
 
 import click
 
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
+from rpvalidator.export.ccr import StateHashes, hash_fields, state_hashes
 from rpvalidator.export.run_json import status_record
 from rpvalidator.health import CRITICAL_AGE, Health, judge_health
 from rpvalidator.model.text import printable
@@ -25,7 +27,7 @@ from rpvalidator.store.runs import AnchorReport
 @duration_option("--critical-age", format_duration(CRITICAL_AGE), "Be critical above this age.")
 @query_options
 def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
-    """Show the health, and the age, counts and repositories of the last run."""
+    """Show the health, and the age, counts, CCR hashes and repositories of the last run."""
     if check:
         state, line = plugin_answer(data_dir, int(time.time()), warning_age, critical_age)
         print(line)
@@ -33,16 +35,18 @@ def command(check: bool, warning_age: int, critical_age: int, style: str, data_d
 
     with last_result(data_dir) as published:
         health = judge_health(published, warning_age=warning_age, critical_age=critical_age)
-        record = status_record(published, health)
+        hashes = state_hashes(published)
+        record = status_record(published, health, hashes)
         match style:
             case "json":
                 print(json.dumps(record, indent=2))
             case "csv":
-                row = {name: record[name] for name in record if name not in ("slurm", "health")}
-                row |= _csv_fields(published) | {"health": health.state.word}
+                last = {"health": health.state.word} | hash_fields(hashes)
+                row = {name: record[name] for name in record if name not in ("slurm", *last)}
+                row |= _csv_fields(published) | last
                 print_records([row], list(row), "csv")
             case _:
-                _print_tables(published, health)
+                _print_tables(published, health, hashes)
     return 0
 
 
@@ -57,7 +61,7 @@ def _csv_fields(published: Published) -> dict[str, object]:
     }
 
 
-def _print_tables(published: Published, health: Health) -> None:
+def _print_tables(published: Published, health: Health, hashes: StateHashes) -> None:
     run, counts = published.run, published.run.counts
     print(f"Health     {health.state.name}")
     for problem in health.problems:
@@ -75,6 +79,9 @@ def _print_tables(published: Published, health: Health) -> None:
     print_table(("trust anchor", "state", *headings), rows)
     if share := slurm_share(published).in_words:
         print(share)
+    print()
+    encoded = ((aspect.title, b64encode(digest).decode()) for aspect, digest in hashes.items())
+    print_table(("CCR state", "hash"), encoded)
     print()
     print_table(
         ("repository", "via", "state", "objects", "fetched", "error"),

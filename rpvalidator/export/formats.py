@@ -7,12 +7,13 @@ from tempfile import NamedTemporaryFile
 from typing import IO
 
 from rpvalidator.export import router_tables, routinator, slurm
+from rpvalidator.export.ccr import as_ccr
 from rpvalidator.export.files import is_special, replacing, writing
 from rpvalidator.export.json_csv import as_csv, as_json, json_head
 from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.export.sqlite import write_standalone
 from rpvalidator.model.errors import Error, InputError
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import all_vrps, cache_state, payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Run
 
@@ -40,13 +41,15 @@ _TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
     "bird2": routinator.as_bird2,
     "openmetrics": _as_openmetrics,
 }
-FORMATS = (*_TEXT_FORMATS, "sqlite")
+FORMATS = (*_TEXT_FORMATS, "ccr", "sqlite")
+WITHOUT_SELECTORS = ("ccr", "openmetrics")
 
 _HEADS = {"json": json_head, "jsonext": routinator.jsonext_head}
 _MEDIA_TYPES = {
     **dict.fromkeys(("json", "jsonext", "slurm", "slurm-aspa"), "application/json"),
     **dict.fromkeys(("csv", "csvcompat", "csvext"), "text/csv"),
     "openmetrics": "application/openmetrics-text; version=1.0.0; charset=utf-8",
+    "ccr": "application/rpki-ccr",
     "sqlite": "application/vnd.sqlite3",
 }
 
@@ -66,9 +69,14 @@ def holds_only_payloads(name: str) -> bool:
     return name in _TEXT_FORMATS and name not in ("jsonext", "openmetrics")
 
 
+def next_expiry(published: Published, name: str) -> int:
+    """The last instant at which nothing in the export has yet expired."""
+    return cache_state.next_expiry(published) if name == "ccr" else all_vrps.next_expiry(published)
+
+
 def with_aspas(name: str) -> str:
     """The name of the variant of this format that includes ASPAs."""
-    if name in ("json", "jsonext", "sqlite") or name.endswith("-aspa"):
+    if name in ("json", "jsonext", "ccr", "sqlite") or name.endswith("-aspa"):
         return name
     if f"{name}-aspa" not in FORMATS:
         raise InputError(f"{name} cannot hold ASPAs; leave out --aspa, or choose another format")
@@ -76,7 +84,7 @@ def with_aspas(name: str) -> str:
 
 
 def export_to_file(published: Published, name: str, path: Path) -> None:
-    if name in _TEXT_FORMATS or is_special(path):
+    if name != "sqlite" or is_special(path):
         with writing(path) as stream:
             export_to_stream(published, name, stream)
         return
@@ -86,16 +94,18 @@ def export_to_file(published: Published, name: str, path: Path) -> None:
 
 
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
+    if name in WITHOUT_SELECTORS and not published.selection.is_everything:
+        raise InputError(f"{name} describes the whole run; leave out the selectors")
     if name != "openmetrics":  # monitoring needs the metrics to learn that the result is old
         refuse_if_all_expired(published)
-    elif not published.selection.is_everything:
-        raise InputError("openmetrics describes the whole run; leave out the selectors")
     if name in _TEXT_FORMATS:
         stream.writelines(text.encode() for text in _TEXT_FORMATS[name](published))
-        return
-    with NamedTemporaryFile() as scratch:
-        write_standalone(published, Path(scratch.name))
-        shutil.copyfileobj(scratch, stream)
+    elif name == "ccr":
+        stream.writelines(as_ccr(published))
+    else:
+        with NamedTemporaryFile() as scratch:
+            write_standalone(published, Path(scratch.name))
+            shutil.copyfileobj(scratch, stream)
 
 
 def refuse_if_all_expired(published: Published) -> None:

@@ -1,5 +1,6 @@
 """The documented JSON of findings, runs and changes, which the commands and HTTP share."""
 
+from rpvalidator.export.ccr import StateHashes, hash_fields
 from rpvalidator.health import Health
 from rpvalidator.model.times import format_time
 from rpvalidator.store.attempts import Attempt
@@ -21,7 +22,7 @@ def finding_record(finding: PublishedFinding) -> dict[str, object]:
     return record
 
 
-def status_record(published: Published, health: Health) -> dict[str, object]:
+def status_record(published: Published, health: Health, hashes: StateHashes) -> dict[str, object]:
     run = published.run
     return {
         "validated_at": format_time(run.validated_at),
@@ -37,6 +38,7 @@ def status_record(published: Published, health: Health) -> dict[str, object]:
         ],
         "slurm": slurm_share(published)._asdict(),
         "health": health.record(),
+        **hash_fields(hashes),
     }
 
 

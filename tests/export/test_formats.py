@@ -146,7 +146,7 @@ def test_a_trust_anchors_name_stays_text(lab, cli):
 def test_sync_writes_every_format(lab, seen, cli, tmp_path):
     exports = [f"--export={name}:{tmp_path / name}" for name in FORMATS]
     assert cli("sync", *lab.arguments(), *exports).code == 0
-    for name in set(FORMATS) - {"sqlite", "openmetrics"}:
+    for name in set(FORMATS) - {"ccr", "sqlite", "openmetrics"}:
         assert (tmp_path / name).read_text() == cli("export", "--format", name).out
     assert "\nrpvalidator_vrps 5.0\n" in (tmp_path / "openmetrics").read_text()
 

@@ -148,7 +148,7 @@ def test_bird_takes_the_lines_of_bird2(isp, cli, tmp_path):
 
 
 def test_every_format_of_payloads_obeys_the_selectors(isp, cli):
-    for name in set(FORMATS) - {"sqlite", "openmetrics"}:
+    for name in set(FORMATS) - {"ccr", "sqlite", "openmetrics"}:
         text = cli("export", "--format", name, "--select-prefix", "2001:db8:1::/64").out
         assert re.findall(r"[\d.:a-f]+[.:]0?/\d+", text) == ["2001:db8::/32"], name
         assert not re.search('pubkey"|routerPublicKey|customer', text), name

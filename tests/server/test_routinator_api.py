@@ -246,7 +246,7 @@ def test_each_format_is_at_its_name(lab, cli, tmp_path):
     query = "?select-asn=AS2&select-prefix=10.0.0.0/8&select-prefix=::/0&include=more-specifics"
     flags = ["--select-asn=2", "--select-prefix=10.0.0.0/8", "--more-specifics"]
     with running(lab.data_dir, int(lab.clock)) as site:
-        for name in set(formats.FORMATS) - {"openmetrics"}:
+        for name in set(formats.FORMATS) - {"ccr", "openmetrics"}:
             for given, options in (("", []), (query, flags)):
                 cli("export", "--format", name, "--output", tmp_path / "file", *options)
                 assert site.get(f"/{name}{given}").content == (tmp_path / "file").read_bytes()

@@ -12,14 +12,13 @@ from rpvalidator.explain import by_payload as explaining
 from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
-from rpvalidator.export.run_json import finding_record, status_record
+from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.server.web.state import State
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import ObjectStatus
@@ -29,10 +28,6 @@ T = TypeVar("T")
 _PAGING = ("limit", "offset", "run")
 _USUAL_PAGE, _LARGEST_PAGE = 1000, 10_000
 _USUAL_TRACES = 100
-
-
-def status(state: State, request: Request, published: Published) -> Response:
-    return JSONResponse(status_record(published, state.health(published)))
 
 
 def vrps(request: Request, published: Published) -> Response:

@@ -6,7 +6,13 @@ from dataclasses import replace
 from starlette.requests import Request
 from starlette.responses import Response
 
-from rpvalidator.export.formats import export_to_stream, head_of, holds_only_payloads, media_type
+from rpvalidator.export.formats import (
+    export_to_stream,
+    head_of,
+    holds_only_payloads,
+    media_type,
+    next_expiry,
+)
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import MINUTE
@@ -14,7 +20,6 @@ from rpvalidator.server.web.file_answers import Body, FileAnswer, UnsharedAnswer
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.threads import Threads
-from rpvalidator.store.result import all_vrps
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Run
@@ -27,9 +32,9 @@ class _ExportBody(Body):
     """A whole export without its head."""
 
     def __init__(self, published: Published, name: str) -> None:
-        self.revision = published.run.revision
+        self.revision, self._name = published.run.revision, name
         self._identity = self._identify(published)
-        self._since, self._until = published.now, all_vrps.next_expiry(published)
+        self._since, self._until = published.now, next_expiry(published, name)
         head = head_of(name, published.run)
         super().__init__(lambda file: export_to_stream(published, name, file), len(head))
 
@@ -38,9 +43,11 @@ class _ExportBody(Body):
         is_same_run = self._identity == self._identify(published)
         return is_same_run and self._since <= published.now <= self._until
 
-    @staticmethod
-    def _identify(published: Published) -> tuple[int, ...]:
-        return published.database, published.run.id, published.run.published_at
+    def _identify(self, published: Published) -> tuple[int, ...]:
+        """A CCR also lists manifests, which a renewal of the run may have replaced."""
+        run = published.run
+        revision = run.revision if self._name == "ccr" else 0
+        return published.database, run.id, run.published_at, revision
 
 
 class _Export(FileAnswer):

@@ -26,6 +26,7 @@ from rpvalidator.server.web.downloads import Download
 from rpvalidator.server.web.file_answers import UnsharedAnswers
 from rpvalidator.server.web.pages.site import PAGES, page_view, render
 from rpvalidator.server.web.state import State
+from rpvalidator.server.web.status import Status
 from rpvalidator.server.web.threads import Threads
 from rpvalidator.store.result.published import Published
 
@@ -161,7 +162,7 @@ def application(state: State) -> Starlette:
         route("/validity", quick, validity.of_one_route),
         Route("/validity", compressing(posted_routes, selected), methods=["POST"]),
         route("/api/v1/validity/{asn}/{prefix:path}", quick, validity.of_one_route),
-        route("/api/v1/status", quick, partial(api.status, state)),
+        route("/api/v1/status", pool("status"), Status(state).respond),
         *(route(f"/api/v1/{name}", slow, view) for name, view in api.QUERIES.items()),
         *map(download, FORMATS),
         Route("/json-delta", deltas.respond),

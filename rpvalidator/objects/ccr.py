@@ -1,0 +1,211 @@
+"""Writing a Canonical Cache Representation (draft-ietf-sidrops-rpki-ccr-11).
+
+`status` encodes the whole RPKI to find its hashes. So the DER is joined from bytes here, without
+an ASN.1 library, which would take longer to import than `status` takes to run.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from hashlib import sha256
+from itertools import islice
+from typing import NamedTuple
+
+from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
+from rpvalidator.model.times import DAY, HOUR, MINUTE, to_datetime
+
+INTEGER, BIT_STRING, OCTET_STRING, OID, GENERALIZED_TIME = 0x02, 0x03, 0x04, 0x06, 0x18
+SEQUENCE, URI, EXPLICIT = 0x30, 0x86, 0xA0
+
+# These are whole elements.
+CONTENT_TYPE = bytes.fromhex("060b 2a864886f70d0109100136")  # id-ct 54
+SHA256_ALGORITHM = bytes.fromhex("300b 0609 608648016503040201")
+SIGNED_OBJECT = bytes.fromhex("0608 2b0601050507300b")  # id-ad-signedObject
+ADDRESS_FAMILIES = {IPV4_WIDTH: bytes.fromhex("0402 0001"), IPV6_WIDTH: bytes.fromhex("0402 0002")}
+
+RoaAddress = bytes
+"""A packed prefix, then its maxLength in one octet. These sort as RFC 9582 4.3.3 requires."""
+
+_FIRST_IPV6 = bytes([IPV6_WIDTH])
+_ITEMS_IN_A_PIECE = 256
+
+
+class Aspect(NamedTuple):
+    """One of the states that a CCR may have (3.4)."""
+
+    tag: int
+    name: str  # its hash is `ccr_NAME_hash` in rpki-client's JSON, and in ours
+    title: str
+
+
+MANIFESTS = Aspect(1, "mfts", "manifests")
+VRPS = Aspect(2, "vrps", "VRPs")
+ASPAS = Aspect(3, "vaps", "ASPAs")
+TRUST_ANCHORS = Aspect(4, "tas", "trust anchors")
+ROUTER_KEYS = Aspect(5, "brks", "router keys")
+ASPECTS = (MANIFESTS, VRPS, ASPAS, TRUST_ANCHORS, ROUTER_KEYS)
+
+
+class ManifestInstance(NamedTuple):
+    """3.4.1.1."""
+
+    sha256: bytes
+    size: int
+    aki: bytes
+    number: int
+    this_update: int
+    locations: tuple[str, ...]
+    subordinates: tuple[bytes, ...]
+
+
+class State(NamedTuple):
+    """An encoded state. Its list is kept in pieces, so that it is never copied."""
+
+    aspect: Aspect
+    pieces: list[bytes]
+    sha256: bytes
+    metadata: bytes
+
+    @classmethod
+    def of(cls, aspect: Aspect, items: Iterable[bytes], metadata: bytes = b"") -> "State":
+        remaining, digest = iter(items), sha256()
+        batches = iter(lambda: b"".join(islice(remaining, _ITEMS_IN_A_PIECE)), b"")
+        pieces = _enclosed(SEQUENCE, list(batches))
+        for piece in pieces:
+            digest.update(piece)
+        return cls(aspect, pieces, digest.digest(), metadata)
+
+
+def roa_address(prefix: Prefix, max_length: int) -> RoaAddress:
+    return prefix.pack() + bytes([max_length])
+
+
+def split_roa_address(address: RoaAddress) -> tuple[Prefix, int]:
+    return Prefix.unpack(address[:-1]), address[-1]
+
+
+def encode_ccr(produced_at: int, states: Iterable[State]) -> list[bytes]:
+    """The file, in pieces. Each function below takes its items in the draft's order."""
+    fields = [SHA256_ALGORITHM, _time(produced_at)]
+    for state in states:
+        own = [*state.pieces, state.metadata, _element(OCTET_STRING, state.sha256)]
+        fields += _enclosed(EXPLICIT | state.aspect.tag, _enclosed(SEQUENCE, own))
+    return _enclosed(SEQUENCE, [CONTENT_TYPE, *_enclosed(EXPLICIT, _enclosed(SEQUENCE, fields))])
+
+
+def most_recent_update(instances: Iterable[ManifestInstance]) -> int:
+    """3.4.1.2."""
+    return max((each.this_update for each in instances), default=0)
+
+
+def manifest_state(instances: Sequence[ManifestInstance]) -> State:
+    metadata = _time(most_recent_update(instances))
+    return State.of(MANIFESTS, map(_manifest_instance, instances), metadata)
+
+
+def roa_payload_state(by_asn: Iterable[tuple[int, Sequence[RoaAddress]]]) -> State:
+    return State.of(VRPS, (_of_asn(asn, _address_blocks(each)) for asn, each in by_asn))
+
+
+def aspa_payload_state(by_customer: Iterable[tuple[int, Sequence[int]]]) -> State:
+    return State.of(
+        ASPAS, (_of_asn(asn, b"".join(map(_integer, each))) for asn, each in by_customer)
+    )
+
+
+def trust_anchor_state(key_ids: Iterable[bytes]) -> State:
+    return State.of(TRUST_ANCHORS, (_element(OCTET_STRING, each) for each in key_ids))
+
+
+def router_key_state(by_asn: Iterable[tuple[int, Sequence[tuple[bytes, bytes]]]]) -> State:
+    """Each key is an SKI and a SubjectPublicKeyInfo."""
+
+    def encoded(keys: Sequence[tuple[bytes, bytes]]) -> bytes:
+        return b"".join(_element(SEQUENCE, _element(OCTET_STRING, ski) + key) for ski, key in keys)
+
+    return State.of(ROUTER_KEYS, (_of_asn(asn, encoded(keys)) for asn, keys in by_asn))
+
+
+def _manifest_instance(instance: ManifestInstance) -> bytes:
+    digest, size, aki, number, this_update, locations, subordinates = instance
+    descriptions = b""
+    for location in locations:
+        name = _element(URI, location.encode("latin-1"))
+        descriptions += _element(SEQUENCE, SIGNED_OBJECT + name)
+    fields = [
+        _element(OCTET_STRING, digest),
+        _integer(size),
+        _element(OCTET_STRING, aki),
+        _integer(number),
+        _time(this_update),
+        _element(SEQUENCE, descriptions),
+    ]
+    if subordinates:
+        key_ids = [_element(OCTET_STRING, each) for each in subordinates]
+        fields.append(_element(SEQUENCE, b"".join(key_ids)))
+    return _element(SEQUENCE, b"".join(fields))
+
+
+def _of_asn(asn: int, items: bytes) -> bytes:
+    return _element(SEQUENCE, _integer(asn) + _element(SEQUENCE, items))
+
+
+class _AddressLayouts(dict[int, tuple[bytes, slice, bytes]]):
+    """How a ROAIPAddress is written: what comes before the address, which octets of the
+    `RoaAddress` follow, and what comes after. The key is `length * 256 + max_length`."""
+
+    def __missing__(self, key: int) -> tuple[bytes, slice, bytes]:
+        length, max_length = divmod(key, 256)
+        octets = (length + 7) // 8
+        bits = _header(BIT_STRING, 1 + octets) + bytes([-length % 8])
+        after = _integer(max_length) if max_length > length else b""  # RFC 9582 4.3.2.2
+        before = _header(SEQUENCE, len(bits) + octets + len(after)) + bits
+        return self.setdefault(key, (before, slice(1, 1 + octets), after))
+
+
+_LAYOUTS = _AddressLayouts()
+
+
+def _address_blocks(addresses: Sequence[RoaAddress]) -> bytes:
+    encoded = [
+        before + each[octets] + after
+        for each in addresses
+        for before, octets, after in [_LAYOUTS[each[-2] * 256 + each[-1]]]
+    ]
+    split, blocks = bisect_left(addresses, _FIRST_IPV6), b""
+    for width, family in ((IPV4_WIDTH, encoded[:split]), (IPV6_WIDTH, encoded[split:])):
+        if family:
+            listed = _element(SEQUENCE, b"".join(family))
+            blocks += _element(SEQUENCE, ADDRESS_FAMILIES[width] + listed)
+    return blocks
+
+
+def _integer(value: int) -> bytes:
+    size = value.bit_length() // 8 + 1
+    return b"%c%c%b" % (INTEGER, size, value.to_bytes(size))
+
+
+def _time(instant: int) -> bytes:
+    clock = instant % DAY // HOUR, instant % HOUR // MINUTE, instant % MINUTE
+    return _element(GENERALIZED_TIME, _date(instant // DAY) + b"%02d%02d%02dZ" % clock)
+
+
+@lru_cache(maxsize=1024)
+def _date(days: int) -> bytes:
+    return b"%04d%02d%02d" % to_datetime(days * DAY).timetuple()[:3]
+
+
+def _enclosed(tag: int, pieces: list[bytes]) -> list[bytes]:
+    return [_header(tag, sum(map(len, pieces))), *pieces]
+
+
+def _element(tag: int, contents: bytes) -> bytes:
+    return _header(tag, len(contents)) + contents
+
+
+@lru_cache(maxsize=4096)
+def _header(tag: int, length: int) -> bytes:
+    if length < 0x80:
+        return bytes([tag, length])
+    octets = length.to_bytes((length.bit_length() + 7) // 8)
+    return bytes([tag, 0x80 | len(octets)]) + octets
