@@ -1,29 +1,45 @@
 """`rpvalidator diff`."""
 
 from collections.abc import Iterable
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
 import click
 
 from rpvalidator.cli.options import DURATION, FILE, input_name, query_options, resource_options
-from rpvalidator.cli.output import last_result, print_records, print_table, say
+from rpvalidator.cli.output import Record, last_result, print_records, print_table, say
+from rpvalidator.compare.ca_differences import ONLY_OURS, ONLY_THEIRS
+from rpvalidator.compare.ccr_differences import Difference, compare_with_ccr
 from rpvalidator.compare.differences import differences
-from rpvalidator.compare.other_validators import Payloads, decode_payloads
+from rpvalidator.compare.other_validators import Payloads, decode_output, most_bytes
 from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.resources import Prefix
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import format_time
+from rpvalidator.objects.ccr_reader import Ccr
 from rpvalidator.routes.files import whole_content
 from rpvalidator.store.attempts import Outcome, attempts
 from rpvalidator.store.result.history import Change, held_changes, net_changes
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import last_run_before, oldest_run_id
 
+_SIDES = ONLY_THEIRS, ONLY_OURS
+_SUBJECTS = {
+    "vrp": "AS{asn} {prefix}-{maxLength}",
+    "router_key": "AS{asn} key {ski}",
+    "aspa": "AS{asn} provider AS{provider}",
+    "manifest": "manifest {uri}",
+    "trust_anchor": "trust anchor {ski}",
+    "ca": "CA {ski}",
+}
+
 
 @click.command("diff")
 @click.argument("earlier", type=int, required=False)
 @click.argument("later", type=int, required=False)
-@click.option("--against", type=FILE, help="Another validator's JSON or CSV; - for stdin.")
+@click.option("--against", type=FILE, help="Another validator's JSON, CSV or CCR; - for stdin.")
 @click.option("--held", is_flag=True, help="The result that --max-drop holds back.")
 @click.option("--since", type=DURATION, help="The result of this long ago, such as 24h.")
 @resource_options
@@ -49,14 +65,19 @@ def command(
     with last_result(data_dir) as published:
         changes: Iterable[Change]
         if against:
-            changes = differences(published, _read(against))
+            theirs = _read(against)
+            if isinstance(theirs, Ccr):
+                _print_comparison(published, theirs, asns, prefixes, style)
+                return
+            changes = differences(published, theirs)
         elif held:
             changes = _held(published)
         else:
             runs = _runs(published, earlier, later) if since is None else _since(published, since)
             changes = net_changes(published, *runs)
         chosen = (each for each in changes if each.concerns(asns, prefixes))
-        _print(chosen, ("only-theirs", "only-ours") if against else ("lost", "gained"), style)
+        words = _SIDES if against else ("lost", "gained")
+        _print((change_record(each, words[each.gained]) for each in chosen), style)
 
 
 def _held(published: Published) -> Iterable[Change]:
@@ -94,25 +115,58 @@ def _runs(published: Published, earlier: int | None, later: int | None) -> tuple
     return earlier, later
 
 
-def _read(path: Path) -> Payloads:
+def _read(path: Path) -> Payloads | Ccr:
     with reading(input_name(path)):
-        return decode_payloads(whole_content(path))
+        return decode_output(whole_content(path, most_bytes))
 
 
-def _print(changes: Iterable[Change], words: tuple[str, str], style: str) -> None:
+def _print_comparison(
+    published: Published,
+    theirs: Ccr,
+    asns: tuple[int, ...],
+    prefixes: tuple[Prefix, ...],
+    style: str,
+) -> None:
+    explained, unexplained = compare_with_ccr(published, theirs, asns, prefixes)
+    record = partial(_difference_record, published)
+    if style == "table" and unexplained:
+        _print(map(record, explained), style)
+        print("\nThe manifests do not explain these:")
+        _print(map(record, unexplained), style)
+    else:
+        _print(map(record, explained + unexplained), style)
+    if unexplained:
+        count = counted(len(unexplained), "difference")
+        say(f"rpvalidator: warning: the manifests do not explain {count}; a validator may be wrong")
+
+
+def _difference_record(published: Published, difference: Difference) -> Record:
+    if isinstance(difference, Change):
+        return change_record(difference, _SIDES[difference.gained])
+    change, kind, key_id, ta, uri, cause = difference
+    return dict.fromkeys(CHANGE_FIELDS) | {
+        "change": change,
+        "type": kind,
+        "ski": key_id.hex().upper(),
+        "ta": ta or None,
+        "uri": uri,
+        "time": format_time(published.run.validated_at),
+        "cause": cause.text,
+        "cause_code": cause.code,
+        "cause_uri": cause.uri,
+    }
+
+
+def _print(records: Iterable[Record], style: str) -> None:
     if style == "table":
         rows = (
-            (words[each.gained], _payload_text(each), each.ta, each.cause, each.cause_uri)
-            for each in changes
+            (each["change"], _subject(each), each["ta"], each["cause"], each["cause_uri"])
+            for each in records
         )
         print_table(("change", "payload", "ta", "cause", "where"), rows)
     else:
-        records = (change_record(each, words[each.gained]) for each in changes)
         print_records(records, CHANGE_FIELDS, style)
 
 
-def _payload_text(change: Change) -> str:
-    if change.prefix:
-        return f"AS{change.asn} {change.prefix}-{change.max_length}"
-    what = f"key {change.ski.hex().upper()}" if change.ski else f"provider AS{change.provider}"
-    return f"AS{change.asn} {what}"
+def _subject(record: Record) -> str:
+    return _SUBJECTS[str(record["type"])].format_map(record)

@@ -27,7 +27,7 @@ _BAD_INPUT = 2
 )
 @text_or_json
 def command(names: tuple[str, ...], style: str, data_dir: Path) -> int:
-    """Decode objects, TALs or RRDP files, and validate them against the cache.
+    """Decode objects, TALs, CCRs or RRDP files, and validate them against the cache.
 
     FILE may be - for standard input. A URI names an object in the cache. No cache is needed to
     decode a file. The JSON has one object after another. Exit 2 means that a file could not be

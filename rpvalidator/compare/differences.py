@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from rpvalidator.compare.other_validators import PayloadKey, Payloads
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result import history, payloads
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
@@ -15,17 +15,22 @@ def differences(published: Published, theirs: Payloads) -> Iterator[Change]:
 
     A lost payload comes with its cause, if a run on record lost it.
     """
-    run = published.run
     for kind, their_keys in theirs.items():
         ours = _OUR_PAYLOADS[kind](published)
         lacking = their_keys.difference(ours)
         lost = history.losses_of_ases(published, [key.asn for key in lacking])
         known = {change.payload: change for change in lost}
         for key in sorted([*lacking, *(ours.keys() - their_keys)]):
-            prefix = str(key.prefix) if key.prefix else None
-            payload = kind.name, key.asn, prefix, key.max_length, key.ski, key.provider
-            change = Change(*payload, key in ours, run.id, run.validated_at, ours.get(key, ""))
-            yield change if change.gained else known.get(payload, change)
+            change = change_of(published, kind, key, key in ours, ours.get(key, ""))
+            yield change if change.gained else known.get(change.payload, change)
+
+
+def change_of(
+    published: Published, kind: PayloadKind, key: PayloadKey, is_ours: bool, ta: str = ""
+) -> Change:
+    run, prefix = published.run, str(key.prefix) if key.prefix else None
+    payload = kind.name, key.asn, prefix, key.max_length, key.ski, key.provider
+    return Change(*payload, is_ours, run.id, run.validated_at, ta)
 
 
 def _vrps(published: Published) -> dict[PayloadKey, str]:

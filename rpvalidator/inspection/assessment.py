@@ -13,6 +13,7 @@ from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link, cause_record, link_record
 from rpvalidator.explain.result_index import content_at
+from rpvalidator.inspection.ccr import differing_states
 from rpvalidator.inspection.fields import (
     DecodedFile,
 )
@@ -61,6 +62,8 @@ def assess(inspected: InspectedFile, published: Published | None) -> Assessment:
         return _invalid(inspected, reason)
     if published is None:
         return Assessment(UNKNOWN, "well formed; there is no result to check it against")
+    if decoded.type == "ccr":
+        return _of_a_ccr(decoded, published)
     if inspected.tal:
         return _of_a_tal(inspected.tal, published)
     return _by_its_issuer(inspected, published) if inspected.data else _of_rrdp(decoded, published)
@@ -185,6 +188,13 @@ def _of_a_tal(tal: Tal, published: Published) -> Assessment:
             summary = f"its key is that of the trust anchor {point.ta}"
             return Assessment(Status.VALID.value, summary, None, (), explainer.chain_to(point))
     return Assessment(UNKNOWN, "well formed, but no trust anchor of the last run has its key")
+
+
+def _of_a_ccr(decoded: DecodedFile, published: Published) -> Assessment:
+    if differing := ", ".join(differing_states(decoded, published)):
+        summary = f"well formed, but the last run has other {differing}; `diff --against` says why"
+        return Assessment(UNKNOWN, summary)
+    return Assessment(Status.VALID.value, "each of its states is that of the last run")
 
 
 def _of_rrdp(decoded: DecodedFile, published: Published) -> Assessment:

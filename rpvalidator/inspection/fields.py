@@ -94,7 +94,11 @@ def field_text(name: str, item: object) -> str:
     """One value of a field, as people read it."""
     if isinstance(item, dict):
         (_, first), *others = item.items()
-        named = (f"{key} {value}" for key, value in others if value is not None)
+        named = (
+            f"{key} {' '.join(map(str, value)) if isinstance(value, list) else value}"
+            for key, value in others
+            if value not in (None, [])
+        )
         return "  ".join([str(first), *named])
     if isinstance(item, bool):
         return "yes" if item else "no"

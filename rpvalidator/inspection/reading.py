@@ -10,6 +10,7 @@ from pathlib import Path
 
 from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.explainer import Explainer
+from rpvalidator.inspection.ccr import decode_ccr_file
 from rpvalidator.inspection.fields import (
     DecodedFile,
     decode_object,
@@ -21,6 +22,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.text import decode_text
+from rpvalidator.objects.ccr_reader import MOST_BYTES, is_ccr
 from rpvalidator.objects.tal import Tal, decode_tal
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.published import Published
@@ -87,6 +89,8 @@ def _read(file: Path, name: str) -> InspectedFile:
     start = next(chunks(), b"")
     is_xml = decode_text(start[:1024], replace=True).lstrip().startswith("<")
     most = _LIMITS.download_bytes if is_xml else _LIMITS.object_bytes
+    if is_ccr(start):
+        most = MOST_BYTES
     digest, size, parts = sha256(), 0, []
     for chunk in chunks():
         digest.update(chunk)
@@ -97,6 +101,8 @@ def _read(file: Path, name: str) -> InspectedFile:
             parts.append(chunk)
     if is_xml:
         return InspectedFile(name, digest.hexdigest(), size, decode_rrdp(chunks))
+    if is_ccr(start):
+        return InspectedFile(name, digest.hexdigest(), size, decode_ccr_file(b"".join(parts)))
     return _read_object(name, der_from_pem(b"".join(parts)))
 
 

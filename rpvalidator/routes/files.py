@@ -5,7 +5,7 @@ import gzip
 import io
 import lzma
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from rpvalidator.routes.forms.recognition import read_text
 from rpvalidator.routes.mrt_dumps import Dump, is_dump
 
 _START = 12  # bytes, which is an MRT header
+_CHUNK = 1 << 20
 
 
 class _RewoundStream(io.RawIOBase):
@@ -65,9 +66,16 @@ def _with_start(stream: io.BufferedIOBase) -> tuple[bytes, io.BufferedReader]:
     return start, io.BufferedReader(_RewoundStream(start, stream), 1 << 16)
 
 
-def whole_content(path: Path) -> bytes:
+def whole_content(path: Path, most_bytes: Callable[[bytes], int]) -> bytes:
+    """`most_bytes` is given the file's first bytes, and says how large such a file may be."""
     with opened(path) as (_, stream), _reporting_read_errors():
-        return stream.read()
+        content = io.BytesIO()
+        content.write(stream.read(_CHUNK))
+        most = most_bytes(content.getvalue())
+        while content.write(stream.read(_CHUNK)):
+            if content.tell() > most:
+                raise InputError(f"it is over {most:,} bytes, more than a validator would write")
+        return content.getvalue()
 
 
 def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | BadRow]:

@@ -16,11 +16,13 @@ if __name__ == "__main__":
 with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
     from rpvalidator import bgpsec
     from rpvalidator.bgpsec.hex_text import read_hex
+    from rpvalidator.export.ccr import as_ccr
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection
     from rpvalidator.objects import (
         aspa,
+        ccr_reader,
         certificate,
         crl,
         ghostbusters,
@@ -30,6 +32,7 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
         signed,
     )
     from rpvalidator.objects.tal import decode_tal
+    from rpvalidator.store.result.published import open_published
     from tests.support import updates
     from tests.support.lab import Lab
 
@@ -114,7 +117,13 @@ def update(data):
         assert sorted(announced) == sorted(decoded.prefixes)
 
 
-TARGETS = {"objects": objects, "tal": tal, "rrdp": rrdp, "update": update}
+def ccr(data):
+    """Any writer can give its states the right hashes, so a fuzzer must get past them."""
+    with patch.object(ccr_reader, "sha256", AnyDigest), suppress(InputError):
+        ccr_reader.decode_ccr(data)
+
+
+TARGETS = {"ccr": ccr, "objects": objects, "tal": tal, "rrdp": rrdp, "update": update}
 
 
 @cache
@@ -129,6 +138,9 @@ def seeds():
         isp.ghostbusters({"FN": "Operations", "TEL;TYPE=WORK": "+1 555 0100"})
         isp.revoke(isp.router(5))
         lab.publish()
+        lab.sync()
+        with open_published(lab.data_dir, int(lab.clock)) as published:
+            cache_state = b"".join(as_ccr(published))
         issued = list(lab.repository.files.values())
         for files in (
             {"rsync://h/m/a": b"one", "rsync://h/m/b": b"two"},
@@ -138,6 +150,7 @@ def seeds():
             lab.repository.write_rrdp(lab.root / "rrdp")
         text = lab.anchor.tal("https://h:443/ta.cer")
         return {
+            "ccr": [cache_state],
             "objects": issued,
             "update": updates.samples(),
             "tal": [text.encode(), f"# comment\r\n{text}".encode("utf-16")],
