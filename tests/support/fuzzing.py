@@ -17,12 +17,14 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
     from rpvalidator import bgpsec
     from rpvalidator.bgpsec.hex_text import read_hex
     from rpvalidator.explain import search_keys
+    from rpvalidator.export.ccr import as_ccr
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection
     from rpvalidator.model.resources import Resources
     from rpvalidator.objects import (
         aspa,
+        ccr_reader,
         certificate,
         checklist,
         crl,
@@ -36,6 +38,7 @@ with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else 
         tak,
     )
     from rpvalidator.objects.tal import decode_tal
+    from rpvalidator.store.result.published import open_published
     from tests.support import updates
     from tests.support.lab import Lab
 
@@ -127,7 +130,13 @@ def update(data):
         assert sorted(announced) == sorted(decoded.prefixes)
 
 
-TARGETS = {"objects": objects, "tal": tal, "rrdp": rrdp, "update": update}
+def ccr(data):
+    """Any writer can give its states the right hashes, so a fuzzer must get past them."""
+    with patch.object(ccr_reader, "sha256", AnyDigest), suppress(InputError):
+        ccr_reader.decode_ccr(data)
+
+
+TARGETS = {"ccr": ccr, "objects": objects, "tal": tal, "rrdp": rrdp, "update": update}
 
 
 @cache
@@ -144,6 +153,9 @@ def seeds():
         isp.revoke(isp.router(5))
         lab.anchor.tak(None, isp.ta_key(), isp.ta_key("https://h/ta.cer", comments=["Next"]))
         lab.publish()
+        lab.sync()
+        with open_published(lab.data_dir, int(lab.clock)) as published:
+            cache_state = b"".join(as_ccr(published))
         issued = list(lab.repository.files.values())
         resources = Resources.parse("10.0.1.0-10.0.6.255", "2001:db8::/32", "AS1", "AS5-AS9")
         issued.append(isp.checklist(resources, [("a.txt", bytes(32)), (None, bytes(32))]))
@@ -155,6 +167,7 @@ def seeds():
             lab.repository.write_rrdp(lab.root / "rrdp")
         text = lab.anchor.tal("https://h:443/ta.cer")
         return {
+            "ccr": [cache_state],
             "objects": issued,
             "update": updates.samples(),
             "tal": [text.encode(), f"# comment\r\n{text}".encode("utf-16")],
