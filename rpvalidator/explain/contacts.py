@@ -9,7 +9,7 @@ from rpvalidator.explain.result_index import ResultIndex
 from rpvalidator.model.findings import Rejection, Status
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects import lenient
-from rpvalidator.objects.certificate import Certificate, Role, decode_certificate, is_self_issued
+from rpvalidator.objects.certificate import read_any_certificate
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
@@ -75,10 +75,6 @@ def _unescaped(value: str) -> str:
     """RFC 6350 3.4: components are separated by semicolons, and a backslash escapes."""
     parts = re.findall(r"(?:[^;\\]|\\.)+", value)
     return re.sub(r"\\(.)", lambda each: ", " if each[1] in "nN" else each[1], ", ".join(parts))
-
-
-def read_any_certificate(data: bytes) -> Certificate:
-    return decode_certificate(data, Role.TRUST_ANCHOR if is_self_issued(data) else None)
 
 
 def _authority(data: bytes) -> Authority:

@@ -8,7 +8,6 @@ from hashlib import sha256
 
 from rpvalidator.explain.by_uri import explain_file
 from rpvalidator.explain.claims import Scope
-from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.result_index import content_at
 from rpvalidator.inspection.ccr import differing_states
@@ -25,7 +24,7 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.objects import lenient
-from rpvalidator.objects.certificate import is_self_issued
+from rpvalidator.objects.certificate import is_self_issued, read_any_certificate
 from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 from rpvalidator.explain.claims import Scope
-from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link
 from rpvalidator.explain.result_index import content_at
@@ -20,7 +19,7 @@ from rpvalidator.model.policy import ManifestPolicy, Policy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.model.uri import split_file
-from rpvalidator.objects.certificate import Certificate
+from rpvalidator.objects.certificate import Certificate, read_any_certificate
 from rpvalidator.objects.checklist import Checklist, decode_checklist
 from rpvalidator.objects.crl import decode_crl
 from rpvalidator.store.attempts import Setup, published_setup

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from hashlib import sha256
 from typing import NamedTuple
 
-from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explanation import time_or_none
 from rpvalidator.fetch import rrdp_xml
 from rpvalidator.inspection.tak import check_tak_alone, tak_fields
@@ -16,6 +15,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
 from rpvalidator.objects import checklist, lenient, oids
 from rpvalidator.objects.aspa import decode_aspa
+from rpvalidator.objects.certificate import read_any_certificate
 from rpvalidator.objects.crl import TbsCertList, decode_crl
 from rpvalidator.objects.der import Signed, Time, decode, instant
 from rpvalidator.objects.extensions import read_authority_key_identifier

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from rpvalidator.explain.contacts import read_any_certificate
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link, cause_record, link_record
 from rpvalidator.model.findings import Reason, Status
 from rpvalidator.model.rules import Rule
+from rpvalidator.objects.certificate import read_any_certificate
 from rpvalidator.objects.keys import load_rsa_key
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.validation.path import Authority, Subject

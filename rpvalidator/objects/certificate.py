@@ -112,6 +112,10 @@ def read_unchecked(signed: Signed) -> tuple[TbsCertificate, dict[Oid, bytes]]:
     return fields, {each.identifier: each.value for each in fields.extensions or ()}
 
 
+def read_any_certificate(data: bytes) -> Certificate:
+    return decode_certificate(data, Role.TRUST_ANCHOR if is_self_issued(data) else None)
+
+
 def is_self_issued(data: bytes) -> bool:
     """Whether a certificate from outside any repository should be read as a trust anchor."""
     fields, values = read_unchecked(decode(Signed, data, Rule.CERT_MALFORMED))
