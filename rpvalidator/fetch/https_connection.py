@@ -112,7 +112,8 @@ class Connection:
                     network.remember(*peer, address)
                     return secured
         except OSError as error:
-            cause = f"{'the proxy ' if proxy else ''}{peer[0]}: {error.strerror or error}"
+            where = f"the proxy {proxy.host}, port {proxy.port}" if proxy else host
+            cause = f"{where}: {error.strerror or error}"
             failure = failure or Rejection(Rule.FETCH_UNREACHABLE, cause)
         assert failure
         raise failure

@@ -140,6 +140,11 @@ def test_a_proxy_without_a_port_has_that_of_its_scheme(monkeypatch, scheme, port
     assert proxy_for("rpki.test", 443).port == port
 
 
+def test_a_dead_proxy_is_named_with_its_port(site, monkeypatch):
+    monkeypatch.setenv("https_proxy", "127.0.0.1:9")
+    assert "the proxy 127.0.0.1, port 9: " in str(failure(site.network, site.named))
+
+
 def test_a_proxy_that_speaks_tls(site, resolve_to, monkeypatch):
     resolve_to("127.0.0.1")
     with proxy({"rpki.test": site.port}, site.tls) as running:
