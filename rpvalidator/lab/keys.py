@@ -75,13 +75,17 @@ class Keyring:
             raise InputError(f"{path} is not the key that the CA {name!r} had; {remedy}")
         return key
 
-    def of_router(self, ca: str, name: str) -> ec.EllipticCurvePublicKey:
-        path = self.directory / f"{ca}.router-{name}.pem"
+    def of_router(self, ca: str, name: str, predecessor: str | None) -> ec.EllipticCurvePublicKey:
+        """A successor gets a copy of its predecessor's file, to use once that one is retired."""
+        own = self.directory / f"{ca}.router-{name}.pem"
+        path = self.directory / f"{predecessor or ca}.router-{name}.pem"
         if not path.exists():
             self._save(path, ec.generate_private_key(ec.SECP256R1()))
         key = _load(path)
         if not (isinstance(key, ec.EllipticCurvePrivateKey) and key.curve.name == "secp256r1"):
             raise InputError(f"{path} is not an unencrypted P-256 key; remove it to get a new key")
+        if not own.exists():
+            self._save(own, key)
         return key.public_key()
 
     def _save(self, path: Path, key: PrivateKeyTypes) -> None:

@@ -98,7 +98,7 @@ class Issuance:
             case Contact():
                 sign = partial(authority.ghostbusters, dict(product.properties))
             case Router():
-                self._issue_router(issuer, product, ca.predecessor or ca.name)
+                self._issue_router(ca, product)
                 return
             case Tak():
                 self._issue_tak(issuer, product)
@@ -115,9 +115,12 @@ class Issuance:
         description = [sha256(key or b"").hexdigest() for key in keys]
         issuer.product(tak, description, partial(issuer.authority.tak, *keys))
 
-    def _issue_router(self, issuer: "_CaIssuance", router: Router, key_owner: str) -> None:
+    def _issue_router(self, ca: Ca, router: Router) -> None:
+        issuer = self.cas[ca.name]
         authority, request = issuer.authority, router.request
-        key = request.key if request else self.keyring.of_router(key_owner, router.name)
+        key = (
+            request.key if request else self.keyring.of_router(ca.name, router.name, ca.predecessor)
+        )
         key_id = describe_router_key(key)[1].hex().upper()
         # RFC 6487 4.5: two routers of one AS still need different names.
         serial_number = (request and request.router_id) or key_id

@@ -10,6 +10,7 @@ from cryptography import x509
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY
+from rpvalidator.objects import lenient
 from rpvalidator.objects.manifest import decode_manifest
 from rpvalidator.objects.roa import decode_roa
 from tests.support.plans import ANCHOR, ISP, contents, roa
@@ -270,3 +271,18 @@ def test_the_stored_format_is_the_one_that_was_released(planned):
         "serial revoked_at not_after",
         "serial sha256",
     ]
+
+
+def test_an_anchors_router_keeps_its_key_through_a_key_roll(planned):
+    own = '[[ca.router]]\nname = "edge"\nasns = 64512'
+    keys = []
+    for plan in (
+        (ANCHOR, own),
+        (ANCHOR, own, '[ca.tak]\nsuccessor = "next"'),
+        (ANCHOR.replace('"local"', '"next"'), own),
+    ):
+        planned.clock += 1
+        planned.build(*plan)
+        certificates = (data for name, data in planned.files().items() if "router-" in name)
+        keys += map(lenient.subject_key_id, certificates)
+    assert len(keys) == 4 and len(set(keys)) == 1
