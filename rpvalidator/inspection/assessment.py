@@ -9,14 +9,17 @@ from hashlib import sha256
 from rpvalidator.explain.by_uri import explain_file
 from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.explainer import Explainer
-from rpvalidator.explain.result_index import content_at
 from rpvalidator.inspection.ccr import differing_states
 from rpvalidator.inspection.checklist_path import validate_checklist
-from rpvalidator.inspection.fields import (
-    DecodedFile,
-)
+from rpvalidator.inspection.fields import DecodedFile
 from rpvalidator.inspection.reading import InspectedFile
-from rpvalidator.inspection.verdict import UNKNOWN, Assessment, authority_of, invalid
+from rpvalidator.inspection.verdict import (
+    UNKNOWN,
+    Assessment,
+    authority_of,
+    check_revocation,
+    invalid,
+)
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.limits import Limits
@@ -154,14 +157,7 @@ def _check_under(explainer: Explainer, point: PublishedPoint, inspected: Inspect
     assert own and own.resources and own.crl_uris
     path.check_validity(own.not_before or 0, own.not_after or 0, Clock(now))
     path.check_resources(own.resources, issuer)
-    for name in provenance.valid_names(published, point.id, ".crl") if point.usable else ():
-        if point.directory + name not in own.crl_uris:
-            raise Rejection(Rule.PATH_CRL, own.crl_uris[0], point.directory + name)
-        if crl_data := content_at(published, point.id, name):
-            if own.serial in decode_crl(crl_data).revoked:
-                raise Rejection(Rule.PATH_REVOKED, f"serial {own.serial}")
-            return True
-    return False
+    return check_revocation(published, point, own.serial or 0, own.crl_uris)
 
 
 def _check_updates(start: int, end: int, now: int, premature: Rule, stale: Rule) -> None:

@@ -10,8 +10,13 @@ from typing import NamedTuple, cast
 from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link
-from rpvalidator.explain.result_index import content_at
-from rpvalidator.inspection.verdict import UNKNOWN, Assessment, authority_of, invalid
+from rpvalidator.inspection.verdict import (
+    UNKNOWN,
+    Assessment,
+    authority_of,
+    check_revocation,
+    invalid,
+)
 from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.findings import Rejection, Status
@@ -21,7 +26,6 @@ from rpvalidator.model.times import format_time
 from rpvalidator.model.uri import split_file
 from rpvalidator.objects.certificate import Certificate, read_any_certificate
 from rpvalidator.objects.checklist import Checklist, decode_checklist
-from rpvalidator.objects.crl import decode_crl
 from rpvalidator.store.attempts import Setup, published_setup
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
@@ -83,10 +87,9 @@ def _assess_under(
         path.check_resources(certificate.resources, issuer)
         if constraints := _read_constraints(setup, point.ta):
             constraints.check(certificate.resources)
-        if not point.usable:
+        if not check_revocation(published, point, certificate.serial, certificate.crl_uris):
             causes = explainer.of_point(point).causes
             return Assessment(UNKNOWN, "its issuer has no usable CRL", None, causes, chain)
-        _check_revocation(published, point, certificate)
     except Rejection as rejection:
         return invalid(name, rejection.reason, chain)
     except InputError as error:
@@ -109,18 +112,6 @@ def _read_constraints(setup: Setup, anchor: str) -> Constraints | None:
             with reading(file.path, "constraints file"):
                 return Constraints.parse(Path(file.path).read_bytes())
     return None
-
-
-def _check_revocation(
-    published: Published, point: PublishedPoint, certificate: Certificate
-) -> None:
-    names = provenance.valid_names(published, point.id, ".crl")
-    name = next((each for each in names if point.directory + each in certificate.crl_uris), None)
-    if name is None:
-        expected = ", ".join(point.directory + each for each in names)
-        raise Rejection(Rule.PATH_CRL, certificate.crl_uris[0], expected)
-    if certificate.serial in decode_crl(content_at(published, point.id, name)).revoked:
-        raise Rejection(Rule.PATH_REVOKED, f"serial {certificate.serial}")
 
 
 def _check_still_current(published: Published, data: bytes, link: Link) -> None:

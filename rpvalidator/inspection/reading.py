@@ -116,5 +116,5 @@ def _read_object(name: str, data: bytes) -> InspectedFile:
         tal = decode_tal(Path(name).stem, data)
         return InspectedFile(name, digest, len(data), DecodedFile("tal", tal_fields(tal)), tal=tal)
     if decoded is None:
-        raise InputError("it is not a certificate, CRL, signed object, TAL or RRDP file")
+        raise InputError("it is not a certificate, CRL, signed object, TAL, CCR or RRDP file")
     return InspectedFile(name, digest, len(data), decoded, data)

@@ -1,14 +1,19 @@
 """What is said of a file from outside the cache, and the CA that it is checked against."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link, cause_record, link_record
-from rpvalidator.model.findings import Reason, Status
+from rpvalidator.explain.result_index import content_at
+from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.certificate import read_any_certificate
+from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import load_rsa_key
+from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint
+from rpvalidator.store.result.published import Published
 from rpvalidator.validation.path import Authority, Subject
 
 UNKNOWN = "unknown"
@@ -34,3 +39,20 @@ def invalid(file: str, reason: Reason, chain: tuple[Link, ...] = ()) -> Assessme
 def authority_of(explainer: Explainer, point: PublishedPoint) -> Authority:
     subject = Subject.of(read_any_certificate(explainer.certificate(point)))
     return Authority(subject, load_rsa_key(subject.key_info), explainer.resources(point), ())
+
+
+def check_revocation(
+    published: Published, point: PublishedPoint, serial: int, crl_uris: Sequence[str]
+) -> bool:
+    """Returns whether there was a CRL to consult. A point on its last good copy may have two."""
+    names = provenance.valid_names(published, point.id, ".crl") if point.usable else []
+    if not names:
+        return False
+    name = next((each for each in names if point.directory + each in crl_uris), None)
+    if name is None:
+        expected = ", ".join(point.directory + each for each in names)
+        raise Rejection(Rule.PATH_CRL, crl_uris[0], expected)
+    crl = content_at(published, point.id, name)
+    if crl and serial in decode_crl(crl).revoked:
+        raise Rejection(Rule.PATH_REVOKED, f"serial {serial}")
+    return bool(crl)

@@ -10,6 +10,7 @@ import pytest
 from rpvalidator.inspection.assessment import assess, inspection_record
 from rpvalidator.inspection.reading import read_file
 from rpvalidator.inspection.text import inspection_text
+from rpvalidator.lab.warnings import publish_with_warning
 from tests.support.outside import data
 
 
@@ -156,3 +157,16 @@ def test_damaged_objects_never_raise(lab, isp, tmp_path):
             damaged[chance.randrange(4, len(content))] ^= 1 << chance.randrange(8)
             file.write_bytes(damaged)
             assert outcome(described(file))[0] in ("invalid", "unknown", "ignored")
+
+
+@pytest.mark.parametrize("new_name", ["a", "z"])
+def test_an_unpublished_object_is_checked_with_the_crl_that_it_names(lab, isp, look, new_name):
+    """The last good copy has one valid CRL, and the broken point has another."""
+    roa = isp.products.pop(isp.roa(64496, "10.1.0.0/16"))
+    isp.roa(64496, "10.2.0.0/16")
+    lab.validate()
+    isp.name = new_name
+    lab.wait(60)
+    publish_with_warning(isp, "D")
+    lab.validate()
+    assert outcome(look(roa)) == ("valid",)
