@@ -10,16 +10,16 @@ from urllib.request import getproxies
 import click
 
 from rpvalidator.cli.checklist_files import PATH_AS_TYPED, hash_files
-from rpvalidator.cli.options import FILE, PATH, duration_option
+from rpvalidator.cli.options import FILE, PATH, Parsed
 from rpvalidator.cli.output import say, write_result
 from rpvalidator.lab.build import build
 from rpvalidator.lab.checklists import sign_checklist
 from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.plan_file import read_plan
+from rpvalidator.lab.plan_file import parse_life, read_plan
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import DAY, MINUTE, format_time
+from rpvalidator.model.times import format_time
 
 
 @click.group("lab")
@@ -99,7 +99,13 @@ def serve_directory(directory: Path) -> None:
     help="Sign with this prefix, AS number or range. Repeatable.",
 )
 @click.option("--out", required=True, type=FILE, metavar="SIG", help="The checklist to write.")
-@duration_option("--life", "30d", "How long the checklist is valid.")
+@click.option(
+    "--life",
+    type=Parsed("duration", parse_life),
+    default="30d",
+    show_default=True,
+    help="How long the checklist is valid.",
+)
 @click.option("--filename-unaware", is_flag=True, help="List the files without their names.")
 def sign_files(
     directory: Path,
@@ -115,8 +121,6 @@ def sign_files(
     FILE may be - for standard input, which is listed without a name. The lab is not changed.
     """
     resources = Resources.parse(*items)
-    if not MINUTE <= life <= 36_500 * DAY:
-        raise InputError("--life is not from 1m to 36500d; write it like 12h or 30d")
     entries = [each.entry for each in hash_files(paths, filename_unaware=filename_unaware)]
     if out.exists() and any(path != "-" and out.samefile(path) for path in paths):
         raise InputError(f"{out} is one of the files to list; choose another --out")

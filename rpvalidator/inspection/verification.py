@@ -131,8 +131,9 @@ def _describe_file(file: CheckedFile) -> str:
     path = file.given.path
     if file.state is FileState.VALID or not file.listed_as:
         return path
+    need = "" if file.given.entry.name else ", which needs that file without --filename-unaware"
     forms = (
-        "without a name, which needs --filename-unaware" if name is None else f"as {name}"
+        "without a name, which needs --filename-unaware" if name is None else f"as {name}{need}"
         for name in file.listed_as
     )
     return f"{path} (its content is listed {' and '.join(forms)})"

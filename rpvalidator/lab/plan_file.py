@@ -55,8 +55,8 @@ def read_plan(path: Path) -> Plan:
 
 
 def _read_lives(certificate: Node, manifest: Node) -> tuple[int, int]:
-    longer = certificate.read_or(_parse_life, _CERTIFICATE_LIFE)
-    shorter = manifest.read_or(_parse_life, min(_MANIFEST_LIFE, longer))
+    longer = certificate.read_or(parse_life, _CERTIFICATE_LIFE)
+    shorter = manifest.read_or(parse_life, min(_MANIFEST_LIFE, longer))
     if shorter > longer:
         manifest.refuse("it is longer than certificate-life; raise certificate-life")
     return longer, shorter
@@ -339,7 +339,7 @@ def _parse_nonzero_asn(text: str) -> int:
     raise InputError("AS0 is reserved; give the network's own AS number")
 
 
-def _parse_life(text: str) -> int:
+def parse_life(text: str) -> int:
     seconds = parse_duration(text)
     if text.isdigit() or not MINUTE <= seconds <= _LONGEST_LIFE:
         raise InputError(f"{text!r} is not a lifetime from 1m to 36500d; write it like 12h or 30d")

@@ -173,6 +173,8 @@ def test_the_two_modes(lab, sign, verify, cli, tmp_path, monkeypatch):
     assert "needs --filename-unaware" in cli("verify-checklist", "a.sig", "two").out
     assert states(verify("--filename-unaware", "two", "three")) == ("valid", "valid", "valid")
     assert states(verify("--filename-unaware", "one")) == ("invalid", "wrong-name")
+    unaware = cli("verify-checklist", "a.sig", "one", "--filename-unaware")
+    assert "as one, which needs that file without --filename-unaware" in unaware.out
     for given, state in ((b"two", "valid"), (b"one", "wrong-name"), (b"", "unlisted")):
         piped(monkeypatch, given)
         assert states(verify("-"))[1] == state
@@ -385,7 +387,8 @@ def test_the_lab_signs_what_its_ca_holds(tmp_path, cli, monkeypatch):
         (signing("one", resource="10.2.0.0/16"), "10.2.0.0/16 is not within"),
         (signing("one", "./one"), "listed twice"),
         (signing("a b"), "not portable"),
-        (signing("one", "--life", "0"), "--life is not"),
+        (signing("one", "--life", "0s"), "is not a lifetime"),
+        (signing("one", "--life", "365"), "is not a lifetime"),
         (signing("a.sig"), "is one of the files"),
     ):
         assert (output.code, words in output.err) == (2, True), output.err
