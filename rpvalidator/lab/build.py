@@ -34,8 +34,8 @@ def build(plan: Plan, lab: LabDirectory, clock: int, new_key: Callable[[], Key] 
 
 
 def _build(plan: Plan, lab: LabDirectory, clock: int, keyring: Keyring) -> Built:
-    earlier, anchors = lab.state() or State(), [anchor.name for anchor in plan.anchors]
-    lab.check_room_for(anchors)
+    earlier = lab.state() or State()
+    lab.check_room_for(anchor.name for anchor in plan.anchors)
     repository = Repository(plan.rsync, plan.rrdp, bounds_deltas=True)
     issuance = Issuance(plan, earlier, repository, keyring, clock)
     cas, now = issuance.run(), issuance.practice.now
@@ -56,7 +56,7 @@ def _build(plan: Plan, lab: LabDirectory, clock: int, keyring: Keyring) -> Built
             session=repository.session,
             serial=repository.serial,
             deltas=[Delta(*each) for each in repository.deltas.items()],
-            anchors=anchors,
+            anchors=[anchor.name for anchor in plan.anchors if not anchor.predecessor],
             cas=cas,
             files=repository.files,
         )

@@ -129,7 +129,7 @@ class LabDirectory:
     def _remove_old_files(self, state: State) -> None:
         for tal in self._builds.glob("*/*.tal"):
             copy = self.tal(tal.stem)
-            if tal.stem not in state.anchors and _has_content(copy, tal.read_bytes()):
+            if not (self.current / tal.name).exists() and _has_content(copy, tal.read_bytes()):
                 copy.unlink()
         for build in self._builds.iterdir():
             if build.name not in (str(state.build), str(state.build - 1)):

@@ -55,7 +55,7 @@ class State:
     session: str = ""
     serial: int = 0
     deltas: list[Delta] = field(default_factory=list)
-    anchors: list[str] = field(default_factory=list)
+    anchors: list[str] = field(default_factory=list)  # to sync from, so without any successor
     cas: dict[str, CaState] = field(default_factory=dict)  # including CAs removed from the plan
     files: dict[str, bytes] = field(default_factory=dict)  # as published, by URI
 

@@ -108,3 +108,11 @@ def test_serve_says_why_it_cannot(planned, cli):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         planned.build(at_port(taken.getsockname()[1]), ANCHOR)
         assert re.match("1 .* cannot listen on", refusal())
+
+
+def test_the_suggested_sync_leaves_a_successor_to_be_found(tmp_path, cli):
+    plan, out = tmp_path / "plan.toml", tmp_path / "lab"
+    plan.write_text('[[ca]]\nname = "old"\nresources = "AS1"\ntak = { successor = "new" }')
+    said = cli("lab", "build", plan, "--out", out).err
+    assert "old.tal" in said and "new.tal" not in said
+    assert (out / "new.tal").exists()
