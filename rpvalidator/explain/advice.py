@@ -20,6 +20,7 @@ _ADVICE = {
     "manifest.expired": _PUBLISH,
     "manifest.premature": _CHECK_CLOCK,
     "manifest.replayed": "The repository serves an old manifest; the CA must issue a newer one.",
+    "manifest.second-crl": "The CA must list only its current CRL on its manifest.",
     "manifest.location": _MISPLACED,
     "manifest.renamed": "Nothing, if the CA meant to rename its manifest.",
     "manifest.unlisted-files": "The CA must list the files on its manifest, or remove them.",

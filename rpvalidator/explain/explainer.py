@@ -184,6 +184,12 @@ class Explainer:
             message = "no certificate under a trust anchor in use leads to this directory"
             advice = "Check that the CA's TAL is in use, and that its parent has certified it."
             return Cause(None, message, top.directory, advice)
+        if top.name.endswith(".crl") and provenance.is_on_manifest(
+            self.published, point.id, top.id
+        ):
+            rule = Rule.MANIFEST_SECOND_CRL  # tolerated by default, and then not reported
+            detail = "only the CRL that the manifest's certificate names is used"
+            return Cause.of_rule(rule, f"{rule.summary}: {detail}", top.uri)
         message = "the last run did not use the file: it was fetched later, or another CA issued it"
         advice = f"{_SYNC} If that changes nothing, the file's CA has no valid certificate."
         return Cause(None, message, top.uri, advice)

@@ -323,3 +323,14 @@ def test_publishers_text_stays_text(lab, isp, cli):
         page = macros.explanation(explain(published, 64496))
     assert r"&lt;script&gt;\x1b[2J\u202e" in page
     assert r"<script>\x1b[2J\u202e" in cli("explain", "AS64496").out
+
+
+def test_second_crl_on_a_manifest_has_that_rule_as_its_cause(lab, isp, ask):
+    isp.publish()
+    crl = isp.products["another.crl"] = lab.repository.files[isp.directory + isp.crl_name]
+    isp.publish()
+    lab.repository.files[isp.directory + "unlisted.crl"] = crl
+    lab.validate()
+    assert only_cause(ask(isp.directory + "another.crl"))["code"] == "manifest.second-crl"
+    assert only_cause(ask(isp.directory + "unlisted.crl"))["code"] == "manifest.unlisted-files"
+    assert not ask(isp.directory + isp.crl_name)["missing"]

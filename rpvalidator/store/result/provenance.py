@@ -177,8 +177,13 @@ def point_findings(published: Published, point_id: int | None) -> list[Published
     return list(map(PublishedFinding.of_row, published.query(query, point_id)))
 
 
+def _path_of_copy_in_use(published: Published) -> str:
+    """Within the JSON that `cache/encoding.py` makes of a memory."""
+    return "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
+
+
 def _copy_in_use(published: Published, point_id: int) -> tuple[str, int, int] | None:
-    copy = "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
+    copy = _path_of_copy_in_use(published)
     fields = ", ".join(f"json_extract(memory, '{copy}[{index}]')" for index in (0, 3, 4))
     query = f"SELECT {fields} FROM point_memories WHERE point_id = ?"
     return next((row for row in published.query(query, point_id) if row[0]), None)
@@ -194,6 +199,15 @@ def manifest_issued(published: Published, point_id: int) -> int:
     """The thisUpdate of that manifest, or 0 if there is none."""
     copy = _copy_in_use(published, point_id)
     return copy[1] if copy else 0
+
+
+def is_on_manifest(published: Published, point_id: int, file_id: int) -> bool:
+    """Whether the point uses a valid manifest that lists this file."""
+    copy = _path_of_copy_in_use(published)
+    query = f"""SELECT 1 FROM point_memories CROSS JOIN point_verdicts USING (point_id)
+        WHERE point_id = ? AND name = json_extract(memory, '{copy}[0]') AND status = 'valid'
+        AND ? IN (SELECT value FROM json_each(memory, '{copy}[6]'))"""
+    return bool(published.query(query, point_id, file_id).fetchall())
 
 
 def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
