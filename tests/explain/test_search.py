@@ -1,7 +1,8 @@
 """The index of unused files makes `explain` quick, and never changes its answer."""
 
+import random
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 from hypothesis import given
@@ -12,9 +13,12 @@ from rpvalidator.explain.by_payload import explain
 from rpvalidator.explain.claims import Scope
 from rpvalidator.lab import contents, der
 from rpvalidator.lab.warnings import publish_with_warning
+from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.resources import Prefix
+from rpvalidator.model.times import DAY
 from rpvalidator.objects import lenient
 from rpvalidator.store.connection import DATABASE_NAME
+from rpvalidator.store.result import search
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync import engine
 from tests.support.work import work_of
@@ -153,3 +157,64 @@ def test_keys_of_a_huge_roa_are_few(count):
     keys = search_keys.keys_of("a.roa", data)
     assert len(keys) < len(data) / 100
     assert finds(Scope((), (claimed[-1][0],), more_specifics=False), keys)
+
+
+def unused_by_index_and_by_scan(lab):
+    every_directory = search.UNUSED_IN_CHANGED_DIRECTORIES.replace(
+        "changed_directories", "(SELECT id FROM directories)"
+    )
+    with open_published(lab.data_dir, int(lab.clock)) as published:
+        found = search.unused_files(published, [".cer", ".crl", ".mft", ".roa"])
+        return sorted(file.id for file in found), sorted(dict(published.query(every_directory)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_index_has_what_a_full_scan_finds_and_only_files_that_are_held(lab, server, seed):
+    registry, holders = registry_with(lab, 3)
+    choose, taken = random.Random(seed).choice, {}
+
+    def unlist_or_list_again(holder):
+        name = f"{holder.name}.cer"
+        if name in taken:
+            registry.products[name] = taken.pop(name)
+        else:
+            taken[name] = registry.products.pop(name)
+        registry.publish()
+
+    steps = [
+        unlist_or_list_again,
+        lambda holder: holder.roa(64500, "192.0.2.0/24"),
+        lambda holder: holder.roa(64500, f"10.{holders.index(holder)}.0.0/24"),
+        lambda holder: holder.products and holder.withdraw(choose(sorted(holder.products))),
+        lambda holder: holder.publish(revoke_own_manifest=True),
+        lambda holder: lab.wait(8 * DAY) or [ca.publish() for ca in (lab.anchor, registry)],
+    ]
+    lab.validate()
+    for _ in range(12):
+        lab.wait(60)
+        choose(steps)(choose(holders))
+        lab.publish()
+        lab.repository.write_tree(lab.mirror)
+        with suppress(NotPublishedError):
+            lab.sync(
+                **choose([{}, {}, {"mirror": lab.mirror}, {"max_drop": 1}, {"revalidate": True}])
+            )
+            by_index, by_scan = unused_by_index_and_by_scan(lab)
+            assert by_index == by_scan
+        by_index, by_scan = unused_by_index_and_by_scan(lab)
+        assert set(by_index) >= set(by_scan)
+        assert not rows(lab, "SELECT file_id FROM searched_files EXCEPT SELECT id FROM files")
+        assert not rows(
+            lab, "SELECT file_id FROM search_keys EXCEPT SELECT file_id FROM searched_files"
+        )
+
+
+def test_certificate_with_trailing_bytes_is_found_by_its_resources(lab):
+    isp = lab.ca("isp", "10.0.0.0/8", "AS64496")
+    isp.ca("customer", "10.1.0.0/16")
+    names = isp.router(64496), "customer.cer"
+    for name in names:
+        isp.products[name] += b"\n"
+    lab.validate()
+    found = *ask(lab, 64496).missing, *ask(lab, ROUTE).suspects
+    assert [each.uri for each in found] == [isp.directory + name for name in names]
