@@ -13,7 +13,7 @@ from rpvalidator.explain.by_payload import explain
 from rpvalidator.explain.claims import Scope
 from rpvalidator.lab import contents, der
 from rpvalidator.lab.warnings import publish_with_warning
-from rpvalidator.model.errors import NotPublishedError
+from rpvalidator.model.errors import HeldBackError, NotPublishedError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.objects import lenient
@@ -218,3 +218,20 @@ def test_certificate_with_trailing_bytes_is_found_by_its_resources(lab):
     lab.validate()
     found = *ask(lab, 64496).missing, *ask(lab, ROUTE).suspects
     assert [each.uri for each in found] == [isp.directory + name for name in names]
+
+
+def test_prefix_lists_are_sought_in_the_same_copies_as_other_files(lab, server):
+    isp = lab.ca("isp", "10.0.0.0/8", "AS64496")
+    old, roa = isp.prefix_list(64496, "10.1.0.0/16"), isp.roa(64496, "10.1.0.0/16")
+    lab.publish()
+    lab.repository.write_tree(lab.mirror)
+    lab.sync(mirror=lab.mirror)
+    isp.withdraw(old)
+    lab.validate()
+    assert not ask(lab, ROUTE).prefix_lists  # only the copy that no point reads still has it
+
+    new = isp.prefix_list(64496, "10.1.0.0/16")
+    isp.withdraw(roa)
+    with pytest.raises(HeldBackError):
+        lab.validate(max_drop=1)
+    assert [each.uri for each in ask(lab, ROUTE).prefix_lists] == [isp.directory + new]

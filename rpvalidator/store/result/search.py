@@ -47,6 +47,14 @@ _UNUSED = "SELECT file_id FROM searched_files WHERE is_unused"
 _WITHOUT_KEYS = f"""{_UNUSED} AND NOT has_keys UNION ALL
     SELECT id FROM ({UNUSED_IN_CHANGED_DIRECTORIES})
     WHERE NOT EXISTS (SELECT 1 FROM searched_files WHERE file_id = id AND is_unused)"""
+# A list stays in the index while any copy holds it, even after the points have left that copy.
+_VALID_LISTS = """
+    SELECT files.id FROM files CROSS JOIN directories ON directory_id = directories.id
+    WHERE files.id IN (SELECT file_id FROM searched_files WHERE NOT has_keys
+                       UNION ALL SELECT value FROM json_each(?))
+    AND files.name GLOB '*.spl' AND EXISTS (
+        SELECT 1 FROM points CROSS JOIN point_verdicts AS verdicts ON point_id = points.id
+        WHERE directory = uri AND verdicts.name = files.name AND file_id = files.id)"""
 
 
 def unused_files(
@@ -71,10 +79,10 @@ def unused_without_keys(published: Published, extensions: Collection[str]) -> It
 
 
 def prefix_lists(published: Published, keys: Iterable[KeyRange]) -> Iterator[StoredFile]:
-    """Those that the last run saw, valid or not."""
-    without_keys = "SELECT file_id FROM searched_files WHERE NOT has_keys"
-    ids = f"{without_keys} UNION ALL SELECT value FROM json_each(?)"
-    return _files(published, [".spl"], ids, _files_with(published, keys))
+    """Those that may have one of the keys, whether unused or valid."""
+    found = _files_with(published, keys)
+    ids = f"{_WITHOUT_KEYS} UNION ALL {_UNUSED} AND file_id {AMONG} UNION ALL {_VALID_LISTS}"
+    return _files(published, [".spl"], ids, found, found)
 
 
 def _files(
