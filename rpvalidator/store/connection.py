@@ -10,6 +10,7 @@ from rpvalidator.model.bundled import bundled
 from rpvalidator.model.errors import InputError, StoreError
 
 DATABASE_NAME = "rpki.sqlite"
+AMONG = "IN (SELECT value FROM json_each(?))"  # takes a JSON array
 
 _SIGNS_OF_DAMAGE = ("no such table", "no such column", "Could not decode to UTF-8")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar
 
 from rpvalidator.model.text import counted
-from rpvalidator.store.connection import decoding
+from rpvalidator.store.connection import AMONG, decoding
 
 _KEPT_WHOLE = 2  # the published run and the run before it
 _COMPACT = json.JSONEncoder(separators=(",", ":"))
@@ -178,7 +178,7 @@ def sample_vrps(connection: sqlite3.Connection, periods: int) -> list[Sample]:
         (start, (end - start) // periods + 1),
     )
     chosen = json.dumps([run_id for row in extremes for run_id in row])
-    among = "WHERE id IN (SELECT value FROM json_each(?))"
+    among = f"WHERE id {AMONG}"
     return list(map(Sample._make, connection.execute(query.format(among), (chosen,))))
 
 

@@ -7,11 +7,10 @@ from collections.abc import Collection
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.encoding import decode_memory
+from rpvalidator.store.connection import AMONG
 
 GRACE = 7 * DAY
 """How long the state of a CA or repository is kept after it leaves the tree."""
-
-_AMONG = "IN (SELECT value FROM json_each(?))"
 
 
 def forget_unused(
@@ -24,7 +23,7 @@ def forget_unused(
         [(clock, tal.name, tal.key_info) for tal in tals],
     )
     execute(
-        f"UPDATE repositories SET used_at = ?1 WHERE {is_outdated} AND id {_AMONG}",
+        f"UPDATE repositories SET used_at = ?1 WHERE {is_outdated} AND id {AMONG}",
         (clock, json.dumps(list(repositories))),
     )
     execute("DELETE FROM anchors WHERE used_at < ?", (clock - GRACE,))
@@ -54,7 +53,7 @@ def sweep_retired_files(connection: sqlite3.Connection) -> None:
     unneeded = {row[0] for row in execute(f"SELECT id {retired}")}
     for (memory,) in memories:
         unneeded -= decode_memory(memory).file_ids
-    execute(f"DELETE FROM files WHERE id {_AMONG}", (json.dumps(list(unneeded)),))
+    execute(f"DELETE FROM files WHERE id {AMONG}", (json.dumps(list(unneeded)),))
     forget_searched_files(connection, unneeded)
     execute(
         "DELETE FROM directories WHERE file_count = 0 "
@@ -66,4 +65,4 @@ def sweep_retired_files(connection: sqlite3.Connection) -> None:
 def forget_searched_files(connection: sqlite3.Connection, file_ids: Collection[int]) -> None:
     listed = (json.dumps(list(file_ids)),)
     for table in ("searched_files", "search_keys"):
-        connection.execute(f"DELETE FROM {table} WHERE file_id {_AMONG}", listed)
+        connection.execute(f"DELETE FROM {table} WHERE file_id {AMONG}", listed)

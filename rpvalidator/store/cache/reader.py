@@ -7,7 +7,7 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from rpvalidator.store.cache.encoding import decode_memory, thaw
-from rpvalidator.store.connection import DamagedError
+from rpvalidator.store.connection import AMONG, DamagedError
 from rpvalidator.validation.files import File, Listing, Memory
 from rpvalidator.validation.proofs import Proofs
 
@@ -46,7 +46,7 @@ class CacheReader:
             "WHERE repository_id = ? AND file_count > 0"
         )
         if among:
-            query += " AND uri IN (SELECT value FROM json_each(?))"
+            query += f" AND uri {AMONG}"
         rows = self._execute(query, (repository_id, json.dumps(list(among)))[: 1 + bool(among)])
         return {row[0]: Directory._make(row[1:]) for row in rows}
 
@@ -63,7 +63,7 @@ class CacheReader:
 
     def listing(self, file_ids: Sequence[int]) -> Listing:
         rows = self._execute(
-            "SELECT name, id, sha256 FROM files WHERE id IN (SELECT value FROM json_each(?))",
+            f"SELECT name, id, sha256 FROM files WHERE id {AMONG}",
             (json.dumps(file_ids),),
         )
         return {name: File(file_id, digest) for name, file_id, digest in rows}

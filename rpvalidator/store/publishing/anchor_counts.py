@@ -13,9 +13,9 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.model import uri
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.result.reports import BY_RANK, RANK
-from rpvalidator.store.result.unexpired import AMONG
 
 # A file counts under the trust anchor that gives it its best status, and in a tie, under the last.
 # SQLite takes the other columns from the row that has the maximum.

@@ -9,6 +9,7 @@ from dataclasses import replace
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Status
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
@@ -19,7 +20,7 @@ from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.result.changed_points import REVISIONS_KEPT
 from rpvalidator.store.result.search import FAILED_FETCHES
-from rpvalidator.store.result.unexpired import AMONG, TOO_MANY_PROVIDERS
+from rpvalidator.store.result.unexpired import TOO_MANY_PROVIDERS
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
 _MANY_FILES = 100

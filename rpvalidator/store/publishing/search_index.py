@@ -10,12 +10,12 @@ import sqlite3
 from collections.abc import Callable, Collection, Iterable
 
 from rpvalidator.store.cache.cleaning import forget_searched_files
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.result.search import (
     CERTIFICATE_OF_POINT,
     IS_TROUBLED,
     UNUSED_IN_CHANGED_DIRECTORIES,
 )
-from rpvalidator.store.result.unexpired import AMONG
 
 _BYTES_AT_ONCE = 2 << 20
 _FILES_AT_ONCE = 1000

@@ -14,13 +14,13 @@ from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.result.history import CHANGE_COLUMNS, Change
 from rpvalidator.store.result.payloads import vrps_where
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import FINDING_COLUMNS, PublishedFinding
-from rpvalidator.store.result.unexpired import AMONG
 
 _FEW_VRPS = 30_000  # up to this, sorting an anchor's VRPs is quicker than passing over the others'
 _ABOVE_ALL_PREFIXES = b"\xff"

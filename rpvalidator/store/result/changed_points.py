@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from rpvalidator.model.payloads import PayloadRow
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import KINDS, VRPS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import AMONG, ASSERTING_POINT
+from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.runs import Run
 
 REVISIONS_KEPT = 16  # in `touched_points`; a reader that is further behind starts again

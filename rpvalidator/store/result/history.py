@@ -6,9 +6,9 @@ from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model.resources import Prefix
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding, findings_in
-from rpvalidator.store.result.unexpired import AMONG
 
 
 class Change(NamedTuple):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from rpvalidator.model import uri
 from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.resources import Prefix
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.result.unexpired import (
-    AMONG,
     ASSERTING_POINT,
     EXPIRES,
     TOO_MANY_PROVIDERS,

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import AMONG
 from rpvalidator.store.runs import FetchReport
 
 _EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}

@@ -7,9 +7,9 @@ found by every search. So an index that is behind makes an answer slower, and ne
 import json
 from collections.abc import Collection, Iterable, Iterator
 
+from rpvalidator.store.connection import AMONG
 from rpvalidator.store.result.provenance import FILES, POINTS, PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import AMONG
 
 KeyRange = tuple[bytes, bytes]
 """The lowest and the highest key."""

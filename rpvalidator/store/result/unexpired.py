@@ -11,7 +11,6 @@ ASSERTING_POINT = 0  # holds the SLURM assertions, and has no row in `points`
 
 EXPIRES = "min(not_after, expires)"
 WITH_EXPIRY = "CROSS JOIN point_expiries USING (point_id)"
-AMONG = "IN (SELECT value FROM json_each(?))"  # takes a JSON array
 # Of one customer's rows: whether the customer has no ASPA. It takes the limit on providers.
 TOO_MANY_PROVIDERS = "min(provider) < 0 OR count(DISTINCT nullif(provider, 0)) > ?"
 
