@@ -13,15 +13,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.explain.by_uri import explain_host, explain_uri
-from rpvalidator.explain.claims import (
-    AspaClaim,
-    Claim,
-    RouterKeyClaim,
-    Scope,
-    VrpClaim,
-    claims_in,
-    resources_claimed_in,
-)
+from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim, claims_in
 from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
 from rpvalidator.explain.lost_payloads import LostPayloads, claims_of, losses_in
@@ -209,7 +201,7 @@ def unused_holders(explainer: Explainer) -> Iterator[PathToFile]:
     index, scope = explainer.index, explainer.scope
     for file in search.unused_files(index.published, [".cer"], keys_in(scope, more_specifics=True)):
         is_in_the_tree = index.points_at(file.directory)
-        if not is_in_the_tree or not scope.touches(resources_claimed_in(file.content)):
+        if not is_in_the_tree or not scope.touches(lenient.resources_in(file.content)):
             continue
         certificate = lenient.certificate_in(file.content)
         if certificate and certificate.is_ca:

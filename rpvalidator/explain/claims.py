@@ -76,14 +76,6 @@ def claims_in(name: str, data: bytes) -> list[Claim]:
     return []
 
 
-def resources_claimed_in(data: bytes) -> Resources:
-    """Of a `.cer` file, even one that only `certificate_in` can read, as `claims_in` does."""
-    resources = lenient.resources_in(data)
-    if resources == Resources() and (certificate := lenient.certificate_in(data)):
-        return certificate.resources or resources
-    return resources
-
-
 class ServedPayloads:
     """Tells whether routers get a payload from any object. Each look-up is cached."""
 

@@ -6,7 +6,7 @@ that it claims, and may cover more. Whoever finds a file still decodes it.
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from rpvalidator.explain.claims import Scope, resources_claimed_in
+from rpvalidator.explain.claims import Scope
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix, Range
 from rpvalidator.objects import lenient
 from rpvalidator.store.result.search import KeyRange
@@ -41,7 +41,7 @@ def keys_of(name: str, data: bytes) -> set[bytes]:
 def _claimed(name: str, data: bytes) -> Iterable[Iterable[Range] | None]:
     """The ranges of each family, in the order of `Resources`."""
     if name.endswith(".cer"):
-        return resources_claimed_in(data)
+        return lenient.resources_in(data)
     if name.endswith(".asa") and (aspa := lenient.providers_in(data)):
         return (), (), [(aspa[0], aspa[0])]
     if name.endswith(".roa") and (roa := lenient.origins_in(data)):

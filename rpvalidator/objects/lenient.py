@@ -122,11 +122,12 @@ def written_locations(data: bytes) -> list[str]:
 
 
 def resources_in(data: bytes) -> Resources:
-    """The resources of a `.cer` file, or none if unreadable. Quicker than `certificate_in`."""
+    """The resources of a `.cer` file, or none if unreadable. Quick for a well-formed one."""
     try:
         return _resources(read_unchecked(decode(Signed, data, Rule.CERT_MALFORMED))[1])
     except Rejection:
-        return Resources()
+        certificate = certificate_in(data)  # which reads more, such as a file with trailing bytes
+        return (certificate and certificate.resources) or Resources()
 
 
 def _resources(values: dict[Oid, bytes]) -> Resources:
