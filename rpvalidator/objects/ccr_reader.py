@@ -129,21 +129,30 @@ class _Elements:
             raise InputError(f"more follows {what}, at byte {self._at:,}")
 
     def ascending(
-        self, what: str, read: Callable[["_Elements"], T], key: Callable[[T], Any] | None = None
+        self,
+        what: str,
+        read: Callable[["_Elements"], T],
+        key: Callable[[T], Any] | None = None,
+        *,
+        may_repeat: bool = False,
     ) -> Iterator[T]:
         previous: Any = None
         while self:
             start, item = self._at, read(self)
             rank = key(item) if key else item
+            if may_repeat and rank == previous:
+                continue
             if previous is not None and rank <= previous:
                 fault = "has a repeat" if rank == previous else "is not in ascending order"
                 raise InputError(f"the list of {what} {fault}, at byte {start:,}")
             previous = rank
             yield item
 
-    def some(self, what: str, read: Callable[["_Elements"], T]) -> list[T]:
+    def some(
+        self, what: str, read: Callable[["_Elements"], T], *, may_repeat: bool = False
+    ) -> list[T]:
         """The last field, which is an ascending SEQUENCE (SIZE(1..MAX))."""
-        items = list(self.only(f"the list of {what}").ascending(what, read))
+        items = list(self.only(f"the list of {what}").ascending(what, read, may_repeat=may_repeat))
         if not items:
             raise InputError(f"the list of {what} before byte {self._at:,} is empty")
         return items
@@ -214,6 +223,7 @@ def _asn(elements: _Elements) -> int:
 
 
 def _manifest_instance(elements: _Elements) -> ManifestInstance:
+    """3.4.1.1 forbids a repeated subordinate, but rpki-client 9.8 lists one per certificate."""
     fields = elements.inside("a ManifestInstance")
     return ManifestInstance(
         fields.octets("a manifest's hash", _HASH_SIZE),
@@ -222,7 +232,7 @@ def _manifest_instance(elements: _Elements) -> ManifestInstance:
         fields.integer("a manifestNumber", 0, LARGEST_NUMBER),
         fields.time("a thisUpdate"),
         _locations(fields.inside("a manifest's locations")),
-        tuple(fields.some("subordinates", _key_id)) if fields else (),
+        tuple(fields.some("subordinates", _key_id, may_repeat=True)) if fields else (),
     )
 
 

@@ -132,6 +132,11 @@ def test_a_later_state_is_skipped_and_as0_may_stand_beside_providers():
     assert (read.aspas, read.hashes) == ({1: [0, 2]}, {ccr.ASPAS: sha256(listed).digest()})
 
 
+def test_a_ca_with_two_certificates_may_be_a_subordinate_twice():
+    read = decode_ccr(file_of(manifests({"subordinates": (LOW, LOW, HIGH, HIGH)})))
+    assert read.manifests[0].subordinates == (LOW, HIGH)
+
+
 def test_a_file_may_not_unpack_without_end(lab, cli, tmp_path, monkeypatch):
     lab.validate()
     for module in (reading, other_validators):
