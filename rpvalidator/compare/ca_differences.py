@@ -5,6 +5,7 @@ A CA is known by its key here, since a CCR does not say which path reached it.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from rpvalidator.compare.held_files import HeldFiles
@@ -20,6 +21,8 @@ from rpvalidator.store.result.reports import PublishedFinding
 
 ONLY_OURS, ONLY_THEIRS = "only-ours", "only-theirs"
 
+UNEXPLAINED = "unexplained: "
+
 _MOST_ISSUERS = 100
 
 
@@ -27,6 +30,14 @@ class Cause(NamedTuple):
     text: str
     uri: str | None = None
     code: str | None = None  # of our finding
+
+    @property
+    def is_unexplained(self) -> bool:
+        return self.text.startswith(UNEXPLAINED)
+
+    def at(self, uri: str | None) -> "Cause":
+        """The place of a finding comes first."""
+        return self._replace(uri=self.uri or uri)
 
     def with_finding(self, finding: PublishedFinding | None) -> "Cause":
         if finding is None:
@@ -73,19 +84,42 @@ class CaComparison:
             yield CaDifference(change, "trust_anchor", key, ta, location, cause)
 
     def certificates(self) -> Iterator[CaDifference]:
-        """What one side alone accepts under the same manifest, where no manifest below shows it."""
+        """The CAs that only one side accepts, although both use the same manifest of the issuer."""
         for issuer in sorted(self._ours.keys() & self._theirs.keys() - self.manifests.keys()):
             ours, theirs = (
                 {key for each in side[issuer] for key in each.subordinates}
                 for side in (self._ours, self._theirs)
             )
-            for key in sorted((ours ^ theirs).difference(self.manifests)):
-                change, who = (ONLY_OURS, "we") if key in ours else (ONLY_THEIRS, "they")
-                point, finding = self._points_of[issuer][0], self._rejection(key, issuer)
-                cause = Cause(f"both use the issuer's manifest, but only {who} accept this CA")
-                yield CaDifference(
-                    change, "ca", key, point.ta, point.directory, cause.with_finding(finding)
-                )
+            point = self._points_of[issuer][0]
+            for key in sorted(ours ^ theirs):
+                change = ONLY_OURS if key in ours else ONLY_THEIRS
+                location, cause = self._of_certificate(key, point, is_ours=key in ours)
+                yield CaDifference(change, "ca", key, point.ta, location, cause)
+
+    def why_one_side_accepts(
+        self,
+        issuer: PublishedPoint,
+        validity: range,
+        finding: PublishedFinding | None,
+        *,
+        is_ours: bool,
+    ) -> tuple[Cause, CaDifference | None]:
+        """Of a file on a manifest that both use. Also gives the difference that it follows from.
+
+        Only the time or the issuer's resources can explain that.
+        """
+        then, now = self._their_ccr.produced_at in validity, self._published.now in validity
+        above = self._issuer_difference(issuer)
+        if above and finding and finding.code == Rule.RESOURCES_OVERCLAIM.code:
+            return above.cause.with_finding(finding), above
+        if then != now and now == is_ours:
+            text = f"it was {'current' if then else 'not current'} when their CCR was made"
+        else:
+            who = "we" if is_ours else "they"
+            text = f"{UNEXPLAINED}both use the same manifest, but only {who} accept this"
+            if above:
+                text += " (the issuer's manifest differs, so the CA's resources may differ)"
+        return Cause(text).with_finding(finding), None
 
     def point_with_key(self, key: bytes) -> PublishedPoint | None:
         return next(iter(self._points_of.get(key, ())), None)
@@ -116,8 +150,37 @@ class CaComparison:
             change, cause = ONLY_THEIRS, self._why_only_theirs(key)
         location = (held[0] or held[1])[0].locations[0]
         ta = next((point.ta for point in self.certified_under(key)), "")
-        cause = cause._replace(uri=cause.uri or location)
-        return CaDifference(change, "manifest", key, ta, location, cause)
+        return CaDifference(change, "manifest", key, ta, location, cause.at(location))
+
+    def _of_certificate(
+        self, key: bytes, issuer: PublishedPoint, *, is_ours: bool
+    ) -> tuple[str, Cause]:
+        """Its URI, or else its directory, and why only one side accepts it."""
+        used = (
+            self._files.certificate(each)
+            for each in self._points_of.get(key, ())
+            if each.parent_id and self.points[each.parent_id].key_id == issuer.key_id
+        )
+        unused = (
+            each
+            for each in self._files.unused_certificates(key)
+            if each.directory == issuer.directory
+        )
+        file = next(filter(None, chain(used, unused)), None)
+        validity = self._files.validity(file.id) if file else range(0)
+        finding = None if is_ours else self._rejection(key, issuer.key_id)
+        cause, _ = self.why_one_side_accepts(issuer, validity, finding, is_ours=is_ours)
+        return (file.uri, cause.at(file.uri)) if file else (issuer.directory, cause)
+
+    def _issuer_difference(self, point: PublishedPoint) -> CaDifference | None:
+        """A differing manifest that lists the certificate from which this CA has its resources."""
+        while point.parent_id is not None:
+            issuer = self.points[point.parent_id]
+            difference = self.manifests.get(issuer.key_id)
+            if difference or not self._files.own_resources(point).inherits:
+                return difference
+            point = issuer
+        return None
 
     def _of_two(self, ours: ManifestInstance, theirs: ManifestInstance) -> tuple[str, Cause]:
         """RFC 9981 2: numbers can be compared only while the file keeps its name."""

@@ -10,13 +10,18 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from rpvalidator.compare.ca_differences import ONLY_OURS, CaComparison, CaDifference, Cause
+from rpvalidator.compare.ca_differences import (
+    ONLY_OURS,
+    UNEXPLAINED,
+    CaComparison,
+    CaDifference,
+    Cause,
+)
 from rpvalidator.compare.differences import change_of
 from rpvalidator.compare.held_files import HeldFiles
 from rpvalidator.compare.other_validators import PayloadKey
 from rpvalidator.model import uri
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix, Resources
-from rpvalidator.model.rules import Rule
 from rpvalidator.objects import ccr, lenient
 from rpvalidator.objects.ccr_reader import Ccr
 from rpvalidator.store.payload_kinds import KINDS, PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
@@ -26,8 +31,6 @@ from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 
 Difference = CaDifference | Change
-
-_UNEXPLAINED = "unexplained: "
 
 
 class Comparison(NamedTuple):
@@ -47,10 +50,6 @@ class _Trace(NamedTuple):
     follows: CaDifference | None = None
     ta: str = ""
     uri: str | None = None  # of the object that states the payload
-
-    @property
-    def is_unexplained(self) -> bool:
-        return self.cause.text.startswith(_UNEXPLAINED)
 
 
 class _Holder(NamedTuple):
@@ -74,10 +73,10 @@ def compare_with_ccr(
     payloads.sort(key=lambda each: (KINDS.index(each.kind), each.key))
     traces = _Tracer(published, theirs, cas, files).trace(payloads)
     following: dict[CaDifference | None, list[Change]] = defaultdict(list)
-    unexplained: list[Difference] = [
-        each._replace(cause=each.cause._replace(text=_UNEXPLAINED + each.cause.text))
-        for each in (cas.certificates() if is_everything else ())
-    ]
+    explained: list[Difference] = []
+    unexplained: list[Difference] = []
+    for each in (*cas.trust_anchors(), *cas.certificates()) if is_everything else ():
+        (unexplained if each.cause.is_unexplained else explained).append(each)
     for payload in payloads:
         trace = traces[payload]
         change = change_of(published, payload.kind, payload.key, payload.is_ours)._replace(
@@ -87,9 +86,8 @@ def compare_with_ccr(
             cause_uri=trace.cause.uri,
             cause_code=trace.cause.code,
         )
-        (unexplained if trace.is_unexplained else following[trace.follows]).append(change)
+        (unexplained if trace.cause.is_unexplained else following[trace.follows]).append(change)
 
-    explained: list[Difference] = [*cas.trust_anchors()] if is_everything else []
     for difference in sorted(cas.manifests.values(), key=lambda each: (each.uri, each.key_id)):
         if is_everything or difference in following:
             explained += [difference, *following[difference]]
@@ -135,7 +133,7 @@ class _Tracer:
         found = {each: trace for each in payloads if (trace := self._by_file(each))}
         found |= self._by_history([each for each in payloads if each not in found])
         found |= self._by_resources([each for each in payloads if each not in found])
-        nowhere = _Trace(Cause(f"{_UNEXPLAINED}no CA whose manifest differs holds this resource"))
+        nowhere = _Trace(Cause(f"{UNEXPLAINED}no CA whose manifest differs holds this resource"))
         found = {each: found.get(each, nowhere) for each in payloads}
         return found | self._of_overridden_as0(found)
 
@@ -145,7 +143,7 @@ class _Tracer:
             traces += self._of_unused_files(payload)
         # They lack our payload only if they lack each file. One file is enough to give them theirs.
         choose = max if payload.is_ours else min
-        return choose(traces, key=lambda each: each.is_unexplained, default=None)
+        return choose(traces, key=lambda each: each.cause.is_unexplained, default=None)
 
     def _of_used_files(self, payload: _Payload) -> Iterator[_Trace]:
         published, produced_at = self._published, self._theirs.produced_at
@@ -162,10 +160,12 @@ class _Tracer:
                 trace = _Trace(difference.cause, difference)
             elif manifest is None and not has_expired:
                 trace = _Trace(Cause("we use this CA's files without a manifest", point.directory))
-            elif payload.is_ours and produced_at not in self._files.validity(source.file_id):
-                trace = _Trace(Cause("it was not current when their CCR was made", location))
             else:
-                trace = _Trace(self._unexplained(point, payload, location))
+                validity = self._files.validity(source.file_id)
+                cause, _ = self._cas.why_one_side_accepts(
+                    point, validity, None, is_ours=payload.is_ours
+                )
+                trace = _Trace(cause.at(location))
             yield trace._replace(ta=point.ta, uri=location)
 
     def _of_unused_files(self, payload: _Payload) -> Iterator[_Trace]:
@@ -177,33 +177,9 @@ class _Tracer:
                 yield _Trace(difference.cause, difference, uri=file.uri)
             if difference or point is None or finding is None:
                 continue
-            above, validity = self._issuer_difference(point), self._files.validity(file.id)
-            if above and finding.code == Rule.RESOURCES_OVERCLAIM.code:
-                trace = _Trace(above.cause.with_finding(finding), above)
-            elif self._theirs.produced_at in validity and self._published.now not in validity:
-                trace = _Trace(
-                    Cause("it was current when their CCR was made").with_finding(finding)
-                )
-            else:
-                trace = _Trace(self._unexplained(point, payload, file.uri).with_finding(finding))
-            yield trace._replace(ta=point.ta, uri=file.uri)
-
-    def _unexplained(self, point: PublishedPoint, payload: _Payload, location: str) -> Cause:
-        who = "we" if payload.is_ours else "they"
-        text = f"{_UNEXPLAINED}both use the same manifest, but only {who} have this payload"
-        if self._issuer_difference(point):
-            text += " (the issuer's manifest differs, so the CA's resources may differ)"
-        return Cause(text, location)
-
-    def _issuer_difference(self, point: PublishedPoint) -> CaDifference | None:
-        """A differing manifest that lists the certificate from which this CA has its resources."""
-        while point.parent_id is not None:
-            issuer = self._cas.points[point.parent_id]
-            difference = self._cas.manifests.get(issuer.key_id)
-            if difference or not self._files.own_resources(point).inherits:
-                return difference
-            point = issuer
-        return None
+            validity = self._files.validity(file.id)
+            cause, above = self._cas.why_one_side_accepts(point, validity, finding, is_ours=False)
+            yield _Trace(cause, above, point.ta, file.uri)
 
     def _by_history(self, payloads: list[_Payload]) -> dict[_Payload, _Trace]:
         """A payload that we lost came from a directory that we know."""
@@ -270,12 +246,12 @@ class _Tracer:
         causes = {
             (each.key.asn, not each.is_ours): trace._replace(uri=None)
             for each, trace in providers.items()
-            if each.key.provider and not trace.is_unexplained
+            if each.key.provider and not trace.cause.is_unexplained
         }
         return {
             each: causes.get((each.key.asn, each.is_ours), trace)
             for each, trace in providers.items()
-            if each.key.provider == 0 and trace.is_unexplained
+            if each.key.provider == 0 and trace.cause.is_unexplained
         }
 
 

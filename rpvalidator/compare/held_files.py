@@ -25,6 +25,11 @@ class HeldFiles:
         self.own_resources = cache(self._read_own_resources)
         self.validity = cache(self._read_validity)
 
+    def certificate(self, point: PublishedPoint) -> StoredFile | None:
+        """Of a CA below a trust anchor."""
+        status = provenance.file_status(self._published, point.parent_id or 0, point.name)
+        return provenance.stored_file(self._published, status.file_id) if status else None
+
     def unused_certificates(self, key_id: bytes) -> list[StoredFile]:
         return self._certificates.get(key_id, [])
 
@@ -61,11 +66,9 @@ class HeldFiles:
         return own
 
     def _read_own_resources(self, point: PublishedPoint) -> Resources:
-        published = self._published
         if point.parent_id is None:
-            return lenient.resources_in(provenance.anchor_certificate(published, point.ta))
-        status = provenance.file_status(published, point.parent_id, point.name)
-        file = status and provenance.stored_file(published, status.file_id)
+            return lenient.resources_in(provenance.anchor_certificate(self._published, point.ta))
+        file = self.certificate(point)
         return lenient.resources_in(file.content if file else b"")
 
     def _read_validity(self, file_id: int) -> range:

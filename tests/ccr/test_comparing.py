@@ -146,6 +146,7 @@ def test_a_certificate_that_we_reject_and_resources_that_have_shrunk(lab, diff):
     lab.anchor.certify(isp, "10.0.0.0/8")
     lab.validate()
     assert outline(diff(theirs)) == [
+        ("only-theirs", "ca customer.cer", "resources.overclaim", "customer.cer"),
         ("only-theirs", "manifest customer.mft", "resources.overclaim", "customer.cer"),
         ("only-theirs", "vrp 2", "resources.overclaim", "customer.cer"),
         ("newer-ours", "manifest test.mft", None, "test.mft"),
@@ -196,6 +197,52 @@ def test_what_the_manifests_do_not_explain_is_set_apart(lab, diff):
     assert (output.json[5]["cause_code"], "4 differences" in output.err) == ("path.revoked", True)
     above, _, below = diff(theirs, "--format=table").out.partition("do not explain these:")
     assert ("AS4 11.0.0.0/8-8" in above, below.count("unexplained: ")) == (True, 4)
+
+
+def test_a_certificate_that_only_they_reject_is_set_apart(lab, diff):
+    isp = lab.ca("isp")
+    isp.roa(1, "10.0.0.0/8")
+    theirs = their_ccr(lab)
+    lab.validate()
+    manifests = [
+        each._replace(subordinates=())
+        for each in decode_ccr(theirs).manifests
+        if each.aki != isp.key.identifier
+    ]
+    output = diff(edited(theirs, manifests=manifests, vrps={}))
+    assert outline(output) == [
+        ("only-ours", "manifest isp.mft", None, "isp.mft"),
+        ("only-ours", "vrp 1", None, "isp.mft"),
+        ("only-ours", "ca isp.cer", "unexplained", "isp.cer"),
+    ]
+    assert "1 difference;" in output.err
+
+
+def test_time_explains_a_certificate_that_has_begun_or_ended_in_between(lab, diff):
+    lab.begin_ago(3 * HOUR)
+    change = lab.now + 2 * HOUR
+    for ca in (lab.ca("ended", not_after=change), lab.ca("begun", not_before=change)):
+        publish_with_warning(ca, "B")
+    theirs = their_ccr(lab)
+    lab.validate()
+    assert outline(diff(theirs)) == [("only-theirs", "ca ended.cer", None, "ended.cer")]
+    lab.wait(3 * HOUR)
+    lab.sync()
+    assert sorted(outline(diff(theirs))) == [
+        ("only-ours", "ca begun.cer", None, "begun.cer"),
+        ("only-theirs", "ca ended.cer", "path.expired", "ended.cer"),
+    ]
+
+
+def test_as0_that_only_they_keep_beside_providers_is_set_apart(lab, diff):
+    """As rpki-client 9.8 does."""
+    as0 = lab.anchor.aspa(9, 0)
+    lab.anchor.aspa(9, 5)
+    theirs = their_ccr(lab)
+    lab.validate()
+    assert decode_ccr(theirs).aspas == {9: [5]}
+    output = diff(edited(theirs, aspas={9: [0, 5]}))
+    assert outline(output) == [("only-theirs", "aspa 9", "unexplained", as0)]
 
 
 def test_time_explains_what_has_begun_or_ended_in_between(lab, diff):
