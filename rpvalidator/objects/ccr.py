@@ -76,10 +76,6 @@ class State(NamedTuple):
         return cls(aspect, pieces, digest.digest(), metadata)
 
 
-def roa_address(prefix: Prefix, max_length: int) -> RoaAddress:
-    return prefix.pack() + bytes([max_length])
-
-
 def split_roa_address(address: RoaAddress) -> tuple[Prefix, int]:
     return Prefix.unpack(address[:-1]), address[-1]
 
@@ -88,6 +84,8 @@ def encode_ccr(produced_at: int, states: Iterable[State]) -> list[bytes]:
     """The file, in pieces. Each function below takes its items in the draft's order."""
     fields = [SHA256_ALGORITHM, _time(produced_at)]
     for state in states:
+        if state.aspect is TRUST_ANCHORS and state.pieces == _enclosed(SEQUENCE, []):
+            continue  # this list alone is SIZE(1..MAX)
         own = [*state.pieces, state.metadata, _element(OCTET_STRING, state.sha256)]
         fields += _enclosed(EXPLICIT | state.aspect.tag, _enclosed(SEQUENCE, own))
     return _enclosed(SEQUENCE, [CONTENT_TYPE, *_enclosed(EXPLICIT, _enclosed(SEQUENCE, fields))])

@@ -37,7 +37,7 @@ def edited(data, **changes):
 
 
 def addresses(text):
-    return [ccr.roa_address(Prefix.parse(text), Prefix.parse(text).length)]
+    return [Prefix.parse(text).pack() + bytes([Prefix.parse(text).length])]
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from tests.support.outside import data
 
 LOW, HIGH = bytes(20), b"\xff" * 20
 MANIFEST = ccr.ManifestInstance(bytes(32), 1000, LOW, 1, 5, ("rsync://h/m/a.mft",), ())
-TEN = Prefix.parse("10.0.0.0/8")
+TEN = Prefix.parse("10.0.0.0/8").pack() + bytes([8])
 IPV4, IPV6 = ccr.ADDRESS_FAMILIES.values()
 
 
@@ -90,8 +90,8 @@ def test_the_abandoned_order_is_refused(cli):
         (manifests({"locations": ()}), "no signedObject URI"),
         (manifests({})._replace(metadata=der.generalized_time(6)), "mostRecentUpdate is not"),
         (manifests({})._replace(sha256=bytes(32)), "manifests do not match their hash"),
-        (ccr.roa_payload_state([(2, [ccr.roa_address(TEN, 8)])] * 2), "origin ASes has a repeat"),
-        (ccr.roa_payload_state([(2**32, [ccr.roa_address(TEN, 8)])]), "an AS number before"),
+        (ccr.roa_payload_state([(2, [TEN])] * 2), "origin ASes has a repeat"),
+        (ccr.roa_payload_state([(2**32, [TEN])]), "an AS number before"),
         (families(), "address families before byte"),
         (families([IPV4]), "prefixes before byte"),
         (families([IPV6, address("00")], [IPV4, address("00")]), "families is not in ascending"),

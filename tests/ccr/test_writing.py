@@ -1,6 +1,6 @@
 """The expected bytes are built from what the lab issued, with the lab's own encoder.
 
-rpki-client 9.8 writes the same bytes for `issue_awkward_things`.
+rpki-client 9.8 writes the same bytes for `issue_awkward_things`, apart from producedAt.
 """
 
 import csv
@@ -154,7 +154,7 @@ def test_the_pilot_is_what_rpki_client_writes(cli, tmp_path):
     assert cli("inspect", expected, "--format", "json").json["verdict"]["status"] == "valid"
 
 
-@pytest.mark.parametrize(("policy", "letter"), [("rfc9286", "A"), ("rfc9286", "D"), ("warn", "F")])
+@pytest.mark.parametrize(("policy", "letter"), [*(("rfc9286", each) for each in "ACDG"), ("warn", "F")])
 def test_a_last_good_copy_gives_its_manifest(lab, policy, letter):
     isp = lab.ca("isp")
     isp.roa(1, "10.0.0.0/8")
@@ -228,6 +228,11 @@ def test_what_has_expired_since_the_run_is_left_out(lab):
     assert list(decode_ccr(exported(lab)).vrps) == [1, 2, 3]
     later = decode_ccr(exported(lab, 2 * HOUR))
     assert (list(later.vrps), later.manifests) == ([1], [instance(lab.anchor)])
+
+
+def test_without_a_current_trust_anchor_that_state_is_absent(lab):
+    lab.validate()
+    assert set(decode_ccr(exported(lab, 10**9)).hashes) == set(ccr.ASPECTS) - {ccr.TRUST_ANCHORS}
 
 
 def hash_fields(lab):
