@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rpvalidator.export.formats import export_to_file
 from rpvalidator.export.router_tables import omissions
+from rpvalidator.model.errors import Error
 from rpvalidator.model.times import MINUTE
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Run
@@ -23,12 +24,20 @@ class Exports:
         self.omissions: list[str] = []  # what the files lack, and why
 
     def write(self, run: Run) -> None:
+        """A file that cannot be written does not hold up the others."""
         self._run, self.omissions = None, []
+        failures: list[str] = []
         if self._files:
             with open_published(self._data_dir, run.validated_at) as published:
                 for name, path in self._files:
-                    export_to_file(published, name, path)
-                    self.omissions += (f"{path}: {each}" for each in omissions(published, name))
+                    try:
+                        export_to_file(published, name, path)
+                    except Error as error:
+                        failures.append(str(error))
+                    else:
+                        self.omissions += (f"{path}: {each}" for each in omissions(published, name))
+        if failures:
+            raise Error("; ".join(dict.fromkeys(failures)))
         self._run, self._written = run, time.monotonic()
 
     def are_behind(self, run: Run) -> bool:
