@@ -154,7 +154,9 @@ def test_the_pilot_is_what_rpki_client_writes(cli, tmp_path):
     assert cli("inspect", expected, "--format", "json").json["verdict"]["status"] == "valid"
 
 
-@pytest.mark.parametrize(("policy", "letter"), [*(("rfc9286", each) for each in "ACDG"), ("warn", "F")])
+@pytest.mark.parametrize(
+    ("policy", "letter"), [*(("rfc9286", each) for each in "ACDG"), ("warn", "F")]
+)
 def test_a_last_good_copy_gives_its_manifest(lab, policy, letter):
     isp = lab.ca("isp")
     isp.roa(1, "10.0.0.0/8")
@@ -203,6 +205,15 @@ def test_the_location_is_the_first_rsync_uri_as_it_is_written(lab):
     manifests = decode_ccr(exported(lab)).manifests
     assert instance(many)._replace(locations=(written,)) in manifests
     assert instance(long) in manifests
+
+
+def test_a_tak_and_a_prefix_list_add_nothing(lab):
+    lab.anchor.tak()
+    lab.anchor.prefix_list(1, "10.0.0.0/8")
+    assert lab.validate().codes == set()
+    read = decode_ccr(exported(lab))
+    assert (read.manifests, read.vrps) == ([instance(lab.anchor)], {})
+    assert read.trust_anchors == [lab.anchor.key.identifier]
 
 
 def test_slurm_changes_nothing(lab, tmp_path):
