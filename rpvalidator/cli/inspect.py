@@ -3,7 +3,6 @@
 import json
 import shutil
 import sys
-import time
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import NamedTemporaryFile
@@ -14,10 +13,11 @@ from rpvalidator.cli.options import choice, text_or_json
 from rpvalidator.cli.output import last_result, say
 from rpvalidator.inspection.assessment import assess, inspection_record
 from rpvalidator.inspection.reading import InspectedFile, is_uri, read_cached, read_file
-from rpvalidator.inspection.tal_from_tak import tal_from_tak
+from rpvalidator.inspection.tak import tal_from_tak
 from rpvalidator.inspection.text import inspection_text
-from rpvalidator.inspection.verdict import UNKNOWN, Assessment
+from rpvalidator.inspection.verdict import Assessment
 from rpvalidator.model.errors import InputError, NoResultError, StoreError
+from rpvalidator.model.findings import Status
 from rpvalidator.store.connection import DATABASE_NAME, translated_errors
 from rpvalidator.store.result.published import Published
 
@@ -93,9 +93,13 @@ def _print(inspected: InspectedFile, assessment: Assessment, style: str, *, is_f
 def _print_tal(
     inspected: InspectedFile, assessment: Assessment, role: str, published: Published | None
 ) -> None:
-    now = published.now if published else int(time.time())
-    sys.stdout.write(tal_from_tak(inspected, assessment, role, now))
-    if assessment.status == UNKNOWN:
+    if inspected.decoded.type != "tak":
+        raise InputError(f"{inspected.file} gives no TAL: it is not a TAK")
+    try:
+        sys.stdout.write(tal_from_tak(inspected.data, role, assessment, published))
+    except InputError as error:
+        raise InputError(f"{inspected.file} gives no TAL: {error}") from None
+    if assessment.status != Status.VALID:
         say(
             f"rpvalidator: warning: no trust anchor in use vouches for this TAK "
             f"({assessment.summary}); trust the TAL only as far as you trust the TAK's source"

@@ -148,3 +148,26 @@ def test_a_tak_of_an_unknown_anchor_gives_a_tal_with_a_warning(lab, cli):
         file.write_bytes(lab.anchor.products[lab.anchor.tak(**terms)])
         refused = cli("inspect", "--tal-of", "current", file)
         assert (refused.code, refused.out) == (2, "")
+
+
+@pytest.mark.parametrize("has_crl", [True, False])
+def test_a_tak_that_its_trust_anchor_does_not_list_gives_no_tal(lab, cli, has_crl):
+    """RFC 9691 2.3. It may name a successor that the trust anchor has since withdrawn."""
+    lab.new_anchor("other")
+    if not has_crl:
+        lab.anchor.publish(next_update=lab.now + 1)
+    lab.validate()
+    file = lab.root / "a.tak"
+    file.write_bytes(lab.anchor.products[with_successor()(lab)])
+    refused = cli("inspect", "--tal-of", "successor", file)
+    assert (refused.code, refused.out, "gives no TAL" in refused.err) == (2, "", True)
+
+
+def test_a_cached_tak_of_an_unknown_anchor_gives_a_tal_with_a_warning(lab, cli):
+    """A successor's own TAK is one, if the two keys share a repository."""
+    other = lab.new_anchor("other", lab.repository)
+    (lab.tals / "other.tal").unlink()
+    location = other.directory + other.tak()
+    lab.validate()
+    done = cli("inspect", "--tal-of", "current", location)
+    assert (done.out, "no trust anchor in use vouches" in done.err) == (other.tal(), True)
