@@ -1,6 +1,7 @@
 """Verifying a successor key, waiting for it, and switching to it (RFC 9691 4)."""
 
 import shutil
+import time
 
 import pytest
 
@@ -91,6 +92,21 @@ def test_without_the_option_the_operator_replaces_the_tal(lab, due, cli):
     assert cli("inspect", "--tal-of", "successor", due.tak, "-o", lab.tals / "test.tal").code == 0
     seen = lab.validate()
     assert (seen.asns, seen.codes, status(cli)["key_rolls"]) == ({1, 2}, set(), [])
+
+
+@pytest.mark.parametrize("slow", ["/next.cer", "/next/notification.xml"])
+def test_a_replaced_tal_is_waited_for_like_a_new_one(lab, server, roll, monkeypatch, slow):
+    monkeypatch.setattr(engine, "_PATIENCE", 0.1)
+    monkeypatch.setattr(engine, "_LONGEST_GATHERING", 0.1)
+    lab.new_anchor("other").roa(9, "12.0.0.0/8")
+    roll.old.withdraw("test.tak")
+    lab.validate()
+    (lab.tals / "test.tal").write_text(roll.new.tal(f"{server.url}next.cer"))
+    server.answers[slow] = lambda to: (time.sleep(1), to.send_file())
+    observer, results = Observer(), []
+    observer.published = lambda summary: results.append(published(lab))
+    lab.sync(observer=observer)
+    assert results == [{1, 2, 9}]
 
 
 def test_the_timer_outlasts_revalidation_and_offline_runs(lab, roll):

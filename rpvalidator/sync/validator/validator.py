@@ -14,6 +14,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
+from rpvalidator.objects.keys import rsa_key_identifier
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.attempts import forget_attempts, note_published, published_setup
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
@@ -120,12 +121,15 @@ class Validator:
     def has_predecessor(self, now: int) -> bool:
         """Whether an earlier result can serve routers while slow repositories are fetched.
 
-        It cannot if it has mostly expired, or if it lacks one of the trust anchors.
+        It cannot if it has mostly expired, if it lacks one of the trust anchors, or if a TAL now
+        has another key. Under a new key every path is new, so no point has a result to keep.
         """
         known = {anchor.name for anchor in self.previous.trust_anchors} if self.previous else set()
-        if not known.issuperset(tal.name for tal in self._inputs.tals):
-            return False
+        keys = {each.tal.name: rsa_key_identifier(each.tal.key_info) for each in self._followers}
         served = [point for point in self._tree if point.expires is not None]
+        roots = (point for point in served if point.parent_id is None and point.ta in keys)
+        if not known.issuperset(keys) or any(root.key_id != keys[root.ta] for root in roots):
+            return False
         left = sum(point.vrp_count for point in served if (point.expires or 0) >= now)
         return 2 * left >= sum(point.vrp_count for point in served)
 
