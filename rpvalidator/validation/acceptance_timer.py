@@ -30,6 +30,6 @@ class AcceptanceTimer(NamedTuple):
         unproved, uncounted = now - max(self.seen_at, signed_at), self.uncounted
         if now < self.seen_at:  # a leap may have been corrected
             uncounted = max(uncounted - (self.seen_at - now), 0)
-        elif unproved > _LONGEST_STEP:
+        elif unproved > _LONGEST_STEP and not self.has_expired:
             uncounted += unproved
         return AcceptanceTimer(self.started_at, now, uncounted)

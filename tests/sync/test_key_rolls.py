@@ -183,6 +183,12 @@ def test_daily_syncs_need_no_new_manifest():
     assert expired == [False] * 29 + [True]
 
 
+def test_an_ended_timer_keeps_its_end(lab, due):
+    message = lab.validate().finding(ACCEPTED).message
+    lab.wait(7 * DAY)
+    assert lab.sync().finding(ACCEPTED).message == message
+
+
 def test_no_timer_runs_under_at(lab, roll):
     for days in (0, 31):
         seen = roll.after(days, at=int(lab.clock) + days * DAY, switch_keys=True)
