@@ -10,6 +10,9 @@ from rpvalidator.lab.authority import trust_anchor
 from rpvalidator.model.times import DAY, HOUR, format_time
 from rpvalidator.sync import engine
 from rpvalidator.sync.engine import Observer
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.inputs import load_inputs
+from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.validator.walk import Walk
 from rpvalidator.validation.acceptance_timer import AcceptanceTimer
 from tests.support.catalogue import provokes
@@ -334,3 +337,33 @@ def test_serve_switches_and_then_follows_the_new_key(lab, server, due):
         lab.publish()
         eventually(lambda: published(lab) == {1, 2, 3})
         assert running.get("/healthz").status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("code", "spoil"),
+    [
+        (SEEN, lambda roll: roll.announce("rsync://127.0.0.1:9/next/copy.cer")),
+        (FAILED, lambda roll: roll.new.tak()),
+        (ACCEPTED, lambda roll: roll.new.withdraw("isp.cer")),
+    ],
+)
+def test_a_resident_engine_tells_what_a_sync_tells_and_then_rests(lab, server, due, code, spoil):
+    spoil(due)
+    lab.publish()
+    observer, turns, told = Observer(), [], []
+    earlier = read_result(lab.data_dir).finding(SEEN).message
+
+    def note(summary):
+        if not told and summary.own_findings[0].reason.message != earlier:
+            told.extend([time.monotonic(), observer.publications, len(server.requests), len(turns)])
+
+    observer.patience, observer.published, observer.progress = 0.1, note, turns.append
+    give_up = time.monotonic() + 30
+    observer.wants_to_stop = lambda: time.monotonic() > (told[0] + 1 if told else give_up)
+    inputs = load_inputs(lab.settings(switch_keys=True))
+    run_engine(inputs, observer, SystemClock(lambda: lab.clock), resident=True)
+    assert [observer.publications, len(server.requests)] == told[1:3]
+    assert len(turns) < told[3] + 10
+    message = read_result(lab.data_dir).finding(code).message
+    lab.wait(HOUR)
+    assert lab.sync(switch_keys=True).finding(code).message == message
