@@ -12,7 +12,7 @@ from rpvalidator.store.cache.update import Update
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import collector, slots
 from tests.support.kills import published
-from tests.support.lab import read_result
+from tests.support.lab import EVERYTHING, read_result
 from tests.support.outside import eventually
 from tests.support.servers import relay, tcp_server
 
@@ -146,6 +146,22 @@ def test_a_ca_that_moves_to_a_slow_server_is_waited_for(lab, server, slow):
     server.answers["/new/notification.xml"] = lambda to: (time.sleep(1), to.send_file())
     lab.validate(observer=(observer := Counting()))
     assert observer.vrps == [1]
+
+
+@pytest.mark.parametrize("keeps_directory", [False, True])
+def test_a_trust_anchor_that_moves_is_waited_for_too(lab, server, slow, keeps_directory):
+    lab.new_anchor("other").roa(2, "11.0.0.0/8")
+    lab.validate()
+    lab.wait(MINUTE)
+    anchor, new = lab.anchor, lab.new_repository("new")
+    anchor.repository, anchor.published = new, set()
+    if not keeps_directory:
+        anchor.directory = f"{new.module}test/"
+    anchor.self_sign(*EVERYTHING)
+    anchor.certify(slow)
+    server.answers["/new/notification.xml"] = lambda to: (time.sleep(1), to.send_file())
+    lab.validate(observer=(observer := Counting()))
+    assert observer.vrps == [2]
 
 
 def test_a_new_trust_anchor_comes_whole(lab, server, slow):

@@ -98,6 +98,7 @@ class Walk:
             self._reach(self.roots[ta], None)
         self.has_moved = True
         if before and before is not self.roots.get(ta):
+            self._distrust_copy(before, None)
             self._leave(before)
 
     def set_time(self, now: int, *, is_final: bool = False) -> None:
@@ -314,8 +315,8 @@ class Walk:
 
         So when its certificate comes, changes or goes, a copy fetched earlier may be behind.
         """
+        self._has_lost_products |= self.reuse and bool(point.payload_count or point.children)
         if self.reuse and parent:
-            self._has_lost_products |= bool(point.payload_count or point.children)
             source = self._sources.of(point)
             source.may_be_behind |= source is not self._source_of.get(parent)
 
