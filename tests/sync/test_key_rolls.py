@@ -1,6 +1,7 @@
 """Verifying a successor key, waiting for it, and switching to it (RFC 9691 4)."""
 
 import shutil
+import time
 
 import pytest
 
@@ -9,6 +10,9 @@ from rpvalidator.lab.authority import trust_anchor
 from rpvalidator.model.times import DAY, HOUR, format_time
 from rpvalidator.sync import engine
 from rpvalidator.sync.engine import Observer
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.inputs import load_inputs
+from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.validator.walk import Walk
 from rpvalidator.validation.acceptance_timer import AcceptanceTimer
 from tests.support.catalogue import provokes
@@ -93,6 +97,21 @@ def test_without_the_option_the_operator_replaces_the_tal(lab, due, cli):
     assert (seen.asns, seen.codes, status(cli)["key_rolls"]) == ({1, 2}, set(), [])
 
 
+@pytest.mark.parametrize("slow", ["/next.cer", "/next/notification.xml"])
+def test_a_replaced_tal_is_waited_for_like_a_new_one(lab, server, roll, monkeypatch, slow):
+    monkeypatch.setattr(engine, "_PATIENCE", 0.1)
+    monkeypatch.setattr(engine, "_LONGEST_GATHERING", 0.1)
+    lab.new_anchor("other").roa(9, "12.0.0.0/8")
+    roll.old.withdraw("test.tak")
+    lab.validate()
+    (lab.tals / "test.tal").write_text(roll.new.tal(f"{server.url}next.cer"))
+    server.answers[slow] = lambda to: (time.sleep(1), to.send_file())
+    observer, results = Observer(), []
+    observer.published = lambda summary: results.append(published(lab))
+    lab.sync(observer=observer)
+    assert results == [{1, 2, 9}]
+
+
 def test_the_timer_outlasts_revalidation_and_offline_runs(lab, roll):
     message = lab.validate().finding(SEEN).message
     assert roll.after(10, revalidate=True).finding(SEEN).message == message
@@ -165,6 +184,12 @@ def test_daily_syncs_need_no_new_manifest():
         timer = timer.moved_to(day * DAY + day % 2 * HOUR, signed_at=0)
         expired.append(timer.has_expired)
     assert expired == [False] * 29 + [True]
+
+
+def test_an_ended_timer_keeps_its_end(lab, due):
+    message = lab.validate().finding(ACCEPTED).message
+    lab.wait(7 * DAY)
+    assert lab.sync().finding(ACCEPTED).message == message
 
 
 def test_no_timer_runs_under_at(lab, roll):
@@ -312,3 +337,33 @@ def test_serve_switches_and_then_follows_the_new_key(lab, server, due):
         lab.publish()
         eventually(lambda: published(lab) == {1, 2, 3})
         assert running.get("/healthz").status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("code", "spoil"),
+    [
+        (SEEN, lambda roll: roll.announce("rsync://127.0.0.1:9/next/copy.cer")),
+        (FAILED, lambda roll: roll.new.tak()),
+        (ACCEPTED, lambda roll: roll.new.withdraw("isp.cer")),
+    ],
+)
+def test_a_resident_engine_tells_what_a_sync_tells_and_then_rests(lab, server, due, code, spoil):
+    spoil(due)
+    lab.publish()
+    observer, turns, told = Observer(), [], []
+    earlier = read_result(lab.data_dir).finding(SEEN).message
+
+    def note(summary):
+        if not told and summary.own_findings[0].reason.message != earlier:
+            told.extend([time.monotonic(), observer.publications, len(server.requests), len(turns)])
+
+    observer.patience, observer.published, observer.progress = 0.1, note, turns.append
+    give_up = time.monotonic() + 30
+    observer.wants_to_stop = lambda: time.monotonic() > (told[0] + 1 if told else give_up)
+    inputs = load_inputs(lab.settings(switch_keys=True))
+    run_engine(inputs, observer, SystemClock(lambda: lab.clock), resident=True)
+    assert [observer.publications, len(server.requests)] == told[1:3]
+    assert len(turns) < told[3] + 10
+    message = read_result(lab.data_dir).finding(code).message
+    lab.wait(HOUR)
+    assert lab.sync(switch_keys=True).finding(code).message == message
