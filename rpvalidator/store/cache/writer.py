@@ -128,7 +128,10 @@ class CacheWriter:
             self._anchors[tal.name, tal.key_info] = anchor
 
     def forget_abandoned(self, connection: sqlite3.Connection) -> None:
-        """Forget the repositories that cleaning has removed from the database."""
+        """Forget the anchors and repositories that cleaning has removed from the database."""
+        held = set(connection.execute("SELECT name, key_info FROM anchors"))
+        for key in self._anchors.keys() - held:
+            del self._anchors[key]
         kept = {row[0] for row in connection.execute("SELECT id FROM repositories")}
         for address, repository in list(self.repositories.items()):
             if repository.id and repository.id not in kept:
