@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Location = str | PathLike[str]
 
-_DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync")
+# `explain` makes the keys of the search index.
+_DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync", "explain")
 _MOST_DEFAULT_JOBS = 8  # more workers would only wait for the one process that writes
 
 
