@@ -90,7 +90,8 @@ def _paragraphs(help: str) -> Iterator[str]:
 
 def _definitions(terms: Iterable[tuple[str, str]]) -> Iterator[str]:
     for term, meaning in terms:
-        yield from (".TP", rf"\fB{_text(term)}\fR", _text(" ".join(meaning.split())))
+        breakable = _text(term).replace("|", r"|\:")  # a list of choices can be wider than the page
+        yield from (".TP", rf"\fB{breakable}\fR", _text(" ".join(meaning.split())))
 
 
 def _text(line: str) -> str:
