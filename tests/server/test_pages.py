@@ -214,6 +214,17 @@ def test_the_affected_prefixes_are_the_report_s(varied):
     assert held["rejected.cer"] == ["12.0.0.0/8"] and ["10.3.0.0/16", "AS3"] in held.values()
 
 
+def test_the_page_of_a_tak_says_which_key_is_which(lab):
+    other = lab.new_anchor("other")
+    location = lab.anchor.directory + lab.anchor.tak(predecessor=other.ta_key())
+    lab.validate()
+    with result_of(lab) as published:
+        text = text_of(published, "/object?" + urlencode({"uri": location}))
+    for role, anchor in (("Current", lab.anchor), ("Predecessor", other)):
+        assert f"{role} SKI {anchor.key.identifier.hex().upper()}" in text
+    assert text.count("EE SKI") == 1
+
+
 def test_the_lapses_of_the_cas_are_those_that_end_the_payloads(varied):
     assert re.search(r"in \d+m \S+ EE certificate of", text_of(varied, "/expiring?within=2h"))
     assert "There are none" in text_of(varied, "/expiring?within=1m")

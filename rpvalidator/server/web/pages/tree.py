@@ -145,12 +145,12 @@ def _describe(published: Published, file: FileStatus) -> _File:
 
 
 def _flattened(fields: Fields, *owner: str) -> Iterator[tuple[str, list[object], str]]:
-    """Each field's label, its values and its name. An EE certificate's fields come in line."""
+    """Each field's label, its values and its name. Those of a certificate or key come in line."""
     for name, value in fields.items():
         label = " ".join(_SPELLINGS.get(word, word) for word in (*owner, *name.split("_")))
         label = label[0].upper() + label[1:]
         if isinstance(value, dict):
-            yield from _flattened(value, "EE")
+            yield from _flattened(value, "EE" if name == "certificate" else name)
         elif isinstance(value, list | tuple):
             yield label, list(value), name
         elif value is not None:
