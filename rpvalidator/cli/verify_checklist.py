@@ -35,7 +35,7 @@ def command(
 
     \b
     Exit 0   the checklist is valid and lists every file given
-    Exit 1   it is not, or it does not
+    Exit 1   the checklist is not valid, or a file does not match
     Exit 2   a file could not be read
     """
     check_standard_input([name, *paths])
