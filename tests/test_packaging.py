@@ -14,9 +14,9 @@ from rpvalidator.cli.main import COMMANDS, run
 from tests.support.outside import ROOT, program
 
 
-def rendered(page):
+def rendered(page, width=200):
     command = [program("man"), "--warnings", "--local-file", page]
-    environment = os.environ | {"MANWIDTH": "200", "LC_ALL": "C.UTF-8"}
+    environment = os.environ | {"MANWIDTH": str(width), "LC_ALL": "C.UTF-8"}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
@@ -43,6 +43,11 @@ def test_man_shows_a_page(pages):
     assert re.search(r"^ +Exit 75  another sync is using the data directory$", text, re.MULTILINE)
     assert "RPVALIDATOR_MANIFEST_POLICY" in text
     assert "--resident" not in text
+
+
+def test_a_long_list_of_choices_fits_the_screen(pages):
+    text = rendered(pages / "rpvalidator-export.1", 80)
+    assert "ccr" in text and max(map(len, text.splitlines())) <= 80
 
 
 def test_help_text_stays_text(tmp_path):

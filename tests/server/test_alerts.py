@@ -102,7 +102,10 @@ FIRING = {
     },
     "RpkiValidatorNeedsAction": {
         code: (65, problem(code))
-        for code in ("held", "empty", "watch-expired", "limit.run-time", "local.*", "a-new-code")
+        for code in (
+            *("held", "empty", "watch-expired", "limit.run-time", "local.*"),
+            *("ta.successor-accepted", "a-new-code"),
+        )
     },
     "RpkiWatchedRouteInvalid": {
         "watch.invalid": (60, danger("watch.invalid")),
