@@ -72,7 +72,9 @@ def _from_csv(text: str) -> Iterator[PayloadKey]:
 def _from_json(text: str) -> Payloads:
     try:
         document = json.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError("it is not valid JSON: it is nested too deeply") from None
+    except ValueError as error:
         raise InputError(f"it is not valid JSON: {error}") from None
     if "roas" not in document:
         raise InputError('it has no "roas"')

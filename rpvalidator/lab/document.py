@@ -114,7 +114,9 @@ def read_document(path: Path) -> Node:
         source = decode_text(data)
         # As a float, the AS number 1.10 would turn into 1.1.
         return Node(path, source, tomllib.loads(source, parse_float=str))
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{path} is not valid TOML: it is nested too deeply") from None
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 

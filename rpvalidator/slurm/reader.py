@@ -89,9 +89,9 @@ class _Node:
 
     def octets(self) -> bytes:
         """Either alphabet, since the examples of the RFC and of the draft differ."""
-        text = self.text().rstrip("=")
+        text = self.text().rstrip("=").replace("-", "+").replace("_", "/")
         try:
-            return base64.b64decode(text + "=" * (-len(text) % 4), b"-_", validate=True)
+            return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
         except ValueError:
             raise self.fault("it is not base64") from None
 
@@ -131,7 +131,9 @@ def _parse(data: bytes) -> Any:
         raise InputError(
             f"line {error.lineno}, column {error.colno}: not JSON ({error.msg})"
         ) from None
-    except (RecursionError, ValueError) as error:
+    except RecursionError:
+        raise InputError("the JSON is nested too deeply") from None
+    except ValueError as error:
         raise InputError(str(error)) from None
 
 

@@ -152,7 +152,7 @@ def asserting(**members):
         ("", "it is empty"),
         ("x", "line 1, column 1: not JSON"),
         (document()[:-3], "line 1"),
-        ("[" * 100_000, "recursion"),
+        ("[" * 100_000, "nested too deeply"),
         (
             document().replace('"slurmVersion": 2', '"slurmVersion": 3'),
             "slurmVersion: it must be a number from 1 to 2",
