@@ -10,7 +10,7 @@ from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.times import DAY, HOUR
 from tests.simulation.network import Server
-from tests.support.lab import EVERYTHING, primes
+from tests.support.lab import EVERYTHING
 
 LIMITS = Limits(repositories=20, objects=400, payloads=300, point_payloads=200, paths=3)
 POLL = 5 * HOUR
@@ -19,10 +19,20 @@ BOMB = "bomb"  # the name of a CA whose point goes beyond its budget
 _MANIFEST_LIFE = 40 * HOUR
 _STAGING = 2.5 * POLL  # RFC 6489 2: the new instance is published well before the old one goes
 
+# Keys break ties between CAs, so a seed repeats only if they are fixed. These primes are no secret.
+_PRIMES = [
+    (3 << 1022) + offset
+    for offsets in (
+        (1037, 1697, 1937, 2087, 2197, 3031, 3727, 5111, 5209),
+        (8329, 8401, 9661, 10421, 10519, 11789, 12409, 13717, 14027),
+    )
+    for offset in offsets
+]
+
 
 @cache
 def _keys():
-    return list(islice(keys_from(primes()), 150))
+    return list(islice(keys_from(_PRIMES), 150))
 
 
 class Holder:
