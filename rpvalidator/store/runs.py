@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 from rpvalidator.model.text import counted
@@ -151,6 +152,17 @@ def last_run_before(connection: sqlite3.Connection, instant: int) -> int:
     """The number of the run that was the result just before this time. 0 if it is forgotten."""
     query = "SELECT id FROM runs WHERE published_at < ? ORDER BY id DESC LIMIT 1"
     return int(next(connection.execute(query, (instant,)), (0,))[0])
+
+
+def longest_gap(connection: sqlite3.Connection, since: int, now: int) -> int:
+    """The most seconds between the starts of two runs, or since the last start.
+
+    Gaps that ended before `since` are left out.
+    """
+    query = """SELECT started_at FROM runs WHERE started_at <= ?2 AND started_at >= ifnull(
+        (SELECT max(started_at) FROM runs WHERE started_at < ?1), ?1) ORDER BY 1"""
+    starts = [start for (start,) in connection.execute(query, (since, now))]
+    return max((later - earlier for earlier, later in pairwise([*starts, now])), default=0)
 
 
 def oldest_run_id(connection: sqlite3.Connection) -> int:

@@ -15,7 +15,7 @@ from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database, check_integrity
-from rpvalidator.store.runs import Run
+from rpvalidator.store.runs import Run, longest_gap
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock
@@ -91,7 +91,10 @@ class Engine:
         cache = CacheWriter(database, settings.policy.limits, clock.now)
         prefer_rrdp = "rrdp" in settings.transports_after(previous)
         sources = Sources(cache, CacheReader(database.reader), prefer_rrdp=prefer_rrdp)
-        self._collector = Collector(inputs, cache, sources, events, clock, resident=resident)
+        pace = (settings.interval or 0) if resident else self._pace_of_syncs()
+        self._collector = Collector(
+            inputs, cache, sources, events, clock, resident=resident, pace=pace
+        )
         resources.enter_context(closing(self._collector))
         workers = self._workers = WorkerPool(events, database, settings.policy, settings.jobs)
         resources.enter_context(closing(workers))
@@ -122,6 +125,10 @@ class Engine:
                 resharing = self._shares_until if self._walk.needs_sharing else inf
                 self._wait_until(min(due, self._fetch_due, resharing))
         return None
+
+    def _pace_of_syncs(self) -> int:
+        """The last gap alone would mislead after a sync by hand, or after a restart."""
+        return longest_gap(self._database.reader, self._started_at - DAY, self._started_at)
 
     def _finish_indexing(self) -> None:
         """The result is published. What is left undone waits for the next run, or for a server."""

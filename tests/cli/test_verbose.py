@@ -102,7 +102,7 @@ def test_failure_pause_and_fallback(lab, server, daemon, logged):
 def test_back_off_and_its_early_end(lab, server, logged):
     dead = lab.new_repository("other")
     isp = lab.ca("isp", repository=dead)
-    isp.roa(1, "10.0.0.0/8", not_after=int(lab.clock) + 10 * HOUR + 10 * MINUTE)
+    isp.roa(1, "10.0.0.0/8", not_after=int(lab.clock) + 14 * HOUR + 10 * MINUTE)
     lab.validate()
     server.answers["/other/notification.xml"] = lambda to: to.reply(500)
     for pause in (0, 4 * HOUR, 4 * HOUR, MINUTE):

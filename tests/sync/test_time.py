@@ -153,6 +153,21 @@ def test_back_off_gives_way_to_a_manifest_that_lapses(lab, server, far, hours_to
     assert (lab.validate().asns, lab.sync().codes) == ({1, 2}, set())
 
 
+def test_an_extra_sync_does_not_hide_how_rarely_cron_runs(lab, server, daemon):
+    lab.practice.now = int(lab.clock)
+    isp = lab.ca("isp")
+    isp.publish(next_update=lab.now + 14 * HOUR)
+    lab.validate()
+    lab.wait(5 * HOUR)
+    lab.sync()
+    lab.wait(5 * HOUR - MINUTE)
+    lab.sync()  # by hand, just before cron's
+    server.answers["/main/notification.xml"] = lambda to: to.reply(500)
+    lab.wait(MINUTE)
+    isp.roa(1, "10.0.0.0/8")
+    assert lab.validate(rsync_fallback=7 * DAY).asns == {1}  # the copy would lapse before the next
+
+
 def test_retry_after_is_obeyed(lab, server, far):
     lab.validate()
     server.answers[NOTIFY] = lambda to: to.reply(429, headers={"Retry-After": "600"})

@@ -49,7 +49,9 @@ class Collector:
         clock: SystemClock,
         *,
         resident: bool,
+        pace: float,
     ) -> None:
+        """`pace` is the longest time that may pass before the next poll, as far as is known."""
         settings = inputs.settings
         self.transports = Transports(settings, cache, resident=resident)
         self.sources = sources
@@ -60,7 +62,7 @@ class Collector:
         self._tals = {tal.name: tal for tal in inputs.tals}
         self._successors: dict[str, Tal] = {}  # by the name of the trust anchor that they succeed
         self._settings, self._cache, self._clock = settings, cache, clock
-        self._resident = resident
+        self._resident, self._pace = resident, pace
         self._slots = Slots(events, self._new_deadline)
         self._due: dict[Hashable, float] = {}  # when to fetch again whatever has been tried
         self._ended: dict[Hashable, float] = {}
@@ -72,7 +74,6 @@ class Collector:
         self._ends = clock.timer() + settings.policy.limits.run_seconds * _FETCHING_SHARE
         dates = (each.health.fetched_at or 0 for each in cache.repositories.values())
         self._answered_at = max((date for date in dates if date <= clock.now()), default=0)
-        self._pace = (settings.interval or 0) if resident else clock.now() - self._answered_at
 
     @property
     def awaited(self) -> dict[Hashable, float]:
