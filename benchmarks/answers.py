@@ -11,13 +11,14 @@ from benchmarks.stage import Stage, staged
 from benchmarks.world import load_world
 
 
-def ask(stage: Stage, name: str, holder: Holder) -> None:
-    def seconds(query: list[str]) -> float:
-        command = [*RPVALIDATOR, *query, "--data-dir", str(stage.data_dir)]
-        return median(measure(command).cpu for _ in range(3))
+def seconds(stage: Stage, query: list[str]) -> float:
+    command = [*RPVALIDATOR, *query, "--data-dir", str(stage.data_dir)]
+    return median(measure(command).cpu for _ in range(3))
 
+
+def ask(stage: Stage, name: str, holder: Holder) -> None:
     stage.run_ours(export=False)
-    lookup = seconds(["vrps", "--prefix", holder.prefix(0)])
+    lookup = seconds(stage, ["vrps", "--prefix", holder.prefix(0)])
     print(f"{name}: vrps --prefix takes {lookup:.2f} s CPU", flush=True)
     for query in (
         ["explain", holder.prefix(0)],
@@ -28,7 +29,7 @@ def ask(stage: Stage, name: str, holder: Holder) -> None:
         ["report", "--asn", str(holder.asn)],
         ["report"],
     ):
-        cost = seconds(query)
+        cost = seconds(stage, query)
         print(f"  {' '.join(query)}: {cost:.2f} s CPU, {cost / lookup:.1f} times that", flush=True)
     time_pages(stage.data_dir)
 
@@ -42,7 +43,10 @@ def main() -> None:
         holder = stage.world.shape.holders[0]
         ask(stage, "All valid", holder)
         stage.publish(revocation(stage.world))
-        ask(stage, "The largest registry's certificate revoked", holder)
+        # A sync has limited time for indexing, and a loss this large may need two.
+        print(f"The sync that finds the largest registry revoked: {stage.run_ours(export=False)}")
+        print(f"  explain then takes {seconds(stage, ['explain', holder.prefix(0)]):.2f} s CPU")
+        ask(stage, "One sync later", holder)
 
 
 if __name__ == "__main__":
