@@ -9,10 +9,11 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from hashlib import sha256
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
-from rpvalidator.model.times import DAY, HOUR, MINUTE, to_datetime
+from rpvalidator.model.times import MINUTE, to_datetime
 
 INTEGER, BIT_STRING, OCTET_STRING, OID, GENERALIZED_TIME = 0x02, 0x03, 0x04, 0x06, 0x18
 SEQUENCE, URI, EXPLICIT = 0x30, 0x86, 0xA0
@@ -128,8 +129,7 @@ def _manifest_instance(instance: ManifestInstance) -> bytes:
     digest, size, aki, number, this_update, locations, subordinates = instance
     descriptions = b""
     for location in locations:
-        name = _element(URI, location.encode("latin-1"))
-        descriptions += _element(SEQUENCE, SIGNED_OBJECT + name)
+        descriptions += _before_pair(SIGNED_OBJECT, URI, len(location)) + location.encode("latin-1")
     fields = [
         _element(OCTET_STRING, digest),
         _integer(size),
@@ -148,49 +148,48 @@ def _of_asn(asn: int, items: bytes) -> bytes:
     return _element(SEQUENCE, _integer(asn) + _element(SEQUENCE, items))
 
 
-class _AddressLayouts(dict[int, tuple[bytes, slice, bytes]]):
-    """How a ROAIPAddress is written: what comes before the address, which octets of the
-    `RoaAddress` follow, and what comes after. The key is `length * 256 + max_length`."""
+class _AddressLayouts(dict[bytes, bytes]):
+    """For a length and a maxLength, the `%` format that makes a ROAIPAddress of an address."""
 
-    def __missing__(self, key: int) -> tuple[bytes, slice, bytes]:
-        length, max_length = divmod(key, 256)
+    def __missing__(self, lengths: bytes) -> bytes:
+        length, max_length = lengths
         octets = (length + 7) // 8
         bits = _header(BIT_STRING, 1 + octets) + bytes([-length % 8])
         after = _integer(max_length) if max_length > length else b""  # RFC 9582 4.3.2.2
         before = _header(SEQUENCE, len(bits) + octets + len(after)) + bits
-        return self.setdefault(key, (before, slice(1, 1 + octets), after))
+        layout = before + b"%%.%db" % octets + after.replace(b"%", b"%%")  # 37 is a `%`
+        return self.setdefault(lengths, layout)
 
 
 _LAYOUTS = _AddressLayouts()
+_lengths, _without_width = itemgetter(slice(-2, None)), itemgetter(slice(1, None))
 
 
 def _address_blocks(addresses: Sequence[RoaAddress]) -> bytes:
-    encoded = [
-        before + each[octets] + after
-        for each in addresses
-        for before, octets, after in [_LAYOUTS[each[-2] * 256 + each[-1]]]
-    ]
+    """There are a million addresses, so no Python code runs for each."""
     split, blocks = bisect_left(addresses, _FIRST_IPV6), b""
-    for width, family in ((IPV4_WIDTH, encoded[:split]), (IPV6_WIDTH, encoded[split:])):
+    for width, family in ((IPV4_WIDTH, addresses[:split]), (IPV6_WIDTH, addresses[split:])):
         if family:
-            listed = _element(SEQUENCE, b"".join(family))
-            blocks += _element(SEQUENCE, ADDRESS_FAMILIES[width] + listed)
+            layout = b"".join(map(_LAYOUTS.__getitem__, map(_lengths, family)))
+            listed = layout % tuple(map(_without_width, family))
+            blocks += _before_pair(ADDRESS_FAMILIES[width], SEQUENCE, len(listed)) + listed
     return blocks
 
 
 def _integer(value: int) -> bytes:
     size = value.bit_length() // 8 + 1
-    return b"%c%c%b" % (INTEGER, size, value.to_bytes(size))
+    return _header(INTEGER, size) + value.to_bytes(size)
 
 
 def _time(instant: int) -> bytes:
-    clock = instant % DAY // HOUR, instant % HOUR // MINUTE, instant % MINUTE
-    return _element(GENERALIZED_TIME, _date(instant // DAY) + b"%02d%02d%02dZ" % clock)
+    minutes, second = divmod(instant, MINUTE)
+    return _before_seconds(minutes) + b"%02dZ" % second
 
 
-@lru_cache(maxsize=1024)
-def _date(days: int) -> bytes:
-    return b"%04d%02d%02d" % to_datetime(days * DAY).timetuple()[:3]
+@lru_cache(maxsize=4096)  # most manifests were issued within the last day
+def _before_seconds(minutes: int) -> bytes:
+    start = b"%04d%02d%02d%02d%02d" % to_datetime(minutes * MINUTE).timetuple()[:5]
+    return _header(GENERALIZED_TIME, len(start) + len("ssZ")) + start
 
 
 def _enclosed(tag: int, pieces: list[bytes]) -> list[bytes]:
@@ -199,6 +198,13 @@ def _enclosed(tag: int, pieces: list[bytes]) -> list[bytes]:
 
 def _element(tag: int, contents: bytes) -> bytes:
     return _header(tag, len(contents)) + contents
+
+
+@lru_cache(maxsize=4096)
+def _before_pair(first: bytes, tag: int, length: int) -> bytes:
+    """A SEQUENCE of two elements, up to the contents of the second."""
+    start = first + _header(tag, length)
+    return _header(SEQUENCE, len(start) + length) + start
 
 
 @lru_cache(maxsize=4096)

@@ -22,15 +22,15 @@ from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, WITH_EXPIRY
 
 _LATEST, _LAST_GOOD = "$[0]", "$[#-1]"  # in a point's memory
-# One JSON path would give a manifest number as a float. Two give it as it was written.
+# One JSON path would give a manifest number as a float. Several give it as it was written.
 _MANIFESTS = f"""
-    SELECT points.id, sha256, key_id, json_extract(memory, '{{copy}}[2]', '{{copy}}[3]'), content
+    SELECT points.id, sha256, key_id, content,
+        json_extract(memory, '{{copy}}[1]', '{{copy}}[2]', '{{copy}}[3]')
     FROM point_memories AS memories {WITH_EXPIRY} CROSS JOIN points ON points.id = memories.point_id
     CROSS JOIN point_verdicts AS verdicts ON verdicts.point_id = points.id
         AND verdicts.name = json_extract(memory, '{{copy}}[0]')
     CROSS JOIN files ON files.id = file_id
-    WHERE usable AND expires >= ? AND status = 'valid'
-        AND hex(sha256) = upper(json_extract(memory, '{{copy}}[1]'))"""
+    WHERE usable AND expires >= ? AND status = 'valid'"""
 _CERTIFIED = "FROM points WHERE dormant_since IS NULL AND not_after >= ?"
 _BEFORE_LOCATION = SIGNED_OBJECT + bytes([URI])
 
@@ -57,11 +57,12 @@ def manifests_by_point(published: Published) -> dict[int, ManifestInstance]:
     found, copies = {}, [_LAST_GOOD] + [_LATEST] * (published.run.manifest_policy == "warn")
     for copy in copies:
         rows = published.query(_MANIFESTS.format(copy=copy), published.now)
-        for point_id, digest, key_id, issued, content in rows:
-            number, _, this_update = issued[1:-1].partition(",")
-            subordinates = tuple(sorted(below[point_id])) if point_id in below else ()
-            facts = digest, len(content), key_id, int(number), int(this_update)
-            found[point_id] = ManifestInstance(*facts, (_location(content),), subordinates)
+        for point_id, digest, key_id, content, remembered in rows:
+            its_hash, number, this_update = remembered[1:-1].split(",")
+            if its_hash[1:-1] == digest.hex():
+                subordinates = tuple(sorted(below[point_id])) if point_id in below else ()
+                facts = digest, len(content), key_id, int(number), int(this_update)
+                found[point_id] = ManifestInstance(*facts, (_location(content),), subordinates)
     return found
 
 
@@ -105,7 +106,7 @@ def vrps(published: Published) -> Iterator[tuple[int, list[RoaAddress]]]:
     withheld = dict(_joined_addresses(published, VRPS.withheld_table))
     served = _joined_addresses(published, VRPS.table)
     for asn, rows in groupby(merge(served, withheld.items()), itemgetter(0)):
-        addresses = _DISTINCT_ADDRESSES.findall(b"".join([joined for _, joined in rows]))
+        addresses = _DISTINCT_ADDRESSES.findall(b"".join(map(itemgetter(1), rows)))
         yield asn, sorted(set(addresses)) if asn in withheld else addresses
 
 
