@@ -67,5 +67,6 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
                 for point, rows in by_point.items()
             )
             publisher.settle_payloads(LocalExceptions())
-            publisher.finish((), 0, may_renew=False)
+            publisher.record_run((), may_renew=False)
+            publisher.finish(0)
         return time.perf_counter()
