@@ -29,7 +29,9 @@ def strays(lab):
 
 
 def start_sync(lab, *arguments):
-    command = ["env", f"SYNC_UNDER_TEST={lab.root}", *PROGRAM, "sync", *lab.arguments(), *arguments]
+    """A shell makes a background job ignore SIGINT, and the sync must not inherit that."""
+    command = ["env", "--default-signal=INT", f"SYNC_UNDER_TEST={lab.root}", *PROGRAM]
+    command += ["sync", *lab.arguments(), *arguments]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
 
 
