@@ -5,8 +5,8 @@ an ASN.1 library, which would take longer to import than `status` takes to run.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, partial
 from hashlib import sha256
 from itertools import islice
 from operator import itemgetter
@@ -29,6 +29,7 @@ RoaAddress = bytes
 
 _FIRST_IPV6 = bytes([IPV6_WIDTH])
 _ITEMS_IN_A_PIECE = 256
+_LONGEST_REMEMBERED = 4096
 
 
 class Aspect(NamedTuple):
@@ -125,27 +126,55 @@ def router_key_state(by_asn: Iterable[tuple[int, Sequence[tuple[bytes, bytes]]]]
     return State.of(ROUTER_KEYS, (_of_asn(asn, encoded(keys)) for asn, keys in by_asn))
 
 
+class _Headers(dict[int, bytes]):
+    """For each length, what precedes contents of that length. A lookup is quicker than a call."""
+
+    def __init__(self, make: Callable[[int], bytes]) -> None:
+        self._make = make
+
+    def __missing__(self, length: int) -> bytes:
+        header = self._make(length)
+        return self.setdefault(length, header) if length <= _LONGEST_REMEMBERED else header
+
+
+def _header(tag: int, length: int) -> bytes:
+    if length < 0x80:
+        return bytes([tag, length])
+    octets = length.to_bytes((length.bit_length() + 7) // 8)
+    return bytes([tag, 0x80 | len(octets)]) + octets
+
+
+def _pair_header(first: bytes, tag: int, length: int) -> bytes:
+    """A SEQUENCE of two elements, up to the contents of the second."""
+    start = first + _header(tag, length)
+    return _header(SEQUENCE, len(start) + length) + start
+
+
+_SEQUENCE = _Headers(partial(_header, SEQUENCE))
+_OCTETS = _Headers(partial(_header, OCTET_STRING))
+_INTEGER = _Headers(partial(_header, INTEGER))
+_LOCATION = _Headers(partial(_pair_header, SIGNED_OBJECT, URI))
+_IPV4_BLOCK = _Headers(partial(_pair_header, ADDRESS_FAMILIES[IPV4_WIDTH], SEQUENCE))
+_IPV6_BLOCK = _Headers(partial(_pair_header, ADDRESS_FAMILIES[IPV6_WIDTH], SEQUENCE))
+
+
 def _manifest_instance(instance: ManifestInstance) -> bytes:
     digest, size, aki, number, this_update, locations, subordinates = instance
+    fields = _OCTETS[len(digest)] + digest + _integer(size) + _OCTETS[len(aki)] + aki
+    fields += _integer(number) + _time(this_update)
     descriptions = b""
     for location in locations:
-        descriptions += _before_pair(SIGNED_OBJECT, URI, len(location)) + location.encode("latin-1")
-    fields = [
-        _element(OCTET_STRING, digest),
-        _integer(size),
-        _element(OCTET_STRING, aki),
-        _integer(number),
-        _time(this_update),
-        _element(SEQUENCE, descriptions),
-    ]
+        descriptions += _LOCATION[len(location)] + location.encode("latin-1")
+    fields += _SEQUENCE[len(descriptions)] + descriptions
     if subordinates:
-        key_ids = [_element(OCTET_STRING, each) for each in subordinates]
-        fields.append(_element(SEQUENCE, b"".join(key_ids)))
-    return _element(SEQUENCE, b"".join(fields))
+        key_ids = b"".join([_OCTETS[len(each)] + each for each in subordinates])
+        fields += _SEQUENCE[len(key_ids)] + key_ids
+    return _SEQUENCE[len(fields)] + fields
 
 
 def _of_asn(asn: int, items: bytes) -> bytes:
-    return _element(SEQUENCE, _integer(asn) + _element(SEQUENCE, items))
+    fields = _integer(asn) + _SEQUENCE[len(items)] + items
+    return _SEQUENCE[len(fields)] + fields
 
 
 class _AddressLayouts(dict[bytes, bytes]):
@@ -168,17 +197,17 @@ _lengths, _without_width = itemgetter(slice(-2, None)), itemgetter(slice(1, None
 def _address_blocks(addresses: Sequence[RoaAddress]) -> bytes:
     """There are a million addresses, so no Python code runs for each."""
     split, blocks = bisect_left(addresses, _FIRST_IPV6), b""
-    for width, family in ((IPV4_WIDTH, addresses[:split]), (IPV6_WIDTH, addresses[split:])):
+    for headers, family in ((_IPV4_BLOCK, addresses[:split]), (_IPV6_BLOCK, addresses[split:])):
         if family:
             layout = b"".join(map(_LAYOUTS.__getitem__, map(_lengths, family)))
             listed = layout % tuple(map(_without_width, family))
-            blocks += _before_pair(ADDRESS_FAMILIES[width], SEQUENCE, len(listed)) + listed
+            blocks += headers[len(listed)] + listed
     return blocks
 
 
 def _integer(value: int) -> bytes:
     size = value.bit_length() // 8 + 1
-    return _header(INTEGER, size) + value.to_bytes(size)
+    return _INTEGER[size] + value.to_bytes(size)
 
 
 def _time(instant: int) -> bytes:
@@ -198,18 +227,3 @@ def _enclosed(tag: int, pieces: list[bytes]) -> list[bytes]:
 
 def _element(tag: int, contents: bytes) -> bytes:
     return _header(tag, len(contents)) + contents
-
-
-@lru_cache(maxsize=4096)
-def _before_pair(first: bytes, tag: int, length: int) -> bytes:
-    """A SEQUENCE of two elements, up to the contents of the second."""
-    start = first + _header(tag, length)
-    return _header(SEQUENCE, len(start) + length) + start
-
-
-@lru_cache(maxsize=4096)
-def _header(tag: int, length: int) -> bytes:
-    if length < 0x80:
-        return bytes([tag, length])
-    octets = length.to_bytes((length.bit_length() + 7) // 8)
-    return bytes([tag, 0x80 | len(octets)]) + octets
