@@ -448,4 +448,14 @@ CREATE TABLE key_rolls (
 	PRIMARY KEY (name)
 );
 
-INSERT INTO alembic_version VALUES ('0005');
+CREATE TABLE point_manifests (
+	point_id INTEGER NOT NULL,
+	sha256 BLOB NOT NULL,
+	size INTEGER NOT NULL,
+	number TEXT NOT NULL,
+	this_update INTEGER NOT NULL,
+	location TEXT NOT NULL,
+	PRIMARY KEY (point_id)
+);
+
+INSERT INTO alembic_version VALUES ('0006');

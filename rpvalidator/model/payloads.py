@@ -70,6 +70,16 @@ class ProviderRow(NamedTuple):
 PayloadRow = VrpRow | RouterKeyRow | ProviderRow
 
 
+class ManifestRow(NamedTuple):
+    """The manifest that a point's payloads come from."""
+
+    sha256: bytes
+    size: int
+    number: str  # in decimal, since it may have 20 octets
+    this_update: int
+    location: str  # as its EE certificate has it
+
+
 def parse_ski(text: str) -> bytes:
     digits = re.sub(r"[\s:]", "", text)
     if not re.fullmatch(r"[0-9a-fA-F]{40}", digits):

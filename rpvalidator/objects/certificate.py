@@ -97,6 +97,7 @@ class Certificate(NamedTuple):
     issuer_uri: str | None
     publication: extensions.Publication | None  # of a CA
     locations: tuple[str, ...]  # of an EE certificate's signed object
+    access: bytes  # the DER of the SIA, or empty
     signature: keys.IssuerSignature
     deviations: tuple[str, ...]
 
@@ -162,6 +163,7 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
         issuer_uri,
         publication,
         locations,
+        values.get(oids.SUBJECT_INFORMATION_ACCESS, b""),
         keys.IssuerSignature(issuer.text, authority_key_id, signed_bytes, signature),
         deviations,
     )

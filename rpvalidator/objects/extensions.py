@@ -152,6 +152,12 @@ def read_signed_object_locations(value: bytes) -> tuple[str, ...]:
     return _rsync_uris(locations, Rule.CERT_SIA, "signedObject")
 
 
+def first_written_location(value: bytes) -> str:
+    """The first URI that the function above gives, before it is normalised."""
+    locations, _ = _locations(value, Rule.CERT_SIA, oids.SIGNED_OBJECT, oids.RPKI_NOTIFY)
+    return next(filter(uri.rsync_uri, locations))
+
+
 @_cached
 def check_policies(value: bytes) -> None:
     policies = decode(list[PolicyInformation], value, Rule.CERT_POLICY)

@@ -106,21 +106,6 @@ def certificate_in(data: bytes) -> PartialObject | None:
     return attempt(lambda: _read_certificate(signed)) if signed else None
 
 
-def written_locations(data: bytes) -> list[str]:
-    """The signedObject URIs of a signed object's EE certificate, neither checked nor normalised."""
-    wrapped = signed_data(data)
-    if wrapped is None or not wrapped.certificates:
-        return []
-    certificate = wrapped.certificates[0]
-    values = attempt(lambda: read_unchecked(certificate)[1]) or {}
-    access = values.get(oids.SUBJECT_INFORMATION_ACCESS)
-    return [
-        str(each.location.data, "latin-1")
-        for each in _decoded(list[extensions.AccessDescription], access) or ()
-        if each.method == oids.SIGNED_OBJECT
-    ]
-
-
 def resources_in(data: bytes) -> Resources:
     """The resources of a `.cer` file, or none if unreadable. Quick for a well-formed one."""
     try:

@@ -40,6 +40,7 @@ class Manifest(NamedTuple):
     this_update: int
     next_update: int
     hashes: dict[str, bytes]
+    size: int  # of the whole file
 
 
 def decode_manifest(data: bytes, most_entries: int) -> Manifest:
@@ -49,7 +50,7 @@ def decode_manifest(data: bytes, most_entries: int) -> Manifest:
     number, this_update, next_update, hashes = read_content(signed.content, most_entries)
     if "".join(hashes).count(".crl") > 1:  # the only dot in a name begins its extension
         signed = signed.breaking(Rule.MANIFEST_SECOND_CRL)
-    return Manifest(signed, number, this_update, next_update, hashes)
+    return Manifest(signed, number, this_update, next_update, hashes, len(data))
 
 
 def read_content(data: bytes, most_entries: int) -> tuple[int, int, int, dict[str, bytes]]:

@@ -198,6 +198,16 @@ point_verdicts = Table(
     sqlite_with_rowid=False,
 )
 
+# `payloads.ManifestRow` says what the columns mean.
+point_manifests = Table(
+    "point_manifests",
+    metadata,
+    _key("point_id"),
+    *_required(LargeBinary, "sha256"),
+    *_required(Integer, "size", "this_update"),
+    *_required(Text, "number", "location"),
+)
+
 # Kept in the order of the export, which is also the index for prefix lookups.
 point_vrps = Table(
     "point_vrps",

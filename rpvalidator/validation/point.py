@@ -137,9 +137,7 @@ def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Prod
     checker = ProductChecker(context, used.crl_name, used.crl)
     checker.accept(used.crl_name, listing[used.crl_name], used.crl.deviations)
     if used.manifest:
-        checker.accept(
-            used.manifest_name, listing[used.manifest_name], used.manifest.signed.deviations
-        )
+        checker.accept_manifest(used.manifest_name, listing[used.manifest_name], used.manifest)
     checker.gather(used.files, known, listed=used.manifest.hashes if used.manifest else ())
     # If the operator accepts a stale CRL, its nextUpdate must not make the payloads expire.
     stale = context.clock.after(used.crl.next_update)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Rejection, Status
 from rpvalidator.model.payloads import (
     UNKEPT_PROVIDERS,
+    ManifestRow,
     PayloadRow,
     ProviderRow,
     RouterKeyRow,
@@ -15,6 +16,8 @@ from rpvalidator.model.payloads import (
 )
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
+from rpvalidator.objects.extensions import first_written_location
+from rpvalidator.objects.manifest import Manifest
 from rpvalidator.validation.diagnosis import Context
 from rpvalidator.validation.files import File, Listing
 from rpvalidator.validation.path import Subject, check_deviations, check_resources, check_validity
@@ -51,6 +54,7 @@ class Products:
     children: list[Child] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     proofs: Proofs = field(default_factory=dict)
+    manifest: ManifestRow | None = None
     tak: ValidTak | None = None
 
     def note_status(self, name: str, file: File, status: Status) -> None:
@@ -103,6 +107,13 @@ class ProductChecker:
         for code in deviations:
             if code in self._context.policy.tolerate:
                 self._report(name, Reason.of(Rule(code)), Action.ACCEPTED)
+
+    def accept_manifest(self, name: str, file: File, manifest: Manifest) -> None:
+        self.accept(name, file, manifest.signed.deviations)
+        location = first_written_location(manifest.signed.certificate.access)
+        self.products.manifest = ManifestRow(
+            file.sha256, manifest.size, str(manifest.number), manifest.this_update, location
+        )
 
     def _reject(self, name: str, file: File, why: Reason) -> None:
         self.products.statuses[name] = FileStatus(file.id, Status.INVALID.value, name)

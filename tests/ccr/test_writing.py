@@ -4,6 +4,7 @@ rpki-client 9.8 writes the same bytes for `issue_awkward_things`, apart from pro
 """
 
 import csv
+import runpy
 from base64 import b64encode
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,21 +12,24 @@ from hashlib import sha256
 from types import SimpleNamespace
 
 import pytest
+from alembic.migration import MigrationContext
+from alembic.operations import Operations
 from cryptography.hazmat.primitives.asymmetric import ec
+from sqlalchemy import NullPool, create_engine
 
 from rpvalidator.export import ccr as export
 from rpvalidator.lab import contents, der, drafts, extensions
 from rpvalidator.lab.keys import describe_router_key
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Prefix
-from rpvalidator.model.times import HOUR
+from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects import ccr
 from rpvalidator.objects.ccr_reader import decode_ccr
 from rpvalidator.server.web import status
 from rpvalidator.server.web.downloads import Download
 from rpvalidator.store.result.published import open_published
 from tests.support.lab import EVERYTHING
-from tests.support.outside import data
+from tests.support.outside import ROOT, data
 from tests.support.serving import following
 from tests.support.slurm import slurm_file
 
@@ -179,6 +183,39 @@ def test_under_warn_an_incomplete_point_gives_its_new_manifest(lab):
     publish_with_warning(isp, "D")
     lab.validate(policy="warn")
     assert instance(isp) in decode_ccr(exported(lab)).manifests
+
+
+def test_a_point_that_fails_or_leaves_takes_its_manifest_along(lab):
+    kept, lapsing, leaving = map(lab.ca, ("kept", "lapsing", "leaving"))
+    lab.validate()
+    lab.wait(3 * DAY)
+    lab.anchor.withdraw(f"{leaving.name}.cer")
+    kept.publish()
+    lab.validate()
+    expected = [instance(lab.anchor, kept, lapsing), instance(kept)]
+    assert decode_ccr(exported(lab)).manifests == sorted(expected)
+
+
+@pytest.mark.parametrize("policy", ["rfc9286", "warn"])
+def test_the_migration_finds_the_manifests_that_a_sync_stores(lab, policy):
+    spoiled = {letter: lab.ca(f"spoiled-{letter}") for letter in "ACDFG"}
+    lab.anchor.number = 2**159 - 9
+    for ca in spoiled.values():
+        ca.roa(1, "10.0.0.0/8")
+    lab.validate(policy=policy)
+    lab.wait(60)
+    for letter, ca in spoiled.items():
+        publish_with_warning(ca, letter)
+    lab.validate(policy=policy)
+    stored = exported(lab)
+    assert len(decode_ccr(stored).manifests) > 3
+
+    migration = runpy.run_path(str(ROOT / "migrations/versions/0006_manifests_in_use.py"))
+    engine = create_engine(f"sqlite:///{lab.data_dir}/rpki.sqlite", poolclass=NullPool)
+    with engine.begin() as connection, Operations.context(MigrationContext.configure(connection)):
+        connection.exec_driver_sql("DROP TABLE point_manifests")
+        migration["upgrade"]()
+    assert exported(lab) == stored
 
 
 def test_a_ca_on_two_paths_is_listed_once_with_all_its_subordinates(lab):

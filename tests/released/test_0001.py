@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rpvalidator.store.result import history
+from rpvalidator.store.result import cache_state, history
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
@@ -40,6 +40,17 @@ def test_it_answers_queries(data_dir):
     assert (len(seen.vrps), seen.asns, seen.letters, len(seen.keys)) == (17, {1, 2}, "F", 1)
     assert [aspa.providers for aspa in seen.aspas] == [(2, 3)]
     assert changes(data_dir) == [LOST]
+
+
+def test_its_manifests_are_those_that_judging_it_again_finds(data_dir):
+    def manifests():
+        with open_published(data_dir, CLOCK) as published:
+            return sorted(cache_state.manifests_by_point(published).values())
+
+    upgraded = manifests()
+    settings = Settings(data_dir, (FILES / "test.tal",), offline=True)
+    synchronise(settings, clock=SystemClock(lambda: CLOCK))
+    assert len(upgraded) == 4 and manifests() == upgraded
 
 
 def test_a_sync_goes_on_with_its_history_its_last_good_copy_and_a_delta(data_dir, monkeypatch):

@@ -41,6 +41,8 @@ _RESULT = {
     "findings": "SELECT code, uri, action, message FROM findings WHERE point_id",
     "verdicts": "SELECT hex(identity), point_verdicts.name, file_id, status "
     "FROM point_verdicts JOIN points ON id = point_id",
+    "manifests": "SELECT hex(identity), sha256, size, number, this_update, location "
+    "FROM point_manifests JOIN points ON id = point_id",
     "unused files": "SELECT file_id FROM searched_files WHERE is_unused",
 }
 _FORGET_UNUSED_FILES = """

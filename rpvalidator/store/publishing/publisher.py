@@ -7,6 +7,7 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Status
+from rpvalidator.model.payloads import ManifestRow
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.connection import AMONG
@@ -70,6 +71,7 @@ class Publisher:
         self._withdraw_findings(replaced)
         self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
         self._delete(["point_verdicts"], replaced, but=self._large)
+        self._delete(["point_manifests"], replaced)
         self._delete(_PAYLOAD_TABLES, replaced, but=self._same_payloads)
         self._delete(["point_proofs", "point_subjects", "point_expiries"], lost)
         self._execute(
@@ -127,6 +129,7 @@ class Publisher:
             insert_payloads(cursor, point_id, rows.payloads)
         statuses = self._changed_statuses(rows) if point_id in self._large else rows.statuses
         insert_rows(cursor, "point_verdicts", FileStatus._fields, point_id, statuses)
+        insert_rows(cursor, "point_manifests", ManifestRow._fields, point_id, rows.manifest)
         if rows.memory:
             cursor.execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
         if rows.proofs:

@@ -26,6 +26,7 @@ class PointRows(NamedTuple):
     statuses: Sequence[Any] = ()  # the fields of each `FileStatus`, flattened
     payloads: bytes = b""  # from `encode_payloads`
     findings: tuple[Finding, ...] = ()
+    manifest: Sequence[Any] = ()  # the fields of a `ManifestRow`, if the point uses one
 
 
 def flatten(rows: Iterable[tuple[Any, ...]]) -> list[Any]:

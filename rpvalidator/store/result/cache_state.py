@@ -6,33 +6,23 @@ A manifest is in use for as long as its point's payloads are, which is until its
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from heapq import merge
 from itertools import groupby, starmap
 from operator import itemgetter
 from typing import NamedTuple
 
-from rpvalidator.model import uri
 from rpvalidator.model.payloads import ProviderRow
 from rpvalidator.model.times import NEVER
-from rpvalidator.objects.ccr import SIGNED_OBJECT, URI, ManifestInstance, RoaAddress
-from rpvalidator.store.connection import DamagedError
+from rpvalidator.objects.ccr import ManifestInstance, RoaAddress
 from rpvalidator.store.payload_kinds import KINDS, PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result.payloads import united_aspas
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, WITH_EXPIRY
 
-_LATEST, _LAST_GOOD = "$[0]", "$[#-1]"  # in a point's memory
-# One JSON path would give a manifest number as a float. Several give it as it was written.
 _MANIFESTS = f"""
-    SELECT points.id, sha256, key_id, content,
-        json_extract(memory, '{{copy}}[1]', '{{copy}}[2]', '{{copy}}[3]')
-    FROM point_memories AS memories {WITH_EXPIRY} CROSS JOIN points ON points.id = memories.point_id
-    CROSS JOIN point_verdicts AS verdicts ON verdicts.point_id = points.id
-        AND verdicts.name = json_extract(memory, '{{copy}}[0]')
-    CROSS JOIN files ON files.id = file_id
-    WHERE usable AND expires >= ? AND status = 'valid'"""
+    SELECT point_id, sha256, size, key_id, number, this_update, location
+    FROM point_manifests {WITH_EXPIRY} CROSS JOIN points ON points.id = point_id
+    WHERE expires >= ?"""
 _CERTIFIED = "FROM points WHERE dormant_since IS NULL AND not_after >= ?"
-_BEFORE_LOCATION = SIGNED_OBJECT + bytes([URI])
 
 _MAX_LENGTH_OCTET = f"substr(x'{bytes(range(129)).hex()}', max_length + 1, 1)"
 _ADDRESSES = f"asn, CAST(group_concat(packed || {_MAX_LENGTH_OCTET}, '') AS BLOB)"
@@ -49,21 +39,18 @@ class Source(NamedTuple):
 
 
 def manifests_by_point(published: Published) -> dict[int, ManifestInstance]:
-    """Under `warn`, a point uses its latest manifest if it can, and else its last good copy."""
     below: dict[int, set[bytes]] = defaultdict(set)
     children = f"SELECT parent_id, key_id {_CERTIFIED} AND parent_id NOT NULL"
     for parent_id, key_id in published.query(children, published.now):
         below[parent_id].add(key_id)
-    found, copies = {}, [_LAST_GOOD] + [_LATEST] * (published.run.manifest_policy == "warn")
-    for copy in copies:
-        rows = published.query(_MANIFESTS.format(copy=copy), published.now)
-        for point_id, digest, key_id, content, remembered in rows:
-            its_hash, number, this_update = remembered[1:-1].split(",")
-            if its_hash[1:-1] == digest.hex():
-                subordinates = tuple(sorted(below[point_id])) if point_id in below else ()
-                facts = digest, len(content), key_id, int(number), int(this_update)
-                found[point_id] = ManifestInstance(*facts, (_location(content),), subordinates)
-    return found
+    subordinates = {point_id: tuple(sorted(key_ids)) for point_id, key_ids in below.items()}
+    rows = published.query(_MANIFESTS, published.now)
+    return {
+        point_id: ManifestInstance(
+            digest, size, aki, int(number), this_update, (location,), subordinates.get(point_id, ())
+        )
+        for point_id, digest, size, aki, number, this_update, location in rows
+    }
 
 
 def united_manifests(of_points: Iterable[ManifestInstance]) -> list[ManifestInstance]:
@@ -76,26 +63,6 @@ def united_manifests(of_points: Iterable[ManifestInstance]) -> list[ManifestInst
     return [found[digest] for digest in sorted(found)]
 
 
-def _location(manifest: bytes) -> str:
-    """The first rsync URI in the SIA of a valid manifest's EE certificate, as it is written there.
-
-    A valid manifest has such a URI. So if the file has only one signedObject, it needs no decoding.
-    """
-    start = manifest.find(_BEFORE_LOCATION) + len(_BEFORE_LOCATION)
-    if start > len(_BEFORE_LOCATION) and manifest.find(_BEFORE_LOCATION, start - 1) < 0:
-        length, start = manifest[start], start + 1
-        if length & 0x80:
-            end = start + (length & 0x7F)
-            length, start = int.from_bytes(manifest[start:end]), end
-        return manifest[start : start + length].decode("latin-1")
-
-    from rpvalidator.objects.lenient import written_locations  # brings in cryptography
-
-    for location in filter(uri.rsync_uri, written_locations(manifest)):
-        return location
-    raise DamagedError("a cached manifest no longer has its location")
-
-
 def trust_anchors(published: Published) -> list[bytes]:
     query = f"SELECT DISTINCT key_id {_CERTIFIED} AND parent_id IS NULL ORDER BY 1"
     return [key_id for (key_id,) in published.query(query, published.now)]
@@ -104,9 +71,9 @@ def trust_anchors(published: Published) -> list[bytes]:
 def vrps(published: Published) -> Iterator[tuple[int, list[RoaAddress]]]:
     """Each AS with its addresses, both in order."""
     withheld = dict(_joined_addresses(published, VRPS.withheld_table))
-    served = _joined_addresses(published, VRPS.table)
-    for asn, rows in groupby(merge(served, withheld.items()), itemgetter(0)):
-        addresses = _DISTINCT_ADDRESSES.findall(b"".join(map(itemgetter(1), rows)))
+    served = dict(_joined_addresses(published, VRPS.table))
+    for asn in sorted(served | withheld):
+        addresses = _DISTINCT_ADDRESSES.findall(served.get(asn, b"") + withheld.get(asn, b""))
         yield asn, sorted(set(addresses)) if asn in withheld else addresses
 
 

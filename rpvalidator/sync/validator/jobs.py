@@ -243,6 +243,7 @@ class Judge:
             flatten(products.statuses.values()),
             encode_payloads(products.payloads),
             tuple(products.findings),
+            tuple(products.manifest or ()),
         )
         statuses = [each.status for each in products.statuses.values()]
         valid, invalid = statuses.count(Status.VALID), statuses.count(Status.INVALID)
