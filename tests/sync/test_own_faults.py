@@ -76,18 +76,20 @@ def test_workers_that_cannot_start(lab, changed, monkeypatch):
     assert lab.sync().asns == {1, 2}
 
 
-def test_a_worker_that_is_killed_once_costs_nothing(lab, changed, monkeypatch):
-    ask, killed = worker_pool._ask, []
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_worker_that_is_killed_or_frozen_once_costs_nothing(lab, changed, monkeypatch, fate):
+    ask, struck = worker_pool._ask, []
 
-    def kill_and_ask(process, message):
-        if isinstance(message[1], list) and not killed:
-            killed.append(process.kill())
+    def strike_and_ask(process, message):
+        if isinstance(message[1], list) and not struck:
+            struck.append(process.send_signal(fate))
         return ask(process, message)
 
     monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
-    monkeypatch.setattr(worker_pool, "_ask", kill_and_ask)
-    seen = lab.sync()
-    assert (seen.asns, seen.codes, len(killed)) == ({1, 2}, set(), 1)
+    monkeypatch.setattr(worker_pool, "_FROZEN_AFTER", 5)
+    monkeypatch.setattr(worker_pool, "_ask", strike_and_ask)
+    seen = lab.sync(limits={"point_seconds": 1, "run_seconds": 60})
+    assert (seen.asns, seen.codes, len(struck)) == ({1, 2}, set(), 1)
 
 
 @pytest.mark.parametrize("error", [OSError(36, "File name too long"), sqlite3.Error(), KeyError()])

@@ -35,6 +35,7 @@ _FILES_THAT_BLOAT = 2000  # a worker keeps the memory that such a point took
 _MUCH = 80_000  # files. With so many to go, starting a worker costs next to nothing
 _IDLE_AFTER = 3  # seconds. Idle workers are dismissed, except the first if it is not bloated
 _SHARE_OF_A_RUN = 4  # no point gets more than this part of the run's time
+_FROZEN_AFTER = 10  # times a point's budget, in real time. Even a busy machine answers sooner
 
 
 @dataclass(slots=True, eq=False)
@@ -166,7 +167,7 @@ class WorkerPool:
         """An answer for each job, or none at all if they will be tried again."""
         started, is_alone = time.monotonic(), len(batch) == 1
         seconds = self._seconds if is_alone else min(self._seconds / 2, _SECONDS_FOR_A_BATCH)
-        answers = _ask(process, (seconds, [task.job for _, task in batch]))
+        answers = self._ask_in_time(process, (seconds, [task.job for _, task in batch]))
         if isinstance(answers, Error):
             raise answers
         lineage, task = batch[0]
@@ -181,6 +182,16 @@ class WorkerPool:
                 task.deaths += 1 + is_alone
             self._enqueue(batch)
             return []
+
+    def _ask_in_time(self, process: "subprocess.Popen[bytes]", message: object) -> Any:
+        """A frozen worker uses no CPU time, so its budget would never end it."""
+        seconds = min(_FROZEN_AFTER * self._seconds, threading.TIMEOUT_MAX)
+        watchdog = threading.Timer(seconds, process.kill)
+        watchdog.start()
+        try:
+            return _ask(process, message)
+        finally:
+            watchdog.cancel()
 
     def _overrun(self, status: int, deaths: int) -> Overrun | None:
         if status == -signal.SIGPROF:
@@ -205,7 +216,7 @@ class WorkerPool:
             self._processes.add(process)
             if self._closed:
                 process.kill()
-        if _ask(process, self._greeting) is None:
+        if self._ask_in_time(process, self._greeting) is None:
             self._dismiss(process)
             raise NotPublishedError(
                 f"a worker process {_fate(process.returncode)} as it started; "
