@@ -113,12 +113,9 @@ def _lists_route(value: object) -> bool:
 def _route(line: int, item: object, local_as: int | None) -> Route | AggregateRoute:
     if isinstance(item, dict):
         prefixes, origins = _keys(tuple(item))
-        texts = [item[key] for key in prefixes if type(item[key]) is str and item[key]]
-        if texts and origins:
-            if any("/" in text and text != texts[0] for text in texts):
-                raise InputError("this has a second prefix; give one route in each object")
+        if origins and (prefix := _only_prefix(item, prefixes)):
             fields = [(name, _as_text(item[key])) for name, key in origins]
-            return named_route(line, parse_prefix(texts[0]), fields, local_as)
+            return named_route(line, parse_prefix(prefix), fields, local_as)
         for wrapper in ("validated_route", "route"):  # Routinator's answers
             if isinstance(item.get(wrapper), dict) and f"{wrapper}{_REPEATED}" not in "".join(item):
                 return _route(line, item[wrapper], local_as)
@@ -129,6 +126,17 @@ def _route(line: int, item: object, local_as: int | None) -> Route | AggregateRo
             prefix, origin = (second, first) if "/" in second else (first, second)
             return parse_prefix(prefix), parse_origin(origin)
     raise InputError(f"this is not a prefix and an AS number; {_ADVICE}")
+
+
+def _only_prefix(item: dict[str, object], keys: list[str]) -> str:
+    """The first text under these keys, if there is any."""
+    first = ""
+    for key in keys:
+        if isinstance(text := item[key], str):
+            if first and text != first and "/" in text:
+                raise InputError("this has a second prefix; give one route in each object")
+            first = first or text
+    return first
 
 
 def _as_text(value: object) -> str:
