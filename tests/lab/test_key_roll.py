@@ -12,7 +12,7 @@ from rpvalidator.lab.authority import trust_anchor
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY
 from tests.support.lab import EVERYTHING
-from tests.support.outside import ROOT
+from tests.support.outside import ROOT, program
 from tests.support.peer import run_rpki_client
 from tests.support.plans import ANCHOR, ISP, Planned, roa
 
@@ -67,17 +67,35 @@ def test_rpki_client_accepts_the_taks_and_we_verify_them_over_rsync(lab, daemon)
     assert run_rpki_client(lab.tals)["metadata"]["taks"] == 2
 
 
-def test_the_recipe_in_the_manual(tmp_path):
+def steps_in_the_manual():
     recipe = (ROOT / "docs/key-rolls.md").read_text().partition("## Rehearse")[2]
-    script = "".join(re.findall(r"```sh\n(.*?)```", recipe, re.DOTALL))
+    return re.findall(r"```sh\n(.*?)```", recipe, re.DOTALL)
+
+
+def follow(directory, *steps):
     done = subprocess.run(
-        ["bash", "-euo", "pipefail", "-c", script],
+        ["bash", "-euo", "pipefail", "-c", "".join(steps)],
         env=os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
-        cwd=tmp_path,
+        cwd=directory,
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_recipe_in_the_manual(tmp_path):
+    announce, replace_tal, retire, _ = steps_in_the_manual()
+    done = follow(tmp_path, announce, replace_tal, retire)
     assert "the acceptance timer ends at" in done.stdout
     assert done.stderr.count("Published 1 VRP, 0 router keys, 0 ASPAs") == 2
     assert "0 errors, 0 warnings, 0 notices" in done.stderr.splitlines()[-1]
+
+
+def test_the_manuals_recipe_for_switching_keys(tmp_path):
+    program("faketime")
+    announce, *_, switch = steps_in_the_manual()
+    assert "has used" not in follow(tmp_path, announce).stdout
+    done = follow(tmp_path, switch)
+    assert re.search(r"Key roll .* local has used \S+ since", done.stdout)
+    assert "Published 1 VRP" in done.stderr
