@@ -3,6 +3,9 @@
 import io
 import json
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 from rpvalidator.model.findings import Reason
@@ -10,8 +13,9 @@ from rpvalidator.model.resources import Resources
 from rpvalidator.store.connection import DamagedError, decoding
 from rpvalidator.validation.files import Copy, Memory
 from rpvalidator.validation.path import Subject
-from rpvalidator.validation.proofs import Origins, Proof, Providers, Router
+from rpvalidator.validation.proofs import Origins, Proof, Proofs, Providers, Router
 
+_PROOFS_IN_A_PICKLE = 500
 _COMPACT = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 _VALUE_TYPES = {
     kind.__name__: kind for kind in (Reason, Origins, Proof, Providers, Resources, Router, Subject)
@@ -38,13 +42,20 @@ def freeze(value: object) -> bytes:
     return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
 
 
-def thaw(data: bytes) -> Any:
-    try:
-        return _ValuesOnly(io.BytesIO(data)).load()
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise DamagedError(f"a stored proof cannot be read ({error})") from error
+def freeze_proofs(proofs: Proofs) -> bytes:
+    """As a series of small pickles. One pickle would need memory for a table of every object."""
+    stream, items = io.BytesIO(), iter(proofs.items())
+    while some := dict(islice(items, _PROOFS_IN_A_PICKLE)):
+        stream.write(freeze(some))
+    return stream.getvalue()
+
+
+def thaw_proofs(data: bytes) -> Proofs:
+    proofs: Proofs = {}
+    with _reading(data) as stream:
+        while stream.tell() < len(data):
+            proofs |= _ValuesOnly(stream).load()
+    return proofs
 
 
 def freeze_subject(subject: Subject) -> bytes:
@@ -53,8 +64,19 @@ def freeze_subject(subject: Subject) -> bytes:
 
 
 def thaw_subject(data: bytes) -> Subject:
-    fields = thaw(data)
+    with _reading(data) as stream:
+        fields = _ValuesOnly(stream).load()
     return Subject._make((*fields[:3], Resources._make(fields[3]), *fields[4:]))
+
+
+@contextmanager
+def _reading(data: bytes) -> Iterator[io.BytesIO]:
+    try:
+        yield io.BytesIO(data)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DamagedError(f"a stored proof cannot be read ({error})") from error
 
 
 class _ValuesOnly(pickle.Unpickler):

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
-from rpvalidator.store.cache.encoding import decode_memory, thaw
+from rpvalidator.store.cache.encoding import decode_memory, thaw_proofs
 from rpvalidator.store.connection import AMONG, DamagedError
 from rpvalidator.validation.files import File, Listing, Memory
 from rpvalidator.validation.proofs import Proofs
@@ -88,7 +88,7 @@ class CacheReader:
         row = self._execute(
             "SELECT proofs FROM point_proofs WHERE point_id = ?", (point_id,)
         ).fetchone()
-        return thaw(row[0]) if row else {}
+        return thaw_proofs(row[0]) if row else {}
 
     def subject(self, point_id: int) -> bytes:
         row = self._execute(

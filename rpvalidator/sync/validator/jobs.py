@@ -18,8 +18,9 @@ from rpvalidator.objects.signatures import map_verifying_together
 from rpvalidator.store.cache.encoding import (
     encode_memory,
     freeze,
+    freeze_proofs,
     freeze_subject,
-    thaw,
+    thaw_proofs,
     thaw_subject,
 )
 from rpvalidator.store.cache.reader import CacheReader
@@ -200,7 +201,7 @@ class Judge:
             if room < 0:
                 break
             proofs[key] = proof
-        return freeze(proofs)
+        return freeze_proofs(proofs)
 
     def _judge(self, job: Job) -> Outcome:
         constraints = self._policy.constraints.get(job.ta)
@@ -219,7 +220,7 @@ class Judge:
         stored = cache.proofs(point_id) if job.use_stored_proofs else {}
         known = dict(stored) if job.proved else stored
         for proved in job.proved:
-            known |= thaw(proved)
+            known |= thaw_proofs(proved)
         memory = cache.memory(job.memory_of)
         if job.overran:
             why = Reason.of(Rule.LIMIT_POINT_WORK, job.overran)
@@ -239,7 +240,7 @@ class Judge:
         rows = PointRows(
             point_id,
             encode_memory(judgement.memory),
-            freeze(proofs) if stores_proofs else None,
+            freeze_proofs(proofs) if stores_proofs else None,
             flatten(products.statuses.values()),
             encode_payloads(products.payloads),
             tuple(products.findings),

@@ -15,6 +15,7 @@ from typing import Any
 
 from rpvalidator.model.errors import Error
 from rpvalidator.store.connection import connect, translated_errors
+from rpvalidator.sync.processes import share_one_heap
 from rpvalidator.sync.validator.jobs import OUT_OF_MEMORY, Judge
 from rpvalidator.validation.decoded import forget_decoded
 
@@ -46,6 +47,7 @@ def _limit_memory(most: int) -> None:
 
 def main() -> None:
     gc.disable()  # a judgement makes many objects and few cycles, which go after each batch
+    share_one_heap()
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
     messages: SimpleQueue[Any] = SimpleQueue()
     threading.Thread(target=_listen, args=(messages,), daemon=True).start()
