@@ -19,6 +19,7 @@ NEIGHBOURS = {"127.0.0.2": 64500, "127.0.0.3": LOCAL_AS}
 EXTERNAL, INTERNAL = NEIGHBOURS
 
 # The neighbour, the prefix, the path, and the origin that RFC 6811 2 gives it.
+# Current BIRD and OpenBGPD drop a path with an AS_SET, unless they are told to allow it.
 LEARNT = [
     (EXTERNAL, "0.0.0.0/0", [64500], 64500),
     (EXTERNAL, "10.1.0.0/16", [64500, 64512], 64512),
@@ -159,7 +160,7 @@ def bird(directory):
         f"protocol static {{ ipv6; route {OWN[1]} blackhole; }}\n"
         + "".join(
             f"protocol bgp {{ local 127.0.0.1 port {port} as {LOCAL_AS}; strict bind; passive;"
-            f"neighbor {address} as {asn}; multihop; {channels} }}\n"
+            f"neighbor {address} as {asn}; multihop; allow as sets; {channels} }}\n"
             for address, asn in NEIGHBOURS.items()
         )
     )
@@ -183,7 +184,7 @@ def openbgpd(directory):
     Path("/run/openbgpd").mkdir(exist_ok=True)  # it changes root to here; its unit would make it
     port = free_port()
     (directory / "bgpd.conf").write_text(
-        f'AS {LOCAL_AS}\nrouter-id 192.0.2.9\nfib-update no\nsocket "bgpd.sock"\n'
+        f'AS {LOCAL_AS}\nrouter-id 192.0.2.9\nfib-update no\nreject as-set no\nsocket "bgpd.sock"\n'
         f"listen on 127.0.0.1 port {port}\nnetwork {OWN[0]}\nnetwork {OWN[1]}\n"
         + "".join(
             f"neighbor {address} {{\nremote-as {asn}\npassive\n"
