@@ -1,18 +1,8 @@
 import sys
-import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.simulation.checks import simulate
-
-
-def attempt(seed):
-    try:
-        return simulate(seed)
-    except Exception:
-        print(f"Seed {seed} failed:\n{traceback.format_exc()}", flush=True)
-        return Counter(failures=1)
-
+from tests.simulation.checks import attempt
 
 if __name__ == "__main__":
     number, first = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0

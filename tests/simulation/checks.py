@@ -3,6 +3,7 @@
 import random
 import shutil
 import sqlite3
+import traceback
 from collections import Counter, defaultdict
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -311,3 +312,12 @@ def simulate(seed, days=DAYS):
             patches.enter_context(patch.object(owner, attribute, value))
         operator.work()
         return operator.tally
+
+
+def attempt(seed):
+    """For the soak's workers, which cannot import from a package's `__main__`."""
+    try:
+        return simulate(seed)
+    except Exception:
+        print(f"Seed {seed} failed:\n{traceback.format_exc()}", flush=True)
+        return Counter(failures=1)
