@@ -4,6 +4,7 @@ A result is valid as of one instant. To publish, the engine first stops other th
 It then reads the clock. Each point whose result does not apply at that instant is judged again.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
@@ -46,15 +47,25 @@ class Progress:
     points_done: int
 
 
+@dataclass(frozen=True, slots=True)
+class Request:
+    """What an operator asks of a running engine."""
+
+    poll: bool = False  # fetch every repository now
+    accept_drop: bool = False  # for the result that answers this request
+    inputs: Inputs | None = None  # with other SLURM or watch files; the rest must be the same
+    answer: Callable[[Summary | NotPublishedError], None] = lambda outcome: None
+
+
 class Observer:
     """Is told what the engine does, and can stop it. This base class ignores everything."""
 
     patience = inf  # the most seconds between calls of `wants_to_stop`
     publications = 0
-    has_borrowed = False
 
-    def borrowing(self) -> None:
-        """A server has the data directory, and is being asked to step aside."""
+    def next_request(self) -> Request | None:
+        """Asked as often as `wants_to_stop`."""
+        return None
 
     def progress(self, progress: Progress) -> None: ...
 
@@ -106,6 +117,7 @@ class Engine:
         self._walk.set_time(self._now())
         self._has_predecessor = self._validator.has_predecessor(self._now())
         self._span = 0, 0  # the period in which every point's result applies
+        self._requests: list[Request] = []
         self._busy_since: float | None = self._started  # None when everything is published
         self._published = self._rests_until = self._shares_until = self._fetch_due = -inf
 
@@ -113,6 +125,7 @@ class Engine:
         """Returns the last publication, unless it was stopped."""
         while not self._observer.wants_to_stop():
             self._check_daily()
+            self._take_requests()
             self._advance()
             due = self._publication_due()
             if self._clock.timer() >= due:
@@ -126,6 +139,24 @@ class Engine:
                 self._wait_until(min(due, self._fetch_due, resharing))
         return None
 
+    def _take_requests(self) -> bool:
+        """Returns whether there were any."""
+        new = list(iter(self._observer.next_request, None))
+        for request in new:
+            if request.inputs:
+                self._validator.use(request.inputs)
+                self._setup = request.inputs.setup
+            if request.poll:
+                self._collector.poll_everything()
+            self._walk.has_news, self._rests_until = True, -inf
+        self._requests += new
+        return bool(new)
+
+    def _answer(self, outcome: Summary | NotPublishedError) -> None:
+        requests, self._requests = self._requests, []
+        for request in requests:
+            request.answer(outcome)
+
     def _pace_of_syncs(self) -> int:
         """The last gap alone would mislead after a sync by hand, or after a restart."""
         return longest_gap(self._database.reader, self._started_at - DAY, self._started_at)
@@ -133,7 +164,7 @@ class Engine:
     def _finish_indexing(self) -> None:
         """The result is published. What is left undone waits for the next run, or for a server."""
         end = min(self._clock.timer() + _LONGEST_INDEXING, self._started + self._run_seconds)
-        while self._clock.timer() < end and not self._observer.has_borrowed:
+        while self._clock.timer() < end:
             if not self._validator.index_some_files():
                 return
 
@@ -141,6 +172,8 @@ class Engine:
         """Returns early if a thread has finished something, or if a result stops applying."""
         clock, observer = self._clock, self._observer
         while (left := wake - clock.timer()) > 0 and not observer.wants_to_stop():
+            if self._take_requests():
+                return
             if self._keeps_time:
                 if not self._span[0] <= (now := self._now()) < self._span[1]:
                     return
@@ -164,11 +197,8 @@ class Engine:
     def _is_done(self) -> bool:
         if self._resident:
             return False
-        # A server that has lent its directory polls nothing meanwhile, and can fetch the laggards.
-        may_leave_laggards = self._observer.has_borrowed and self._published > -inf
         has_laggards = self._collector.awaited or self._validator.is_verifying_keys
-        has_fetched = may_leave_laggards or not has_laggards
-        return (self._is_idle and has_fetched) or self._is_out_of_time
+        return (self._is_idle and not has_laggards) or self._is_out_of_time
 
     @property
     def _is_out_of_time(self) -> bool:
@@ -249,6 +279,7 @@ class Engine:
                 raise held.why from None
             record_failure(self._database, self._setup, self._clock, held.why)
             self._observer.held_back(held.why)
+            self._answer(held.why)
             self._rests_until = self._clock.timer() + min(self._settings.interval or inf, MINUTE)
             self._begin_cycle()
             return None
@@ -258,6 +289,7 @@ class Engine:
             self._rests_until = self._published + min(_REST_FACTOR * (self._published - began), 5)
             self._observer.publications += 1
             record_exports(self._database, self._observer.published(summary))
+            self._answer(summary)
             self._validator.tidy()
         return summary
 
@@ -278,8 +310,11 @@ class Engine:
                 unjudged = walk.fill_in_unjudged()
                 if self._resident:
                     validator.forget_results_before(clock.timer() - FALL_MEASURED_OVER)
+                accept_drop = any(each.accept_drop for each in (self._settings, *self._requests))
                 try:
-                    return validator.publish(instant, self._started_at, self._started, unjudged)
+                    return validator.publish(
+                        instant, self._started_at, self._started, unjudged, accept_drop=accept_drop
+                    )
                 except NotPublishedError as why:
                     raise _HeldBack(why) from None
             finally:

@@ -28,7 +28,7 @@ def synchronise(
     """Fetch and validate until nothing is left to do. It may publish more than once."""
     observer, clock = observer or Observer(), clock or SystemClock()
     inputs = load_or_record_failure(settings, clock)
-    with borrowed(settings.data_dir, observer.borrowing) as observer.has_borrowed:
+    with borrowed(settings.data_dir, lambda: None):
         summary = run_engine(inputs, observer, clock, resident=False)
     assert summary
     return summary

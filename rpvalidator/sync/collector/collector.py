@@ -124,6 +124,9 @@ class Collector:
         dates = (*self._due.values(), *(date for date, _ in self._overdue.values()))
         return min([date for date in dates if date > timer], default=inf)
 
+    def poll_everything(self) -> None:
+        self._due.clear()
+
     def has_tried(self, address: Address) -> bool:
         """A repository that is resting after failures counts as tried."""
         return address in self._due or backoff.is_resting(self._health(address), self._clock.now())

@@ -4,7 +4,7 @@ import sqlite3
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from tempfile import TemporaryFile
 
 from rpvalidator.model.errors import HeldBackError, NotPublishedError, StoreError, own_disk
@@ -167,8 +167,15 @@ class Validator:
         while len(self._recent) > 1 and self._recent[1][0] < timer:
             self._recent.popleft()
 
-    def publish(self, now: int, started_at: int, started: float, unjudged: list[Point]) -> Summary:
+    def use(self, inputs: Inputs) -> None:
+        """Take up other SLURM or watch files."""
+        self._inputs = inputs
+
+    def publish(
+        self, now: int, started_at: int, started: float, unjudged: list[Point], *, accept_drop: bool
+    ) -> Summary:
         """The caller has the writer's turn, and has settled the walk at the instant `now`."""
+        self._settings = replace(self._settings, accept_drop=accept_drop)
         walk, previous, collector = self.walk, self.previous, self._collector
         judged = [point for point in walk.unpublished if point.reached]
         self._refuse_half_a_switch(unjudged)
