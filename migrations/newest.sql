@@ -458,4 +458,10 @@ CREATE TABLE point_manifests (
 	PRIMARY KEY (point_id)
 );
 
-INSERT INTO alembic_version VALUES ('0006');
+CREATE TABLE told_problems (
+	receiver TEXT NOT NULL,
+	problems JSON NOT NULL,
+	PRIMARY KEY (receiver)
+);
+
+INSERT INTO alembic_version VALUES ('0007');

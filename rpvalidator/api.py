@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from inspect import Parameter, Signature
 from os import PathLike
@@ -16,8 +16,8 @@ from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import to_datetime
 from rpvalidator.routes.check_one import route_validity
 from rpvalidator.routes.origin import RouteValidity
-from rpvalidator.store.connection import default_data_dir
 from rpvalidator.store.result import payloads
+from rpvalidator.store.result.default_directory import directory_of_the_commands
 from rpvalidator.store.result.published import Published, open_published
 
 Location = str | PathLike[str]
@@ -33,14 +33,18 @@ class SyncSummary:
     unusable_trust_anchors: tuple[str, ...]
 
 
-def run_sync(data_dir: Location | None = None, **settings: object) -> SyncSummary:
+def run_sync(
+    data_dir: Location | None = None, *, reconfigure: bool = False, **settings: object
+) -> SyncSummary:
     """Fetch, validate and publish, as `rpvalidator sync` does with the options of these names."""
     from rpvalidator.sync.run import synchronise  # queries should not wait for these imports
     from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
 
     if unknown := settings.keys() - SETTINGS_BY_KEYWORD.keys():
         raise TypeError(f"run_sync() got an unexpected keyword argument {min(unknown)!r}")
-    summary = synchronise(Settings.from_keywords(_data_dir(data_dir), settings))
+    summary = synchronise(
+        replace(Settings.from_keywords(_data_dir(data_dir), settings), reconfigure=reconfigure)
+    )
     counts = summary.run.counts
     return SyncSummary(
         counts.vrps, counts.router_keys, counts.aspas, tuple(summary.unusable_anchors)
@@ -59,6 +63,8 @@ class _SyncSignature(Signature):
         for name, each in SETTINGS_BY_KEYWORD.items():
             keyword = Parameter(name, Parameter.KEYWORD_ONLY, default=each.default)
             declared.append(keyword.replace(annotation=each.type.annotation))
+        keyword = Parameter("reconfigure", Parameter.KEYWORD_ONLY, default=False, annotation=bool)
+        declared.append(keyword)
         return super().parameters or Signature(declared).parameters  # `replace` sets its own
 
 
@@ -111,7 +117,7 @@ def open_result(data_dir: Location | None = None) -> Iterator[Result]:
 
 
 def _data_dir(given: Location | None) -> Path:
-    return default_data_dir() if given is None else Path(given)
+    return directory_of_the_commands() if given is None else Path(given)
 
 
 def _asn(given: int | str | None) -> int | None:

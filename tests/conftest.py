@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from rpvalidator.cli import system_config
 from rpvalidator.cli.main import run
+from rpvalidator.store.result import default_directory
 from tests.support.lab import Lab
 from tests.support.servers import https_server, rsync_daemon
 
@@ -44,6 +45,7 @@ def loopback_only(monkeypatch, tmp_path):
     monkeypatch.setenv("no_proxy", "")
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setattr(system_config, "SYSTEM_CONFIG", tmp_path / "etc/rpvalidator.toml")
+    monkeypatch.setattr(default_directory, "SYSTEM_CONFIG", system_config.SYSTEM_CONFIG)
 
 
 @pytest.fixture

@@ -115,7 +115,8 @@ def test_the_configuration_with_every_line_switched_on(shell, tmp_path):
     text = re.sub(
         r"^#(?=\S)", "", (ROOT / "deploy/rpvalidator.toml").read_text(), flags=re.MULTILINE
     )
-    (tmp_path / "c.toml").write_text(re.sub("/etc/rpvalidator|/var/lib/rpvalidator", ".", text))
+    text = text.replace("/etc/rpvalidator", ".").replace("/var/lib/rpvalidator", "data")
+    (tmp_path / "c.toml").write_text(text)
     (tmp_path / "local.json").write_text(blocks("docs/syncing.md", "json")[0])
     (tmp_path / "routes.txt").write_text("192.0.2.0/24 => AS64496\n")
     command = (
@@ -125,7 +126,7 @@ def test_the_configuration_with_every_line_switched_on(shell, tmp_path):
         .partition("/usr/local/bin/")[2]
     )
     assert shell(command.replace("/etc/rpvalidator/rpvalidator.toml", "c.toml") + " 2>&1") == ""
-    assert "198.51.100.0/24" in (tmp_path / "roas.conf").read_text()
+    assert "198.51.100.0/24" in (tmp_path / "data/roas.conf").read_text()
 
 
 def test_systemd_accepts_the_units(tmp_path):

@@ -3,6 +3,7 @@
 import os
 import shlex
 import time
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
@@ -42,7 +43,7 @@ def command(data_dir: Path | None) -> None:
         settings = Settings(
             data_dir, (tal,), rsync=False, ca_bundle=bundle, allow_dubious_hosts=True
         )
-        print(summary_line(synchronise(settings)))
+        print(summary_line(synchronise(replace(settings, reconfigure=True))))  # the keys are new
 
         _heading("Breaking seven publication points, and syncing again")
         for letter, what in LETTERS.items():

@@ -8,7 +8,6 @@ import click
 
 from rpvalidator.cli.options import ASN, PREFIX, format_option, output_option, state_options
 from rpvalidator.cli.output import last_result, say
-from rpvalidator.export.files import check_destination
 from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
 from rpvalidator.export.router_tables import omissions
 from rpvalidator.model.errors import InputError
@@ -49,9 +48,7 @@ def command(
 ) -> None:
     """Write the last result for another program to read."""
     name = with_aspas(style) if aspa else style
-    if output:
-        check_destination(output, data_dir)
-    elif name in _BINARY and sys.stdout.isatty():
+    if not output and name in _BINARY and sys.stdout.isatty():
         raise InputError(f"{_BINARY[name]} cannot be shown on a terminal; give --output FILE")
     with last_result(data_dir) as whole:
         published = replace(whole, selection=Selection(asns, prefixes, more_specifics))

@@ -124,6 +124,8 @@ def sign_files(
     entries = [each.entry for each in hash_files(paths, filename_unaware=filename_unaware)]
     if out.exists() and any(path != "-" and out.samefile(path) for path in paths):
         raise InputError(f"{out} is one of the files to list; choose another --out")
+    if out.exists() and out.resolve().is_relative_to(directory.resolve()) and out.suffix != ".sig":
+        raise InputError(f"{out} is part of the lab; choose another --out")
     now = int(time.time())
     signed = sign_checklist(LabDirectory(directory), ca, resources, entries, now, life)
     write_result([signed], None if out == Path("-") else out)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import click
 
+from rpvalidator.cli.destinations import check_destination
 from rpvalidator.cli.output import printing_to
 from rpvalidator.cli.system_config import fallback_config
-from rpvalidator.export.files import check_destination
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_duration
@@ -151,7 +151,7 @@ def sync_options() -> list[click.Option]:
             type=Parsed("format:path", _parse_export),
             multiple=True,
         ),
-        setting("--quiet/--no-quiet", "Print only when the exit code is not 0."),
+        setting("--quiet/--no-quiet", "Print only on a failure, or when the health changes."),
         setting(
             "--verbose/--no-verbose",
             "Log what is being fetched and why. This overrides --quiet.",
@@ -159,6 +159,12 @@ def sync_options() -> list[click.Option]:
             callback=_verbose,
         ),
     ]
+
+
+# This has no variable or configuration key, because either would switch the guard off for good.
+reconfigure_option = click.option(
+    "--reconfigure", is_flag=True, help="Make this run's settings the data directory's set-up."
+)
 
 
 def serve_options() -> list[click.Option]:
@@ -212,7 +218,7 @@ def serve_options() -> list[click.Option]:
         setting(
             "--rtr-announce-restart/--rtr-close-quietly",
             "When stopping, send Cache Restart to version 2 routers. "
-            "Do not use this with BIRD 2.16 to 3.3, which then empty their tables.",
+            "BIRD 2.16 to 3.3 then empty their tables.",
         ),
         timer("--rtr-refresh", "How often routers should poll.", default="1h"),
         timer("--rtr-retry", "How soon routers should poll again after a failure.", default="10m"),
@@ -235,12 +241,19 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
     if context.resilient_parsing or isinstance(context.command, click.Group):
         return
     if not path and not context.meta["names_data_dir"]:
-        path = context.meta["fallback_config"] = fallback_config()
+        path = fallback_config()
     context.meta["config_in_use"] = path
     if path:
         from rpvalidator.cli.config import read_config
 
-        values = read_config(path, [DATA_DIR, *sync_options(), *serve_options()])
+        settings = [*sync_options(), *serve_options()]
+        values = read_config(path, [DATA_DIR, *settings])
+        context.meta["config_paths"] = [
+            (each.name, place)
+            for each in settings
+            if each.type in (PATH, FILE) and (given := values.get(str(each.name)))
+            for place in (given if isinstance(given, list) else [given])
+        ]
         # A query's own option may share a setting's name without being that setting.
         names = {each.name for each in context.command.params if each.envvar}
         context.default_map = {name: value for name, value in values.items() if name in names}
@@ -267,7 +280,7 @@ def with_options(*options: click.Option) -> Callable[[Function], Function]:
 
 state_options = with_options(DATA_DIR, _CONFIG)
 
-output_option = click.option(
+_output = click.option(
     "--output",
     "-o",
     type=FILE,
@@ -276,13 +289,21 @@ output_option = click.option(
 )
 
 
+def output_option(function: Function) -> Function:
+    @wraps(function)
+    def checked(*arguments: Any, output: Path | None, **options: Any) -> Any:
+        if output:
+            check_destination(output)
+        return function(*arguments, output=output, **options)
+
+    return cast(Function, _output(checked))
+
+
 def printed_result(function: Function) -> Function:
     """Add `--output`, which gets whatever the command prints, and the `state_options`."""
 
     @wraps(function)
     def redirected(*arguments: Any, output: Path | None, **options: Any) -> Any:
-        if output:
-            check_destination(output, options["data_dir"])
         with printing_to(output):
             return function(*arguments, **options)
 

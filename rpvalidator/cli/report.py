@@ -15,7 +15,6 @@ from rpvalidator.cli.options import (
 )
 from rpvalidator.cli.output import last_result, write_result
 from rpvalidator.explain.claims import Scope
-from rpvalidator.export.files import check_destination
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.contents import Report, build_report, report_record
 from rpvalidator.report.text import report_text
@@ -60,8 +59,6 @@ def command(
 
     You may repeat --asn and --prefix. A finding is kept if it affects any of those resources.
     """
-    if output:
-        check_destination(output, data_dir)
     with last_result(data_dir) as published:
         report = build_report(published, Scope(asns, prefixes), repository)
     write_result(map(str.encode, _rendered(report, style)), output)

@@ -1,6 +1,8 @@
 """`rpvalidator serve`."""
 
+import time
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from ipaddress import ip_network
 from typing import Any
 
@@ -8,16 +10,19 @@ import click
 
 from rpvalidator.cli.options import (
     DEFAULT_RTR,
+    reconfigure_option,
     serve_options,
     state_options,
     sync_options,
     with_options,
 )
-from rpvalidator.cli.system_config import check_fallback_for_writing
-from rpvalidator.model.errors import InputError
+from rpvalidator.export.files import descriptor_of
+from rpvalidator.model.errors import Error, InputError, StoreError
 from rpvalidator.rtr.pdu import Timers
 from rpvalidator.server.log import log, start_logging
 from rpvalidator.server.settings import Endpoint, RouterSettings, Settings, TlsFiles
+from rpvalidator.store.database import upgrade
+from rpvalidator.store.locks import check_owner
 
 
 class _CommandKeepingRawOptions(click.Command):
@@ -30,16 +35,17 @@ class _CommandKeepingRawOptions(click.Command):
 
 @click.command("serve", cls=_CommandKeepingRawOptions)
 @with_options(*serve_options(), *sync_options())
+@reconfigure_option
 @state_options
 @click.pass_context
 def command(context: click.Context, /, **options: Any) -> None:
     """Feed routers over RTR, and people and programs over HTTP.
 
     The server polls the repositories and publishes each change. It also takes the options of
-    `sync`. On SIGHUP, the server rereads the TLS files, TALs, SLURM files and `sync`'s settings.
+    `sync`. On SIGHUP, the server rereads the TLS files, and the files and settings of `sync`.
     Then it polls every repository.
     """
-    for name in ("slurm", "watch"):
+    for name in ("slurm", "watch", "export", "reconfigure"):
         if options["no_sync"] and context.meta["typed"].get(name):
             raise InputError(
                 f"--{name} has no effect with --no-sync, because it acts when a run is published; "
@@ -47,8 +53,6 @@ def command(context: click.Context, /, **options: Any) -> None:
             )
     if options["interval"] == 0:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
-    if not options["no_sync"]:
-        check_fallback_for_writing(options["data_dir"], quiet=options["quiet"])
     settings = Settings(
         data_dir=options["data_dir"],
         rtr=options["rtr"] or (() if options["rtr_tls"] else (Endpoint.parse(DEFAULT_RTR),)),
@@ -64,16 +68,37 @@ def command(context: click.Context, /, **options: Any) -> None:
         ),
         sync_arguments=None if options["no_sync"] else tuple(_sync_arguments(context)),
         interval=options["interval"],
+        reconfigure=options["reconfigure"],
     )
+    if not options["no_sync"]:
+        _refuse_a_slip(context)
+    with suppress(Error):  # whoever holds or owns the directory upgrades it
+        upgrade(settings.data_dir)
 
     from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
 
     start_logging(quiet=options["quiet"] and not options["verbose"])
     if options["no_sync"] and options["slurm"]:  # `sync` may share the file or variable
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
-    if options["no_sync"] and context.meta["typed"].get("export"):
-        log.warning("with --no-sync, nothing is exported; give --export to `sync`")
     serve(settings)
+
+
+def _refuse_a_slip(context: click.Context) -> None:
+    """Any other fault is the child's to report, while routers get the stored result."""
+    from rpvalidator.cli.sync import checked_exports, settings_from
+    from rpvalidator.sync.inputs import load_inputs
+    from rpvalidator.sync.setup import admitted
+
+    check_owner(context.params["data_dir"])
+    for _, path in checked_exports(context):
+        if descriptor_of(path) is not None:
+            raise InputError(f"`serve` cannot export to {path}; name a file")
+    try:
+        inputs = load_inputs(settings_from(context))
+    except Error:
+        return
+    with suppress(StoreError):
+        admitted(inputs, int(time.time()))
 
 
 def _tls_files(options: Mapping[str, Any]) -> TlsFiles | None:

@@ -14,6 +14,7 @@ from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.times import format_time
 from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.key_rolls import published_rolls
+from rpvalidator.sync.setup import in_force
 
 
 @click.command("settings")
@@ -21,7 +22,7 @@ from rpvalidator.store.key_rolls import published_rolls
 @query_options
 @click.pass_context
 def command(context: click.Context, /, style: str, **options: Any) -> None:
-    """Show each setting and where it came from, and the files that the last run read.
+    """Show each setting and where it came from, the last run's files, and the set-up.
 
     Give it the options that you give `sync` or `serve`. It changes nothing.
     """
@@ -58,6 +59,8 @@ def _of_the_last_run(data_dir: Path) -> Iterator[Record]:
         setup = published_setup(published.connection)
         for file in setup.files if setup else ():
             yield {"name": file.kind, "value": file.path, "source": "last run"}
+        for words in in_force(published.connection):
+            yield {"name": "set-up", "value": words.lstrip("-"), "source": "data directory"}
         for name, (_, key, since, _) in published_rolls(published).items():
             if key and since is not None:
                 value, source = [name, key.key_id, *key.uris], f"key roll of {format_time(since)}"

@@ -1,32 +1,40 @@
 """`rpvalidator sync`."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from os.path import abspath
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
+from rpvalidator.cli.destinations import check_destination
 from rpvalidator.cli.options import (
     option_name,
+    reconfigure_option,
     state_options,
     sync_options,
     with_options,
 )
 from rpvalidator.cli.output import say
-from rpvalidator.cli.system_config import check_fallback_for_writing
+from rpvalidator.cli.system_config import why_not_to_export
 from rpvalidator.cli.verbose import showing_fetches
-from rpvalidator.export.files import check_destination
 from rpvalidator.export.refreshing import Exports
-from rpvalidator.model.errors import Error
+from rpvalidator.model.errors import BusyError, Error, StoreError
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
+from rpvalidator.store.attempts import Origin
+from rpvalidator.store.database import upgrade
+from rpvalidator.store.locks import check_owner
 from rpvalidator.sync import systemd
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import recorded_preparation
+from rpvalidator.sync.health_changes import untold_changes
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
@@ -34,6 +42,7 @@ from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
 from rpvalidator.sync.validator.validator import Summary
 
 _ANCHOR_UNUSABLE = 3
+_OVERRIDES = (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)
 
 
 @click.command("sync")
@@ -44,40 +53,57 @@ _ANCHOR_UNUSABLE = 3
     is_flag=True,
     help="Publish even if the VRPs fall by more than --max-drop, or the clock seems wrong.",
 )
+@reconfigure_option
+@click.option(
+    "--upgrade-only",
+    is_flag=True,
+    help="Only upgrade the database of an older release. Fetch and publish nothing.",
+)
 @click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
-def command(quiet: bool, verbose: bool, resident: bool, **options: Any) -> int:
+@click.pass_context
+def command(
+    context: click.Context, /, quiet: bool, verbose: bool, resident: bool, **options: Any
+) -> int:
     """Fetch and validate the RPKI, and publish the result.
+
+    If `serve` is syncing in the data directory, ask it to poll now, and wait for its result.
 
     \b
     Exit 0   published; other people's broken repositories are findings
     Exit 1   nothing was published, or only an export failed
-    Exit 2   an argument, the configuration or a TAL is wrong
+    Exit 2   an argument, the configuration or a TAL is wrong, or set-up is left out
     Exit 3   published, but a trust anchor was unusable
     Exit 75  another sync is using the data directory
     """
-    quiet = quiet and not verbose
-    check_fallback_for_writing(options["data_dir"], quiet=quiet)
-    with recorded_preparation(options["data_dir"], SystemClock()):
-        settings = _settings_from(options)
-        for _, path in options["export"]:
-            check_destination(path, settings.data_dir)
+    data_dir, quiet = options["data_dir"], quiet and not verbose
+    if options["upgrade_only"]:
+        upgrade(data_dir)
+        return 0
+    check_owner(data_dir)
+    with recorded_preparation(data_dir, SystemClock()):
+        settings, files = settings_from(context), checked_exports(context)
+    if why := why_not_to_export(context):
+        say(f"rpvalidator: warning: the configured exports are not written, because {why}")
     make_threads_cheap()
-    exports = Exports(settings.data_dir, options["export"])
+    exports = Exports(data_dir, files)
     if verbose:
-        click.get_current_context().with_resource(showing_fetches(dated=not resident))
+        context.with_resource(showing_fetches(dated=not resident))
     if resident:
-        config = click.get_current_context().meta.get("config_in_use")
+        config = context.meta["config_in_use"]
         stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
         return 0
 
-    with _progress_bars(shown=sys.stderr.isatty() and not (quiet or verbose)) as show:
-        observer = _SingleSyncObserver(settings.data_dir, exports, show, quiet=quiet)
-        clock = systemd.watched_clock(settings.policy.limits.run_seconds)
-        summary = synchronise(settings, observer, clock)
-    if observer.export_failure:
-        raise Error(observer.export_failure)
+    is_watched = sys.stderr.isatty()
+    with (
+        _telling_cron(data_dir) if quiet and not is_watched else nullcontext(),
+        _progress_bars(shown=is_watched and not (quiet or verbose)) as show,
+    ):
+        observer = _SingleSyncObserver(exports, show)
+        summary = synchronise(settings, observer)
+        if observer.export_failure:
+            raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
         for problem in (*_problems(summary), *exports.omissions):
             say(f"rpvalidator: {problem}")
@@ -89,19 +115,16 @@ def command(quiet: bool, verbose: bool, resident: bool, **options: Any) -> int:
 
 
 class _SingleSyncObserver(Observer):
-    def __init__(
-        self, data_dir: Path, exports: Exports, show: Callable[[Progress], None], *, quiet: bool
-    ) -> None:
-        self.export_failure: str | None = None
-        self._data_dir, self._exports, self._show, self._quiet = data_dir, exports, show, quiet
+    patience = 0.5
 
-    def borrowing(self) -> None:
-        if not self._quiet:
-            say(
-                f"rpvalidator: `serve` is syncing in {self._data_dir}. It pauses for this sync "
-                "and serves the result. Then it resumes with its own settings, and fetches any "
-                "slow repository"
-            )
+    def __init__(self, exports: Exports, show: Callable[[Progress], None]) -> None:
+        self.export_failure: str | None = None
+        self._exports, self._show = exports, show
+        self._beat = systemd.Beat(systemd.keep_starting)
+
+    def wants_to_stop(self) -> bool:
+        self._beat()
+        return False
 
     def progress(self, progress: Progress) -> None:
         self._show(progress)
@@ -109,6 +132,32 @@ class _SingleSyncObserver(Observer):
     def published(self, summary: Summary) -> str | None:
         self.export_failure = _export(self._exports, summary)
         return self.export_failure
+
+
+@contextmanager
+def _telling_cron(data_dir: Path) -> Iterator[None]:
+    """Cron mails whatever is printed. A sync that fails prints its own reason."""
+    try:
+        yield
+    except BusyError:
+        raise
+    except Error:
+        _print_health_changes(data_dir, except_for=("failed", "held"))
+        raise
+    _print_health_changes(data_dir)
+
+
+def _print_health_changes(data_dir: Path, except_for: Collection[str] = ()) -> None:
+    """If the changes cannot be recorded, the next sync prints them again."""
+    with suppress(StoreError), untold_changes(data_dir, "cron", int(time.time())) as changes:
+        lines = [
+            f"{each.state}: {each.text}" for each in changes.begun if each.code not in except_for
+        ]
+        lines += (f"ended: {each.text}" for each in changes.ended)
+        for line in lines:
+            say(f"rpvalidator: {line}")
+        if lines:
+            say(f"rpvalidator: the health of {data_dir} is now {changes.health.state.word}")
 
 
 class _ResidentReporter:
@@ -148,13 +197,35 @@ def _export(exports: Exports, summary: Summary) -> str | None:
     return None
 
 
-def _settings_from(options: dict[str, Any]) -> Settings:
-    keywords = {}
+def settings_from(context: click.Context) -> Settings:
+    """From the options of `sync` or `serve`."""
+    options, config = context.params, context.meta["config_in_use"]
+    keywords, configured = {}, {}
     for keyword, declared in SETTINGS_BY_KEYWORD.items():
-        value = options[option_name(declared.flag)]
-        keywords[keyword] = not value if declared.flag.startswith("--no-") else value
-    settings = Settings.from_keywords(options["data_dir"], keywords)
-    return replace(settings, accept_drop=options["accept_drop"], interval=options["interval"])
+        name = option_name(declared.flag)
+        keywords[keyword] = (
+            not options[name] if declared.flag.startswith("--no-") else options[name]
+        )
+        if config:
+            says = (context.default_map or {}).get(name)
+            if says and declared.type.text is Path:  # however the file's own path was typed
+                says = list(map(abspath, says)) if declared.type.repeats else abspath(says)
+            is_overridden = context.get_parameter_source(name) in _OVERRIDES
+            configured[keyword] = Origin(abspath(config), repr(says), is_overridden)
+    return replace(
+        Settings.from_keywords(options["data_dir"], keywords),
+        accept_drop=options.get("accept_drop", False),
+        reconfigure=options["reconfigure"],
+        interval=options["interval"],
+        configured=configured,
+    )
+
+
+def checked_exports(context: click.Context) -> tuple[tuple[str, Path], ...]:
+    files = () if why_not_to_export(context) else context.params["export"]
+    for _, path in files:
+        check_destination(path)
+    return files
 
 
 def summary_line(summary: Summary) -> str:

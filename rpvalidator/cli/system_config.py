@@ -1,54 +1,46 @@
-"""When a command that names no configuration reads the one that the system's service reads."""
+"""The configuration file of the system's service, and whose exports a configuration names."""
 
 import os
 from contextlib import suppress
+from os.path import abspath, realpath
 from pathlib import Path
 
 import click
 from click.core import ParameterSource
 
-from rpvalidator.cli.output import say
-from rpvalidator.model.errors import Error, InputError, NoResultError
+from rpvalidator.model.errors import Error
+from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.connection import default_data_dir
-from rpvalidator.store.result.published import open_published
-
-SYSTEM_CONFIG = Path("/etc/rpvalidator/rpvalidator.toml")
-
-_SIGNS_OF_A_TRIAL = ("tal", "mirror", "at")
+from rpvalidator.store.database import looking_at
+from rpvalidator.store.result.default_directory import SYSTEM_CONFIG, falls_back_on
 
 
 def fallback_config() -> Path | None:
-    """For a command that names no data directory either. A user's own result comes first."""
-    return SYSTEM_CONFIG if os.path.lexists(SYSTEM_CONFIG) and not _has_own_result() else None
+    """For a command that names neither a configuration nor a data directory."""
+    return SYSTEM_CONFIG if falls_back_on(SYSTEM_CONFIG) else None
 
 
-def _has_own_result() -> bool:
-    try:
-        with open_published(default_data_dir(), 0):
-            return True
-    except (NoResultError, InputError):  # the second means that there is no home directory
-        return False
-    except Error:  # a damaged database is still the user's, but one out of reach is not
-        return os.path.exists(default_data_dir())
+def why_not_to_export(context: click.Context) -> str | None:
+    """Exports that were not typed belong to the configured directory, and to the real clock."""
+    source = context.get_parameter_source("export")
+    if not context.params["export"] or source is ParameterSource.COMMANDLINE:
+        return None
+    if context.params["at"] is not None:
+        return "they never get a result made with --at"
+    places = [(context.default_map or {}).get("data_dir"), os.environ.get("RPVALIDATOR_DATA_DIR")]
+    if source is ParameterSource.ENVIRONMENT:
+        places.reverse()
+    owner = places[0] or places[1] or _default_if_made_with(context.meta["config_in_use"])
+    if owner and realpath(owner) != realpath(context.params["data_dir"]):
+        return f"they belong to the data directory {owner}"
+    return None
 
 
-def check_fallback_for_writing(data_dir: Path, *, quiet: bool) -> None:
-    """A command that has fallen back is about to change what the service's routers get."""
-    context = click.get_current_context()
-    if not context.meta.get("fallback_config"):
-        return
-    given = (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)
-    for name in _SIGNS_OF_A_TRIAL:
-        if context.get_parameter_source(name) in given:
-            raise InputError(
-                f"--{name} would change the result in {data_dir}; for a trial, give --data-dir, "
-                f"and if you mean that, give --config {SYSTEM_CONFIG}"
-            )
-    with suppress(OSError, KeyError):  # files made by root would lock the service out
-        if data_dir.stat().st_uid != os.geteuid():
-            raise InputError(
-                f"{SYSTEM_CONFIG} names {data_dir}, which belongs to {data_dir.owner()}; run this "
-                f"with `sudo -u {data_dir.owner()}`, or choose another directory with --data-dir"
-            )
-    if not quiet:
-        say(f"rpvalidator: using {SYSTEM_CONFIG} and {data_dir}")
+def _default_if_made_with(config: Path | None) -> Path | None:
+    """For a configuration that names no data directory."""
+    with suppress(Error, OSError), looking_at(default_data_dir()) as connection:
+        setup = connection and published_setup(connection)
+        origins = {each.origin.file for each in setup.entries if each.origin} if setup else set()
+        if config and abspath(config) in origins:
+            return default_data_dir()
+    return None

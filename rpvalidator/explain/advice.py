@@ -63,8 +63,6 @@ _ADVICE = {
     "local.database-rebuilt": "Check the disk, then delete the damaged copy.",
     "local.slurm-key": "Correct the assertion's routerPublicKey in the SLURM file.",
     "local.large-drop": "`rpvalidator diff` lists what was lost, and why.",
-    "local.settings-changed": "If this was not meant, sync again with the file. Name the file in "
-    "the configuration, so that every sync has it. `rpvalidator settings` lists what is in use.",
     "local.tal-unused": "Name a TAL NAME.tal, and its constraints NAME.constraints. If the file "
     "is not meant to be read, move it.",
     "local.file-unused": "Nothing, if the file is not meant to be read.",

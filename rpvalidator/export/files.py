@@ -9,8 +9,9 @@ from pathlib import Path
 from secrets import token_hex
 from typing import IO
 
-from rpvalidator.model.errors import Error, InputError
-from rpvalidator.store.connection import DATABASE_NAME
+from rpvalidator.model.errors import Error
+
+_MOST_LINKS = 40
 
 
 @contextmanager
@@ -53,21 +54,27 @@ def _copy_ownership(old: Path, new: Path) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[IO[bytes]]:
+    if (number := descriptor_of(path)) is not None:  # to open it anew would empty a log
+        with open(number, "wb", closefd=False) as stream:
+            yield stream
+        return
     place = nullcontext(path) if is_special(path) else replacing(path)
     with place as target, target.open("wb") as stream:
         yield stream
 
 
 def is_special(path: Path) -> bool:
-    """A pipe or a device is written to, not replaced."""
-    return path.exists() and not path.is_file()
+    """A pipe, a device or an open descriptor is written to, not replaced."""
+    return descriptor_of(path) is not None or (path.exists() and not path.is_file())
 
 
-def check_destination(path: Path, data_dir: Path) -> None:
-    target = path.resolve()
-    if target.is_dir():
-        raise InputError(f"cannot write {path}, which is a directory; name a file in it")
-    if target.parent == data_dir.resolve() and target.name.startswith(DATABASE_NAME):
-        raise InputError(f"writing {path} would destroy the cache; choose another name")
-    if not target.parent.is_dir() and target.parent != data_dir.resolve():
-        raise InputError(f"cannot write {path}: the directory {path.parent} does not exist")
+def descriptor_of(path: Path) -> int | None:
+    """The number of the open file that a path such as /dev/stdout names."""
+    descriptors = os.path.realpath("/dev/fd")
+    for _ in range(_MOST_LINKS):
+        if path.name.isdecimal() and os.path.realpath(path.parent) == descriptors:
+            return int(path.name)
+        if not os.path.islink(path):
+            break
+        path = path.parent / path.readlink()
+    return None

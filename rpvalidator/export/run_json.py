@@ -63,7 +63,7 @@ def _roll_record(name: str, roll: KeyRoll) -> dict[str, object]:
 
 
 def attempt_record(attempt: Attempt) -> dict[str, object]:
-    options, files = attempt.setup
+    options, files, _ = attempt.setup
     return {
         "first_at": format_time(attempt.first_at),
         "last_at": format_time(attempt.last_at),

@@ -381,8 +381,6 @@ class Rule(StrEnum):
         "the number of VRPs fell sharply", WARNING)
     LOCAL_PACKING = ("local.packing", "local problem",
         "the database could not be packed, and may grow", WARNING)
-    LOCAL_SETTINGS_CHANGED = ("local.settings-changed", "local problem",
-        "this run lacks a file that the run before had", WARNING)
     LOCAL_TAL_UNUSED = ("local.tal-unused", "local problem",
         "a file that seems to be a TAL or its constraints is not read", WARNING)
     LOCAL_FILE_UNUSED = ("local.file-unused", "local problem",

@@ -9,7 +9,6 @@ import time
 from contextlib import ExitStack
 
 from rpvalidator.model.errors import Error
-from rpvalidator.model.times import MINUTE
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
@@ -21,7 +20,6 @@ from rpvalidator.sync import systemd
 from rpvalidator.sync.processes import share_one_heap
 
 _SPARE_FILES = 512
-_LONGEST_LOOK = 5 * MINUTE  # reading the whole global RPKI takes seconds
 
 
 def serve(settings: Settings) -> None:
@@ -33,8 +31,7 @@ def serve(settings: Settings) -> None:
 
 
 async def _serve(settings: Settings) -> None:
-    arguments = settings.sync_arguments
-    sync_process = None if arguments is None else SyncProcess(arguments, settings.interval)
+    sync_process = None if settings.sync_arguments is None else SyncProcess(settings)
     state = State(
         settings.data_dir, Follower(settings.data_dir), Routers(settings.routers), sync_process
     )
@@ -84,25 +81,12 @@ def _listen(
 
 
 async def _keep_watchdog(follower: Follower) -> None:
-    """Runs in the loop that answers routers, so systemd also notices when that loop hangs."""
-    if not (seconds := systemd.watchdog_seconds()):
-        return
-    logged = None
-    while True:
-        problem = _why_stuck(follower)
-        if problem is None:
+    """A beat needs both the loop that answers routers, and the thread that updates their table."""
+    seconds, looked_at = systemd.watchdog_seconds(), None
+    while seconds:
+        if looked_at != (looked_at := follower.looked_at):
             systemd.notify("WATCHDOG=1")
-        elif problem != logged:
-            log.error("%s; systemd's watchdog will end the server", problem)
-        logged = problem
         await asyncio.sleep(seconds / 4)
-
-
-def _why_stuck(follower: Follower) -> str | None:
-    """Only what a restart would mend. A restart drops the routers, and mends no failing sync."""
-    if time.monotonic() > follower.looked_at + _LONGEST_LOOK:
-        return "the thread that updates the routers' table hangs"
-    return None
 
 
 def _reload(state: State) -> None:

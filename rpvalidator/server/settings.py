@@ -70,3 +70,4 @@ class Settings:
     routers: RouterSettings
     sync_arguments: tuple[str, ...] | None  # None if some other process syncs
     interval: int | None
+    reconfigure: bool = False

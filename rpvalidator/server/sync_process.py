@@ -1,6 +1,6 @@
 """Keeps a sync running in a child process, so that a failing sync cannot stop a listener.
 
-A child that dies or hangs is replaced. `sync/heartbeat.py` decides what counts as a sign of life.
+A child that dies or hangs is replaced. It hangs if the engine's loop gives no beat.
 """
 
 import asyncio
@@ -10,31 +10,37 @@ import sys
 import time
 from asyncio.subprocess import PIPE, Process
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import suppress
 
+from rpvalidator.model.errors import BusyError, Error, NotPublishedError
 from rpvalidator.model.times import MINUTE, format_duration
 from rpvalidator.server.log import log
+from rpvalidator.server.settings import Settings
+from rpvalidator.store.locks import serving
+from rpvalidator.sync.asking import open_questions
 from rpvalidator.sync.processes import child_environment
 
 OUTCOMES = ("published", "busy", "failed")
 
 _LONGEST_PAUSE = MINUTE
 _SECONDS_TO_EXIT = 5
-_LONGEST_SILENCE = 5 * MINUTE
-_LOOKS_IN_A_SILENCE = 30
+_LONGEST_SILENCE = 30 * MINUTE  # as in the systemd units; one step, such as a publication, is long
+_LOOK_FOR_QUESTIONS = 0.25  # seconds
 
 
 class SyncProcess:
-    def __init__(self, arguments: Sequence[str], interval: int | None) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.outcomes: Counter[str] = Counter()
         self.failure: str | None = None  # why the last attempt failed, if it did
         self.failed_at = 0
-        self._arguments = [*arguments, *([f"--interval={interval}"] if interval else [])]
+        self._data_dir, interval = settings.data_dir, settings.interval
+        self._arguments = [*(settings.sync_arguments or ())]
+        self._arguments += [f"--interval={interval}"] if interval else []
+        self._until_published = ["--reconfigure"] if settings.reconfigure else []
         self._longest_pause = min(interval or _LONGEST_PAUSE, _LONGEST_PAUSE)
         self._sync_requested = asyncio.Event()
         self._process: Process | None = None
-        self._silent_looks = 0
 
     def sync_now(self) -> None:
         """Have the settings read again, and every repository polled."""
@@ -43,6 +49,19 @@ class SyncProcess:
             self._process.stdin.write(b"reload\n")
 
     async def run(self) -> None:
+        while True:
+            try:
+                with serving(self._data_dir):
+                    await self._keep_syncing()
+            except BusyError as error:
+                self.outcomes["busy"] += 1
+                log.warning("%s", error)
+            except Error as error:
+                self._note_failure(str(error))
+                log.warning("sync failed: %s", error)
+            await asyncio.sleep(self._longest_pause)
+
+    async def _keep_syncing(self) -> None:
         pause = 0
         while True:
             self._sync_requested.clear()
@@ -50,10 +69,9 @@ class SyncProcess:
             status, last_line = await self._sync()
             if status == 0:
                 continue
-            if status == os.EX_TEMPFAIL:
-                self.outcomes["busy"] += 1
-            else:
-                self._note_failure(last_line or f"exit {status}")
+            self._note_failure(last_line or f"exit {status}")
+            for question in open_questions(self._data_dir):
+                question.answer(NotPublishedError(f"the sync of `serve` failed: {self.failure}"))
             # A killed child is restarted after a second. The pause doubles if that repeats.
             was_killed = status < 0 or status > 128
             pause = 2 * pause if time.monotonic() < started + _LONGEST_PAUSE else 0
@@ -62,7 +80,10 @@ class SyncProcess:
             log.warning("sync exited with %d%s; next in %s", status, why, format_duration(pause))
             with suppress(TimeoutError):
                 async with asyncio.timeout(pause):
-                    await self._sync_requested.wait()
+                    while not (
+                        self._sync_requested.is_set() or any(open_questions(self._data_dir))
+                    ):
+                        await asyncio.sleep(_LOOK_FOR_QUESTIONS)
 
     async def _sync(self) -> tuple[int, str]:
         """The exit status and the last line printed."""
@@ -70,6 +91,7 @@ class SyncProcess:
             process = self._process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "rpvalidator", "sync", "--resident"),
                 *self._arguments,
+                *self._until_published,
                 stdin=PIPE,  # the child exits when this closes, even if we are killed
                 stdout=PIPE,
                 stderr=PIPE,
@@ -79,45 +101,35 @@ class SyncProcess:
             )
         except OSError as error:
             return 1, f"cannot start the sync: {error.strerror}"
-        ending = asyncio.create_task(self._follow(process))
+        last_line = asyncio.create_task(_log_stderr(process))
         try:
-            if await self._ends_without_hanging(ending):
-                return ending.result()
+            async with asyncio.timeout(_LONGEST_SILENCE) as silence:
+                await self._count_outcomes(process, silence)
+                return await process.wait(), await last_line
+        except TimeoutError:
             why = f"the sync gave no sign of life for {format_duration(_LONGEST_SILENCE)}"
             log.error("%s, and is killed", why)
             _kill(process)
             return -signal.SIGKILL, why
         finally:
-            ending.cancel()
+            last_line.cancel()
             self._process = None
             await _stop_child(process)
 
-    async def _follow(self, process: Process) -> tuple[int, str]:
-        last_line, _ = await asyncio.gather(_log_stderr(process), self._count_outcomes(process))
-        return await process.wait(), last_line
-
-    async def _ends_without_hanging(self, ending: asyncio.Task[tuple[int, str]]) -> bool:
-        """Looks are counted, not seconds, so that a paused container does not seem to hang."""
-        self._silent_looks = 0
-        while self._silent_looks < _LOOKS_IN_A_SILENCE and not ending.done():
-            self._silent_looks += 1
-            await asyncio.wait([ending], timeout=_LONGEST_SILENCE / _LOOKS_IN_A_SILENCE)
-        return ending.done()
-
-    async def _count_outcomes(self, process: Process) -> None:
+    async def _count_outcomes(self, process: Process, silence: asyncio.Timeout) -> None:
         async for line in _lines(process.stdout):
-            self._silent_looks = 0
+            silence.reschedule(asyncio.get_running_loop().time() + _LONGEST_SILENCE)
             outcome, _, why = line.partition(" ")
             if outcome == "published":
                 self.outcomes[outcome] += 1
-                self.failure = None
+                self.failure, self._until_published = None, []
             elif outcome == "failed":
                 if self.failure is None:
                     log.warning("sync failed: %s", why)
                 self._note_failure(why)
             elif outcome == "busy":
                 self.outcomes[outcome] += 1
-                log.info("another sync has the data directory; our sync resumes after it")
+                log.info("another sync has the data directory; our sync begins after it")
 
     def _note_failure(self, why: str) -> None:
         self.outcomes["failed"] += 1

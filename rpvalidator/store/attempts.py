@@ -7,7 +7,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rpvalidator.store.connection import decoding
 
@@ -24,13 +24,53 @@ class Outcome(StrEnum):
 
 class InputFile(NamedTuple):
     kind: str  # tal, constraints, slurm or watch
-    name: str  # what stays when it moves: a TAL's key, or the trust anchor of constraints
+    name: str  # what stays when it moves: a TAL's key, the anchor of constraints, else a hash
     path: str
+
+
+class Origin(NamedTuple):
+    file: str  # the configuration file, or nothing for the bundled TALs
+    says: str  # about the setting. A difference shows an edit
+    is_overridden: bool = False  # by a flag or a variable
+
+
+class Trial(NamedTuple):
+    since: int
+    vrps_before: int
+    stands_for: tuple[str, str, Any] | None = None  # the entry that goes when this one joins
+
+
+class Entry(NamedTuple):
+    """One setting of the directory's set-up, or one that is on trial. See `sync/setup.py`."""
+
+    kind: str  # of an `InputFile`, or a keyword of `run_sync`
+    name: str
+    value: Any
+    path: str = ""
+    content: str = ""  # the hash of a SLURM or watch file
+    origin: Origin | None = None  # None if no configuration file was read
+    trial: Trial | None = None  # None once it has joined the set-up
+
+    @property
+    def identity(self) -> tuple[str, str, Any]:
+        return self.kind, self.name, self.value
 
 
 class Setup(NamedTuple):
     options: Mapping[str, object]  # those without their default value, by keyword
     files: tuple[InputFile, ...] = ()
+    entries: tuple[Entry, ...] = ()  # the directory's set-up, if this attempt publishes
+
+    @classmethod
+    def decode(cls, options: Any, files: Any, entries: Any = ()) -> "Setup":
+        """From the items of its JSON."""
+        decoded = []
+        for *plain, origin, trial in entries:
+            if trial:
+                since, vrps_before, stands_for = trial
+                trial = Trial(since, vrps_before, stands_for and (*stands_for,))
+            decoded.append(Entry._make((*plain, origin and Origin(*origin), trial)))
+        return cls(options, tuple(map(InputFile._make, files)), tuple(decoded))
 
 
 class Attempt(NamedTuple):
@@ -107,14 +147,24 @@ def attempts(connection: sqlite3.Connection) -> Iterator[Attempt]:
         f"{query} ORDER BY id DESC"
     ):
         with decoding("an attempt's record"):
-            options, files = json.loads(stored)
-            setup = Setup(options, tuple(map(InputFile._make, files)))
+            setup = Setup.decode(*json.loads(stored))
             attempt = Attempt(first_at, last_at, times, Outcome(outcome), reason, setup)
         yield attempt
 
 
 def last_attempt(connection: sqlite3.Connection) -> Attempt | None:
     return next(attempts(connection), None)
+
+
+def recent_publications(connection: sqlite3.Connection, seconds: int) -> list[Attempt]:
+    """Newest first, back to the one that was in force this long before the newest."""
+    found = []
+    for each in attempts(connection):
+        if each.outcome is Outcome.PUBLISHED:
+            found.append(each)
+            if each.first_at <= found[0].last_at - seconds:
+                break
+    return found
 
 
 def published_setup(connection: sqlite3.Connection) -> Setup | None:

@@ -10,14 +10,17 @@ from rpvalidator.model.bundled import bundled
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.shares import Lineage
 from rpvalidator.store.connection import (
+    DATABASE_NAME,
     DamagedError,
     connect,
     known_revisions,
     revision_of,
     translated_errors,
 )
+from rpvalidator.store.locks import check_owner, exclusive
 from rpvalidator.store.writer_turns import Turns
 
+_HAS_KEY_ROLLS = "0005"
 _CACHE_KIB = 8 << 10
 _BULK_CACHE_KIB = 48 << 10
 _FOR_A_NEW_FILE = (
@@ -128,6 +131,34 @@ def check_integrity(path: Path) -> None:
         (answer,) = connection.execute("PRAGMA quick_check(1)").fetchone()
     if answer != "ok":
         raise DamagedError(f"{path} is damaged ({answer.splitlines()[-1]})")
+
+
+def upgrade(data_dir: Path) -> None:
+    """Bring an older release's database up to date. Any other is left as it is."""
+    path = data_dir / DATABASE_NAME
+    with translated_errors(path):
+        revision = _revision_at(path)
+    if revision not in (None, known_revisions()[-1]):
+        check_owner(data_dir)
+        with exclusive(data_dir), Database(path):
+            pass
+
+
+@contextmanager
+def looking_at(data_dir: Path) -> Iterator[sqlite3.Connection | None]:
+    """Read the attempts and key rolls, without an upgrade. None if the database has none.
+
+    Damage only ends the block, because the sync that follows deals with it.
+    """
+    path = data_dir / DATABASE_NAME
+    revision = None
+    with suppress(DamagedError), translated_errors(path):
+        revision = _revision_at(path)
+    if revision is None or revision < _HAS_KEY_ROLLS:
+        yield None
+        return
+    with suppress(DamagedError), translated_errors(path), closing(connect(path)) as connection:
+        yield connection
 
 
 def _revision_at(path: Path) -> str | None:

@@ -49,10 +49,6 @@ class KeyRoll(NamedTuple):
     def in_use(self) -> AnchorKey:
         return self.switched or self.configured
 
-    def leads_to(self, key_info: bytes) -> bool:
-        keys = (self.switched, self.successor and self.successor.key)
-        return any(key and key.key_info == key_info.hex() for key in keys)
-
 
 def stored_rolls(connection: sqlite3.Connection) -> dict[str, KeyRoll]:
     rows = connection.execute("SELECT name, roll FROM key_rolls ORDER BY name")

@@ -1,95 +1,83 @@
 """Who may write in a data directory. The kernel releases a process's locks when the process ends.
 
-One process at a time holds the directory. A server holds the directory while it runs, but lends it
-to a sync that asks. The server and the borrower each signal by locking one byte of `serve.lock`.
+One process at a time holds the directory. A server also locks `serve.lock` for as long as it runs,
+so that a sync knows to ask the server, even between two of the server's own syncs.
 """
 
 import fcntl
 import os
+import pwd
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rpvalidator.model.errors import BusyError, StoreError, own_disk
+from rpvalidator.model.errors import BusyError, InputError, StoreError, own_disk
+from rpvalidator.store.connection import DATABASE_NAME
 
-_LENDING_FILE = "serve.lock"
-_SERVER, _BORROWER = 0, 1
-_LONGEST_HANDOVER = 120  # seconds; a server ends its publication first
-_RETRY = 0.05
+SERVER_LOCK = "serve.lock"
+
+_TRIES = 10  # a process that tests a lock holds it briefly
+_PAUSE = 0.02
+
+
+def check_owner(data_dir: Path) -> None:
+    """Files that another user makes would lock the owner out. Root cannot be locked out."""
+    database = data_dir / DATABASE_NAME
+    has_database = os.path.exists(database)
+    try:
+        owner = (database if has_database else data_dir).stat().st_uid
+    except OSError:  # it is new, or using it will say what is wrong
+        return
+    if owner != os.geteuid() and (has_database or owner != 0):
+        name = f"'#{owner}'"
+        with suppress(KeyError):
+            name = pwd.getpwuid(owner).pw_name
+        raise InputError(
+            f"{data_dir} belongs to {name}; run this with `sudo -u {name}`, or choose another "
+            "directory with --data-dir"
+        )
 
 
 @contextmanager
-def exclusive(data_dir: Path, patience: float = 0) -> Iterator[None]:
+def exclusive(data_dir: Path) -> Iterator[None]:
     with _opened_directory(data_dir) as descriptor:
-        if not _retry_lock(
-            patience, lambda: fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        ):
+        if not _lock(descriptor, fcntl.LOCK_EX):
             raise BusyError(f"another sync is using {data_dir}; try again when it ends")
         yield
 
 
 @contextmanager
-def borrowed(data_dir: Path, announce: Callable[[], None]) -> Iterator[bool]:
-    """As `exclusive`. If a server holds the directory, call `announce` and borrow the directory.
-
-    Yields whether the directory was borrowed.
-    """
-    with ExitStack() as held:
-        is_lent = False
-        try:
-            held.enter_context(exclusive(data_dir))
-        except BusyError:
-            if not _ask_the_server(data_dir, held):
-                raise
-            announce()
-            held.enter_context(exclusive(data_dir, _LONGEST_HANDOVER))
-            is_lent = True
-        yield is_lent
-
-
-@contextmanager
-def lending(data_dir: Path) -> Iterator[Callable[[], bool]]:
-    """Become the directory's only server. Yields a test of whether a sync wants the directory."""
-    with _opened_directory(data_dir), ExitStack() as held:
-        with own_disk("write", data_dir):
-            file = held.enter_context((data_dir / _LENDING_FILE).open("a+b"))
-        if not _lock(file.fileno(), _SERVER, patience=0.5):
+def serving(data_dir: Path) -> Iterator[None]:
+    """Become the directory's only server."""
+    with _opened_directory(data_dir), own_disk("write", data_dir):
+        file = (data_dir / SERVER_LOCK).open("ab")
+    with file:
+        for _ in range(_TRIES):
+            if _lock(file.fileno(), fcntl.LOCK_EX):
+                break
+            time.sleep(_PAUSE)
+        else:
             raise BusyError(f"another `serve` is syncing in {data_dir}; give this one --no-sync")
-        yield lambda: _is_locked(file.fileno(), _BORROWER)
+        yield
 
 
-def _ask_the_server(data_dir: Path, held: ExitStack) -> bool:
-    try:
-        descriptor = held.enter_context((data_dir / _LENDING_FILE).open("r+b")).fileno()
-    except OSError:
-        return False
-    return _is_locked(descriptor, _SERVER) and _lock(descriptor, _BORROWER, patience=0.5)
+def is_served(data_dir: Path) -> bool:
+    return is_locked(data_dir / SERVER_LOCK)
 
 
-def _lock(descriptor: int, byte: int, patience: float) -> bool:
-    """Retry for `patience` seconds, because a process that tests a lock holds it briefly."""
-    return _retry_lock(
-        patience, lambda: fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
-    )
-
-
-def _is_locked(descriptor: int, byte: int) -> bool:
-    if not _lock(descriptor, byte, patience=0):
-        return True
-    fcntl.lockf(descriptor, fcntl.LOCK_UN, 1, byte)
+def is_locked(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return not _lock(file.fileno(), fcntl.LOCK_SH)
     return False
 
 
-def _retry_lock(seconds: float, lock: Callable[[], object]) -> bool:
-    give_up = time.monotonic() + seconds
-    while True:
-        with suppress(BlockingIOError, PermissionError):
-            lock()
-            return True
-        if time.monotonic() >= give_up:
-            return False
-        time.sleep(_RETRY)
+def _lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
 
 
 @contextmanager

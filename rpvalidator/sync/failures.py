@@ -16,7 +16,7 @@ from rpvalidator.store.attempts import (
 )
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError
 from rpvalidator.store.database import Database
-from rpvalidator.store.locks import exclusive
+from rpvalidator.store.locks import check_owner, exclusive
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import Inputs, load_inputs
 from rpvalidator.sync.settings import Settings
@@ -43,6 +43,7 @@ def recorded_preparation(data_dir: Path, clock: SystemClock) -> Iterator[None]:
     except Error as error:
         with suppress(Error, OSError):
             (data_dir / DATABASE_NAME).stat()
+            check_owner(data_dir)
             with exclusive(data_dir), Database(data_dir / DATABASE_NAME) as database:
                 record_failure(database, Setup({}), clock, error)
         raise

@@ -27,13 +27,6 @@ from rpvalidator.sync.tal_files import (
     unused_files,
 )
 
-_WITHOUT = {
-    "tal": "the TAL {}, so its payloads are withdrawn",
-    "constraints": "the constraints {}, so its trust anchor may hold any resource",
-    "slurm": "the SLURM file {}, so its assertions are withdrawn and its filters are lifted",
-    "watch": "the watch file {}, so its routes are not watched",
-}
-
 
 @dataclass(frozen=True, slots=True)
 class Inputs:
@@ -44,38 +37,22 @@ class Inputs:
     watched: list[tuple[Prefix, int]]
     findings: tuple[Finding, ...]
 
-    def lacking_from(self, earlier: Setup | None, succeeded: Iterable[bytes] = ()) -> list[Finding]:
-        """A finding for each file that an earlier run had, and that this run has not.
-
-        A TAL is not missed if its key is among the `succeeded`.
-        """
-        present = {(each.kind, each.name) for each in self.setup.files}
-        present |= {("tal", _key_name(key_info)) for key_info in succeeded}
-        return [
-            Finding(
-                Reason.of(Rule.LOCAL_SETTINGS_CHANGED, _WITHOUT[kind].format(path)),
-                path,
-                Action.PROCEEDED,
-            )
-            for kind, name, path in (earlier.files if earlier else ())
-            if (kind, name) not in present
-        ]
-
 
 def load_inputs(settings: Settings) -> Inputs:
     tals = load_tals(settings.tals)
     exceptions, of_slurm = _load_slurm(settings.slurm)
     watched, of_watch = _load_watched(settings.watch)
 
-    files = [InputFile("tal", _key_name(tal.key_info), abspath(path)) for tal, path in tals]
+    files = [InputFile("tal", key_name(tal.key_info), abspath(path)) for tal, path in tals]
     files += [
         InputFile("constraints", tal.name, abspath(constraints_file(path)))
         for tal, path in tals
         if tal.constraints
     ]
     for kind, paths in (("slurm", settings.slurm), ("watch", settings.watch)):
-        files += dict.fromkeys(InputFile(kind, path, path) for path in map(abspath, paths))
-    used = [*input_files(settings), *filter(None, [settings.ca_bundle])]
+        files += dict.fromkeys(InputFile(kind, _hash_of(path), abspath(path)) for path in paths)
+    used = [*anchor_files(settings), *settings.slurm, *settings.watch]
+    used += filter(None, [settings.ca_bundle])
     findings = (*repeated_keys(tals), *unused_files(settings.tals, used), *of_slurm, *of_watch)
 
     setup = Setup(settings.changed_options(), tuple(files))
@@ -84,17 +61,25 @@ def load_inputs(settings: Settings) -> Inputs:
     return Inputs(settings, setup, [tal for tal, _ in tals], exceptions, watched, findings)
 
 
-def input_files(settings: Settings) -> list[Path]:
-    """Every file that `load_inputs` would read, and perhaps some that do not exist."""
+def anchor_files(settings: Settings) -> list[Path]:
+    """The operator's TALs, and the constraints that each has or may get."""
     tals: list[Path] = []
     for place in settings.tals:
         with suppress(InputError):
             tals += tal_files([place])
-    return [*tals, *map(constraints_file, tals), *settings.slurm, *settings.watch]
+    return [*tals, *map(constraints_file, tals)]
 
 
-def _key_name(key_info: bytes) -> str:
+def key_name(key_info: bytes) -> str:
     return sha256(key_info).hexdigest()[:16]
+
+
+def _hash_of(path: Path) -> str:
+    """A pipe can be read only once, and a watch file may be absent. These go by their path."""
+    with suppress(OSError):
+        if path.is_file():
+            return sha256(path.read_bytes()).hexdigest()[:16]
+    return abspath(path)
 
 
 def _load_slurm(given: Iterable[Path]) -> tuple[LocalExceptions, list[Finding]]:

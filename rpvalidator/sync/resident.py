@@ -1,6 +1,7 @@
 """The engine as the child process of `serve`. Each outcome is a line on standard output.
 
-The child ends when its settings must be read again. `serve` then starts a new child.
+An edit of a SLURM or watch file reaches the running engine. After an edit of any other file, the
+child ends, and `serve` starts a new child.
 """
 
 import os
@@ -9,77 +10,69 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
 from hashlib import sha256
 from math import inf
 from pathlib import Path
 
-from rpvalidator.model.errors import BusyError, NotPublishedError
+from rpvalidator.model.errors import BusyError, Error, InputError, NotPublishedError
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import MINUTE
-from rpvalidator.store.locks import exclusive, lending
-from rpvalidator.sync.engine import Observer
+from rpvalidator.store.locks import exclusive
+from rpvalidator.sync.asking import Question, open_questions
+from rpvalidator.sync.engine import Observer, Request
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import load_or_record_failure
-from rpvalidator.sync.heartbeat import Heartbeat
-from rpvalidator.sync.inputs import input_files
+from rpvalidator.sync.inputs import Inputs, anchor_files, load_inputs
 from rpvalidator.sync.processes import release_memory
 from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.setup import admitted, not_given_by
+from rpvalidator.sync.systemd import Beat
 from rpvalidator.sync.validator.validator import Summary
 
 _TIME_TO_TIDY = 5
+_PATIENCE = 0.5
 
 
 def stay_resident(
     settings: Settings, config: Path | None, published: Callable[[Summary], str | None]
 ) -> None:
     """`published` is called after each publication, and returns an error message or None."""
-
-    def hash_inputs() -> bytes:
-        return _hash_files([*input_files(settings), *([config] if config else [])])
-
-    heartbeat = Heartbeat(settings.policy.limits.run_seconds)
-    heartbeat.start(lambda: _tell("alive"))
-    with lending(settings.data_dir) as is_asked_for:
-
-        def is_wanted() -> bool:
-            """Every loop in which this thread waits asks this, the engine's included."""
-            heartbeat.come_round()
-            return is_asked_for()
-
-        observer = _Resident(
-            published, is_wanted, hash_inputs, min(settings.interval or MINUTE, MINUTE)
-        )
-        threading.Thread(target=_listen, args=(observer,), daemon=True).start()
-        clock = SystemClock()
-        inputs = load_or_record_failure(settings, clock)
-        with _once_free(settings.data_dir, is_wanted):
-            run_engine(inputs, observer, clock, resident=True)
-        if is_wanted():
-            _tell("busy")
-        while is_wanted():
-            time.sleep(observer.patience)
+    resident = _Resident(settings, config, published)
+    threading.Thread(target=_listen, args=(resident.hangup,), daemon=True).start()
+    with _once_free(settings.data_dir, resident.beat):
+        run_engine(resident.inputs(), resident, SystemClock(), resident=True, again=resident.inputs)
 
 
 class _Resident(Observer):
-    patience = 0.5
+    patience = _PATIENCE
 
     def __init__(
-        self,
-        published: Callable[[Summary], str | None],
-        is_wanted: Callable[[], bool],
-        hash_inputs: Callable[[], bytes],
-        look_every: int,
+        self, settings: Settings, config: Path | None, published: Callable[[Summary], str | None]
     ) -> None:
-        self.reload = False
-        self._published, self._is_wanted = published, is_wanted
-        self._hash_inputs, self._first_hash = hash_inputs, hash_inputs()
-        self._look_every, self._looked = look_every, time.monotonic()
-        self._has_outcome, self._released = False, -inf
+        self.hangup = threading.Event()
+        self.beat = Beat(partial(_tell, "alive"))
+        self._settings, self._config, self._published = settings, config, published
+        self._fixed_hash, self._live_hash = self._hash_fixed_files(), self._hash_live_files()
+        self._loaded = load_or_record_failure(settings, SystemClock())
+        self._unusable_edit: str | None = None
+        self._requests: list[Request] = []
+        self._taken: set[Path] = set()  # the questions that the engine has yet to answer
+        self._asked = self._looked = time.monotonic()
+        self._is_outdated = self._has_outcome = False
+        self._released = -inf
+
+    def inputs(self) -> Inputs:
+        """For a new engine, which knows of no request."""
+        self._taken.clear()
+        return admitted(self._loaded, int(time.time()))
 
     def published(self, summary: Summary) -> str | None:
         self._has_outcome = True
-        failure = self._published(summary)
+        self._settings = replace(self._settings, reconfigure=False)
+        failure = self._published(summary) or self._unusable_edit
         _tell(f"failed {failure}" if failure else "published")
         if time.monotonic() > self._released + MINUTE:
             self._released = time.monotonic()
@@ -91,37 +84,97 @@ class _Resident(Observer):
         _tell(f"failed {why}")
 
     def wants_to_stop(self) -> bool:
-        """A reload waits for the first outcome, which may be a long download."""
-        if time.monotonic() > self._looked + self._look_every:
+        """A restart waits for the first outcome, which may be a long download."""
+        self.beat()
+        return self._is_outdated and self._has_outcome
+
+    def next_request(self) -> Request | None:
+        if time.monotonic() > self._asked + _PATIENCE / 2:
+            self._asked = time.monotonic()
+            self._gather_requests()
+        return self._requests.pop(0) if self._requests else None
+
+    def _gather_requests(self) -> None:
+        questions = [
+            each for each in open_questions(self._settings.data_dir) if each.path not in self._taken
+        ]
+        if poll := self.hangup.is_set():
+            self.hangup.clear()
+            self._requests.append(Request(poll=True))
+        pause = min(self._settings.interval or MINUTE, MINUTE)
+        if poll or questions or time.monotonic() > self._looked + pause:
             self._looked = time.monotonic()
-            self.reload |= self._hash_inputs() != self._first_hash
-        return self._is_wanted() or (self.reload and self._has_outcome)
+            self._look_at_files()
+        if not self._is_outdated:  # or else the next child answers
+            for question in questions:
+                self._take(question)
+
+    def _look_at_files(self) -> None:
+        self._is_outdated |= self._hash_fixed_files() != self._fixed_hash
+        if self._is_outdated or (edited := self._hash_live_files()) == self._live_hash:
+            return
+        self._live_hash = edited
+        try:
+            loaded = load_inputs(self._settings)
+            inputs = admitted(loaded, int(time.time()))
+        except Error as error:
+            self._unusable_edit = f"{error}; the files as they were before stay in use"
+            self._requests.append(Request())  # a publication records the failure
+        else:
+            self._loaded, self._unusable_edit = loaded, None
+            self._requests.append(Request(inputs=inputs))
+
+    def _take(self, question: Question) -> None:
+        options = question.setup.options
+        if ignored := not_given_by(self._loaded.setup, question.setup):
+            why = (
+                f"`serve` is syncing in {self._settings.data_dir}, and does not have "
+                f"{', '.join(ignored)}. Stop `serve` first, or choose another --data-dir"
+            )
+            question.answer(InputError(why))
+            return
+
+        def answer(outcome: Summary | NotPublishedError) -> None:
+            self._taken.discard(question.path)
+            question.answer(outcome if isinstance(outcome, Error) else list(outcome.own_findings))
+
+        self._taken.add(question.path)
+        poll, accept_drop = "offline" not in options, "accept_drop" in options
+        self._requests.append(Request(poll, accept_drop, answer=answer))
+
+    def _hash_fixed_files(self) -> bytes:
+        others = filter(None, (self._config, self._settings.ca_bundle))
+        return _hash_files([*anchor_files(self._settings), *others])
+
+    def _hash_live_files(self) -> bytes:
+        return _hash_files([*self._settings.slurm, *self._settings.watch])
 
 
-def _once_free(data_dir: Path, is_wanted: Callable[[], bool]) -> ExitStack:
+def _once_free(data_dir: Path, beat: Beat) -> ExitStack:
+    """A sync may have begun before the server did."""
     held, has_told = ExitStack(), False
     while True:
         with suppress(BusyError):
-            if not is_wanted():
-                held.enter_context(exclusive(data_dir))
-                return held
+            held.enter_context(exclusive(data_dir))
+            return held
         if not has_told:
             has_told = True
             _tell("busy")
-        time.sleep(_Resident.patience)
+        beat()
+        time.sleep(_PATIENCE)
 
 
-def _listen(observer: _Resident) -> None:
-    """Any input asks for a reload. The input closes when the server ends, even by a kill."""
+def _listen(hangup: threading.Event) -> None:
+    """Any input passes on a SIGHUP. The input closes when the server ends, even by a kill."""
     while os.read(0, 64):
-        observer.reload = True
+        hangup.set()
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(_TIME_TO_TIDY)
     os._exit(1)
 
 
 def _tell(outcome: str) -> None:
-    """Unbuffered, since two threads write. Once the server has gone, `_listen` ends the child."""
+    """Once the server has gone, `_listen` ends the child."""
     with suppress(BrokenPipeError):
         os.write(1, f"{printable(outcome)}\n".encode())
 

@@ -1,5 +1,6 @@
 """Opens the data directory, runs the engine on it, and replaces a damaged database."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -10,13 +11,17 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError, set_aside, translated_errors
 from rpvalidator.store.database import Database, check_integrity
-from rpvalidator.store.locks import borrowed
+from rpvalidator.store.locks import check_owner, exclusive, is_served
+from rpvalidator.store.result import reports
+from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Run, last_run
+from rpvalidator.sync.asking import ask
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import load_or_record_failure, recorded_attempt
 from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.setup import admitted, allowing_for_a_trial
 from rpvalidator.sync.validator.validator import Summary
 
 _QUICK_TO_CHECK = 32 << 20  # bytes of database; a larger one is checked once a day
@@ -27,17 +32,45 @@ def synchronise(
 ) -> Summary:
     """Fetch and validate until nothing is left to do. It may publish more than once."""
     observer, clock = observer or Observer(), clock or SystemClock()
-    inputs = load_or_record_failure(settings, clock)
-    with borrowed(settings.data_dir, lambda: None):
+    check_owner(settings.data_dir)
+    inputs, now = load_or_record_failure(settings, clock), int(clock.now())
+    if is_served(settings.data_dir):
+        return _from_the_server(admitted(inputs, now), observer, clock)
+    with exclusive(settings.data_dir):
+        inputs = allowing_for_a_trial(admitted(inputs, now))
         summary = run_engine(inputs, observer, clock, resident=False)
     assert summary
     return summary
 
 
+def _from_the_server(inputs: Inputs, observer: Observer, clock: SystemClock) -> Summary:
+    """While `serve` runs, it is the only writer."""
+    data_dir = inputs.settings.data_dir
+    if inputs.settings.reconfigure:
+        raise InputError(
+            f"`serve` is syncing in {data_dir} with its own settings; stop it before you "
+            "--reconfigure"
+        )
+    findings = tuple(
+        Finding(Reason(*reason), uri, action, point, tuple(files))
+        for reason, uri, action, point, files in ask(data_dir, inputs.setup, observer.wants_to_stop)
+    )
+    with open_published(data_dir, int(clock.now())) as published:
+        run, fetches = published.run, tuple(reports.fetches(published))
+    summary = Summary(run, fetches, findings, points_judged=0, is_renewal=False, is_news=True)
+    observer.published(summary)
+    return summary
+
+
 def run_engine(
-    inputs: Inputs, observer: Observer, clock: SystemClock, *, resident: bool
+    inputs: Inputs,
+    observer: Observer,
+    clock: SystemClock,
+    *,
+    resident: bool,
+    again: Callable[[], Inputs] | None = None,
 ) -> Summary | None:
-    """The caller holds the data directory.
+    """The caller holds the data directory. `again` gives the inputs for each further engine.
 
     A read can fail once on a sound database, so one that seems damaged is opened anew and checked.
     It is set aside only if it fails again before anything has been published.
@@ -54,7 +87,7 @@ def run_engine(
                     Rule.LOCAL_DATABASE_REBUILT, f"{damage}; it is now {set_aside(path)}"
                 )
                 break
-            in_doubt = True
+            in_doubt, inputs = True, again() if again else inputs
     findings = (*inputs.findings, Finding(what, str(path), Action.PROCEEDED))
     try:
         return _attempt(replace(inputs, findings=findings), observer, clock, resident, check=False)

@@ -20,6 +20,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.times import parse_duration, parse_time
+from rpvalidator.store.attempts import Origin
 from rpvalidator.store.runs import Run
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ Location = str | PathLike[str]
 # `explain` makes the keys of the search index.
 _DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync", "explain")
 _MOST_DEFAULT_JOBS = 8  # more workers would only wait for the one process that writes
+
+DEFAULT_HISTORY = "30d"
 
 
 class ValueType(NamedTuple, Generic[T]):
@@ -193,10 +196,17 @@ class Settings:
         "--max-drop PERCENT", _PERCENT, None, "Publish nothing if the VRPs fall by more than this."
     )
     history: int = _setting(
-        "--keep-history DURATION", _DURATION, "30d", "How long to keep old runs.", "keep_history"
+        "--keep-history DURATION",
+        _DURATION,
+        DEFAULT_HISTORY,
+        "How long to keep old runs.",
+        "keep_history",
     )
     accept_drop: bool = False  # only a flag of `sync` sets this
+    reconfigure: bool = False  # no variable or key sets this
     interval: int | None = None  # the --interval of `serve`, in seconds
+    # What the configuration file says about each keyword, if there is such a file.
+    configured: Mapping[str, Origin] = field(default_factory=dict, compare=False)
 
     @classmethod
     def from_keywords(cls, data_dir: Path, given: Mapping[str, object]) -> Self:

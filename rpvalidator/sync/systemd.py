@@ -3,12 +3,10 @@
 import logging
 import os
 import socket
+import time
 from collections.abc import Callable
 
-from rpvalidator.sync.events import Calls, SystemClock
-from rpvalidator.sync.heartbeat import Heartbeat
-
-_LONGEST_WAIT = 0.5  # seconds
+_BEAT_EVERY = 0.5  # seconds
 
 _log = logging.getLogger("rpvalidator")
 
@@ -34,21 +32,22 @@ def watchdog_seconds() -> float:
     return int(microseconds) / 1e6 if is_ours and microseconds.isdecimal() else 0
 
 
-def watched_clock(run_seconds: int) -> SystemClock:
-    """The clock for a single sync. If there is a watchdog, it gets the sync's signs of life.
+class Beat:
+    """The sync's sign of life. The engine's loop calls it, even while it waits for a download."""
 
-    The unit is still starting while the sync runs. The first WATCHDOG=1 arms the watchdog even
-    then. Each sign of life also puts off the unit's start timeout.
+    def __init__(self, send: Callable[[], None]) -> None:
+        self._send, self._due = send, 0.0
+
+    def __call__(self) -> None:
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + _BEAT_EVERY
+            self._send()
+
+
+def keep_starting() -> None:
+    """For a single sync, whose unit is still starting while it runs.
+
+    The first WATCHDOG=1 arms the watchdog even then. Each beat also puts off the start timeout.
     """
-    plain = SystemClock()
-    if not (seconds := watchdog_seconds()):
-        return plain
-    heartbeat = Heartbeat(run_seconds)
-    heartbeat.start(lambda: notify(f"WATCHDOG=1\nEXTEND_TIMEOUT_USEC={seconds * 1e6:.0f}"))
-
-    def wait(calls: Calls, longest: float) -> Callable[[], None] | None:
-        """The engine waits again if a wait ends early."""
-        heartbeat.come_round()
-        return plain.wait(calls, min(longest, _LONGEST_WAIT))
-
-    return SystemClock(wait=wait)
+    if seconds := watchdog_seconds():
+        notify(f"WATCHDOG=1\nEXTEND_TIMEOUT_USEC={seconds * 1e6:.0f}")

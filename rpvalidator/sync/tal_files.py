@@ -51,7 +51,7 @@ def tal_files(places: Iterable[Path]) -> Iterator[Path]:
 
 
 def constraints_file(path: Path) -> Path:
-    return path.with_name(f"{_anchor_name(path)}.constraints")
+    return path.with_name(f"{anchor_name(path)}.constraints")
 
 
 def unused_files(places: Iterable[Path], used: Collection[Path]) -> Iterator[Finding]:
@@ -62,7 +62,7 @@ def unused_files(places: Iterable[Path], used: Collection[Path]) -> Iterator[Fin
             if place.is_dir():
                 candidates += filter(_is_file_or_holds_tals, _visible_in(place))
             else:
-                misnamed = re.compile(rf"{re.escape(_anchor_name(place))}\..*constraint", re.I)
+                misnamed = re.compile(rf"{re.escape(anchor_name(place))}\..*constraint", re.I)
                 beside = _visible_in(place.parent)
                 candidates += (each for each in beside if misnamed.match(each.name))
     read = {each.resolve() for each in used}
@@ -87,12 +87,12 @@ def _is_file_or_holds_tals(path: Path) -> bool:
     return not path.is_dir() or any(path.glob("*.tal"))
 
 
-def _anchor_name(path: Path) -> str:
+def anchor_name(path: Path) -> str:
     return path.stem if path.suffix.lower() == ".tal" else path.name
 
 
 def _load_tal(path: Path) -> Tal:
-    name = _anchor_name(path)
+    name = anchor_name(path)
     if not name.isprintable() or name == ASSERTED_BY:
         raise InputError(f"{name!r} cannot be the name of a trust anchor; rename its TAL")
     tal = read_file(path, "TAL", partial(decode_tal, name))

@@ -270,7 +270,7 @@ def test_failed_signing_leaves_files_as_they_were(cli, save, tmp_path):
     arguments = save(wire.KEEPALIVE), "--key", "1.key", *ORIGINATE[4:], "--output"
     assert refused(cli("bgpsec", "sign", *arguments, save("earlier", "sent")), "no UPDATE", code=1)
     assert (tmp_path / "sent").read_text() == "earlier"
-    assert refused(cli("bgpsec", "sign", *arguments, "1.key"), "is the private key")
+    assert refused(cli("bgpsec", "sign", *arguments, "1.key"), "would replace an input (key)")
 
 
 def test_sign_says_what_is_wrong_with_a_key(cli, save):

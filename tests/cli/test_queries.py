@@ -11,7 +11,6 @@ import rpvalidator
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.store.connection import DATABASE_NAME, connect, known_revisions
-from rpvalidator.store.locks import exclusive
 from tests.support.lab import PROGRAM
 from tests.support.outside import data
 
@@ -148,13 +147,12 @@ def test_a_plugin_that_is_set_up_wrongly_says_unknown(cli, tmp_path, monkeypatch
     assert (output.code, output.out) == (2, "")
 
 
-def test_the_plugin_says_unknown_while_a_sync_keeps_it_from_upgrading(lab, cli):
+def test_the_plugin_names_the_command_that_upgrades(lab, cli):
     lab.validate()
     with closing(connect(lab.data_dir / DATABASE_NAME, "mode=rw")) as connection:
         connection.execute("UPDATE alembic_version SET version_num = ?", known_revisions()[:1])
-    with exclusive(lab.data_dir):
-        output = cli("status", "--check")
-    assert (output.code, output.out.startswith("RPKI UNKNOWN - ")) == (3, True)
+    output = cli("status", "--check")
+    assert (output.code, "sync --upgrade-only" in output.out) == (2, True)
 
 
 def test_status(isp, cli):

@@ -92,7 +92,9 @@ def test_no_field_is_left_undeclared():
     assert undeclared - under_another_keyword == {
         "data_dir",
         "accept_drop",
+        "reconfigure",
         "interval",
+        "configured",
         "constraints",
     }
 

@@ -169,6 +169,11 @@ def test_the_demo_and_the_commands_it_suggests(cli, tmp_path, monkeypatch):
     assert results[-1].err.startswith("Published 7 VRPs")  # B gains one; C and D lose theirs
 
 
+def test_the_demo_can_be_repeated_in_its_directory(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "")
+    assert [cli("demo", "--data-dir", tmp_path / "demo").code for _ in range(2)] == [0, 0]
+
+
 def test_the_demo_leaves_real_results_alone(lab, ready, cli):
     lab.sync()
     assert cli("demo", "--data-dir", lab.data_dir).code == 2

@@ -19,10 +19,12 @@ HOST, CLOCK = "rpki.released.test", 1_790_001_200
 
 
 @pytest.fixture
-def data_dir(tmp_path):
+def data_dir(tmp_path, cli):
     (tmp_path / "data").mkdir()
     database = gzip.decompress((FILES / "rpki.sqlite.gz").read_bytes())
     (tmp_path / "data/rpki.sqlite").write_bytes(database)
+    assert "sync --upgrade-only" in cli("vrps").err
+    assert cli("sync", "--upgrade-only").code == 0
     return tmp_path / "data"
 
 

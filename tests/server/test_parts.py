@@ -266,7 +266,6 @@ def test_bad_settings_get_one_line(cli, arguments, code, words):
     assert (output.code, output.err.count("\n")) == (code, 1) and words in output.err
 
 
-def test_an_export_that_will_never_be_written_is_warned_of(cli, monkeypatch, caplog):
-    monkeypatch.setattr(service, "serve", lambda settings: None)
-    assert cli("serve", "--no-sync", "--export", "csv:out").code == 0
-    assert "nothing is exported" in caplog.text
+def test_an_export_that_would_never_be_written_is_refused(cli):
+    refused = cli("serve", "--no-sync", "--export", "csv:out")
+    assert (refused.code, "--export has no effect" in refused.err) == (2, True)

@@ -3,17 +3,18 @@
 import json
 import os
 import signal
-import subprocess
 import time
 from contextlib import contextmanager
 
 import psutil
 
 from rpvalidator.model.times import parse_time
-from tests.support.lab import PROGRAM
+from rpvalidator.sync.asking import open_questions
+from tests.support.lab import read_result
 from tests.support.outside import eventually
 from tests.support.router import Router
-from tests.support.serving import program_after, serving
+from tests.support.serving import serving
+from tests.support.slurm import slurm_file
 
 
 @contextmanager
@@ -79,48 +80,93 @@ def test_a_validator_that_dies_is_started_again(lab, isp):
         running.logs("sync exited with -9; next in 1s")
 
 
-def test_a_manual_sync_borrows_the_directory_and_says_so(lab, isp):
+def test_a_sync_beside_the_server_has_it_poll_or_accept_a_fall(lab, server, isp, cli):
     isp.roa(2, "10.0.0.0/8", file="2.roa")
     lab.publish()
-    with resident(lab, "--interval=1s", "--max-drop=10") as running:
+    with resident(lab, "--interval=1h", "--max-drop=10") as running:
+        validator, export = running.validator(), lab.root / "vrps.csv"
+
+        def sync(*options):
+            return cli("sync", *lab.arguments(), "--max-drop=10", *options)
+
+        isp.roa(3, "10.0.0.0/8")
+        lab.publish()
+        done = sync("--export", f"csv:{export}")
+        assert (done.code, done.err[:16], "AS3" in export.read_text()) == (
+            0,
+            "Published 3 VRPs",
+            True,
+        )
+
         isp.withdraw("2.roa")
         lab.publish()
-        running.logs("sync failed: the VRPs would fall")
-        assert running.holds() == {1, 2}
+        held = sync()
+        assert (held.code, "the VRPs would fall" in held.err) == (1, True)
+        assert cli("sync", *lab.arguments(), "--accept-drop").code == 2
+        for option in ("--strict", "--revalidate", "--reconfigure", "--at=2023-01-01T00:00:00Z"):
+            refused = sync(option, "--accept-drop")
+            assert (refused.code, option.split("=")[0] in refused.err) == (2, True)
+        assert read_result(lab.data_dir).asns == {1, 2, 3}
 
-        command = [*PROGRAM, "sync", *lab.arguments(), "--accept-drop"]
-        done = subprocess.run(command, capture_output=True, text=True)
-        assert (done.returncode, "`serve` is syncing in" in done.stderr) == (0, True)
-        eventually(lambda: running.holds() == {1})
-        isp.roa(3, "10.0.0.0/8")
-        lab.publish()
+        assert sync("--accept-drop").code == 0
         eventually(lambda: running.holds() == {1, 3})
+        assert (running.validator(), list(lab.data_dir.glob(".*"))) == (validator, [])
 
 
-def test_a_manual_sync_leaves_a_slow_repository_to_the_server(lab, server, isp):
+def test_a_sync_beside_the_server_sees_an_edit_of_the_configuration(lab, isp, cli):
+    config = lab.root / "c.toml"
+    slurm_file(lab.root / "local.json", [], ["192.0.2.0/24"], asn=9)
+    config.write_text('slurm = "local.json"\n')
+    with resident(lab, "--interval=1h", "--config", config):
+        config.write_text("")
+        assert cli("sync", *lab.arguments(), "--config", config).code == 0
+        assert read_result(lab.data_dir).asns == {1}
+
+
+def test_a_sync_does_not_wait_for_a_server_that_cannot_sync(lab, isp, cli):
+    lab.sync()
+    with serving(*lab.arguments(), "--slurm", lab.root / "absent.json") as running:
+        running.logs("sync exited with 1")
+        failed = cli("sync", *lab.arguments())
+        assert (failed.code, "absent.json" in failed.err) == (1, True)
+
+
+def test_the_question_of_a_killed_sync_is_dropped(lab):
+    lab.data_dir.mkdir()
+    (lab.data_dir / ".1.question-to-serve").write_text('[{"accept_drop": true}, []]\n')
+    assert (list(open_questions(lab.data_dir)), os.listdir(lab.data_dir)) == ([], [])
+
+
+def test_edits_of_slurm_and_watch_files_do_not_restart_a_download(lab, server, isp):
     lab.ca("slow", repository=lab.new_repository("slow")).roa(2, "11.0.0.0/8")
     lab.publish()
-    with resident(lab, "--interval=1s") as running:
-        server.answers["/slow/notification.xml"] = lambda to: server.closing.wait()
-        hasty = program_after("from rpvalidator.sync import engine; engine._PATIENCE = 1")
-        command = [*hasty, "sync", *lab.arguments(), "--limit=silence_seconds=600"]
-        subprocess.run(command, check=True, timeout=100)
-        isp.roa(3, "10.0.0.0/8")
-        lab.publish()
-        eventually(lambda: running.holds() == {1, 2, 3})
+    slurm, routes = slurm_file(lab.root / "local.json", [], []), lab.root / "routes.txt"
+    routes.write_text("10.0.0.0/8 => 1\n")
+    with resident(lab, "--interval=1s", "--slurm", slurm, "--watch", routes) as running:
+        validator, hung = running.validator(), []
+        server.answers["/slow/notification.xml"] = lambda to: (
+            hung.append(1),
+            server.closing.wait(),
+        )
+        eventually(lambda: hung)
+        slurm.write_text("{")
+        eventually(lambda: "local.json" in running.get("/healthz").text)
+        slurm_file(slurm, [], ["192.0.2.0/24"], asn=9)
+        routes.write_text("10.0.0.0/8 => 7\n")
+        running.process.send_signal(signal.SIGHUP)
+        eventually(lambda: running.holds() == {1, 2, 9})
+        eventually(lambda: "watch.invalid" in read_result(lab.data_dir).codes)
+        assert "local.json" not in running.get("/healthz").text
+        assert (len(hung), running.validator()) == (1, validator)
 
 
-def test_a_changed_slurm_file_is_taken_up_with_no_signal(lab, isp):
-    def write(*assertions):
-        filters = {"prefixFilters": [], "bgpsecFilters": []}
-        added = {"prefixAssertions": assertions, "bgpsecAssertions": []}
-        document = {"validationOutputFilters": filters, "locallyAddedAssertions": added}
-        (lab.root / "slurm.json").write_text(json.dumps(document | {"slurmVersion": 1}))
-
-    write()
-    with resident(lab, "--interval=1s", "--slurm", lab.root / "slurm.json") as running:
-        write({"asn": 9, "prefix": "192.0.2.0/24"})
-        eventually(lambda: running.holds() == {1, 9})
+def test_a_server_reconfigures_only_once(lab, isp):
+    lab.new_anchor("other")
+    lab.validate(strict=True)
+    with resident(lab, "--interval=1s", "--reconfigure") as running:
+        (lab.tals / "other.tal").unlink()
+        running.logs("sync exited with 2 .*the TAL other")
+        assert running.holds() == {1}
 
 
 def test_a_second_server_leaves_the_syncing_to_the_first(lab, isp):

@@ -16,11 +16,16 @@ from tests.support.outside import ROOT, eventually
 from tests.support.router import Router
 from tests.support.serving import following, program_after, serving
 
-# No amount of CPU time counts here, so each beat comes from the loop that waits.
-QUICK_BEATS = (
-    "from rpvalidator.sync import heartbeat\n"
-    "heartbeat._BEAT_EVERY, heartbeat._LEAST_WORK = 0.05, float('inf')"
-)
+
+def falls_silent(manager):
+    manager.settimeout(1.5)
+
+    def is_silent():
+        with suppress(TimeoutError):
+            return not manager.recv(100)
+        return True
+
+    return eventually(is_silent)
 
 
 @pytest.fixture
@@ -65,7 +70,6 @@ def test_the_watchdog_is_let_go_when_the_routers_table_hangs(lab, manager, monke
     hang = program_after(
         "import signal, time\n"
         "from rpvalidator.server import service\n"
-        "service._LONGEST_LOOK = 1\n"
         "def hang(*_): service.Follower._read = lambda *_: time.sleep(600)\n"
         "signal.signal(signal.SIGUSR1, hang)"
     )
@@ -73,11 +77,7 @@ def test_the_watchdog_is_let_go_when_the_routers_table_hangs(lab, manager, monke
     with following(lab) as running:
         assert manager.recv(100) == b"READY=1"
         running.process.send_signal(signal.SIGUSR1)
-        running.logs("error: the thread that updates the routers' table hangs")
-        unread(manager)
-        manager.settimeout(0.3)
-        with pytest.raises(TimeoutError):
-            manager.recv(100)
+        assert falls_silent(manager) and running.process.poll() is None
 
 
 def test_an_abstract_socket_and_a_missing_one(monkeypatch, caplog):
@@ -103,21 +103,20 @@ def test_only_our_own_watchdog_is_kept(monkeypatch, microseconds, pid, seconds):
 
 def test_the_units_wait_for_readiness_and_have_a_watchdog():
     lines = (ROOT / "deploy/rpvalidator-serve.service").read_text().splitlines()
-    assert {"Type=notify", "WatchdogSec=2min", "Restart=on-failure"} <= set(lines)
+    assert {"Type=notify", "WatchdogSec=30min", "Restart=on-failure"} <= set(lines)
     lines = (ROOT / "deploy/rpvalidator.service").read_text().splitlines()
-    assert {"Type=notify", "WatchdogSec=5min"} <= set(lines)
+    assert {"Type=notify", "WatchdogSec=30min"} <= set(lines)
     # These would hide a failure, or keep the timer from starting the next sync.
     assert not any(each.startswith(("SuccessExit", "RemainAfter", "Restart")) for each in lines)
 
 
-def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, monkeypatch):
+def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, cli, monkeypatch):
     """The server's patience is cut short only between the two signals."""
     impatient = program_after(
         "import signal\n"
         "from rpvalidator.server import sync_process as watch\n"
-        "watch._LONGEST_SILENCE, watch._LOOKS_IN_A_SILENCE = 300, 3000\n"
-        "def hurry(*_): watch._LONGEST_SILENCE, watch._LOOKS_IN_A_SILENCE = 1, 10\n"
-        "def relax(*_): watch._LONGEST_SILENCE, watch._LOOKS_IN_A_SILENCE = 300, 3000\n"
+        "def hurry(*_): watch._LONGEST_SILENCE = 3\n"
+        "def relax(*_): watch._LONGEST_SILENCE = 300\n"
         "signal.signal(signal.SIGUSR1, hurry), signal.signal(signal.SIGUSR2, relax)"
     )
     monkeypatch.setattr("tests.support.serving.PROGRAM", impatient)
@@ -126,12 +125,13 @@ def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, monkeypatc
         eventually(lambda: running.get("/healthz").ok)
         router.reset()
         (hung,) = psutil.Process(running.process.pid).children()
+        running.process.send_signal(signal.SIGUSR1)
+        assert cli("sync", *lab.arguments()).code == 0  # so a beat has come since the signal
         hung.suspend()
         try:
             isp.roa(2, "10.0.0.0/8")
             lab.publish()
-            running.process.send_signal(signal.SIGUSR1)
-            running.logs("error: the sync gave no sign of life for 1s, and is killed")
+            running.logs("error: the sync gave no sign of life for 3s, and is killed")
             running.process.send_signal(signal.SIGUSR2)
             eventually(lambda: (router.update(), len(router.held.vrps))[1] == 2)
             assert not hung.is_running()
@@ -145,7 +145,7 @@ def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, monkeypatc
 def test_a_first_sync_that_waits_gives_signs_of_life(lab, server, isp, awaited):
     asked = []
     server.answers["/main/notification.xml"] = lambda to: (asked.append(1), server.closing.wait())
-    command = [*program_after(QUICK_BEATS), "sync", "--resident", *lab.arguments()]
+    command = [*PROGRAM, "sync", "--resident", *lab.arguments()]
     command += ["--limit=silence_seconds=600"]
     with (
         exclusive(lab.data_dir if awaited == "directory" else lab.root / "other"),
@@ -180,24 +180,17 @@ def test_a_single_sync_keeps_the_watchdog_while_it_waits_but_not_once_it_hangs(
     hang = "import signal, time\nsignal.signal(signal.SIGUSR1, lambda *_: time.sleep(600))"
     asked = []
     server.answers["/main/notification.xml"] = lambda to: (asked.append(1), server.closing.wait())
-    command = [*program_after(f"{QUICK_BEATS}\n{hang}"), "sync", *lab.arguments()]
-
-    def is_silent():
-        with suppress(TimeoutError):
-            return not manager.recv(100)
-        return True
+    command = [*program_after(hang), "sync", *lab.arguments()]
 
     with subprocess.Popen([*command, "--limit=silence_seconds=600"]) as sync:
         try:
             eventually(lambda: asked)
             unread(manager)
             manager.settimeout(60)
-            assert {manager.recv(100) for _ in range(4)} == {
+            assert {manager.recv(100) for _ in range(2)} == {
                 b"WATCHDOG=1\nEXTEND_TIMEOUT_USEC=200000"
             }
             sync.send_signal(signal.SIGUSR1)
-            manager.settimeout(1)
-            eventually(is_silent)
-            assert sync.poll() is None
+            assert falls_silent(manager) and sync.poll() is None
         finally:
             sync.kill()

@@ -179,7 +179,7 @@ def upgrade():
 """
 
 
-@pytest.mark.parametrize("by", ["a query", "a sync"])
+@pytest.mark.parametrize("by", ["--upgrade-only", "a sync"])
 def test_an_older_database_is_upgraded_whole_or_not_at_all(lab, monkeypatch, by):
     lab.anchor.roa(1, "10.0.0.0/8")
     lab.validate()
@@ -192,7 +192,10 @@ def test_an_older_database_is_upgraded_whole_or_not_at_all(lab, monkeypatch, by)
         (migrations / "versions/9000_next.py").write_text(
             NEXT_REVISION.format(last=last, then=then)
         )
-        return lab.sync() if by == "a sync" else read_result(lab.data_dir)
+        with pytest.raises(rpvalidator.Error, match="`rpvalidator sync --upgrade-only --data-dir"):
+            read_result(lab.data_dir)
+        lab.sync() if by == "a sync" else database.upgrade(lab.data_dir)
+        return read_result(lab.data_dir)
 
     with pytest.raises(rpvalidator.Error, match="syntax error"):
         open_after("nonsense")

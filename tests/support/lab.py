@@ -141,6 +141,7 @@ class Lab:
             "tals": (self.tals,),
             "policy": Policy(ManifestPolicy(policy), strict, tuple(tolerate), bounds),
             "rsync": self.daemon is not None,
+            "reconfigure": True,
             "allow_dubious_hosts": True,
             "ca_bundle": self.server and self.server.bundle,
             "mirror": None if self.server or self.daemon or "offline" in options else self.mirror,

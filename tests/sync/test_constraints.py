@@ -46,7 +46,7 @@ def test_an_anchor_held_to_private_space(lab, issued, encoding):
     assert [aspa.customer for aspa in seen.aspas] == [64512]
     assert sum(finding.code == "ta.constraints" for finding in seen.findings) == 9
     (lab.tals / "test.constraints").unlink()
-    assert lab.sync().codes == {"local.settings-changed"}
+    assert lab.sync().codes == set()
 
 
 def test_a_file_that_only_denies_allows_the_rest(lab, issued):

@@ -82,9 +82,6 @@ def command(
         raise InputError("--received-from needs a FILE")
     if received_from == "member" and session.confederation is None:
         raise InputError("--received-from member needs --confederation")
-    for secret in filter(None, (key, confederation_key)):
-        if output and output.resolve() == secret.resolve():
-            raise InputError(f"{output} is the private key; choose another --output")
     signer = None if unsigned else _read_signer(key, confederation_key)
     if next_hop is not None:
         parse_next_hop(next_hop)

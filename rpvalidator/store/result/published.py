@@ -1,6 +1,7 @@
 """Opening the published result. A reader sees one whole run, even while a sync is writing."""
 
 import os
+import shlex
 import sqlite3
 import threading
 import time
@@ -21,7 +22,6 @@ from rpvalidator.store.connection import (
     revision_of,
     translated_errors,
 )
-from rpvalidator.store.locks import exclusive
 from rpvalidator.store.result.selection import EVERYTHING, Selection
 from rpvalidator.store.runs import Run, last_run
 
@@ -213,8 +213,10 @@ def _begin(connection: sqlite3.Connection, path: Path) -> None:
         raise _no_result(path)
     if revision != known_revisions()[-1]:
         connection.execute("ROLLBACK")
-        _upgrade(path)
-        connection.execute("BEGIN")
+        raise StoreError(
+            f"{path} is from an older release; its owner's next sync or serve upgrades it, and so "
+            f"does `rpvalidator sync --upgrade-only --data-dir {shlex.quote(str(path.parent))}`"
+        )
 
 
 def _end_transaction(connection: sqlite3.Connection, stays_open: bool) -> bool:
@@ -225,15 +227,6 @@ def _end_transaction(connection: sqlite3.Connection, stays_open: bool) -> bool:
     except sqlite3.Error:
         return False
     return True
-
-
-def _upgrade(path: Path) -> None:
-    from rpvalidator.store.database import Database  # not needed for reading
-
-    if not os.access(path, os.W_OK):
-        raise StoreError(f"{path} is from an older release; its owner's next sync will upgrade it")
-    with exclusive(path.parent), Database(path):
-        pass
 
 
 def _no_result(path: Path, failed: Attempt | None = None) -> NoResultError:

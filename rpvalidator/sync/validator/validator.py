@@ -16,7 +16,7 @@ from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
 from rpvalidator.objects.keys import rsa_key_identifier
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.attempts import forget_attempts, note_published, published_setup
+from rpvalidator.store.attempts import forget_attempts, note_published
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
@@ -54,7 +54,7 @@ from rpvalidator.sync.validator.walk import Walk
 from rpvalidator.sync.validator.worker_pool import WorkerPool
 from rpvalidator.validation.proofs import as_reason
 
-_ABOUT_THE_START = (Rule.LOCAL_DATABASE_REBUILT, Rule.LOCAL_SETTINGS_CHANGED)
+_ABOUT_THE_START = (Rule.LOCAL_DATABASE_REBUILT,)
 _START_TOLD_FOR = HOUR
 _MANY_POINTS = 2000
 
@@ -97,12 +97,6 @@ class Validator:
             KeyFollower(tal, rolls.get(tal.name), settings, cache, reader, collector, workers)
             for tal in inputs.tals
         ]
-        succeeded = [
-            bytes.fromhex(roll.configured.key_info)
-            for tal in inputs.tals
-            if (roll := rolls.get(tal.name)) and roll.leads_to(tal.key_info)
-        ]
-        self._files_dropped = inputs.lacking_from(published_setup(database.reader), succeeded)
         self._tree = Tree(database.reader)
         self._anchors: dict[str, Anchor] = {}
         self._recent = deque([(clock.timer(), previous)] if previous else [])
@@ -309,7 +303,7 @@ class Validator:
 
     def _own_findings(self, unjudged: list[Point]) -> Iterator[Finding]:
         is_long_ago = self._clock.timer() > self._started + _START_TOLD_FOR
-        for finding in (*self._files_dropped, *self._inputs.findings):
+        for finding in self._inputs.findings:
             if not (is_long_ago and finding.rule in _ABOUT_THE_START):
                 yield finding
         for follower in self._followers:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import rpvalidator
 from rpvalidator.cli import system_config
 from tests.support.catalogue import case, provokes
 from tests.support.slurm import slurm_file
@@ -52,8 +53,24 @@ def test_a_trial_never_picks_up_productions_exports(production, lab, cli, monkey
 
 
 def test_a_trial_that_names_no_directory_is_refused(production, lab, cli):
-    refused = cli("sync", "--tal", lab.tals)
-    assert (refused.code, "give --data-dir" in refused.err, production.exists()) == (2, True, False)
+    lab.new_anchor("local")
+    refused = cli("sync", "--tal", lab.tals / "local.tal")
+    assert (refused.code, "--data-dir" in refused.err, production.exists()) == (2, True, False)
+
+
+def test_python_finds_the_directory_of_the_commands(production, lab, monkeypatch):
+    def asns():
+        with rpvalidator.open_result() as result:
+            return [vrp.asn for vrp in result.vrps()]
+
+    assert asns() == [1]
+    lab.validate(
+        data_dir=lab.root / "state/rpvalidator",
+        slurm=(slurm_file(lab.root / "l", ["0.0.0.0/0"], []),),
+    )
+    assert asns() == []
+    monkeypatch.setenv("RPVALIDATOR_CONFIG", str(system_config.SYSTEM_CONFIG))
+    assert asns() == [1]
 
 
 def test_a_plain_sync_does_not_write_in_another_users_directory(production, cli, monkeypatch):
@@ -81,42 +98,9 @@ def test_settings_says_where_each_came_from(production, lab, cli, monkeypatch):
         ("tal", str(lab.tals / "test.tal"), "last run"),
         ("constraints", str(lab.tals / "test.constraints"), "last run"),
         ("slurm", str(slurm), "last run"),
+        ("set-up", "keep-history 30d", "data directory"),
     ):
         assert {"name": name, "value": value, "source": source} in rows
-
-
-@provokes("local.settings-changed")
-@pytest.mark.parametrize("name", ["local.json", "routes.txt", "other.tal", "test.constraints"])
-def test_a_run_that_lacks_a_file_says_so_once(lab, cli, name):
-    lab.new_anchor("other")
-    lab.anchor.roa(1, "10.0.0.0/8")
-    (lab.tals / "test.constraints").write_text("allow 10.0.0.0/8\n")
-    (lab.root / "routes.txt").write_text("10.0.0.0/8 => 1\n")
-    given = {"slurm": slurm_file(lab.root / "local.json", [], []), "watch": lab.root / "routes.txt"}
-    assert lab.validate(**{key: (path,) for key, path in given.items()}).codes == set()
-    (lab.tals / name).unlink(missing_ok=True)
-    options = {key: (path,) for key, path in given.items() if path.name != name}
-    assert lab.sync(**options).finding("local.settings-changed").uri.endswith(name)
-    assert cli("status", "--check").code == 1
-    assert "1 problem of our own" in cli("report").out.splitlines()[0]
-    assert lab.sync(**options).codes == set()
-
-
-def test_a_sync_by_hand_prints_what_it_withdraws(lab, cli):
-    lab.validate(slurm=(slurm_file(lab.root / "local.json", [], ["10.0.0.0/8"]),))
-    assert "local.json, so its assertions are withdrawn" in cli("sync", *lab.arguments()).err
-
-
-def test_a_tal_that_gets_another_key_is_a_change(lab):
-    lab.validate()
-    lab.new_anchor("other")
-    (lab.tals / "other.tal").rename(lab.tals / "test.tal")
-    assert "local.settings-changed" in lab.validate().codes
-
-
-def test_a_tal_that_only_moves_is_no_change(lab):
-    lab.validate()
-    assert lab.sync(tals=(lab.tals.rename(lab.root / "moved"),)).codes == set()
 
 
 @pytest.mark.parametrize(
