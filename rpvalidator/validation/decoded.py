@@ -1,7 +1,6 @@
 """Decoding a large file once, however many certificates name its directory."""
 
 from collections.abc import Callable
-from contextvars import Context
 from typing import Any, TypeVar
 
 from rpvalidator.model.findings import Reason, Rejection
@@ -22,15 +21,11 @@ def decoded(decode: Callable[..., T], data: bytes, *arguments: object) -> T:
     if outcome is None:
         while _outcomes and sum(len(each[0]) for each in _outcomes) + len(data) > _MOST_BYTES:
             del _outcomes[next(iter(_outcomes))]
-        try:  # a new context makes signature checks run at once, not in a later batch
-            outcome = Context().run(decode, data, *arguments)
+        try:
+            outcome = decode(data, *arguments)
         except Rejection as rejection:
             outcome = rejection.reason
     _outcomes[key] = outcome
     if isinstance(outcome, Reason):
         raise Rejection.of(outcome)
     return outcome
-
-
-def forget_decoded() -> None:
-    _outcomes.clear()

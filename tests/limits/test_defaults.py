@@ -159,9 +159,7 @@ def test_deltas(lab, server, rogue):
 def test_a_points_time_and_memory(lab, rogue, tmp_path):
     bombs = Bombs(tmp_path / "bombs")
     for kind in ("time", "memory"):
-        ca = rogue.ca(kind)
-        ca.products.update({f"{number}.bin": b"" for number in range(1600)})  # it needs a worker
-        bombs.plant(ca, kind)
+        bombs.plant(rogue.ca(kind), kind)
     seen, _ = capped_sync(lab, 2 * DEFAULT.point_bytes, PYTHONPATH=str(bombs.directory))
     assert sorted(each.found for each in seen.findings) == [
         f"more than {DEFAULT.point_bytes} bytes",

@@ -1,7 +1,7 @@
 """ROAs that cost a worker its time, its memory or its life, as an undiscovered fault might."""
 
 _SITECUSTOMIZE = """
-import os, sys
+import os, resource, sys
 if "rpvalidator.sync.validator.worker" in sys.orig_argv:
     from rpvalidator.validation import proofs
 
@@ -13,8 +13,9 @@ if "rpvalidator.sync.validator.worker" in sys.orig_argv:
             sum(range(10**18))  # in C, where no Python signal handler would run
         if data == b"bomb memory":
             bytearray(2_100_000_000)
-        if data == b"bomb death":
-            os.kill(os.getpid(), 9)
+        if data == b"bomb crash":
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            os.abort()
         return real(data)
 
     proofs.decode_roa = decode

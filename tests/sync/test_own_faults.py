@@ -66,9 +66,9 @@ def test_a_signal_while_workers_and_rsync_are_running(lab, server, daemon, chang
     assert lab.sync().asns == {1, 2}
 
 
-def test_workers_that_cannot_start(lab, changed, monkeypatch):
+def test_workers_that_cannot_start(lab, changed, monkeypatch, use_workers):
+    use_workers()
     with monkeypatch.context() as patch:
-        patch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
         patch.setattr(sys, "executable", shutil.which("false"))
         with pytest.raises(NotPublishedError, match="exited with status 1 as it started"):
             lab.sync()
@@ -77,7 +77,9 @@ def test_workers_that_cannot_start(lab, changed, monkeypatch):
 
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_worker_that_is_killed_or_frozen_once_costs_nothing(lab, changed, monkeypatch, fate):
+def test_a_worker_that_is_killed_or_frozen_once_costs_nothing(
+    lab, changed, monkeypatch, use_workers, fate
+):
     ask, struck = worker_pool._ask, []
 
     def strike_and_ask(process, message):
@@ -85,7 +87,7 @@ def test_a_worker_that_is_killed_or_frozen_once_costs_nothing(lab, changed, monk
             struck.append(process.send_signal(fate))
         return ask(process, message)
 
-    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
+    use_workers()
     monkeypatch.setattr(worker_pool, "_FROZEN_AFTER", 5)
     monkeypatch.setattr(worker_pool, "_ask", strike_and_ask)
     seen = lab.sync(limits={"point_seconds": 1, "run_seconds": 60})

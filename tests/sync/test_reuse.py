@@ -12,8 +12,7 @@ from rpvalidator import NotPublishedError
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import INHERIT
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.objects import signatures
-from rpvalidator.sync.validator import job_planning, jobs, worker_pool
+from rpvalidator.sync.validator import job_planning, jobs
 from rpvalidator.validation import proofs
 from tests.support.lab import Lab
 
@@ -214,12 +213,12 @@ def test_revalidate_and_new_settings_reuse_nothing(lab, proved):
     assert counts == [20, 0, 20, 20]
 
 
-def test_worker_processes_give_the_same_result(lab, monkeypatch):
+def test_worker_processes_give_the_same_result(lab, monkeypatch, use_workers):
     for number in range(30):
         lab.ca(f"member{number}").roa(number, "10.0.0.0/8")
     lab.anchor.revoke("member7.cer")
     alone = lab.validate()
-    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
+    use_workers()
     monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 4)
     shared = lab.sync(revalidate=True, jobs=2)
     assert (shared.full_vrps, shared.findings, shared.statuses) == (
@@ -229,9 +228,7 @@ def test_worker_processes_give_the_same_result(lab, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("bytes_at_once", [0, 3000, 10**9])
-def test_a_bad_signature_is_found_however_signatures_are_grouped(lab, monkeypatch, bytes_at_once):
-    monkeypatch.setattr(signatures, "_BYTES_AT_ONCE", bytes_at_once)
+def test_a_bad_signature_is_found_in_a_point_that_is_proved_in_parts(lab, monkeypatch):
     monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 3)
     stranger = lab.practice.new_key()
     for ca in (lab.ca("a"), lab.ca("b")):

@@ -18,7 +18,7 @@ def bombs(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def heavy(lab, monkeypatch):
+def heavy(lab, use_workers):
     """AS1 and its child's AS2 are published. Its neighbour has since added AS3."""
     made, neighbour = lab.ca("heavy", "10.0.0.0/8"), lab.ca("neighbour")
     made.roa(1, "10.0.0.0/8")
@@ -28,7 +28,7 @@ def heavy(lab, monkeypatch):
     made.publish(next_update=lab.now + DAY)
     lab.validate(limits=BRIEF)
     neighbour.roa(3, "11.0.0.0/8")
-    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 0)
+    use_workers()
     return made
 
 
@@ -37,7 +37,7 @@ BRIEF = {"point_seconds": 1}
 
 @provokes("limit.point-work")
 @pytest.mark.parametrize(
-    ("kind", "cause"), [("time", "1 s of CPU"), ("memory", "bytes"), ("death", "signal 9")]
+    ("kind", "cause"), [("time", "1 s of CPU"), ("memory", "bytes"), ("crash", "signal 6")]
 )
 def test_a_point_that_overruns_fails_alone_and_is_not_tried_again(lab, heavy, bombs, kind, cause):
     bombs.plant(heavy, kind)
@@ -59,7 +59,7 @@ def test_a_point_that_overruns_fails_alone_and_is_not_tried_again(lab, heavy, bo
 
 
 def test_a_last_result_does_not_outlive_the_resources_behind_it(lab, heavy, bombs):
-    bombs.plant(heavy, "death")
+    bombs.plant(heavy, "crash")
     lab.anchor.certify(heavy, "10.0.0.0/9")
     assert lab.validate(limits=BRIEF).asns == {3}
 
@@ -99,17 +99,15 @@ def test_a_large_file_is_decoded_once_however_many_certificates_name_it(lab, mon
     monkeypatch.setattr(
         diagnosis, "decode_crl", lambda data: sizes.append(len(data)) or decode(data)
     )
-    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 10**6)
     seen = lab.validate()
     assert (seen.asns, seen.summary.points_judged) == ({1}, 5)
     assert sum(size > 64_000 for size in sizes) == 1
 
 
-def test_a_forged_large_file_is_not_remembered_as_sound(lab, monkeypatch):
+def test_a_forged_large_file_is_not_remembered_as_sound(lab):
     forged, stranger = lab.ca("forged"), lab.practice.new_key()
     prefixes = [f"10.{number // 256}.{number % 256}.0/24" for number in range(0, 20_000, 2)]
     forged.roa(1, *prefixes, defect=lambda draft: setattr(draft, "signer", stranger))
     lab.anchor.certify(forged, file="twin.cer")
-    monkeypatch.setattr(worker_pool, "FILES_WITHOUT_WORKERS", 10**6)
     seen = lab.validate()
     assert (seen.asns, seen.codes) == (set(), {"cms.signature"})

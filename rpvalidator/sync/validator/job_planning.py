@@ -10,6 +10,7 @@ from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.sync.validator.jobs import (
     DirectoryPart,
     Job,
+    Killed,
     Outcome,
     Overrun,
     child_key,
@@ -47,7 +48,7 @@ class JobPlanner:
         workers: WorkerPool,
         reader: CacheReader,
         limits: Limits,
-        then: Callable[[Request, Outcome], None],
+        then: Callable[[Request, Outcome | Killed], None],
     ) -> None:
         self._tree = tree
         self._workers = workers
@@ -75,9 +76,9 @@ class JobPlanner:
         request.tasks += (task,)
         self._workers.submit(request.point.ids_from_the_top(), task)
 
-    def _answer(self, task: Task, answer: Outcome | Overrun | bytes) -> None:
+    def _answer(self, task: Task, answer: Outcome | Killed | Overrun | bytes) -> None:
         request, job = task.owner, task.job
-        if isinstance(answer, Outcome):
+        if isinstance(answer, (Outcome, Killed)):
             self._finish(request, answer)
         elif isinstance(answer, bytes):
             request.proved += (answer,)
@@ -90,7 +91,7 @@ class JobPlanner:
             request.overran = answer.how
             self._start(request, job._replace(proved=(), part=None, overran=answer.how))
 
-    def _finish(self, request: Request, outcome: Outcome) -> None:
+    def _finish(self, request: Request, outcome: Outcome | Killed) -> None:
         request.cancel()  # which lets go of its tasks
         self._then(request, outcome)
 

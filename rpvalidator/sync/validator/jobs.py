@@ -14,7 +14,6 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import MINUTE, NEVER
-from rpvalidator.objects.signatures import map_verifying_together
 from rpvalidator.store.cache.encoding import (
     encode_memory,
     freeze,
@@ -55,6 +54,14 @@ class Timing(IntEnum):
 
 
 class Overrun(NamedTuple):
+    """The point's files took its worker beyond the budget, or made it crash."""
+
+    how: str
+
+
+class Killed(NamedTuple):
+    """Workers were killed from outside, which says nothing about the point."""
+
     how: str
 
 
@@ -185,7 +192,7 @@ class Judge:
         """An outcome for each point, and frozen proofs for each part."""
         self._connection.execute("BEGIN")  # one lock for the batch, not one for each file
         try:
-            return map_verifying_together(self._do, jobs)
+            return [self._do(job) for job in jobs]
         finally:
             self._connection.rollback()
 

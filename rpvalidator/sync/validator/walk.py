@@ -3,26 +3,30 @@
 A point is visited when it is reached, and again when its certificate, its directory, its share of
 the limits or the time may have changed its result. A visit finds that the result stands, or has
 the point judged. Results wait in a spool until they are published.
+
+A point whose workers are killed from outside stays unjudged, and is tried again after a pause.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
+from rpvalidator.model.text import counted
 from rpvalidator.model.times import MINUTE, NEVER
 from rpvalidator.store.cache.reader import CacheReader, Directory
 from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.sync.collector.sources import Source, Sources
 from rpvalidator.sync.validator.job_planning import JobPlanner, Request
-from rpvalidator.sync.validator.jobs import Certified, Outcome, Timing, failed
+from rpvalidator.sync.validator.jobs import Certified, Killed, Outcome, Timing, failed
 from rpvalidator.sync.validator.shared_limits import Claim, SharedLimits
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.worker_pool import WorkerPool
 
 _RENEWAL_CAN_WAIT = 10 * MINUTE  # unless what is published lapses sooner than this
+_PAUSE_AFTER_KILLS = MINUTE
 
 _LIMIT_OF = {
     Rule.LIMIT_REPOSITORIES: "repositories",
@@ -70,6 +74,8 @@ class Walk:
         self._unfetched = defaultdict[Source, set[Point]](set)  # wait for a first copy
         self._requests: dict[Point, Request] = {}
         self._unsent: list[Request] = []
+        self._killed: set[Point] = set()  # wait for the pause to end
+        self._pause: range | None = None  # begins with the first `advance` after a kill
         self._source_of: dict[Point, Source] = {}
         for point in () if reuse else tree:
             point.until, point.overran = 0, None
@@ -107,6 +113,8 @@ class Walk:
         While it is final, every point is judged at this instant, and none waits for a fetch.
         """
         self._now, self._is_final = now, is_final
+        if self._pause and now not in self._pause:
+            self._killed, self._pause = set(), None
         for point in [each for each in self._source_of if not each.since <= now < each.until]:
             point.until = 0
             self._ready.append(point)
@@ -118,7 +126,8 @@ class Walk:
         """The period in which every point's result applies. Its end is exclusive."""
         judged = [point for point in self._source_of if point.until]
         since = max([point.since for point in judged], default=-NEVER)
-        return since, min([point.until for point in judged], default=NEVER)
+        until = min([point.until for point in judged], default=NEVER)
+        return since, min(until, self._pause.stop) if self._pause else until
 
     def take_up(self, points: Iterable[Point]) -> None:
         """Revisit those of the points whose files have changed."""
@@ -131,6 +140,8 @@ class Walk:
 
     def advance(self, now: int, *, share_out: bool) -> None:
         """Do all that can be done without waiting."""
+        if self._killed and not self._pause:
+            self._pause = range(now, now + _PAUSE_AFTER_KILLS)
         for source in [each for each in self._unfetched if not self._awaits_a_copy(each)]:
             self._ready += self._unfetched.pop(source)
         while True:
@@ -149,14 +160,15 @@ class Walk:
         self._workers.flush()
 
     def fill_in_unjudged(self) -> list[Point]:
-        """With no time left, give each point that waits its last result, or nothing. Returns them.
+        """Give each point that waits its last result, or nothing. Returns them.
 
-        Their judgements go on, and count from the next publication.
+        There was no time left for them, or their workers were killed. Their judgements go on, and
+        count from the next publication.
         """
         unjudged: dict[Point, None] = {}
         while waiting := [
             point
-            for group in (self._requests, *self._unshared.values())
+            for group in (self._requests, self._killed, *self._unshared.values())
             for point in group
             if point not in unjudged and point.reached
         ]:
@@ -167,6 +179,19 @@ class Walk:
             while self._ready:
                 self._visit(self._ready.popleft())
         return [point for point in unjudged if point.reached]
+
+    def findings_about(self, unjudged: list[Point]) -> Iterator[Finding]:
+        """For those that keep their last result. Each of the others has a finding of its own."""
+        standing = defaultdict[Rule, list[str]](list)
+        for point in unjudged:
+            if point.usable:
+                standing[self._why_unjudged(point)].append(point.directory)
+        for rule, directories in standing.items():
+            what = Reason.of(rule, f"{counted(len(directories), 'point')}, such as this")
+            yield Finding(what, min(directories), Action.LAST_RESULT)
+
+    def _why_unjudged(self, point: Point) -> Rule:
+        return Rule.LOCAL_WORKER_KILLED if point in self._killed else Rule.LIMIT_RUN_TIME
 
     def note_published(self) -> None:
         self.unpublished, self.has_news, self.reuse = {}, False, True
@@ -197,6 +222,9 @@ class Walk:
         elif _stands(point, directory) and point.limit_met == cut:
             self._cancel(point)
             self._descend(point)
+        elif point in self._killed:
+            if self._has_last_result(point):
+                self._descend(point)
         elif self._awaits_a_copy(source):
             self._cancel(point)
             self._unfetched[source].add(point)
@@ -229,10 +257,14 @@ class Walk:
         if request := self._requests.pop(point, None):
             request.cancel()
 
-    def _take_outcome(self, request: Request, outcome: Outcome) -> None:
+    def _take_outcome(self, request: Request, outcome: Outcome | Killed) -> None:
         point, directory = request.point, request.directory
         del self._requests[point]
         self._ready.append(point)
+        if isinstance(outcome, Killed):
+            self._killed.add(point)
+            point.until, self._pause, self.has_news = 0, None, True
+            return
         if self._shared_limits[point.ta].would_need_sharing(point, outcome.payload_count):
             point.payload_count, point.until = outcome.payload_count, 0  # nothing is spooled yet
             return
@@ -244,6 +276,7 @@ class Walk:
 
     def _refuse(self, point: Point, directory: Directory, rule: Rule) -> None:
         self._cancel(point)
+        self._killed.discard(point)
         if point.limit_met != rule.code or not _stands(point, directory):
             uri = point.parent.directory + point.name if point.parent else point.name
             what = Reason.of(rule, expected=f"at most {getattr(self._limits, _LIMIT_OF[rule])}")
@@ -252,12 +285,15 @@ class Walk:
             point.limit_met, point.overran = rule.code, None
             self._ready.append(point)  # it claims no payloads now
 
-    def _keep_last_result(self, point: Point) -> None:
+    def _has_last_result(self, point: Point) -> bool:
         """The last result is kept until its CRL expires, unless the certificate has changed."""
-        if point.usable and self._now <= point.crl_expires:
+        return point.usable and self._now <= point.crl_expires
+
+    def _keep_last_result(self, point: Point) -> None:
+        if self._has_last_result(point):
             self._descend(point)
         else:
-            what = Reason.of(Rule.LIMIT_RUN_TIME, "this is one")
+            what = Reason.of(self._why_unjudged(point), "this is one")
             finding = Finding(what, point.directory, Action.NOTHING, point.directory)
             files = Directory(point.directory_id, point.version, 0, 0)
             if point.children:  # its judgement counts on them, so it must start again

@@ -10,16 +10,14 @@ import resource
 import signal
 import sys
 import threading
-from queue import Empty, SimpleQueue
+from contextlib import suppress
+from queue import SimpleQueue
 from typing import Any
 
 from rpvalidator.model.errors import Error
 from rpvalidator.store.connection import connect, translated_errors
 from rpvalidator.sync.processes import share_one_heap
 from rpvalidator.sync.validator.jobs import OUT_OF_MEMORY, Judge
-from rpvalidator.validation.decoded import forget_decoded
-
-_IDLE_AFTER = 2  # seconds
 
 
 def _listen(messages: SimpleQueue[Any]) -> None:
@@ -31,24 +29,18 @@ def _listen(messages: SimpleQueue[Any]) -> None:
         os._exit(0)
 
 
-def _next(messages: SimpleQueue[Any]) -> Any:
-    try:
-        return messages.get(timeout=_IDLE_AFTER)
-    except Empty:
-        forget_decoded()
-        return messages.get()
-
-
 def _limit_memory(most: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     if soft == resource.RLIM_INFINITY or most < soft:
-        resource.setrlimit(resource.RLIMIT_DATA, (most, hard))
+        with suppress(ValueError, OSError):  # macOS refuses this limit
+            resource.setrlimit(resource.RLIMIT_DATA, (most, hard))
 
 
 def main() -> None:
     gc.disable()  # a judgement makes many objects and few cycles, which go after each batch
     share_one_heap()
-    signal.signal(signal.SIGPROF, signal.SIG_DFL)
+    for each in (signal.SIGPROF, signal.SIGINT):  # the pool must see which signal ended a worker
+        signal.signal(each, signal.SIG_DFL)
     messages: SimpleQueue[Any] = SimpleQueue()
     threading.Thread(target=_listen, args=(messages,), daemon=True).start()
     path, policy = messages.get()
@@ -59,7 +51,7 @@ def main() -> None:
         while True:
             output.flush()
             gc.collect(1)
-            seconds, jobs = _next(messages)
+            seconds, jobs = messages.get()
             signal.setitimer(signal.ITIMER_PROF, seconds)
             try:
                 with translated_errors(path):

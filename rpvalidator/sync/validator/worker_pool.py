@@ -1,7 +1,8 @@
 """Hands jobs to worker processes in batches. Each CA shares its time among its children.
 
 When a worker dies, each job of its batch is tried again alone. A job that then goes beyond its
-budget, or loses its worker twice, is answered with an `Overrun`.
+budget, or crashes its worker twice, is answered with an `Overrun`. A kill from outside is never
+blamed on a job. If the kills go on, the jobs are answered with `Killed`.
 """
 
 import pickle
@@ -22,20 +23,25 @@ from rpvalidator.model.shares import FairQueue, Lineage
 from rpvalidator.store.database import Database
 from rpvalidator.sync.events import Events
 from rpvalidator.sync.processes import child_environment
-from rpvalidator.sync.validator.jobs import OUT_OF_MEMORY, Job, Judge, Overrun
-from rpvalidator.validation.decoded import forget_decoded
-
-FILES_WITHOUT_WORKERS = 1500
-"""This many are judged in less time than a worker takes to start."""
+from rpvalidator.sync.validator.jobs import OUT_OF_MEMORY, Job, Killed, Overrun
 
 _FILES_IN_A_BATCH = 600
 _SECONDS_FOR_A_FILE = 0.0003
 _SECONDS_FOR_A_BATCH = 3
-_FILES_THAT_BLOAT = 2000  # a worker keeps the memory that such a point took
-_MUCH = 80_000  # files. With so many to go, starting a worker costs next to nothing
-_IDLE_AFTER = 3  # seconds. Idle workers are dismissed, except the first if it is not bloated
+_IDLE_AFTER = 5  # seconds. An idle worker is dismissed, which gives its memory back
 _SHARE_OF_A_RUN = 4  # no point gets more than this part of the run's time
 _FROZEN_AFTER = 10  # times a point's budget, in real time. Even a busy machine answers sooner
+_MOST_KILLS = 5  # of one job's workers. With more in a row, every waiting job is given up
+_PAUSE_AFTER_A_KILL = 0.5  # seconds
+_OWN_SIGNALS = {  # what a process brings on itself
+    signal.SIGPROF,
+    signal.SIGSEGV,
+    signal.SIGBUS,
+    signal.SIGABRT,
+    signal.SIGILL,
+    signal.SIGFPE,
+    signal.SIGTRAP,
+}
 
 
 @dataclass(slots=True, eq=False)
@@ -45,14 +51,16 @@ class Task:
     then: Callable[["Task", Any], None]
     owner: Any  # for `then`
     cancelled: bool = False
-    deaths: int = 0  # of workers that had it
+    crashes: int = 0  # of workers that had it. One counts twice if it had no other job
+    kills: int = 0
 
     @property
     def goes_alone(self) -> bool:
-        return self.deaths > 0 or self.weight >= _FILES_IN_A_BATCH
+        return self.crashes + self.kills > 0 or self.weight >= _FILES_IN_A_BATCH
 
 
 Batch = list[tuple[Lineage, Task]]
+Answers = list[tuple[Task, Any]]
 
 
 class WorkerPool:
@@ -61,20 +69,18 @@ class WorkerPool:
     def __init__(self, events: Events, database: Database, policy: Policy, most: int) -> None:
         self._events = events
         self._greeting = (database.path, policy)
-        self._own_judge = Judge(database.reader, policy)
         self._limits = limits = policy.limits
         self._seconds = min(limits.point_seconds, limits.run_seconds / _SHARE_OF_A_RUN)
         self._most = most
-        self.saves_memory = False  # use one worker if that is enough, and replace it when bloated
+        self.saves_memory = False  # has no effect
         self._submitted: Batch = []
-        self._files_in_all = 0
         self._threads: list[threading.Thread] = []
         # The lock guards what follows it.
         self._lock = threading.Condition()
         self._queue = FairQueue[Task]()
-        self._files_queued = self._busy = 0
+        self._files_queued = self._busy = self._kills_in_a_row = 0
         self._processes: set[subprocess.Popen[bytes]] = set()
-        self._closed = self._needs_all = False
+        self._closed = False
 
     def submit(self, lineage: Lineage, task: Task) -> None:
         self._submitted.append((lineage, task))
@@ -83,22 +89,13 @@ class WorkerPool:
         batch, self._submitted = [each for each in self._submitted if not each[1].cancelled], []
         if not batch:
             return
-        self._files_in_all += sum(task.weight + 1 for _, task in batch)
-        if self._files_in_all <= FILES_WITHOUT_WORKERS:
-            jobs = [task.job for _, task in batch]
-            self._events.deliver(partial(self._own_judge.run, jobs), partial(_hand_back, batch))
-            forget_decoded()
-            return
         with self._lock:
             if not (self._queue or self._busy):
                 self._queue = FairQueue()  # with no rival left, charges are forgotten
-                self._needs_all = False
             self._enqueue(batch)
-            self._needs_all |= not self.saves_memory or self._files_queued > _MUCH
             needed = min(self._most, self._busy + 1 + self._files_queued // _FILES_IN_A_BATCH)
         while len(self._threads) < needed:
-            is_first = not self._threads
-            self._threads.append(threading.Thread(target=self._feed, args=[is_first], daemon=True))
+            self._threads.append(threading.Thread(target=self._feed, daemon=True))
             self._threads[-1].start()
 
     def close(self) -> None:
@@ -119,10 +116,10 @@ class WorkerPool:
 
     # What follows runs in one thread for each worker.
 
-    def _feed(self, is_first: bool) -> None:
-        process, is_bloated = None, False
+    def _feed(self) -> None:
+        process = None
 
-        def judge(batch: Batch) -> list[Any]:
+        def judge(batch: Batch) -> Answers:
             nonlocal process
             if process is None or process.poll() is not None:
                 self._dismiss(process)
@@ -130,27 +127,21 @@ class WorkerPool:
             return self._judge(process, batch)
 
         while not self._closed:
-            batch = self._next_batch(is_first, _IDLE_AFTER if process else None)
-            if batch:
-                self._events.deliver(partial(judge, batch), partial(_hand_back, batch))
+            if batch := self._next_batch(_IDLE_AFTER if process else None):
+                self._events.deliver(partial(judge, batch), _hand_back)
+            else:
+                self._dismiss(process)
+                process = None
             with self._lock:
                 self._busy -= 1
-                is_worth_replacing = self.saves_memory or self._files_queued > _MUCH
-            is_bloated |= any(task.weight >= _FILES_THAT_BLOAT for _, task in batch)
-            if (is_bloated and is_worth_replacing) or (not batch and (is_bloated or not is_first)):
-                self._dismiss(process)
-                process, is_bloated = None, False
         self._dismiss(process)
 
-    def _next_batch(self, is_first: bool, patience: float | None) -> Batch:
+    def _next_batch(self, patience: float | None) -> Batch:
         batch: Batch = []
         files = 0
         with self._lock:
-            while files < _FILES_IN_A_BATCH and not self._closed and (self._queue or not batch):
-                if not (self._queue and (is_first or self._needs_all)):
-                    if self._lock.wait(patience):
-                        continue
-                    break
+            self._lock.wait_for(lambda: self._queue or self._closed, patience)
+            while files < _FILES_IN_A_BATCH and self._queue:
                 lineage, task = self._queue.pop()
                 if task.goes_alone and batch and not task.cancelled:
                     self._queue.push(lineage, task)
@@ -163,25 +154,40 @@ class WorkerPool:
             self._busy += 1
             return [] if self._closed else batch
 
-    def _judge(self, process: "subprocess.Popen[bytes]", batch: Batch) -> list[Any]:
-        """An answer for each job, or none at all if they will be tried again."""
-        started, is_alone = time.monotonic(), len(batch) == 1
+    def _judge(self, process: "subprocess.Popen[bytes]", batch: Batch) -> Answers:
+        """A job that gets no answer will be tried again."""
+        tasks, started, is_alone = [task for _, task in batch], time.monotonic(), len(batch) == 1
         seconds = self._seconds if is_alone else min(self._seconds / 2, _SECONDS_FOR_A_BATCH)
-        answers = self._ask_in_time(process, (seconds, [task.job for _, task in batch]))
+        answers = self._ask_in_time(process, (seconds, [task.job for task in tasks]))
         if isinstance(answers, Error):
             raise answers
-        lineage, task = batch[0]
         with self._lock:
             if is_alone:
-                self._queue.charge(lineage, time.monotonic() - started)
+                self._queue.charge(batch[0][0], time.monotonic() - started)
             if answers is not None:
-                return list(answers)
-            if is_alone and (overrun := self._overrun(process.returncode, task.deaths)):
-                return [overrun]
-            for _, task in batch:
-                task.deaths += 1 + is_alone
+                self._kills_in_a_row = 0
+                return list(zip(tasks, answers, strict=True))
+            if _is_from_outside(process.returncode):
+                return self._after_a_kill(batch, Killed(_fate(process.returncode)))
+            if is_alone and (overrun := self._overrun(process.returncode, tasks[0].crashes)):
+                return [(tasks[0], overrun)]
+            for task in tasks:
+                task.crashes += 1 + is_alone
             self._enqueue(batch)
             return []
+
+    def _after_a_kill(self, batch: Batch, killed: Killed) -> Answers:
+        self._kills_in_a_row += 1
+        if self._kills_in_a_row > _MOST_KILLS:  # trying each job in turn could take hours
+            while self._queue:
+                batch.append(self._queue.pop())
+            self._files_queued = 0
+            return [(task, killed) for _, task in batch]
+        self._lock.wait_for(lambda: self._closed, _PAUSE_AFTER_A_KILL)
+        for _, task in batch:
+            task.kills += 1
+        self._enqueue([each for each in batch if each[1].kills < _MOST_KILLS])
+        return [(task, killed) for _, task in batch if task.kills >= _MOST_KILLS]
 
     def _ask_in_time(self, process: "subprocess.Popen[bytes]", message: object) -> Any:
         """A frozen worker uses no CPU time, so its budget would never end it."""
@@ -193,15 +199,15 @@ class WorkerPool:
         finally:
             watchdog.cancel()
 
-    def _overrun(self, status: int, deaths: int) -> Overrun | None:
+    def _overrun(self, status: int, crashes: int) -> Overrun | None:
         if status == -signal.SIGPROF:
             return Overrun(f"more than {self._seconds:g} s of CPU time")
         if status == OUT_OF_MEMORY:
             return Overrun(f"more than {self._limits.point_bytes} bytes")
-        return Overrun(f"its worker {_fate(status)}") if deaths >= 2 else None
+        return Overrun(f"its worker {_fate(status)}") if crashes >= 2 else None
 
     def _start_worker(self) -> "subprocess.Popen[bytes]":
-        """A worker that dies before it has seen a file is our own trouble."""
+        """A worker that fails before it has seen a file is our own trouble."""
         try:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "rpvalidator.sync.validator.worker"],
@@ -216,7 +222,8 @@ class WorkerPool:
             self._processes.add(process)
             if self._closed:
                 process.kill()
-        if self._ask_in_time(process, self._greeting) is None:
+        is_ready = self._ask_in_time(process, self._greeting)
+        if not (is_ready or _is_from_outside(process.returncode)):
             self._dismiss(process)
             raise NotPublishedError(
                 f"a worker process {_fate(process.returncode)} as it started; "
@@ -248,11 +255,15 @@ def _ask(process: "subprocess.Popen[bytes]", message: object) -> Any:
         return None
 
 
+def _is_from_outside(status: int) -> bool:
+    return status < 0 and -status not in _OWN_SIGNALS
+
+
 def _fate(status: int) -> str:
     return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
 
 
-def _hand_back(batch: Batch, answers: list[Any]) -> None:
-    for (_, task), answer in zip(batch, answers, strict=False):
+def _hand_back(answers: Answers) -> None:
+    for task, answer in answers:
         if not task.cancelled:
             task.then(task, answer)
