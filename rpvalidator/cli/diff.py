@@ -21,11 +21,12 @@ from rpvalidator.model.times import format_time
 from rpvalidator.objects.ccr_reader import Ccr
 from rpvalidator.routes.files import whole_content
 from rpvalidator.store.attempts import Outcome, attempts
-from rpvalidator.store.result.history import Change, held_changes, net_changes
+from rpvalidator.store.result.history import Change, gaps, held_changes, net_changes
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import last_run_before, oldest_run_id
 
 _SIDES = ONLY_THEIRS, ONLY_OURS
+_MOST_GAPS_NAMED = 5
 _SUBJECTS = {
     "vrp": "AS{asn} {prefix}-{maxLength}",
     "router_key": "AS{asn} key {ski}",
@@ -75,9 +76,22 @@ def command(
         else:
             runs = _runs(published, earlier, later) if since is None else _since(published, since)
             changes = net_changes(published, *runs)
+            _warn_of_gaps(published, *runs)
         chosen = (each for each in changes if each.concerns(asns, prefixes))
         words = _SIDES if against else ("lost", "gained")
         _print((change_record(each, words[each.gained]) for each in chosen), style)
+
+
+def _warn_of_gaps(published: Published, earlier: int, later: int) -> None:
+    found = gaps(published.connection, earlier, later)
+    for directory, first, last in found[:_MOST_GAPS_NAMED]:
+        runs = f"run {first}" if first == last else f"runs {first} to {last}"
+        say(
+            f"rpvalidator: warning: the history was thinned, so changes of "
+            f"{directory or 'several CAs'} in {runs} are missing"
+        )
+    if more := len(found[_MOST_GAPS_NAMED:]):
+        say(f"rpvalidator: warning: so are changes of {counted(more, 'other CA')}")
 
 
 def _held(published: Published) -> Iterable[Change]:

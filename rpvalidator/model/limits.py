@@ -27,6 +27,10 @@ class Limits:
     aspa_providers: int = 10_000  # for one customer
     router_asns: int = 1_000  # in one router certificate
 
+    history_bytes: int = 2_000_000_000  # of the payloads gained and lost, for all CAs together
+    point_history_bytes: int = 50_000_000  # the same, for one CA
+    retired_bytes: int = 2_000_000_000  # of files that are kept only for last good copies
+
     point_bytes: int = 2_000_000_000  # of memory, to validate one publication point
     point_seconds: int = 60  # of CPU time, to validate one publication point
     connect_seconds: int = 15

@@ -4,7 +4,8 @@ What one child does not need goes to the others (max-min fairness). So a CA can 
 share, at any depth.
 """
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
 from heapq import heappop, heappush, heapreplace
 from itertools import count
 from typing import Generic, TypeVar
@@ -13,6 +14,24 @@ T = TypeVar("T")
 
 Lineage = tuple[Hashable, ...]
 """A key for each CA from a trust anchor down. Each key is unique in the whole tree."""
+
+L = TypeVar("L", bound=Lineage)
+
+
+def fair_shares(demands: Mapping[L, int], room: int, depth: int = 0) -> dict[L, int]:
+    """How much of its demand each CA gets. A CA's own demand ranks as that of one more child."""
+    if sum(demands.values()) <= room:
+        return dict(demands)
+    branches = defaultdict[Lineage, dict[L, int]](dict)
+    for lineage, demand in demands.items():
+        branches[lineage[depth : depth + 1]][lineage] = demand
+    shares: dict[L, int] = {}
+    smallest_first = sorted(branches.items(), key=lambda each: sum(each[1].values()))
+    for served, (child, branch) in enumerate(smallest_first):
+        share = min(sum(branch.values()), room // (len(branches) - served))
+        shares |= fair_shares(branch, share, depth + 1) if child else dict.fromkeys(branch, share)
+        room -= share
+    return shares
 
 
 class FairQueue(Generic[T]):

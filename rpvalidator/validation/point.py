@@ -27,6 +27,7 @@ from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
 
 _MOST_OTHER_MANIFESTS = 8  # to read in a shared directory; a key rollover needs 1
 _FEW_FILES = 100
+_LONG_NAME = 128  # characters
 _INCOMPLETE = (Rule.MANIFEST_WRONG_HASH, Rule.MANIFEST_MISSING_FILES)
 _KNOWN_EXTENSIONS = (*PRODUCT_EXTENSIONS, ".crl", ".mft")
 
@@ -56,6 +57,12 @@ def judge_failed_point(context: Context, why: Reason, memory: Memory, known: Pro
     failed = Diagnosis(context.directory, _manifest_name(context, memory))
     failed.note(why)
     return _judge(context, failed, {}, memory, known)
+
+
+def lists_most_files(context: Context, present: Listing, memory: Memory) -> bool:
+    """Whether the point's own manifest lists at least half of the files in its directory."""
+    fresh = diagnose(context, _manifest_name(context, memory), present, memory.latest)
+    return 2 * len(fresh.files) >= len(present)
 
 
 def _judge(
@@ -165,20 +172,27 @@ def _report(
     if fresh.manifest and fresh.crl:  # both are valid, even if a listed file is not
         for name in (fresh.manifest_name, fresh.crl_name):
             products.note_status(name, present[name], Status.VALID)
-    if not _is_directory_of_another_ca(fresh, present, memory):
-        for name in present.keys() - products.statuses.keys():
-            products.note_status(name, present[name], Status.IGNORED)
+    answers_for_all = _answers_for_every_file(fresh, present, memory)
+    for name in (present if answers_for_all else fresh.files).keys() - products.statuses.keys():
+        products.note_status(name, present[name], Status.IGNORED)
     if fresh.manifest:
-        products.findings += _notices(context, fresh, present, memory)
+        own = present if answers_for_all else fresh.files
+        products.findings += _notices(context, fresh, own, memory)
 
 
-def _is_directory_of_another_ca(fresh: Diagnosis, present: Listing, memory: Memory) -> bool:
-    """Many certificates can name another CA's large directory. They give its files no status."""
-    if memory.latest or len(present) <= _FEW_FILES:
+def _answers_for_every_file(fresh: Diagnosis, present: Listing, memory: Memory) -> bool:
+    """Whether the point reports on the files in its directory that its manifest does not list.
+
+    Any number of certificates can name one directory. If each reported on every file, a few
+    megabytes would cost gigabytes. So a point must have signed for about as many files itself, or
+    have one of only a few manifests there.
+    """
+    most = _FEW_FILES + 2 * len(memory.latest.file_ids if memory.latest else ())
+    if len(present) <= most and sum(map(len, present)) <= most * _LONG_NAME:
+        return True
+    if fresh.manifest is None:
         return False
-    return any(each.reason.code == Rule.PATH_ISSUER_KEY for each in fresh.findings) or any(
-        name.endswith(".mft") and name != fresh.manifest_name for name in present
-    )
+    return sum(name.endswith(".mft") for name in present) <= 1 + _MOST_OTHER_MANIFESTS
 
 
 def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> list[Finding]:

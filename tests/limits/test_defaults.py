@@ -15,6 +15,7 @@ from rpvalidator.lab import contents, der
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.times import DAY
 from tests.support.bombs import Bombs
+from tests.support.churn import count, name_directory, prefixes, replace_children
 from tests.support.lab import PROGRAM, read_result
 
 DEFAULT = Limits()
@@ -165,3 +166,32 @@ def test_a_points_time_and_memory(lab, rogue, tmp_path):
         f"more than {DEFAULT.point_bytes} bytes",
         f"more than {DEFAULT.point_seconds} s of CPU time",
     ]
+
+
+def database_bytes(lab):
+    return (lab.data_dir / "rpki.sqlite").stat().st_size
+
+
+@pytest.mark.parametrize(("segments", "polls"), [(0, 9), (9, 3)])
+def test_history(lab, server, rogue, segments, polls):
+    member = rogue.ca("member", directory=rogue.directory + "m/" + ("x" * 200 + "/") * segments)
+    for asn in range(100, 100 + polls):
+        member.roa(asn, *prefixes(20_000), file="churn.roa")
+        assert capped_sync(lab)[0].asns == {1, asn}
+    assert count(lab, "history_gaps", "group_concat(directory)") == member.directory
+    assert database_bytes(lab) < 1.5 * DEFAULT.point_history_bytes
+
+
+def test_certificates_that_name_one_directory(lab, server, rogue):
+    directory = lab.repository.module + "crowded/"
+    name_directory(rogue, directory, 2200)
+    lab.repository.files |= {f"{directory}{number}.roa": b"x" for number in range(2200)}
+    capped_sync(lab)
+    assert database_bytes(lab) < 20_000_000
+
+
+def test_departed_cas(lab, server, rogue):
+    for poll in range(5):
+        replace_children(rogue, 2000, poll)
+        capped_sync(lab)
+    assert count(lab, "points WHERE dormant_since") == 4000

@@ -4,6 +4,7 @@ from contextlib import closing
 
 import pytest
 
+from rpvalidator.model.limits import Limits
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.publishing.journal import Journal
 from tests.support.lab import Lab
@@ -37,7 +38,7 @@ def test_each_publication_on_a_connection_records_only_its_own_changes(connectio
         journal = Journal(connection)
         connection.execute("DELETE FROM point_vrps WHERE asn = ?", (asn,))
         if ending == "COMMIT":
-            assert journal.record(10 + asn) == (0, 1)
+            assert journal.record(10 + asn, Limits()) == (0, 1, True)
             assert recorded(connection, 10 + asn) == [("vrp", asn, None, 0)]
         unfinished.close()
         connection.execute(ending)
@@ -56,7 +57,7 @@ def test_the_mark_of_a_list_that_was_not_kept_is_no_payload(connection):
     ):
         journal = Journal(connection)
         assert connection.execute(statement).rowcount == 1
-        journal.record(run_id)
+        journal.record(run_id, Limits())
         assert recorded(connection, run_id) == []
 
 
@@ -82,7 +83,7 @@ def test_causes_cost_what_was_lost(tmp_path, fault):
             connection.execute("BEGIN")
             journal = Journal(connection)
             connection.execute("DELETE FROM point_vrps")
-            work = work_of(lambda: journal.record(9), connection)
+            work = work_of(lambda: journal.record(9, Limits()), connection)
             causes = connection.execute("SELECT cause_code FROM changes WHERE run_id = 9")
             assert causes.fetchall() == [(fault,)] * count
         return work

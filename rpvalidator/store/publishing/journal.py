@@ -7,17 +7,20 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
+from rpvalidator.model.limits import Limits
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
+from rpvalidator.store.publishing.thinning import make_room_in_history
 
 _EVENTS = {"old": "DELETE", "new": "INSERT"}
 _DETAILS = ("packed", "max_length", "ski", "provider")  # in `changes`; NULL if not in a kind's key
 _INSERT = (
-    f"INSERT INTO changes (run_id, kind, gained, asn, {', '.join(_DETAILS)}, prefix, "
-    f"ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,{'?,' * len(_DETAILS)}?,?,?,?,?,?)"
+    f"INSERT INTO changes (run_id, point_id, kind, gained, asn, {', '.join(_DETAILS)}, prefix, "
+    f"ta, uri, cause, cause_uri, cause_code) VALUES (?,?,?,?,?,{'?,' * len(_DETAILS)}?,?,?,?,?,?)"
 )
+_ROW_BYTES = 120  # of a change and its index entries, without the text that describes its source
 
 
 # A trust anchor gains a VRP when its rows for that VRP go from none to some. The rows before are
@@ -38,6 +41,12 @@ class Cause(NamedTuple):
     cause: str | None = None
     cause_uri: str | None = None  # what is at fault
     cause_code: str | None = None  # of the finding, when there is one
+
+
+class Recorded(NamedTuple):
+    vrps_gained: int
+    vrps_lost: int
+    has_changes: bool  # of any kind of payload
 
 
 class Journal:
@@ -74,25 +83,30 @@ class Journal:
         """By how much each trust anchor's count of distinct VRPs has changed."""
         return dict(self._connection.execute(_VRPS_BY_ANCHOR))
 
-    def record(self, run_id: int) -> tuple[int, int]:
-        """Returns how many VRPs were gained and lost. Call this before sweeping retired files."""
-        connection, causes = self._connection, _Causes(self._connection)
-        totals = Counter[tuple[str, int]]()
+    def record(self, run_id: int, limits: Limits) -> Recorded:
+        """The totals are whole even if a CA's changes are left out, for lack of room.
+
+        Call this before sweeping retired files.
+        """
+        connection, describe = self._connection, _Causes(self._connection).describe
+        totals, sizes = Counter[tuple[str, int]](), Counter[int]()
+        for kind in KINDS:
+            for point_id, file_id, gained, withheld, count in connection.execute(
+                "SELECT point_id, file_id, gained, withheld, count(*) "
+                f"FROM ({_changes_query(kind)}) GROUP BY 1, 2, 3, 4"
+            ):
+                text = filter(None, describe(point_id, file_id, gained, withheld))
+                sizes[point_id] += count * (_ROW_BYTES + sum(map(len, text)))
+                totals[kind.name, gained] += count
+        left_out = make_room_in_history(connection, run_id, sizes, limits) if sizes else set()
 
         def rows(kind: PayloadKind) -> Iterator[tuple[Any, ...]]:
             changed = connection.execute(_changes_query(kind))
             for point_id, file_id, gained, withheld, asn, packed, *details in changed:
-                ta, directory, name = causes.source(point_id, file_id)
-                if gained:
-                    cause = Cause()
-                elif withheld:
-                    cause = Cause("a SLURM filter removes it")
-                else:
-                    cause = causes.of_loss(point_id, name)
-                totals[kind.name, gained] += 1
-                prefix = packed and str(Prefix.unpack(packed))
-                uri = directory + name or None
-                yield run_id, kind.name, gained, asn, packed, *details, prefix, ta, uri, *cause
+                if point_id not in left_out:
+                    payload = asn, packed, *details, packed and str(Prefix.unpack(packed))
+                    source = describe(point_id, file_id, gained, withheld)
+                    yield run_id, point_id, kind.name, gained, *payload, *source
 
         for kind in KINDS:
             connection.executemany(_INSERT, rows(kind))
@@ -101,7 +115,7 @@ class Journal:
             for row in _EVENTS:
                 connection.execute(f"DROP TRIGGER {row}_{kind.table}")
         connection.execute("DELETE FROM moved_vrps")
-        return totals[VRPS.name, True], totals[VRPS.name, False]
+        return Recorded(totals[VRPS.name, True], totals[VRPS.name, False], bool(totals))
 
 
 def _changes_query(kind: PayloadKind) -> str:
@@ -111,7 +125,8 @@ def _changes_query(kind: PayloadKind) -> str:
     key = ", ".join(kind.key)
     recorded = ", ".join([kind.asn_column, *(c if c in kind.key else "NULL" for c in _DETAILS)])
     return (
-        f"SELECT point_id, file_id, 0, {withheld}, {recorded} FROM {touched} "
+        f"SELECT point_id, file_id, 0 AS gained, {withheld} AS withheld, {recorded} "
+        f"FROM {touched} "
         f"WHERE existed AND NOT {_exists(table, kind.key, 'touched')} "
         f"UNION ALL SELECT min(now.point_id), now.file_id, 1, 0, {recorded} "
         f"FROM {touched} CROSS JOIN {table} AS now USING ({key}) WHERE NOT existed GROUP BY {key}"
@@ -136,10 +151,23 @@ class _Causes:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._execute = connection.execute
-        self.source = lru_cache(maxsize=4096)(self._look_up_source)
-        self.of_loss = lru_cache(maxsize=4096)(self._work_out_cause)
+        self._source = lru_cache(maxsize=4096)(self._look_up_source)
+        self._of_loss = lru_cache(maxsize=4096)(self._work_out_cause)
         self._faults = cache(self._read_faults)
         self._of_anchor = cache(self._work_out_anchor_cause)
+
+    def describe(
+        self, point_id: int, file_id: int, gained: bool, withheld: bool
+    ) -> tuple[str | None, ...]:
+        """A change's trust anchor, its object's URI, and the fields of its cause."""
+        ta, directory, name = self._source(point_id, file_id)
+        if gained:
+            cause = Cause()
+        elif withheld:
+            cause = Cause("a SLURM filter removes it")
+        else:
+            cause = self._of_loss(point_id, name)
+        return ta, directory + name or None, *cause
 
     def _look_up_source(self, point_id: int, file_id: int) -> tuple[str, str, str]:
         row = self._execute(
@@ -160,7 +188,7 @@ class _Causes:
         parent_id, ta, certificate, directory, usable, dormant_since = point
         if dormant_since is not None:  # the point left the tree, so look at its issuer
             if parent_id:
-                return self.of_loss(parent_id, certificate)
+                return self._of_loss(parent_id, certificate)
             return self._of_anchor(ta, certificate)
 
         uri, faults = directory + name, self._faults(point_id, usable)

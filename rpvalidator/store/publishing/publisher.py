@@ -7,6 +7,7 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
 from rpvalidator.model.findings import Action, FileStatus, Finding, Reason, Status
+from rpvalidator.model.limits import Limits
 from rpvalidator.model.payloads import ManifestRow
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
@@ -17,7 +18,8 @@ from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.held import forget_held_changes
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
-from rpvalidator.store.publishing.slurm import apply_exceptions, lift_exceptions
+from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
+from rpvalidator.store.publishing.thinning import give_up_copies
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.result.changed_points import REVISIONS_KEPT
 from rpvalidator.store.result.search import FAILED_FETCHES
@@ -26,7 +28,7 @@ from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
 _MANY_FILES = 100
 _SAME_FINDING = "code, uri, ifnull(publication_point, '')"
-_PAYLOAD_TABLES = [kind.table for kind in KINDS]
+_PAYLOAD_TABLES = [table for kind in KINDS for table in (kind.table, kind.withheld_table)]
 _FINDING_COLUMNS = (
     "point_id, code, found, expected, letter, severity, uri, publication_point, repository, files, "
     "action, message, reference, first_seen, first_run"
@@ -36,13 +38,15 @@ _FINDING_COLUMNS = (
 class Publisher:
     """Call the public methods in the order in which they are defined."""
 
-    def __init__(self, connection: sqlite3.Connection, run: Run, previous: Run | None) -> None:
+    def __init__(
+        self, connection: sqlite3.Connection, run: Run, previous: Run | None, limits: Limits
+    ) -> None:
         self.changed_payloads = previous is None
         self._connection = connection
         self._execute = connection.execute
         self._cursor = connection.cursor()  # saves making a cursor for each of many inserts
         self._run, self._next_id = run, run.id  # a renewal gets an earlier id
-        self._previous = previous
+        self._previous, self._limits = previous, limits
         self._journal = Journal(connection) if previous else None
         self._first_seen: dict[tuple[str, str, str | None], tuple[int, int]] = {}
         self._same_payloads: set[int] = set()
@@ -53,7 +57,6 @@ class Publisher:
 
     def withdraw(self, changes: TreeChanges, judged: Sequence[Point]) -> None:
         """Clear the results that are replaced, and those of points that have left the tree."""
-        lift_exceptions(self._connection)
         hashes = {point.id: point.payload_hash for point in judged}
         stored = self._execute(
             f"SELECT id, payload_hash, payload_count FROM points WHERE id {AMONG} "
@@ -86,6 +89,7 @@ class Publisher:
         """Call this when another version made the stored proofs, or when none may be reused."""
         self._execute("DELETE FROM point_proofs")
         search_index.forget_keys(self._connection)
+        forget_exceptions(self._connection)
 
     def add_points(self, changes: TreeChanges) -> None:
         marks, many = ",".join("?" * (len(COLUMNS) - 1)), self._connection.executemany
@@ -134,6 +138,8 @@ class Publisher:
             cursor.execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
         if rows.proofs:
             cursor.execute("REPLACE INTO point_proofs VALUES (?,?)", (point_id, rows.proofs))
+        elif rows.proofs is not None:
+            cursor.execute("DELETE FROM point_proofs WHERE point_id = ?", (point_id,))
         if rows.findings:
             self.add_findings((finding, repository, point_id) for finding in rows.findings)
 
@@ -159,19 +165,16 @@ class Publisher:
 
     def settle_payloads(self, exceptions: LocalExceptions) -> Run:
         """Apply the local exceptions, record what changed, and return the run with its counts."""
-        apply_exceptions(self._connection, exceptions)
+        apply_exceptions(self._connection, exceptions, has_new_payloads=bool(self._new_payloads))
         keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
         run, previous = self._run, self._previous
         gained = lost = 0
         if self._journal and previous:
             by_anchor = Counter({each.name: each.vrps for each in previous.trust_anchors})
             by_anchor.update(self._journal.vrps_by_anchor())
-            gained, lost = self._journal.record(run.id)
+            gained, lost, has_changes = self._journal.record(run.id, self._limits)
             total = previous.counts.vrps + gained - lost
-            changes = self._scalar(f"SELECT EXISTS (SELECT 1 FROM changes WHERE run_id = {run.id})")
-            self.changed_payloads = (
-                bool(changes) or (total, keys, aspas) != previous.counts.payloads
-            )
+            self.changed_payloads = has_changes or (total, keys, aspas) != previous.counts.payloads
         if not previous or previous.fingerprint != run.fingerprint:  # it may have counted otherwise
             total, by_anchor = count_vrps(self._connection)
         anchors = tuple(each._replace(vrps=by_anchor[each.name]) for each in run.trust_anchors)
@@ -217,12 +220,23 @@ class Publisher:
         search_index.list_prefix_lists(connection, point_ids)
         search_index.list_troubled_cas(connection, None if self._has_new_failure else point_ids)
 
+    def limit_copies(self, points: Iterable[Point]) -> None:
+        """Call this after the sweep of retired files, so that this result still has its files.
+
+        A point that must give up its last good copy is judged again for the next result.
+        """
+        if over := give_up_copies(self._connection, self._limits):
+            for point in points:
+                if point.id in over:
+                    point.until = 0
+
     def finish(self, seconds: float) -> Run:
         run = self._run
         self._backdate_findings()
         if run.id == self._next_id:
             self._execute("DELETE FROM resolved_findings WHERE rowid <= ?", (self._last_resolved,))
         else:
+            self._forget_passing_findings()
             self._execute(
                 "UPDATE findings SET first_run = ? WHERE first_run = ?", (run.id, self._next_id)
             )
@@ -257,6 +271,15 @@ class Publisher:
         if self._previous and self._previous.validated_at > self._run.validated_at:
             now = self._run.validated_at  # the clock has been put back
             self._execute("UPDATE findings SET first_seen = ?1 WHERE first_seen > ?1", (now,))
+
+    def _forget_passing_findings(self) -> None:
+        """Renewals have no end. Of what came and went within one run, a point keeps the latest."""
+        self._execute(
+            "DELETE FROM resolved_findings WHERE rowid <= ?1 AND first_run = ?2 AND ("
+            "point_id NOT IN (SELECT id FROM points) OR (ifnull(point_id, 0), code) IN "
+            "(SELECT ifnull(point_id, 0), code FROM resolved_findings WHERE rowid > ?1))",
+            (self._last_resolved, self._run.id),
+        )
 
     def _backdate_findings(self) -> None:
         """A finding keeps its first date when a new path to the same point finds it again."""

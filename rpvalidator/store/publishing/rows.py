@@ -22,7 +22,7 @@ _WITHOUT_REFERENCES = 2  # the version of marshal in which equal values have equ
 class PointRows(NamedTuple):
     point_id: int
     memory: str | None = None  # None keeps the stored memory
-    proofs: bytes | None = None
+    proofs: bytes | None = None  # None keeps the stored proofs, and no bytes delete them
     statuses: Sequence[Any] = ()  # the fields of each `FileStatus`, flattened
     payloads: bytes = b""  # from `encode_payloads`
     findings: tuple[Finding, ...] = ()

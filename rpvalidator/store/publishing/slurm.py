@@ -4,6 +4,7 @@ Filtered payloads move to the `withheld_` tables. Assertions become the payloads
 is not a real point. So the readers of the result need to know nothing of SLURM.
 """
 
+from hashlib import sha256
 from sqlite3 import Connection
 
 from rpvalidator.model.times import NEVER
@@ -13,20 +14,34 @@ from rpvalidator.store.publishing.rows import flatten, insert_rows
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
 
 
-def lift_exceptions(connection: Connection) -> None:
-    """Undo the last run's exceptions, leaving what the RPKI alone said."""
+def apply_exceptions(
+    connection: Connection, exceptions: LocalExceptions, *, has_new_payloads: bool
+) -> None:
+    """The exceptions stay applied from run to run, and are undone only when they change."""
+    digest = sha256(repr(exceptions).encode()).digest()
+    are_new = connection.execute("SELECT digest FROM applied_exceptions").fetchone() != (digest,)
+    if are_new:
+        forget_exceptions(connection)
+        connection.execute("INSERT INTO applied_exceptions VALUES (?)", (digest,))
+        _replace_exceptions(connection, exceptions)
+    if are_new or has_new_payloads:
+        for kind in KINDS:
+            for selector in exceptions.filters:
+                if selector.row_type is kind.row_type:
+                    _withhold(connection, kind, selector)
+
+
+def forget_exceptions(connection: Connection) -> None:
+    """The next exceptions are then applied afresh, even if they are the same."""
+    connection.execute("DELETE FROM applied_exceptions")
+
+
+def _replace_exceptions(connection: Connection, exceptions: LocalExceptions) -> None:
+    """Bring back what was withheld, and put the new assertions in place of the old."""
     for kind in KINDS:
         connection.execute(f"DELETE FROM {kind.table} WHERE point_id = {ASSERTING_POINT}")
         connection.execute(f"INSERT INTO {kind.table} SELECT * FROM {kind.withheld_table}")
         connection.execute(f"DELETE FROM {kind.withheld_table}")
-
-
-def apply_exceptions(connection: Connection, exceptions: LocalExceptions) -> None:
-    """RFC 8416 3.2: filters come first, and never remove an assertion."""
-    for kind in KINDS:
-        for selector in exceptions.filters:
-            if selector.row_type is kind.row_type:
-                _withhold(connection, kind, selector)
         rows = dict.fromkeys(row for row in exceptions.assertions if type(row) is kind.row_type)
         columns = kind.row_type._fields
         insert_rows(connection.cursor(), kind.table, columns, ASSERTING_POINT, flatten(rows))
@@ -35,7 +50,9 @@ def apply_exceptions(connection: Connection, exceptions: LocalExceptions) -> Non
 
 
 def _withhold(connection: Connection, kind: PayloadKind, selector: Selector) -> None:
+    """RFC 8416 3.2: a filter never removes an assertion."""
     tests: dict[str, object] = {f"{kind.asn_column} =": selector.asn, "ski =": selector.ski}
+    tests["point_id !="] = ASSERTING_POINT
     if selector.prefix:
         tests["packed >="], tests["packed <="] = selector.prefix.packed_span()
     values = {test: value for test, value in tests.items() if value is not None}

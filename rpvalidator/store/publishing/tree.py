@@ -2,14 +2,20 @@
 
 import sqlite3
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from operator import attrgetter
 
 from rpvalidator.model import uri
 from rpvalidator.model.rules import Rule
+from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import NEVER
 from rpvalidator.store.cache.cleaning import GRACE
+
+# A CA that leaves the tree may come back, so its memory is kept for a while. These limit that.
+_MOST_DEPARTED = 120_000  # CAs in all, which is twice the real tree
+_EARLIER_DEPARTED = 2_000  # below one CA, besides those that left last
 
 
 @dataclass(slots=True, eq=False)
@@ -133,6 +139,7 @@ class Tree:
     def changes(self, clock: int) -> "TreeChanges":
         """How the tree differs from the one published."""
         changes = TreeChanges(clock, [], [], [], {})
+        dormant = []
         for point in self._by_identity.values():
             if point.reached:
                 if point.changed:
@@ -141,8 +148,33 @@ class Tree:
                 changes.lost.append(point)
             elif not point.stored or (point.dormant_since or 0) < clock - GRACE:
                 changes.forgotten.append(point)
+            else:
+                dormant.append(point)
+        changes.forgotten.extend(self._without_room(changes.lost, dormant))
         _move_expiries(changes.changed, changes.expiries)
         return changes
+
+    def _without_room(self, lost: list[Point], dormant: list[Point]) -> Iterator[Point]:
+        """The dormant points that do not fit the share of the nearest CA above that remains.
+
+        Those that left longest ago go first. The lost must stay, to explain this run's losses.
+        """
+        left_at = {point: point.dormant_since for point in dormant} | dict.fromkeys(lost, NEVER)
+        if sum(map(_room_taken, left_at)) <= _EARLIER_DEPARTED:
+            return
+        by_id = {point.id: point for point in self}
+        below = defaultdict[tuple[int, ...], list[Point]](list)
+        for point in sorted(left_at, key=lambda each: (-(left_at[each] or 0), each.id)):
+            below[_remaining_lineage(point, by_id)].append(point)
+        demands = {}
+        for lineage, points in below.items():
+            last = sum(_room_taken(each) for each in points if left_at[each] == left_at[points[0]])
+            demands[lineage] = min(sum(map(_room_taken, points)), last + _EARLIER_DEPARTED)
+        for lineage, room in fair_shares(demands, _MOST_DEPARTED).items():
+            for point in below[lineage]:
+                room -= _room_taken(point)
+                if room < 0 and left_at[point] != NEVER:
+                    yield point
 
     def note_published(self, changes: "TreeChanges") -> None:
         for point in changes.changed:
@@ -164,8 +196,23 @@ class TreeChanges:
     clock: int
     changed: list[Point]
     lost: list[Point]  # these become dormant
-    forgotten: list[Point]  # dormant for long enough, or never published
+    forgotten: list[Point]  # dormant for long enough, without room, or never published
     expiries: dict[Point, int]  # of the paths whose earliest end has moved
+
+
+def _room_taken(point: Point) -> int:
+    """Long names, or a memory of many files, count as several points."""
+    names = len(point.name) + len(point.directory) + len(point.notify or "")
+    return 1 + names // 500 + (point.valid_files + point.invalid_files) // 200
+
+
+def _remaining_lineage(point: Point, by_id: dict[int, Point]) -> tuple[int, ...]:
+    """That of the nearest CA above that is in the tree. It is empty if there is none."""
+    passed = set()  # the id of a forgotten parent may have been given again
+    while not point.reached and point not in passed and point.parent_id in by_id:
+        passed.add(point)
+        point = by_id[point.parent_id]
+    return point.ids_from_the_top() if point.reached else ()
 
 
 def _move_expiries(changed: list[Point], moved: dict[Point, int]) -> None:

@@ -1,6 +1,7 @@
 """Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
 
 import json
+import sqlite3
 from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, Self
@@ -46,6 +47,15 @@ class Change(NamedTuple):
 
 
 CHANGE_COLUMNS = ", ".join("published_at" if name == "at" else name for name in Change._fields)
+OTHER_CAS = ""
+
+
+class Gap(NamedTuple):
+    """A CA was over its share of the history. Its changes in these runs may be missing."""
+
+    directory: str  # the CA's publication point. With `OTHER_CAS`, any payload may be concerned
+    first_run: int
+    last_run: int
 
 
 class Withheld(NamedTuple):
@@ -63,6 +73,12 @@ def net_changes(published: Published, after_run: int, to_run: int) -> Iterator[C
     for history in _histories(published, "run_id > ? AND run_id <= ?", after_run, to_run):
         if history[0].gained == history[-1].gained:
             yield history[-1]
+
+
+def gaps(connection: sqlite3.Connection, after_run: int, to_run: int) -> list[Gap]:
+    """If there are any, the changes do not say exactly how these two runs differ."""
+    query = "SELECT * FROM history_gaps WHERE max(?, first_run - 1) < min(?, last_run) ORDER BY 1"
+    return list(map(Gap._make, connection.execute(query, (after_run, to_run))))
 
 
 def held_changes(published: Published, at: int) -> Iterator[Change]:

@@ -1,4 +1,7 @@
-"""Turns a point into jobs for the workers. A large point is first proved in several parts."""
+"""Turns a point into jobs for the workers. A large point is first proved in several parts.
+
+Only a worker can tell whether a large directory is the point's own, so the first job asks that.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,6 +16,7 @@ from rpvalidator.sync.validator.jobs import (
     Killed,
     Outcome,
     Overrun,
+    Split,
     child_key,
     given_up,
 )
@@ -62,9 +66,11 @@ class JobPlanner:
         point, size = request.point, request.directory.file_count
         job = self._job(request, now, reuse)
         unproved = size - point.valid_files - point.invalid_files if job.use_stored_proofs else size
-        if request.overran or unproved < 2 * FILES_IN_A_PART or unproved < size / 2:
-            self._start(request, job)
-            return
+        is_large = unproved >= max(2 * FILES_IN_A_PART, size / 2)
+        self._start(request, job._replace(may_split=is_large and not request.overran))
+
+    def _split(self, request: Request, job: Job) -> None:
+        size, request.tasks = request.directory.file_count, ()
         step = max(FILES_IN_A_PART, ceil(size / _MOST_PARTS))
         most_payloads = self._limits.point_payloads // ceil(size / step)
         for start in range(0, size, step):
@@ -76,10 +82,12 @@ class JobPlanner:
         request.tasks += (task,)
         self._workers.submit(request.point.ids_from_the_top(), task)
 
-    def _answer(self, task: Task, answer: Outcome | Killed | Overrun | bytes) -> None:
-        request, job = task.owner, task.job
+    def _answer(self, task: Task, answer: Outcome | Killed | Overrun | Split | bytes) -> None:
+        request, job = task.owner, task.job._replace(may_split=False)
         if isinstance(answer, (Outcome, Killed)):
             self._finish(request, answer)
+        elif isinstance(answer, Split):
+            self._split(request, job)
         elif isinstance(answer, bytes):
             request.proved += (answer,)
             if len(request.proved) == len(request.tasks):

@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Iterator, Sequence
 from enum import IntEnum, auto
-from functools import cache
+from functools import cache, lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -27,9 +27,14 @@ from rpvalidator.store.publishing.rows import PointRows, encode_payloads, flatte
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import Context
-from rpvalidator.validation.files import Memory
+from rpvalidator.validation.files import Listing, Memory
 from rpvalidator.validation.path import Authority
-from rpvalidator.validation.point import Judgement, judge_failed_point, judge_point
+from rpvalidator.validation.point import (
+    Judgement,
+    judge_failed_point,
+    judge_point,
+    lists_most_files,
+)
 from rpvalidator.validation.products import Child, product_files
 from rpvalidator.validation.proofs import Proofs, as_reason, bulk, prove_each
 from rpvalidator.validation.tak import ValidTak
@@ -65,6 +70,10 @@ class Killed(NamedTuple):
     how: str
 
 
+class Split(NamedTuple):
+    """The answer that a point's files are worth proving in parts first."""
+
+
 class DirectoryPart(NamedTuple):
     """Part of a large directory, proved in parallel with other parts before the judgement."""
 
@@ -85,6 +94,7 @@ class Job(NamedTuple):
     memory_of: int  # the point whose memory the job starts from; usually `point_id`
     overran: str | None = None  # how an earlier job overran; if set, the files are not read
     without_payloads: bool = False
+    may_split: bool = False
     proved: tuple[bytes, ...] = ()  # frozen proofs of parts
     part: DirectoryPart | None = None
     known_children: frozenset[bytes] = frozenset()  # by `child_key`; returned as identities only
@@ -121,7 +131,7 @@ class Outcome(NamedTuple):
 
 def failed(point_id: int, finding: Finding) -> Outcome:
     """An outcome with one finding and no payloads. It does not expire."""
-    return Outcome(freeze(PointRows(point_id, findings=(finding,))))
+    return Outcome(freeze(PointRows(point_id, proofs=b"", findings=(finding,))))
 
 
 def given_up(point_id: int, directory: str, how: str) -> Outcome:
@@ -187,8 +197,10 @@ class Judge:
         self._connection = connection
         self._cache = CacheReader(connection)
         self._policy = policy
+        # Many points may name one large directory, and their jobs then share its listing.
+        self._listing = lru_cache(1)(lambda directory_id, _: self._cache.present(directory_id))
 
-    def run(self, jobs: Sequence[Job]) -> list[Outcome | bytes]:
+    def run(self, jobs: Sequence[Job]) -> list[Outcome | Split | bytes]:
         """An outcome for each point, and frozen proofs for each part."""
         self._connection.execute("BEGIN")  # one lock for the batch, not one for each file
         try:
@@ -196,7 +208,7 @@ class Judge:
         finally:
             self._connection.rollback()
 
-    def _do(self, job: Job) -> Outcome | bytes:
+    def _do(self, job: Job) -> Outcome | Split | bytes:
         return self._prove(job, job.part) if job.part else self._judge(job)
 
     def _prove(self, job: Job, part: DirectoryPart) -> bytes:
@@ -210,11 +222,18 @@ class Judge:
             proofs[key] = proof
         return freeze_proofs(proofs)
 
-    def _judge(self, job: Job) -> Outcome:
+    def _present(self, job: Job) -> Listing:
+        (commits,) = self._connection.execute("PRAGMA data_version").fetchone()
+        return self._listing(job.directory_id, commits)
+
+    def _judge(self, job: Job) -> Outcome | Split:
         constraints = self._policy.constraints.get(job.ta)
         context = Context(_authority(job), self._cache, self._policy, Clock(job.now), constraints)
         try:
-            return self._outcome(job, context)
+            memory = self._cache.memory(job.memory_of)
+            if job.may_split and lists_most_files(context, self._present(job), memory):
+                return Split()
+            return self._outcome(job, context, memory)
         except (StoreError, sqlite3.Error):  # only reading the cache raises these
             raise
         except Exception as error:
@@ -222,18 +241,17 @@ class Judge:
             finding = Finding(as_reason(error), directory, Action.NOTHING, directory)
             return failed(job.point_id, finding)._replace(until=job.now + _RETRY_BUG_AFTER)
 
-    def _outcome(self, job: Job, context: Context) -> Outcome:
+    def _outcome(self, job: Job, context: Context, memory: Memory) -> Outcome:
         point_id, cache = job.point_id, self._cache
         stored = cache.proofs(point_id) if job.use_stored_proofs else {}
         known = dict(stored) if job.proved else stored
         for proved in job.proved:
             known |= thaw_proofs(proved)
-        memory = cache.memory(job.memory_of)
         if job.overran:
             why = Reason.of(Rule.LIMIT_POINT_WORK, job.overran)
             judgement = judge_failed_point(context, why, memory, known)
         else:
-            judgement = judge_point(context, cache.present(job.directory_id), memory, known)
+            judgement = judge_point(context, self._present(job), memory, known)
 
         products = judgement.products
         payload_count = sum(map(len, products.payloads.values()))
@@ -242,12 +260,11 @@ class Judge:
             what = Reason.of(Rule.LIMIT_PAYLOADS, expected=f"at most {most}")
             products.findings.append(Finding(what, directory, Action.LEFT_OUT.value, directory))
             products.leave_out_payloads()
-        proofs = products.proofs
-        stores_proofs = len(proofs) >= WORTH_KEEPING and proofs.keys() != stored.keys()
+        proofs = products.proofs if len(products.proofs) >= WORTH_KEEPING else {}
         rows = PointRows(
             point_id,
             encode_memory(judgement.memory),
-            freeze_proofs(proofs) if stores_proofs else None,
+            freeze_proofs(proofs) if proofs.keys() != stored.keys() else None,
             flatten(products.statuses.values()),
             encode_payloads(products.payloads),
             tuple(products.findings),

@@ -27,6 +27,7 @@ from rpvalidator.sync.validator.worker_pool import WorkerPool
 
 _RENEWAL_CAN_WAIT = 10 * MINUTE  # unless what is published lapses sooner than this
 _PAUSE_AFTER_KILLS = MINUTE
+_LONG_NAME = 256  # characters
 
 _LIMIT_OF = {
     Rule.LIMIT_REPOSITORIES: "repositories",
@@ -207,7 +208,9 @@ class Walk:
         # Two certificates for each CA in a chain would double the walk at every step. Paths that
         # agree in this give the same payloads, so none is hidden by ending some of them.
         route = hash((point.fingerprint, point.depth))
-        shared.claim(point, Claim(source.key, directory.weight, point.payload_count, route))
+        # Each finding and each change repeats the directory's name.
+        objects = directory.weight * (1 + len(point.directory) // _LONG_NAME)
+        shared.claim(point, Claim(source.key, objects, point.payload_count, route))
         if shared.is_outdated:
             self._cancel(point)
             self._unshared[point.ta].add(point)

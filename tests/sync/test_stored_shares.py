@@ -1,0 +1,219 @@
+"""What a publisher can make us store counts against that publisher's share."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rpvalidator.model.shares import fair_shares
+from rpvalidator.model.times import HOUR, MINUTE
+from rpvalidator.server.routers.payloads import Payloads
+from rpvalidator.store.publishing import slurm, thinning, tree
+from rpvalidator.store.result import changed_points
+from rpvalidator.store.result.published import open_published
+from rpvalidator.sync.engine import Observer
+from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.inputs import load_inputs
+from rpvalidator.sync.run import run_engine
+from rpvalidator.sync.validator import job_planning, jobs
+from tests.support.churn import count, name_directory, prefixes, replace_children
+from tests.support.slurm import slurm_file
+
+
+@pytest.fixture
+def honest(lab):
+    made = lab.ca("national").ca("honest")
+    made.roa(1, "10.0.0.0/8", file="1.roa")
+    return made
+
+
+@pytest.fixture
+def rogue(lab, honest):
+    return lab.anchor.children[0].ca("rogue")
+
+
+@given(st.dictionaries(st.lists(st.integers(0, 2), max_size=3).map(tuple), st.integers(0, 50)))
+def test_shares_fit_and_a_modest_demand_is_met(demands):
+    shares = fair_shares(demands, 256)
+    assert sum(shares.values()) <= 256
+    for lineage, demand in demands.items():
+        assert min(demand, 256 // 4 ** min(len(lineage) + 1, 3)) <= shares[lineage] <= demand
+
+
+@pytest.mark.parametrize("limit", ["point_history_bytes", "history_bytes"])
+def test_churn_thins_only_its_own_history_oldest_first(lab, honest, rogue, cli, limit):
+    lab.validate()
+    honest.roa(2, "10.0.0.0/8", file="1.roa")
+    for asn in range(100, 106):
+        rogue.roa(asn, *prefixes(50), file="churn.roa")
+        lab.validate(limits={limit: 50_000})
+    assert count(lab, "changes", "group_concat(DISTINCT run_id)") == "2,6,7"
+
+    last, whole = cli("diff", "--format", "json"), cli("diff", 1, 7, "--format", "json")
+    assert (len(last.json), last.err) == (100, "")
+    assert {1, 2} <= {each["asn"] for each in whole.json}
+    assert f"changes of {rogue.directory} in runs 2 to 5 are missing" in whole.err
+    totals = [(run["vrps"], run["vrps_lost"]) for run in cli("history", "--format", "json").json]
+    assert totals == [(51, 50)] * 5 + [(51, 1), (1, 0)]
+
+
+def test_changes_under_a_long_name_are_not_written_and_routers_still_follow(lab, rogue, cli):
+    long = rogue.ca("long", directory=rogue.directory + ("x" * 200 + "/") * 4)
+    long.roa(100, *prefixes(50), file="churn.roa")
+    lab.validate(limits={"point_history_bytes": 50_000})
+    with open_published(lab.data_dir, int(lab.clock)) as published:
+        before = Payloads(published)
+    long.roa(101, *prefixes(50), file="churn.roa")
+    run = lab.validate(limits={"point_history_bytes": 50_000}).summary.run
+    assert (count(lab, "changes"), run.vrps_gained, run.vrps_lost) == (0, 50, 50)
+    assert "in run 2 are missing" in cli("diff").err
+    with open_published(lab.data_dir, int(lab.clock)) as published:
+        assert changed_points.journalled_since(published, before.run) is None
+
+
+def test_new_cas_do_not_get_round_the_share_of_the_history(lab, honest, rogue, monkeypatch):
+    monkeypatch.setattr(thinning, "_MOST_GAPS", 2)
+    lab.validate()
+    honest.roa(2, "10.0.0.0/8", file="1.roa")
+    for poll in range(5):
+        replace_children(rogue, 2, poll, publish=True)
+        for child in rogue.children:
+            child.roa(100 + poll, *prefixes(30))
+        lab.validate(limits={"history_bytes": 20_000})
+        assert count(lab, "changes") < 130
+    assert (count(lab, "changes WHERE asn < 100"), count(lab, "history_gaps")) == (2, 3)
+
+
+@pytest.mark.parametrize(("files", "letters"), [(120, 1), (40, 800)])
+def test_certificates_that_name_one_directory_cost_nothing_for_its_files(
+    lab, server, rogue, monkeypatch, files, letters
+):
+    monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 10)
+    proved = []
+    monkeypatch.setattr(jobs.Judge, "_prove", lambda self, job, part: proved.append(job) or b"")
+    directory = lab.repository.module + "crowded/"
+    name_directory(rogue, directory, 10)
+    for number in range(files):
+        lab.repository.files[f"{directory}{number}{'x' * letters}.roa"] = b"x"
+    assert (lab.validate().asns, proved) == ({1}, [])
+    assert count(lab, "point_verdicts") < 30
+
+
+def test_cas_that_share_a_directory_do_not_each_list_its_files(lab, rogue):
+    directory = lab.repository.module + "crowded/"
+    for number in range(12):
+        rogue.ca(f"c{number}", directory=directory).roa(2, "11.0.0.0/8", file=f"{number}.roa")
+    lab.repository.files |= {f"{directory}{number}.bin": b"x" for number in range(120)}
+    seen = lab.validate()
+    assert (seen.asns, seen.codes, count(lab, "point_verdicts") < 70) == ({1, 2}, set(), True)
+
+
+def test_a_ca_alone_in_its_directory_reports_every_unlisted_file(lab, rogue):
+    lab.repository.files |= {f"{rogue.directory}{number}.bin": b"x" for number in range(120)}
+    assert len(lab.validate().finding("manifest.unlisted-files").files) == 120
+
+
+def test_a_long_directory_name_counts_against_the_share_of_objects(lab, rogue):
+    long = rogue.ca("long", directory=rogue.directory + ("x" * 200 + "/") * 4)
+    long.products.update({f"{number}.roa": b"junk" for number in range(30)})
+    seen = lab.validate(limits={"objects": 100})
+    assert (seen.asns, seen.codes) == ({1}, {"limit.objects"})
+
+
+@pytest.mark.parametrize("limit", ["_EARLIER_DEPARTED", "_MOST_DEPARTED"])
+def test_departed_cas_are_forgotten_with_their_files(lab, honest, rogue, monkeypatch, limit):
+    monkeypatch.setattr(tree, "_EARLIER_DEPARTED", 4)
+    monkeypatch.setattr(tree, limit, 4)
+    customer = honest.ca("customer")
+    lab.validate()
+    honest.withdraw("customer.cer")
+    stored = []
+    for poll in range(6):
+        replace_children(rogue, 4, poll, publish=True)
+        lab.wait(MINUTE)
+        lab.validate()
+        stored.append([count(lab, each) for each in ("points", "point_memories", "files")])
+    assert stored[3] == stored[4] == stored[5]
+    assert count(lab, f"points WHERE directory = '{customer.directory}'") == 1
+
+
+def test_a_registry_that_fails_keeps_the_memory_of_all_its_members(lab, monkeypatch):
+    monkeypatch.setattr(tree, "_EARLIER_DEPARTED", 2)
+    lab.anchor.roa(1, "10.0.0.0/8")
+    replace_children(lab.ca("registry"), 6, 0, publish=True)
+    lab.validate()
+    lab.anchor.withdraw("registry.cer")
+    for _ in range(2):
+        lab.wait(MINUTE)
+        lab.validate()
+    assert count(lab, "point_memories") == 8
+
+
+def test_last_good_copies_share_the_room_for_retired_files(lab, server, honest, rogue):
+    rogue.roa(2, "11.0.0.0/8")
+    rogue.products["large.bin"] = bytes(100_000)
+    limits = {"retired_bytes": 50_000}
+    lab.validate(limits=limits)
+    del lab.repository.files[honest.directory + "1.roa"]
+    del lab.repository.files[rogue.directory + "large.bin"]
+    assert lab.validate(limits=limits).asns == {1, 2}
+    assert lab.sync(limits=limits).asns == {1}
+    assert count(lab, "files WHERE retired", "group_concat(name)") == "1.roa"
+
+
+def test_proofs_go_with_the_objects(lab, rogue):
+    rogue.products.update({f"{each}.roa": bytes(each) for each in range(jobs.WORTH_KEEPING)})
+    lab.validate()
+    assert count(lab, "point_proofs") == 1
+    for name in list(rogue.products):
+        rogue.withdraw(name)
+    lab.validate()
+    assert count(lab, "point_proofs") == 0
+
+
+def test_a_repository_goes_soon_after_the_last_memory_of_its_ca(lab, honest, rogue, monkeypatch):
+    monkeypatch.setattr(tree, "_EARLIER_DEPARTED", 0)
+    for name in ("first", "second", "third"):
+        rogue.ca(name, repository=lab.new_repository(name), file="child.cer")
+        lab.wait(4 * HOUR)
+        lab.validate()
+    held = count(lab, "repositories", "group_concat(uri)")
+    assert ["first" in held, "second" in held, "third" in held] == [False, True, True]
+
+
+def test_findings_that_come_and_go_between_runs_do_not_pile_up(lab, rogue):
+    class Operator(Observer):
+        number = 0
+
+        def published(self, summary):
+            self.number += count(lab, f"findings WHERE uri LIKE '%/{self.number}.roa'")
+            rogue.products, rogue.changed = {f"{self.number}.roa": b"junk"}, True
+            lab.publish()
+
+        def wants_to_stop(self):
+            return self.number == 5
+
+    def wait(calls, seconds):
+        call = SystemClock().wait(calls, 0.02)
+        lab.clock += 0 if call else min(seconds, 10)
+        return call
+
+    lab.validate()
+    clock = SystemClock(lambda: lab.clock, lambda: lab.clock, wait)
+    run_engine(load_inputs(lab.settings(interval=MINUTE)), Operator(), clock, resident=True)
+    assert (count(lab, "runs"), count(lab, "resolved_findings")) == (2, 1)
+
+
+def test_a_result_with_the_same_payloads_leaves_the_exceptions_alone(lab, honest, monkeypatch):
+    path = lab.root / "slurm.json"
+    slurm_file(path, ["10.0.0.0/8"], ["10.0.0.0/16"], asn=7)
+    assert lab.validate(slurm=(path,)).asns == {7}
+    with monkeypatch.context() as patch:
+        for name in ("_withhold", "_replace_exceptions"):
+            patch.setattr(slurm, name, lambda *given: pytest.fail("the exceptions were applied"))
+        honest.changed = True
+        assert lab.validate(slurm=(path,)).summary.points_judged == 1
+
+    honest.roa(2, "10.1.0.0/16", "12.0.0.0/8", file="1.roa")
+    seen = lab.validate(slurm=(path,))
+    assert seen.vrps == {(7, "10.0.0.0/16", 16), (2, "12.0.0.0/8", 8)}
+    assert lab.sync().vrps == {(2, "10.1.0.0/16", 16), (2, "12.0.0.0/8", 8)}
