@@ -25,7 +25,7 @@ from rpvalidator.validation.files import Copy, Listing, Memory
 from rpvalidator.validation.products import ProductChecker, Products
 from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
 
-_MOST_OTHER_MANIFESTS = 8  # to read in a shared directory; a key rollover needs 1
+_MOST_OTHER_CAS = 8  # whose manifests or CRLs are read in a directory; a key rollover needs 1
 _FEW_FILES = 100
 _LONG_NAME = 128  # characters
 _INCOMPLETE = (Rule.MANIFEST_WRONG_HASH, Rule.MANIFEST_MISSING_FILES)
@@ -122,7 +122,7 @@ def _choose_under_warn(
         return _use_remembered_copy(context, memory.latest, Action.EARLIER_MANIFEST)
 
     unlisted = Diagnosis(context.directory, fresh.manifest_name, files=present)
-    names = sorted(name for name in present if name.endswith(".crl"))
+    names = sorted(name for name in present if name.endswith(".crl"))[: 1 + _MOST_OTHER_CAS]
     candidates = ((name, acquire_crl(context, name, present[name])) for name in names)
     signed = ((name, crl) for name, crl in candidates if isinstance(crl, Crl))
     if newest := max(signed, key=lambda each: each[1].this_update, default=None):
@@ -192,7 +192,7 @@ def _answers_for_every_file(fresh: Diagnosis, present: Listing, memory: Memory) 
         return True
     if fresh.manifest is None:
         return False
-    return sum(name.endswith(".mft") for name in present) <= 1 + _MOST_OTHER_MANIFESTS
+    return sum(name.endswith(".mft") for name in present) <= 1 + _MOST_OTHER_CAS
 
 
 def _notices(context: Context, fresh: Diagnosis, present: Listing, memory: Memory) -> list[Finding]:
@@ -220,7 +220,7 @@ def _without_files_of_other_cas(
     context: Context, unlisted: set[str], present: Listing
 ) -> list[str]:
     """Leave out the files of other CAs that share the directory (RFC 9286 6.1)."""
-    for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_OTHER_MANIFESTS]:
+    for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_OTHER_CAS]:
         data = context.read(present[name])
         try:
             other = decoded(decode_manifest, data, context.policy.limits.manifest_entries)

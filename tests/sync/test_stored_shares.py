@@ -8,6 +8,7 @@ from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.server.routers.payloads import Payloads
 from rpvalidator.store.publishing import slurm, thinning, tree
+from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.result import changed_points
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.engine import Observer
@@ -15,7 +16,9 @@ from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.validator import job_planning, jobs
+from rpvalidator.validation import point
 from tests.support.churn import count, name_directory, prefixes, replace_children
+from tests.support.lab import read_result
 from tests.support.slurm import slurm_file
 
 
@@ -29,6 +32,20 @@ def honest(lab):
 @pytest.fixture
 def rogue(lab, honest):
     return lab.anchor.children[0].ca("rogue")
+
+
+def serve(lab, operator):
+    """The clock jumps whenever the engine has nothing to do."""
+
+    def wait(calls, seconds):
+        call = SystemClock().wait(calls, 0.02)
+        lab.clock += 0 if call else min(seconds, 10)
+        return call
+
+    lab.publish()
+    lab.data_dir.mkdir(exist_ok=True)
+    clock = SystemClock(lambda: lab.clock, lambda: lab.clock, wait)
+    run_engine(load_inputs(lab.settings(interval=MINUTE)), operator, clock, resident=True)
 
 
 @given(st.dictionaries(st.lists(st.integers(0, 2), max_size=3).map(tuple), st.integers(0, 50)))
@@ -96,6 +113,15 @@ def test_certificates_that_name_one_directory_cost_nothing_for_its_files(
         lab.repository.files[f"{directory}{number}{'x' * letters}.roa"] = b"x"
     assert (lab.validate().asns, proved) == ({1}, [])
     assert count(lab, "point_verdicts") < 30
+
+
+def test_under_warn_a_ca_without_a_manifest_reads_only_a_few_crls(lab, rogue, monkeypatch):
+    read, acquire = [], point.acquire_crl
+    monkeypatch.setattr(point, "acquire_crl", lambda *given: read.append(given) or acquire(*given))
+    directory = lab.repository.module + "crowded/"
+    name_directory(rogue, directory, 2)
+    lab.repository.files |= {f"{directory}{number}.crl": b"x" for number in range(50)}
+    assert (lab.validate(policy="warn").asns, len(read)) == ({1}, 2 * 9)
 
 
 def test_cas_that_share_a_directory_do_not_each_list_its_files(lab, rogue):
@@ -192,15 +218,29 @@ def test_findings_that_come_and_go_between_runs_do_not_pile_up(lab, rogue):
         def wants_to_stop(self):
             return self.number == 5
 
-    def wait(calls, seconds):
-        call = SystemClock().wait(calls, 0.02)
-        lab.clock += 0 if call else min(seconds, 10)
-        return call
-
     lab.validate()
-    clock = SystemClock(lambda: lab.clock, lambda: lab.clock, wait)
-    run_engine(load_inputs(lab.settings(interval=MINUTE)), Operator(), clock, resident=True)
+    serve(lab, Operator())
     assert (count(lab, "runs"), count(lab, "resolved_findings")) == (2, 1)
+
+
+def test_the_exceptions_may_change_between_two_results_of_one_engine(lab, honest, monkeypatch):
+    path, results = lab.root / "slurm.json", []
+    edits = [(["10.0.0.0/8"], []), ([], ["12.0.0.0/8"]), (["0.0.0.0/0"], ["12.0.0.0/8"]), ([], [])]
+
+    def settle(publisher, _, real=Publisher.settle_payloads):
+        slurm_file(path, *edits[len(results)], asn=7)
+        return real(publisher, load_inputs(lab.settings(slurm=(path,))).exceptions)
+
+    class Operator(Observer):
+        def published(self, summary):
+            results.append((read_result(lab.data_dir, lab.clock).asns, summary.run.counts.vrps))
+
+        def wants_to_stop(self):
+            return len(results) == len(edits)
+
+    monkeypatch.setattr(Publisher, "settle_payloads", settle)
+    serve(lab, Operator())
+    assert results == [(set(), 0), ({1, 7}, 2), ({7}, 1), ({1}, 1)]
 
 
 def test_a_result_with_the_same_payloads_leaves_the_exceptions_alone(lab, honest, monkeypatch):
