@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measure import RPVALIDATOR, machine, measure
 from benchmarks.vrp_table import invented_vrps, publish
+from rpvalidator.model.limits import Limits
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, connect
@@ -90,7 +91,7 @@ def time_bookkeeping(connection: sqlite3.Connection, times: int = 200) -> None:
     started = time.process_time()
     for _ in range(times):
         connection.execute("BEGIN")
-        Journal(connection).record(run.id)
+        Journal(connection).record(run.id, Limits())
         save_run(connection, run)
         forget_runs(connection, run.started_at - _MONTH)
         connection.execute("COMMIT")

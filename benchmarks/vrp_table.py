@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
+from rpvalidator.model.limits import Limits
 from rpvalidator.model.payloads import VrpRow
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
@@ -61,7 +62,7 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
                 "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",
                 [(point, now + DAY + point) for point in by_point],
             )
-            publisher = Publisher(connection, run, previous)
+            publisher = Publisher(connection, run, previous, Limits())
             publisher.add_results(
                 (PointRows(point, payloads=encode_payloads({VrpRow: rows})), "")
                 for point, rows in by_point.items()

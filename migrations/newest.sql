@@ -29,7 +29,7 @@ CREATE TABLE changes (
 	cause TEXT,
 	cause_uri TEXT,
 	cause_code TEXT
-);
+, point_id INTEGER);
 
 CREATE INDEX changes_by_asn ON changes (asn);
 
@@ -350,7 +350,7 @@ CREATE TABLE held_changes (
 	cause TEXT,
 	cause_uri TEXT,
 	cause_code TEXT
-);
+, point_id INTEGER);
 
 CREATE TABLE watched_routes (
 	packed BLOB NOT NULL,
@@ -464,4 +464,27 @@ CREATE TABLE told_problems (
 	PRIMARY KEY (receiver)
 );
 
-INSERT INTO alembic_version VALUES ('0007');
+CREATE TABLE history_sizes (
+	lineage TEXT NOT NULL,
+	run_id INTEGER NOT NULL,
+	size INTEGER NOT NULL,
+	PRIMARY KEY (lineage, run_id)
+)
+ WITHOUT ROWID
+
+;
+
+CREATE INDEX history_sizes_by_run ON history_sizes (run_id);
+
+CREATE TABLE history_gaps (
+	directory TEXT NOT NULL,
+	first_run INTEGER NOT NULL,
+	last_run INTEGER NOT NULL,
+	PRIMARY KEY (directory)
+);
+
+CREATE TABLE applied_exceptions (
+	digest BLOB NOT NULL
+);
+
+INSERT INTO alembic_version VALUES ('0009');

@@ -11,8 +11,10 @@ from hypothesis import HealthCheck, settings
 from rpvalidator.cli import system_config
 from rpvalidator.cli.main import run
 from rpvalidator.store.result import default_directory
+from rpvalidator.sync.validator.worker_pool import WorkerPool
 from tests.support.lab import Lab
 from tests.support.servers import https_server, rsync_daemon
+from tests.support.workers import judge_in_this_process
 
 settings.register_profile(
     "seeded",
@@ -46,6 +48,14 @@ def loopback_only(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setattr(system_config, "SYSTEM_CONFIG", tmp_path / "etc/rpvalidator.toml")
     monkeypatch.setattr(default_directory, "SYSTEM_CONFIG", system_config.SYSTEM_CONFIG)
+
+
+@pytest.fixture(autouse=True)
+def use_workers(monkeypatch):
+    """A sync in the test's own process starts no worker until the test calls this."""
+    real = WorkerPool.flush
+    monkeypatch.setattr(WorkerPool, "flush", judge_in_this_process)
+    return lambda: monkeypatch.setattr(WorkerPool, "flush", real)
 
 
 @pytest.fixture

@@ -68,6 +68,8 @@ _ADVICE = {
     "local.file-unused": "Nothing, if the file is not meant to be read.",
     "local.tal-repeated": "Remove one TAL. Constraints on one do not limit the other.",
     "local.watch-file": "Correct the file. `rpvalidator validate --input` names each bad line.",
+    "local.worker-killed": "Find what kills the workers. The kernel's log says if memory ran out. "
+    "The points are tried again by themselves.",
     "watch.invalid": "Networks that validate drop this route. Have a ROA issued for it, or stop "
     "announcing it. `rpvalidator explain PREFIX` shows each ROA.",
     "watch.roa-lost": "Have the ROA restored. If it is meant to be gone, stop watching the route.",

@@ -389,6 +389,8 @@ class Rule(StrEnum):
         "two TALs have the same key", WARNING)
     LOCAL_WATCH_FILE = ("local.watch-file", "local problem",
         "routes in a watch file are not watched", WARNING)
+    LOCAL_WORKER_KILLED = ("local.worker-killed", "local problem",
+        "publication points were not judged, because worker processes were killed", WARNING)
     LOCAL_BUG = ("local.bug", "local problem",
         "rpvalidator failed unexpectedly; please report this as a bug")
 

@@ -291,6 +291,7 @@ changes = Table(
     *_optional(LargeBinary, "packed", "ski"),
     *_optional(Integer, "max_length", "provider"),
     *_optional(Text, "prefix", "uri", "cause", "cause_uri", "cause_code"),
+    *_optional(Integer, "point_id"),  # whose share of the history it counts against
     Index("changes_by_run", "run_id"),
     Index("changes_by_asn", "asn"),
     Index("changes_by_prefix", "packed"),
@@ -299,6 +300,25 @@ changes = Table(
 
 # What the result that `--max-drop` holds back would change.
 held_changes = _with_columns_of(changes, "held_changes")
+
+# The bytes that each point's changes in each run take. A lineage is a JSON list of point ids.
+history_sizes = Table(
+    "history_sizes",
+    metadata,
+    _key("lineage", Text),
+    _key("run_id"),
+    *_required(Integer, "size"),
+    Index("history_sizes_by_run", "run_id"),
+    sqlite_with_rowid=False,
+)
+
+# `result.history.Gap` says what the columns mean.
+history_gaps = Table(
+    "history_gaps", metadata, _key("directory", Text), *_required(Integer, "first_run", "last_run")
+)
+
+# One row, which identifies the local exceptions that the result has.
+applied_exceptions = Table("applied_exceptions", metadata, *_required(LargeBinary, "digest"))
 
 # `attempts.Attempt` says what the columns mean. A failed attempt is written without a result.
 attempts = Table(

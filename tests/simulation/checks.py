@@ -31,6 +31,7 @@ from tests.simulation.network import Network
 from tests.simulation.timeline import Timeline
 from tests.simulation.world import BOMB, LIMITS, POLL, World
 from tests.support.lab import read_result
+from tests.support.workers import judge_in_this_process
 
 START = 1_800_000_000
 DAYS = 2
@@ -249,9 +250,7 @@ def _stand_ins(operator):
     def judge_within_budget(self, batch):
         """As a worker does, whose timer ends it when it meets the bomb."""
         bombs = [job for job in batch if BOMB.encode() in job.lineage[0] and not job.overran]
-        answers = (
-            [self._do(job) for job in batch] if operator.is_revalidating else judge(self, batch)
-        )
+        answers = judge(self, batch)
         if bombs and not operator.is_revalidating:
             operator.timeline.now += LIMITS.point_seconds
         return [
@@ -274,15 +273,15 @@ def _stand_ins(operator):
     def decoded(decode, data, *arguments):
         return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
 
-    def verify(key, signature, message, real=signatures._verify):
+    def verify(key, signature, message, rule, real=signatures.verify):
         if not (operator.is_revalidating and (signature, message) in verified):
-            real(key, signature, message)
+            real(key, signature, message, rule)
             verified.add((signature, message))
 
     verified = set()
     return [
         (Point, "__hash__", lambda self: self.id),  # so that a seed's sets keep their order
-        (signatures, "_verify", verify),
+        (signatures, "verify", verify),
         (Deadline, "__enter__", lambda self: self),  # its timer would count real seconds
         (transports, "Client", operator.network.client),
         (transports, "Rsync", operator.network.rsync),
@@ -290,7 +289,7 @@ def _stand_ins(operator):
         (slots, "Thread", operator.timeline.thread),
         (slots, "SLOTS", 12),
         (slots, "_SPARE_SLOTS", 2),
-        (worker_pool, "FILES_WITHOUT_WORKERS", 10**9),
+        (worker_pool.WorkerPool, "flush", judge_in_this_process),
         (jobs.Judge, "run", judge_within_budget),
         (jobs, "WORTH_KEEPING", 2),
         (Engine, "_settle", settle_alone),

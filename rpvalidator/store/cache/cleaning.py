@@ -12,6 +12,10 @@ from rpvalidator.store.connection import AMONG
 GRACE = 7 * DAY
 """How long the state of a CA or repository is kept after it leaves the tree."""
 
+_SHORT_GRACE = 3 * HOUR  # for a repository that no point names; any fetch of it has ended by then
+_IS_NAMED = """(uri IN (SELECT notify FROM points WHERE notify NOT NULL)
+    OR EXISTS (SELECT 1 FROM points WHERE directory BETWEEN uri AND uri || char(127)))"""
+
 
 def forget_unused(
     connection: sqlite3.Connection, tals: list[Tal], repositories: Collection[int], clock: int
@@ -27,7 +31,10 @@ def forget_unused(
         (clock, json.dumps(list(repositories))),
     )
     execute("DELETE FROM anchors WHERE used_at < ?", (clock - GRACE,))
-    unused = execute("SELECT id FROM repositories WHERE used_at < ?", (clock - GRACE,)).fetchall()
+    unused = execute(
+        f"SELECT id FROM repositories WHERE used_at < ? OR (used_at < ? AND NOT {_IS_NAMED})",
+        (clock - GRACE, clock - _SHORT_GRACE),
+    ).fetchall()
     for statement in (
         "UPDATE files SET retired = 1 WHERE directory_id IN "
         "(SELECT id FROM directories WHERE repository_id = ?)",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rpvalidator.model.payloads import PayloadRow
 from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import KINDS, VRPS
+from rpvalidator.store.result.history import gaps
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.runs import Run
@@ -31,6 +32,7 @@ def journalled_since(published: Published, earlier: Run) -> Journalled | None:
         or len(runs) != run.id - earlier.id + 1
         or run.fingerprint != earlier.fingerprint
         or not 0 <= run.revision - earlier.revision <= REVISIONS_KEPT
+        or gaps(published.connection, earlier.id, run.id)
     ):
         return None
     changed = query("SELECT packed FROM changes WHERE run_id > ?", earlier.id)

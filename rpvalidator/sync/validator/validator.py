@@ -11,7 +11,6 @@ from rpvalidator.model.errors import HeldBackError, NotPublishedError, StoreErro
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.repository import Repository
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
 from rpvalidator.objects.keys import rsa_key_identifier
@@ -185,7 +184,7 @@ class Validator:
 
         fetches = tuple(fetch_reports(collector, repositories))
         with self._publishing(run, is_large=len(judged) > _MANY_POINTS) as connection:
-            publisher = Publisher(connection, run, previous)
+            publisher = Publisher(connection, run, previous, self._settings.policy.limits)
             publisher.withdraw(changes, judged)
             if not walk.reuse:
                 publisher.forget_proofs()
@@ -201,9 +200,10 @@ class Validator:
             save_rolls(connection, {each.tal.name: each.roll for each in self._followers})
             tals = [tal for each in self._followers for tal in each.tals]
             forget_unused(connection, tals, [each.id for each in kept if each.id], changes.clock)
-            if not unjudged:
+            if not walk.is_judging:
                 sweep_retired_files(connection)
             publisher.list_for_search(judged)
+            publisher.limit_copies(self._tree)
             run = publisher.finish(round(self._clock.timer() - started, 3))
             note_published(connection, self._inputs.setup, changes.clock)
             forget_runs(connection, changes.clock - self._settings.history)
@@ -310,11 +310,7 @@ class Validator:
             yield from follower.findings()
         if self._collector.transports.rsync_was_missed:
             yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
-        if standing := sorted(point.directory for point in unjudged if point.usable):
-            what = Reason.of(
-                Rule.LIMIT_RUN_TIME, f"{counted(len(standing), 'point')}, such as this"
-            )
-            yield Finding(what, standing[0], Action.LAST_RESULT)
+        yield from self.walk.findings_about(unjudged)
 
     def _findings_of_the_run(
         self, own: list[Finding], repositories: list[Repository]
