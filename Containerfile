@@ -3,11 +3,11 @@ ARG BASE=debian:trixie-slim
 
 FROM $BASE AS runtime
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends python3 rsync tini \
+    && apt-get install -y --no-install-recommends ca-certificates python3 rsync tini \
     && rm -rf /var/lib/apt/lists/*
 
 FROM runtime AS build
-RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates python3-pip
+RUN apt-get update && apt-get install -y --no-install-recommends python3-pip
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY migrations migrations

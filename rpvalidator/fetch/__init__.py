@@ -1,5 +1,4 @@
 """Fetching repositories over RRDP and rsync, or reading them from a mirror.
 
-A failed fetch raises `Rejection` and changes nothing that is stored. `StoreError` is raised only
-when our own disk fails, on a file whose name we chose.
+A failed fetch raises `Rejection`, or `StoreError` if our own disk failed. It stores no change.
 """

@@ -13,6 +13,7 @@ from rpvalidator.model.rules import Rule
 class Deadline:
     def __init__(self, seconds: float, run_has_left: float = float("inf")) -> None:
         self.seconds = max(0, min(seconds, run_has_left))
+        self._end = time.monotonic() + self.seconds
         self._latest = time.monotonic() + run_has_left
         self.passed = False
         self.cancelled = False  # the run is over, so even local work should stop
@@ -27,6 +28,10 @@ class Deadline:
 
     def __exit__(self, *exception: object) -> None:
         self._timer.cancel()
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0, self._end - time.monotonic())
 
     def watch(self, interrupt: Callable[[], None] | None) -> None:
         """Set the function that interrupts the current transfer, or None between transfers."""

@@ -1,11 +1,11 @@
-"""The interface through which a fetch stores files, and the count of files that it skips."""
+"""The interfaces through which a fetch stores files, and the count of files that it skips."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol
 
 from rpvalidator.model.findings import Action, Reason
-from rpvalidator.model.repository import HeldVersion
+from rpvalidator.model.repository import Chunks, Download, HeldVersion, Reference, Snapshot
 from rpvalidator.model.rules import Rule
 
 
@@ -24,6 +24,18 @@ class Update(Protocol):
 
 Target = Callable[[], AbstractContextManager[Update]]
 """Opens an update, which takes effect only if its block ends without an exception."""
+
+
+class Downloads(Protocol):
+    """Keeps RRDP files until they have been applied. A block gets them whole, and hash-checked."""
+
+    def unfinished_snapshot(self) -> Snapshot | None: ...
+
+    def snapshot(self, wanted: Snapshot, download: Download) -> AbstractContextManager[Chunks]: ...
+
+    def deltas(
+        self, wanted: list[Reference], download: Download
+    ) -> AbstractContextManager[list[Chunks]]: ...
 
 
 class Skipped:

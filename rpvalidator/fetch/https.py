@@ -1,37 +1,21 @@
 """HTTPS downloads, with limits on their size, time and redirects."""
 
-import re
-import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
-from datetime import UTC
-from typing import TYPE_CHECKING, Self
+from typing import Self
 from urllib.parse import urljoin
 
-from rpvalidator.fetch.connecting import Network
+from rpvalidator.fetch.addresses import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.version import VERSION
 
-if TYPE_CHECKING:
-    from urllib3 import HTTPResponse
-
 _EXPANDS_FREELY = 32_000_000  # bytes, below which the ratio of expansion says little
 _REDIRECTS = (301, 302, 303, 307, 308)
-_BUSY = (429, 503)
-_LONGEST_WAIT = 2**31 - 1  # seconds; only so that the number is safe to store and to add
-_SECONDS = re.compile(r"[0-9]+")
 _HEADERS = {"User-Agent": f"rpvalidator/{VERSION}", "Accept": "*/*", "Accept-Encoding": "gzip"}
-
-
-class RetryLater(Rejection):
-    """The server is busy, and has said how long to wait (RFC 9110 10.2.3)."""
-
-    def __init__(self, found: str, seconds: int) -> None:
-        super().__init__(Rule.FETCH_STATUS, found, 200)
-        self.seconds = seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,17 +30,19 @@ class Client:
     """One repository's requests, made one after another."""
 
     def __init__(self, network: Network, deadline: Deadline) -> None:
-        # A run that asks no server should not pay for importing urllib3 and ssl.
-        from rpvalidator.fetch.https_connection import Connection
+        # A run that asks no server should not pay for importing requests and ssl.
+        from rpvalidator.fetch.https_adapter import Adapter
 
-        self._limits = network.limits
-        self._connection = Connection(network, deadline)
+        self._network = network
+        self._adapter = Adapter(network, deadline)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._connection.close()
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, Rejection):  # another address may have better files
+            self._network.put_last(*self._adapter.peer)
+        self._adapter.close()
 
     def download(
         self,
@@ -66,66 +52,47 @@ class Client:
         *,
         unless: CacheHeaders | None = None,
         same_origin: bool = True,
+        start: int = 0,
     ) -> CacheHeaders | None:
-        """Pass the decoded body to `write`. None means the file has not been modified."""
-        known = unless or CacheHeaders()
+        """Pass the decoded body from byte `start` on to `write`. None means "not modified"."""
+        limits, known = self._network.limits, unless or CacheHeaders()
         conditions = {"If-None-Match": known.etag, "If-Modified-Since": known.last_modified}
         headers = _HEADERS | {name: value for name, value in conditions.items() if value}
-        for _ in range(self._limits.redirects + 1):
-            with self._connection.get(location, headers) as response:
-                status = response.status
-                if status in _REDIRECTS and "Location" in response.headers:
-                    location = _redirected(location, response.headers["Location"], same_origin)
+        # A range of a compressed body could not be decoded.
+        rest = {"Range": f"bytes={start}-", "Accept-Encoding": "identity"} if start else {}
+        for _ in range(limits.redirects + 1):
+            with closing(self._adapter.get(location, headers | rest)) as response:
+                status, header = response.status_code, response.headers.get
+                if status in _REDIRECTS and (target := header("Location")):
+                    location = _redirected(location, target, same_origin)
                     continue
                 if status == 304 and any(conditions.values()):
                     return None
-                if status != 200:
-                    raise _refusal(location, status, response.headers)
-                self._read_body(response, write, most_bytes)
-                etag, modified = map(response.headers.get, ("ETag", "Last-Modified"))
-                return CacheHeaders(_reusable(etag), _reusable(modified))
-        raise Rejection(Rule.LIMIT_REDIRECTS, expected=f"at most {self._limits.redirects}")
+                is_rest = status == 206 and _is_rest(response.headers, start)
+                if rest and status in (206, 416) and not is_rest:
+                    rest = {}
+                    continue
+                if status != 200 and not is_rest:
+                    raise Rejection(Rule.FETCH_STATUS, f"HTTP {status} for {location}", 200)
+                size = start if is_rest else 0
+                for chunk in self._adapter.body(response):
+                    held, size = max(0, start - size), size + len(chunk)
+                    self._check_size(size, most_bytes, start + response.raw.tell())
+                    write(chunk[held:])
+                return CacheHeaders(_reusable(header("ETag")), _reusable(header("Last-Modified")))
+        raise Rejection(Rule.LIMIT_REDIRECTS, expected=f"at most {limits.redirects}")
 
-    def _read_body(
-        self, response: "HTTPResponse", write: Callable[[bytes], object], most_bytes: int
-    ) -> None:
-        size = 0
-        while chunk := self._connection.read(response):
-            size += len(chunk)
-            if size > most_bytes:
-                raise Rejection(Rule.LIMIT_DOWNLOAD_SIZE, expected=f"at most {most_bytes} bytes")
-            if size > max(_EXPANDS_FREELY, self._limits.expansion * response.tell()):
-                found = f"it expands more than {self._limits.expansion} times"
-                raise Rejection(Rule.LIMIT_DOWNLOAD_SIZE, found)
-            write(chunk)
-
-
-def _refusal(location: str, status: int, headers: Mapping[str, str]) -> Rejection:
-    found = f"HTTP {status} for {location}"
-    if status in _BUSY and (wait := _wait_asked_for(headers)) is not None:
-        return RetryLater(found, int(max(0, min(wait, _LONGEST_WAIT))))
-    return Rejection(Rule.FETCH_STATUS, found, 200)
+    def _check_size(self, size: int, most_bytes: int, received: int) -> None:
+        expansion = self._network.limits.expansion
+        if size > most_bytes:
+            raise Rejection(Rule.LIMIT_DOWNLOAD_SIZE, expected=f"at most {most_bytes} bytes")
+        if size > max(_EXPANDS_FREELY, expansion * received):
+            raise Rejection(Rule.LIMIT_DOWNLOAD_SIZE, f"it expands more than {expansion} times")
 
 
-def _wait_asked_for(headers: Mapping[str, str]) -> float | None:
-    asked = headers.get("Retry-After", "").strip()
-    if _SECONDS.fullmatch(asked):
-        return float(asked)  # which, unlike int, takes any number of digits
-    until, now = _instant(asked), _instant(headers.get("Date", ""))
-    if until is None:
-        return None
-    return until - (time.time() if now is None else now)  # the server's clock may not be ours
-
-
-def _instant(header: str) -> float | None:
-    """RFC 9110 5.6.7."""
-    from email.utils import parsedate_to_datetime  # slow to import, and seldom needed
-
-    try:
-        moment = parsedate_to_datetime(header)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError, IndexError):
-        return None
+def _is_rest(headers: Mapping[str, str], start: int) -> bool:
+    is_plain = headers.get("Content-Encoding", "identity") == "identity"
+    return is_plain and headers.get("Content-Range", "").startswith(f"bytes {start}-")
 
 
 def _redirected(location: str, header: str, same_origin: bool) -> str:

@@ -4,34 +4,28 @@ Files are downloaded whole and checked against their hashes before the store is 
 server never keeps another repository from being written.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from hashlib import sha256
-from pathlib import Path
 
+from rpvalidator.fetch.addresses import RetryLater
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.destination import Skipped, Target, Update
-from rpvalidator.fetch.disk import Spool
-from rpvalidator.fetch.https import CacheHeaders, Client, RetryLater
+from rpvalidator.fetch.destination import Downloads, Skipped, Target, Update
+from rpvalidator.fetch.https import CacheHeaders, Client
 from rpvalidator.fetch.log import log
-from rpvalidator.fetch.rrdp_xml import (
-    Change,
-    Header,
-    Notification,
-    Reference,
-    parse_changes,
-    parse_notification,
-)
+from rpvalidator.fetch.rrdp_xml import Change, Notification, parse_changes, parse_notification
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.repository import HeldVersion
-from rpvalidator.model.rules import Rule
+from rpvalidator.model.repository import Header, HeldVersion, Snapshot
+from rpvalidator.model.rules import OUR_OWN, Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
 
 _MOST_REMEMBERED_DELTAS = 1000
-_LOWER_SERIAL_REFUSED_FOR = HOUR  # after the last successful fetch
+_USUAL_LAG = 2  # serials by which a node of a CDN may be behind, as in rpki-client
+_LONGEST_LAG = HOUR
+_MOST_TRIES = 100  # for one file in one fetch
+_BROKEN_OFF = (Rule.FETCH_INTERRUPTED, Rule.FETCH_TIMEOUT)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,44 +35,59 @@ class RrdpFetch:
     target: Target
     limits: Limits
     deadline: Deadline
-    scratch: Path  # the directory for temporary files
+    downloads: Downloads
 
     def run(self, stored: HeldVersion, *, stored_age: float) -> None:
         """RFC 8182 3.4.1."""
-        with Spool(self.scratch) as spool:
-            conditions = CacheHeaders(stored.etag, stored.last_modified)
-            most = self.limits.notification_bytes
-            headers = self.client.download(self.notify, spool.write, most, unless=conditions)
-            if headers is None:
-                log.debug("%s: the notification file is not modified", self.notify)
-                return
-            notification = parse_notification(spool.chunks(0, spool.size, self.deadline.check))
+        chunks: list[bytes] = []
+        conditions = CacheHeaders(stored.etag, stored.last_modified)
+        most = self.limits.notification_bytes
+        headers = self.client.download(self.notify, chunks.append, most, unless=conditions)
+        if headers is None:
+            log.debug("%s: the notification file is not modified", self.notify)
+            return
+        notification = parse_notification(chunks)
+        chunks.clear()
         self._check_origins(notification)
-
-        session, serial = notification.header
         newest = sorted(notification.deltas)[-_MOST_REMEMBERED_DELTAS:]
         hashes = {str(each): notification.deltas[each].sha256 for each in newest}
-        new = HeldVersion(session, serial, headers.etag, headers.last_modified, hashes)
-        if session != stored.session:
-            why = "the session is new" if stored.session else "no copy is stored"
-            self._apply_snapshot(notification, new, why)
-            return
-        # A lower serial usually comes from an outdated HTTP cache, and is refused (3.4.3). If it
+        new = HeldVersion(*notification.header, headers.etag, headers.last_modified, hashes)
+        self._advance(notification, stored, new, stored.lag_seconds + stored_age)
+
+    def _advance(
+        self, notification: Notification, stored: HeldVersion, new: HeldVersion, lag_seconds: float
+    ) -> None:
+        # A lower serial usually comes from an outdated HTTP cache, and is not taken (3.4.3). If it
         # stays lower, the server was restored from a backup, so its snapshot is taken.
-        if serial < stored.serial and stored_age < _LOWER_SERIAL_REFUSED_FOR:
-            raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
+        lag = stored.serial - new.serial if new.session == stored.session else 0
+        decrease = Rejection(Rule.RRDP_SERIAL_DECREASED, new.serial, f"{stored.serial} or above")
+        if lag > 0 and lag_seconds < _LONGEST_LAG:
+            if lag > _USUAL_LAG:
+                raise decrease
+            log.debug("%s: the server is %s behind our copy", self.notify, counted(lag, "serial"))
+            with self.target() as update:  # a 304 would not show when the lag has ended
+                unconditional = replace(stored, etag=None, last_modified=None)
+                update.held_version = replace(unconditional, lag_seconds=lag_seconds)
+            return
         try:
+            if lag > 0:
+                raise decrease
             obstacle = self._obstacle_to_deltas(notification, stored)
             if obstacle is None:
                 self._apply_deltas(notification, stored, new)
                 return
         except Rejection as rejection:
             self.deadline.check()
-            if rejection.rule is Rule.RRDP_CROSS_ORIGIN or isinstance(rejection, RetryLater):
+            is_final = rejection.rule is Rule.RRDP_CROSS_ORIGIN or rejection.rule in OUR_OWN
+            if is_final or isinstance(rejection, RetryLater):
                 raise
             new = replace(new, notes=((rejection.reason, Action.SNAPSHOT.value),))
             obstacle = f"the deltas cannot be used: {rejection.reason.message}"
-        self._apply_snapshot(notification, new, obstacle)
+        offered = Snapshot(notification.header, notification.snapshot)
+        if earlier := self._finish_snapshot_before(offered, notification):
+            self._advance(notification, earlier, new, 0)
+        else:
+            self._apply_snapshot(offered, new, obstacle)
 
     def _check_origins(self, notification: Notification) -> None:
         """RFC 9674 3.2."""
@@ -90,9 +99,9 @@ class RrdpFetch:
 
     def _obstacle_to_deltas(self, notification: Notification, stored: HeldVersion) -> str | None:
         """Why the snapshot is needed, though nobody is at fault. None if the deltas will do."""
-        serial = notification.header.serial
-        if serial < stored.serial:
-            raise Rejection(Rule.RRDP_SERIAL_DECREASED, serial, f"{stored.serial} or above")
+        session, serial = notification.header
+        if session != stored.session:
+            return "the session is new" if stored.session else "no copy is stored"
         for decimal, digest in stored.delta_hashes.items():  # RFC 9697 3
             if (offered := notification.deltas.get(int(decimal))) and offered.sha256 != digest:
                 raise Rejection(Rule.RRDP_DELTA_REWRITTEN, f"delta {decimal}")
@@ -109,55 +118,75 @@ class RrdpFetch:
         """RFC 8182 3.4.2."""
         session, serial = notification.header
         needed = range(stored.serial + 1, serial + 1)
-        if needed:
-            log.debug("%s: taking deltas from serial %d to %d", self.notify, stored.serial, serial)
-        else:
+        if not needed:
             log.debug("%s: the serial is still %d", self.notify, serial)
-        skipped = Skipped()
-        with Spool(self.scratch) as spool:
-            extents = [self._download(notification.deltas[number], spool) for number in needed]
             with self.target() as update:
-                check_time = self.deadline.for_storing()
-                for number, extent in zip(needed, extents, strict=True):
-                    chunks = spool.chunks(*extent, check_time)
-                    for change in self._changes(chunks, "delta", Header(session, number)):
-                        _apply_change(update, change, skipped)
-                notes = skipped.notes() if needed else stored.notes
-                update.held_version = replace(new, notes=notes)
+                update.held_version = replace(new, notes=stored.notes)
+            return
+        log.debug("%s: taking deltas from serial %d to %d", self.notify, stored.serial, serial)
+        skipped, references = Skipped(), [notification.deltas[number] for number in needed]
+        with self.downloads.deltas(references, self._download) as files, self.target() as update:
+            check_time = self.deadline.for_storing()
+            for number, read in zip(needed, files, strict=True):
+                for change in self._changes(read(check_time), "delta", Header(session, number)):
+                    _apply_change(update, change, skipped)
+            update.held_version = replace(new, notes=skipped.notes())
 
-    def _apply_snapshot(self, notification: Notification, new: HeldVersion, why: str) -> None:
+    def _finish_snapshot_before(
+        self, offered: Snapshot, notification: Notification
+    ) -> HeldVersion | None:
+        """A busy repository has a new snapshot at each poll, so a slow link must keep to one."""
+        begun = self.downloads.unfinished_snapshot()
+        if begun is None or begun.header == offered.header:
+            return None
+        version = HeldVersion(*begun.header)
+        if self._obstacle_to_deltas(notification, version):
+            return None
+        try:
+            return self._apply_snapshot(begun, version, "its download has begun")
+        except Rejection as rejection:
+            if _may_pass(rejection):
+                raise
+            return None
+
+    def _apply_snapshot(self, snapshot: Snapshot, new: HeldVersion, why: str) -> HeldVersion:
         """RFC 8182 3.4.3."""
         log.debug("%s: taking the snapshot of serial %d, as %s", self.notify, new.serial, why)
         skipped = Skipped()
-        with Spool(self.scratch) as spool:
-            extent = self._download(notification.snapshot, spool)
-            with self.target() as update:
-                chunks = spool.chunks(*extent, self.deadline.for_storing())
-                for change in self._changes(chunks, "snapshot", notification.header):
-                    location = uri.rsync_file_uri(change.uri)
-                    if location is None:
-                        skipped.add(Rule.RRDP_BAD_URI, change.uri)
-                    elif change.content is None:
-                        skipped.add(Rule.LIMIT_OBJECT_SIZE, location)
-                    else:
-                        update.publish(location, change.content)
-                if repeated := update.withdraw_the_rest():
-                    raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
-                update.held_version = replace(new, notes=new.notes + skipped.notes())
+        with self.downloads.snapshot(snapshot, self._download) as read, self.target() as update:
+            chunks = read(self.deadline.for_storing())
+            for change in self._changes(chunks, "snapshot", snapshot.header):
+                location = uri.rsync_file_uri(change.uri)
+                if location is None:
+                    skipped.add(Rule.RRDP_BAD_URI, change.uri)
+                elif change.content is None:
+                    skipped.add(Rule.LIMIT_OBJECT_SIZE, location)
+                else:
+                    update.publish(location, change.content)
+            if repeated := update.withdraw_the_rest():
+                raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
+            update.held_version = replace(new, notes=new.notes + skipped.notes())
+        return update.held_version
 
-    def _download(self, reference: Reference, spool: Spool) -> tuple[int, int]:
-        """Append a file to the spool, and return where it begins and ends."""
-        start, digest = spool.size, sha256()
+    def _download(
+        self, location: str, write: Callable[[bytes], None], most: int, size: int
+    ) -> None:
+        """A download that breaks off is resumed, for as long as each try brings more."""
 
-        def write(chunk: bytes) -> None:
-            digest.update(chunk)
-            spool.write(chunk)
+        def count(chunk: bytes) -> None:
+            nonlocal size
+            write(chunk)
+            size += len(chunk)
 
-        self.client.download(reference.uri, write, self.limits.download_bytes - start)
-        if digest.hexdigest() != reference.sha256:
-            found = f"{digest.hexdigest()} for {reference.uri}"
-            raise Rejection(Rule.RRDP_HASH, found, reference.sha256)
-        return start, spool.size
+        for tries in range(1, _MOST_TRIES + 1):
+            start = size
+            try:
+                self.client.download(location, count, most, start=start)
+                return
+            except Rejection as rejection:
+                if rejection.rule not in _BROKEN_OFF or size == start or tries == _MOST_TRIES:
+                    raise
+                log.debug("%s: broke off after %d bytes", location, size)
 
     def _changes(self, chunks: Iterator[bytes], kind: str, expected: Header) -> Iterator[Change]:
         header, changes = parse_changes(chunks, kind, self.limits.object_bytes)
@@ -170,6 +199,13 @@ class RrdpFetch:
             if count > self.limits.objects:
                 raise Rejection(Rule.LIMIT_OBJECTS, expected=f"at most {self.limits.objects}")
             yield change
+
+
+def _may_pass(failure: Rejection) -> bool:
+    """Whether the network or the server is in trouble, and not the one file."""
+    if failure.rule is Rule.FETCH_STATUS:
+        return failure.reason.found.startswith(("HTTP 5", "HTTP 429"))
+    return failure.rule in {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT, Rule.FETCH_TLS, *OUR_OWN}
 
 
 def _apply_change(update: Update, change: Change, skipped: Skipped) -> None:

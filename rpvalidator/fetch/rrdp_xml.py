@@ -9,6 +9,7 @@ from xml.parsers import expat
 from pybase64 import b64decode
 
 from rpvalidator.model.findings import Rejection
+from rpvalidator.model.repository import Header, Reference
 from rpvalidator.model.rules import Rule
 
 NAMESPACE = "http://www.ripe.net/rpki/rrdp"
@@ -29,16 +30,6 @@ class Element:
     name: str
     attributes: dict[str, str]
     text: str | None = ""  # None if it was too long to keep
-
-
-class Header(NamedTuple):
-    session: str
-    serial: int
-
-
-class Reference(NamedTuple):
-    uri: str
-    sha256: str  # lower-case hexadecimal
 
 
 class Deltas(Mapping[int, Reference]):

@@ -1,29 +1,41 @@
 """Fetching with the rsync program, without a shell."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 
-from rpvalidator.fetch import rsync_copies, rsync_output
-from rpvalidator.fetch.addresses import check_name, resolve
-from rpvalidator.fetch.connecting import Network
+from rpvalidator.fetch import local_tree
+from rpvalidator.fetch.addresses import Network, proxy_failure
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped, Target
-from rpvalidator.fetch.directory import read_file, store_directory
-from rpvalidator.fetch.disk import check_room
-from rpvalidator.fetch.rsync_output import RsyncOutput, check_size
+from rpvalidator.fetch.local_tree import read_file, store_directory
+from rpvalidator.fetch.rsync_output import LONGEST_LINE, RsyncOutput, check_size
 from rpvalidator.model import uri
-from rpvalidator.model.errors import own_disk
+from rpvalidator.model.errors import StoreError, own_disk
 from rpvalidator.model.findings import Rejection
+from rpvalidator.model.repository import directory_name
 from rpvalidator.model.rules import Rule
 
 _DIE_WITH_PARENT = Path(__file__).with_name("die_with_parent.py")
+_OPTIONS = (
+    "--times",
+    "--modify-window=-1",  # a manifest can be reissued within a second at the same size
+    "--chmod=D755,F644",
+    "--no-motd",
+    "-ii",  # itemising twice lists what has not changed too
+    "--info=skip1",
+    "--out-format=%i %l %n",
+)
+_ONLY_MANIFESTS = ("--include=*/", "--include=*.mft", "--exclude=*")
 
 # Exit values, from rsync(1).
 _SUCCEEDED = (0, 24)  # 24: files vanished, as they do in a live repository
@@ -34,10 +46,17 @@ _TIMED_OUT = 30
 
 _TOO_MUCH = (Rule.LIMIT_DOWNLOAD_SIZE, Rule.LIMIT_OBJECTS)
 _LARGEST_PROBE = 32_000_000  # bytes
+_BEFORE_THE_PROXY = re.compile(r"proxy|getaddrinfo|failed to connect|waiting for daemon")
 
 
 def find_rsync() -> str | None:
-    return shutil.which("rsync")
+    """None unless the program knows our options. The one that comes with macOS does not."""
+    if program := shutil.which("rsync"):
+        with suppress(OSError, subprocess.SubprocessError):
+            trial = [program, *_OPTIONS, "--contimeout=1", "--help"]
+            subprocess.run(trial, input=b"", capture_output=True, check=True, timeout=30)
+            return program
+    return None
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,27 +65,37 @@ class Rsync:
     network: Network
     deadline: Deadline
     root: Path  # rsync transfers only what differs from the copy it keeps here
+    check_room: Callable[[int], None]  # for so many new bytes
 
-    def fetch_module(self, module: str, target: Target) -> None:
-        copy = self.root / rsync_copies.directory_name(module)
+    def fetch_module(
+        self, module: str, target: Target, seed: Callable[[Path], None] | None = None
+    ) -> None:
+        """`seed` adds to a new copy those files on its manifests that we have (RFC 9589 2.2)."""
+        copy = self.root / directory_name(module)
         limits = self.network.limits
         try:
+            if seed and local_tree.has_only_manifests(copy):
+                self._transfer(module, copy, "--recursive", "--delete", *_ONLY_MANIFESTS)
+                seed(copy)
             skipped = self._transfer(module, copy, "--recursive", "--delete")
             if skipped.notes():  # rsync keeps the earlier copy of what it leaves out
-                check_size(*rsync_copies.measure(copy), limits)
+                check_size(*local_tree.measure(copy), limits)
             store_directory(module, copy, target, limits, self.deadline, skipped)
+        except StoreError:
+            local_tree.remove(copy)  # to leave room for the others
+            raise
         except Rejection as rejection:
             # A partial copy speeds up the next transfer. Keep it unless it is over a limit.
-            entries, size = rsync_copies.measure(copy)
+            entries, size = local_tree.measure(copy)
             is_too_large = entries > limits.objects or size > limits.download_bytes
             if is_too_large or rejection.rule in _TOO_MUCH:
-                rsync_copies.remove(copy)
+                local_tree.remove(copy)
             raise
 
     def fetch_file(self, location: str, owner: str) -> bytes:
         """`owner` keeps apart two trust anchors that name the same file."""
-        copy = self.root / f"{rsync_copies.ANCHOR_PREFIX}{owner}"
-        rsync_copies.remove(copy)
+        copy = self.root / directory_name(f"{location} {owner}")
+        local_tree.remove(copy)
         try:
             if any(each in location for each in "*?["):
                 raise Rejection(Rule.FETCH_ABSENT, "rsync would take the name for a pattern")
@@ -74,87 +103,54 @@ class Rsync:
                 raise Rejection(Rule(reason.code), location)
             return read_file(copy / uri.split_file(location)[1], self.network.limits.object_bytes)
         finally:
-            rsync_copies.remove(copy)
+            local_tree.remove(copy)
 
     def _transfer(self, location: str, copy: Path, *options: str) -> Skipped:
-        limits = self.network.limits
-        command = [
-            self.program,
-            *options,
-            "--times",
-            "--modify-window=-1",  # a manifest can be reissued within a second at the same size
-            "--chmod=D755,F644",
-            "--no-motd",
-            f"--contimeout={limits.connect_seconds}",
-            f"--timeout={limits.silence_seconds}",
-            f"--max-size={limits.object_bytes}",
-            *rsync_output.OPTIONS,
-            "--",
-        ]
         with own_disk("write", self.root):
             copy.mkdir(parents=True, exist_ok=True)
-        status, output = self._run_at_any_address(command, location, copy)
+        host = uri.host(location)
+        is_proxied = any(map(os.environ.get, ("RSYNC_PROXY", "RSYNC_CONNECT_PROG")))
+        transfer = partial(self._transfer_from, location, copy, options)
+        addresses = self.network.addresses(host, is_proxied)
+        return self.network.at_any(host, addresses, self.deadline, transfer)
+
+    def _transfer_from(
+        self, location: str, copy: Path, options: tuple[str, ...], address: str, seconds: int
+    ) -> Skipped:
+        limits = self.network.limits
+        host, port = f"[{address}]" if ":" in address else address, uri.origin(location)[2]
+        status, output = self._run(
+            *_OPTIONS,
+            *options,
+            f"--contimeout={seconds}",
+            f"--timeout={limits.silence_seconds}",
+            f"--max-size={limits.object_bytes}",
+            "--",
+            f"rsync://{host}:{port}/{location.split('/', 3)[3]}",
+            f"{copy.absolute()}/",
+        )
         if status in _SUCCEEDED:
             return output.skipped
         cause = output.cause(finished=status == _SOME_LEFT_OUT)
         if status in _NOT_CONNECTED:
-            raise Rejection(Rule.FETCH_UNREACHABLE, cause)
+            raise _not_connected(cause)
         if status not in (_REFUSED, _TIMED_OUT):
             # Our disk may be full. rsync deleted the file that did not fit, so try that size.
-            check_room(copy, min(limits.object_bytes, _LARGEST_PROBE))
+            _check_writing(copy, min(limits.object_bytes, _LARGEST_PROBE))
         if status == _SOME_LEFT_OUT and output.files:
             # Manifests decide whether anything is missing. rsync stops deleting at the first
             # error, and with --ignore-errors it would empty each directory that it cannot list.
-            rsync_copies.prune(copy, output.may_exist(self.deadline.check))
+            local_tree.prune(copy, output.may_exist(self.deadline.check))
             output.skipped.explain(Rule.FETCH_ABSENT, cause)
             return output.skipped
         rule = Rule.FETCH_TIMEOUT if status == _TIMED_OUT else Rule.RSYNC_FAILED
         raise Rejection(rule, f"{cause} (exit {status})")
 
-    def _run_at_any_address(
-        self, command: list[str], location: str, copy: Path
-    ) -> tuple[int, RsyncOutput]:
-        _, host, port = uri.origin(location)
-        for source in self._quickest_first(host, port, list(self._sources(location))):
-            status, output = self._run([*command, source, f"{copy.absolute()}/"])
-            if status not in (*_NOT_CONNECTED, _TIMED_OUT):
-                self.network.remember(host, port, uri.host(source))
-                break
-        return status, output
-
-    def _quickest_first(self, host: str, port: int, sources: list[str]) -> Iterator[str]:
-        """Yields at least one source. rsync cannot race addresses, so we test them first."""
-        if len(sources) == 1:
-            yield from sources
-            return
-        untried = {uri.host(source): source for source in sources}
-        try:
-            for address, probe in self.network.connections(host, port, [*untried], self.deadline):
-                probe.close()
-                yield untried.pop(address)
-        except OSError as error:
-            if len(untried) == len(sources):
-                cause = f"{host}: {error.strerror or error}"
-                raise Rejection(Rule.FETCH_UNREACHABLE, cause) from None
-
-    def _sources(self, location: str) -> Iterator[str]:
-        """The URI to give rsync, with the host replaced by each address that was checked."""
-        _, host, port = uri.origin(location)
-        if not self.network.allow_dubious_hosts:
-            check_name(host)
-        if os.environ.get("RSYNC_PROXY") or os.environ.get("RSYNC_CONNECT_PROG"):
-            yield location
-            return
-        path = location.split("/", 3)[3]
-        public_only = not self.network.allow_dubious_hosts
-        for address in resolve(host, port, public_only=public_only):
-            yield f"rsync://{f'[{address}]' if ':' in address else address}:{port}/{path}"
-
-    def _run(self, command: list[str]) -> tuple[int, RsyncOutput]:
+    def _run(self, *arguments: str) -> tuple[int, RsyncOutput]:
         output = RsyncOutput(self.network.limits)
         self.deadline.check()
         with subprocess.Popen(
-            [sys.executable, "-I", "-S", str(_DIE_WITH_PARENT), *command],
+            [sys.executable, "-I", "-S", str(_DIE_WITH_PARENT), self.program, *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -169,10 +165,12 @@ class Rsync:
             self.deadline.watch(kill)
             try:
                 assert process.stdout
-                while line := process.stdout.readline(rsync_output.LONGEST_LINE):
+                while line := process.stdout.readline(LONGEST_LINE):
                     output.parse_line(line.removesuffix(b"\n"))
+                    if line.startswith(b">"):
+                        self.check_room(output.new_bytes)
                 process.wait()
-            except Rejection:
+            except (Rejection, StoreError):
                 kill()
                 process.wait()
                 raise
@@ -180,3 +178,18 @@ class Rsync:
                 self.deadline.watch(None)
         self.deadline.check()
         return process.returncode, output
+
+
+def _check_writing(directory: Path, size: int) -> None:
+    """Writes `size` bytes. That also detects a quota, no free inodes or a read-only mount."""
+    noise = os.urandom(min(size, 1 << 18))  # a file system may compress zeros to nothing
+    with own_disk("write", directory), TemporaryFile(dir=directory) as file:
+        while file.tell() < size:
+            file.write(noise)
+
+
+def _not_connected(cause: str) -> Rejection:
+    """rsync's words about a proxy are not passed on, because they can give its address."""
+    if not (os.environ.get("RSYNC_PROXY") and _BEFORE_THE_PROXY.search(cause)):
+        return Rejection(Rule.FETCH_UNREACHABLE, cause)
+    return proxy_failure("RSYNC_PROXY", re.search(r"proxy -- HTTP\S* ([0-9]{3})", cause))

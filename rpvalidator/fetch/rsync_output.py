@@ -13,8 +13,6 @@ from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 
-# Itemising twice lists what has not changed too.
-OPTIONS = ("--itemize-changes", "--itemize-changes", "--info=skip1", "--out-format=%i %l %n")
 LONGEST_LINE = 32 * 1024  # a path of 4,096 bytes, each escaped as five
 
 _LISTED = re.compile(rb"[>c.]([fd])[^0-9]{7,10} ([0-9]{1,20}) (.+)")
@@ -41,6 +39,7 @@ class RsyncOutput:
     def __init__(self, limits: Limits) -> None:
         self.skipped = Skipped()
         self.files = 0  # transferred, or already up to date
+        self.new_bytes = 0  # of the files transferred
         self._limits = limits
         self._bytes = 0
         self._messages = 0
@@ -58,6 +57,7 @@ class RsyncOutput:
         if listed := _LISTED.fullmatch(line):
             self._parse_entry(listed[3], int(listed[2]))
             self.files += listed[1] == b"f"
+            self.new_bytes += int(listed[2]) if line.startswith(b">") else 0
             return
         self._messages += 1
         if self._messages > 2 * self._limits.objects + 100:  # a deletion and an error for each

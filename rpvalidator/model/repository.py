@@ -1,9 +1,12 @@
 """A repository as the cache knows it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
+from hashlib import sha256
 from typing import NamedTuple
 
+from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason
 
 
@@ -20,6 +23,37 @@ class Address(NamedTuple):
     uri: str
 
 
+def directory_name(location: str) -> str:
+    """For files from this URI. It starts with the host's name, and is short and unique."""
+    return f"{uri.host(location)[:100]}-{sha256(location.encode()).hexdigest()[:16]}"
+
+
+class Header(NamedTuple):
+    """What an RRDP file says of itself."""
+
+    session: str
+    serial: int
+
+
+class Reference(NamedTuple):
+    """A snapshot or delta, as a notification file lists it."""
+
+    uri: str
+    sha256: str  # lower-case hexadecimal
+
+
+class Snapshot(NamedTuple):
+    header: Header
+    reference: Reference
+
+
+Download = Callable[[str, Callable[[bytes], None], int, int], None]
+"""Takes a URI, a function that writes, the most bytes allowed, and the byte to start from."""
+
+Chunks = Callable[[Callable[[], None]], Iterator[bytes]]
+"""Reads a downloaded file. It takes a function that raises when the time is up."""
+
+
 @dataclass(frozen=True, slots=True)
 class HeldVersion:
     """Which version of a repository is held. rsync and mirrors have only the notes."""
@@ -31,6 +65,7 @@ class HeldVersion:
     # RFC 9697 3. By serial in decimal, since a publisher can choose integers whose hashes collide.
     delta_hashes: dict[str, str] = field(default_factory=dict)
     notes: tuple[tuple[Reason, str], ...] = ()  # each irregularity, and the action taken
+    lag_seconds: float = 0.0  # for how long the server has been behind this serial
 
 
 @dataclass(frozen=True, slots=True)

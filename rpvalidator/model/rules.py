@@ -372,7 +372,11 @@ class Rule(StrEnum):
 
     # Our own problems
     LOCAL_RSYNC_MISSING = ("local.rsync-missing", "local problem",
-        "rsync is not installed, so only RRDP is used", WARNING)
+        "rsync is not installed or lacks our options, so only RRDP is used", WARNING)
+    LOCAL_PROXY = "local.proxy", "local problem", "our proxy cannot be used", WARNING
+    LOCAL_CA_BUNDLE = ("local.ca-bundle", "local problem",
+        "our list of CAs for HTTPS cannot be read", WARNING)
+    LOCAL_DISK = "local.disk", "local problem", "our disk cannot take a download", WARNING
     LOCAL_DATABASE_REBUILT = ("local.database-rebuilt", "local problem",
         "the database was damaged, and has been set aside and rebuilt", WARNING)
     LOCAL_SLURM_KEY = ("local.slurm-key", "RFC 8416 3.4.2",

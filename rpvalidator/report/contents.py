@@ -29,6 +29,7 @@ from rpvalidator.store.runs import Run
 NEW, CONTINUING, RESOLVED = "new", "continuing", "resolved"
 
 # The letters come from a draft. These clauses say the same in the RFC that publishers know.
+_OUR_FAILED_FETCH = (Rule.LOCAL_PROXY, Rule.LOCAL_CA_BUNDLE, Rule.LOCAL_DISK)
 _IN_RFC_9286 = {
     Rule.MANIFEST_STALE.code: "6.3",
     Rule.MANIFEST_EXPIRED.code: "6.3",
@@ -184,7 +185,10 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
 def _for_letter(
     published: Published, findings: list[PublishedFinding], host: str
 ) -> list[PublishedFinding]:
-    of_others = (each for each in findings if not each.code.startswith("local."))
+    # A repository that we failed to fetch may be in good order, whatever our copy says.
+    unfetched = {each.uri for each in findings if each.code in _OUR_FAILED_FETCH}
+    fetched = (each for each in findings if each.repository not in unfetched)
+    of_others = (each for each in fetched if not each.code.startswith("local."))
     theirs = [each for each in of_others if each.concerns(host)]
     if published.run.manifest_policy != ManifestPolicy.RFC9286:
         return theirs

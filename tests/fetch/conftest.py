@@ -1,6 +1,7 @@
 import resource
+import shutil
 import socket
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -46,7 +47,11 @@ def resolve_to(monkeypatch):
 
     def set_answers(*found):
         def answer(host, port, *arguments, **options):
-            return [(socket.AF_INET, socket.SOCK_STREAM, 0, "", (each, port)) for each in found]
+            chosen = found if host.endswith(".test") else [host]
+            families = {False: socket.AF_INET, True: socket.AF_INET6}
+            return [
+                (families[":" in each], socket.SOCK_STREAM, 0, "", (each, port)) for each in chosen
+            ]
 
         monkeypatch.setattr(socket, "getaddrinfo", answer)
 
@@ -55,15 +60,31 @@ def resolve_to(monkeypatch):
 
 @pytest.fixture
 def full_disk():
-    """Within the block, we and the programs that we start cannot grow a file past 1 MB."""
+    """Within the block, we and the programs that we start cannot grow a file past a size."""
 
     @contextmanager
-    def limited():
+    def limited(size=1_000_000):
         before = resource.getrlimit(resource.RLIMIT_FSIZE)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, before[1]))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
         try:
             yield
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
     return limited
+
+
+@pytest.fixture
+def small_disk(monkeypatch, tmp_path):
+    """Gives the data directory a disk with so many bytes free now."""
+
+    def used():
+        while True:
+            with suppress(FileNotFoundError):  # another fetch has just removed a file
+                return sum(each.stat().st_size for each in (tmp_path / "data").rglob("*"))
+
+    def set_free(free):
+        size, real = used() + free, shutil.disk_usage(tmp_path)
+        monkeypatch.setattr(shutil, "disk_usage", lambda path: real._replace(free=size - used()))
+
+    return set_free

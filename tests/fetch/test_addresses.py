@@ -4,8 +4,7 @@ import socket
 
 import pytest
 
-from rpvalidator.fetch.addresses import check_name, resolve
-from rpvalidator.fetch.connecting import Network
+from rpvalidator.fetch.addresses import Network, check_name
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.rsync import Rsync
 from rpvalidator.model.findings import Rejection
@@ -29,16 +28,23 @@ def test_dubious_names(host):
 
 
 @pytest.mark.parametrize("address", DUBIOUS)
-def test_one_dubious_answer_among_public_ones_is_enough(monkeypatch, address):
-    resolving_to(monkeypatch, "193.0.6.1", address)
+def test_a_dubious_answer_is_left_out(monkeypatch, address):
+    resolving_to(monkeypatch, address, "193.0.6.1")
+    assert Network(Limits()).addresses("rpki.test", False) == ["193.0.6.1"]
+    resolving_to(monkeypatch, address)
     with pytest.raises(Rejection, match="allow-dubious-hosts"):
-        resolve("rpki.test", 443, public_only=True)
+        Network(Limits()).addresses("rpki.test", False)
 
 
 def test_rsync_is_given_the_addresses_that_were_checked(monkeypatch, tmp_path):
-    resolving_to(monkeypatch, "2001:67c::1", "2001:67c::2", "193.0.6.1")
-    rsync = Rsync("never run", Network(Limits()), Deadline(1), tmp_path)
-    assert list(rsync._sources("rsync://rpki.test/module/")) == [
+    resolving_to(monkeypatch, "64:ff9b:1::1", "2001:67c::1", "2001:67c::2", "193.0.6.1")
+    recorder = tmp_path / "recorder"
+    recorder.write_text('#!/bin/sh\nprintf "%s\\n" "$@" | grep ^rsync: >>"$0.log"\nexit 30\n')
+    recorder.chmod(0o755)
+    rsync = Rsync(str(recorder), Network(Limits()), Deadline(60), tmp_path, print)
+    with pytest.raises(Rejection):
+        rsync.fetch_module("rsync://rpki.test/module/", None)
+    assert (tmp_path / "recorder.log").read_text().split() == [
         "rsync://[2001:67c::1]:873/module/",
         "rsync://193.0.6.1:873/module/",
         "rsync://[2001:67c::2]:873/module/",

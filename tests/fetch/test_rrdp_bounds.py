@@ -1,12 +1,11 @@
 """RRDP files whose numbers and names are chosen to be dear, and a disk that cannot take them."""
 
-import os
 import tracemalloc
 from hashlib import sha256
 
 import pytest
 
-from rpvalidator.fetch.connecting import Network
+from rpvalidator.fetch.addresses import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Client
 from rpvalidator.fetch.rrdp import RrdpFetch
@@ -15,6 +14,7 @@ from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import HeldVersion
+from rpvalidator.store.cache.downloads import Downloads
 
 IDENTITY = 'version="1" session_id="a" serial="1"'
 USUAL = f'xmlns="{NAMESPACE}"'
@@ -43,7 +43,8 @@ def fetch(server, held, tmp_path):
         server.answers.setdefault("/n", lambda to: to.reply(200, listing))
         network = Network(Limits(), server.bundle, True)
         with Deadline(60) as deadline, Client(network, deadline) as client:
-            rrdp = RrdpFetch(server.url + "n", client, held, network.limits, deadline, scratch)
+            downloads = Downloads(scratch, server.url, network.limits)
+            rrdp = RrdpFetch(server.url + "n", client, held, network.limits, deadline, downloads)
             rrdp.run(held_version or HeldVersion(), stored_age=0)
 
     return run
@@ -109,24 +110,18 @@ def test_malformed_names(document):
     assert caught.value.reason.code == "rrdp.malformed"
 
 
-def test_a_spool_that_cannot_be_made(fetch, tmp_path):
-    with pytest.raises(StoreError, match=f"^cannot write in {tmp_path}/absent: No such file"):
+def test_a_download_that_cannot_be_made(fetch, tmp_path):
+    with pytest.raises(StoreError, match=f"^cannot write in {tmp_path}/absent/.*: No such file"):
         fetch(snapshot(), scratch=tmp_path / "absent")
 
 
-def test_a_spool_that_cannot_grow(fetch, full_disk, tmp_path):
-    with full_disk(), pytest.raises(StoreError, match=f"^cannot write in {tmp_path}: "):
+def test_a_download_that_cannot_grow(fetch, full_disk, tmp_path):
+    with full_disk(), pytest.raises(StoreError, match=f"^cannot write in {tmp_path}/"):
         fetch(snapshot(" " * 1_000_000))
+    assert not list(tmp_path.glob("download-*"))
 
 
-def test_a_spool_that_cannot_be_read(fetch, monkeypatch, tmp_path):
-    pread = os.pread
-    monkeypatch.setattr(os, "pread", lambda file, *extent: pread(-1, *extent))
-    with pytest.raises(StoreError, match=f"^cannot read in {tmp_path}: "):
-        fetch(snapshot())
-
-
-def test_an_unchanged_repository_needs_no_spool(fetch, server, tmp_path):
+def test_an_unchanged_repository_needs_no_disk(fetch, server, tmp_path):
     server.answers["/n"] = lambda to: to.reply(304)
     fetch(snapshot(), scratch=tmp_path / "absent", held_version=HeldVersion("a", 1, '"tag"'))
     assert server.requests == [("/n", 304)]

@@ -203,11 +203,14 @@ def test_a_vast_delta_list_is_not_followed(lab, server):
 @provokes("rrdp.serial-decreased")
 def test_a_serial_that_goes_back(lab, server):
     faulty = Faulty(lab, server)
+    for asn in (5, 6):
+        faulty.ca.roa(asn, "10.0.0.0/8", file="changing.roa")
+        lab.publish()
     lab.sync()
     faulty.repository.serial, faulty.repository.deltas = 0, {}
     faulty.ca.roa(4, "10.0.0.0/8")
     seen = lab.validate()
-    assert (seen.asns, seen.codes) == ({HELD, SIBLING, NEWER}, {"rrdp.serial-decreased"})
+    assert (seen.asns, seen.codes) == ({HELD, SIBLING, NEWER, 6}, {"rrdp.serial-decreased"})
     lab.wait(HOUR)  # it stays there, so the server was restored from a backup
     assert 4 in lab.sync().asns
 

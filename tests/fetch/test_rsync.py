@@ -1,16 +1,19 @@
 """Against a real rsync daemon."""
 
 import os
+import re
 import shutil
 import threading
 
 import psutil
 import pytest
+from asn1crypto import cms, crl, x509
 
 from rpvalidator.fetch import die_with_parent
-from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.model.times import HOUR
 from tests.support.catalogue import provokes
-from tests.support.servers import relay, tcp_server
+from tests.support.outside import eventually
+from tests.support.servers import proxy, relay, tcp_server
 
 
 @pytest.fixture
@@ -58,11 +61,112 @@ def test_with_no_rrdp_copy_rsync_is_used_at_once_and_later_cleaned_away(lab, ser
     server.answers["/main/notification.xml"] = lambda to: to.reply(500)
     assert lab.validate().asns == {1}
     server.answers.clear()
-    for days, copies in ((6, 1), (2, 0)):
-        lab.wait(days * DAY)
-        isp.publish()
-        lab.anchor.publish()
-        assert (lab.validate().asns, len(list((lab.data_dir / "rsync").iterdir()))) == ({1}, copies)
+    assert len(list((lab.data_dir / "rsync").iterdir())) == 1
+    assert (lab.sync().asns, list((lab.data_dir / "rsync").iterdir())) == ({1}, [])
+
+
+def test_nothing_is_removed_that_we_did_not_make(lab, daemon, isp):
+    names = ["rsync/notes/a", "rsync/_anchor-test/a", f"rsync/host-{'0' * 16}/a", "download-x/a"]
+    for name in names:
+        (lab.data_dir / name).parent.mkdir(parents=True)
+        (lab.data_dir / name).write_text("mine")
+        os.utime(lab.data_dir / name, (0, 0))
+    lab.validate()
+    shutil.copytree(daemon.root, lab.data_dir / "rsync", dirs_exist_ok=True)
+    for options in ({"mirror": lab.data_dir / "rsync"}, {}, {"mirror": lab.data_dir / "rsync"}):
+        seen = lab.sync(**options)
+        assert (seen.asns, seen.codes) == ({1}, set())
+    assert [(lab.data_dir / name).read_text() for name in names] == ["mine"] * 4
+
+
+def date_as_registries_do(directory):
+    for path in directory.rglob("*.*"):
+        data = path.read_bytes()
+        if path.suffix == ".cer":
+            issued = x509.Certificate.load(data).not_valid_before
+        elif path.suffix == ".crl":
+            issued = crl.CertificateList.load(data)["tbs_cert_list"]["this_update"].native
+        else:
+            (signer,) = cms.ContentInfo.load(data)["content"]["signer_infos"]
+            attributes = {each["type"]: each["values"] for each in signer["signed_attrs"].native}
+            (issued,) = attributes["signing_time"]
+        os.utime(path, (issued.timestamp(),) * 2)
+
+
+def fall_back(lab, server, daemon):
+    """The result, and the names of the files that the daemon sent."""
+    server.answers["/main/notification.xml"] = lambda to: to.reply(500)
+    lab.publish()
+    date_as_registries_do(daemon.root / lab.repository.module[8:])
+    seen = lab.sync(rsync_fallback=0)
+    eventually(lambda: daemon.log.read_text().count("total size") == transfers(daemon))
+    return seen, re.findall(r"transferred \S*?([^/\s]+)$", daemon.log.read_text(), re.M)
+
+
+def test_rsync_starts_from_what_rrdp_brought(lab, server, daemon, isp):
+    isp.roa(2, "10.0.0.0/8", file="withdrawn.roa")
+    isp.roa(3, "10.0.0.0/8", file="changed.roa")
+    lab.validate()
+    isp.withdraw("withdrawn.roa")
+    isp.roa(4, "10.0.0.0/8", file="changed.roa")
+    seen, sent = fall_back(lab, server, daemon)
+    assert (seen.asns, seen.codes) == ({1, 4}, {"fetch.status"})
+    assert sorted(sent) == ["changed.roa", "isp.crl", "isp.mft", "test.cer", "test.mft"]
+
+
+def test_another_rrdp_server_cannot_plant_a_file_in_the_copy(lab, server, daemon, isp):
+    other = lab.new_repository("other")
+    lab.ca("other", repository=other)
+    lab.validate()
+    isp.roa(2, "10.0.0.0/8", file="2.roa")
+    other.files[isp.directory + "2.roa"] = isp.products["2.roa"][:-4] + b"fake"
+    other.write_rrdp(server.root / "other")
+    assert "rrdp.foreign-uri" in lab.sync().codes
+    del other.files[isp.directory + "2.roa"]  # or the lab would give it to the daemon too
+    server.answers["/other/notification.xml"] = lambda to: to.reply(304)
+    seen, sent = fall_back(lab, server, daemon)
+    assert (seen.asns, "2.roa" in sent, "1.roa" in sent) == ({1, 2}, True, False)
+
+
+def test_a_module_larger_than_the_disk_fails_alone(lab, daemon, isp, small_disk):
+    other = lab.new_repository("other")
+    lab.ca("large", repository=other)
+    other.files.update({f"{other.module}{n}.bin": bytes(1_000_000) for n in range(8)})
+    small_disk(10_000_000)
+    seen = lab.validate()
+    assert (seen.asns, seen.finding("local.disk").uri) == ({1}, other.module)
+    assert not list(lab.data_dir.rglob("*.bin"))
+
+
+@pytest.mark.parametrize(
+    ("answer", "code"),
+    [
+        (None, "local.proxy"),
+        (b"", "local.proxy"),
+        (b"HTTP/1.0 407 -\r\n\r\n", "local.proxy"),
+        (b"HTTP/1.0 503 -\r\n\r\n", "fetch.unreachable"),
+    ],
+)
+def test_whose_fault_it_is_behind_a_proxy(lab, daemon, isp, monkeypatch, answer, code):
+    with proxy({"127.0.0.1": daemon.port}) as running:
+        monkeypatch.setenv("RSYNC_PROXY", f"127.0.0.1:{running.port}")
+        assert (lab.validate().asns, set(running.asked)) == ({1}, {"127.0.0.1"})
+    with tcp_server(lambda to: (to.recv(1000), to.sendall(answer)), ("127.0.0.2", 0)) as port:
+        monkeypatch.setenv("RSYNC_PROXY", f"me:secret@127.0.0.2:{9 if answer is None else port}")
+        seen = lab.sync()
+    assert (seen.asns, seen.codes) == ({1}, {code})
+    assert not re.search(r"secret|127\.0\.0\.2", str(seen.findings))
+
+
+def test_an_rsync_that_lacks_our_options_is_our_trouble(lab, daemon, isp, cli, monkeypatch):
+    lab.validate()
+    older = lab.root / "rsync"
+    older.write_text('#!/bin/sh\ncase "$*" in *--info*) echo "unknown option" >&2; exit 1; esac\n')
+    older.chmod(0o755)
+    monkeypatch.setenv("PATH", str(lab.root))
+    assert lab.sync().codes == {"local.rsync-missing"}
+    check = cli("status", "--check")
+    assert (check.code, "lacks our options" in check.out) == (1, True)
 
 
 def test_no_rrdp(lab, server, daemon, isp):

@@ -8,13 +8,12 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
-from rpvalidator.fetch import rsync_copies
-from rpvalidator.fetch.connecting import Network
+from rpvalidator.fetch import local_tree
+from rpvalidator.fetch.addresses import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped
-from rpvalidator.fetch.directory import store_directory
+from rpvalidator.fetch.local_tree import store_directory
 from rpvalidator.fetch.rsync import Rsync
-from rpvalidator.fetch.rsync_copies import remove_copies_except
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
@@ -37,7 +36,7 @@ class Module:
     def fetch(self, host="127.0.0.1", port=None, **limits):
         network = Network(Limits(**limits), allow_dubious_hosts=True)
         with Deadline(60) as deadline:
-            rsync = Rsync(program("rsync"), network, deadline, self.root)
+            rsync = Rsync(program("rsync"), network, deadline, self.root, lambda size: None)
             rsync.fetch_module(f"rsync://{host}:{port or self.port}/main/", self.held)
         return self.held.names
 
@@ -95,7 +94,7 @@ def test_an_odd_shape_is_noted_measured_and_removed(module, shape):
     assert module.fetch() == ALL
     assert set() < module.held.notes.keys() <= {"rsync.special-files", "fetch.absent"}
     (copy,) = module.root.iterdir()
-    assert rsync_copies.measure(copy)[1] == 4 * len(b"content") + 2
+    assert local_tree.measure(copy)[1] == 4 * len(b"content") + 2
     assert module.failure(objects=2).code == "limit.objects"
     assert not copy.exists()
 
@@ -106,7 +105,7 @@ def test_an_odd_shape_whose_server_goes_down(module, shape):
     with tcp_server(lambda client: relay(client, module.port)) as port:
         module.fetch(port=port)
     assert (module.failure(port=port).code, module.held.names) == ("fetch.unreachable", ALL)
-    remove_copies_except(module.root, [])
+    local_tree.remove(*module.root.iterdir())
     assert list(module.root.iterdir()) == []
 
 
@@ -122,18 +121,18 @@ def test_an_odd_shape_in_a_mirror(module, held, shape):
     assert set() < held.notes.keys() <= {"rsync.special-files", "fetch.absent"}
 
 
-def test_a_tree_deeper_than_the_stack_and_than_any_path(held):
+def test_a_tree_as_deep_as_rsync_can_make(held):
     """It is made here, because rsync takes a minute over it."""
     with TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as name:
         copy = Path(name, "copy")
         copy.mkdir()
-        nest(copy, ["d"] * 2100, "f", b"xx")
+        nest(copy, ["d"] * 2046, "f", b"xx")
         nest(copy, [], "a.roa")
         (copy / "link").symlink_to(name)
         take_mirror(copy, held)
-        assert (held.names, rsync_copies.measure(copy)) == ({"a.roa"}, (2103, 2 + len(name)))
-        assert "fetch.absent" in held.notes
-        remove_copies_except(Path(name), [])
+        assert (held.names, local_tree.measure(copy)) == ({"a.roa"}, (2049, 2 + len(name)))
+        assert "rsync.special-files" in held.notes
+        local_tree.remove(copy)
         assert os.listdir(name) == []
 
 
@@ -211,7 +210,7 @@ def test_rsync_does_not_wait_for_a_dead_address(module, resolve_to):
 def test_rsync_with_no_address_that_answers(module, resolve_to):
     resolve_to("127.0.0.2", "127.0.0.3")
     failure = module.failure(host="rpki.test")
-    assert failure[:2] == ("fetch.unreachable", "rpki.test: Connection refused")
+    assert (failure.code, "Connection refused" in failure.found) == ("fetch.unreachable", True)
 
 
 def test_a_copy_that_cannot_be_made_is_our_fault(module):

@@ -46,7 +46,7 @@ class Network:
     def client(self, network, deadline):
         return nullcontext(_Client(self, deadline))
 
-    def rsync(self, program, network, deadline, root):
+    def rsync(self, program, network, deadline, root, check_room):
         return _Client(self, deadline)
 
     def connect(self, location, deadline):
@@ -72,18 +72,18 @@ class _Client:
     def __init__(self, network, deadline):
         self._network, self._deadline = network, deadline
 
-    def download(self, location, write, most_bytes, *, unless=None, same_origin=True):
+    def download(self, location, write, most_bytes, *, unless=None, same_origin=True, start=0):
         body = self._network.connect(location, self._deadline).rrdp_file(location.split("/", 3)[3])
         validators = CacheHeaders(str(hash(body)))
         if unless == validators:
             return None
-        write(body)
+        write(body[start:])
         return validators
 
     def fetch_file(self, location, owner):
         return self._network.connect(location, self._deadline).tree()[location]
 
-    def fetch_module(self, module, target):
+    def fetch_module(self, module, target, seed):
         files = self._network.connect(module, self._deadline).tree()
         with target() as update:
             for location, content in files.items():

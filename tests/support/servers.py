@@ -31,6 +31,7 @@ def rsync_daemon(root, modules=("main", "other"), privileged=True):
     """Unless `privileged`, modes bind the daemon, so anyone must be able to reach `root`."""
     port = free_port()
     lines = ["use chroot = no", "reverse lookup = no", f"log file = {root}/log"]
+    lines += ["transfer logging = yes", "log format = transferred %f"]
     lines += ["uid = 0", "gid = 0"] if os.getuid() == 0 and privileged else []
     for module in modules:
         (root / f"127.0.0.1:{port}" / module).mkdir(parents=True)

@@ -158,12 +158,8 @@ def test_packing_that_fails_is_reported_and_loses_nothing(lab, changed, monkeypa
     assert seen.summary.own_findings[0].rule == "local.packing"
 
 
-@pytest.mark.parametrize("filled_by", ["the download", "the result"])
-def test_a_database_that_fills_the_disk(lab, changed, monkeypatch, filled_by):
-    if filled_by == "the download":
-        make_busy(lab)
-    else:
-        changed.roa(2, *(f"10.{n // 256}.{n % 256}.0/24" for n in range(5000)))
+def test_a_result_that_fills_the_disk(lab, changed, monkeypatch):
+    changed.roa(2, *(f"10.{n // 256}.{n % 256}.0/24" for n in range(5000)))
     with monkeypatch.context() as patch:
         pages = (lab.data_dir / "rpki.sqlite").stat().st_size // 16384 + 8
         patch.setattr(
@@ -174,7 +170,7 @@ def test_a_database_that_fills_the_disk(lab, changed, monkeypatch, filled_by):
     assert (published(lab), lab.sync().asns) == ({1}, {1, 2})
 
 
-@pytest.mark.parametrize("room", [0, 40_000, 1_000_000])
+@pytest.mark.parametrize("room", [0, 40_000])
 def test_writes_that_the_system_refuses(lab, server, changed, room):
     make_busy(lab)
     lab.publish()

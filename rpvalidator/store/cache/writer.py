@@ -29,6 +29,7 @@ class HeldAnchor(NamedTuple):
 
 class CacheWriter:
     def __init__(self, database: Database, limits: Limits, clock: Callable[[], float]) -> None:
+        self.path = database.path
         self._database = database
         self._limits = limits
         self._clock = clock
@@ -61,6 +62,7 @@ class CacheWriter:
             change = None
             try:
                 with self._database.transaction() as connection:
+                    discard_pending(connection, repository.id)  # a full disk may have left some
                     change = Update(self._database, repository, self._limits, lineage)
                     yield change
                     counts = change.finish()

@@ -258,7 +258,8 @@ class Validator:
     def tidy(self) -> None:
         """Forget the repositories that the published result no longer uses."""
         self._collector.sources.forget_unwanted()
-        self._collector.transports.remove_rsync_copies_except(list(self._cache.repositories))
+        in_use = repositories_in_use(self._collector, self._cache)
+        self._collector.transports.remove_files_except([each.address for each in in_use])
 
     def index_some_files(self) -> bool:
         """Give a few files their keys for `explain`. Returns False if none lacked them."""
