@@ -1,8 +1,10 @@
+import filecmp
 import gzip
 import shutil
+import subprocess
 
 from tests.support.lab import read_result
-from tests.support.outside import data
+from tests.support.outside import ROOT, data
 from tests.support.servers import https_server, proxy
 
 PILOT_TIME = "2023-08-04T12:00:00Z"
@@ -70,3 +72,15 @@ def test_the_top_of_the_production_tree(cli, tmp_path):
     assert seen.findings[0].publication_point == "rsync://rpki.ripe.net/repository/aca/"
     strict = cli("sync", *arguments, "--strict")
     assert (strict.code, "cms.ber" in strict.err) == (1, True)
+
+
+def test_two_whole_registries_give_the_ccr_of_rpki_client(cli, tmp_path):
+    production = data("production")
+    subprocess.run(["tar", "-xf", production / "afrinic-lacnic.tar.xz"], cwd=tmp_path, check=True)
+    tals = [f"--tal={ROOT}/tal/{name}.tal" for name in ("afrinic", "lacnic")]
+    sources = *tals, "--mirror", tmp_path / "mirror", "--at", "2023-11-07T22:05:20Z"
+    assert cli("sync", *sources).code == 0
+    shutil.rmtree(tmp_path / "mirror")  # pytest would keep its 48,000 files
+    assert cli("export", "--format", "ccr", "--output", tmp_path / "ours.ccr").code == 0
+    assert filecmp.cmp(tmp_path / "ours.ccr", production / "afrinic-lacnic.ccr", shallow=False)
+    assert len(cli("export", "--format", "csv").out.splitlines()) - 1 == 39_746
