@@ -6,6 +6,7 @@ Every filter ends by denying all other routes.
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from rpvalidator.model.errors import Error
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import AS_TRANS, IPV4_WIDTH, IPV6_WIDTH, Prefix
 from rpvalidator.routes.columns import parse_prefix
@@ -44,7 +45,16 @@ def permits(vrps: Iterable[Vrp]) -> list[Permit]:
 def permits_by_origin(
     published: Published, asns: Iterable[int], *, two_byte: bool
 ) -> dict[int, list[Permit]]:
-    """With `two_byte`, AS23456 gets the prefixes of every four-byte AS."""
+    """With `two_byte`, AS23456 gets the prefixes of every four-byte AS.
+
+    A filter denies what it does not list, and any AS may have VRPs under any trust anchor.
+    So no filter is made while a trust anchor is unusable.
+    """
+    if unusable := [each.name for each in published.run.trust_anchors if not each.usable]:
+        raise Error(
+            f"no filter is written while a trust anchor is unusable ({', '.join(unusable)}), "
+            "since it could deny good routes; `rpvalidator warnings` gives the cause"
+        )
     found = {}
     for asn in sorted(set(map(as_two_bytes, asns) if two_byte else asns)):
         if two_byte and asn == AS_TRANS:

@@ -5,6 +5,7 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
+from rpvalidator.model.times import HOUR
 from tests.support.outside import eventually, program
 from tests.support.routers import bird_accepts, output_of, running
 
@@ -84,3 +85,22 @@ def test_an_old_speaker_allows_as_trans_what_any_four_byte_as_may_announce(cli):
     assert permitted(23456) == []
     assert permitted(23456, "--two-byte-asn") == shared
     assert permitted(70000, 65536, 65535, "--two-byte-asn") == [*shared, ("65535", "14.0.0.0/8")]
+
+
+@pytest.mark.parametrize("asn", [1, 2], ids=["loses some VRPs", "loses every VRP"])
+def test_a_good_filter_stays_while_a_trust_anchor_is_unusable(lab, cli, tmp_path, asn):
+    other, file = lab.new_anchor("other"), tmp_path / "filter.conf"
+    other.roa(asn, "192.0.2.0/24")
+    lab.validate()
+    assert cli("filter", "--asn", asn, "--format", "frr", "--output", file).code == 0
+    good = file.read_text()
+    assert "permit 192.0.2.0/24" in good
+
+    other.publish(next_update=lab.now + 2 * HOUR)
+    lab.validate()
+    lab.wait(2 * HOUR)
+    assert lab.sync().summary.unusable_anchors == ["other"]
+    for destination in (("--output", file), ()):
+        refused = cli("filter", "--asn", asn, "--format", "frr", *destination)
+        assert (refused.code, refused.out, "unusable (other)" in refused.err) == (1, "", True)
+    assert file.read_text() == good
