@@ -59,7 +59,7 @@ def command(
 
     PREFIX and ASN may come in either order. A file is CSV, JSON, lines of `prefix => asn`, RPSL,
     an MRT dump, or the output of `show ip bgp`, `birdc show route`, `bgpctl show rib` or
-    `bgpdump -m`. Exit 2 means that some of its rows were bad.
+    `bgpdump -m`. Exit 2 means that some of it could not be read.
     """
     style = "json" if as_json else style
     prefixes += tuple(filter(_is_address, words))
@@ -85,7 +85,7 @@ def command(
             sender = aspa.Role(role) if role else None
             dump = DumpCheck(published, Dump(stream), sender, local_as, only_invalid=only_invalid)
             _print_dump(dump, name, style)
-            return 0
+            return _BAD_INPUT if dump.bad_rows else 0
         if role is not None:
             raise InputError("this is not an MRT dump; leave out --from")
         check = ListCheck(published, only_invalid=only_invalid)

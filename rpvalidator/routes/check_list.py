@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import counted
 from rpvalidator.routes import aspa
 from rpvalidator.routes.columns import AggregateRoute, BadRow, Entry
@@ -61,6 +62,10 @@ class DumpCheck:
         self._without_origin = 0
 
     @property
+    def bad_rows(self) -> int:
+        return self._dump.undecoded
+
+    @property
     def further_columns(self) -> list[str]:
         of_path = ["aspa_state", "aspa_description"] if self._role else []
         return ["peer_asn", "peer_ip", "as_path", *of_path]
@@ -90,13 +95,19 @@ class DumpCheck:
                 yield prefix, origin, state, (peer_asn, peer_ip, path, *of_path)
 
     def summaries(self) -> Iterator[str]:
-        yield self._checker.summary()
+        """The totals of a part would pass for those of the whole, so damage raises."""
+        if self._dump.damage:
+            raise InputError(f"{self._dump.damage}; the routes after that were not checked")
+        lost = f"; {counted(self.bad_rows, 'route')} could not be decoded" if self.bad_rows else ""
+        yield self._checker.summary() + lost
         if self._role:
             states = ("valid", "invalid", "unknown", "internal")
             yield "Paths: " + ", ".join(f"{self._path_states[each]:,} {each}" for each in states)
 
     def warnings(self) -> Iterator[str]:
-        yield from self._dump.warnings
+        if self._dump.other_records:
+            what = counted(self._dump.other_records, "record")
+            yield f"skipped {what} of types other than IPv4 and IPv6 unicast"
         if self._without_origin:
             what = counted(self._without_origin, "local route")
             yield f"no VRP can match {what} until --local-as gives the origin"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.text import detect_encoding
+from rpvalidator.model.text import counted, detect_encoding
 from rpvalidator.routes.columns import (
     READ_ERRORS,
     AggregateRoute,
@@ -89,6 +89,8 @@ def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | B
 
 def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) -> Iterator[Entry]:
     """`local_as` is the origin of a route whose AS path is empty."""
+    if not start:  # as a failed download or command leaves it
+        raise InputError("it is empty")
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or a ZIP archive; save the routes as CSV")
     # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
@@ -104,8 +106,8 @@ def _dump_entries(stream: io.BufferedReader) -> Iterator[Entry]:
             yield BadRow(number, own_route_advice(prefix))
         else:
             yield AggregateRoute(number, prefix) if path.origin is None else (prefix, path.origin)
-    if dump.losses:
-        raise InputError("; ".join(dump.losses))
+    if dump.damage or dump.undecoded:
+        raise InputError(dump.damage or f"{counted(dump.undecoded, 'route')} could not be decoded")
 
 
 @contextmanager

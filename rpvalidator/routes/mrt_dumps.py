@@ -46,28 +46,14 @@ def is_dump(start: bytes) -> bool:
 
 
 class Dump:
-    """Iterate once. After that, `warnings` says what could not be read."""
+    """Iterate once. After that, the attributes say what could not be read."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream = stream
         self._peers: list[Peer] = []
-        self._other_records = 0
-        self._undecoded = 0
-        self._damage: str | None = None
-
-    @property
-    def losses(self) -> list[str]:
-        """The warnings that mean that unicast routes may be missing."""
-        losses = [self._damage] if self._damage else []
-        if self._undecoded:
-            losses.append(f"{counted(self._undecoded, 'route')} could not be decoded")
-        return losses
-
-    @property
-    def warnings(self) -> list[str]:
-        what = counted(self._other_records, "record")
-        skipped = f"skipped {what} of types other than IPv4 and IPv6 unicast"
-        return [*self.losses, skipped] if self._other_records else self.losses
+        self.other_records = 0  # these hold no unicast route
+        self.undecoded = 0  # routes
+        self.damage: str | None = None  # why the dump could not be read to its end
 
     def __iter__(self) -> Iterator[DumpedRoute]:
         for kind, subtype, body in self._records():
@@ -84,9 +70,9 @@ class Dump:
                     microseconds = 4 if kind == _BGP4MP_ET else 0
                     yield from self._announcements(subtype, body[microseconds:])
                 elif not (is_bgp4mp and subtype in _STATE_CHANGES):
-                    self._other_records += 1
+                    self.other_records += 1
             except _MALFORMED:
-                self._undecoded += 1
+                self.undecoded += 1
 
     def _rib_entries(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
         """RFC 6396 4.3.2 and 4.3.4."""
@@ -98,12 +84,12 @@ class Dump:
             peer, length = entry.unpack_from(body, end) if start <= len(body) else (0, 0)
             end = start + length
             if end > len(body):
-                self._undecoded += count - done
+                self.undecoded += count - done
                 return
             try:
                 yield prefix, path_of(attributes_by_type(body[start:end]), 4), self._peers[peer]
             except _MALFORMED:
-                self._undecoded += 1
+                self.undecoded += 1
 
     def _announcements(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
         """RFC 6396 4.4.2 and 4.4.3, around a message of RFC 4271 4.3."""
@@ -127,9 +113,9 @@ class Dump:
             if afi in _WIDTH_OF_AFI and safi == _UNICAST:
                 prefixes += _nlri(reach[5 + next_hop_size :], _WIDTH_OF_AFI[afi], add_path=add_path)
             else:
-                self._other_records += 1
+                self.other_records += 1
         if AS_PATH not in attributes:  # which is not the same as an empty one
-            self._undecoded += len(prefixes)
+            self.undecoded += len(prefixes)
             return
         path = path_of(attributes, asn_size)
         for prefix in prefixes:
@@ -154,9 +140,7 @@ class Dump:
             pass
         except READ_ERRORS:
             damage = "damaged"
-        self._damage = (
-            f"the dump is {damage} after {counted(whole, 'record')}; only those were read"
-        )
+        self.damage = f"the dump is {damage} after {counted(whole, 'record')}"
 
 
 def _peer_index(body: bytes) -> Iterator[Peer]:

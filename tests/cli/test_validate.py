@@ -2,8 +2,10 @@ import bz2
 import csv
 import gzip
 import io
+import json
 import lzma
 import random
+import re
 import sys
 
 import pytest
@@ -216,7 +218,7 @@ def test_dumps_of_real_routers(cli, name, routes, valid):
 
 def test_a_real_dump_that_is_cut_off(validate):
     output = validate(data("mrt/rib.20140523.0600_firstMB.bz2").read_bytes()[:90_000], style="csv")
-    assert (output.code, "the dump is cut off after" in output.err) == (0, True)
+    assert (output.code, "the dump is cut off after" in output.err) == (2, True)
     assert output.out.splitlines()[2].startswith("1.0.0.0/24,AS15169,not-found,,701,")
 
 
@@ -233,7 +235,30 @@ def test_losses_are_told(validate):
         (TABLE[1], 0, "1 route could not be decoded"),
     ):
         output = validate(content)
-        assert (output.code, len(output.json), words in output.err) == (0, routes, True)
+        assert (output.code, len(output.json), words in output.err) == (2, routes, True)
+    assert validate(whole + mrt_record(99, 1, b"a")).code == 0
+
+
+ROUTES = [{"prefix": "10.0.0.0/8", "asn": 1}, {"prefix": "10.0.0.0/9", "asn": 2}]
+CAN_BE_CUT = {
+    "MRT": mrt_update(attribute(2, packed_path([[2, 1]]))),
+    "JSON": json.dumps(ROUTES).encode(),
+    "Routinator's JSON": json.dumps({"routes": ROUTES}, indent=1).encode(),
+    "FRR's JSON": json.dumps({"routes": {"10.0.0.0/8": [{"path": "2 1"}]}}).encode(),
+    **{f"MRT in {each.__name__}": each.compress(b"".join(TABLE)) for each in (gzip, bz2, lzma)},
+    **{f"CSV in {each.__name__}": each.compress(LIST.encode()) for each in (gzip, bz2, lzma)},
+}
+
+
+@pytest.mark.parametrize("form", CAN_BE_CUT)
+def test_a_cut_off_file_gets_no_totals_and_replaces_no_output(validate, tmp_path, form):
+    whole, answer = CAN_BE_CUT[form], tmp_path / "answer"
+    assert validate(whole, "-o", answer).code == 0
+    before = answer.read_text()
+    for length in (0, *range(2, len(whole))):  # gzip's first byte alone is white space
+        output = validate(whole[:length], "-o", answer)
+        assert (output.code, "invalid" in output.err) == (2, False), length
+    assert answer.read_text() == before
 
 
 def test_damage_never_gives_a_traceback(validate):
@@ -244,7 +269,8 @@ def test_damage_never_gives_a_traceback(validate):
             for _ in range(8):
                 damaged[chance.randrange(12, len(damaged))] = chance.randrange(256)
             output = validate(damaged, "--from", "provider")
-            assert (output.code, output.err.split()[0]) == (0, str(len(output.json)))
+            has_loss = re.search("cut off|damaged|not be decoded", output.err)
+            assert (output.code, type(output.json)) == (2 if has_loss else 0, list)
 
 
 def test_a_url_is_not_fetched(cli):

@@ -13,8 +13,13 @@ TRANS = 23456
 
 
 def read(content):
+    """The routes, how many more could not be decoded, and how many records had no unicast."""
     dump = Dump(io.BytesIO(content))
-    return [(str(prefix), path.text) for prefix, path, _ in dump], dump.warnings
+    return (
+        [(str(prefix), path.text) for prefix, path, _ in dump],
+        dump.undecoded,
+        dump.other_records,
+    )
 
 
 def reach(afi, safi, prefix):
@@ -34,7 +39,7 @@ def test_real_dumps_as_bgpdump_reads_them(name):
     ]
     dump = Dump(io.BytesIO(path.read_bytes()))
     ours = [(peer.address, str(peer.asn), str(prefix), each.text) for prefix, each, peer in dump]
-    assert (ours, dump.losses) == (theirs, [])
+    assert (ours, dump.undecoded, dump.damage) == (theirs, 0, None)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +54,7 @@ def test_real_dumps_as_bgpdump_reads_them(name):
 )
 def test_a_default_route_and_a_path_identifier_are_told_apart(prefixes, path_id, subtype):
     nlri = b"".join(path_id + packed_prefix(prefix) for prefix in prefixes)
-    assert read(mrt_update(PATH, nlri, subtype)) == ([(each, "64500 1") for each in prefixes], [])
+    assert read(mrt_update(PATH, nlri, subtype)) == ([(each, "64500 1") for each in prefixes], 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +71,7 @@ def test_a_default_route_and_a_path_identifier_are_told_apart(prefixes, path_id,
 )
 def test_as4_path_from_an_old_speaker(as_path, as4_path, merged):
     attributes = attribute(2, packed_path(as_path, "H")) + attribute(17, packed_path(as4_path))
-    assert read(mrt_update(attributes, subtype=1)) == ([("10.0.0.0/8", merged)], [])
+    assert read(mrt_update(attributes, subtype=1)) == ([("10.0.0.0/8", merged)], 0, 0)
 
 
 @pytest.mark.parametrize(("aggregator", "path"), [(TRANS, "70000"), (5, "23456")])
@@ -81,16 +86,17 @@ def test_as4_path_from_a_new_speaker_is_discarded():
 
 
 def test_only_unicast_routes_count():
-    assert read(mrt_update(PATH + reach(2, 1, "::/0"), b"")) == ([("::/0", "64500 1")], [])
+    assert read(mrt_update(PATH + reach(2, 1, "::/0"), b"")) == ([("::/0", "64500 1")], 0, 0)
     assert read(mrt_update(PATH + reach(1, 2, "192.0.2.0/24"))) == (
         [("10.0.0.0/8", "64500 1")],
-        ["skipped 1 record of types other than IPv4 and IPv6 unicast"],
+        0,
+        1,
     )
 
 
 @pytest.mark.parametrize("attributes", [b"", PATH[:-1], attribute(2, b"\5\1\0\0\0\1")])
 def test_an_unreadable_update_is_counted(attributes):
-    assert read(mrt_update(attributes)) == ([], ["1 route could not be decoded"])
+    assert read(mrt_update(attributes)) == ([], 1, 0)
 
 
 def test_the_first_table_format_and_extended_timestamps():
@@ -98,4 +104,4 @@ def test_the_first_table_format_and_extended_timestamps():
     entry = struct.pack("!4x4BB9xHH", 10, 0, 0, 0, 8, 5, len(path)) + path
     timed = mrt_record(17, 4, bytes(4) + mrt_update(PATH)[12:])
     routes = [("10.0.0.0/8", "5 1"), ("10.0.0.0/8", "64500 1")]
-    assert read(mrt_record(12, 1, entry) + timed) == (routes, [])
+    assert read(mrt_record(12, 1, entry) + timed) == (routes, 0, 0)
