@@ -15,7 +15,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes import aspa
 from rpvalidator.routes.check_list import DumpCheck, ListCheck
-from rpvalidator.routes.check_one import route_validity, validated_route
+from rpvalidator.routes.check_one import announced_prefix, route_validity, validated_route
 from rpvalidator.routes.columns import BadRow, Entry
 from rpvalidator.routes.files import opened, text_entries
 from rpvalidator.routes.forms.recognition import KNOWN_FORMS
@@ -24,7 +24,6 @@ from rpvalidator.routes.route_states import COLUMNS, Row, rows_as_csv, rows_as_j
 from rpvalidator.store.result.published import Published
 
 _BAD_INPUT = 2
-_COVERING_NAMED = 5
 
 
 @click.command("validate")
@@ -72,11 +71,9 @@ def command(
     if source is None:
         if only_invalid or role is not None or local_as is not None:
             raise click.UsageError("--only-invalid, --from and --local-as go with --input")
-        prefix, asn = Prefix.parse(prefixes[0]), parse_asn(asns[0])
         with last_result(data_dir) as published:
+            prefix, asn = announced_prefix(published, prefixes[0]), parse_asn(asns[0])
             _print_route(published, prefix, asn, style)
-            if "/" not in prefixes[0]:
-                say(_bare_address_note(published, prefix, asn))
         return 0
 
     name = input_name(source)
@@ -104,25 +101,6 @@ def _naming(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-def _bare_address_note(published: Published, prefix: Prefix, asn: int) -> str:
-    """An address is rarely announced alone, so its state says little about the real route."""
-    validity = route_validity(published, prefix, asn)
-    covering = sorted(
-        validity.matched + validity.unmatched_length + validity.unmatched_as,
-        key=lambda vrp: (vrp.asn != asn, -Prefix.parse(vrp.prefix).length),
-    )
-    note = f"rpvalidator: note: the address was read as the route {prefix}."
-    if not covering:
-        return f"{note} No VRP covers it."
-    named = [f"{vrp.prefix} (AS{vrp.asn}, maxLength {vrp.max_length})" for vrp in covering]
-    if len(named) > _COVERING_NAMED:
-        named[_COVERING_NAMED:] = [f"and {len(named) - _COVERING_NAMED:,} more"]
-    return (
-        f"{note} It is covered by {', '.join(named)}. Give the prefix that is announced, "
-        f"as in `rpvalidator validate {covering[0].prefix} AS{asn}`."
-    )
 
 
 def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> None:

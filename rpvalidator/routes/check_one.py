@@ -1,5 +1,6 @@
 """The origin state of one route, and its JSON in Routinator's format."""
 
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.origin import RouteValidity, validate_origin
@@ -14,6 +15,23 @@ _DESCRIPTIONS = {
     "length": "At least one VRP Covers the Route Prefix, but the Route Prefix length is greater "
     "than the maximum length allowed by VRP(s) matching this route origin ASN",
 }
+_COVERING_NAMED = 5
+
+
+def announced_prefix(published: Published, text: str) -> Prefix:
+    """A bare address is refused. As a route of its own it would mostly seem invalid."""
+    prefix = Prefix.parse(text)
+    if "/" in text:
+        return prefix
+    covering = payloads.vrps(published, prefix=prefix)
+    nearest_first = sorted(covering, key=lambda vrp: -Prefix.parse(vrp.prefix).length)
+    named = [f"{vrp.prefix} (AS{vrp.asn}, maxLength {vrp.max_length})" for vrp in nearest_first]
+    if len(named) > _COVERING_NAMED:
+        named[_COVERING_NAMED:] = [f"and {len(named) - _COVERING_NAMED:,} more"]
+    raise InputError(
+        f"{text.strip()} is an address, not a route; give the announced prefix with its length. "
+        + (f"The address is covered by {', '.join(named)}" if named else "No VRP covers it")
+    )
 
 
 def route_validity(published: Published, prefix: Prefix, origin: int | None) -> RouteValidity:

@@ -9,11 +9,13 @@ import re
 import sys
 
 import pytest
+import requests
 
 from rpvalidator.routes import route_states
 from tests.routes.speakers import LOCAL_AS, attribute, mrt_update, packed_path
 from tests.support.outside import data
 from tests.support.routers import mrt_record, mrt_table
+from tests.support.serving import following
 
 LIST = "Prefix;ASN;Qui\r\n10.1.0.0/16;1;été\r\n10.1.0.0/17;1;\r\n10.0.0.0/8;2;\r\n::/0;1;\r\n"
 STATES = [("valid", None), ("invalid", "length"), ("invalid", "as"), ("not-found", None)]
@@ -87,11 +89,26 @@ def test_a_refused_list_leaves_the_output_file(validate, tmp_path):
         ("192.0.2.9", 32, "No VRP covers it"),
     ],
 )
-def test_a_bare_address_gets_a_note(cli, address, length, covering):
-    bare, whole = cli("validate", address, 64512), cli("validate", f"{address}/{length}", 64512)
-    assert (bare.code, bare.out, whole.err) == (0, whole.out, "")
-    assert f"read as the route {address}/{length}." in bare.err
-    assert covering in bare.err
+def test_a_bare_address_is_refused(cli, validate, address, length, covering):
+    for arguments in ((address, 64512), (64512, address, "-j"), ("-p", address, "-a", 64512)):
+        bare = cli("validate", *arguments)
+        assert (bare.code, bare.out, covering in bare.err) == (2, "", True)
+    assert cli("validate", f"{address}/{length}", 64512).code == 0
+    for route in (f"::/0,1\n{address},1", f'[["::/0", 1], {{"prefix": "{address}", "asn": 1}}]'):
+        listed = validate(route.encode())
+        assert (listed.code, len(listed.json), "has no length" in listed.err) == (2, 1, True)
+
+
+def test_a_bare_address_is_refused_over_http(lab):
+    with following(lab) as server:
+        posted = {"routes": [{"asn": 1, "prefix": "10.1.2.3"}]}
+        for answer in (
+            server.get("/validity?asn=1&prefix=10.1.2.3"),
+            server.get("/api/v1/validity/1/10.1.2.3"),
+            requests.post(f"{server.url}/validity", json=posted, timeout=30),
+        ):
+            assert answer.status_code == 400
+            assert "covered by 10.0.0.0/8 (AS1, maxLength 16)" in answer.json()["error"]
 
 
 def test_a_routers_table_with_its_own_route_and_an_aggregate(validate):

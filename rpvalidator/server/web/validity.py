@@ -13,7 +13,7 @@ from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import format_time
-from rpvalidator.routes.check_one import validated_route
+from rpvalidator.routes.check_one import announced_prefix, validated_route
 from rpvalidator.store.result.published import Published
 
 LARGEST_BODY = 100_000  # as in Routinator
@@ -27,7 +27,7 @@ def of_one_route(request: Request, published: Published) -> Response:
     given = request.path_params or request.query_params
     if not given.get("asn") or not given.get("prefix"):
         raise InputError("give both, as in /validity?asn=64496&prefix=192.0.2.0/24")
-    prefix, asn = _without_host_bits(given["prefix"]), parse_asn(given["asn"])
+    prefix, asn = _prefix(published, given["prefix"]), parse_asn(given["asn"])
     refuse_if_all_expired(published)
     generated = {"generatedTime": format_time(published.run.validated_at)}
     return JSONResponse(validated_route(published, prefix, asn) | generated)
@@ -51,7 +51,7 @@ async def posted_body(request: Request) -> bytes:
 
 
 def of_posted_routes(body: bytes, published: Published) -> Response:
-    routes, answers, size = _routes(body), [], 0
+    routes, answers, size = _routes(published, body), [], 0
     refuse_if_all_expired(published)
     for prefix, asn in routes:
         answers.append(json.dumps(validated_route(published, prefix, asn)["validated_route"]))
@@ -63,28 +63,30 @@ def of_posted_routes(body: bytes, published: Published) -> Response:
     return Response(document, media_type="application/json")
 
 
-def _routes(body: bytes) -> list[tuple[Prefix, int]]:
+def _routes(published: Published, body: bytes) -> list[tuple[Prefix, int]]:
     try:
         document = json.loads(body, parse_int=str)
     except (ValueError, RecursionError):
         raise InputError(f"the body is not JSON; write it like {_EXAMPLE}") from None
     match document:
         case {"routes": list(items)}:
-            return [_route(number, item) for number, item in enumerate(items, 1)]
+            return [_route(published, number, item) for number, item in enumerate(items, 1)]
     raise InputError(f"the body has no list of routes; write it like {_EXAMPLE}")
 
 
-def _route(number: int, item: object) -> tuple[Prefix, int]:
+def _route(published: Published, number: int, item: object) -> tuple[Prefix, int]:
     match item:
         case {"prefix": str(prefix), "asn": str(asn)}:
             try:
-                return _without_host_bits(prefix), parse_asn(asn)
+                return _prefix(published, prefix), parse_asn(asn)
             except InputError as error:
                 raise InputError(f"route {number}: {error}") from None
     raise InputError(f"route {number} needs a prefix and an asn, as in {_EXAMPLE}")
 
 
-def _without_host_bits(text: str) -> Prefix:
-    with suppress(ValueError):  # `Prefix.parse` says what is wrong
-        text = str(ipaddress.ip_interface(text.strip()).network)
-    return Prefix.parse(text)
+def _prefix(published: Published, text: str) -> Prefix:
+    """As in Routinator, bits beyond the length are ignored."""
+    if "/" in text:
+        with suppress(ValueError):  # `announced_prefix` says what is wrong
+            text = str(ipaddress.ip_interface(text.strip()).network)
+    return announced_prefix(published, text)
