@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from rpvalidator.model.resources import Prefix
@@ -10,6 +10,7 @@ from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import decoding
 
 _KEPT_UNLISTED = DAY  # so that one sync without --watch loses nothing
+_KEPT_GONE = 30 * DAY
 
 VrpKey = tuple[int, bytes, int]
 """The AS, the packed prefix and the maxLength."""
@@ -23,7 +24,7 @@ class WatchedRoute(NamedTuple):
     checked_at: int  # or when it was first missing from the list
     expires: int | None  # when the last VRP that makes it valid expires
     cause: str | None  # of each of its findings
-    roa: str | None  # the URI of the last ROA that made it valid
+    roa: str | None  # the URI of the last ROA that made it valid, or had lapsed at the first check
     is_listed: bool  # false if the last run did not watch it
 
 
@@ -59,25 +60,25 @@ def note_vrps(
     connection: sqlite3.Connection,
     now: int,
     present: Collection[VrpKey],
-    baseline: Container[VrpKey],
-    horizon: int,
+    baseline: Collection[VrpKey],
 ) -> dict[VrpKey, int]:
-    """Returns when each VRP came, if after `horizon`. Those of the `baseline` were always there.
+    """Returns when each VRP came. Those of the `baseline` were always there, even if now absent.
 
-    A VRP that has gone is remembered back to `horizon`, so a short absence does not make it new.
+    A VRP that has gone is remembered for a while, so that its renewal is not new.
     """
-    connection.execute("DELETE FROM watched_vrps WHERE gone_at < ?", (horizon,))
+    connection.execute("DELETE FROM watched_vrps WHERE gone_at < ?", (now - _KEPT_GONE,))
     known = {row[:3]: row[3:] for row in connection.execute("SELECT * FROM watched_vrps")}
     changed: dict[VrpKey, tuple[int, int | None]] = {
-        vrp: (0 if vrp in baseline else now, None) for vrp in present if vrp not in known
+        vrp: (0 if vrp in baseline else now, None if vrp in present else now)
+        for vrp in (*present, *baseline)
+        if vrp not in known
     }
     for vrp, (first_seen, gone_at) in known.items():
         if (vrp in present) == (gone_at is not None):
             changed[vrp] = first_seen, None if vrp in present else now
     rows = ((*vrp, *times) for vrp, times in changed.items())
     connection.executemany("REPLACE INTO watched_vrps VALUES (?,?,?,?,?)", rows)
-    known |= changed
-    return {vrp: known[vrp][0] for vrp in present if known[vrp][0] > horizon}
+    return {vrp: first_seen for vrp, (first_seen, _) in (known | changed).items()}
 
 
 def watched_links(connection: sqlite3.Connection) -> dict[str, WatchedLink]:

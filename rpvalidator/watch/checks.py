@@ -19,6 +19,7 @@ from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.watched import WatchedRoute, save_watched, watched_routes
+from rpvalidator.watch.lapsed import lapsed_vrps, why_unused
 from rpvalidator.watch.nearby import NearbyVrps
 from rpvalidator.watch.paths import Danger, Paths
 
@@ -42,13 +43,20 @@ class _Watch:
         self._explainer = Explainer(published, Scope())
         self.paths = Paths(self._explainer)
         self._before = {each[:2]: each for each in watched_routes(published.connection)}
-        self._nearby = NearbyVrps(published, routes, {prefix for prefix, _ in self._before})
+        added = {route[0] for route in routes if route not in self._before}
+        lapsed = lapsed_vrps(self._explainer, added)
+        self._lapsed = {(vrp.prefix, vrp.asn): (vrp, roa) for vrp, roa in sorted(lapsed.items())}
+        known = {prefix for prefix, _ in self._before}
+        self._nearby = NearbyVrps(published, routes, known, lapsed)
         self._has_slurm = any(slurm_share(published)[:2])
 
     def check(self, prefix: Prefix, asn: int) -> tuple[WatchedRoute, list[Finding]]:
         before, now = self._before.get((prefix, asn)), self._published.now
         matching = sorted(self._nearby.matching(prefix, asn), key=attrgetter("expires"))
-        roa = self.paths.uri_of(matching[-1]) if matching else before and before.roa
+        if matching:
+            roa: str | None = self.paths.uri_of(matching[-1])
+        else:
+            roa = before.roa if before else self._lapsed_roa(prefix, asn)
         dangers = [*self._of_state(prefix, asn, matching, roa), *self._of_newcomers(prefix, asn)]
         is_invalid = any(rule is Rule.WATCH_INVALID for rule, _ in dangers)
         state = "invalid" if is_invalid else "valid" if matching else "not-found"
@@ -64,6 +72,14 @@ class _Watch:
             is_listed=True,
         )
         return record, [self._finding(f"{prefix} AS{asn}", *each) for each in dangers]
+
+    def _lapsed_roa(self, prefix: Prefix, asn: int) -> str | None:
+        """A ROA that would make the route valid, but was lost before the route was listed."""
+        for length in range(prefix.length + 1) if asn and self._lapsed else ():
+            match self._lapsed.get((prefix.shortened(length), asn)):
+                case (vrp, roa) if prefix.length <= vrp.max_length:
+                    return roa
+        return None
 
     def _of_state(
         self, prefix: Prefix, asn: int, matching: list[VrpSource], roa: str | None
@@ -97,18 +113,20 @@ class _Watch:
         return loss._replace(cause=f"{loss.cause}, and {cause}")
 
     def _loss(self, prefix: Prefix, asn: int, roa: str) -> Danger:
-        """The history has the cause, unless it is pruned, or SLURM kept the VRP as it was."""
+        """The history has the cause, unless it lacks the loss. Then the stored ROA may show it."""
         losses = (
             each
             for each in history.losses(self._published, asn=asn, prefix=prefix)
             if each.cause_uri
             and Prefix.parse(each.prefix or "").length <= prefix.length <= (each.max_length or 0)
         )
-        loss = max(losses, key=attrgetter("run_id"), default=None)
-        if loss is None:
+        if loss := max(losses, key=attrgetter("run_id"), default=None):
+            cause, place = loss.cause, loss.cause_uri or roa
+        elif unused := why_unused(self._explainer, roa):
+            cause, place = unused.message, unused.uri
+        else:
             return Danger(f"its ROA {roa} is no longer in use", uri.split_file(roa)[0])
-        directory = uri.split_file(loss.cause_uri or roa)[0]
-        return Danger(f"its VRP was lost: {loss.cause} ({loss.cause_uri})", directory)
+        return Danger(f"its VRP was lost: {cause} ({place})", uri.split_file(place)[0])
 
     def _of_newcomers(self, prefix: Prefix, asn: int) -> Iterator[tuple[Rule, Danger]]:
         """One danger for each CA."""

@@ -6,9 +6,10 @@ VRPs are kept. Each VRP is read once, however many routes it covers.
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
+from rpvalidator.explain.claims import VrpClaim
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.routes.columns import Route
@@ -17,14 +18,18 @@ from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.watched import note_vrps
 
-_NEW_FOR = 7 * DAY  # a VRP that goes is also remembered for this long
+_NEW_FOR = 7 * DAY
 
 
 class NearbyVrps:
     def __init__(
-        self, published: Published, routes: Collection[Route], watched_before: Collection[Prefix]
+        self,
+        published: Published,
+        routes: Collection[Route],
+        watched_before: Collection[Prefix],
+        lapsed: Iterable[VrpClaim],
     ) -> None:
-        """What was there when a prefix was first watched is not new."""
+        """What was there, or had `lapsed`, when a prefix was first watched is not new."""
         self._ancestry = {prefix: prefix.packed_ancestry() for prefix, _ in routes}
         old = self._read(published, self._ancestry.keys() & watched_before)
         sources = old | self._read(published, self._ancestry.keys() - watched_before)
@@ -35,13 +40,20 @@ class NearbyVrps:
             self._by_origin[source.packed, source.asn].append(source)
             self._one_with[source.packed] = present[source[:3]] = source
 
-        now, baseline = published.now, {each[:3] for each in sources - old}
-        first_seen = note_vrps(published.connection, now, present, baseline, now - _NEW_FOR)
+        baseline = {each[:3] for each in sources - old}
+        baseline.update((each.asn, each.prefix.pack(), each.max_length) for each in lapsed)
         # A VRP that makes any listed route valid is wanted, such as a customer's or a second AS's.
-        for route in routes:
-            for source in self.matching(*route):
-                first_seen.pop(source[:3], None)
-        self._new = sorted((vrp[1], -seen, present[vrp]) for vrp, seen in first_seen.items())
+        wanted = {source[:3] for route in routes for source in self.matching(*route)}
+        self._new: list[tuple[bytes, int, VrpSource]] = []
+        self._familiar: dict[tuple[bytes, int], int] = {}  # the greatest maxLength of the old VRPs
+        first_seen = note_vrps(published.connection, published.now, present, baseline)
+        for vrp, seen in sorted(first_seen.items()):
+            asn, packed, max_length = vrp
+            if seen <= published.now - _NEW_FOR:
+                self._familiar[packed, asn] = max_length
+            elif vrp in present and vrp not in wanted:
+                self._new.append((packed, -seen, present[vrp]))
+        self._new.sort()
 
     def matching(self, prefix: Prefix, asn: int) -> list[VrpSource]:
         """RFC 6811 2."""
@@ -60,7 +72,17 @@ class NearbyVrps:
             start = bisect_left(self._new, first, key=lambda each: each[0])
             end = bisect_right(self._new, last, key=lambda each: each[0])
             sources = (self._new[place][2] for place in range(start, end))
-            yield from (each for each in sources if each.asn not in (asn, 0))
+            others = (each for each in sources if each.asn not in (asn, 0))
+            yield from (each for each in others if not self._is_renewal(each, prefix))
+
+    def _is_renewal(self, new: VrpSource, watched: Prefix) -> bool:
+        """Whether an old VRP gave the same origin as much of a hold on the watched addresses.
+
+        A greater maxLength matters only until the origin may announce the watched prefix itself.
+        """
+        length, covering = min(new.max_length, watched.length), Prefix.unpack(new.packed)
+        reaches = (self._familiar.get((each, new.asn), -1) for each in covering.packed_ancestry())
+        return max(reaches) >= length
 
     def _of_origin(self, prefix: Prefix, asn: int) -> Iterator[VrpSource]:
         for packed in reversed(self._ancestry[prefix]):

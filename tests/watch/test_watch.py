@@ -1,5 +1,6 @@
 """`--watch`: each danger to the operator's own route, with its cause and whom to tell."""
 
+import re
 import sqlite3
 from contextlib import closing
 
@@ -104,6 +105,65 @@ def test_a_route_loses_its_roa_through_a_certificate_above(watching, lab, cli):
     assert watching.after(HOUR)["watch.roa-lost"].message == message
 
 
+@pytest.mark.parametrize("was_served", [False, True])
+@pytest.mark.parametrize("code", ["watch.roa-lost", "watch.invalid"])
+@pytest.mark.parametrize("fault", ["expired", "revoked", "stale"])
+def test_a_roa_that_was_lost_before_the_route_was_watched(lab, fault, code, was_served):
+    watching = Watching(lab)
+    watching.registry.roa(64500, "192.0.0.0/16" if code == "watch.invalid" else "10.0.0.0/8")
+    end = lab.now + 2 * HOUR
+    if fault == "expired":
+        watching.isp.roa(64496, "192.0.2.0/24", file="ours.roa", not_after=end)
+    if fault == "stale":
+        watching.isp.publish(next_update=end)
+    if was_served:
+        watching.list("203.0.113.0/24 => 1")
+        assert watching.after() == {}
+        watching.list(ROUTE)
+    if fault == "revoked":
+        watching.isp.revoke("ours.roa")
+    for _ in range(2):
+        (found,) = watching.after(2 * HOUR).values()
+        assert (found.code, "tell NOC, noc@example.net" in found.message) == (code, True)
+        assert {"stale": "nextUpdate"}.get(fault, fault) in found.message
+
+
+def test_a_failed_roa_of_a_stranger_or_for_another_route_is_no_loss(lab):
+    watching = Watching(lab)
+    lab.ca("stranger", "10.0.0.0/8").roa(64496, "198.51.100.0/24")
+    watching.registry.roa(64496, "203.0.113.0/24", not_after=lab.now + 1)
+    watching.list("198.51.100.0/24 => 64496", "203.0.113.0/25 => 64496", "203.0.113.0/24 => 1")
+    assert watching.after() == {}
+
+
+@pytest.mark.parametrize(
+    "case", ["expired unwatched", "withdrawn unwatched", "expired", "longer", "split"]
+)
+def test_a_customer_s_renewed_roa_is_no_other_origin(lab, case):
+    watching = Watching(lab)
+    life = 2 * HOUR if "expired" in case else 99 * DAY
+    watching.isp.roa(64501, "192.0.2.128/25", file="customer.roa", not_after=lab.now + life)
+    if case == "withdrawn unwatched":
+        watching.list("203.0.113.0/24 => 1")
+        watching.after()
+        watching.isp.withdraw("customer.roa")
+        watching.list(ROUTE)
+    assert watching.after(2 * HOUR if "unwatched" in case else 1) == {}
+    assert watching.after(10 * DAY) == {}
+    renewed = {"longer": "192.0.2.128/25-26", "split": "192.0.2.192/26"}.get(case, "192.0.2.128/25")
+    watching.isp.roa(64501, renewed, file="customer.roa")
+    assert watching.after() == {}
+    watching.isp.roa(64501, "192.0.2.0/25")
+    assert "192.0.2.0/25 AS64501" in watching.after()["watch.other-origin"].message
+
+
+def test_a_covering_roa_is_new_once_it_allows_more(lab):
+    watching = Watching(lab)
+    for most, codes in ((20, set()), (18, set()), (24, {"watch.other-origin"})):
+        watching.registry.roa(64500, f"192.0.0.0/16-{most}", file="theirs.roa")
+        assert watching.after().keys() == codes
+
+
 @provokes("watch.other-origin")
 @pytest.mark.parametrize("prefix", ["192.0.0.0/16", "192.0.2.0/24", "192.0.2.128/25"])
 def test_a_new_vrp_for_another_origin(watching, prefix):
@@ -161,6 +221,10 @@ def test_slurm_hides_no_danger(watching, lab):
     assert "SLURM" in after(["192.0.2.0/24"], ["192.0.0.0/16"])["watch.invalid"]
     assert after(asserted=["192.0.2.0/24"]) == {}
     watching.isp.revoke("ours.roa")
+    assert re.search("revoked.*ours.roa.*tell NOC", after([], ["192.0.2.0/24"])["watch.roa-lost"])
+    watching.isp.withdraw("ours.roa")
+    assert re.search("no longer .*ours.roa.*NOC", after([], ["192.0.2.0/24"])["watch.roa-lost"])
+    watching.isp.roa(64496, "192.0.2.0/25", file="ours.roa")
     assert "ours.roa is no longer in use; tell NOC" in after([], ["192.0.2.0/24"])["watch.roa-lost"]
     watching.registry.roa(666, "192.0.0.0/16")
     assert after(["192.0.0.0/16"], ["192.0.2.0/24"]).keys() == {
