@@ -12,6 +12,7 @@ MOST_CHANGES = 200_000
 """In all deltas together. A router that is further behind gets a Cache Reset."""
 
 Pdus = tuple[bytes | bytearray, ...]
+"""In parts. The PDUs of one part have one type."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,5 +73,5 @@ class CacheVersion:
         if serial in self.deltas and (version, serial) not in self._encoded:
             delta = self.deltas[serial]
             pdus = payload_pdus.encode_changes(version, delta.announced, delta.withdrawn)
-            self._encoded[version, serial] = (b"".join(pdus),)
+            self._encoded[version, serial] = tuple(pdus)
         return self._encoded.get((version, serial))

@@ -55,20 +55,24 @@ def encode_prefixes(version: int, kind: Type, flag: int, ascending: bytes) -> by
 
 def encode_changes(
     version: int, announced: Collection[bytes], withdrawn: Collection[bytes]
-) -> Iterator[bytes | bytearray]:
-    """By type, and within a type announcements first. What the version lacks is left out."""
+) -> Iterator[bytes]:
+    """One part for each type, with announcements first. What the version lacks is left out."""
     # An announcement replaces the customer's ASPA, so none is withdrawn as well (5.12).
     replaced = {record[:5] for record in announced if record[0] == Type.ASPA}
     withdrawn = [record for record in withdrawn if record[:5] not in replaced]
     for kind in (*ADDRESS_SIZES, Type.ROUTER_KEY, Type.ASPA):
         if not is_defined(kind, version):
             continue
+        pdus: list[bytes | bytearray] = []
         for flag, records in ((ANNOUNCE, announced), (WITHDRAW, withdrawn)):
             chosen = sorted(record for record in records if record[0] == kind)
             if kind in ADDRESS_SIZES:
-                yield encode_prefixes(version, kind, flag, b"".join(each[1:] for each in chosen))
+                fields = b"".join(each[1:] for each in chosen)
+                pdus.append(encode_prefixes(version, kind, flag, fields))
             else:
-                yield from (encode(version, kind, flag << 8, _body(flag, each)) for each in chosen)
+                pdus += (encode(version, kind, flag << 8, _body(flag, each)) for each in chosen)
+        if part := b"".join(pdus):
+            yield part
 
 
 def _body(flag: int, record: bytes) -> bytes:

@@ -87,6 +87,16 @@ def error_report(version: int, code: ErrorCode, cause: bytes, text: str) -> byte
     return encode(version, Type.ERROR_REPORT, code, body)
 
 
+def rejects_aspa(report: bytes) -> bool:
+    """Whether a router's report is about an ASPA PDU. The code varies with what it misread.
+
+    OpenBGPD 7.8 to 8.3 enclose only the PDU's header, and later releases all or part of the PDU.
+    """
+    if int.from_bytes(report[8:12]):
+        return report[13] == Type.ASPA
+    return "aspa" in describe_error_report(report).lower()
+
+
 def describe_error_report(report: bytes) -> str:
     """What a router's report says. The lengths inside the report are not trusted."""
     code = int.from_bytes(report[2:4])

@@ -19,10 +19,15 @@ class Terms:
     first_session_id: int
     highest_version: int = pdu.HIGHEST_VERSION
     timers: Timers = Timers()  # noqa: RUF009  (it is frozen)
+    has_aspas: bool = True  # false for a router that cannot read our ASPA PDU
 
     def session_id(self, version: int) -> int:
-        """Each protocol version has its own session ID (5.1)."""
-        return (self.first_session_id + version) % 2**16
+        """Each protocol version has its own session ID (5.1). So has version 2 without ASPAs,
+        because its deltas do not fit a table that has ASPAs."""
+        return (self.first_session_id + version + self.withholds_aspas(version)) % 2**16
+
+    def withholds_aspas(self, version: int) -> bool:
+        return not self.has_aspas and pdu.is_defined(Type.ASPA, version)
 
 
 class Answer(StrEnum):
@@ -38,6 +43,7 @@ class Reply:
     answer: Answer
     pdus: Pdus
     ends_because: str | None = None  # if set, the connection is to be closed after the PDUs
+    rejects_aspa: bool = False  # the router ended the session over one of our ASPA PDUs
 
 
 class Session:
@@ -50,6 +56,7 @@ class Session:
         self._announced_serial: int | None = None  # the newest serial that the router has heard of
         self._quiet_until = float("-inf")
         self._was_notified = False
+        self._was_sent_aspas = False
 
     def receive(self, data: bytes) -> None:
         self._unread += data
@@ -127,13 +134,17 @@ class Session:
     def _take_error_report(self, length: int) -> Reply | None:
         """An Error Report is never answered with an Error Report (5.11)."""
         if not 16 <= length <= pdu.LONGEST_PDU:
-            reason = "it sent a malformed Error Report"
-        elif len(self._unread) < length:
+            self._ended = True
+            return Reply(Answer.ERROR, (), "it sent a malformed Error Report")
+        if len(self._unread) < length:
             return None
-        else:
-            reason = f"it reported {pdu.describe_error_report(bytes(self._unread[:length]))}"
-        self._ended = True
-        return Reply(Answer.ERROR, (), reason)
+        self._ended, report = True, bytes(self._unread[:length])
+        reason = f"it reported {pdu.describe_error_report(report)}"
+        return Reply(Answer.ERROR, (), reason, self._was_sent_aspas and pdu.rejects_aspa(report))
+
+    @property
+    def withholds_aspas(self) -> bool:
+        return self._terms.withholds_aspas(self.version or 0)
 
     def _answer_serial_query(
         self, version: int, session_id: int, query: bytes, cache_version: CacheVersion
@@ -158,6 +169,9 @@ class Session:
         session_id = self._terms.session_id(version)
         start = pdu.encode(version, Type.CACHE_RESPONSE, session_id)
         end = pdu.end_of_data(version, session_id, cache_version.serial, self._terms.timers)
+        if self.withholds_aspas:
+            payloads = tuple(part for part in payloads if not _has_aspas(part))
+        self._was_sent_aspas |= any(map(_has_aspas, payloads))
         return Reply(answer, (start, *payloads, end))
 
     def _fail(self, code: ErrorCode, cause: bytes, text: str) -> Reply:
@@ -165,3 +179,7 @@ class Session:
         version = min(cause[0], self._terms.highest_version)
         version = version if self.version is None else self.version
         return Reply(Answer.ERROR, (pdu.error_report(version, code, cause, text),), text)
+
+
+def _has_aspas(part: bytes | bytearray) -> bool:
+    return part.startswith(bytes([Type.ASPA]), 1)

@@ -73,7 +73,7 @@ class Table:
     def encode(self, version: int) -> Iterator[bytes | bytearray]:
         yield from self.ipv4.encode(version)
         yield from self.ipv6.encode(version)
-        yield b"".join(payload_pdus.encode_changes(version, self.others, ()))
+        yield from payload_pdus.encode_changes(version, self.others, ())
 
 
 def is_too_long(aspa: Aspa) -> bool:

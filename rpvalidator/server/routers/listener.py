@@ -6,9 +6,12 @@ import socket
 import time
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from ipaddress import ip_address
 
+from rpvalidator.model.times import DAY
 from rpvalidator.rtr.cache_version import CacheVersion, Pdus
+from rpvalidator.rtr.pdu import LONGEST_PDU
 from rpvalidator.rtr.session import Answer, Session, Terms
 from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.log import client_log
@@ -20,6 +23,7 @@ _WRITE_SIZE = 64 << 10  # a connection buffers little more than this
 _READ_SIZE = 4 << 10
 _TABLES_IN_TRANSFER = 4  # each keeps a superseded table in memory
 _KEEP_ALIVE_AFTER = 60  # seconds; the system's default of two hours is too long for firewalls
+_WITHOUT_ASPAS_FOR = DAY  # then they are offered again, since the router may have been upgraded
 
 
 class Dropped(Exception):
@@ -34,10 +38,36 @@ def _keep_alive(connection: socket.socket) -> None:
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEP_ALIVE_AFTER)
 
 
+class _Reader(asyncio.StreamReader):
+    """Gives all that arrived before the connection broke, and only then raises.
+
+    A router that rejects a PDU sends an Error Report, and closes with the rest of our answer
+    unread. That resets the connection, and asyncio's reader would discard the report.
+    """
+
+    def __init__(self, unencrypted: socket.socket | None) -> None:
+        super().__init__(_READ_SIZE)
+        self._unencrypted = unencrypted
+        self._failure: BaseException | None = None
+
+    def set_exception(self, exc: BaseException) -> None:
+        with suppress(OSError):  # if a write met the reset, the report is still in the socket
+            if self._unencrypted and (rest := self._unencrypted.recv(LONGEST_PDU)):
+                self.feed_data(rest)
+        self._failure = exc
+        self.feed_eof()
+
+    async def read(self, n: int = -1) -> bytes:
+        data = await super().read(n)
+        if self._failure and not data:
+            raise self._failure
+        return data
+
+
 class Connection:
     def __init__(self, routers: "Routers", plain: socket.socket, peer: Endpoint) -> None:
         self.address, self.peer = peer.host, peer
-        self.session = Session(routers.terms)
+        self.session = Session(routers.terms_for(peer.host))
         self.sent = 0
         self.answers: Counter[Answer] = Counter()
         self.answered_at: float | None = None
@@ -90,7 +120,7 @@ class Connection:
     async def _open(self, secure: bool) -> asyncio.StreamReader:
         _keep_alive(self._plain)
         self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        loop, reader = asyncio.get_running_loop(), asyncio.StreamReader(_READ_SIZE)
+        loop, reader = asyncio.get_running_loop(), _Reader(None if secure else self._plain)
         transport, protocol = await loop.connect_accepted_socket(
             lambda: asyncio.StreamReaderProtocol(reader),
             self._plain,
@@ -120,11 +150,17 @@ class Connection:
             if was_idle and not self.is_idle:
                 first_query.reschedule(None)
                 client_log.info("router %s speaks version %s", self.peer, self.session.version)
+                if self.session.withholds_aspas:
+                    client_log.warning("router %s gets no ASPAs, since it rejected one", self.peer)
             self.answers[reply.answer] += 1
             self._routers.answers[reply.answer] += 1
             self.transferring = self.session.serial if reply.answer is Answer.TABLE else None
-            await self._send(reply.pdus)
+            with suppress(ConnectionError):  # reading on tells why
+                await self._send(reply.pdus)
             self.transferring = None
+            if reply.rejects_aspa:
+                self._routers.withhold_aspas(self.address)
+                raise Dropped(f"{reply.ends_because}; its next session gets no ASPAs")
             if reply.ends_because:
                 raise Dropped(reply.ends_because)
             if reply.answer in (Answer.TABLE, Answer.DELTA):
@@ -163,12 +199,26 @@ class Routers:
         self.cap: ConnectionCap[Connection] = ConnectionCap(settings.most_connections)
         self.answers: Counter[Answer] = Counter()
         self.refused = 0
+        self.aspa_rejections = 0
+        self._no_aspas_until: dict[str, float] = {}  # by address, oldest first
         self._settings = settings
         self.reload_tls()
 
     def reload_tls(self) -> None:
         """Only new connections use the new files. If loading fails, the old files stay in use."""
         self.tls = load_context(self._settings.tls) if self._settings.tls else None
+
+    def withhold_aspas(self, address: str) -> None:
+        """OpenBGPD 7.8 to 8.5 ask for version 2, but expect the ASPA PDU of an earlier draft."""
+        self.aspa_rejections += 1
+        self._no_aspas_until.pop(address, None)
+        self._no_aspas_until[address] = time.monotonic() + _WITHOUT_ASPAS_FOR
+        if len(self._no_aspas_until) > self._settings.most_connections:
+            del self._no_aspas_until[next(iter(self._no_aspas_until))]
+
+    def terms_for(self, address: str) -> Terms:
+        has_aspas = self._no_aspas_until.get(address, float("-inf")) <= time.monotonic()
+        return replace(self.terms, has_aspas=has_aspas)
 
     def offer(self, cache_version: CacheVersion) -> None:
         self.cache_version = cache_version

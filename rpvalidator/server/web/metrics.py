@@ -73,6 +73,10 @@ def _rtr_metrics(routers: Routers) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "rpvalidator_rtr_refused", "Connections ended by the allow list or cap.", routers.refused
     )
+    rejections = "Sessions that a router ended over an ASPA PDU."
+    yield CounterMetricFamily(
+        "rpvalidator_rtr_aspa_rejections", rejections, routers.aspa_rejections
+    )
     answers = CounterMetricFamily("rpvalidator_rtr_answers", "Answers given.", labels=["answer"])
     for answer in Answer:
         answers.add_metric([answer], routers.answers[answer])
@@ -90,6 +94,7 @@ def _router_metrics(routers: Routers) -> Iterator[Metric]:
             ("updated_timestamp_seconds", "The oldest last update of a session; 0 if none."),
             ("sent_bytes", "Bytes sent in the address's open sessions."),
             ("tables", "Full tables sent in the address's open sessions."),
+            ("aspas_withheld", "1 if a session gets no ASPAs, because the address rejected one."),
         )
     ]
     speaking = (each for each in routers.cap.clients() if not each.is_idle)
@@ -102,6 +107,7 @@ def _router_metrics(routers: Routers) -> Iterator[Metric]:
             min(each.answered_at or 0 for each in own),
             sum(each.sent for each in own),
             sum(each.answers[Answer.TABLE] for each in own),
+            any(each.session.withholds_aspas for each in own),
         )
         for family, value in zip(families, values, strict=True):
             family.add_metric([address], value)
