@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
+from secrets import randbelow
 
 from rpvalidator.rtr import payload_pdus
 from rpvalidator.rtr.table import Table
@@ -13,6 +14,12 @@ MOST_CHANGES = 200_000
 
 Pdus = tuple[bytes | bytearray, ...]
 """In parts. The PDUs of one part have one type."""
+
+
+def _first_serial() -> int:
+    """After No Data, GoBGP ignores a Serial Notify for the serial that it holds, whatever the
+    session ID. That is 0, or a serial from before our restart. So no fixed number would do."""
+    return 1 + randbelow(1_000_000)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +43,7 @@ class CacheVersion:
     """Each answer is encoded once, when first asked for, and all routers are sent those bytes."""
 
     table: Table
-    serial: int = 0
+    serial: int = field(default_factory=_first_serial)
     deltas: Mapping[int, Delta] = field(default_factory=dict)  # by earlier serial, newest first
     _encoded: dict[tuple[int, int | None], Pdus] = field(default_factory=dict, repr=False)
 

@@ -40,7 +40,7 @@ def table(vrps=(), keys=(), aspas=None):
     return Table(*families, others)
 
 
-ONE = CacheVersion(table([VRP]))
+ONE = CacheVersion(table([VRP]), 0)
 
 
 PREFIXES = "0.0.0.0/0", "10.0.0.0/8", "10.0.0.0/16", "10.1.0.0/16", "::/0", "2001:db8::/32"
@@ -78,7 +78,7 @@ def test_few_changes_are_found_among_many_vrps(lost, gained):
     def vrps(absent):
         return {(asn, "10.0.0.0/8", 8) for asn in range(1500) if asn not in absent}
 
-    before = CacheVersion(table(vrps(gained)))
+    before = CacheVersion(table(vrps(gained)), 0)
     held = loaded(before)
     after = before.followed_by(table(vrps(lost)))
     assert held.take(ask(after, serial_query(2, held.session_id, 0))) == len(lost ^ gained)
@@ -149,7 +149,7 @@ def test_an_unknown_serial_or_an_earlier_session_gets_cache_reset():
 )
 def test_history_is_bounded(monkeypatch, limit, most, kept):
     monkeypatch.setattr(cache_versions, limit, most)
-    cache_version = CacheVersion(table())
+    cache_version = CacheVersion(table(), 0)
     for count in range(1, 5):
         cache_version = cache_version.followed_by(
             table([(asn, "10.0.0.0/8", 8) for asn in range(count)])
@@ -231,3 +231,8 @@ def test_an_aspa_that_openbgpd_would_ignore_is_left_out():
 def test_timers_outside_the_rules_are_refused(timers):
     with pytest.raises(InputError):
         Timers(*timers)
+
+
+def test_a_server_does_not_begin_with_a_serial_that_a_router_may_hold():
+    serials = {CacheVersion(table()).serial for _ in range(10)}
+    assert len(serials) > 1 and 0 not in serials

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import ssl
@@ -15,9 +16,9 @@ import pytest
 import trustme
 
 from tests.support import router
-from tests.support.outside import eventually, program
+from tests.support.outside import eventually, free_port, program
 from tests.support.router import Router, reset_query, serial_query
-from tests.support.routers import bird, vrps_in_bird
+from tests.support.routers import bird, running, vrps_in_bird
 from tests.support.serving import following, serving
 
 FIRST = {(64496, "192.0.2.0/24", 26), (64496, "2001:db8::/32", 48)}
@@ -118,6 +119,23 @@ def test_a_bird_that_connects_before_the_first_result_fills_soon(lab, isp, tmp_p
             eventually(lambda: vrps_in_bird(ask) == FIRST)
 
 
+def test_a_gobgp_that_connects_before_the_first_result_fills(lab, isp, tmp_path):
+    def held():
+        command = [program("gobgp"), "--target", api, "rpki", "table", "-a", "ipv4"]
+        return subprocess.run(command, capture_output=True, text=True).stdout.split()[4:7]
+
+    api, configuration = f"127.0.0.1:{free_port()}", tmp_path / "gobgpd.json"
+    with following(lab) as server:
+        speaker = {"config": {"as": 64496, "router-id": "192.0.2.1", "port": -1}}
+        cache = {"config": {"address": "127.0.0.1", "port": server.rtr}}
+        configuration.write_text(json.dumps({"global": speaker, "rpki-servers": [cache]}))
+        options = "--config-type=json", "--api-hosts", api, "--pprof-disable", "--log-level=error"
+        with running("gobgpd", "-f", configuration, *options):
+            server.logs("speaks version")
+            lab.validate()
+            assert eventually(held) == ["192.0.2.0/24", "26", "64496"]
+
+
 def test_bird_fills_its_tables_and_follows_a_change(lab, isp, tmp_path, documented):
     lab.validate()
     with following(lab) as server:
@@ -129,7 +147,8 @@ def test_bird_fills_its_tables_and_follows_a_change(lab, isp, tmp_path, document
             metrics = server.get("/metrics").text
     assert ADDED in after
     assert 'rpvalidator_router_tables{address="127.0.0.1"} 1.0' in metrics
-    assert 'rpvalidator_router_serial{address="127.0.0.1"} 1.0' in metrics
+    (serial,) = re.findall(r"(?m)^rpvalidator_rtr_serial (.*)", metrics)
+    assert f'rpvalidator_router_serial{{address="127.0.0.1"}} {serial}\n' in metrics
 
 
 def test_a_payload_is_withdrawn_when_it_expires_with_no_sync(lab, isp):
@@ -241,7 +260,7 @@ def test_sighup_rereads_slurm_and_a_broken_file_changes_nothing(lab, isp, tmp_pa
     (tmp_path / "serve.toml").write_text('slurm = ["first.json"]\ninterval = "1h"\n')
     options = "--config", tmp_path / "serve.toml", "--jobs=1", "--no-strict", "--no-rrdp"
     with serving(*lab.arguments(), *options) as server, Router(server.rtr) as client:
-        server.logs("(?s)(?=.*serial 0)(?=.*sync: Published)")
+        server.logs("(?s)(?=.*from run)(?=.*sync: Published)")
         assert client.reset().vrps == {(64496, "2001:db8::/32", 48)}
 
         (tmp_path / "first.json").write_text("{")
@@ -260,7 +279,7 @@ def test_sighup_rereads_slurm_and_a_broken_file_changes_nothing(lab, isp, tmp_pa
 def test_syncs_repeat_on_the_interval(lab, isp):
     lab.publish()
     with serving(*lab.arguments(), "--interval=1s") as server, Router(server.rtr) as client:
-        server.logs("(?s)(?=.*serial 0)(?=.*sync: Published)")
+        server.logs("(?s)(?=.*from run)(?=.*sync: Published)")
         client.reset()
         isp.roa(*ADDED[:2])
         lab.publish()
@@ -279,10 +298,10 @@ def test_a_sync_does_not_outlive_the_server(lab, server, number, status):
     asked = []
     server.answers["/test.cer"] = lambda handler: (asked.append(1), server.closing.wait())
     lab.publish()
-    with serving(*lab.arguments()) as running:
+    with serving(*lab.arguments()) as started:
         eventually(lambda: asked)
-        children = psutil.Process(running.process.pid).children(recursive=True)
-        running.process.send_signal(number)
-        assert running.process.wait(30) == status
+        children = psutil.Process(started.process.pid).children(recursive=True)
+        started.process.send_signal(number)
+        assert started.process.wait(30) == status
     assert children
     eventually(lambda: not any(map(is_running, children)), seconds=10)
