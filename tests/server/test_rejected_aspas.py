@@ -1,6 +1,7 @@
 """A router that cannot read our ASPA PDU gets all else in its next session."""
 
 import struct
+import time
 
 import pytest
 
@@ -11,7 +12,7 @@ from rpvalidator.server.routers import listener as adapter
 from rpvalidator.server.settings import RouterSettings
 from tests.rtr.test_protocol import VRP, table
 from tests.server.test_connections import listening
-from tests.support import router
+from tests.support import router, serving
 from tests.support.outside import eventually
 from tests.support.router import TERMS, Router, exchange, reset_query, serial_query
 from tests.support.serving import following
@@ -56,7 +57,9 @@ def test_which_reports_are_about_an_aspa(sent, is_about_aspa):
         assert session.next_reply(held).rejects_aspa == (is_about_aspa and was_sent_one)
 
 
-def test_the_next_session_gets_all_else_and_other_routers_lose_nothing(lab, isp):
+def test_the_next_session_gets_all_else_and_other_routers_lose_nothing(lab, isp, monkeypatch):
+    no_pause = f"import {adapter.__name__} as it; it._PAUSE_AFTER_REJECTION = 0"
+    monkeypatch.setattr(serving, "PROGRAM", serving.program_after(no_pause))
     isp.router(1)
     isp.aspa(1, 2, 3)
     lab.validate()
@@ -83,7 +86,8 @@ def test_the_next_session_gets_all_else_and_other_routers_lose_nothing(lab, isp)
     assert 'rpvalidator_router_aspas_withheld{address="127.0.0.2"} 0.0' in metrics
 
 
-def test_a_report_counts_although_the_connection_is_reset_in_mid_answer(caplog):
+def test_a_report_counts_although_the_connection_is_reset_in_mid_answer(caplog, monkeypatch):
+    monkeypatch.setattr(adapter, "_PAUSE_AFTER_REJECTION", 0)
     aspas = dict.fromkeys(range(1, 3000), tuple(range(5000, 5100)))
     with listening() as (port, offer):
         offer(CacheVersion(table([VRP], aspas=aspas)))
@@ -92,6 +96,22 @@ def test_a_report_counts_although_the_connection_is_reset_in_mid_answer(caplog):
             eventually(lambda: caplog.text.count("is dropped") == number)  # noqa: B023
             with Router(port, source=f"127.0.0.{number}") as old:
                 assert (old.reset().vrps, old.held.aspas) == ({VRP}, {})
+
+
+def test_the_next_answer_waits_until_openbgpd_has_freed_its_lock(caplog, monkeypatch):
+    routers = adapter.Routers(RouterSettings(2, Timers(), (), 2, None))
+    routers.withhold_aspas("a")
+    assert (routers.pause_for("a") > 60, routers.pause_for("b")) == (True, 0)
+
+    monkeypatch.setattr(adapter, "_PAUSE_AFTER_REJECTION", 0.5)
+    with listening() as (port, offer):
+        offer(CacheVersion(table([VRP], aspas={1: (2,)})))
+        began = time.monotonic()
+        reject_the_first_aspa(port)
+        eventually(lambda: "is dropped" in caplog.text)
+        with Router(port) as old:
+            assert old.reset().vrps == {VRP}
+        assert time.monotonic() - began >= 0.5
 
 
 def test_few_addresses_are_remembered_and_not_for_ever(monkeypatch):

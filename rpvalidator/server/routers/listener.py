@@ -25,6 +25,10 @@ _TABLES_IN_TRANSFER = 4  # each keeps a superseded table in memory
 _KEEP_ALIVE_AFTER = 60  # seconds; the system's default of two hours is too long for firewalls
 _WITHOUT_ASPAS_FOR = DAY  # then they are offered again, since the router may have been upgraded
 
+_PAUSE_AFTER_REJECTION = 62
+"""OpenBGPD 8.0 to 8.5 take a lock at Cache Response. After an error, only a timer of 60 seconds
+frees it. If a new Cache Response comes first, the router uses no VRP until it is restarted."""
+
 
 class Dropped(Exception):
     """We end a connection, for the reason given."""
@@ -101,6 +105,7 @@ class Connection:
             self._plain.close()
 
     async def _run(self, secure: bool) -> None:
+        await asyncio.sleep(self._routers.pause_for(self.address))
         try:
             async with asyncio.timeout(_FIRST_QUERY_WITHIN) as first_query:
                 reader = await self._open(secure)
@@ -160,7 +165,9 @@ class Connection:
             self.transferring = None
             if reply.rejects_aspa:
                 self._routers.withhold_aspas(self.address)
-                raise Dropped(f"{reply.ends_because}; its next session gets no ASPAs")
+                raise Dropped(
+                    f"{reply.ends_because}; its next session gets no ASPAs, and waits a minute"
+                )
             if reply.ends_because:
                 raise Dropped(reply.ends_because)
             if reply.answer in (Answer.TABLE, Answer.DELTA):
@@ -200,7 +207,7 @@ class Routers:
         self.answers: Counter[Answer] = Counter()
         self.refused = 0
         self.aspa_rejections = 0
-        self._no_aspas_until: dict[str, float] = {}  # by address, oldest first
+        self._rejected_aspa_at: dict[str, float] = {}  # by address, oldest first
         self._settings = settings
         self.reload_tls()
 
@@ -211,14 +218,20 @@ class Routers:
     def withhold_aspas(self, address: str) -> None:
         """OpenBGPD 7.8 to 8.5 ask for version 2, but expect the ASPA PDU of an earlier draft."""
         self.aspa_rejections += 1
-        self._no_aspas_until.pop(address, None)
-        self._no_aspas_until[address] = time.monotonic() + _WITHOUT_ASPAS_FOR
-        if len(self._no_aspas_until) > self._settings.most_connections:
-            del self._no_aspas_until[next(iter(self._no_aspas_until))]
+        self._rejected_aspa_at.pop(address, None)
+        self._rejected_aspa_at[address] = time.monotonic()
+        if len(self._rejected_aspa_at) > self._settings.most_connections:
+            del self._rejected_aspa_at[next(iter(self._rejected_aspa_at))]
 
     def terms_for(self, address: str) -> Terms:
-        has_aspas = self._no_aspas_until.get(address, float("-inf")) <= time.monotonic()
-        return replace(self.terms, has_aspas=has_aspas)
+        return replace(self.terms, has_aspas=self._since_rejection(address) >= _WITHOUT_ASPAS_FOR)
+
+    def pause_for(self, address: str) -> float:
+        """The seconds for which a new session from this address must wait."""
+        return max(0, _PAUSE_AFTER_REJECTION - self._since_rejection(address))
+
+    def _since_rejection(self, address: str) -> float:
+        return time.monotonic() - self._rejected_aspa_at.get(address, float("-inf"))
 
     def offer(self, cache_version: CacheVersion) -> None:
         self.cache_version = cache_version
