@@ -12,7 +12,8 @@ from rpvalidator.routes.files import listed_routes, opened
 from rpvalidator.routes.forms.recognition import read_text
 from tests.routes import speakers
 from tests.routes.speakers import LEARNT, LOCAL_AS, OWN
-from tests.support.routers import mrt_table, output_of
+from tests.support.outside import eventually
+from tests.support.routers import bird, mrt_table, output_of
 
 TABLE = Counter([(prefix, origin) for _, prefix, _, origin in LEARNT])
 TABLE += Counter((prefix, LOCAL_AS) for prefix in OWN)
@@ -51,6 +52,26 @@ def test_bird_and_bgpdump(tmp_path):
         ask('mrt dump table "master*" to "table.mrt"')
     shown = output_of("bgpdump", "-m", tmp_path / "table.mrt")
     assert Counter(read(shown, LOCAL_AS)) == TABLE
+
+
+def test_bird_s_other_tables_are_passed_over(tmp_path, lab, cli):
+    lab.anchor.roa(1, A, B)
+    lab.validate()
+    others = (
+        "flow4 table flows; protocol static { flow4; route flow4 { dst 10.0.0.0/8; }; }\n"
+        + "vpn4 table customers;\n"
+        + "protocol static { vpn4; route 1:1 10.0.0.0/8 blackhole; }\n" * 2
+        + "protocol static { roa4; route 10.1.0.0/16 max 16 as 1; }\n"
+        + "protocol static { ipv4; route 192.0.2.0/24 blackhole; }\n"
+    )
+    configuration = "router id 192.0.2.1;\n" + cli("export", "--format", "bird").out + others
+    with bird(tmp_path, configuration) as ask:
+        eventually(lambda: ask("show route table all").count("(200)") == 7)
+        for question in ("show route", "show route all", "show route table all all stats"):
+            assert read(ask(question), 7) == [("192.0.2.0/24", 7)]
+        assert read(ask("show route table ROAS4")) == []
+        with pytest.raises(InputError, match="not that of `birdc show route`"):
+            read(ask("show protocols"))
 
 
 def test_openbgpd(tmp_path):
@@ -118,13 +139,16 @@ FURTHER = "*                   192.0.2.2                0             0 2 i\n"
             f"{A} unicast [up 05:31] * (100) [AS1i]\n{B} unicast [up 05:31] * (100) [AS6",
             [(A, 1), 2],
         ),
-        (f"route: {A}\norigin: AS1\n\n  route6: {B}\n  origin: AS2\n", [(A, 1), 4, 5]),
+        (f"route: {A}\norigin: AS1\n\n  route6: {B}\n  origin: AS2\n", [(A, 1), 4]),
         (f"route: {A}\norigin: AS1\nsource: X\n\troute6: {B}\n\torigin: AS2\n", [4, (A, 1)]),
         (f"route: {A}\norigin: AS1\n\nfd00::/8 AS2\n", [(A, 1), 4]),
         (f"{A} unicast [up 05:31] * (100) [AS1i]\n\t{B} unicast [up", [(A, 1), 2]),
         (f"BGP4MP|1|W|::1|5|{B}BGP4MP|1|A|::1|5|{A}|5 1|IGP|::1|\n", [1]),
         (f"{A} blackhole [static1 05:31] * (200)\n", [1]),
         (f"TABLE_DUMP2|1|B|::1|5|{A}|5 6", [1]),
+        (f"TABLE_DUMP2|1|B|::1|5|{A}|5 1|IGP|\nTABLE_DUMP2|1|B|::1", [(A, 1), 2]),
+        (f"{A} unicast [up 05:31] * (100) [AS1i]\n    unicast [up", [(A, 1), 2]),
+        (f"{GOOD}*> 10.1.", [(A, 1), 2]),
         (f'{{"routes": {{\n"{A}": [{{"path": "1"}}],\n"{B}": [{{"weight": 5}}]}}}}', [(A, 1), 3]),
         (f"prefix,as_path\n{A},\n{A},64496.0\n{A},5 x\n{A},5,6\n", [2, 3, 4, 5]),
     ],

@@ -17,7 +17,6 @@ _HEADER = r"\s*flags\s+(o?vs\s+)?destination\s+gateway\s+lpref\s+med\s+aspath\s+
 SIGNATURE = re.compile(rf"{_HEADER}|[*>A-Zmw]+ +[NV!](-[V!?])? +{PREFIX} .* [ie?]$")
 
 _ROUTE = re.compile(rf"[\s*>!?A-Za-z-]*?(?<!\S)({PREFIX})\s+\S+\s+[0-9]+\s+[0-9]+(\s.*|)\s[ie?]")
-_LEGEND = re.compile(rf"{_HEADER}|\s*([a-z ]+: )?\S = \w")
 
 
 def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
@@ -27,5 +26,5 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
                 yield route_with_path(number, parse_prefix(route[1]), route[2], local_as)
             except InputError as error:
                 yield BadRow(number, str(error))
-        elif not _LEGEND.match(line):
+        else:
             yield from stray(number, line, NAME)

@@ -30,4 +30,4 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
             except InputError as error:
                 yield BadRow(number, str(error))
         else:
-            yield from stray(number, line, NAME)
+            yield from stray(number, line, NAME, begins_route=line.startswith(("TABLE_", "BGP4MP")))

@@ -6,14 +6,23 @@
 The last bracket has the origin. It has no AS if the path is empty, and also if the path ends in an
 AS_SET, so only the path that `all` shows can tell those apart. Other protocols' routes have no
 such bracket. They would be announced with an empty path.
+
+Tables of anything but IPv4 and IPv6 routes, such as ROAs, are passed over.
 """
 
 import re
 from collections.abc import Iterator
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.columns import BadRow, Entry, parse_origin, parse_prefix, route_with_path
-from rpvalidator.routes.forms.lines import PREFIX, Lines, stray
+from rpvalidator.routes.columns import (
+    BadRow,
+    Entry,
+    UnknownFormError,
+    parse_origin,
+    parse_prefix,
+    route_with_path,
+)
+from rpvalidator.routes.forms.lines import PREFIX, Lines, is_comment_or_prompt, stray
 
 NAME = "`birdc show route`"
 
@@ -26,7 +35,12 @@ _ROUTE = re.compile(
 _BANNER = r"BIRD \S+ ready\.$"
 SIGNATURE = re.compile(f"{_BANNER}|{_ROUTE.pattern}")
 
-_HEADING = re.compile(rf"{_BANNER}|Table \S+:$|Access restricted$")
+_TABLE = re.compile(r"Table \S+:$")
+# How an entry begins in a table of ROAs, ASPAs or labels, flows, VPN routes or source routes.
+_OTHER_ENTRY = re.compile(
+    rf"({PREFIX}-[0-9]+ AS|(AS)?[0-9]+ +[\w ]*\[|flow[46] |\S+:[0-9]+ {PREFIX}|{PREFIX} from )"
+)
+_FURTHER_PATH = re.compile(r"\s+(unicast|blackhole|unreachable|prohibit|multipath|via |dev )")
 _PATH = re.compile(r"\s+(?:BGP\.as_path|bgp_path):(.*)")
 _DETAIL = re.compile(
     rf"\t(?!\s*({PREFIX}\s|unicast \[))|\s+(via [^[]*$|dev [^[]*$|[A-Za-z][\w. ]*:( |$)|\()"
@@ -55,7 +69,7 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
 def _rows(lines: Lines) -> Iterator[tuple[int, str | None, re.Match[str], str | None] | BadRow]:
     """The line number, network, first line and AS path of each route."""
     start, network, route, path = 0, None, None, None
-    for number, line in lines:
+    for number, line in _of_route_tables(lines):
         following = _ROUTE.match(line)
         if not following and _DETAIL.match(line):
             if shown := _PATH.match(line):
@@ -65,7 +79,22 @@ def _rows(lines: Lines) -> Iterator[tuple[int, str | None, re.Match[str], str | 
             yield start, network, route, path
         start, route, path = number, following, None
         network = (following["network"] or network) if following else None
-        if not following and not _HEADING.match(line):
-            yield from stray(number, line, NAME)
+        if not following:
+            yield from stray(number, line, NAME, begins_route=bool(_FURTHER_PATH.match(line)))
     if route:
         yield start, network, route, path
+
+
+def _of_route_tables(lines: Lines) -> Lines:
+    """Without the entries of other tables, and the indented lines that belong to those."""
+    is_other = has_table = has_text = False
+    for number, line in lines:
+        if not line[0].isspace():
+            is_other = _OTHER_ENTRY.match(line) is not None
+        if not has_table:
+            has_table = bool(is_other or _TABLE.match(line) or _ROUTE.match(line))
+            has_text |= not (SIGNATURE.match(line) or is_comment_or_prompt(line))
+        if not is_other:
+            yield number, line
+    if has_text and not has_table:
+        raise UnknownFormError(f"this is BIRD's output, but not that of {NAME}")

@@ -8,11 +8,15 @@ from typing import TextIO
 from rpvalidator.routes.columns import Entry, UnknownFormError
 from rpvalidator.routes.csv_lists import read_list
 from rpvalidator.routes.forms import bgpctl, bgpdump, bird, frr_json, rpsl, show_bgp
-from rpvalidator.routes.forms.lines import ADDRESS, PREFIX, is_comment_or_prompt
+from rpvalidator.routes.forms.lines import (
+    COLUMNS_TO_STUDY,
+    PREFIX,
+    is_comment_or_prompt,
+    may_be_route,
+)
 from rpvalidator.routes.json_lists import read_json
 
 _LINES_TO_STUDY = 200
-_COLUMNS_TO_STUDY = 2000
 
 # Each has a `NAME`, a `SIGNATURE` that matches only lines of that form, and `read`.
 _LINE_FORMS = (rpsl, show_bgp, bird, bgpctl, bgpdump)
@@ -26,7 +30,6 @@ _PREFIX_LIST = re.compile(
     rf"\s*((no )?ip(v6)? prefix-list |((seq )?[0-9]+ )?(permit|deny) +{PREFIX}"
     rf"|(\S+ +)?{PREFIX}[\s,;]+(le|ge|upto|orlonger|exact|prefixlen)\b)"
 )
-_MAY_BE_ROUTE = re.compile(rf"{ADDRESS}(/|.* [ie?]$)")
 
 
 def read_text(text: TextIO, local_as: int | None) -> Iterator[Entry]:
@@ -42,12 +45,12 @@ def _reader(text: TextIO, local_as: int | None) -> Iterator[Entry]:
     content: list[int] = []  # the positions of the lines that are not blank, comments or prompts
     for position, line in enumerate(text):
         first.append(line)
-        start = line[:_COLUMNS_TO_STUDY].rstrip()
+        start = line[:COLUMNS_TO_STUDY].rstrip()
         if not start or is_comment_or_prompt(start):
             continue
         for form in _LINE_FORMS:
             if form.SIGNATURE.match(start):
-                above = ("" if _is_title(each) else each for each in first[:-1])
+                above = (each if may_be_route(each) else "" for each in first[:-1])
                 lines = enumerate(map(str.rstrip, chain(above, [line], text)), 1)
                 entries: Iterator[Entry] = form.read((each for each in lines if each[1]), local_as)
                 return entries
@@ -58,13 +61,9 @@ def _reader(text: TextIO, local_as: int | None) -> Iterator[Entry]:
             break
     if content and first[content[0]].lstrip().startswith(("[", "{")):
         document = "".join(["\n" * content[0], *first[content[0] :], text.read()])
-        if frr_json.SIGNATURE.match(document, 0, content[0] + _COLUMNS_TO_STUDY):
+        if frr_json.SIGNATURE.match(document, 0, content[0] + COLUMNS_TO_STUDY):
             return frr_json.read(document, local_as)
         return read_json(document, local_as)
     if any(first[position].strip() in ("[", "{") for position in content[1:]):
         raise UnknownFormError(f"line {content[0] + 1}: only comments may come before JSON")
     return read_list(chain(first, text), local_as)
-
-
-def _is_title(line: str) -> bool:
-    return is_comment_or_prompt(line) or not _MAY_BE_ROUTE.search(line[:_COLUMNS_TO_STUDY].rstrip())

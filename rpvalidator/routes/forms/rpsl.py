@@ -66,7 +66,7 @@ def _objects(lines: Lines) -> Iterator[tuple[int, str | None, list[str]] | BadRo
             yield BadRow(
                 number, "this route object is indented; begin each line with its attribute"
             )
-        elif not line.lstrip().startswith("%"):
+        else:
             yield from stray(number, line, NAME)
     if values:
         yield start, values.get("route", [None])[0], values.get("origin", [])
