@@ -1,6 +1,7 @@
 import io
 from collections import Counter
 from contextlib import suppress
+from itertools import product
 
 import pytest
 from hypothesis import given
@@ -111,6 +112,63 @@ def test_the_same_two_routes(text):
     assert read(text) == [(A, 1), (B, 65546)]
 
 
+NX_OS = """\
+BGP routing table information for VRF default, address family {}
+BGP table version is 8, Local Router ID is 192.0.2.9
+Status: s-suppressed, x-deleted, S-stale, d-dampened, h-history, *-valid, >-best
+Path type: i-internal, e-external, c-confed, l-local, a-aggregate, r-redist, I-i
+njected
+Origin codes: i - IGP, e - EGP, ? - incomplete, | - multipath, & - backup, 2 - b
+est2
+
+   Network            Next Hop            Metric     LocPrf     Weight Path
+"""
+EVPN = NX_OS.format("L2VPN EVPN") + (
+    "Route Distinguisher: 192.0.2.9:3\n*>e[5]:[0]:[0]:[16]:[10.1.0.0]/224\n"
+    f"{'':22}192.0.2.1{0:39} 5 i\n"
+)
+
+
+@pytest.mark.parametrize("first", "*sxSdh ")
+def test_nx_os_with_each_status_mark(first):
+    for marks in map("".join, product(first, ">|&2 ", "ieclarI")):
+        text = EVPN
+        for family, network in (("IPv4", A), ("IPv6", "64:ff9b::/96"), ("IPv6", "::/0")):
+            text += NX_OS.format(f"{family} Unicast")
+            text += f"{marks}{network:19}192.0.2.1{7:17}{100:11}{0:11} 5 1 i\n"
+            text += f"{marks}{'':19}2001:db8:aaaa:bbbb::1\n{0:70} 2 ?\n"
+        networks = A, "64:ff9b::/96", "::/0"
+        assert read(text + EVPN) == list(product(networks, (1, 2))), marks
+
+
+def test_ios_xr():
+    text = f"""\
+RP/0/RP0/CPU0:r1#show bgp all all
+Mon Mar  2 10:15:00.120 UTC
+
+Address Family: VPNv4 Unicast
+-----------------------------
+   Network            Next Hop            Metric LocPrf Weight Path
+*> 10.9.0.0/16        192.0.2.2                0             0 9 i
+
+Address Family: IPv4 Unicast
+----------------------------
+BGP router identifier 192.0.2.9, local AS number 7
+Table ID: 0xe0000000   RD version: 3
+BGP NSR/ISSU Sync-Group versions 0/0
+Status codes: s suppressed, d damped, h history, * valid, > best
+              i - internal, r RIB-failure, S stale, N Nexthop-discard
+   Network            Next Hop            Metric LocPrf Weight Path
+*> {A}        0.0.0.0                  0         32768 i
+N i                   192.0.2.2                     100      0 5 1 i
+S> {B}      2001:db8:aaaa:bbbb::1
+                                               0             0 2 ?
+
+Processed 2 prefixes, 3 paths
+"""
+    assert read(text) == [(A, 7), (A, 1), (B, 2)]
+
+
 def test_cisco_leaves_out_a_classful_length():
     networks = "0.0.0.0", "10.0.0.0", "172.16.0.0", "192.0.2.0", "10.1.0.0"
     rows = "".join(f"*> {each:17}192.0.2.1{0:32} 1 i\n" for each in networks)
@@ -178,6 +236,8 @@ def test_another_form_is_refused_with_the_known_ones(text, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (EVPN, "no IPv4 or IPv6 unicast table"),
+        ("BGP router identifier 192.0.2.9, local AS number 7\nNeighbor V AS\n", "no IPv4 or IPv6"),
         ("aut-num: AS1\n", "no route or route6 object"),
         (f'{{"ipv4Multicast": {{"routes": {{"{A}": [{{"path": "1"}}]}}}}}}', "not a unicast table"),
         (f'{{"routes": {{\n"{A}": [{{"path": "1"}}]', "line 2, column"),

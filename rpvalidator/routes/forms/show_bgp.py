@@ -1,4 +1,4 @@
-"""The table that FRR and Cisco print for `show ip bgp` and `show bgp ipv6`.
+"""The table that FRR, IOS, IOS XR and NX-OS print for `show ip bgp` and `show bgp ipv6`.
 
        Network          Next Hop            Metric LocPrf Weight Path
     * i10.1.0.0/16      192.0.2.1                7    100      0 64501 64513 i
@@ -13,28 +13,36 @@ from collections.abc import Iterator
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.routes.columns import BadRow, Entry, parse_prefix, route_with_path
-from rpvalidator.routes.forms.lines import ADDRESS, Lines, stray
+from rpvalidator.routes.columns import (
+    BadRow,
+    Entry,
+    UnknownFormError,
+    parse_prefix,
+    route_with_path,
+)
+from rpvalidator.routes.forms.lines import ADDRESS, Lines, may_be_route, stray
 
 NAME = "`show ip bgp`"
 
 _HEADER = r"\s*Network\s+(?P<hop>Next Hop)\s+Metric\s+LocPrf\s+(?P<weight>Weight)\s+Path$"
 _LOCAL_AS = r"(Default local pref|BGP router identifier) \S+, local AS (number )?(?P<asn>[0-9.]+)$"
 _HEADING = re.compile(f"{_HEADER}|{_LOCAL_AS}")
+_FAMILY = re.compile(
+    r"(?:For address family:|Address Family:|BGP routing table information .* address family) (.*)"
+)
+_OUR_FAMILY = re.compile(r"IPv[46] (Labeled[ -])?Unicast", re.IGNORECASE)
+# NX-OS has three marks. The last may be a hexadecimal digit, and an IPv6 network follows at once.
+_MARKS = r"(?:[ *sxSdh][ >|&2][ieclarI])?+[ *>=|&a-zA-Z]*"
 SIGNATURE = re.compile(
-    rf"{_HEADING.pattern}| ?[VIN]?[*sdhr][ >=a-z]{{0,4}}{ADDRESS}(/[0-9]+)?"
-    rf"(\s+{ADDRESS}|\s.*\s[ie?])?$"
+    rf"{_HEADING.pattern}|{_FAMILY.pattern}"
+    rf"| ?[VIN]?[*sdhr][ >=|&2a-zI]{{0,4}}{ADDRESS}(/[0-9]+)?(\s+{ADDRESS}|\s.*\s[ie?])?$"
 )
 
-_NETWORK = re.compile(rf"[ *>=a-zA-Z]*?({ADDRESS}(?:/[0-9]+)?)(?!\S)")
-_STATUS = re.compile(r"[ *>=a-zA-Z]* {4}")
+_NETWORK = re.compile(rf"{_MARKS}?({ADDRESS}(?:/[0-9]+)?)(?!\S)")
+_STATUS = re.compile(rf"{_MARKS} {{4}}")
 _NEXT_HOP = re.compile(r"(?: *(?![0-9]+(?!\S))\S+)?")  # absent if it ended the line above
 # The metric and local preference, a gap, and then single spaces from the weight to the end.
 _ATTRIBUTES = re.compile(r"(?: +[0-9]+){0,2} {2,}([0-9]+)((?: \S+)*) [ie?]")
-_LEGEND = re.compile(
-    r"\s*(BGP table version|[\w ]+ codes:|For address family: IPv[46] Unicast|Instance \S+:"
-    r"|Displayed +[0-9]|Total number of|Processed [0-9]|No BGP prefixes|\S [\w -]+,( |$))"
-)
 _DRIFT = 4  # columns by which a row may be out of line with the header
 
 
@@ -43,7 +51,7 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
     hop_column, weight_end = 20, 60  # where they are if the header was left out
     router_as, network = local_as, None
     unfinished = 0  # the line on which a wrapped row began
-    for number, text in lines:
+    for number, text in _of_unicast_tables(lines):
         line = text.expandtabs()
         named = _NETWORK.match(line)
         if named and named.start(1) >= hop_column - _DRIFT:
@@ -53,7 +61,7 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
             yield _cut_off(unfinished)
         began, unfinished = unfinished if continues and unfinished else number, 0
         try:
-            if named or (continues and not _HEADING.match(line) and not _LEGEND.match(line)):
+            if named or (continues and (began < number or re.search("[0-9]", line))):
                 network = named[1] if named else network
                 hop = _NEXT_HOP.match(line, named.end() if named else hop_column - _DRIFT)
                 assert hop
@@ -69,12 +77,25 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
                     hop_column, weight_end = heading.start("hop"), heading.end("weight")
                 elif local_as is None:
                     router_as = parse_asn(heading["asn"])
-            elif not _LEGEND.match(line):
+            else:
                 yield from stray(number, line, NAME)
         except InputError as error:
             yield BadRow(began, str(error))
     if unfinished:
         yield _cut_off(unfinished)
+
+
+def _of_unicast_tables(lines: Lines) -> Lines:
+    """Without the tables of other address families."""
+    is_other = has_table = False
+    for number, line in lines:
+        if family := _FAMILY.match(line):
+            is_other = not _OUR_FAMILY.match(family[1])
+        elif not is_other:
+            has_table = has_table or bool(re.match(_HEADER, line) or may_be_route(line))
+            yield number, line
+    if not has_table:
+        raise UnknownFormError(f"this has no IPv4 or IPv6 unicast table of {NAME}")
 
 
 def _cut_off(number: int) -> BadRow:
