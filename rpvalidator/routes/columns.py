@@ -11,7 +11,6 @@ from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, MAX_ASN, Prefix,
 
 Route = tuple[Prefix, int]
 
-COMMENTS = ("#", "//")
 READ_ERRORS = (EOFError, OSError, zlib.error, lzma.LZMAError)
 
 _LENGTHS = {str(length): length for length in range(IPV6_WIDTH + 1)}

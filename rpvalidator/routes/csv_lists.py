@@ -9,7 +9,6 @@ from itertools import chain, islice
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.columns import (
-    COMMENTS,
     ORIGIN_NAMES,
     PATH_NAMES,
     PREFIX_NAMES,
@@ -64,7 +63,7 @@ def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Ent
     studied = 0
     for line in remaining:
         first.append(line)
-        studied += not _is_blank(line)
+        studied += not _is_blank(line, ";")
         if studied == _LINES_TO_STUDY:
             break
     layout = _layout_of(first)
@@ -94,7 +93,7 @@ def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str
     separator = layout.separator
     numbered = enumerate(lines, layout.skipped + 1)
     for number, line in numbered:
-        if line[0] in "#/ " and line.lstrip(" ").startswith(COMMENTS):
+        if line[0] in "#/%; " and _is_comment(line.lstrip(" "), separator):
             continue
         if separator == " ":
             yield number, line.replace("=>", " ").split()
@@ -132,7 +131,8 @@ def _read_row(
 ) -> Route | AggregateRoute | None:
     """The slow path for a row. Returns None for a blank line, a comment or a repeated header."""
     line = layout.separator.join(cells)
-    if _is_blank(line) or ("/" not in line and normalized(line) == "".join(layout.header)):
+    is_header = "/" not in line and normalized(line) == "".join(layout.header)
+    if is_header or _is_blank(line, layout.separator):
         return None
     paths = [n for n in layout.fields if layout.header[n] in PATH_NAMES]
     if layout.separator == " ":
@@ -187,7 +187,7 @@ def _layout_of(lines: list[str]) -> _Layout | None:
     """Finds the columns from the first route and the header. None for a list without rows."""
     first_error = None
     for position, line in enumerate(lines):
-        for separator in () if _is_blank(line) else _SEPARATORS:
+        for separator in (each for each in _SEPARATORS if not _is_blank(line, each)):
             cells = _split(re.sub(r"\s+#.*", "", line), separator)
             if len(cells) > 1 and any(map(_is_address, cells)):
                 try:
@@ -200,7 +200,7 @@ def _layout_of(lines: list[str]) -> _Layout | None:
         raise UnknownFormError(first_error)
     for number, line in enumerate(lines, 1):
         is_header = any(_is_header(_split(line, s)) for s in _SEPARATORS)
-        if not _is_blank(line) and (_resembles_route(line) or not is_header):
+        if not _is_blank(line, ";") and (_resembles_route(line, ";") or not is_header):
             raise UnknownFormError(f"line {number}: {trimmed(line)!r} {_NOT_A_ROUTE}")
     return None
 
@@ -212,7 +212,8 @@ class _AmbiguousError(InputError):
 def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     header: list[str] = []
     # Without a header, what looks like a mistyped route is a row and not a title.
-    skipped = next((n for n, line in enumerate(above) if _resembles_route(line)), len(above))
+    rows = (n for n, line in enumerate(above) if _resembles_route(line, separator))
+    skipped = next(rows, len(above))
     for number, line in enumerate(above, 1):
         names = _split_header(line, separator, len(cells))
         fits = len(names) == len(cells) and number <= skipped
@@ -255,7 +256,7 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
     """Between columns aligned with spaces, one space may be part of a name like `IP Prefix`."""
-    line = line.lstrip("#/ ") if line.startswith(COMMENTS) else line
+    line = line.lstrip("#/%; ") if _is_comment(line, separator) else line
     if separator != " ":
         return _split(line, separator)
     line = re.sub(r"(?i)\b(as) (path)\b", r"\1_\2", line).strip()
@@ -291,20 +292,29 @@ def _is_header(cells: list[str]) -> bool:
     return bool(_named(cells, PREFIX_NAMES) and _named(cells, ORIGIN_NAMES + PATH_NAMES))
 
 
-def _is_blank(line: str) -> bool:
+def _is_comment(line: str, separator: str) -> bool:
+    """Between semicolons, a row with an empty first cell begins with one too."""
+    if line.startswith(";"):
+        return separator != ";" or (line.startswith("; ") and line.count(";") == 1)
+    return line.startswith(("#", "//", "%"))
+
+
+def _is_blank(line: str, separator: str) -> bool:
     """Also a spreadsheet's empty row or `sep=` line, a table's rule, and a comment."""
     text = line.strip().lstrip("\ufeff")
-    return text.startswith((*COMMENTS, "sep=")) or not text.strip(' \t,;|"`-=+:\x1a')
+    if text.startswith("sep=") or _is_comment(text, separator):
+        return True
+    return not text.strip(' \t,;|"`-=+:\x1a')
 
 
 def _is_address(cell: str) -> bool:
     return _ADDRESS.fullmatch(trimmed(cell)) is not None and not re.search("[,;|=]", cell)
 
 
-def _resembles_route(line: str) -> bool:
+def _resembles_route(line: str, separator: str) -> bool:
     """Whether the line has most of an IP address, or an AS number as a cell or as a word."""
     words = _split(line, " ")
     cells = re.split("[,;|\t]", line) + (words if len(words) == 2 else [])
-    return not _is_blank(line) and (
+    return not _is_blank(line, separator) and (
         re.search(r"[0-9]\.[0-9]+\.[0-9]+[./]|::", line) is not None or any(map(is_asn, cells))
     )

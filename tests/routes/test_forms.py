@@ -141,6 +141,12 @@ def test_nx_os_with_each_status_mark(first):
         assert read(text + EVPN) == list(product(networks, (1, 2))), marks
 
 
+def test_the_whois_dump_of_ris():
+    text = "%\n% Format:  <origin> <tab> <prefix> <tab> <seen by #rispeers>\n%\n\n"
+    text += f"1\t{A}\t24\n{{2,3}}\t{A}\t1\n65546\t{B}\t300\n4\t{A}\n5\n\n% End of dump\n"
+    assert read(text) == [(A, 1), (A, None), (B, 65546), 8, 9]
+
+
 def test_ios_xr():
     text = f"""\
 RP/0/RP0/CPU0:r1#show bgp all all

@@ -7,7 +7,7 @@ from typing import TextIO
 
 from rpvalidator.routes.columns import Entry, UnknownFormError
 from rpvalidator.routes.csv_lists import read_list
-from rpvalidator.routes.forms import bgpctl, bgpdump, bird, frr_json, rpsl, show_bgp
+from rpvalidator.routes.forms import bgpctl, bgpdump, bird, frr_json, ris_whois, rpsl, show_bgp
 from rpvalidator.routes.forms.lines import (
     COLUMNS_TO_STUDY,
     PREFIX,
@@ -19,7 +19,7 @@ from rpvalidator.routes.json_lists import read_json
 _LINES_TO_STUDY = 200
 
 # Each has a `NAME`, a `SIGNATURE` that matches only lines of that form, and `read`.
-_LINE_FORMS = (rpsl, show_bgp, bird, bgpctl, bgpdump)
+_LINE_FORMS = (rpsl, show_bgp, bird, bgpctl, bgpdump, ris_whois)
 
 KNOWN_FORMS = (
     "The known forms are CSV, JSON, `prefix => asn`, "
@@ -46,14 +46,14 @@ def _reader(text: TextIO, local_as: int | None) -> Iterator[Entry]:
     for position, line in enumerate(text):
         first.append(line)
         start = line[:COLUMNS_TO_STUDY].rstrip()
-        if not start or is_comment_or_prompt(start):
-            continue
         for form in _LINE_FORMS:
             if form.SIGNATURE.match(start):
                 above = (each if may_be_route(each) else "" for each in first[:-1])
                 lines = enumerate(map(str.rstrip, chain(above, [line], text)), 1)
                 entries: Iterator[Entry] = form.read((each for each in lines if each[1]), local_as)
                 return entries
+        if not start or is_comment_or_prompt(start):
+            continue
         if _PREFIX_LIST.match(start):
             raise UnknownFormError(f"line {position + 1}: a prefix list has no origins")
         content.append(position)
