@@ -3,6 +3,7 @@
 Only the prefix, the neighbour and the AS path are decoded. What cannot be read is counted.
 """
 
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,7 +16,10 @@ from rpvalidator.routes.columns import READ_ERRORS
 from rpvalidator.routes.mrt_paths import AS_PATH, DumpedPath, attributes_by_type, path_of
 
 _HEADER = struct.Struct("!4xHHI")
-_TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET = _TYPES = 12, 13, 16, 17
+_TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET = 12, 13, 16, 17
+_ADDRESS_SIZE_OF_OLD_TYPE = {5: 4, 9: 16, 10: 16}  # BGP and BGP4PLUS (RFC 6396 B.2.1 and B.2.5)
+_OLD_UPDATE = 1
+_TYPES = (_TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET, *_ADDRESS_SIZE_OF_OLD_TYPE)
 _PEER_INDEX_TABLE = 1
 _STATE_CHANGES = (0, 5)
 _FIRST_WITH_ADD_PATH = 8  # of the subtypes, in both of these tables
@@ -26,6 +30,8 @@ _WIDTH_OF_AFI = {1: IPV4_WIDTH, 2: IPV6_WIDTH}
 _RIB_ENTRY, _RIB_ENTRY_WITH_PATH_ID = struct.Struct("!H4xH"), struct.Struct("!H8xH")
 _UPDATE, _MP_REACH_NLRI, _UNICAST = 2, 14, 1
 _LONGEST_RECORD = 1 << 24
+# The header of a BGP message that is no UPDATE, wherever damage to its record has left it.
+_OTHER_MESSAGE = re.compile(rb"(?s).{0,48}?\xff{16}[^\xff].[\x01\x03-\x05]")
 _MALFORMED = (ValueError, LookupError, struct.error)
 
 
@@ -69,10 +75,15 @@ class Dump:
                 elif is_bgp4mp and subtype in _ASN_SIZE_OF_MESSAGE:
                     microseconds = 4 if kind == _BGP4MP_ET else 0
                     yield from self._announcements(subtype, body[microseconds:])
+                elif kind in _ADDRESS_SIZE_OF_OLD_TYPE:
+                    if subtype == _OLD_UPDATE:
+                        size = _ADDRESS_SIZE_OF_OLD_TYPE[kind]
+                        peer = Peer(int.from_bytes(body[:2]), _address(body[2 : 2 + size]))
+                        yield from self._of_update(body[2 * (2 + size) :], peer, 2, add_path=False)
                 elif not (is_bgp4mp and subtype in _STATE_CHANGES):
                     self.other_records += 1
             except _MALFORMED:
-                self.undecoded += 1
+                self.undecoded += not (is_bgp4mp and _OTHER_MESSAGE.match(body))
 
     def _rib_entries(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
         """RFC 6396 4.3.2 and 4.3.4."""
@@ -102,11 +113,17 @@ class Dump:
         length, kind = struct.unpack_from("!16xHB", message)
         if length != len(message):
             raise ValueError("the message does not fill its record")
-        if kind != _UPDATE:
-            return
-        _withdrawn, end = _field_at(message, 19)
+        if kind == _UPDATE:
+            add_path = subtype >= _FIRST_WITH_ADD_PATH
+            yield from self._of_update(message[19:], peer, asn_size, add_path=add_path)
+
+    def _of_update(
+        self, message: bytes, peer: Peer, asn_size: int, *, add_path: bool
+    ) -> Iterator[DumpedRoute]:
+        """`message` is an UPDATE without its header."""
+        _withdrawn, end = _field_at(message, 0)
         packed, end = _field_at(message, end)
-        attributes, add_path = attributes_by_type(packed), subtype >= _FIRST_WITH_ADD_PATH
+        attributes = attributes_by_type(packed)
         prefixes = _nlri(message[end:], IPV4_WIDTH, add_path=add_path)
         if reach := attributes.get(_MP_REACH_NLRI):  # RFC 4760 3
             afi, safi, next_hop_size = struct.unpack_from("!HBB", reach)

@@ -3,8 +3,8 @@ import struct
 
 import pytest
 
-from rpvalidator.routes.mrt_dumps import Dump
-from tests.routes.speakers import attribute, mrt_update, packed_path, packed_prefix
+from rpvalidator.routes.mrt_dumps import Dump, is_dump
+from tests.routes.speakers import attribute, mrt_update, packed_path, packed_prefix, update
 from tests.support.outside import data
 from tests.support.routers import mrt_record, output_of
 
@@ -105,3 +105,25 @@ def test_the_first_table_format_and_extended_timestamps():
     timed = mrt_record(17, 4, bytes(4) + mrt_update(PATH)[12:])
     routes = [("10.0.0.0/8", "5 1"), ("10.0.0.0/8", "64500 1")]
     assert read(mrt_record(12, 1, entry) + timed) == (routes, 0, 0)
+
+
+@pytest.mark.parametrize(("kind", "size"), [(5, 4), (9, 16), (10, 16)])
+def test_the_obsolete_types_of_bgp_messages(kind, size):
+    ends = struct.pack(f"!H{size}sH{size}x", 5, b"\x7f\0\0\1", 7)
+    contents = update(attribute(2, packed_path([[5, 1]], "H")), packed_prefix("10.0.0.0/8"))[19:]
+    dump = mrt_record(kind, 7, ends) + mrt_record(kind, 1, ends + contents)
+    assert is_dump(dump) and read(dump) == ([("10.0.0.0/8", "5 1")], 0, 0)
+    assert read(mrt_record(kind, 1, ends + contents[:-1])) == ([], 1, 0)
+    assert read(mrt_record(kind, 1, ends[:3])) == ([], 1, 0)
+
+
+@pytest.mark.parametrize(("kind", "lost"), [(1, 0), (2, 1), (3, 0), (4, 0)])
+def test_only_a_damaged_update_is_a_lost_route(kind, lost):
+    ends, message = mrt_update(PATH)[12:32], b"\xff" * 16 + struct.pack("!HB10x", 29, kind)
+    for body in (
+        ends + message[:-3],
+        ends + message + b"x",
+        ends[:8] + message,
+        bytes(20) + message,
+    ):
+        assert read(mrt_record(16, 4, body)) == ([], lost, 0)
