@@ -1,4 +1,5 @@
 import io
+import json
 from collections import Counter
 from contextlib import suppress
 from itertools import product
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from rpvalidator.model.errors import InputError
 from rpvalidator.routes.columns import AggregateRoute, BadRow
 from rpvalidator.routes.files import listed_routes, opened
-from rpvalidator.routes.forms.recognition import read_text
+from rpvalidator.routes.forms.recognition import LONGEST_LINE, read_text
 from tests.routes import speakers
 from tests.routes.speakers import LEARNT, LOCAL_AS, OWN
 from tests.support.outside import eventually
@@ -252,6 +253,22 @@ def test_another_form_is_refused_with_the_known_ones(text, message):
 def test_a_known_form_without_routes_to_read(text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "before", ["", "# ", f"{A},1\n" * 300, GOOD, f"route: {A}\n", '["', "{\n"], ids=range(7)
+)
+@pytest.mark.parametrize("filling", "a 1\0")
+def test_an_endless_line_is_refused_without_reading_it(before, filling):
+    text = io.StringIO(before + filling * 10 * LONGEST_LINE)
+    with pytest.raises(InputError, match="over 65,536 characters"):
+        list(read_text(text, None))
+    assert text.tell() < 3 * LONGEST_LINE
+
+
+def test_the_longest_line_and_json_on_one_line_are_read():
+    assert read(f"{A},1,".ljust(LONGEST_LINE, "x") + f"\n{B},2,x") == [(A, 1), (B, 2)]
+    assert read(json.dumps([[A, 1]] * 10_000)) == [(A, 1)] * 10_000
 
 
 def test_listed_routes_all_have_an_origin(tmp_path):
