@@ -1,28 +1,9 @@
 """Text from other people: reading it however it was saved, and showing it safely."""
 
-import codecs
+import json
 from collections.abc import Iterable
 
 from rpvalidator.model.errors import InputError
-
-# The UTF-32 marks come first, because the little-endian one begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-
-
-def detect_encoding(start: bytes) -> str:
-    """The encoding of a file that begins with a byte-order mark or an ASCII character."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if start[:1] == b"\0":
-        return "utf-16-be"
-    return "utf-16-le" if start[1:2] == b"\0" else "utf-8"
 
 
 def decode_text(data: bytes, *, replace: bool = False) -> str:
@@ -31,7 +12,7 @@ def decode_text(data: bytes, *, replace: bool = False) -> str:
     `replace` is for formats that are ASCII outside their comments, where a legacy code page
     cannot change the meaning.
     """
-    encoding = detect_encoding(data)
+    encoding = json.detect_encoding(data)  # suits any text that begins with ASCII or a mark
     try:
         text = data.decode(encoding, "replace" if replace else "strict")
     except UnicodeDecodeError as error:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import sys
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.text import counted, detect_encoding
+from rpvalidator.model.text import counted
 from rpvalidator.routes.columns import (
     READ_ERRORS,
     AggregateRoute,
@@ -94,8 +95,9 @@ def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) 
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or a ZIP archive; save the routes as CSV")
     # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
+    text = io.TextIOWrapper(stream, json.detect_encoding(start), "replace")
     with _reporting_read_errors():
-        yield from read_text(io.TextIOWrapper(stream, detect_encoding(start), "replace"), local_as)
+        yield from read_text(text, local_as)
 
 
 def _dump_entries(stream: io.BufferedReader) -> Iterator[Entry]:

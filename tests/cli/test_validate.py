@@ -136,6 +136,7 @@ def test_misuse(cli):
 def test_lists_however_they_were_saved(validate):
     encodings = "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"
     files = [LIST.encode(encoding) for encoding in encodings]
+    files += [LIST.encode("utf-32-le")]
     files += [module.compress(files[0]) for module in (gzip, bz2, lzma)]
     files += [LIST.replace("\n", "").encode(), f"##\r\n{LIST}".encode("utf-16-be")]
     for content in files:
