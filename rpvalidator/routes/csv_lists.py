@@ -114,7 +114,7 @@ def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return re.sub(r"(?i)\b(as) (?=[0-9])", r"\1", line).replace("=>", " ").split()
+        return re.sub(r"(?i)\b(as) (?=[0-9])", r"\1", re.sub("[=-]>", " ", line)).split()
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"), [])
     except csv.Error:

@@ -1,0 +1,63 @@
+"""What people type for `explain` and into the search box: a query, or a route in any spelling."""
+
+import io
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+from rpvalidator.explain.by_payload import Query, explain, parse_query
+from rpvalidator.explain.explanation import Explanation
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.resources import Prefix
+from rpvalidator.routes.check_one import route_validity
+from rpvalidator.routes.columns import BadRow, UnknownFormError, trimmed
+from rpvalidator.routes.forms.lines import ADDRESS
+from rpvalidator.routes.forms.recognition import read_text
+from rpvalidator.store.result.published import Published
+
+_ADVICE = "give one prefix, AS or URI, or a route such as 192.0.2.0/24 AS64496"
+
+
+class Question(NamedTuple):
+    query: Query
+    origin: int | None = None  # given with a prefix or an address
+    is_route: bool = False  # an address with an origin is none, and as one it would seem invalid
+
+
+def parse_question(text: str) -> Question:
+    """A route is read as a line of a list is."""
+    try:
+        return Question(parse_query(text))
+    except InputError:
+        if "://" in text or not re.search(r"[\s,;|>]", text.strip()):
+            raise
+    has_length = "/" in text
+    line = text if has_length else re.sub(ADDRESS, _with_length, text)
+    try:
+        entries = list(read_text(io.StringIO(re.sub(r"(?i)\sfrom\s", " ", line)), None))
+    except UnknownFormError:
+        entries = []
+    match entries:
+        case [BadRow(message=message)]:
+            raise InputError(message)
+        case [(Prefix() as prefix, int(origin))]:
+            return Question(prefix, origin, has_length)
+    raise InputError(f"{trimmed(text)!r} is not understood; {_ADVICE}")
+
+
+def answer(
+    published: Published, question: Question, *, more_specifics: bool, most: int | None = None
+) -> Explanation:
+    """For a route, the summary begins with its state."""
+    query, origin, is_route = question
+    explanation = explain(published, query, more_specifics=more_specifics, most=most)
+    if not (is_route and isinstance(query, Prefix)):
+        return explanation
+    validity = route_validity(published, query, origin)
+    reason = {"as": " (by AS)", "length": " (by length)", None: ""}[validity.reason]
+    state = f"{query} from AS{origin} is {validity.state}{reason}."
+    return replace(explanation, summary=f"{state} {explanation.summary}")
+
+
+def _with_length(address: re.Match[str]) -> str:
+    return str(Prefix.parse(address[0]))
