@@ -14,7 +14,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import to_datetime
-from rpvalidator.routes.check_one import route_validity
+from rpvalidator.routes.check_one import announced_prefix, route_validity
 from rpvalidator.routes.origin import RouteValidity
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.default_directory import directory_of_the_commands
@@ -106,7 +106,8 @@ class Result:
         return payloads.aspas(self._published, _asn(customer))
 
     def validate_route(self, prefix: str, asn: int | str) -> RouteValidity:
-        return route_validity(self._published, Prefix.parse(str(prefix)), _asn(asn))
+        announced = announced_prefix(self._published, str(prefix))
+        return route_validity(self._published, announced, _asn(asn))
 
 
 @contextmanager

@@ -72,7 +72,10 @@ COUNTERPARTS = {
     "retry": Counterpart("rtr-retry"),
     "expire": Counterpart("rtr-expire"),
     "history-size": Counterpart(None, "`keep-history` is for `diff`, not for routers"),
-    "rtr-listen": Counterpart("rtr", "The default is 127.0.0.1:3323"),
+    "rtr-listen": Counterpart(
+        "rtr",
+        "The default is 127.0.0.1:3323. [::]:3323 is IPv6 only, so add 0.0.0.0:3323 for IPv4",
+    ),
     "rtr-tls-listen": Counterpart("rtr-tls"),
     "rtr-tls-key": Counterpart("tls-key"),
     "rtr-tls-cert": Counterpart("tls-cert"),

@@ -76,7 +76,9 @@ def _listen(
 ) -> list[socket.socket]:
     listeners = [sockets.enter_context(listen(each, option)) for each in dict.fromkeys(endpoints)]
     for listener in listeners:
-        log.info(announcement, Endpoint(*listener.getsockname()[:2]))
+        bound = Endpoint(*listener.getsockname()[:2])
+        note = f" (IPv6 only; IPv4 needs {option} 0.0.0.0:{bound.port})" * (bound.host == "::")
+        log.info(announcement + note, bound)
     return listeners
 
 

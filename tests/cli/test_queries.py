@@ -220,6 +220,8 @@ def test_the_python_api(lab, isp):
             ("9.0.0.0/8", 2),
         ]
         verdicts = [result.validate_route(*route) for route in routes]
+        with pytest.raises(rpvalidator.InputError, match=r"not a route.*covered by 10\.0\.0\.0/8"):
+            result.validate_route("10.9.0.1", 65546)
     assert [(each.state, each.reason) for each in verdicts] == [
         ("valid", None),
         ("invalid", "length"),

@@ -132,7 +132,7 @@ def test_a_renewal_holds_when_the_database_is_then_lost(store, follower, moved, 
         before = served(follower, NOW)
     for file in store.data_dir.iterdir():
         file.unlink()
-    assert served(follower, end) == before and follower.cache_version.serial == 0
+    assert served(follower, end) == before and not follower.cache_version.deltas
     assert served(follower, end + 1) == ({(2, "10.0.0.0/8", 8)}, set(), {})
 
 
@@ -301,7 +301,7 @@ def test_stayrtr_takes_a_result_that_has_only_been_renewed_for_a_day(tmp_path):
     with closing(Publishing(tmp_path / "data", now - 25 * HOUR)) as store:
         store.point(1, [(2, "10.0.0.0/8", now + DAY)]).path_ends(1, now + DAY).commit()
         with serving("--data-dir", store.data_dir, "--no-sync") as server:
-            server.logs("serial 0")
+            server.logs("from run")
             url = server.get("/json").url
             stayrtr = ("stayrtr", "-bind", "127.0.0.1:0", "-metrics.addr", "", "-cache", url)
             with (tmp_path / "log").open("w") as log, running(*stayrtr, stderr=log):

@@ -80,7 +80,8 @@ def test_a_rebuilt_database_is_followed_though_its_run_has_the_same_number(lab, 
     second = lab.validate()
     follower.look(lab.clock)
     assert first.summary.run.id == second.summary.run.id
-    assert (loaded(follower.cache_version).vrps, follower.cache_version.serial) == (second.vrps, 1)
+    assert loaded(follower.cache_version).vrps == second.vrps
+    assert len(follower.cache_version.deltas) == 1
 
 
 def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, monkeypatch):

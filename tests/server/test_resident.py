@@ -20,7 +20,7 @@ from tests.support.slurm import slurm_file
 @contextmanager
 def resident(lab, *options):
     with serving(*lab.arguments(), *options) as running, Router(running.rtr) as router:
-        running.logs("(?s)(?=.*serial 0)(?=.*sync: Published)")
+        running.logs("(?s)(?=.*from run)(?=.*sync: Published)")
         router.reset()
         running.holds = lambda: (router.update(), {asn for asn, _, _ in router.held.vrps})[1]
         running.status = lambda: running.get("/api/v1/status").json()
@@ -172,4 +172,4 @@ def test_a_server_reconfigures_only_once(lab, isp):
 def test_a_second_server_leaves_the_syncing_to_the_first(lab, isp):
     with resident(lab, "--interval=1h"), serving(*lab.arguments()) as second:
         second.logs("another `serve` is syncing")
-        second.logs("serial 0")
+        second.logs("from run")

@@ -121,7 +121,7 @@ def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, cli, monke
     )
     monkeypatch.setattr("tests.support.serving.PROGRAM", impatient)
     with serving(*lab.arguments(), "--interval=1h") as running, Router(running.rtr) as router:
-        running.logs("(?s)(?=.*serial 0)(?=.*sync: Published)")
+        running.logs("(?s)(?=.*from run)(?=.*sync: Published)")
         eventually(lambda: running.get("/healthz").ok)
         router.reset()
         (hung,) = psutil.Process(running.process.pid).children()

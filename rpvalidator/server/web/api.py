@@ -8,7 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
-from rpvalidator.explain import by_payload as explaining
+from rpvalidator.explain import question as explaining
 from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
@@ -79,13 +79,16 @@ def objects(request: Request, published: Published) -> Response:
 
 def explain(request: Request, published: Published) -> Response:
     given = Parameters(request, "q", "more_specifics", "limit")
-    query, more_specifics = given.get("q", explaining.parse_query), given.flag("more_specifics")
-    if query is None:
+    question, more_specifics = (
+        given.get("q", explaining.parse_question),
+        given.flag("more_specifics"),
+    )
+    if question is None:
         raise InputError("give a prefix, an AS or a URI, as in /api/v1/explain?q=192.0.2.0/24")
-    if more_specifics and not isinstance(query, Prefix):
+    if more_specifics and not isinstance(question.query, Prefix):
         raise InputError("more_specifics needs a prefix")
     most = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_TRACES
-    answer = explaining.explain(published, query, more_specifics=more_specifics, most=most)
+    answer = explaining.answer(published, question, more_specifics=more_specifics, most=most)
     return JSONResponse(explanation_record(answer))
 
 
