@@ -54,6 +54,7 @@ wheel-check: $(VENV)/.development
 
 soak: $(VENV)/.development
 	$(BIN)/python -m tests.support.kills 200
+	PYTHONHASHSEED=0 $(BIN)/pytest -q -n $(CORES) tests/simulation/undoing.py
 	PYTHONHASHSEED=0 $(BIN)/python -m tests.simulation $(SEEDS)
 
 fuzz: $(VENV)/.development

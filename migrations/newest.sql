@@ -56,7 +56,7 @@ CREATE TABLE fetches (
 	seconds FLOAT NOT NULL,
 	fetched_at INTEGER,
 	serial TEXT,
-	error TEXT,
+	error TEXT, attempted_at INTEGER, failing_since INTEGER, next_try INTEGER,
 	PRIMARY KEY (uri, transport)
 );
 
@@ -193,7 +193,7 @@ CREATE TABLE points (
 	ignored_files INTEGER NOT NULL,
 	vrp_count INTEGER NOT NULL,
 	payload_count INTEGER NOT NULL,
-	dormant_since INTEGER, limit_met TEXT, overran TEXT, payload_hash BLOB DEFAULT (x'') NOT NULL,
+	dormant_since INTEGER, limit_met TEXT, overran TEXT, payload_hash BLOB DEFAULT (x'') NOT NULL, lapses INTEGER DEFAULT '253402300799' NOT NULL, owed INTEGER DEFAULT '0' NOT NULL,
 	PRIMARY KEY (id)
 );
 
@@ -245,7 +245,7 @@ CREATE TABLE runs (
 	fingerprint TEXT NOT NULL,
 	counts JSON NOT NULL,
 	trust_anchors JSON NOT NULL
-, published_at INTEGER DEFAULT '0' NOT NULL, revision INTEGER DEFAULT '0' NOT NULL, transports TEXT DEFAULT 'rrdp rsync' NOT NULL);
+, published_at INTEGER DEFAULT '0' NOT NULL, revision INTEGER DEFAULT '0' NOT NULL, transports TEXT DEFAULT 'rrdp rsync' NOT NULL, whole_until INTEGER DEFAULT '253402300799' NOT NULL);
 
 CREATE TABLE withheld_providers (
 	point_id INTEGER NOT NULL,
@@ -274,17 +274,6 @@ CREATE TABLE withheld_vrps (
 	not_after INTEGER NOT NULL
 );
 
-CREATE VIEW vrps AS
-        SELECT asn, prefix, max_length, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta, max(min(not_after, expires)) AS expires
-        FROM point_vrps JOIN point_expiries USING (point_id)
-        GROUP BY packed, max_length, asn;
-
-CREATE VIEW router_keys AS
-        SELECT asn, hex(ski) AS ski, public_key, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta,
-               max(min(not_after, expires)) AS expires
-        FROM point_router_keys JOIN point_expiries USING (point_id)
-        GROUP BY asn, point_router_keys.ski, public_key;
-
 CREATE VIEW warnings AS
         SELECT code, letter, severity, uri, publication_point, repository, files, action, message,
                found, expected, reference, min(first_seen) AS first_seen
@@ -311,18 +300,6 @@ CREATE TABLE touched_points (
  WITHOUT ROWID
 
 ;
-
-CREATE VIEW aspas AS
-    SELECT customer AS customer_asid, '[' || group_concat(provider) || ']' AS providers,
-           min(expires) AS expires
-    FROM (SELECT customer, provider, max(min(not_after, expires)) AS expires
-          FROM point_providers AS listed JOIN point_expiries USING (point_id)
-          WHERE provider != 0 OR NOT EXISTS (
-              SELECT 1 FROM point_providers WHERE customer = listed.customer AND provider > 0)
-          GROUP BY customer, provider ORDER BY customer, provider)
-    GROUP BY customer
-    HAVING min(provider) >= 0
-       AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1);
 
 CREATE TABLE attempts (
 	id INTEGER NOT NULL,
@@ -486,5 +463,36 @@ CREATE TABLE history_gaps (
 CREATE TABLE applied_exceptions (
 	digest BLOB NOT NULL
 );
+
+CREATE VIEW vrps AS SELECT asn, prefix, max_length, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta, max(min(not_after, expires)) AS expires
+    FROM point_vrps JOIN point_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
+    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
+        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
+    FROM runs ORDER BY id DESC LIMIT 1))
+    GROUP BY packed, max_length, asn;
+
+CREATE VIEW router_keys AS SELECT asn, hex(ski) AS ski, public_key, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta,
+        max(min(not_after, expires)) AS expires
+    FROM point_router_keys JOIN point_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
+    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
+        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
+    FROM runs ORDER BY id DESC LIMIT 1))
+    GROUP BY asn, point_router_keys.ski, public_key;
+
+CREATE VIEW aspas AS WITH listed AS (
+        SELECT customer, provider, max(min(not_after, expires)) AS expires
+        FROM point_providers JOIN point_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
+    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
+        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
+    FROM runs ORDER BY id DESC LIMIT 1))
+        GROUP BY customer, provider)
+    SELECT customer AS customer_asid, '[' || group_concat(provider) || ']' AS providers,
+        min(expires) AS expires
+    FROM (SELECT * FROM listed WHERE provider != 0
+          OR customer NOT IN (SELECT customer FROM listed WHERE provider > 0)
+          ORDER BY customer, provider)
+    GROUP BY customer
+    HAVING min(provider) >= 0
+        AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1);
 
 INSERT INTO alembic_version VALUES ('0009');

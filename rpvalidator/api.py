@@ -114,7 +114,7 @@ class Result:
 def open_result(data_dir: Location | None = None) -> Iterator[Result]:
     """The last published result. It does not change while it is open, and blocks no sync."""
     with open_published(_data_dir(data_dir), int(time.time())) as published:
-        yield Result(published)
+        yield Result(published.whole())
 
 
 def _data_dir(given: Location | None) -> Path:

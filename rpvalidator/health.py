@@ -110,8 +110,8 @@ def _of_the_last_attempt(published: Published) -> Iterator[Problem]:
 
 
 def _of_the_result(published: Published) -> Iterator[Problem]:
-    if payloads.all_expired(published):
-        yield Problem("expired", State.CRITICAL, "every VRP has expired", True)
+    if not published.is_whole:
+        yield Problem("expired", State.CRITICAL, published.run.why_not_whole, True)
     elif not published.run.counts.vrps:
         yield Problem("empty", State.WARNING, "there are no VRPs")
     if expired := expired_routes(published.connection, published.now):

@@ -12,6 +12,7 @@ from rpvalidator.model.errors import InputError, StoreError
 from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import looking_at
+from rpvalidator.store.last_counts import LAST_COUNTS
 from rpvalidator.store.locks import SERVER_LOCK
 
 _NOT_READ = ("output", "data_dir")
@@ -40,7 +41,7 @@ def check_destination(path: Path) -> None:
 def _is_kept_by_a_sync(target: Path, data_dir: Path | None) -> bool:
     """Another data directory is known by its database's log."""
     if target.parent == data_dir or target.with_name(f"{DATABASE_NAME}-wal").exists():
-        return target.name.startswith(DATABASE_NAME) or target.name == SERVER_LOCK
+        return target.name.startswith(DATABASE_NAME) or target.name in (SERVER_LOCK, LAST_COUNTS)
     return data_dir is not None and target.is_relative_to(data_dir / "rsync")
 
 

@@ -63,10 +63,11 @@ def command(
     """
     if sum([earlier is not None, bool(against), held, since is not None]) > 1:
         raise InputError("give only one of --against, --held, --since and run numbers")
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         changes: Iterable[Change]
         if against:
             theirs = _read(against)
+            published = published if isinstance(theirs, Ccr) else published.whole()
             if isinstance(theirs, Ccr):
                 _print_comparison(published, theirs, asns, prefixes, style)
                 return

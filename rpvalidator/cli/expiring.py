@@ -26,7 +26,7 @@ def command(
 
     Each row names the certificate, CRL or manifest that expires first.
     """
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         payloads, now = expiring_of_any(published, within, asns, prefixes), published.now
     match style:
         case "json":

@@ -27,7 +27,7 @@ def command(words: tuple[str, ...], more_specifics: bool, style: str, data_dir: 
     question = parse_question(" ".join(words))
     if more_specifics and not isinstance(question.query, Prefix):
         raise InputError("--more-specifics needs a prefix")
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         explanation = answer(published, question, more_specifics=more_specifics)
     if style == "json":
         print(json.dumps(explanation_record(explanation), indent=2))

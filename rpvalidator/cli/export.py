@@ -50,7 +50,7 @@ def command(
     name = with_aspas(style) if aspa else style
     if not output and name in _BINARY and sys.stdout.isatty():
         raise InputError(f"{_BINARY[name]} cannot be shown on a terminal; give --output FILE")
-    with last_result(data_dir) as whole:
+    with last_result(data_dir, to_examine=style == "openmetrics") as whole:
         published = replace(whole, selection=Selection(asns, prefixes, more_specifics))
         if output:
             export_to_file(published, name, output)

@@ -6,7 +6,6 @@ import click
 
 from rpvalidator.cli.options import ASN, asn_selector, format_option, output_option, state_options
 from rpvalidator.cli.output import last_result, say, write_result
-from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.routes.prefix_filters import DIALECTS, as_filters, permits_by_origin
 
 
@@ -29,7 +28,6 @@ def command(
 ) -> None:
     """Write a prefix filter for each origin AS, from its VRPs."""
     with last_result(data_dir) as published:
-        refuse_if_all_expired(published)
         by_origin = permits_by_origin(published, asns + more_asns, two_byte=two_byte_asn)
 
     for asn in sorted({*asns, *more_asns} - by_origin.keys()):

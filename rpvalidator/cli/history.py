@@ -38,6 +38,6 @@ def command(within: int, of_attempts: bool, style: str, data_dir: Path) -> None:
             recent = results.attempts_since(int(time.time()) - within)
         print_records(map(attempt_record, recent), Attempt._fields[:-1], style)
         return
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         runs = runs_since(published.connection, published.now - within)
         print_records(map(run_record, runs), _COLUMNS, style)

@@ -48,7 +48,7 @@ def command(names: tuple[str, ...], role: str | None, style: str, data_dir: Path
     with ExitStack() as stack:
         published = None
         try:
-            published = stack.enter_context(last_result(data_dir))
+            published = stack.enter_context(last_result(data_dir, to_examine=True))
         except StoreError as error:
             if all(map(is_uri, names)):
                 raise

@@ -16,6 +16,6 @@ from rpvalidator.store.result import selected
 @query_options
 def command(statuses: tuple[str, ...], kinds: tuple[str, ...], style: str, data_dir: Path) -> None:
     """List each file that the last run found, with its status."""
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         objects = selected.objects(published, statuses, kinds)
         print_records((each._asdict() for each in objects), ("uri", "type", "status"), style)

@@ -26,9 +26,14 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def last_result(data_dir: Path) -> Iterator[Published]:
+def last_result(data_dir: Path, *, to_examine: bool = False) -> Iterator[Published]:
+    """A result that is not whole gives no answers. It can only be examined, to learn why."""
     with open_published(data_dir, int(time.time())) as published:
-        if published.is_stale:
+        if not to_examine:
+            published.whole()
+        if not published.is_whole:
+            say(f"rpvalidator: warning: {published.run.why_not_whole}; run `rpvalidator sync`")
+        elif published.is_stale:
             say(
                 f"rpvalidator: warning: this result is stale ({published.age_in_words}) "
                 "and what has expired since is left out; run `rpvalidator sync`"

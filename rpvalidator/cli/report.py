@@ -59,7 +59,7 @@ def command(
 
     You may repeat --asn and --prefix. A finding is kept if it affects any of those resources.
     """
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         report = build_report(published, Scope(asns, prefixes), repository)
     write_result(map(str.encode, _rendered(report, style)), output)
 

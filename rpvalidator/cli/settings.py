@@ -55,7 +55,7 @@ def _plain(name: str, value: object) -> object:
 
 
 def _of_the_last_run(data_dir: Path) -> Iterator[Record]:
-    with suppress(NoResultError), last_result(data_dir) as published:
+    with suppress(NoResultError), last_result(data_dir, to_examine=True) as published:
         setup = published_setup(published.connection)
         for file in setup.files if setup else ():
             yield {"name": file.kind, "value": file.path, "source": "last run"}

@@ -55,7 +55,7 @@ def command(check: bool, warning_age: int, critical_age: int, style: str, data_d
         print(line)
         return state
 
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         health = judge_health(published, warning_age=warning_age, critical_age=critical_age)
         hashes = state_hashes(published)
         record = status_record(published, health, hashes)

@@ -55,7 +55,7 @@ def command(
     data_dir: Path,
 ) -> None:
     """List the last run's findings, and the action taken for each."""
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         hosts = [known_host(published, each) for each in repositories]
         chosen = reports.findings(published, letters=letters, codes=codes, hosts=hosts, new=new)
         if since is not None:

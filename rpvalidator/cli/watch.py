@@ -13,7 +13,7 @@ from rpvalidator.watch.listing import FIELDS, listed_routes, route_record
 @query_options
 def command(style: str, data_dir: Path) -> None:
     """List the routes given to `sync --watch`, with those in danger first."""
-    with last_result(data_dir) as published:
+    with last_result(data_dir, to_examine=True) as published:
         routes = listed_routes(published)
     if not routes:
         say("rpvalidator: the last run watched no route; give `sync` or `serve` --watch FILE")

@@ -53,7 +53,7 @@ def answer(
     explanation = explain(published, query, more_specifics=more_specifics, most=most)
     if not (is_route and isinstance(query, Prefix)):
         return explanation
-    validity = route_validity(published, query, origin)
+    validity = route_validity(published.whole(), query, origin)
     reason = {"as": " (by AS)", "length": " (by length)", None: ""}[validity.reason]
     state = f"{query} from AS{origin} is {validity.state}{reason}."
     return replace(explanation, summary=f"{state} {explanation.summary}")

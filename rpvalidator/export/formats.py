@@ -12,8 +12,8 @@ from rpvalidator.export.files import is_special, replacing, writing
 from rpvalidator.export.json_csv import as_csv, as_json, json_head
 from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.export.sqlite import write_standalone
-from rpvalidator.model.errors import Error, InputError
-from rpvalidator.store.result import all_vrps, cache_state, payloads
+from rpvalidator.model.errors import InputError
+from rpvalidator.store.result import all_vrps, cache_state
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Run
 
@@ -88,16 +88,15 @@ def export_to_file(published: Published, name: str, path: Path) -> None:
         with writing(path) as stream:
             export_to_stream(published, name, stream)
         return
-    refuse_if_all_expired(published)
     with replacing(path) as draft:
-        write_standalone(published, draft)
+        write_standalone(published.whole(), draft)
 
 
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
     if name in WITHOUT_SELECTORS and not published.selection.is_everything:
         raise InputError(f"{name} describes the whole run; leave out the selectors")
     if name != "openmetrics":  # monitoring needs the metrics to learn that the result is old
-        refuse_if_all_expired(published)
+        published.whole()
     if name in _TEXT_FORMATS:
         stream.writelines(text.encode() for text in _TEXT_FORMATS[name](published))
     elif name == "ccr":
@@ -106,11 +105,3 @@ def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None
         with NamedTemporaryFile() as scratch:
             write_standalone(published, Path(scratch.name))
             shutil.copyfileobj(scratch, stream)
-
-
-def refuse_if_all_expired(published: Published) -> None:
-    if payloads.all_expired(published):
-        raise Error(
-            "every VRP of the last run has expired, so nothing is given out; "
-            "run `rpvalidator sync`, and check the clock"
-        )

@@ -24,6 +24,7 @@ from rpvalidator.model.times import HOUR
 _MOST_REMEMBERED_DELTAS = 1000
 _USUAL_LAG = 2  # serials by which a node of a CDN may be behind, as in rpki-client
 _LONGEST_LAG = HOUR
+_HICCUPS = ("HTTP 500", "HTTP 502", "HTTP 504")
 _MOST_TRIES = 100  # for one file in one fetch
 _BROKEN_OFF = (Rule.FETCH_INTERRUPTED, Rule.FETCH_TIMEOUT)
 
@@ -171,7 +172,10 @@ class RrdpFetch:
     def _download(
         self, location: str, write: Callable[[bytes], None], most: int, size: int
     ) -> None:
-        """A download that breaks off is resumed, for as long as each try brings more."""
+        """A download that breaks off is resumed, for as long as each try brings more.
+
+        A server error gets one more try, because a failed delta would cost a whole snapshot.
+        """
 
         def count(chunk: bytes) -> None:
             nonlocal size
@@ -184,7 +188,9 @@ class RrdpFetch:
                 self.client.download(location, count, most, start=start)
                 return
             except Rejection as rejection:
-                if rejection.rule not in _BROKEN_OFF or size == start or tries == _MOST_TRIES:
+                has_progress = rejection.rule in _BROKEN_OFF and size > start
+                is_hiccup = tries == 1 and rejection.reason.found.startswith(_HICCUPS)
+                if not (has_progress or is_hiccup) or tries == _MOST_TRIES:
                     raise
                 log.debug("%s: broke off after %d bytes", location, size)
 

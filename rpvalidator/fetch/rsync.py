@@ -70,14 +70,18 @@ class Rsync:
     def fetch_module(
         self, module: str, target: Target, seed: Callable[[Path], None] | None = None
     ) -> None:
-        """`seed` adds to a new copy those files on its manifests that we have (RFC 9589 2.2)."""
+        """`seed` adds to a new copy those files on its manifests that we have (RFC 9589 2.2).
+
+        A directory within a module is fetched without the directories below it.
+        """
+        scope = ["--recursive", "--delete"] + ["--exclude=*/"] * (uri.module(module) != module)
         copy = self.root / directory_name(module)
         limits = self.network.limits
         try:
             if seed and local_tree.has_only_manifests(copy):
-                self._transfer(module, copy, "--recursive", "--delete", *_ONLY_MANIFESTS)
+                self._transfer(module, copy, *scope, *_ONLY_MANIFESTS)
                 seed(copy)
-            skipped = self._transfer(module, copy, "--recursive", "--delete")
+            skipped = self._transfer(module, copy, *scope)
             if skipped.notes():  # rsync keeps the earlier copy of what it leaves out
                 check_size(*local_tree.measure(copy), limits)
             store_directory(module, copy, target, limits, self.deadline, skipped)

@@ -17,7 +17,7 @@ class StoreError(Error):
 
 
 class NoResultError(StoreError):
-    """No run has published a result in this data directory."""
+    """This data directory has no result, or its result is no longer whole."""
 
 
 class BusyError(Error):

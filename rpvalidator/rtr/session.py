@@ -81,7 +81,8 @@ class Session:
             return Reply(Answer.ERROR, (pdu.error_report(highest, code, query, text),))
         self.version = version
         if cache_version is None:
-            code, text = ErrorCode.NO_DATA_AVAILABLE, "there is no validated result yet"
+            code, text = ErrorCode.NO_DATA_AVAILABLE, "there is no usable result"
+            self._announced_serial = None  # the result may come back with the same serial
             return Reply(Answer.NO_DATA, (pdu.error_report(version, code, query, text),))
         if kind == Type.RESET_QUERY:
             table = cache_version.everything(version)

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 from rpvalidator.model.text import counted
+from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.store.connection import AMONG, decoding
 
 _KEPT_WHOLE = 2  # the published run and the run before it
@@ -36,6 +37,9 @@ class FetchReport(NamedTuple):
     fetched_at: int | None
     seconds: float
     error: str | None
+    attempted_at: int | None = None
+    failing_since: int | None = None
+    next_try: int | None = None  # None if the next sync tries it
 
 
 class Counts(NamedTuple):
@@ -77,6 +81,15 @@ class Run:
     vrps_lost: int = 0
     revision: int = 0  # rises with each renewal that may have moved an expiry
     transports: str = ""  # the transports whose copies were preferred, separated by spaces
+    whole_until: int = NEVER  # after this, too much has lapsed for the result to be used
+
+    def is_whole_at(self, now: int) -> bool:
+        return now <= self.whole_until
+
+    @property
+    def why_not_whole(self) -> str:
+        when = format_time(self.whole_until)
+        return f"the result stopped being whole at {when}, because too many VRPs have expired"
 
 
 _COLUMNS = [each.name for each in fields(Run)]
@@ -136,7 +149,9 @@ def last_run(connection: sqlite3.Connection) -> Run | None:
 
 def runs_since(connection: sqlite3.Connection, instant: int) -> Iterator[PastRun]:
     """Newest first, the runs that were published or renewed at this time or later."""
-    return _past_runs(connection, "WHERE validated_at >= ? ORDER BY id DESC", instant)
+    return _past_runs(
+        connection, "WHERE max(published_at, validated_at) >= ? ORDER BY id DESC", instant
+    )
 
 
 def runs_after_skipping(connection: sqlite3.Connection, skipped: int) -> Iterator[PastRun]:
@@ -163,6 +178,13 @@ def longest_gap(connection: sqlite3.Connection, since: int, now: int) -> int:
         (SELECT max(started_at) FROM runs WHERE started_at < ?1), ?1) ORDER BY 1"""
     starts = [start for (start,) in connection.execute(query, (since, now))]
     return max((later - earlier for earlier, later in pairwise([*starts, now])), default=0)
+
+
+def usual_gap(connection: sqlite3.Connection) -> int:
+    """The median of the seconds between the starts of the last few runs."""
+    starts = connection.execute("SELECT started_at FROM runs ORDER BY id DESC LIMIT 8").fetchall()
+    gaps = sorted(max(later - earlier, 0) for (later,), (earlier,) in pairwise(starts))
+    return int(gaps[(len(gaps) - 1) // 2]) if gaps else 0
 
 
 def oldest_run_id(connection: sqlite3.Connection) -> int:

@@ -111,7 +111,7 @@ runs = Table(
     metadata,
     _key("id"),
     *_required(Integer, "started_at", "published_at", "validated_at", "revision", "most_providers"),
-    *_required(Integer, "vrps_gained", "vrps_lost"),
+    *_required(Integer, "vrps_gained", "vrps_lost", "whole_until"),
     *_required(Boolean, "fixed_time"),
     *_required(Float, "seconds"),
     *_required(Text, "version", "manifest_policy", "fingerprint", "transports"),
@@ -136,7 +136,7 @@ fetches = Table(
     *_required(Text, "state"),
     *_required(Integer, "objects"),
     *_required(Float, "seconds"),
-    *_optional(Integer, "fetched_at"),
+    *_optional(Integer, "fetched_at", "attempted_at", "failing_since", "next_try"),
     *_optional(Text, "serial", "error"),
 )
 
@@ -152,7 +152,7 @@ points = Table(
     *_required(Boolean, "inherits", "usable"),
     *_required(Integer, "not_after", "crl_expires", "directory_id", "version", "since", "until"),
     *_required(Integer, "valid_files", "invalid_files", "ignored_files"),
-    *_required(Integer, "vrp_count", "payload_count"),
+    *_required(Integer, "vrp_count", "payload_count", "lapses", "owed"),
     *_optional(Integer, "dormant_since"),
     Index("points_by_directory", "directory"),
     Index("points_of_anchors", "id", sqlite_where=text("parent_id IS NULL")),

@@ -16,21 +16,24 @@ from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database, check_integrity
-from rpvalidator.store.runs import Run, longest_gap
-from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.store.runs import Run, longest_gap, usual_gap
+from rpvalidator.sync.collector.collector import OTHER_INTERVAL, SHORTEST_INTERVAL, Collector
+from rpvalidator.sync.collector.fair_tries import FairTries
+from rpvalidator.sync.collector.fetcher import Fetcher
 from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock
 from rpvalidator.sync.failures import record_exports, record_failure
 from rpvalidator.sync.inputs import Inputs
+from rpvalidator.sync.validator.key_rolls import KeyRolls
 from rpvalidator.sync.validator.result_checks import FALL_MEASURED_OVER
 from rpvalidator.sync.validator.spool import Spool
-from rpvalidator.sync.validator.validator import Summary, Validator
+from rpvalidator.sync.validator.validator import Cycle, Publication, Summary, Validator
 from rpvalidator.sync.validator.worker_pool import WorkerPool
 
-# How long a publication waits, in seconds, from when there is first something to publish.
+# How long a whole result waits, in seconds, from when there is first something to publish.
 _PATIENCE = 5  # for a repository's first fetch
-_LONGEST_GATHERING = 30  # while new files keep arriving
-_LONGEST_JUDGING = 5 * MINUTE  # for judgements, if those points have earlier results
+_LONGEST_GATHERING = 30  # while new files keep arriving, or a CA that has left may be moving
+_LONGEST_JUDGING = 5 * MINUTE  # for judgements, and for the CAs below one that has come back
 _RENEWAL_WAITS = MINUTE  # when only expiries, findings or the age of the result would change
 
 _LAST_CHANCE = 2  # for the points that still wait when time has run out
@@ -96,48 +99,69 @@ class Engine:
         settings = self._settings = inputs.settings
         self._database, self._observer, self._clock = database, observer, clock
         self._resident, self._setup = resident, inputs.setup
-        self._started, self._started_at = clock.timer(), int(clock.now())
-        self._checked = self._started
+        self._cycle = Cycle(clock.timer(), int(clock.now()))
         self._events = events = Events(clock)
         cache = CacheWriter(database, settings.policy.limits, clock.now)
+        fetcher = Fetcher(settings, cache, clock, resident=resident)
         prefer_rrdp = "rrdp" in settings.transports_after(previous)
         sources = Sources(cache, CacheReader(database.reader), prefer_rrdp=prefer_rrdp)
-        pace = (settings.interval or 0) if resident else self._pace_of_syncs()
-        self._collector = Collector(
-            inputs, cache, sources, events, clock, resident=resident, pace=pace
+        # The last gap alone would mislead after a sync by hand, or after a restart.
+        now = self._cycle.started_at
+        pace = settings.interval or 0 if resident else longest_gap(database.reader, now - DAY, now)
+        collector = Collector(
+            settings, fetcher, sources, events, clock, resident=resident, pace=pace
         )
-        resources.enter_context(closing(self._collector))
-        workers = self._workers = WorkerPool(events, database, settings.policy, settings.jobs)
+        self._collector = resources.enter_context(closing(collector))
+        self._tries = FairTries(
+            collector,
+            clock,
+            pace=0 if resident else usual_gap(database.reader),
+            answered_at=fetcher.answered_at,
+            offline=settings.offline,
+        )
+        pause = settings.interval or OTHER_INTERVAL if resident else inf
+        keys = KeyRolls(inputs.tals, settings, database, fetcher, events, clock, pause)
+        self._keys = resources.enter_context(closing(keys))
+        workers = WorkerPool(events, database, settings.policy, settings.jobs)
         resources.enter_context(closing(workers))
         spool = resources.enter_context(closing(Spool(settings.data_dir)))
         self._validator = Validator(
-            inputs, previous, database, cache, self._collector, workers, spool, clock
+            inputs, previous, database, cache, collector, self._tries, keys, workers, spool, clock
         )
         self._walk = self._validator.walk
         self._walk.set_time(self._now())
-        self._has_predecessor = self._validator.has_predecessor(self._now())
-        self._span = 0, 0  # the period in which every point's result applies
         self._requests: list[Request] = []
-        self._busy_since: float | None = self._started  # None when everything is published
+        self._busy_since: float | None = self._cycle.started  # None when everything is published
+        self._checked, self._seen_at = clock.timer(), clock.now()
         self._published = self._rests_until = self._shares_until = self._fetch_due = -inf
 
     def run(self) -> Summary | None:
         """Returns the last publication, unless it was stopped."""
+        last: Summary | None = None  # unless something was still being fetched or judged then
         while not self._observer.wants_to_stop():
             self._check_daily()
             self._take_requests()
             self._advance()
-            due = self._publication_due()
-            if self._clock.timer() >= due:
-                if (summary := self._try_to_publish()) and self._is_done:
-                    self._finish_indexing()
-                    return summary
-            elif self._keeps_time and not self._span[0] <= (now := self._now()) < self._span[1]:
-                self._walk.set_time(now)
-            elif self._busy_since is not None or not self._validator.index_some_files():
-                resharing = self._shares_until if self._walk.needs_sharing else inf
-                self._wait_until(min(due, self._fetch_due, resharing))
-        return None
+            if last and self._is_done and not self._validator.has_unsaved_rolls:
+                break
+            due, timer = self._publication_due(), self._clock.timer()
+            if timer < due or self._should_wait_to_be_whole():
+                self._pass_time(due if timer < due else self._end_of_cycle)
+            elif summary := self._try_to_publish():
+                last = summary if self._has_ended_its_work else None
+                if last and (self._is_done or self._is_out_of_time):
+                    break
+        else:
+            return None
+        self._finish_indexing()
+        return last
+
+    def _pass_time(self, until: float) -> None:
+        if self._keeps_time and not self._validator.holds_at(now := self._now()):
+            self._walk.set_time(now)
+        elif self._busy_since is not None or not self._validator.index_some_files():
+            resharing = self._shares_until if self._walk.needs_sharing else inf
+            self._wait_until(min(until, self._fetch_due, resharing))
 
     def _take_requests(self) -> bool:
         """Returns whether there were any."""
@@ -147,23 +171,14 @@ class Engine:
                 self._validator.use(request.inputs)
                 self._setup = request.inputs.setup
             if request.poll:
-                self._collector.poll_everything()
-            self._walk.has_news, self._rests_until = True, -inf
+                self._collector.poll_everything("a sync has asked for it")
+            self._rests_until = -inf
         self._requests += new
         return bool(new)
 
-    def _answer(self, outcome: Summary | NotPublishedError) -> None:
-        requests, self._requests = self._requests, []
-        for request in requests:
-            request.answer(outcome)
-
-    def _pace_of_syncs(self) -> int:
-        """The last gap alone would mislead after a sync by hand, or after a restart."""
-        return longest_gap(self._database.reader, self._started_at - DAY, self._started_at)
-
     def _finish_indexing(self) -> None:
         """The result is published. What is left undone waits for the next run, or for a server."""
-        end = min(self._clock.timer() + _LONGEST_INDEXING, self._started + self._run_seconds)
+        end = min(self._clock.timer() + _LONGEST_INDEXING, self._end_of_cycle)
         while self._clock.timer() < end:
             if not self._validator.index_some_files():
                 return
@@ -175,9 +190,10 @@ class Engine:
             if self._take_requests():
                 return
             if self._keeps_time:
-                if not self._span[0] <= (now := self._now()) < self._span[1]:
+                since, until = self._validator.span()
+                if not since <= (now := self._now()) < until:
                     return
-                left = min(left, self._span[1] - now)
+                left = min(left, until - now)
             if self._events.wait(min(left, observer.patience, DAY)):
                 return
 
@@ -194,24 +210,30 @@ class Engine:
         return self._is_idle and self._settings.at is None
 
     @property
+    def _is_settled(self) -> bool:
+        return self._is_idle and self._collector.awaited_since is None
+
+    @property
+    def _has_ended_its_work(self) -> bool:
+        return not self._resident and (self._is_settled or self._is_out_of_time)
+
+    @property
     def _is_done(self) -> bool:
-        if self._resident:
-            return False
-        has_laggards = self._collector.awaited or self._validator.is_verifying_keys
-        return (self._is_idle and not has_laggards) or self._is_out_of_time
+        return self._has_ended_its_work and (self._is_out_of_time or not self._keys.is_verifying)
+
+    @property
+    def _end_of_cycle(self) -> float:
+        return self._cycle.started + self._settings.policy.limits.run_seconds * _JUDGING_SHARE
 
     @property
     def _is_out_of_time(self) -> bool:
-        return self._clock.timer() >= self._started + self._run_seconds
-
-    @property
-    def _run_seconds(self) -> float:
-        return self._settings.policy.limits.run_seconds * _JUDGING_SHARE
+        return self._clock.timer() >= self._end_of_cycle
 
     def _advance(self, instant: int | None = None) -> None:
         """Collect finished fetches and judgements, and start the work that follows from them."""
         walk, collector = self._walk, self._collector
         self._events.make_calls()
+        self._notice_absence()
         changed = collector.sources.refresh()
         now = self._now() if instant is None else instant
         self._validator.take_up_anchors(now)
@@ -222,24 +244,33 @@ class Engine:
         walk.advance(now, share_out=share_out)
         if share_out:  # it looks at the whole tree, so it is kept to a fifth of the time
             self._shares_until = timer + 5 * (self._clock.timer() - timer)
+        if self._is_idle:
+            collector.look_for_lapsing_cas()
         self._fetch_due = collector.schedule()
 
-        if self._is_idle and (walk.has_moved or not self._span[0] <= now < self._span[1]):
-            self._span, walk.has_moved = self._validator.span(), False
-        if self._busy_since is None and (walk.has_news or not self._is_idle):
+        has_news = self._validator.has_news or bool(self._requests)
+        if self._busy_since is None and (has_news or not self._is_idle):
             self._begin_cycle()
-        elif self._is_idle and not walk.has_news and self._published > -inf:
+        elif self._is_idle and not has_news and self._published > -inf:
             self._busy_since = None
-        wanted, points = collector.wanted, walk.visited
-        fetched = len(wanted) - sum(each in wanted for each in collector.awaited)
-        judged = points - walk.points_waiting
-        self._observer.progress(Progress(len(wanted), fetched, points, judged))
+        wanted, points = collector.wanted.values(), walk.visited
+        fetched = sum(each.awaited_since is None for each in wanted)
+        self._observer.progress(
+            Progress(len(wanted), fetched, points, points - walk.points_waiting)
+        )
+
+    def _notice_absence(self) -> None:
+        """The machine was suspended or its clock has leapt, so earlier fetches prove little."""
+        gap, self._seen_at = self._clock.now() - self._seen_at, self._clock.now()
+        if gap > 2 * (self._settings.interval or 0) + self._settings.policy.limits.run_seconds:
+            self._tries.forget()
+            self._collector.poll_everything("the clock has leapt")
 
     def _begin_cycle(self) -> None:
         """For a resident engine, the work that leads to each publication is a run of its own."""
         self._busy_since = self._clock.timer()
         if self._resident:
-            self._started, self._started_at = self._busy_since, int(self._clock.now())
+            self._cycle = Cycle(self._busy_since, int(self._clock.now()))
 
     def _check_daily(self) -> None:
         """Check the database's integrity in a thread, because the check reads the whole file."""
@@ -251,7 +282,7 @@ class Engine:
     def _publication_due(self) -> float:
         if self._is_done:
             return -inf
-        end = inf if self._resident else self._started + self._run_seconds
+        end = inf if self._resident else self._end_of_cycle
         if self._busy_since is None:
             if not self._resident:
                 return end
@@ -259,80 +290,89 @@ class Engine:
             pause = min(pause, _RENEWAL_WAITS) if self._walk.unpublished else pause
             return max(self._published + pause, self._rests_until)
 
-        since, awaited = self._busy_since, self._collector.awaited
-        if not self._has_predecessor:  # a partial table would make good routes invalid
-            due = since + self._run_seconds if awaited or not self._is_idle else since
-        elif self._is_idle:
-            last_asked = max(awaited.values(), default=-inf)
-            patience = _LONGEST_GATHERING if self._walk.may_be_mid_move else _PATIENCE
-            due = min(last_asked + patience, since + _LONGEST_GATHERING)
-        else:
+        since, asked = self._busy_since, self._collector.awaited_since
+        if not self._is_idle:
             due = since + _LONGEST_GATHERING
+        elif asked is None:
+            due = since
+        elif self._walk.is_coming_back:
+            due = since + _LONGEST_JUDGING
+        elif self._walk.may_be_mid_move:  # an early poll may have to wait for its turn
+            due = min(asked, since + SHORTEST_INTERVAL) + _LONGEST_GATHERING
+        else:
+            due = min(asked + _PATIENCE, since + _LONGEST_GATHERING)
         return min(max(due, self._rests_until), end)
 
-    def _try_to_publish(self) -> Summary | None:
+    def _should_wait_to_be_whole(self) -> bool:
+        """A result goes ahead of slow repositories and judgements only if it is whole."""
+        if self._is_out_of_time and self._busy_since is not None:
+            return False
         began = self._clock.timer()
-        try:
-            summary = self._publish()
-        except _HeldBack as held:
-            if self._is_done:
-                raise held.why from None
-            record_failure(self._database, self._setup, self._clock, held.why)
-            self._observer.held_back(held.why)
-            self._answer(held.why)
+        if self._validator.is_whole(self._now()):
+            return False
+        if self._busy_since is None:
+            self._begin_cycle()
+        if self._is_settled:
+            self._collector.test_uplink()
+            self._fetch_due = self._collector.schedule()
+        self._rests_until = began + 5 * (self._clock.timer() - began)  # it reads the whole tree
+        return not self._is_settled
+
+    def _try_to_publish(self) -> Summary | None:
+        began, outcome = self._clock.timer(), self._publish()
+        if outcome is None:
+            return None
+        if summary := outcome.summary:
+            self._observer.publications += 1
+            failure = self._observer.published(summary)
+        if why := outcome.refusal:
+            if self._has_ended_its_work:
+                raise why
+            record_failure(self._database, self._setup, self._clock, why)
+            self._observer.held_back(why)
+            self._answer(why)
             self._rests_until = self._clock.timer() + min(self._settings.interval or inf, MINUTE)
             self._begin_cycle()
             return None
-        if summary:
-            self._has_predecessor, self._published = True, self._clock.timer()
-            self._busy_since, self._workers.saves_memory = None, self._resident
-            self._rests_until = self._published + min(_REST_FACTOR * (self._published - began), 5)
-            self._observer.publications += 1
-            record_exports(self._database, self._observer.published(summary))
-            self._answer(summary)
-            self._validator.tidy()
+        assert summary
+        self._published, self._busy_since = self._clock.timer(), None
+        self._rests_until = self._published + min(_REST_FACTOR * (self._published - began), 5)
+        record_exports(self._database, failure)
+        self._answer(summary)
+        self._validator.after_publication()
         return summary
 
-    def _publish(self) -> Summary | None:
+    def _answer(self, outcome: Summary | NotPublishedError) -> None:
+        requests, self._requests = self._requests, []
+        for request in requests:
+            request.answer(outcome)
+
+    def _publish(self) -> Publication | None:
         """Returns None if more work has turned up that is worth waiting for, or on a stop."""
         walk, clock, validator = self._walk, self._clock, self._validator
         if self._resident and self._busy_since is None:
-            self._started, self._started_at = clock.timer(), int(clock.now())
-        with self._database.turn():
-            instant = self._now()
-            walk.set_time(instant, is_final=True)
-            try:
-                self._settle(instant)
-                if self._is_idle and clock.timer() < self._publication_due():
-                    return None
-                if not self._is_idle and self._observer.wants_to_stop():
-                    return None
-                unjudged = walk.fill_in_unjudged()
-                if self._resident:
-                    validator.forget_results_before(clock.timer() - FALL_MEASURED_OVER)
-                accept_drop = any(each.accept_drop for each in (self._settings, *self._requests))
-                try:
-                    return validator.publish(
-                        instant, self._started_at, self._started, unjudged, accept_drop=accept_drop
-                    )
-                except NotPublishedError as why:
-                    raise _HeldBack(why) from None
-            finally:
-                walk.end_final()
+            self._cycle = Cycle(clock.timer(), int(clock.now()))
+        with self._database.turn(), walk.at_final_instant(instant := self._now()):
+            self._settle(instant)
+            if self._is_idle and clock.timer() < self._publication_due():
+                return None
+            if not self._is_idle and self._observer.wants_to_stop():
+                return None
+            if self._resident:
+                validator.forget_results_before(clock.timer() - FALL_MEASURED_OVER)
+            accept_drop = self._settings.accept_drop or any(r.accept_drop for r in self._requests)
+            has_time = not self._is_out_of_time
+            may_wait = has_time and not self._is_settled
+            return validator.publish(
+                instant, self._cycle, accept_drop=accept_drop, has_time=has_time, may_wait=may_wait
+            )
 
     def _settle(self, instant: int) -> None:
         """Judge until every point holds at the instant, or time runs out."""
         clock = self._clock
-        end = self._started + self._run_seconds
-        if self._has_predecessor:
-            end = min(end, (self._busy_since or clock.timer()) + _LONGEST_JUDGING)
+        end = min(self._end_of_cycle, (self._busy_since or clock.timer()) + _LONGEST_JUDGING)
         end = max(end, clock.timer() + _LAST_CHANCE)
         self._advance(instant)
         while not self._is_idle and clock.timer() < end and not self._observer.wants_to_stop():
             self._events.wait(min(end - clock.timer(), 0.2))
             self._advance(instant)
-
-
-class _HeldBack(Exception):
-    def __init__(self, why: NotPublishedError) -> None:
-        self.why = why

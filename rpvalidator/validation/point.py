@@ -38,6 +38,7 @@ class Judgement:
     products: Products
     memory: Memory
     crl_expires: int
+    lapses: int  # when its manifest or CRL ends
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +72,10 @@ def _judge(
     choice = _choose(context, fresh, present, memory)
     products, crl_expires = _products_of(context, choice, known)
     _report(context, products, fresh, choice, present, memory)
-    return Judgement(choice.action, products, memory, crl_expires)
+    used = choice.diagnosis.manifest if choice.diagnosis else None
+    ends = [used.next_update, used.signed.certificate.not_after] if used else []
+    ends += [memory.latest.next_update] if memory.latest else []
+    return Judgement(choice.action, products, memory, crl_expires, min([crl_expires, *ends]))
 
 
 def _manifest_name(context: Context, memory: Memory) -> str:

@@ -199,8 +199,6 @@ def test_a_directory_of_release_0_1_has_what_its_runs_kept_giving(lab, sync):
             files = [[kind, name if kind == "tal" else path, path] for kind, name, path in files]
             row = json.dumps([options, files]), number
             connection.execute("UPDATE attempts SET setup = ? WHERE id = ?", row)
-        connection.execute("DROP TABLE told_problems")
-        connection.execute("UPDATE alembic_version SET version_num = '0006'")
     refused = sync().err
     assert f"{lab.root}/local.json, --keep-history 400d. Repeat" in refused
     assert sync("--slurm local.json --keep-history 400d").code == 0

@@ -47,7 +47,6 @@ def test_each_way_to_turn_it_on(lab, cli, tmp_path, monkeypatch):
 
 def test_when_it_is_off_no_line_is_built(lab, server, monkeypatch):
     monkeypatch.setattr(log, "makeRecord", None)
-    monkeypatch.setattr(collector.Collector, "_cause", None)
     lab.anchor.roa(1, "10.0.0.0/8")
     seen = lab.validate()
     assert (seen.asns, seen.codes) == ({1}, set())
@@ -102,7 +101,8 @@ def test_failure_pause_and_fallback(lab, server, daemon, logged):
 def test_back_off_and_its_early_end(lab, server, logged):
     dead = lab.new_repository("other")
     isp = lab.ca("isp", repository=dead)
-    isp.roa(1, "10.0.0.0/8", not_after=int(lab.clock) + 14 * HOUR + 10 * MINUTE)
+    isp.roa(1, "10.0.0.0/8")
+    isp.publish(next_update=int(lab.clock) + 14 * HOUR + 10 * MINUTE)
     lab.validate()
     server.answers["/other/notification.xml"] = lambda to: to.reply(500)
     for pause in (0, 4 * HOUR, 4 * HOUR, MINUTE):
@@ -122,13 +122,13 @@ def test_a_changed_certificate_is_named_as_the_cause(lab, server, logged, monkey
     timeline.after(30, lambda: (lab.ca("new", repository=elsewhere), lab.publish()))
     monkeypatch.setattr(slots, "Thread", timeline.thread)
     monkeypatch.setattr(collector.random, "uniform", lambda *_: 1)
-    end_fetch = collector.Collector._end_fetch
+    end = collector.Collector._end
 
-    def poll_the_child_seldom(self, key):
-        end_fetch(self, key)
-        self._due[key] += HOUR * ("/other/" in str(key))
+    def poll_the_child_seldom(self, poll, began):
+        end(self, poll, began)
+        poll.due += HOUR * ("/other/" in getattr(poll, "address", ("", ""))[1])
 
-    monkeypatch.setattr(collector.Collector, "_end_fetch", poll_the_child_seldom)
+    monkeypatch.setattr(collector.Collector, "_end", poll_the_child_seldom)
     observer = ForAnHour(timeline)
     observer._end = timeline.now + 5 * MINUTE
     run_engine(load_inputs(lab.settings()), observer, timeline.clock, resident=True)

@@ -156,5 +156,5 @@ def test_local_assertions_do_not_hide_that_all_else_has_expired(lab, seen, cli, 
     monkeypatch.setattr(time, "time", lambda: lab.clock + 3 * DAY)
     for command in ("export --format bird", "filter --asn 2 --format frr"):
         output = cli(*command.split())
-        assert (output.code, output.out, "has expired" in output.err) == (1, "", True)
+        assert (output.code, output.out, "have expired" in output.err) == (1, "", True)
     assert "\nrpvalidator_stale 1.0\n" in cli("export", "--format", "openmetrics").out

@@ -178,7 +178,7 @@ def test_a_result_that_has_expired_is_critical(lab, cli):
     lab.anchor.roa(1, "10.0.0.0/8", not_after=lab.now + 2 * HOUR)
     lab.validate()
     check = cli("status", "--check")
-    assert (check.code, "every VRP has expired" in check.out) == (2, True)
+    assert (check.code, "stopped being whole" in check.out) == (2, True)
 
 
 def test_a_publishers_trouble_is_not_ours(lab, cli):

@@ -16,6 +16,7 @@ from rpvalidator.cli import serve
 from rpvalidator.cli.options import sync_options
 from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.server import service
 from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.routers import follower as following
@@ -41,10 +42,10 @@ def test_the_table_is_the_query_s_answer_on_real_data(cli, tmp_path, monkeypatch
     pilot = data("ripe-pilot")
     source = "--tal", pilot / "ripe-pilot.tal", "--mirror", pilot / "mirror"
     assert cli("sync", *source, "--at", "2023-08-04T12:00:00Z").code == 0
-    follower, seen = Follower(tmp_path / "data"), read_result(tmp_path / "data")
-    for clock in (2e9, 3e9):  # a result made with --at never expires
-        follower.look(clock)
-        assert loaded(follower.cache_version).vrps == seen.vrps and len(seen.vrps) == 782
+    with open_published(tmp_path / "data", 0) as published:
+        table = payloads.Payloads(published).table(published.now)
+    seen = read_result(tmp_path / "data")
+    assert loaded(CacheVersion(table)).vrps == seen.vrps and len(seen.vrps) == 782
 
 
 @pytest.mark.parametrize("fate", ["kept", "deleted", "damaged"])
@@ -154,7 +155,7 @@ def test_an_expired_result_is_not_an_empty_page(lab, view):
     lab.validate()
     with (
         open_published(lab.data_dir, lab.now + 900 * DAY) as published,
-        pytest.raises(Error, match="has expired"),
+        pytest.raises(Error, match="have expired"),
     ):
         view(Request({"type": "http", "query_string": b""}), published)
 

@@ -265,7 +265,7 @@ def test_sighup_rereads_slurm_and_a_broken_file_changes_nothing(lab, isp, tmp_pa
 
         (tmp_path / "first.json").write_text("{")
         server.process.send_signal(signal.SIGHUP)
-        server.logs(r"warning: sync exited with \d \(.*first.json")
+        server.logs(r"warning: .*first.json.*stay in use")
         assert client.update() == 0
         assert 'rpvalidator_syncs_total{outcome="failed"} 1.0' in server.get("/metrics").text
 

@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import socket
+import sqlite3
 import threading
 from base64 import b64decode
 from contextlib import ExitStack, closing, contextmanager
@@ -175,12 +176,10 @@ def test_a_mirror_survives_pruning_a_rebuilt_database_and_a_restart(store, monke
         assert early.catches_up(site) == mirror.catches_up(site) == "reset"
 
 
-def test_a_result_that_has_expired_is_withdrawn_but_not_offered(site):
-    mirror = Mirror()
-    mirror.update(site)
-    site.look(FAR + 1)
-    mirror.update(site)
-    assert mirror.vrps == set()
+def test_a_result_that_is_not_whole_is_not_offered(site):
+    with closing(sqlite3.connect(site.follower.results._path)) as connection, connection:
+        connection.execute("UPDATE runs SET whole_until = ?", (NOW + DAY,))
+    site.look(NOW + DAY + 1)
     for path in ("/json-delta", "/json", "/csv?select-asn=1"):
         assert site.get(path).status_code == 503
     assert site.post('{"routes": []}').status_code == 503

@@ -5,9 +5,10 @@ import shutil
 import sqlite3
 import traceback
 from collections import Counter, defaultdict
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
+from math import inf
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
@@ -19,8 +20,10 @@ from rpvalidator.model.times import DAY, HOUR, MINUTE, format_time
 from rpvalidator.objects import signatures
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.tree import Point
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.published import open_published
 from rpvalidator.sync import run
-from rpvalidator.sync.collector import slots, transports
+from rpvalidator.sync.collector import fair_tries, slots, transports
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
@@ -29,17 +32,20 @@ from rpvalidator.sync.validator import jobs, validator, worker_pool
 from rpvalidator.validation import diagnosis, proofs
 from tests.simulation.network import Network
 from tests.simulation.timeline import Timeline
-from tests.simulation.world import BOMB, LIMITS, POLL, World
+from tests.simulation.world import BOMB, COVERING_ASN, LIMITS, POLL, World
 from tests.support.lab import read_result
 from tests.support.workers import judge_in_this_process
 
 START = 1_800_000_000
-DAYS = 2
+DAYS = 3
 GRACE = 6 * MINUTE  # for slow honest servers, and a turn at the few slots
+LONGEST_WAIT = 2 * LIMITS.repository_seconds  # for a whole result: a try by RRDP, and one by rsync
 
 _RESULT = {
-    "VRPs": "SELECT * FROM vrps",
-    "ASPAs": "SELECT * FROM aspas",
+    "VRPs": "SELECT packed, max_length, asn, file_id, min(not_after, expires) "
+    "FROM point_vrps JOIN point_expiries USING (point_id)",
+    "ASPAs": "SELECT customer, provider, file_id, min(not_after, expires) "
+    "FROM point_providers JOIN point_expiries USING (point_id)",
     "findings": "SELECT code, uri, action, message FROM findings WHERE point_id",
     "verdicts": "SELECT hex(identity), point_verdicts.name, file_id, status "
     "FROM point_verdicts JOIN points ON id = point_id",
@@ -56,19 +62,19 @@ class Killed(BaseException):
 
 
 class Operator(Observer):
-    def __init__(self, seed, root, days):
+    def __init__(self, seed, root, days, **world):
         random.seed(seed)  # the collector's jitter
         self.tally = Counter()
         self._chance, self._root, self._days = random.Random(seed), root, days
         self.timeline = timeline = Timeline(START)
         self.network = Network(timeline, self._chance, LIMITS)
-        self._world = World(timeline, self.network, self._chance, root / "served", days)
-        for anchor in self._world.anchors:
+        self.world = World(timeline, self.network, self._chance, root / "served", days, **world)
+        for anchor in self.world.anchors:
             https = [f"https://{anchor.server.host}/{anchor.ca.name}.cer"]
             (root / f"{anchor.ca.name}.tal").write_text(anchor.ca.tal(*https))
-        self._watched = {f"{each.announced} AS{each.asn}": each for each in self._world.holders}
+        self._watched = {f"{each.announced} AS{each.asn}": each for each in self.world.holders}
         (root / "routes.txt").write_text("\n".join(self._watched))
-        self._inputs = load_inputs(
+        self.inputs = load_inputs(
             Settings(
                 root / "data",
                 (root,),
@@ -81,7 +87,11 @@ class Operator(Observer):
         (root / "data").mkdir()
         self.is_revalidating = False
         self._served = None  # the last result's VRPs
-        self._running_since = self._clock_right_since = None
+        self._running_since = None
+        self._troubles = Counter()  # our own, that go on now
+        self._trouble_ended = None  # until a result has followed
+        self._well_since = self.waited_until = 0
+        self._known = set(self.world.holders)  # later ones join when we first serve them
         self._fresh_as_of = 0  # all that was signed before this must be in the result
         self._stop_at, self._resident, self.kill_in_publishing = 0, False, False
 
@@ -91,14 +101,22 @@ class Operator(Observer):
             timeline.at(chance.uniform(START, end), self._kill)
         if chance.random() < 0.5:
             timeline.at(chance.uniform(START + POLL, end - 3 * POLL), self._step_the_clock)
+        for trouble, longest in (("downtime", 45 * HOUR), ("outage", 45 * HOUR), ("kills", POLL)):
+            if chance.random() < 0.5:
+                seconds = chance.uniform(0.3, 1) * longest
+                start = chance.uniform(START + HOUR, end - seconds - POLL)
+                timeline.at(start, partial(self._suffer, trouble, seconds))
         timeline.after(MINUTE, self._probe)
         while timeline.now < end:
+            if self._troubles["downtime"]:
+                timeline.run_until(timeline.now + HOUR)
+                continue
             started, self._resident = timeline.now, chance.random() < 0.2
             self._stop_at = started + chance.uniform(1.2, 2.5) * POLL
             try:
                 self._run_engine()
             except Killed:
-                self.tally["kills"] += 1
+                self.tally["deaths"] += 1
                 shutil.rmtree(self._root / "data")
                 (self._root / "at the kill").rename(self._root / "data")
                 continue
@@ -110,7 +128,7 @@ class Operator(Observer):
         self._running_since = self.timeline.now
         self.tally["serves" if self._resident else "syncs"] += 1
         try:
-            run.run_engine(self._inputs, self, self.timeline.clock, resident=self._resident)
+            run.run_engine(self.inputs, self, self.timeline.clock, resident=self._resident)
         except NotPublishedError as why:
             self.held_back(why)
         else:
@@ -132,26 +150,51 @@ class Operator(Observer):
         shutil.copytree(self._root / "data", self._root / "at the kill", ignore=ignored)
         raise Killed
 
-    def _step_the_clock(self):
-        def put_right():
-            self.timeline.clock_error, self._clock_right_since = 0, self.timeline.now
+    def _suffer(self, trouble, seconds, then=lambda: None):
+        def change(by):
+            self._troubles[trouble] += by
+            self.network.is_down = bool(self._troubles["outage"])
 
-        self.tally["clock steps"] += 1
+        def end():
+            change(-1)
+            self._trouble_ended = self.timeline.now
+            then()
+
+        self.tally[trouble] += 1
+        change(1)
+        self.timeline.after(seconds, end)
+
+    @property
+    def kills_workers(self):
+        return self._troubles["kills"] and not self.is_revalidating and self._chance.random() < 0.5
+
+    @property
+    def _is_unwell(self):
+        return self._troubles.total() or self._trouble_ended is not None
+
+    def _step_the_clock(self):
         self.timeline.clock_error = self._chance.choice((-10 * DAY, -2 * HOUR, 2 * HOUR, 3 * DAY))
-        self.timeline.after(self._chance.uniform(0.5, 1.2) * POLL, put_right)
+        put_right = partial(setattr, self.timeline, "clock_error", 0)
+        self._suffer("clock steps", self._chance.uniform(0.5, 1.2) * POLL, put_right)
 
     def wants_to_stop(self):
-        return self._resident and self.timeline.now >= self._stop_at
+        return self._resident and (self.timeline.now >= self._stop_at or self._troubles["downtime"])
 
     def held_back(self, why):
         self.tally["results held back"] += 1
-        assert self.timeline.clock_error, f"with a right clock, nothing was published: {why}"
+        assert self._is_unwell, f"with no trouble of ours, nothing was published: {why}"
 
     def published(self, summary):
         self.tally["publications"] += 1
         instant = summary.run.validated_at
-        self._served = read_result(self._root / "data", instant).full_vrps
-        self._check_against_revalidation(instant)
+        seen = read_result(self._root / "data", instant)
+        self._served = seen.full_vrps
+        if not any(each.code == "local.worker-killed" for each in seen.findings):
+            self._check_against_revalidation(instant)
+            ended, started = self._trouble_ended, self._running_since
+            if not self._troubles.total() and ended is not None:
+                self._trouble_ended, self._well_since = None, max(ended, started) + POLL
+        self._check_routes()
         assert self._served, "an empty table was published"
         self._note_schedule()
         self._check_holders()
@@ -159,7 +202,7 @@ class Operator(Observer):
 
     def _check_watch(self, findings):
         """Through renewals, key rollovers and moves, a route on a healthy path raises nothing."""
-        if self.timeline.clock_error or self._fresh_as_of < (self._clock_right_since or 0):
+        if self._is_unwell or self._fresh_as_of < self._well_since:
             return
         self.tally["watch checks"] += 1
         for finding in findings:
@@ -172,14 +215,36 @@ class Operator(Observer):
     def _probe(self):
         """Between publications too, since one that never comes would go unchecked."""
         self.timeline.after(self._chance.uniform(1, 15) * MINUTE, self._probe)
+        if self._trouble_ended is not None and not self._troubles.total():
+            assert self.timeline.now < self._trouble_ended + 2 * POLL, "no result followed"
+        if self._served is not None:
+            self._check_routes()
         self._note_schedule()
         self._check_holders()
 
+    def _check_routes(self):
+        """In the table that routers and exports get now, no route kept valid is invalid."""
+        with open_published(self._root / "data", int(self.timeline.clock.now())) as published:
+            if not published.is_whole:
+                self.tally["moments of No Data"] += 1
+                return
+            served = {(each.asn, each.prefix) for each in payloads.vrps(published)}
+        self.tally["tables checked"] += 1
+        for holder in self.world.holders:
+            if (holder.asn, holder.announced) in served:
+                self._known.add(holder)
+            elif holder in self._known and (COVERING_ASN, "10.0.0.0/8") in served:
+                servers = (server for each in holder.lineage() for server in each.servers)
+                assert not all(server.is_reliable for server in servers), (
+                    f"at {format_time(int(self.timeline.now))}, the good route {holder.announced} "
+                    f"is invalid; {self._findings_about(holder)}"
+                )
+
     def _note_schedule(self, has_ended=False):
         now, since = self.timeline.now, self._running_since
-        if since is None or self.timeline.clock_error or self._served is None:
+        if since is None or self._is_unwell or self._served is None:
             return
-        if has_ended or now > since + GRACE:
+        if has_ended or now > min(max(since, self.waited_until), since + LONGEST_WAIT) + GRACE:
             self._fresh_as_of = max(since, now - 1.05 * POLL - GRACE if self._resident else 0)
 
     def _check_against_revalidation(self, instant):
@@ -191,13 +256,13 @@ class Operator(Observer):
                 ours.backup(copy)
                 copy.executescript(_FORGET_UNUSED_FILES)
             settings = replace(
-                self._inputs.settings,
+                self.inputs.settings,
                 data_dir=twin,
                 offline=True,
                 revalidate=True,
                 accept_drop=True,
             )
-            inputs = replace(self._inputs, settings=settings, watched=[])
+            inputs = replace(self.inputs, settings=settings, watched=[])
             clock = SystemClock(lambda: instant)
             with patch.object(self, "is_revalidating", True):
                 run.run_engine(inputs, Observer(), clock, resident=False)
@@ -207,14 +272,14 @@ class Operator(Observer):
                     assert not difference, f"the {name} differ from a revalidation: {difference}"
 
     def _check_holders(self):
-        now, put_right = self.timeline.now, self._clock_right_since or 0
-        if self._served is None or self.timeline.clock_error or self._fresh_as_of < put_right:
+        now = self.timeline.now
+        if self._served is None or self._is_unwell or self._fresh_as_of < self._well_since:
             return
         served = defaultdict(set)
         for vrp in self._served:
             if vrp.expires >= int(now):
                 served[vrp.asn].add(vrp.prefix)
-        for holder in self._world.holders:
+        for holder in self.world.holders:
             servers = {server for each in holder.lineage() for server in each.servers}
             if all(server.is_reliable for server in servers):
                 # The fallback may be slow to come, but never so slow that a manifest lapses.
@@ -250,6 +315,8 @@ def _stand_ins(operator):
     def judge_within_budget(self, batch):
         """As a worker does, whose timer ends it when it meets the bomb."""
         bombs = [job for job in batch if BOMB.encode() in job.lineage[0] and not job.overran]
+        if operator.kills_workers:
+            return [jobs.Killed("was killed by signal 9")] * len(batch)
         answers = judge(self, batch)
         if bombs and not operator.is_revalidating:
             operator.timeline.now += LIMITS.point_seconds
@@ -266,6 +333,13 @@ def _stand_ins(operator):
     def settle_alone(self, instant, real=Engine._settle):
         with patch.object(operator.timeline, "is_held", True):
             real(self, instant)
+
+    def note_waiting(self, real=Engine._should_wait_to_be_whole):
+        if waits := real(self):
+            operator.waited_until = inf
+        elif operator.waited_until == inf and not operator.is_revalidating:
+            operator.waited_until = operator.timeline.now
+        return waits
 
     def index_unless_revalidating(self, real=validator.Validator.index_some_files):
         return not operator.is_revalidating and real(self)
@@ -293,6 +367,8 @@ def _stand_ins(operator):
         (jobs.Judge, "run", judge_within_budget),
         (jobs, "WORTH_KEEPING", 2),
         (Engine, "_settle", settle_alone),
+        (Engine, "_should_wait_to_be_whole", note_waiting),
+        (fair_tries, "LONGEST_PACE", POLL),
         (Publisher, "finish", finish_unless_killed),
         (validator.Validator, "index_some_files", index_unless_revalidating),
         (diagnosis, "decoded", decoded),
@@ -302,13 +378,19 @@ def _stand_ins(operator):
     ]
 
 
-def simulate(seed, days=DAYS):
-    """Raises if a promise is broken, and else says how much happened."""
+@contextmanager
+def operating(seed, days, **world):
     in_memory = "/dev/shm" if Path("/dev/shm").is_dir() else None
     with TemporaryDirectory(dir=in_memory) as name, ExitStack() as patches:
-        operator = Operator(seed, Path(name), days)
+        operator = Operator(seed, Path(name), days, **world)
         for owner, attribute, value in _stand_ins(operator):
             patches.enter_context(patch.object(owner, attribute, value))
+        yield operator
+
+
+def simulate(seed, days=DAYS):
+    """Raises if a promise is broken, and else says how much happened."""
+    with operating(seed, days) as operator:
         operator.work()
         return operator.tally
 

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections import Counter
 from contextlib import nullcontext
 
 from rpvalidator.fetch.https import CacheHeaders
@@ -41,6 +42,12 @@ class Server:
 class Network:
     def __init__(self, timeline, chance, limits):
         self.servers = {}
+        self.is_down = False  # our own
+        self.hiccups = 0  # the share of HTTPS requests that get a 502
+        self.breaks_snapshots = False  # each one, once
+        self.bytes = Counter()  # of objects, by transport
+        self.objects = set()  # all that any server has held while it was asked
+        self._broken = set()
         self._timeline, self._chance, self._limits = timeline, chance, limits
 
     def client(self, network, deadline):
@@ -51,6 +58,8 @@ class Network:
 
     def connect(self, location, deadline):
         """The server, once it has taken its time."""
+        if self.is_down:
+            raise Rejection(Rule.FETCH_UNREACHABLE)
         server = self.servers.get(uri.host(location))
         mood = server.mood if server else "silent"
         if mood in ("silent", "dripping"):
@@ -62,10 +71,28 @@ class Network:
         self._timeline.sleep(seconds, deadline)
         if mood == "impossible names":
             raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
-        if mood == "gone" or (mood == "rsync only" and location.startswith("https:")):
+        if location.startswith("https:") and self.hiccups and self._chance.random() < self.hiccups:
+            raise Rejection(Rule.FETCH_STATUS, "HTTP 502", 200)
+        if (
+            self.is_down
+            or mood == "gone"
+            or (mood == "rsync only" and location.startswith("https:"))
+        ):
             raise Rejection(Rule.FETCH_UNREACHABLE)
         server.on_request()
+        self.objects.update(server.repository.files.values())
         return server
+
+    def send(self, location, body, write):
+        """Base64 has three bytes of objects in four."""
+        is_cut = self.breaks_snapshots and "snapshot" in location and location not in self._broken
+        self._broken.add(location)
+        sent = body[: len(body) * 9 // 10] if is_cut else body
+        if not location.endswith((".cer", "notification.xml")):
+            self.bytes["rrdp"] += len(sent) * 3 // 4
+        write(sent)
+        if is_cut:
+            raise Rejection(Rule.FETCH_INTERRUPTED)
 
 
 class _Client:
@@ -77,15 +104,18 @@ class _Client:
         validators = CacheHeaders(str(hash(body)))
         if unless == validators:
             return None
-        write(body[start:])
+        self._network.send(location, body[start:], write)
         return validators
 
     def fetch_file(self, location, owner):
         return self._network.connect(location, self._deadline).tree()[location]
 
     def fetch_module(self, module, target, seed):
+        """It counts every file, as if rsync could start from nothing that we hold."""
         files = self._network.connect(module, self._deadline).tree()
         with target() as update:
             for location, content in files.items():
-                update.publish(location, content)
+                if location.startswith(module):
+                    self._network.bytes["rsync"] += len(content)
+                    update.publish(location, content)
             update.withdraw_the_rest()

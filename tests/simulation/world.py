@@ -14,6 +14,7 @@ from tests.support.lab import EVERYTHING
 
 LIMITS = Limits(repositories=20, objects=400, payloads=300, point_payloads=200, paths=3)
 POLL = 5 * HOUR
+COVERING_ASN = 9000
 BOMB = "bomb"  # the name of a CA whose point goes beyond its budget
 
 _MANIFEST_LIFE = 40 * HOUR
@@ -128,15 +129,19 @@ def _roa_file(prefix):
 
 
 class World:
-    def __init__(self, timeline, network, chance, root, days):
+    def __init__(self, timeline, network, chance, root, days, *, is_honest=False):
         self.timeline, self.network, self.chance, self._root = timeline, network, chance, root
         self.asns, self.names, self.holders = count(1), count(), []
+        self._rrdp = 1 if is_honest else 0.9  # the share of servers that offer it
         self._end = timeline.now + days * DAY
         self._ca_keys, self._ee_keys = iter(_keys()[8:]), cycle(_keys()[:8])
         self.practice = Practice(0, self._ee_keys.__next__)
 
         timeline.now -= 20 * DAY  # an anchor's manifest is weeks old
         self.anchors = [self._holder(None) for _ in range(3)]
+        with self.signing():  # so each route is invalid as soon as its own VRP is missing
+            self.anchors[0].ca.roa(COVERING_ASN, "10.0.0.0/8")
+        self.anchors[0].publish()
         timeline.now += 20 * DAY - 12 * HOUR
         registries = [self._holder(anchor, anchor.server) for anchor in self.anchors]
         self.national = self._holder(registries[0])
@@ -150,14 +155,17 @@ class World:
             holder.keep_renewing()
         timeline.now += HOUR
         self._plan_honest_life(registries)
-        self._plan_server_trouble(self.members[6:12])
-        self._plan_the_worst([self.national, registries[0], registries[1]])
+        if not is_honest:
+            self._plan_server_trouble(self.members[6:12])
+            self._plan_the_worst([self.national, registries[0], registries[1]])
 
     def signing(self, manifest_life=_MANIFEST_LIFE, for_a_ca=False):
         return _Signing(self, manifest_life, self._ca_keys if for_a_ca else self._ee_keys)
 
     def _server(self):
-        server = Server(f"host{next(self.names)}", self._root, rrdp=self.chance.random() < 0.9)
+        server = Server(
+            f"host{next(self.names)}", self._root, rrdp=self.chance.random() < self._rrdp
+        )
         server.on_request = lambda: self._sign_during_a_download(server)
         self.network.servers[server.host] = server
         return server

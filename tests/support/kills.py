@@ -51,6 +51,7 @@ def published(lab):
 
 def leftovers(lab):
     expected = {"rpki.sqlite", "rpki.sqlite-wal", "rpki.sqlite-shm", "rsync", "vrps.csv"}
+    expected |= {"last-counts.json"}
     return {path.name for path in lab.data_dir.iterdir()} - expected
 
 

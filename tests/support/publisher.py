@@ -31,7 +31,7 @@ class Publishing:
         self.execute = self._driver.execute
         self.execute("BEGIN")
         run = _blank(schema.runs, id=1, counts="{}", trust_anchors="[]", most_providers=3)
-        self._put("runs", **run | {"published_at": now, "transports": ""})
+        self._put("runs", **run | {"published_at": now, "transports": "", "whole_until": NEVER})
         self.path_ends(0, NEVER)
 
     def point(self, point, vrps=(), providers=(), keys=(), ends=None, ta="test"):

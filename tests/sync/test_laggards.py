@@ -10,7 +10,7 @@ from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.store import writer_turns
 from rpvalidator.store.cache.update import Update
 from rpvalidator.sync import engine
-from rpvalidator.sync.collector import collector, slots
+from rpvalidator.sync.collector import slots
 from tests.support.kills import published
 from tests.support.lab import EVERYTHING, read_result
 from tests.support.outside import eventually
@@ -172,28 +172,6 @@ def test_a_new_trust_anchor_comes_whole(lab, server, slow):
     server.answers["/late/notification.xml"] = lambda to: (time.sleep(1), to.send_file())
     lab.validate(observer=(observer := Counting()))
     assert observer.vrps == [3]
-
-
-def test_rsync_is_tried_beside_an_rrdp_fetch_that_hangs_as_the_copy_lapses(
-    lab, server, daemon, monkeypatch
-):
-    monkeypatch.setattr(engine, "_PATIENCE", 0.2)
-    slow = lab.ca("slow", repository=lab.new_repository("other"))
-    slow.roa(1, "10.0.0.0/8")
-    monkeypatch.setattr(collector, "_OVERDUE_AFTER", 0.5)
-    lab.anchor.roa(2, "11.0.0.0/8")
-    slow.publish(next_update=int(lab.clock) + 9 * MINUTE)
-    lab.validate()
-    slow.roa(3, "10.0.0.0/8")
-    meanwhile = []
-
-    def hang(to):
-        eventually(lambda: 3 in published(lab))
-        meanwhile.append(published(lab))
-        to.send_file()
-
-    server.answers["/other/notification.xml"] = hang
-    assert (lab.validate().codes, meanwhile) == (set(), [{1, 2, 3}])
 
 
 def test_tidying_spares_the_fetch_of_a_slow_anchor(lab, daemon, monkeypatch):

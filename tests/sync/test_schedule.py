@@ -79,31 +79,39 @@ def test_an_export_is_left_alone_until_its_date_or_its_expiries_need_it(lab, mon
     assert is_behind(1)
 
 
-def test_a_key_rollover_is_seen_whole_though_the_parent_is_polled_first(lab, server, monkeypatch):
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_key_is_activated_just_after_we_polled_its_ca(lab, server, monkeypatch, moves):
+    """RFC 6489 2. The parent is polled often here, so that it is seen first."""
     elsewhere = lab.new_repository("other")
-    old, new = (lab.ca(name, repository=elsewhere) for name in ("old", "new"))
-    roa = old.roa(1, "10.0.0.0/8")
+    old = lab.ca("old", "10.0.0.0/16", repository=elsewhere)
+    place = lab.new_repository("other2") if moves else elsewhere
+    new = lab.ca("new", "10.0.0.0/16", repository=place)
+    roa = old.roa(1, "10.0.0.0/16")
+    lab.anchor.roa(2, *(f"11.{number}.0.0/16" for number in range(201)))  # so 1 is under 1%
     lab.validate()
 
     def reissue():
-        new.roa(1, "10.0.0.0/8", file="new-1.roa")
+        new.roa(1, "10.0.0.0/16", file="new-1.roa")
         old.withdraw(roa)
         lab.anchor.withdraw("old.cer")
         lab.publish()
 
-    timeline = Timeline(lab.clock)
-    timeline.after(30, reissue)
+    timeline, end, polls = Timeline(lab.clock), collector.Collector._end, []
+    timeline.after(2, reissue)
     monkeypatch.setattr(slots, "Thread", timeline.thread)
-    fetch, end = collector.Collector._end_fetch, timeline.now + 5 * MINUTE
 
-    def poll_the_child_seldom(self, key):
-        fetch(self, key)
-        self._due[key] += HOUR * ("/other/" in str(key))
+    def poll_the_parent_often(self, poll, began):
+        end(self, poll, began)
+        location = getattr(poll, "address", ("", ""))[1]
+        if "/main/" in location:
+            poll.due = poll.ended + 4
+        elif location == place.rrdp + "notification.xml":
+            polls.append(began)
 
-    monkeypatch.setattr(collector.Collector, "_end_fetch", poll_the_child_seldom)
+    monkeypatch.setattr(collector.Collector, "_end", poll_the_parent_often)
     observer = ForAnHour(timeline)
-    observer._end = end
-    inputs = load_inputs(lab.settings())
-    run_engine(inputs, observer, timeline.clock, resident=True)
-    assert {each.run.counts.vrps for each in observer.summaries} == {1}
+    observer._end = timeline.now + 100
+    run_engine(load_inputs(lab.settings()), observer, timeline.clock, resident=True)
+    assert {each.run.counts.vrps for each in observer.summaries} == {202}
     assert read_result(lab.data_dir).statuses[new.directory + "new-1.roa"] == "valid"
+    assert 60 <= polls[1] - polls[0] < 61  # RFC 8182 3.4.4

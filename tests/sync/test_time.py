@@ -229,7 +229,8 @@ def test_a_ca_with_a_boundary_at_every_second_does_not_keep_a_result_back(lab, m
 
 @pytest.mark.parametrize(("minutes_left", "requests"), [(60, 1), (15, 3)])
 def test_retry_after_is_obeyed_if_it_leaves_time_for_a_poll(lab, server, minutes_left, requests):
-    lab.anchor.roa(1, "10.0.0.0/8", not_after=int(lab.clock) + minutes_left * MINUTE)
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.anchor.publish(next_update=int(lab.clock) + minutes_left * MINUTE)
     lab.validate()
     path = "/main/notification.xml"
     server.answers[path] = lambda to: to.reply(429, headers={"Retry-After": "600"})

@@ -13,7 +13,7 @@ from rpvalidator.rtr.payload_pdus import MOST_PROVIDERS
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.payloads import Payloads
 from rpvalidator.store.result.published import Results, Stamp
-from rpvalidator.store.runs import Counts
+from rpvalidator.store.runs import Counts, Run
 
 _POLL_INTERVAL = 0.2
 _RETRY_INTERVAL = 2
@@ -23,7 +23,8 @@ class Follower:
     """If the database cannot be read, the payloads in memory are served until they expire."""
 
     def __init__(self, data_dir: Path) -> None:
-        self.cache_version: CacheVersion | None = None
+        self.why_no_data: str | None = "there is no result yet"
+        self._version: CacheVersion | None = None  # the last one offered, so that serials go on
         self.problem: str | None = None  # why the last look failed
         self.looked_at = time.monotonic()  # when the last look ended
         self.results = Results(data_dir)
@@ -32,7 +33,11 @@ class Follower:
         self._retry_at = 0.0
         self._left_out: frozenset[int] = frozenset()  # the customers that have been logged
 
-    async def follow(self, offer: Callable[[CacheVersion], None]) -> None:
+    @property
+    def cache_version(self) -> CacheVersion | None:
+        return None if self.why_no_data else self._version
+
+    async def follow(self, offer: Callable[[CacheVersion | None], None]) -> None:
         """One thread does all the polling, because a hand-over costs more than most polls."""
         loop, stop = asyncio.get_running_loop(), threading.Event()
 
@@ -40,7 +45,7 @@ class Follower:
             while not stop.wait(_POLL_INTERVAL):
                 before = self.cache_version
                 self.look(time.time())
-                if self.cache_version and self.cache_version is not before:
+                if self.cache_version is not before:
                     loop.call_soon_threadsafe(offer, self.cache_version)
 
         try:
@@ -52,9 +57,12 @@ class Follower:
         """Read any new result. Then update the table for the clock, which may have gone back."""
         self._read(int(clock))
         if payloads := self._payloads:
-            now = payloads.run.validated_at if payloads.run.fixed_time else int(clock)
-            if not payloads.stands_at(now):
-                self._update_table(payloads, now)
+            why = _why_unfit(payloads.run, int(clock))
+            if why and why != self.why_no_data:
+                log.warning("routers get No Data: %s", why)
+            elif not why and not (self._version and payloads.stands_at(int(clock))):
+                self._update_table(payloads, int(clock))
+            self.why_no_data = why
         self.looked_at = time.monotonic()
 
     def _read(self, now: int) -> None:
@@ -70,7 +78,7 @@ class Follower:
                     payloads = payloads.followed_by(published)
         except Exception as error:  # a damaged database must not stop the server
             problem = str(error) if isinstance(error, Error) else f"cannot read a run: {error!r}"
-            if self.cache_version or not isinstance(error, NoResultError):
+            if self._payloads or not isinstance(error, NoResultError):
                 self._retry_at = time.monotonic() + _RETRY_INTERVAL
                 if problem != self.problem:
                     log.error("%s", problem)
@@ -79,18 +87,18 @@ class Follower:
             self._payloads, self.problem, self._stamp = payloads, None, stamp
 
     def _update_table(self, payloads: Payloads, now: int) -> None:
-        before, run, table = self.cache_version, payloads.run, payloads.table(now)
-        if before is None and payloads.has_expired(now):
-            log.warning("the stored result has expired; routers get No Data until a sync")
-            return
+        before, table = self._version, payloads.table(now)
         for customer in sorted(payloads.left_out - self._left_out):
             why = f"it has more than {MOST_PROVIDERS:,} providers"
             log.warning("the ASPA of AS%d is not sent to routers, because %s", customer, why)
         self._left_out = payloads.left_out
-        self.cache_version = before.followed_by(table) if before else CacheVersion(table)
-        if before is None or before.serial != self.cache_version.serial:
+        self._version = before.followed_by(table) if before else CacheVersion(table)
+        if before is None or before.serial != self._version.serial:
             held = Counts(*table.counts()).of_payloads()
-            log.info("serial %d: %s, from run %d", self.cache_version.serial, held, run.id)
-            if run.fixed_time:
-                when = format_time(run.validated_at)
-                log.warning("that run was made with --at %s, so nothing in it will expire", when)
+            log.info("serial %d: %s, from run %d", self._version.serial, held, payloads.run.id)
+
+
+def _why_unfit(run: Run, now: int) -> str | None:
+    if run.fixed_time:
+        return f"the result was made with --at {format_time(run.validated_at)}"
+    return None if run.is_whole_at(now) else run.why_not_whole

@@ -233,8 +233,11 @@ class Routers:
     def _since_rejection(self, address: str) -> float:
         return time.monotonic() - self._rejected_aspa_at.get(address, float("-inf"))
 
-    def offer(self, cache_version: CacheVersion) -> None:
+    def offer(self, cache_version: CacheVersion | None) -> None:
+        """Without one, routers get No Data, and keep what they hold."""
         self.cache_version = cache_version
+        if cache_version is None:
+            return
         connections = self.cap.clients()
         serials = {each.transferring for each in connections if each.transferring is not None}
         newest_first = sorted(serials, key=lambda serial: (cache_version.serial - serial) % 2**32)

@@ -141,19 +141,6 @@ class Payloads:
         self._table = Table(ipv4, ipv6, self._other_records)
         return self._table
 
-    def has_expired(self, now: int) -> bool:
-        """Whether all payloads, or all signed VRPs, have expired. Assertions do not count."""
-        if not any(self.table(now).counts()):
-            return any(self.run.counts.payloads)
-        signed = False
-        for block in self._blocks:
-            for point, not_after in zip(block.rows.points, block.rows.not_afters, strict=True):
-                if point != ASSERTING_POINT:
-                    if not_after >= now and point not in self._lapsed:
-                        return False
-                    signed = True
-        return signed
-
     def _settle_blocks(self, now: int, flipped: set[int]) -> tuple[Prefixes, Prefixes]:
         """`flipped` are the points whose paths became expired or unexpired since the last call."""
         span, blocks = self._blocks_span, self._unsettled

@@ -10,7 +10,6 @@ from starlette.responses import JSONResponse, Response
 
 from rpvalidator.explain import question as explaining
 from rpvalidator.explain.explanation import explanation_record
-from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
 from rpvalidator.export.run_json import finding_record
 from rpvalidator.model import uri
@@ -38,14 +37,14 @@ def vrps(request: Request, published: Published) -> Response:
         raise InputError("more_specifics needs prefix")
     ta = given.get("ta", str)
     payloads.check_trust_anchor(published, ta)
-    refuse_if_all_expired(published)
+    published.whole()
     found = payloads.vrps(published, given.get("asn", parse_asn), prefix, more_specifics, ta)
     return _page(given, published, found, vrp_record)
 
 
 def keys(request: Request, published: Published) -> Response:
     given = Parameters(request, "asn", "ski", *_PAGING)
-    refuse_if_all_expired(published)
+    published.whole()
     found = payloads.router_keys(
         published, given.get("asn", parse_asn), given.get("ski", parse_ski)
     )
@@ -54,7 +53,7 @@ def keys(request: Request, published: Published) -> Response:
 
 def aspas(request: Request, published: Published) -> Response:
     given = Parameters(request, "customer", *_PAGING)
-    refuse_if_all_expired(published)
+    published.whole()
     found = payloads.aspas(published, given.get("customer", parse_asn))
     return _page(given, published, found, aspa_record)
 

@@ -13,7 +13,6 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
 from rpvalidator.export import json_delta
-from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.rtr.cache_version import CacheVersion, Delta
 from rpvalidator.server.web.file_answers import Body, FileAnswer, UnsharedAnswers
@@ -92,7 +91,7 @@ class Deltas:
     def _current_reset(self) -> FileAnswer:
         version = self._version()
         with self._state.result() as published:
-            refuse_if_all_expired(published)
+            published.whole()
             head = json_delta.delta_head(
                 published.run, self._session, version.serial, None
             ).encode()

@@ -86,7 +86,7 @@ class Download:
 
     def _current(self) -> _Export:
         with self._state.result() as published:
-            export, run = self._export, published.run
+            export, run = self._export, published.whole().run
             body = export.body if export and export.body.has_the_payloads_of(published) else None
             if export and body and (export.run == run or export.is_recent(published)):
                 return export

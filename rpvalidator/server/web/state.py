@@ -29,10 +29,10 @@ class State:
         return judge_health(published, self._own_problems(published))
 
     def _own_problems(self, published: Published) -> Iterator[Problem]:
-        if self.routers.cache_version is None:
-            yield Problem("no-data", HealthState.CRITICAL, "routers have no data yet", True)
-        elif self.follower.problem:
+        if self.follower.problem:
             yield Problem("unreadable", HealthState.CRITICAL, self.follower.problem, True)
+        elif why := self.follower.why_no_data:
+            yield Problem("no-data", HealthState.CRITICAL, f"routers get No Data: {why}", True)
         if (child := self.sync_process) and child.failure:
             # A child cannot record that it was killed, or that its configuration is wrong.
             last = last_attempt(published.connection)

@@ -9,7 +9,6 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 
-from rpvalidator.export.formats import refuse_if_all_expired
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import format_time
@@ -28,7 +27,7 @@ def of_one_route(request: Request, published: Published) -> Response:
     if not given.get("asn") or not given.get("prefix"):
         raise InputError("give both, as in /validity?asn=64496&prefix=192.0.2.0/24")
     prefix, asn = _prefix(published, given["prefix"]), parse_asn(given["asn"])
-    refuse_if_all_expired(published)
+    published.whole()
     generated = {"generatedTime": format_time(published.run.validated_at)}
     return JSONResponse(validated_route(published, prefix, asn) | generated)
 
@@ -52,7 +51,7 @@ async def posted_body(request: Request) -> bytes:
 
 def of_posted_routes(body: bytes, published: Published) -> Response:
     routes, answers, size = _routes(published, body), [], 0
-    refuse_if_all_expired(published)
+    published.whole()
     for prefix, asn in routes:
         answers.append(json.dumps(validated_route(published, prefix, asn)["validated_route"]))
         size += len(answers[-1])

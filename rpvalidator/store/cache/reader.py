@@ -97,3 +97,13 @@ class CacheReader:
         if row is None:
             raise DamagedError("a point's certificate is not on record")
         return bytes(row[0])
+
+    def newest_file(self, directory_id: int) -> int:
+        """Its id, which tells which of two directories changed last."""
+        query = "SELECT ifnull(max(id), 0) FROM files WHERE directory_id = ? AND retired = 0"
+        return int(self._execute(query, (directory_id,)).fetchone()[0])
+
+    def newest_manifest(self) -> int:
+        """The latest thisUpdate in the stored result."""
+        query = "SELECT ifnull(max(this_update), 0) FROM point_manifests"
+        return int(self._execute(query).fetchone()[0])

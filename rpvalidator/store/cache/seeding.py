@@ -41,7 +41,7 @@ def seed(
         for location, same in groupby(held, itemgetter(0)):
             directory = copy / location.removeprefix(module)
             listed = _listed_in(directory, limits, check_time)
-            for _, directory_id in same:
+            for _, directory_id in same if listed else ():
                 for name, content in _files(connection, directory_id):
                     check_time()
                     if listed.get(name) == sha256(content).digest():

@@ -15,7 +15,6 @@ from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
-from rpvalidator.store.publishing.held import forget_held_changes
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
 from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
@@ -23,7 +22,7 @@ from rpvalidator.store.publishing.thinning import give_up_copies
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.result.changed_points import REVISIONS_KEPT
 from rpvalidator.store.result.search import FAILED_FETCHES
-from rpvalidator.store.result.unexpired import TOO_MANY_PROVIDERS
+from rpvalidator.store.result.unexpired import EXPIRES, TOO_MANY_PROVIDERS, WITH_EXPIRY
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
 _MANY_FILES = 100
@@ -46,6 +45,7 @@ class Publisher:
         self._execute = connection.execute
         self._cursor = connection.cursor()  # saves making a cursor for each of many inserts
         self._run, self._next_id = run, run.id  # a renewal gets an earlier id
+        self._now = run.published_at
         self._previous, self._limits = previous, limits
         self._journal = Journal(connection) if previous else None
         self._first_seen: dict[tuple[str, str, str | None], tuple[int, int]] = {}
@@ -163,11 +163,14 @@ class Publisher:
             (self._finding_row(*each) for each in findings),
         )
 
-    def settle_payloads(self, exceptions: LocalExceptions) -> Run:
-        """Apply the local exceptions, record what changed, and return the run with its counts."""
-        apply_exceptions(self._connection, exceptions, has_new_payloads=bool(self._new_payloads))
-        keys, aspas = self._scalar("SELECT count(*) FROM router_keys"), self._count_aspas()
-        run, previous = self._run, self._previous
+    def settle_payloads(self, exceptions: LocalExceptions | None) -> None:
+        """Apply the local exceptions, and record what changed. None keeps the last exceptions."""
+        if exceptions is not None:
+            has_new_payloads = bool(self._new_payloads)
+            apply_exceptions(self._connection, exceptions, has_new_payloads=has_new_payloads)
+        distinct_keys = "SELECT DISTINCT asn, ski, public_key FROM point_router_keys"
+        keys, aspas = self._scalar(f"SELECT count(*) FROM ({distinct_keys})"), self._count_aspas()
+        run, previous = replace(self._run, whole_until=self._while_any_vrp_lasts()), self._previous
         gained = lost = 0
         if self._journal and previous:
             by_anchor = Counter({each.name: each.vrps for each in previous.trust_anchors})
@@ -180,7 +183,13 @@ class Publisher:
         anchors = tuple(each._replace(vrps=by_anchor[each.name]) for each in run.trust_anchors)
         run = replace(run, counts=Counts(total, keys, aspas), trust_anchors=anchors)
         self._run = replace(run, vrps_gained=gained, vrps_lost=lost)
-        return self._run
+
+    def _while_any_vrp_lasts(self) -> int:
+        """A result also stops being whole when the last of its signed VRPs expires."""
+        until, signed = self._run.whole_until, f"FROM point_vrps {WITH_EXPIRY} WHERE point_id"
+        if self._scalar(f"SELECT EXISTS (SELECT 1 {signed} AND {EXPIRES} >= {until})"):
+            return until
+        return self._scalar(f"SELECT ifnull(max({EXPIRES}), {until}) {signed}")
 
     def count_objects(self, points: Iterable[Point]) -> None:
         found = count_objects(self._connection, points)
@@ -203,12 +212,9 @@ class Publisher:
             self._run = _renewal(self._previous, self._run)
         had_failed = set(self._execute(FAILED_FETCHES))
         self._execute("DELETE FROM fetches")
-        self._connection.executemany(
-            f"INSERT INTO fetches ({', '.join(FetchReport._fields)}) VALUES (?,?,?,?,?,?,?,?)",
-            fetches,
-        )
+        columns, marks = ", ".join(FetchReport._fields), ",".join("?" * len(FetchReport._fields))
+        self._connection.executemany(f"INSERT INTO fetches ({columns}) VALUES ({marks})", fetches)
         self._has_new_failure = not had_failed.issuperset(self._execute(FAILED_FETCHES))
-        forget_held_changes(self._connection)
         save_run(self._connection, self._run)
         return self._run
 
@@ -313,7 +319,7 @@ class Publisher:
     def _finding_row(
         self, finding: Finding, repository: str | None, point_id: int | None
     ) -> tuple[object, ...]:
-        rule, what, now = finding.rule, finding.reason, self._run.validated_at
+        rule, what, now = finding.rule, finding.reason, self._now
         key = what.code, finding.uri, finding.publication_point
         first_seen, first_run = self._first_seen.get(key, (now, self._next_id))
         return (

@@ -56,6 +56,8 @@ class Point:
     vrp_count: int = 0
     payload_count: int = 0  # of every kind, and even if a limit leaves them out
     payload_hash: bytes = b""
+    lapses: int = NEVER  # when its manifest or CRL ends, or ended
+    owed: int = 0  # the VRPs lost at and below it, until its repository has had a fair try
     dormant_since: int | None = None  # once no result includes it; only its memory is then kept
 
     # The rest is not in the `points` table.
@@ -79,6 +81,13 @@ class Point:
             yield point
             point = point.parent
 
+    def subtree(self) -> Iterator["Point"]:
+        """Itself, then each CA below it."""
+        pending = [self]
+        while pending:
+            yield (point := pending.pop())
+            pending += point.children
+
     def ids_from_the_top(self) -> tuple[int, ...]:
         return tuple([each.id for each in self.lineage()][::-1])
 
@@ -100,6 +109,8 @@ class Tree:
             point.ta, point.notify = sys.intern(point.ta), point.notify and sys.intern(point.notify)
             if point.dormant_since is None:
                 children.setdefault(point.parent_id, []).append(point)
+            else:
+                point.vrp_count = point.owed = 0
         for parent_id, below in children.items():
             if parent_id in by_id:
                 by_id[parent_id].children = tuple(below)
@@ -136,8 +147,8 @@ class Tree:
             self._by_ca = {_ca_of(each): each for each in stored}
         return self._by_ca.get(_ca_of(point), point)
 
-    def changes(self, clock: int) -> "TreeChanges":
-        """How the tree differs from the one published."""
+    def changes(self, clock: int, confirmed: int) -> "TreeChanges":
+        """How the tree differs from the one published. Only the `confirmed` time forgets a CA."""
         changes = TreeChanges(clock, [], [], [], {})
         dormant = []
         for point in self._by_identity.values():
@@ -146,7 +157,7 @@ class Tree:
                     changes.changed.append(point)
             elif point.stored and (point.dormant_since is None or point.changed):
                 changes.lost.append(point)
-            elif not point.stored or (point.dormant_since or 0) < clock - GRACE:
+            elif not point.stored or (point.dormant_since or 0) < confirmed - GRACE:
                 changes.forgotten.append(point)
             else:
                 dormant.append(point)
@@ -186,6 +197,7 @@ class Tree:
             point.dormant_since, point.until, point.fingerprint = changes.clock, 0, b""
             point.expires, point.children, point.subject = None, (), None
             point.changed, point.payload_count, point.payload_hash = False, 0, b""
+            point.vrp_count = point.owed = 0
         for point in changes.forgotten:
             del self._by_identity[point.identity]
         self._by_ca = None

@@ -1,18 +1,15 @@
 """Looking up the published payloads. A repeated payload appears once, with its latest expiry."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import groupby, starmap
 from operator import attrgetter
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.model.times import NEVER
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.selection import EVERYTHING
 from rpvalidator.store.result.unexpired import EXPIRES, select_unexpired
 
 
@@ -89,16 +86,6 @@ def united_aspas(rows: Iterable[ProviderRow], most_providers: int) -> Iterator[A
             expiries.pop(0, None)  # AS0 means "no providers", so other providers override it
         if min(expiries) >= 0 and len(expiries) <= most_providers:
             yield Aspa(asn, tuple(expiries), min(expiries.values()))
-
-
-def all_expired(published: Published) -> bool:
-    """Whether the run had VRPs and none is left. Assertions never expire, so they do not count."""
-
-    def has_signed_vrps(now: int) -> bool:
-        whole = replace(published, now=now, selection=EVERYTHING)
-        return any(vrp.expires != NEVER for vrp in vrps(whole))
-
-    return not has_signed_vrps(published.now) and has_signed_vrps(published.run.validated_at)
 
 
 def check_trust_anchor(published: Published, ta: str | None) -> None:

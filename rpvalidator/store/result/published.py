@@ -55,6 +55,18 @@ class Published:
         return self.age > STALE_AFTER or self.is_ahead_of_clock
 
     @property
+    def is_whole(self) -> bool:
+        return self.run.is_whole_at(self.now)
+
+    def whole(self) -> "Published":
+        """For whatever gives out payloads, or judges routes by them."""
+        if not self.is_whole:
+            raise NoResultError(
+                f"{self.run.why_not_whole}; run `rpvalidator sync`, and check the clock"
+            )
+        return self
+
+    @property
     def age_in_words(self) -> str:
         if self.is_ahead_of_clock:
             return f"dated {format_duration(-self.age)} ahead of the clock"

@@ -6,6 +6,7 @@ from math import inf
 
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import Health
+from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.store.publishing.tree import Point
 
@@ -59,7 +60,28 @@ def soon(pace: float, asked_pause: float | None = None) -> float:
 def is_lapsing(
     points: Iterable[Point], fetched_at: float, now: float, within: float, lately: float
 ) -> bool:
-    """Whether a result changes with time in the next `within` or the last `lately` seconds."""
+    """Whether a manifest or CRL ends in the next `within` or the last `lately` seconds.
+
+    One that had already ended when the copy was fetched is its CA's own fault.
+    """
     recently = max(now - lately, fetched_at if int(fetched_at) <= now else 0)
-    judged = (point for point in points if point.until)
-    return any(point.until < now + within or point.since > recently for point in judged)
+    return any(recently <= point.lapses < now + within for point in points)
+
+
+def is_worth_an_rsync(point: Point, tried_at: float, now: float, within: float) -> bool:
+    """Whether rsync should be asked for the directory of a CA that RRDP does not renew.
+
+    The pauses halve up to the lapse, and double after it. Then the CA is taken for dead.
+    """
+    lapses = point.lapses
+    if now < lapses - within or (now > lapses + LONGEST_PAUSE and not point.owed):
+        return False
+    if tried_at <= lapses:
+        return now >= (tried_at + lapses) / 2
+    return now >= tried_at + max(tried_at - lapses, 10 * MINUTE)
+
+
+def pause_in_words(health: Health) -> str:
+    if health.asked_to_wait:
+        return "the server sent Retry-After"
+    return f"back-off after {counted(health.failures, 'failure')}"

@@ -16,35 +16,48 @@ _BY_HARM = (Action.RSYNC, Action.HELD, Action.NOTHING)
 
 def repositories_in_use(collector: Collector, cache: CacheWriter) -> list[Repository]:
     """Those that are being fetched, and those whose copies are read."""
-    copies = {each.copy.address for each in collector.sources if each.copy and each.points}
-    return [cache.repositories[each] for each in sorted(copies.union(collector.wanted))]
+    used = set(collector.wanted)
+    for source in collector.sources:
+        if source.copy and source.points:
+            used.add(source.copy.address)
+            used.update(Address(Transport.RSYNC, directory) for directory in source.by_rsync)
+    return [cache.repositories[each] for each in sorted(used) if each in cache.repositories]
 
 
 def fetch_reports(collector: Collector, repositories: list[Repository]) -> Iterator[FetchReport]:
+    wanted = collector.wanted
     for repository in repositories:
         address, health, held = repository.address, repository.health, repository.held_version
         error = collector.error_of(address)
-        last_error = error if collector.wanted else health.error  # an offline run hides no outage
-        is_fetched = address in collector.wanted and collector.has_tried(address)
+        last_error = error if wanted else health.error  # an offline run hides no outage
+        is_fetched = address in wanted and collector.has_tried(address)
         yield FetchReport(
             uri=address.uri,
             transport=address.transport.value,
             state="failed" if error else "ok" if is_fetched else "held",
             objects=repository.file_count,
             serial=str(held.serial) if held.session else None,
-            fetched_at=None if health.fetched_at is None else int(health.fetched_at),
+            fetched_at=_whole(health.fetched_at),
             seconds=health.seconds,
             error=last_error.message if last_error else None,
+            attempted_at=_whole(health.attempted_at),
+            failing_since=_whole(health.failing_since),
+            next_try=_whole(collector.next_try(address)),
         )
+
+
+def _whole(seconds: float | None) -> int | None:
+    return None if seconds is None else int(seconds)
 
 
 def fetch_findings(collector: Collector, repositories: list[Repository]) -> Iterator[Finding]:
     """Each finding has its repository's URI."""
+    wanted = collector.wanted
     for repository in repositories:
         address = repository.address
         if error := collector.error_of(address):
             # Points may differ in what served them. The worst is reported.
-            actions = (_instead(collector, each) for each in collector.wanted.get(address, ()))
+            actions = (_instead(collector, each) for each in wanted[address].sources)
             worst = max(actions, key=_BY_HARM.index, default=Action.NOTHING)
             yield Finding(error, address.uri, worst)
         for note, action in repository.held_version.notes:
@@ -67,7 +80,7 @@ def _intrusions(collector: Collector) -> Iterator[tuple[Address, list[str]]]:
     read: dict[Address, set[str]] = {}
     held: dict[Address, Source] = {}
     for source in collector.sources:
-        if source.copy and source.is_walked and source.copy.address.transport is Transport.RRDP:
+        if source.copy and source.points and source.copy.address.transport is Transport.RRDP:
             directories = read.setdefault(source.copy.address, set())
             directories.update([point.directory for point in source.points])
             held[source.copy.address] = source

@@ -1,7 +1,7 @@
 """Runs fetches in threads. Each CA shares its fetch slots equally among its children."""
 
 import time
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -39,26 +39,28 @@ class Slots:
         self._waiting: dict[Hashable, Fetch] = {}
         self._running: dict[Hashable, Fetch] = {}
         self._threads: dict[Hashable, Thread] = {}  # which outlast a fetch that is broken off
-        self._is_settled = True
+        self._settled_for: object = None  # the claims for which the right fetches are running
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._waiting or key in self._running
 
     def request(self, key: Hashable, fetch: Fetch) -> None:
-        self._waiting[key], self._is_settled = fetch, False
+        self._waiting[key], self._settled_for = fetch, None
 
     def withdraw(self, key: Hashable) -> None:
         self._waiting.pop(key, None)
         if fetch := self._running.pop(key, None):
             assert fetch.deadline
             fetch.deadline.cancel()
-            self._is_settled = False
+            self._settled_for = None
 
-    def fill(self, *, new_claims: bool) -> None:
-        if not self._waiting or (self._is_settled and not new_claims):
+    def fill(self) -> None:
+        if not self._waiting:
             return
-        self._is_settled = True
-        entitled = self._entitled()
+        claims = {key: fetch.claims() for key, fetch in (self._running | self._waiting).items()}
+        if claims == self._settled_for:
+            return
+        self._settled_for, entitled = claims, _entitled(claims)
         for key, lineage in entitled.items():
             if key in self._waiting and key not in self._threads:
                 self._start(key, self._waiting.pop(key), lineage)
@@ -68,19 +70,6 @@ class Slots:
             fetch = self._running[key]
             self.withdraw(key)
             self._waiting[key] = fetch
-
-    def _entitled(self) -> dict[Hashable, Lineage]:
-        queue = FairQueue[Hashable]()
-        for key, fetch in (*self._running.items(), *self._waiting.items()):
-            for lineage in fetch.claims():
-                queue.push(lineage, key)
-        entitled: dict[Hashable, Lineage] = {}
-        while queue and len(entitled) < SLOTS:
-            lineage, key = queue.pop()
-            if key not in entitled:
-                entitled[key] = lineage
-                queue.charge(lineage, 1)
-        return entitled
 
     def _start(self, key: Hashable, fetch: Fetch, lineage: Lineage) -> None:
         deadline = fetch.deadline = self._new_deadline()
@@ -98,7 +87,7 @@ class Slots:
 
     def _end(self, key: Hashable, _: None) -> None:
         del self._threads[key]
-        self._is_settled = False
+        self._settled_for = None
         if fetch := self._running.pop(key, None):
             fetch.then()
 
@@ -109,3 +98,17 @@ class Slots:
         for thread in self._threads.values():
             with suppress(RuntimeError):  # a signal may have come before it was started
                 thread.join(max(0, give_up - time.monotonic()))
+
+
+def _entitled(claims: Mapping[Hashable, Collection[Lineage]]) -> dict[Hashable, Lineage]:
+    queue = FairQueue[Hashable]()
+    for key, lineages in claims.items():
+        for lineage in lineages:
+            queue.push(lineage, key)
+    entitled: dict[Hashable, Lineage] = {}
+    while queue and len(entitled) < SLOTS:
+        lineage, key = queue.pop()
+        if key not in entitled:
+            entitled[key] = lineage
+            queue.charge(lineage, 1)
+    return entitled

@@ -13,30 +13,45 @@ from rpvalidator.store.publishing.tree import Point
 _MOST_CLAIMS = 64  # of one source for a slot; more would only say the same
 
 
+def addresses_of(notify: str | None, directory: str) -> list[Address]:
+    """In order of preference."""
+    module = uri.module(directory)
+    rrdp = [Address(Transport.RRDP, notify)] if notify else []
+    return [*rrdp, Address(Transport.RSYNC, module), Address(Transport.MIRROR, module)]
+
+
+def best_copy(
+    cache: CacheWriter, addresses: list[Address], *, prefer_rrdp: bool
+) -> Repository | None:
+    """The RRDP copy while that repository answers, and else whichever was fetched last."""
+    known = map(cache.repositories.get, addresses)
+    copies = [each for each in known if each and each.health.fetched_at is not None]
+    for copy in copies[:1]:
+        if copy.address.transport is Transport.RRDP and prefer_rrdp and copy.health.error is None:
+            return copy
+    return max(
+        copies, key=lambda each: (each.health.order, each.health.fetched_at or 0), default=None
+    )
+
+
 @dataclass(slots=True, eq=False)
 class Source:
     """A repository as certificates name it: an rsync module, and perhaps a notification URI."""
 
     key: tuple[str | None, str]  # the notification URI and the module
-    addresses: list[Address]  # in order of preference
+    addresses: list[Address]
     points: set[Point] = field(default_factory=set)  # that want it fetched
     copy: Repository | None = None
     directories: dict[str, Directory] = field(default_factory=dict)  # of the copy
-    has_new_points: bool = False
-    may_be_behind: bool = False  # a parent in another repository has changed one of its CAs
+    by_rsync: dict[str, Directory] = field(default_factory=dict)  # those newer than RRDP's
     _claims: list[Lineage] | None = None
 
-    @property
-    def is_walked(self) -> bool:
-        """False if nobody wants it, or if only the verification of a successor key does."""
-        return any(point.reached for point in self.points)
-
     def directory_of(self, point: Point) -> Directory:
-        return self.directories.get(point.directory, ABSENT)
+        return self.by_rsync.get(point.directory) or self.directories.get(point.directory, ABSENT)
 
     def add(self, point: Point) -> None:
         self.points.add(point)
-        self._claims, self.has_new_points = None, True
+        self._claims = None
 
     def remove(self, point: Point) -> None:
         self.points.discard(point)
@@ -69,14 +84,12 @@ class Sources:
         last = self._last
         if last and last.key[0] == point.notify and point.directory.startswith(last.key[1]):
             return last  # siblings mostly share one
-        key = notify, module = point.notify, uri.module(point.directory)
+        key = point.notify, uri.module(point.directory)
         source = self._sources.get(key)
         if source is None:
-            addresses = [Address(Transport.RSYNC, module), Address(Transport.MIRROR, module)]
-            rrdp = [Address(Transport.RRDP, notify)] if notify else []
-            source = Source(key, rrdp + addresses)
-            self._sources[key] = source
+            source = self._sources[key] = Source(key, addresses_of(point.notify, point.directory))
             self._read_from_best_copy(source)
+            self._read_newer_by_rsync(source)
         self._last = source
         return source
 
@@ -89,21 +102,19 @@ class Sources:
                 held.pop(directory, None)
             held |= self._reader.directories(repository.id, updated[address])
         changed: list[Point] = []
+        by_rsync = any(address.transport is Transport.RSYNC for address in updated)
         for source in self:
-            if self._read_from_best_copy(source):
+            is_another_copy = self._read_from_best_copy(source)
+            directories = updated.get(source.copy.address, set()) if source.copy else set()
+            if is_another_copy or directories or by_rsync:
+                directories = directories | self._read_newer_by_rsync(source)
+            if is_another_copy:
                 changed += source.points
-            elif source.copy and (directories := updated.get(source.copy.address)):
+            elif directories:
                 changed += [point for point in source.points if point.directory in directories]
         for address in self._directories.keys() - {each.copy.address for each in self if each.copy}:
             del self._directories[address]
         return changed
-
-    def take_new_claims(self) -> bool:
-        """Whether any source has gained points since this was last asked."""
-        changed = [source for source in self if source.has_new_points]
-        for source in changed:
-            source.has_new_points = False
-        return bool(changed)
 
     def forget_unwanted(self) -> None:
         self._sources = {key: source for key, source in self._sources.items() if source.points}
@@ -111,7 +122,7 @@ class Sources:
 
     def _read_from_best_copy(self, source: Source) -> bool:
         """Returns whether the source now reads from a different copy."""
-        copy = source.copy = self._best_copy(source)
+        copy = source.copy = best_copy(self._cache, source.addresses, prefer_rrdp=self._prefer_rrdp)
         if copy is None:
             return False
         if copy.address not in self._directories:
@@ -119,14 +130,17 @@ class Sources:
         before, source.directories = source.directories, self._directories[copy.address]
         return source.directories is not before
 
-    def _best_copy(self, source: Source) -> Repository | None:
-        """The RRDP copy while that repository answers, and else whichever was fetched last."""
-        known = map(self._cache.repositories.get, source.addresses)
-        copies = [each for each in known if each and each.health.fetched_at is not None]
-        for copy in copies[:1]:
-            is_rrdp = copy.address.transport is Transport.RRDP
-            if is_rrdp and self._prefer_rrdp and copy.health.error is None:
-                return copy
-        return max(
-            copies, key=lambda each: (each.health.order, each.health.fetched_at or 0), default=None
-        )
+    def _read_newer_by_rsync(self, source: Source) -> set[str]:
+        """A CA's directory that rsync fetched alone is read until RRDP brings a later file.
+
+        Returns the directories that this changes.
+        """
+        before, source.by_rsync = source.by_rsync, {}
+        is_rrdp = source.copy is not None and source.copy.address.transport is Transport.RRDP
+        newest = self._reader.newest_file
+        for (transport, place), copy in list(self._cache.repositories.items()) if is_rrdp else ():
+            if transport is Transport.RSYNC and place.startswith(source.key[1]):
+                theirs = self._reader.directories(copy.id, [place]).get(place, ABSENT)
+                if newest(theirs.id) > newest(source.directories.get(place, ABSENT).id):
+                    source.by_rsync[place] = theirs
+        return {place for place, _ in before.items() ^ source.by_rsync.items()}

@@ -9,16 +9,23 @@ from collections.abc import Collection, Mapping
 from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import HOUR, format_time
+from rpvalidator.model.times import DAY, HOUR, format_time
 from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.runs import Run
 from rpvalidator.sync.validator.anchors import Anchor
 from rpvalidator.sync.validator.jobs import Timing
 from rpvalidator.sync.validator.walk import Unpublished, Walk
 
+CONFIRMS_FOR = DAY  # a manifest confirms a clock that is this near to its thisUpdate
+
 _SMALLEST_LEAP = HOUR  # sooner than this after the last result, expiries are taken as real
 _FEWEST_WITNESSES = 3  # CAs needed to show that a clock is behind, if it has not gone back
 _TIMING_OF = {Rule.PATH_NOT_YET_VALID.code: Timing.PREMATURE, Rule.PATH_EXPIRED.code: Timing.LAPSED}
+
+
+def is_confirmed(walk: Walk, now: int) -> bool:
+    """In the real RPKI, some CA signs a manifest every few seconds."""
+    return abs(now - walk.signed_at) <= CONFIRMS_FOR
 
 
 def check_clock(
@@ -64,7 +71,9 @@ def check_clock(
         enough = 1 / 2 if evidence.newly_arrived(lapsed) else 3 / 4
         silent = [each for each in unanswered if each in judged and not each.usable]
         enough *= 1 - evidence.share(silent)
-        if evidence.share(harmed, Timing.LAPSED) > enough and not evidence.outvote(lapsed):
+        is_most = evidence.share(harmed, Timing.LAPSED) > enough and not evidence.outvote(lapsed)
+        has_most_vrps = 2 * sum(each.owed for each in lapsed) > previous.counts.vrps
+        if is_most or (has_most_vrps and not is_confirmed(walk, now)):
             _refuse("most manifests have lapsed at once, and no newer ones are current", now)
 
 

@@ -127,6 +127,8 @@ class Outcome(NamedTuple):
     payload_hash: bytes = b""
     timing: Timing = Timing.SILENT
     tak: ValidTak | None = None
+    lapses: int = NEVER
+    signed_at: int = 0  # the thisUpdate of the manifest in use
 
 
 def failed(point_id: int, finding: Finding) -> Outcome:
@@ -286,6 +288,8 @@ class Judge:
             _digest(rows.payloads) if rows.payloads else b"",
             _timing(codes, judgement, memory),
             products.tak,
+            judgement.lapses,
+            products.manifest.this_update if products.manifest else 0,
         )
 
 

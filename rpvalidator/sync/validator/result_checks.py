@@ -1,13 +1,18 @@
-"""Refuses to publish a result with no usable anchor, no VRPs, or a fall beyond `--max-drop`."""
+"""Why a result is not published: no usable anchor, a partial table, or a fall past `--max-drop`."""
 
-from rpvalidator.model.errors import HeldBackError, NotPublishedError
+from collections import Counter
+
+from rpvalidator.model.errors import HeldBackError
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import OUR_OWN, Rule, Severity
 from rpvalidator.model.times import MINUTE, format_time
 from rpvalidator.objects.tal import Tal
+from rpvalidator.store.last_counts import LastCounts
 from rpvalidator.store.publishing.tree import Point, Tree
-from rpvalidator.store.runs import AnchorReport, Run
+from rpvalidator.store.runs import AnchorReport
+from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.validator.walk import Walk
 
 # A fall is large when it is both of these; in a handful of VRPs, one is always a tenth.
 _LARGE_DROP_PERCENT = 10
@@ -72,29 +77,44 @@ def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int)
     return message
 
 
-def refuse_emptiness(previous: Run, run: Run) -> None:
-    """For when no repository answers. An anchor's own point can outlast all that is below it."""
-    had, has = (any(anchor.vrps for anchor in each.trust_anchors) for each in (previous, run))
-    if had and not has:
-        raise NotPublishedError(
-            "no repository could be fetched and all that is held has expired; check the network"
+def why_not_whole(collector: Collector, walk: Walk, now: int) -> str:
+    if walk.killed:
+        cause = "worker processes were killed; check the memory"
+    elif walk.is_judging:
+        cause = "there was no time to validate every publication point"
+    elif collector.nothing_answers:
+        cause = "no repository could be fetched; check the network"
+    elif not collector.wanted:
+        cause = "stored copies have lapsed; sync without --offline"
+    else:
+        errors = ((each.uri, collector.error_of(each)) for each in sorted(collector.wanted))
+        failed = next((f" ({uri}: {error.message})" for uri, error in errors if error), "")
+        cause = (
+            f"not every repository had a fair try{failed}; check the network, and that today is "
+            f"really {format_time(now)[:10]}"
         )
+    return (
+        "the result would lack over a hundredth of the VRPs, so good routes would be invalid: "
+        f"{cause}. `rpvalidator sync --accept-drop` publishes it anyway"
+    )
 
 
-def judge_drop(previous: Run, run: Run, settings: Settings) -> list[Finding]:
-    before, after = previous.counts.vrps, run.counts.vrps
-    percent = 100 * (before - after) / before if before else 0
-    fall = f"from {before:,} to {after:,}, by {percent:.1f}%"
-    too_large = settings.max_drop is not None and percent > settings.max_drop
-    if too_large and not settings.accept_drop:
-        now = {anchor.name: anchor.vrps for anchor in run.trust_anchors}
-        worst = max(previous.trust_anchors, key=lambda each: each.vrps - now.get(each.name, 0))
+def judge_drop(
+    before: LastCounts, after: LastCounts, max_drop: float | None, *, accept: bool
+) -> list[Finding]:
+    percent = 100 * (before.vrps - after.vrps) / before.vrps if before.vrps else 0
+    fall = f"from {before.vrps:,} to {after.vrps:,}, by {percent:.1f}%"
+    too_large = max_drop is not None and percent > max_drop
+    if too_large and not accept:
+        had, has = Counter(before.by_anchor), Counter(after.by_anchor)
+        worst = max(had, key=lambda name: had[name] - has[name])
         raise HeldBackError(
-            f"the VRPs would fall {fall}, which is more than --max-drop (under {worst.name}, from "
-            f"{worst.vrps:,} to {now.get(worst.name, 0):,}); the last result stands. "
+            f"the VRPs would fall {fall}, which is more than --max-drop (under {worst}, from "
+            f"{had[worst]:,} to {has[worst]:,}); the last result stands. "
             "`rpvalidator diff --held` lists the losses, and `rpvalidator sync --accept-drop` with "
             "the same options publishes the new result"
         )
-    if too_large or (percent > _LARGE_DROP_PERCENT and before - after >= _LARGE_DROP_COUNT):
+    is_large = percent > _LARGE_DROP_PERCENT and before.vrps - after.vrps >= _LARGE_DROP_COUNT
+    if too_large or is_large:
         return [Finding(Reason.of(Rule.LOCAL_LARGE_DROP, fall), "vrps", Action.PROCEEDED)]
     return []

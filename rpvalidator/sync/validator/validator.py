@@ -2,10 +2,11 @@
 
 import sqlite3
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from tempfile import TemporaryFile
+from typing import NamedTuple
 
 from rpvalidator.model.errors import HeldBackError, NotPublishedError, StoreError, own_disk
 from rpvalidator.model.findings import Action, Finding, Reason
@@ -13,24 +14,23 @@ from rpvalidator.model.repository import Repository
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
-from rpvalidator.objects.keys import rsa_key_identifier
-from rpvalidator.objects.tal import Tal
 from rpvalidator.store.attempts import forget_attempts, note_published
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
-from rpvalidator.store.key_rolls import save_rolls, stored_rolls
+from rpvalidator.store.key_rolls import save_rolls
+from rpvalidator.store.last_counts import LastCounts, read_last_counts, save_last_counts
 from rpvalidator.store.packing import pack
-from rpvalidator.store.publishing import search_index
-from rpvalidator.store.publishing.held import keep_only_changes
+from rpvalidator.store.publishing import held, search_index
 from rpvalidator.store.publishing.publisher import Publisher
-from rpvalidator.store.publishing.tree import Point, Tree
+from rpvalidator.store.publishing.tree import Point, Tree, TreeChanges
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Counts, FetchReport, Run, forget_runs
 from rpvalidator.store.watched import save_watched
 from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.sync.collector.fair_tries import FairTries
 from rpvalidator.sync.collector.fetch_findings import (
     fetch_findings,
     fetch_reports,
@@ -40,22 +40,29 @@ from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import Inputs
 from rpvalidator.sync.settings import fingerprint
 from rpvalidator.sync.validator.anchors import Anchor, judge_anchor
-from rpvalidator.sync.validator.clock_check import check_clock
-from rpvalidator.sync.validator.key_rolls import KeyFollower
+from rpvalidator.sync.validator.clock_check import CONFIRMS_FOR, check_clock, is_confirmed
+from rpvalidator.sync.validator.key_rolls import KeyRolls
 from rpvalidator.sync.validator.result_checks import (
     anchor_reports,
     judge_drop,
-    refuse_emptiness,
+    why_not_whole,
     why_nothing_is_usable,
 )
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.walk import Walk
+from rpvalidator.sync.validator.whole import Wholeness
 from rpvalidator.sync.validator.worker_pool import WorkerPool
 from rpvalidator.validation.proofs import as_reason
 
-_ABOUT_THE_START = (Rule.LOCAL_DATABASE_REBUILT,)
-_START_TOLD_FOR = HOUR
+_REBUILD_TOLD_FOR = HOUR
 _MANY_POINTS = 2000
+
+
+class Cycle(NamedTuple):
+    """When the work for the next publication began."""
+
+    started: float  # by the timer
+    started_at: int  # by the clock
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +79,25 @@ class Summary:
         return [anchor.name for anchor in self.run.trust_anchors if not anchor.usable]
 
 
+class Publication(NamedTuple):
+    """It has both if a result is held back, and other SLURM files have changed the last one."""
+
+    summary: Summary | None = None
+    refusal: NotPublishedError | None = None
+
+
+class _Draft(NamedTuple):
+    run: Run
+    fetches: tuple[FetchReport, ...]
+    own_findings: list[Finding]
+    other_findings: list[Finding]  # about trust anchors and repositories
+    accept_drop: bool
+
+    def findings(self) -> Iterator[tuple[Finding, str | None, None]]:
+        yield from ((finding, None, None) for finding in self.own_findings)
+        yield from ((finding, finding.uri, None) for finding in self.other_findings)
+
+
 class Validator:
     def __init__(
         self,
@@ -80,77 +106,67 @@ class Validator:
         database: Database,
         cache: CacheWriter,
         collector: Collector,
+        tries: FairTries,
+        keys: KeyRolls,
         workers: WorkerPool,
         spool: Spool,
         clock: SystemClock,
     ) -> None:
         settings = self._settings = inputs.settings
-        self.previous = previous
-        self.has_published = False
-        self._inputs, self._database, self._cache = inputs, database, cache
-        self._collector, self._spool, self._clock = collector, spool, clock
+        self._inputs, self._previous, self._has_published = inputs, previous, False
+        self._database, self._cache, self._spool, self._clock = database, cache, spool, clock
+        self._collector, self._keys = collector, keys
+        self._saved_rolls, self._told_of_rolls = dict(keys.rolls), list(keys.findings())
         self._fingerprint = fingerprint(settings.policy)
         same_validator = previous is not None and previous.fingerprint == self._fingerprint
-        reader, rolls = CacheReader(database.reader), stored_rolls(database.reader)
-        self._followers = [
-            KeyFollower(tal, rolls.get(tal.name), settings, cache, reader, collector, workers)
-            for tal in inputs.tals
-        ]
         self._tree = Tree(database.reader)
         self._anchors: dict[str, Anchor] = {}
-        self._recent = deque([(clock.timer(), previous)] if previous else [])
+        counts = LastCounts.of(previous) if previous else read_last_counts(settings.data_dir)
+        self._recent = deque([(clock.timer(), counts)] if counts else [])
         self._started = clock.timer()
         self.walk = Walk(
             self._tree,
-            collector.sources,
-            collector.is_coming,
+            collector,
             workers,
-            reader,
+            CacheReader(database.reader),
             spool,
             settings.policy.limits,
             reuse=same_validator and not settings.revalidate,
         )
+        self._wholeness = Wholeness(
+            keys.tals, self._tree, self.walk, collector, tries, previous, counts
+        )
 
-    def has_predecessor(self, now: int) -> bool:
-        """Whether an earlier result can serve routers while slow repositories are fetched.
+    def use(self, inputs: Inputs) -> None:
+        """Take up other SLURM or watch files."""
+        self._inputs = inputs
 
-        It cannot if it has mostly expired, if it lacks one of the trust anchors, or if a TAL now
-        has another key. Under a new key every path is new, so no point has a result to keep.
-        """
-        known = {anchor.name for anchor in self.previous.trust_anchors} if self.previous else set()
-        keys = {each.tal.name: rsa_key_identifier(each.tal.key_info) for each in self._followers}
-        served = [point for point in self._tree if point.expires is not None]
-        roots = (point for point in served if point.parent_id is None and point.ta in keys)
-        if not known.issuperset(keys) or any(root.key_id != keys[root.ta] for root in roots):
-            return False
-        left = sum(point.vrp_count for point in served if (point.expires or 0) >= now)
-        return 2 * left >= sum(point.vrp_count for point in served)
+    @property
+    def has_news(self) -> bool:
+        return self.walk.has_news or list(self._keys.findings()) != self._told_of_rolls
+
+    @property
+    def has_unsaved_rolls(self) -> bool:
+        return self._keys.rolls != self._saved_rolls
 
     def span(self) -> tuple[int, int]:
         """The period in which the result of every point and anchor applies."""
         spans = [self.walk.span(), *((a.span.since, a.span.until) for a in self._anchors.values())]
         return max(since for since, _ in spans), min(until for _, until in spans)
 
-    @property
-    def is_verifying_keys(self) -> bool:
-        """A sync does not end before this is done, but no result waits for it."""
-        return any(each.is_verifying for each in self._followers)
+    def holds_at(self, now: int) -> bool:
+        since, until = self.span()
+        return since <= now < until
 
     def take_up_anchors(self, now: int) -> None:
-        for follower in self._followers:
-            tal = None
-            while tal is not follower.tal:  # RFC 9691 4: a switch begins the validation again
-                tal = follower.tal
-                certified = self._take_up_anchor(tal, now).certified
-                follower.advance(certified, self.walk.roots.get(tal.name), now)
-            self.walk.has_news |= follower.has_news
-
-    def _take_up_anchor(self, tal: Tal, now: int) -> Anchor:
-        held, anchor = self._cache.held_anchor(tal), self._anchors.get(tal.name)
-        if anchor is None or anchor.tal is not tal or not anchor.stands(held, now):
-            anchor = self._anchors[tal.name] = judge_anchor(tal, held, self._settings.policy, now)
-            self.walk.set_root(tal.name, anchor.certified)
-        return anchor
+        for name, tal in self._keys.tals.items():
+            certificate, anchor = self._cache.held_anchor(tal), self._anchors.get(name)
+            if anchor is None or anchor.tal is not tal:
+                self._collector.use_tal(tal)
+            elif anchor.stands(certificate, now):
+                continue
+            self._anchors[name] = judge_anchor(tal, certificate, self._settings.policy, now)
+            self.walk.set_root(name, self._anchors[name].certified)
 
     def forget_results_before(self, timer: float) -> None:
         """A fall is measured from the highest remembered result. The last is always remembered.
@@ -160,85 +176,216 @@ class Validator:
         while len(self._recent) > 1 and self._recent[1][0] < timer:
             self._recent.popleft()
 
-    def use(self, inputs: Inputs) -> None:
-        """Take up other SLURM or watch files."""
-        self._inputs = inputs
+    def is_whole(self, now: int) -> bool:
+        """Whether a result would be, if it were made from the walk as it stands."""
+        return now <= self._wholeness.whole_until(now, self._fair_tries(now), has_time=True)
 
     def publish(
-        self, now: int, started_at: int, started: float, unjudged: list[Point], *, accept_drop: bool
-    ) -> Summary:
-        """The caller has the writer's turn, and has settled the walk at the instant `now`."""
-        self._settings = replace(self._settings, accept_drop=accept_drop)
-        walk, previous, collector = self.walk, self.previous, self._collector
-        judged = [point for point in walk.unpublished if point.reached]
-        self._refuse_half_a_switch(unjudged)
-        kept = repositories_in_use(collector, self._cache)
-        repositories = [each for each in kept if each.address not in collector.for_successors]
-        own_findings = [*self._own_findings(unjudged), *self._pack()]
-        findings = list(self._findings_of_the_run(own_findings, repositories))
-        changes = self._tree.changes(int(self._clock.now()))
-        run = self._describe_run(
-            now, started_at, moved=bool(judged or changes.lost or changes.expiries)
-        )
-        self._check_fitness(run, [finding for finding, _, _ in findings], judged)
+        self, now: int, cycle: Cycle, *, accept_drop: bool, has_time: bool, may_wait: bool
+    ) -> Publication | None:
+        """The caller has the writer's turn, and has settled the walk at the instant `now`.
 
+        Returns None if the result is not whole, and `may_wait` says that more is on its way.
+        """
+        unjudged = self.walk.fill_in_unjudged()
+        is_tried: Callable[[Point], bool] | None = self._fair_tries(now)
+        is_forced = accept_drop or self._settings.at is not None
+        until = self._wholeness.whole_until(now, is_tried, has_time=has_time)
+        if until < now and may_wait:
+            return None
+        if until < now and is_forced:
+            until = self._wholeness.whole_until(now, None, has_time=has_time)
+            is_tried = None
+        draft = self._draft(now, cycle, until, unjudged, accept_drop=accept_drop)
+        try:
+            self._check_fitness(draft, is_forced=is_forced)
+        except NotPublishedError as why:
+            return Publication(refusal=why)
+        for point in self._tree:
+            if point.owed and (is_tried is None or is_tried(point)):
+                point.owed, point.changed = 0, True
+        return self._store(draft, cycle)
+
+    def after_publication(self) -> None:
+        """Forget the repositories that the result no longer uses, and verify successor keys."""
+        collector = self._collector
+        collector.tidy(self._repositories_in_use())
+        for name, root in self.walk.roots.items():
+            certified, source = self._anchors[name].certified, collector.sources.of(root)
+            # A stored TAK may have been withdrawn.
+            if certified and not (collector.is_anchor_coming(name) or collector.is_coming(source)):
+                self._keys.verify(name, certified, root.directory_id, root.id)
+
+    def index_some_files(self) -> bool:
+        """Give a few files their keys for `explain`. Returns False if none lacked them."""
+        if not search_index.lacks_keys(self._database.reader):
+            return False
+        from rpvalidator.explain.search_keys import keys_of  # most syncs have no use for it
+
+        with self._database.transaction() as connection:
+            search_index.add_some_keys(connection, keys_of)
+        return True
+
+    def _repositories_in_use(self) -> list[Repository]:
+        return [*repositories_in_use(self._collector, self._cache), *self._keys.repositories()]
+
+    def _fair_tries(self, now: int) -> Callable[[Point], bool]:
+        return self._wholeness.has_had_a_fair_try(is_clock_confirmed=is_confirmed(self.walk, now))
+
+    def _draft(
+        self, now: int, cycle: Cycle, whole_until: int, unjudged: list[Point], *, accept_drop: bool
+    ) -> _Draft:
+        policy, previous, collector = self._settings.policy, self._previous, self._collector
+        run = Run(
+            id=previous.id + 1 if previous else 1,
+            started_at=cycle.started_at,
+            published_at=now,
+            validated_at=now,
+            fixed_time=self._settings.at is not None,
+            seconds=0,
+            version=VERSION,
+            manifest_policy=policy.manifests.value,
+            fingerprint=self._fingerprint,
+            most_providers=policy.limits.aspa_providers,
+            counts=Counts(),
+            trust_anchors=anchor_reports(self._inputs.tals, self._tree),
+            transports=self._settings.transports_after(previous),
+            whole_until=whole_until,
+        )
+        repositories = repositories_in_use(collector, self._cache)
+        others = [
+            finding
+            for name, anchor in self._anchors.items()
+            for finding in anchor.findings(collector.anchor_fetch(name), policy)
+        ]
+        others += fetch_findings(collector, repositories)
         fetches = tuple(fetch_reports(collector, repositories))
-        with self._publishing(run, is_large=len(judged) > _MANY_POINTS) as connection:
+        return _Draft(run, fetches, list(self._own_findings(unjudged)), others, accept_drop)
+
+    def _own_findings(self, unjudged: list[Point]) -> Iterator[Finding]:
+        is_long_ago = self._clock.timer() > self._started + _REBUILD_TOLD_FOR
+        for finding in self._inputs.findings:
+            if not (is_long_ago and finding.rule is Rule.LOCAL_DATABASE_REBUILT):
+                yield finding
+        yield from self._keys.findings()
+        if self._collector.misses_rsync:
+            yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
+        yield from self.walk.findings_about(unjudged)
+        try:  # a little before each publication; a failure loses nothing
+            pack(self._database.driver)
+        except sqlite3.OperationalError as error:
+            what = Reason.of(Rule.LOCAL_PACKING, error)
+            yield Finding(what, str(self._database.path), Action.PROCEEDED)
+
+    def _check_fitness(self, draft: _Draft, *, is_forced: bool) -> None:
+        walk, collector, now = self.walk, self._collector, draft.run.validated_at
+        if not any(anchor.usable for anchor in draft.run.trust_anchors):
+            causes = [*draft.own_findings, *draft.other_findings]
+            causes += (each for at in walk.judged for each in self._spool.rows_of(at).findings)
+            raise NotPublishedError(why_nothing_is_usable(causes, self._settings, now))
+        if not draft.run.is_whole_at(now):
+            raise NotPublishedError(why_not_whole(collector, walk, now))
+        if not is_forced:
+            copies = ((each, each.copy.address) for each in collector.sources if each.copy)
+            failing = (source for source, address in copies if collector.error_of(address))
+            unanswered = {point for source in failing for point in source.points}
+            check_clock(walk, self._anchors.values(), unanswered, self._previous, now)
+
+    def _store(self, draft: _Draft, cycle: Cycle) -> Publication:
+        """One transaction."""
+        walk, previous, database = self.walk, self._previous, self._database
+        clock, judged = int(self._clock.now()), walk.judged
+        confirmed = min(clock, walk.signed_at + CONFIRMS_FOR)  # the record is pruned by this
+        changes = self._tree.changes(clock, confirmed)
+        has_moved = bool(judged or changes.lost or changes.expiries)
+        run = replace(draft.run, revision=previous.revision + has_moved if previous else 0)
+        room = database.larger_cache() if len(judged) > _MANY_POINTS else nullcontext()
+        with database.transaction() as connection, room:
             publisher = Publisher(connection, run, previous, self._settings.policy.limits)
             publisher.withdraw(changes, judged)
-            if not walk.reuse:
+            if not walk.reuses_results:
                 publisher.forget_proofs()
             publisher.add_points(changes)
             publisher.add_results((self._spool.rows_of(each), each.repository) for each in judged)
-            publisher.add_findings(findings)
-            drops = self._judge_drop(publisher.settle_payloads(self._inputs.exceptions))
+            publisher.add_findings(draft.findings())
+            publisher.settle_payloads(self._inputs.exceptions)
             publisher.count_objects(self._tree)
-            run = publisher.record_run(fetches, may_renew=self.has_published)
-            last_findings = [*drops, *self._watch(connection, run)]
-            publisher.add_findings((finding, None, None) for finding in last_findings)
-            own_findings += last_findings
-            save_rolls(connection, {each.tal.name: each.roll for each in self._followers})
-            tals = [tal for each in self._followers for tal in each.tals]
-            forget_unused(connection, tals, [each.id for each in kept if each.id], changes.clock)
+            run = publisher.record_run(draft.fetches, may_renew=self._has_published)
+            dangers = self._watch(connection, run)
+            try:
+                late_findings = [*self._judge_drop(run, draft), *dangers]
+            except HeldBackError as why:
+                kept = draft._replace(own_findings=[*draft.own_findings, *dangers])
+                return Publication(self._hold_back(connection, kept), why)
+            publisher.add_findings((finding, None, None) for finding in late_findings)
+            held.forget_held_changes(connection)
+            save_rolls(connection, self._keys.rolls)
+            in_use = [each.id for each in self._repositories_in_use() if each.id]
+            tals = [*self._keys.tals.values(), *self._keys.successors]
+            forget_unused(connection, tals, in_use, clock)
             if not walk.is_judging:
                 sweep_retired_files(connection)
             publisher.list_for_search(judged)
             publisher.limit_copies(self._tree)
-            run = publisher.finish(round(self._clock.timer() - started, 3))
-            note_published(connection, self._inputs.setup, changes.clock)
-            forget_runs(connection, changes.clock - self._settings.history)
-            forget_attempts(connection, changes.clock - self._settings.history)
-            record_fetches(connection, changes.clock - self._settings.history)
+            run = publisher.finish(round(self._clock.timer() - cycle.started, 3))
+            note_published(connection, self._inputs.setup, clock)
+            for prune in (forget_runs, forget_attempts, record_fetches):
+                prune(connection, confirmed - self._settings.history)
 
         is_renewal = previous is not None and run.id == previous.id
-        is_news = walk.has_news or not is_renewal
+        findings, is_news = (*draft.own_findings, *late_findings), self.has_news or not is_renewal
         self._tree.note_published(changes)
         walk.note_published()
-        for follower in self._followers:
-            follower.note_published()
-        self.previous, self.has_published = run, True
-        if not is_renewal:
-            self._recent.append((self._clock.timer(), run))
-        self._cache.forget_abandoned(self._database.reader)
-        return Summary(run, fetches, tuple(own_findings), len(judged), is_renewal, is_news)
+        self._wholeness.note_published(LastCounts.of(run))
+        self._saved_rolls, self._told_of_rolls = dict(self._keys.rolls), list(self._keys.findings())
+        self._has_published = True
+        self._note_result(run)
+        self._cache.forget_abandoned(database.reader)
+        return Publication(Summary(run, draft.fetches, findings, len(judged), is_renewal, is_news))
 
-    @contextmanager
-    def _publishing(self, run: Run, *, is_large: bool) -> Iterator[sqlite3.Connection]:
-        """One transaction. If the result is held back, only the list of its changes is kept."""
-        database, directory = self._database, self._settings.data_dir
-        room = database.larger_cache() if is_large else nullcontext()
-        with database.transaction() as connection, room:
-            try:
-                yield connection
-            except HeldBackError:
-                with own_disk("write", directory), TemporaryFile(dir=directory) as file:
-                    keep_only_changes(connection, run.id, file)
-                raise
+    def _hold_back(self, connection: sqlite3.Connection, draft: _Draft) -> Summary | None:
+        """Undo the new result. The rest of the Internet sees it, so its findings on routes stay.
 
-    def _judge_drop(self, run: Run) -> list[Finding]:
-        earlier = (each for _, each in self._recent)
-        highest = max(earlier, key=lambda each: each.counts.vrps, default=None)
-        return judge_drop(highest, run, self._settings) if highest else []
+        The last result takes up any edit of the SLURM files, unless that is too large a fall too.
+        """
+        previous, directory = self._previous, self._settings.data_dir
+        with own_disk("write", directory), TemporaryFile(dir=directory) as file:
+            held.undo_but_keep(connection, draft.run.id, file)
+        if previous is None:
+            return None
+        dates = {name: getattr(draft.run, name) for name in ("id", "started_at", "published_at")}
+        connection.execute("SAVEPOINT before_the_exceptions")
+        for exceptions in (self._inputs.exceptions, None):
+            connection.execute("ROLLBACK TO before_the_exceptions")
+            limits = self._settings.policy.limits
+            publisher = Publisher(connection, replace(previous, **dates), previous, limits)
+            publisher.withdraw(TreeChanges(0, [], [], [], {}), [])
+            publisher.add_findings(draft.findings())
+            publisher.settle_payloads(exceptions)
+            run = publisher.record_run(draft.fetches, may_renew=True)
+            with suppress(HeldBackError):
+                self._judge_drop(run, draft)
+                break
+        run = publisher.finish(previous.seconds)
+        held.forget_changes_made(connection, draft.run.id)
+        connection.commit()
+        self._note_result(run)
+        if run.id == previous.id:
+            return None
+        return Summary(run, draft.fetches, tuple(draft.own_findings), 0, False, True)
+
+    def _note_result(self, run: Run) -> None:
+        counts = LastCounts.of(run)
+        if not self._previous or run.id != self._previous.id:
+            self._recent.append((self._clock.timer(), counts))
+        if not (run.fixed_time or counts == read_last_counts(self._settings.data_dir)):
+            save_last_counts(self._settings.data_dir, counts)
+        self._previous = run
+
+    def _judge_drop(self, run: Run, draft: _Draft) -> list[Finding]:
+        highest = max((each for _, each in self._recent), key=lambda each: each.vrps, default=None)
+        most, after = self._settings.max_drop, LastCounts.of(run)
+        return judge_drop(highest, after, most, accept=draft.accept_drop) if highest else []
 
     def _watch(self, connection: sqlite3.Connection, run: Run) -> list[Finding]:
         """A bug in watching must not keep a result from the routers."""
@@ -254,91 +401,3 @@ class Validator:
             raise
         except Exception as error:
             return [Finding(as_reason(error), "--watch", Action.PROCEEDED)]
-
-    def tidy(self) -> None:
-        """Forget the repositories that the published result no longer uses."""
-        self._collector.sources.forget_unwanted()
-        in_use = repositories_in_use(self._collector, self._cache)
-        self._collector.transports.remove_files_except([each.address for each in in_use])
-
-    def index_some_files(self) -> bool:
-        """Give a few files their keys for `explain`. Returns False if none lacked them."""
-        if not search_index.lacks_keys(self._database.reader):
-            return False
-        from rpvalidator.explain.search_keys import keys_of  # most syncs have no use for it
-
-        with self._database.transaction() as connection:
-            search_index.add_some_keys(connection, keys_of)
-        return True
-
-    def _check_fitness(self, run: Run, findings: list[Finding], judged: list[Point]) -> None:
-        walk, collector, now = self.walk, self._collector, run.validated_at
-        if not any(anchor.usable for anchor in run.trust_anchors):
-            causes = findings + [
-                each for point in judged for each in self._spool.rows_of(point).findings
-            ]
-            raise NotPublishedError(why_nothing_is_usable(causes, self._settings, now))
-        if self.previous and collector.nothing_answers:
-            refuse_emptiness(self.previous, run)
-        if not (run.fixed_time or self._settings.accept_drop):
-            failing = (each for each in collector.sources if collector.is_failing(each))
-            unanswered = {point for source in failing for point in source.points}
-            check_clock(walk, self._anchors.values(), unanswered, self.previous, now)
-
-    def _refuse_half_a_switch(self, unjudged: list[Point]) -> None:
-        """Under a new key every path is new, so a point that waits has no last result to keep."""
-        for name in (each.tal.name for each in self._followers if each.is_switching):
-            if any(point.ta == name for point in unjudged):
-                raise NotPublishedError(
-                    f"there was no time to validate {name} under its successor key; the last "
-                    "result stands"
-                )
-
-    def _pack(self) -> Iterator[Finding]:
-        """Pack a little before each publication. A failure loses nothing, and is only reported."""
-        try:
-            pack(self._database.driver)
-        except sqlite3.OperationalError as error:
-            what = Reason.of(Rule.LOCAL_PACKING, error)
-            yield Finding(what, str(self._database.path), Action.PROCEEDED)
-
-    def _own_findings(self, unjudged: list[Point]) -> Iterator[Finding]:
-        is_long_ago = self._clock.timer() > self._started + _START_TOLD_FOR
-        for finding in self._inputs.findings:
-            if not (is_long_ago and finding.rule in _ABOUT_THE_START):
-                yield finding
-        for follower in self._followers:
-            yield from follower.findings()
-        if self._collector.transports.rsync_was_missed:
-            yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
-        yield from self.walk.findings_about(unjudged)
-
-    def _findings_of_the_run(
-        self, own: list[Finding], repositories: list[Repository]
-    ) -> Iterator[tuple[Finding, str | None, None]]:
-        yield from ((finding, None, None) for finding in own)
-        for name, anchor in self._anchors.items():
-            fetch = self._collector.anchor_fetches.get(name)
-            for finding in anchor.findings(fetch, self._settings.policy):
-                yield finding, finding.uri, None
-        for finding in fetch_findings(self._collector, repositories):
-            yield finding, finding.uri, None
-
-    def _describe_run(self, now: int, started_at: int, *, moved: bool) -> Run:
-        policy, previous = self._settings.policy, self.previous
-        return Run(
-            id=previous.id + 1 if previous else 1,
-            started_at=started_at,
-            published_at=now,
-            validated_at=now,
-            fixed_time=self._settings.at is not None,
-            seconds=0,
-            version=VERSION,
-            manifest_policy=policy.manifests.value,
-            fingerprint=self._fingerprint,
-            most_providers=policy.limits.aspa_providers,
-            counts=Counts(),
-            trust_anchors=anchor_reports(self._inputs.tals, self._tree),
-            revision=previous.revision + moved if previous else 0,
-            transports=self._settings.transports_after(previous),
-        )

@@ -8,17 +8,22 @@ A point whose workers are killed from outside stays unjudged, and is tried again
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
 from typing import NamedTuple
 
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.limits import Limits
+from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import MINUTE, NEVER
+from rpvalidator.store.cache.encoding import thaw_subject
 from rpvalidator.store.cache.reader import CacheReader, Directory
 from rpvalidator.store.publishing.tree import Point, Tree
-from rpvalidator.sync.collector.sources import Source, Sources
+from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.sync.collector.sources import Source
 from rpvalidator.sync.validator.job_planning import JobPlanner, Request
 from rpvalidator.sync.validator.jobs import Certified, Killed, Outcome, Timing, failed
 from rpvalidator.sync.validator.shared_limits import Claim, SharedLimits
@@ -48,8 +53,7 @@ class Walk:
     def __init__(
         self,
         tree: Tree,
-        sources: Sources,
-        is_coming: Callable[[Source], bool],
+        collector: Collector,
         workers: WorkerPool,
         reader: CacheReader,
         spool: Spool,
@@ -59,17 +63,20 @@ class Walk:
     ) -> None:
         self.roots: dict[str, Point] = {}
         self.unpublished: dict[Point, Unpublished] = {}
-        self.has_news = False  # routers may be missing something
-        self.has_moved = True  # `span` may have changed since the engine last cleared this
-        self.reuse = reuse  # whether what the database holds was made by this validator
         self.visited = 0
-        self._tree, self._sources, self._is_coming = tree, sources, is_coming
+        self.signed_at = reader.newest_manifest()  # the latest thisUpdate that we have accepted
+        self._has_news = False
+        self._reuse = reuse
+        self._span: tuple[int, int] | None = None  # until a visit may have changed it
+        self._tree, self._collector, self._reader = tree, collector, reader
+        self._sources = collector.sources
         self._workers, self._spool, self._limits = workers, spool, limits
         self._planner = JobPlanner(tree, workers, reader, limits, self._take_outcome)
         self._shared_limits = defaultdict[str, SharedLimits](lambda: SharedLimits(limits))
         self._now = 0
         self._is_final = False
         self._has_lost_products = False
+        self._departed = defaultdict[Point, set[Resources]](set)  # of CAs with products, by issuer
         self._ready: deque[Point] = deque()
         self._unshared = defaultdict[str, set[Point]](set)  # wait to hear of their share
         self._unfetched = defaultdict[Source, set[Point]](set)  # wait for a first copy
@@ -82,6 +89,25 @@ class Walk:
             point.until, point.overran = 0, None
 
     @property
+    def has_news(self) -> bool:
+        """Whether routers may be missing something."""
+        return self._has_news
+
+    @property
+    def reuses_results(self) -> bool:
+        """Whether what the database holds was made by this validator."""
+        return self._reuse
+
+    @property
+    def judged(self) -> list[Point]:
+        """Since the last publication."""
+        return [point for point in self.unpublished if point.reached]
+
+    @property
+    def killed(self) -> Collection[Point]:
+        return [point for point in self._killed if point.reached]
+
+    @property
     def is_judging(self) -> bool:
         return bool(self._requests)
 
@@ -91,43 +117,70 @@ class Walk:
 
     @property
     def may_be_mid_move(self) -> bool:
-        """A CA has left the tree, and may have moved to a repository that is not fetched yet."""
-        return self._has_lost_products and bool(self._unfetched)
+        """A CA has lost its products. They may be in a repository that is yet to be fetched."""
+        if not self._has_lost_products:
+            return False
+        return bool(self._unfetched) or self._collector.expects_a_cas_files
+
+    @property
+    def is_coming_back(self) -> bool:
+        """A CA has returned to the tree, but a CA below it still waits for its repository."""
+        unfetched = (point for points in self._unfetched.values() for point in points)
+        return any(
+            (before := self.unpublished.get(point.parent)) is not None
+            and not before.products_before
+            and self._collector.is_coming(self._sources.of(point))
+            for point in chain(self.unpublished, unfetched)
+            if point.dormant_since and point.reached and point.parent and not point.usable
+        )
 
     @property
     def points_waiting(self) -> int:
         return len(self._requests) + sum(map(len, self._unfetched.values()))
+
+    def waiting(self) -> set[Point]:
+        """The points that have their files, and wait to be judged."""
+        return {*self._requests, *self.killed}.union(*self._unshared.values())
+
+    def source_of(self, point: Point) -> Source | None:
+        return self._source_of.get(point)
 
     def set_root(self, ta: str, certified: Certified | None) -> None:
         before = self.roots.pop(ta, None)
         if certified:
             self.roots[ta] = self._adopt(certified, None, ta)
             self._reach(self.roots[ta], None)
-        self.has_moved = True
+        self._span = None
         if before and before is not self.roots.get(ta):
             self._distrust_copy(before, None)
             self._leave(before)
 
-    def set_time(self, now: int, *, is_final: bool = False) -> None:
-        """Have each result that does not hold at this instant made again.
-
-        While it is final, every point is judged at this instant, and none waits for a fetch.
-        """
-        self._now, self._is_final = now, is_final
+    def set_time(self, now: int) -> None:
+        """Have each result that does not hold at this instant made again."""
+        self._now, self._span = now, None
         if self._pause and now not in self._pause:
             self._killed, self._pause = set(), None
         for point in [each for each in self._source_of if not each.since <= now < each.until]:
             point.until = 0
             self._ready.append(point)
 
-    def end_final(self) -> None:
-        self._is_final = False
+    @contextmanager
+    def at_final_instant(self, now: int) -> Iterator[None]:
+        """Within the block, every point is judged at this instant, and none waits for a fetch."""
+        self.set_time(now)
+        self._is_final = True
+        try:
+            yield
+        finally:
+            self._is_final = False
 
     def span(self) -> tuple[int, int]:
         """The period in which every point's result applies. Its end is exclusive."""
-        judged = [point for point in self._source_of if point.until]
-        since = max([point.since for point in judged], default=-NEVER)
-        until = min([point.until for point in judged], default=NEVER)
+        if self._span is None:
+            judged = [point for point in self._source_of if point.until]
+            since = max([point.since for point in judged], default=-NEVER)
+            self._span = since, min([point.until for point in judged], default=NEVER)
+        since, until = self._span
         return since, min(until, self._pause.stop) if self._pause else until
 
     def take_up(self, points: Iterable[Point]) -> None:
@@ -157,7 +210,9 @@ class Walk:
         unsent, self._unsent = self._unsent, []
         for request in unsent:
             if self._requests.get(request.point) is request:
-                self._planner.submit(request, now, reuse=self.reuse)
+                self._planner.submit(request, now, reuse=self._reuse)
+        if self._departed and not self._requests:
+            self._look_for_new_keys()
         self._workers.flush()
 
     def fill_in_unjudged(self) -> list[Point]:
@@ -195,14 +250,14 @@ class Walk:
         return Rule.LOCAL_WORKER_KILLED if point in self._killed else Rule.LIMIT_RUN_TIME
 
     def note_published(self) -> None:
-        self.unpublished, self.has_news, self.reuse = {}, False, True
+        self.unpublished, self._has_news, self._reuse = {}, False, True
         self._has_lost_products = False
         self._spool.clear()
 
     def _visit(self, point: Point) -> None:
         if not point.reached:
             return
-        self.has_moved = True
+        self._span = None
         source, shared = self._sources.of(point), self._shared_limits[point.ta]
         directory = source.directory_of(point)
         # Two certificates for each CA in a chain would double the walk at every step. Paths that
@@ -235,7 +290,7 @@ class Walk:
             self._request(point, directory, without_payloads=cut is not None)
 
     def _awaits_a_copy(self, source: Source) -> bool:
-        return source.copy is None and not self._is_final and self._is_coming(source)
+        return source.copy is None and not self._is_final and self._collector.is_coming(source)
 
     def _want(self, point: Point, source: Source | None) -> None:
         before = self._source_of.get(point)
@@ -266,7 +321,7 @@ class Walk:
         self._ready.append(point)
         if isinstance(outcome, Killed):
             self._killed.add(point)
-            point.until, self._pause, self.has_news = 0, None, True
+            point.until, self._pause, self._has_news = 0, None, True
             return
         if self._shared_limits[point.ta].would_need_sharing(point, outcome.payload_count):
             point.payload_count, point.until = outcome.payload_count, 0  # nothing is spooled yet
@@ -316,8 +371,17 @@ class Walk:
             outcome.payload_hash != point.payload_hash
             or min(point.crl_expires, outcome.crl_expires) < self._now + _RENEWAL_CAN_WAIT
         ):
-            self.has_news = True
+            self._has_news = True
 
+        if outcome.usable:
+            point.owed, point.lapses = 0, outcome.lapses
+            self.signed_at = max(self.signed_at, outcome.signed_at)
+        else:
+            point.lapses = min(point.lapses, outcome.lapses)
+            # A CA that names another repository is owed nothing, or it could hold up the result.
+            has_stayed = point.usable or point.owed or directory.id == point.directory_id
+            point.owed = _vrps_from(point) if has_stayed else 0
+            self._has_lost_products |= point.owed > 0
         point.directory_id, point.version = directory[:2]
         point.usable, point.since, point.until = outcome.usable, outcome.since, outcome.until
         point.crl_expires, point.vrp_count = outcome.crl_expires, outcome.vrp_count
@@ -328,6 +392,8 @@ class Walk:
         if children != point.children:
             for child in set(point.children).difference(children):
                 self._distrust_copy(child, point)
+                if outcome.usable and child.reached and _has_products(child):
+                    self._departed[point].add(self._resources_of(child))
                 self._leave(child)
             point.children = children
         self._spool.add(point, outcome.rows)
@@ -337,12 +403,13 @@ class Walk:
             return self._tree.point(certified, parent, ta)
         point = self._tree.point(certified.identity, parent, ta)
         if point.fingerprint != certified.fingerprint:
+            point.owed = point.owed if point.notify == certified.notify else 0
             _, point.fingerprint, point.key_id, _, point.directory, point.notify = certified[:6]
             point.inherits, point.not_after, point.subject = certified[6:]
-            point.usable, self.has_news = False, True
+            point.usable, self._has_news = False, True
             self._distrust_copy(point, parent)
             self._outdate(point)
-        elif not self.reuse:
+        elif not self._reuse:
             point.subject = certified.subject
         if point.name != certified.name:
             point.name = certified.name
@@ -354,10 +421,22 @@ class Walk:
 
         So when its certificate comes, changes or goes, a copy fetched earlier may be behind.
         """
-        self._has_lost_products |= self.reuse and bool(point.payload_count or point.children)
-        if self.reuse and parent:
-            source = self._sources.of(point)
-            source.may_be_behind |= source is not self._source_of.get(parent)
+        self._has_lost_products |= self._reuse and _has_products(point)
+        if self._reuse and parent and self._sources.of(point) is not self._source_of.get(parent):
+            self._collector.distrust_copy(self._sources.of(point), is_needed=False)
+
+    def _look_for_new_keys(self) -> None:
+        """A CA's new key has the old key's resources, and no products until it is activated."""
+        while self._departed:
+            issuer, resources = self._departed.popitem()
+            for heir in issuer.children if issuer.reached else ():
+                source = self._source_of.get(heir)
+                is_apart = source is not self._source_of.get(issuer) and not _has_products(heir)
+                if source and is_apart and self._resources_of(heir) in resources:
+                    self._collector.distrust_copy(source, is_needed=True)
+
+    def _resources_of(self, point: Point) -> Resources:
+        return thaw_subject(point.subject or self._reader.subject(point.id)).resources
 
     def _outdate(self, point: Point) -> None:
         """Judge again a point whose certificate has changed, and the CAs that inherit from it."""
@@ -380,7 +459,7 @@ class Walk:
         self._ready.append(point)
 
     def _leave(self, point: Point) -> None:
-        pending, self.has_news = [point], True
+        pending, self._has_news = [point], True
         while pending:
             point = pending.pop()
             if point.reached:
@@ -393,3 +472,11 @@ class Walk:
 
 def _stands(point: Point, directory: Directory) -> bool:
     return bool(point.until) and (point.directory_id, point.version) == directory[:2]
+
+
+def _has_products(point: Point) -> bool:
+    return bool(point.payload_count or point.children)
+
+
+def _vrps_from(point: Point) -> int:
+    return sum(each.vrp_count + each.owed for each in point.subtree())

@@ -72,7 +72,6 @@ class WorkerPool:
         self._limits = limits = policy.limits
         self._seconds = min(limits.point_seconds, limits.run_seconds / _SHARE_OF_A_RUN)
         self._most = most
-        self.saves_memory = False  # has no effect
         self._submitted: Batch = []
         self._threads: list[threading.Thread] = []
         # The lock guards what follows it.

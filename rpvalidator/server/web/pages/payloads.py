@@ -18,7 +18,7 @@ def vrps(request: Request, published: Published) -> Content:
     start, prefix = given.get("from", Prefix.parse), given.get("prefix", Prefix.parse)
     ta = given.get("ta", str)
     payloads.check_trust_anchor(published, ta)
-    found = browsing.vrps(published, start, given.get("asn", parse_asn), prefix, ta)
+    found = browsing.vrps(published.whole(), start, given.get("asn", parse_asn), prefix, ta)
     return "vrps.html", {
         "part": by_key(given, found, attrgetter("prefix")),
         "anchors": [*(each.name for each in published.run.trust_anchors), ASSERTED_BY],
@@ -28,7 +28,7 @@ def vrps(request: Request, published: Published) -> Content:
 def aspas(request: Request, published: Published) -> Content:
     given = Parameters(request, "customer", "provider", *PAGING)
     customer, provider = given.get("customer", parse_asn), given.get("provider", parse_asn)
-    united = payloads.aspas(published, customer, start=given.get("from", parse_asn) or 0)
+    united = payloads.aspas(published.whole(), customer, start=given.get("from", parse_asn) or 0)
     found = (each for each in united if provider is None or provider in each.providers)
     return "aspas.html", {"part": by_key(given, found, attrgetter("customer"))}
 
@@ -36,5 +36,7 @@ def aspas(request: Request, published: Published) -> Content:
 def keys(request: Request, published: Published) -> Content:
     given = Parameters(request, "asn", "ski", *PAGING)
     asn, ski = given.get("asn", parse_asn), given.get("ski", parse_ski)
-    found = payloads.router_keys(published, asn, ski, start=given.get("from", parse_asn) or 0)
+    found = payloads.router_keys(
+        published.whole(), asn, ski, start=given.get("from", parse_asn) or 0
+    )
     return "keys.html", {"part": by_key(given, found, attrgetter("asn"))}

@@ -25,7 +25,7 @@ def search(request: Request, published: Published) -> Content:
     validity, covering = None, None
     if isinstance(query, Prefix) and origin is not None:
         if is_route:
-            validity = route_validity(published, query, origin)
+            validity = route_validity(published.whole(), query, origin)
         else:
             covering = list(payloads.vrps(published, prefix=query))
     answer = explain(published, query, more_specifics=more_specifics, most=_TRACES)

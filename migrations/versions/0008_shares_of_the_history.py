@@ -6,7 +6,7 @@ Earlier changes count against no CA. They go when their runs do.
 import sqlalchemy as sa
 from alembic import op
 
-revision = "0009"
+revision = "0008"
 down_revision = "0007"
 
 

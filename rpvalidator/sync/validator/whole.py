@@ -1,0 +1,129 @@
+"""The one rule for whether a result is whole.
+
+A missing VRP is not neutral. A provider's VRP without its customer's makes a good route invalid.
+So a result is neither published nor used once our own faults cost it a hundredth of its VRPs.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
+from math import inf
+
+from rpvalidator.model.times import NEVER
+from rpvalidator.store.last_counts import LastCounts
+from rpvalidator.store.publishing.tree import Point, Tree
+from rpvalidator.store.runs import Run
+from rpvalidator.sync.collector.collector import Collector
+from rpvalidator.sync.collector.fair_tries import FairTries
+from rpvalidator.sync.validator.walk import Walk
+
+_MAY_LACK = 1 / 100
+
+
+def whole_until(
+    roots: Iterable[Point], excused_until: Callable[[Point], int], missing: float = 0
+) -> int:
+    """The last instant at which the result is whole.
+
+    A lapse at a point is its CA's own fault up to `excused_until`. That is 0 if the point has not
+    had a fair try. `missing` counts other VRPs that the result lacks through our fault.
+    """
+    lapsing = Counter[int]()  # VRPs, by the last instant at which they are served
+    pending = [(root, NEVER) for root in roots]
+    while pending:
+        point, end = pending.pop()
+        excused = excused_until(point)
+        end = min(end, max(min(point.not_after, point.crl_expires), excused))
+        lapsing[end] += point.vrp_count
+        if not excused:
+            lapsing[0] += point.owed
+        if point.children:
+            pending += [(child, end) for child in point.children]
+
+    allowed = _MAY_LACK * lapsing.total()
+    if missing > allowed:
+        return 0
+    for end in sorted(lapsing):
+        missing += lapsing[end]
+        if missing > allowed:
+            return end
+    return NEVER
+
+
+class Wholeness:
+    """Puts that question about the walk as it stands."""
+
+    def __init__(
+        self,
+        anchors: Collection[str],
+        tree: Tree,
+        walk: Walk,
+        collector: Collector,
+        tries: FairTries,
+        previous: Run | None,
+        last_counts: LastCounts | None,
+    ) -> None:
+        self._anchors, self._walk, self._collector, self._tries = anchors, walk, collector, tries
+        self._last_counts, self._is_rebuilt = last_counts, previous is None
+        self._given_up = (
+            {a.name for a in previous.trust_anchors if not a.usable} if previous else ()
+        )
+        roots = (each for each in tree if each.parent_id is None and each.expires is not None)
+        self._served = {root for root in roots if root.usable}
+
+    def note_published(self, counts: LastCounts) -> None:
+        roots = self._walk.roots
+        self._last_counts, self._is_rebuilt = counts, False
+        self._served = {root for root in roots.values() if root.usable}
+        self._given_up = {name for name in self._anchors if roots.get(name) not in self._served}
+
+    def has_had_a_fair_try(self, *, is_clock_confirmed: bool) -> Callable[[Point], bool]:
+        """A point that is cut by a limit has no repository to wait for."""
+        fair = {None, *self._tries.sources(is_clock_confirmed=is_clock_confirmed)}
+        waiting, source_of = self._walk.waiting(), self._walk.source_of
+        return lambda point: point.reached and point not in waiting and source_of(point) in fair
+
+    def whole_until(
+        self, now: int, is_tried: Callable[[Point], bool] | None, *, has_time: bool
+    ) -> int:
+        """Until the next sync is due, a lapse at a point that we have tried is its CA's fault.
+
+        Without `is_tried`, the operator has accepted all that the result lacks.
+        """
+        roots, excused = self._walk.roots.values(), now + self._tries.next_sync_within
+        if is_tried is None:
+            return whole_until(roots, lambda point: excused)
+        missing = sum(self._missing(name, now, is_tried, has_time) for name in self._anchors)
+        return whole_until(roots, lambda point: excused if is_tried(point) else 0, missing)
+
+    def _missing(
+        self, name: str, now: int, is_tried: Callable[[Point], bool], has_time: bool
+    ) -> float:
+        """The VRPs of a trust anchor's points that have never had a result, through our fault.
+
+        Their number is unknown. What the anchor had in the last result stands in for it.
+        """
+        walk, collector, root = self._walk, self._collector, self._walk.roots.get(name)
+        points = root.subtree if root else tuple
+        before = self._last_counts.by_anchor.get(name, 0) if self._last_counts else 0
+
+        def fall() -> int:
+            return max(before - sum(each.vrp_count for each in points()), 0)
+
+        if root in self._served:
+            return fall() if any(each.ta == name and not each.usable for each in walk.killed) else 0
+        if name in self._given_up and not (root and root.usable):
+            return 0
+        # The anchor is new, has a new key, or has come back. It joins the result in one piece.
+        is_judging = any(each.ta == name and not each.usable for each in walk.waiting())
+        if (
+            is_judging
+            or collector.is_anchor_coming(name)
+            or not all(each.usable or is_tried(each) for each in points())
+        ):
+            return inf if has_time and (is_judging or collector.can_fetch) else before
+        # A rebuilt database has lost the copies that would have stood in for a failing server.
+        if self._is_rebuilt and self._last_counts and now <= self._last_counts.whole_until:
+            sources = map(walk.source_of, points())
+            if root is None or any(source and source.copy is None for source in sources):
+                return fall()
+        return 0
