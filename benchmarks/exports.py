@@ -31,7 +31,7 @@ _VARY = """
 INSERT OR IGNORE INTO point_vrps
     SELECT packed, max_length, asn, point_id, 1, prefix, not_after FROM point_vrps
     WHERE asn % 31 = 0;
-UPDATE point_vrps SET not_after = (SELECT min(expires) FROM point_expiries) WHERE asn % 101 = 0;
+UPDATE point_vrps SET not_after = (SELECT min(expires) FROM path_expiries) WHERE asn % 101 = 0;
 """
 
 

@@ -59,7 +59,7 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
         run = Run(number, now, now, now, False, 0, VERSION, "rfc9286", "", 10_000, Counts(), ())
         with database.transaction() as connection:
             connection.executemany(
-                "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",
+                "REPLACE INTO path_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",
                 [(point, now + DAY + point) for point in by_point],
             )
             publisher = Publisher(connection, run, previous, Limits())

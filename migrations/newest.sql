@@ -93,7 +93,7 @@ CREATE TABLE findings (
 
 CREATE INDEX findings_by_point ON findings (point_id);
 
-CREATE TABLE point_expiries (
+CREATE TABLE "path_expiries" (
 	point_id INTEGER NOT NULL,
 	expires INTEGER NOT NULL,
 	ta TEXT NOT NULL,
@@ -141,7 +141,7 @@ CREATE TABLE point_subjects (
 	PRIMARY KEY (point_id)
 );
 
-CREATE TABLE point_verdicts (
+CREATE TABLE "file_statuses" (
 	point_id INTEGER NOT NULL,
 	name TEXT NOT NULL,
 	file_id INTEGER NOT NULL,
@@ -203,7 +203,7 @@ CREATE TABLE repositories (
 	id INTEGER NOT NULL,
 	transport TEXT NOT NULL,
 	uri TEXT NOT NULL,
-	edition JSON NOT NULL,
+	held_version JSON NOT NULL,
 	health JSON NOT NULL,
 	file_count INTEGER NOT NULL,
 	byte_count INTEGER NOT NULL,
@@ -273,11 +273,6 @@ CREATE TABLE withheld_vrps (
 	prefix TEXT NOT NULL,
 	not_after INTEGER NOT NULL
 );
-
-CREATE VIEW warnings AS
-        SELECT code, letter, severity, uri, publication_point, repository, files, action, message,
-               found, expected, reference, min(first_seen) AS first_seen
-        FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12;
 
 CREATE INDEX point_router_keys_by_asn ON point_router_keys (asn, ski);
 
@@ -465,7 +460,7 @@ CREATE TABLE applied_exceptions (
 );
 
 CREATE VIEW vrps AS SELECT asn, prefix, max_length, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta, max(min(not_after, expires)) AS expires
-    FROM point_vrps JOIN point_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
+    FROM point_vrps JOIN path_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
     SELECT whole_until, CASE WHEN fixed_time THEN validated_at
         ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
     FROM runs ORDER BY id DESC LIMIT 1))
@@ -473,7 +468,7 @@ CREATE VIEW vrps AS SELECT asn, prefix, max_length, substr(min(printf('%012d', 9
 
 CREATE VIEW router_keys AS SELECT asn, hex(ski) AS ski, public_key, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta,
         max(min(not_after, expires)) AS expires
-    FROM point_router_keys JOIN point_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
+    FROM point_router_keys JOIN path_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
     SELECT whole_until, CASE WHEN fixed_time THEN validated_at
         ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
     FROM runs ORDER BY id DESC LIMIT 1))
@@ -481,7 +476,7 @@ CREATE VIEW router_keys AS SELECT asn, hex(ski) AS ski, public_key, substr(min(p
 
 CREATE VIEW aspas AS WITH listed AS (
         SELECT customer, provider, max(min(not_after, expires)) AS expires
-        FROM point_providers JOIN point_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
+        FROM point_providers JOIN path_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
     SELECT whole_until, CASE WHEN fixed_time THEN validated_at
         ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
     FROM runs ORDER BY id DESC LIMIT 1))
@@ -494,5 +489,9 @@ CREATE VIEW aspas AS WITH listed AS (
     GROUP BY customer
     HAVING min(provider) >= 0
         AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1);
+
+CREATE VIEW warnings AS SELECT code, letter, severity, uri, publication_point, repository, files, action,
+        message, found, expected, reference, min(first_seen) AS first_seen
+    FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12;
 
 INSERT INTO alembic_version VALUES ('0009');

@@ -4,12 +4,11 @@
 """
 
 import json
-import sqlite3
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from rpvalidator.store.connection import decoding
+from rpvalidator.store.connection import Connection, decoding
 
 _BEGUN = "begun"  # marks an attempt that has no outcome yet
 _NEWEST = "id = (SELECT max(id) FROM attempts)"
@@ -82,7 +81,7 @@ class Attempt(NamedTuple):
     setup: Setup
 
 
-def begin_attempt(connection: sqlite3.Connection, setup: Setup, now: int) -> None:
+def begin_attempt(connection: Connection, setup: Setup, now: int) -> None:
     """A process that is killed cannot record that, so the next attempt does."""
     unended = connection.execute(f"SELECT first_at, setup FROM attempts WHERE outcome = '{_BEGUN}'")
     for began, its_setup in unended.fetchall():
@@ -90,24 +89,24 @@ def begin_attempt(connection: sqlite3.Connection, setup: Setup, now: int) -> Non
     _insert(connection, _BEGUN, "", json.dumps(setup), now)
 
 
-def cancel_attempt(connection: sqlite3.Connection) -> None:
+def cancel_attempt(connection: Connection) -> None:
     connection.execute(f"DELETE FROM attempts WHERE {_NEWEST} AND outcome = '{_BEGUN}'")
 
 
 def end_attempt(
-    connection: sqlite3.Connection, setup: Setup, now: int, outcome: Outcome, reason: str = ""
+    connection: Connection, setup: Setup, now: int, outcome: Outcome, reason: str = ""
 ) -> None:
     _end(connection, outcome, reason, json.dumps(setup), now)
 
 
-def note_published(connection: sqlite3.Connection, setup: Setup, now: int) -> None:
+def note_published(connection: Connection, setup: Setup, now: int) -> None:
     """An export that failed last time counts as failing until it is known to have worked."""
     last = last_attempt(connection)
     reason = last.reason if last and last.outcome is Outcome.PUBLISHED else ""
     end_attempt(connection, setup, now, Outcome.PUBLISHED, reason)
 
 
-def note_export_failure(connection: sqlite3.Connection, failure: str) -> None:
+def note_export_failure(connection: Connection, failure: str) -> None:
     """Correct the record of the attempt that has just published. Empty means no failure."""
     last = last_attempt(connection)
     if last and last.reason != failure:
@@ -116,7 +115,7 @@ def note_export_failure(connection: sqlite3.Connection, failure: str) -> None:
         end_attempt(connection, last.setup, last.last_at, Outcome.PUBLISHED, failure)
 
 
-def _end(connection: sqlite3.Connection, outcome: str, reason: str, setup: str, now: int) -> None:
+def _end(connection: Connection, outcome: str, reason: str, setup: str, now: int) -> None:
     cancel_attempt(connection)
     repeated = connection.execute(
         "UPDATE attempts SET last_at = ?, times = times + 1 "
@@ -127,20 +126,18 @@ def _end(connection: sqlite3.Connection, outcome: str, reason: str, setup: str, 
         _insert(connection, outcome, reason, setup, now)
 
 
-def _insert(
-    connection: sqlite3.Connection, outcome: str, reason: str, setup: str, now: int
-) -> None:
+def _insert(connection: Connection, outcome: str, reason: str, setup: str, now: int) -> None:
     row = now, str(outcome), reason, setup
     connection.execute("INSERT INTO attempts VALUES (NULL, ?1, ?1, 1, ?2, ?3, ?4)", row)
 
 
-def forget_attempts(connection: sqlite3.Connection, before: int) -> None:
+def forget_attempts(connection: Connection, before: int) -> None:
     """Call this on publishing. The newest attempt always stays."""
     old = "last_at < ? AND id < (SELECT max(id) FROM attempts)"
     connection.execute(f"DELETE FROM attempts WHERE {old}", (before,))
 
 
-def attempts(connection: sqlite3.Connection) -> Iterator[Attempt]:
+def attempts(connection: Connection) -> Iterator[Attempt]:
     """Newest first. One that is under way is left out."""
     query = f"SELECT {', '.join(Attempt._fields)} FROM attempts WHERE outcome != '{_BEGUN}'"
     for first_at, last_at, times, outcome, reason, stored in connection.execute(
@@ -152,11 +149,11 @@ def attempts(connection: sqlite3.Connection) -> Iterator[Attempt]:
         yield attempt
 
 
-def last_attempt(connection: sqlite3.Connection) -> Attempt | None:
+def last_attempt(connection: Connection) -> Attempt | None:
     return next(attempts(connection), None)
 
 
-def recent_publications(connection: sqlite3.Connection, seconds: int) -> list[Attempt]:
+def recent_publications(connection: Connection, seconds: int) -> list[Attempt]:
     """Newest first, back to the one that was in force this long before the newest."""
     found = []
     for each in attempts(connection):
@@ -167,7 +164,7 @@ def recent_publications(connection: sqlite3.Connection, seconds: int) -> list[At
     return found
 
 
-def published_setup(connection: sqlite3.Connection) -> Setup | None:
+def published_setup(connection: Connection) -> Setup | None:
     """What the published result was made with. None if an earlier release made the result."""
     return next(
         (each.setup for each in attempts(connection) if each.outcome is Outcome.PUBLISHED), None

@@ -4,10 +4,15 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from rpvalidator.model.bundled import bundled
 from rpvalidator.model.errors import InputError, StoreError
+
+if TYPE_CHECKING:
+    from sqlalchemy import CursorResult, Engine, Executable
 
 DATABASE_NAME = "rpki.sqlite"
 AMONG = "IN (SELECT value FROM json_each(?))"  # takes a JSON array
@@ -17,6 +22,19 @@ _SIGNS_OF_DAMAGE = ("no such table", "no such column", "Could not decode to UTF-
 
 class DamagedError(StoreError):
     """The file is not the database that was written."""
+
+
+class Connection(sqlite3.Connection):
+    def run(self, statement: "Executable", parameters: Any = None) -> "CursorResult[Any]":
+        """Execute a Core statement. A list of parameters executes it once for each."""
+        with self._engine.connect() as core:
+            return core.execute(statement, parameters)
+
+    @cached_property
+    def _engine(self) -> "Engine":
+        from rpvalidator.store.core import engine_on
+
+        return engine_on(self)
 
 
 def default_data_dir() -> Path:
@@ -29,11 +47,16 @@ def default_data_dir() -> Path:
     return Path(state, "rpvalidator")
 
 
-def connect(path: Path, parameters: str = "mode=ro") -> sqlite3.Connection:
+def connect(path: Path, parameters: str = "mode=ro") -> Connection:
     """A connection on which transactions begin only when asked for."""
     location = f"{path.absolute().as_uri()}?{parameters}"
     return sqlite3.connect(
-        location, uri=True, timeout=30, isolation_level=None, check_same_thread=False
+        location,
+        uri=True,
+        timeout=30,
+        isolation_level=None,
+        check_same_thread=False,
+        factory=Connection,
     )
 
 

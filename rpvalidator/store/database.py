@@ -11,6 +11,7 @@ from rpvalidator.model.errors import StoreError
 from rpvalidator.model.shares import Lineage
 from rpvalidator.store.connection import (
     DATABASE_NAME,
+    Connection,
     DamagedError,
     connect,
     known_revisions,
@@ -75,7 +76,7 @@ class Database:
                 self._turns.release()
 
     @contextmanager
-    def transaction(self, lineage: Lineage = ()) -> Iterator[sqlite3.Connection]:
+    def transaction(self, lineage: Lineage = ()) -> Iterator[Connection]:
         with self.turn(lineage), translated_errors(self.path):
             self._begin()
             try:
@@ -145,7 +146,7 @@ def upgrade(data_dir: Path) -> None:
 
 
 @contextmanager
-def looking_at(data_dir: Path) -> Iterator[sqlite3.Connection | None]:
+def looking_at(data_dir: Path) -> Iterator[Connection | None]:
     """Read the attempts and key rolls, without an upgrade. None if the database has none.
 
     Damage only ends the block, because the sync that follows deals with it.
@@ -170,18 +171,20 @@ def _revision_at(path: Path) -> str | None:
         return revision_of(look, path)
 
 
-def _create(driver: sqlite3.Connection) -> None:
+def _create(driver: Connection) -> None:
     """From a script of what the migrations build. Alembic would hold 35 MB for the whole run."""
     script = (bundled("migrations") / "newest.sql").read_text()
     driver.executescript(f"BEGIN IMMEDIATE; {script} COMMIT;")
 
 
-def migrate(driver: sqlite3.Connection) -> None:
+def migrate(driver: Connection) -> None:
     """Upgrade in one transaction, so that an interruption changes nothing."""
     from alembic import command  # slow to import, and seldom needed
     from alembic.config import Config
     from sqlalchemy import create_engine, event
     from sqlalchemy.pool import StaticPool
+
+    from rpvalidator.store import schema
 
     engine = create_engine("sqlite://", creator=lambda: driver, poolclass=StaticPool)
     event.listen(engine, "begin", lambda each: each.exec_driver_sql("BEGIN IMMEDIATE"))
@@ -189,3 +192,6 @@ def migrate(driver: sqlite3.Connection) -> None:
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
         command.upgrade(config, "head")
+        for name, query in schema.VIEWS.items():  # they hold nothing, so no migration has them
+            connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
+            connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")

@@ -5,12 +5,12 @@ history needs no transaction of its own. Of several fetches between two publicat
 is counted.
 """
 
-import sqlite3
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.times import HOUR, NEVER
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.runs import FetchReport
 
 _LONGEST_DETAIL = 120  # characters; a dead repository repeats its error in every hour
@@ -55,14 +55,14 @@ class FetchHour(NamedTuple):
         return self.error_code and Reason(self.error_code, self.error_detail or "").message
 
 
-def record_fetches(connection: sqlite3.Connection, forget_before: int) -> None:
+def record_fetches(connection: Connection, forget_before: int) -> None:
     """Call this on publishing, once `fetches` is written. It also drops the hours that are old."""
     first_hour = forget_before // HOUR * HOUR
     connection.execute("DELETE FROM fetch_hours WHERE hour < ?", (first_hour,))
     connection.execute(_RECORD, (first_hour,))
 
 
-def fetch_hours(connection: sqlite3.Connection, fetch: FetchReport) -> Iterator[FetchHour]:
+def fetch_hours(connection: Connection, fetch: FetchReport) -> Iterator[FetchHour]:
     """Newest first. The query steps from hour to hour, so it reads no other repository's rows."""
     query = f"""
         WITH RECURSIVE hours(hour) AS (

@@ -1,11 +1,10 @@
 """Each trust anchor's key roll (RFC 9691 4). It changes only when a result is published."""
 
 import json
-import sqlite3
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rpvalidator.store.connection import decoding
+from rpvalidator.store.connection import Connection, decoding
 from rpvalidator.validation.acceptance_timer import AcceptanceTimer
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ class KeyRoll(NamedTuple):
         return self.switched or self.configured
 
 
-def stored_rolls(connection: sqlite3.Connection) -> dict[str, KeyRoll]:
+def stored_rolls(connection: Connection) -> dict[str, KeyRoll]:
     rows = connection.execute("SELECT name, roll FROM key_rolls ORDER BY name")
     with decoding("a key roll's record"):
         return {name: _roll(*json.loads(text)) for name, text in rows}
@@ -64,7 +63,7 @@ def published_rolls(published: "Published") -> dict[str, KeyRoll]:
     }
 
 
-def save_rolls(connection: sqlite3.Connection, rolls: Mapping[str, KeyRoll]) -> None:
+def save_rolls(connection: Connection, rolls: Mapping[str, KeyRoll]) -> None:
     for name, roll in rolls.items():
         if roll.switched or roll.successor:
             connection.execute("REPLACE INTO key_rolls VALUES (?,?)", (name, json.dumps(roll)))

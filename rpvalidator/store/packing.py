@@ -8,9 +8,10 @@ oldest, so new files cannot prolong it.
 when the database was last packed. Below zero, it is how far the pass has come.
 """
 
-import sqlite3
 from itertools import pairwise
 from typing import NamedTuple
+
+from rpvalidator.store.connection import Connection
 
 _PAGES_WORTH_PACKING = 1000
 _MOST_SLACK = 1.1  # over the size when last packed
@@ -30,7 +31,7 @@ class _Usage(NamedTuple):
     object_bytes: int
 
     @classmethod
-    def of(cls, driver: sqlite3.Connection) -> "_Usage":
+    def of(cls, driver: Connection) -> "_Usage":
         pages = (_pragma(driver, each) for each in ("page_size", "page_count", "freelist_count"))
         (held,) = driver.execute("SELECT total(byte_count) FROM repositories").fetchone()
         return cls._make((*pages, max(int(held), 1)))
@@ -40,7 +41,7 @@ class _Usage(NamedTuple):
         return min((self.pages - self.free) * 10**8 // self.object_bytes + 1, _LARGEST_STATE)
 
 
-def pack(driver: sqlite3.Connection) -> None:
+def pack(driver: Connection) -> None:
     """Call outside a transaction. File ids are kept, and a failure or a kill loses nothing."""
     usage = _Usage.of(driver)
     in_a_hurry = usage.pages * usage.page_size > _HURRY_ABOVE * usage.object_bytes
@@ -61,7 +62,7 @@ def pack(driver: sqlite3.Connection) -> None:
             _pack_slice(driver, -state if state < 0 else _LARGEST_STATE, budget, usage.page_size)
 
 
-def _pack_slice(driver: sqlite3.Connection, place: int, budget: int, page_size: int) -> None:
+def _pack_slice(driver: Connection, place: int, budget: int, page_size: int) -> None:
     """Pack the slice of files below `place`, a file id that is scaled down to fit the state."""
     (highest,) = driver.execute("SELECT ifnull(max(id), 0) FROM files").fetchone()
     unit = highest // _LARGEST_STATE + 1
@@ -77,7 +78,7 @@ def _pack_slice(driver: sqlite3.Connection, place: int, budget: int, page_size: 
     _save_state(driver, -first or _Usage.of(driver).size)
 
 
-def _close_holes(driver: sqlite3.Connection, first: int, end: int, page_size: int) -> None:
+def _close_holes(driver: Connection, first: int, end: int, page_size: int) -> None:
     """SQLite merges pages only when a deletion finds one nearly empty.
 
     So the files are emptied, a row is put into each hole and deleted, and the files are filled
@@ -105,9 +106,9 @@ def _close_holes(driver: sqlite3.Connection, first: int, end: int, page_size: in
     driver.executemany(fill, contents)
 
 
-def _pragma(driver: sqlite3.Connection, name: str) -> int:
+def _pragma(driver: Connection, name: str) -> int:
     return int(driver.execute(f"PRAGMA {name}").fetchone()[0])
 
 
-def _save_state(driver: sqlite3.Connection, state: int) -> None:
+def _save_state(driver: Connection, state: int) -> None:
     driver.execute(f"PRAGMA user_version = {state}")

@@ -1,7 +1,6 @@
 """The record of published runs. A month may hold 100,000, so rows are small and read as needed."""
 
 import json
-import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from itertools import pairwise
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER, format_time
-from rpvalidator.store.connection import AMONG, decoding
+from rpvalidator.store.connection import AMONG, Connection, decoding
 
 _KEPT_WHOLE = 2  # the published run and the run before it
 _COMPACT = json.JSONEncoder(separators=(",", ":"))
@@ -112,7 +111,7 @@ class Sample(NamedTuple):
     vrps: int
 
 
-def save_run(connection: sqlite3.Connection, run: Run) -> None:
+def save_run(connection: Connection, run: Run) -> None:
     """Add a run, or replace the one with its id.
 
     Older runs lose their fingerprint and their figures for each trust anchor, which are most of a
@@ -127,7 +126,7 @@ def save_run(connection: sqlite3.Connection, run: Run) -> None:
     connection.execute(f"REPLACE INTO runs ({', '.join(row)}) VALUES (:{', :'.join(row)})", row)
 
 
-def forget_runs(connection: sqlite3.Connection, before: int) -> None:
+def forget_runs(connection: Connection, before: int) -> None:
     """Drop the runs that started before this time, with their changes. The newest always stays."""
     old = (
         "SELECT id FROM runs INDEXED BY runs_by_start "
@@ -137,39 +136,39 @@ def forget_runs(connection: sqlite3.Connection, before: int) -> None:
     connection.execute(f"DELETE FROM runs WHERE id IN ({old})", (before,))
 
 
-def recent_runs(connection: sqlite3.Connection, count: int) -> list[Run]:
+def recent_runs(connection: Connection, count: int) -> list[Run]:
     """Newest first. Only the first two are whole; see `save_run`."""
     query = f"SELECT {', '.join(_COLUMNS)} FROM runs ORDER BY id DESC LIMIT ?"
     return list(map(_run, connection.execute(query, (count,))))
 
 
-def last_run(connection: sqlite3.Connection) -> Run | None:
+def last_run(connection: Connection) -> Run | None:
     return next(iter(recent_runs(connection, 1)), None)
 
 
-def runs_since(connection: sqlite3.Connection, instant: int) -> Iterator[PastRun]:
+def runs_since(connection: Connection, instant: int) -> Iterator[PastRun]:
     """Newest first, the runs that were published or renewed at this time or later."""
     return _past_runs(
         connection, "WHERE max(published_at, validated_at) >= ? ORDER BY id DESC", instant
     )
 
 
-def runs_after_skipping(connection: sqlite3.Connection, skipped: int) -> Iterator[PastRun]:
+def runs_after_skipping(connection: Connection, skipped: int) -> Iterator[PastRun]:
     """Newest first."""
     return _past_runs(connection, "ORDER BY id DESC LIMIT -1 OFFSET ?", skipped)
 
 
-def past_run(connection: sqlite3.Connection, run_id: int) -> PastRun | None:
+def past_run(connection: Connection, run_id: int) -> PastRun | None:
     return next(_past_runs(connection, "WHERE id = ?", run_id), None)
 
 
-def last_run_before(connection: sqlite3.Connection, instant: int) -> int:
+def last_run_before(connection: Connection, instant: int) -> int:
     """The number of the run that was the result just before this time. 0 if it is forgotten."""
     query = "SELECT id FROM runs WHERE published_at < ? ORDER BY id DESC LIMIT 1"
     return int(next(connection.execute(query, (instant,)), (0,))[0])
 
 
-def longest_gap(connection: sqlite3.Connection, since: int, now: int) -> int:
+def longest_gap(connection: Connection, since: int, now: int) -> int:
     """The most seconds between the starts of two runs, or since the last start.
 
     Gaps that ended before `since` are left out.
@@ -180,22 +179,22 @@ def longest_gap(connection: sqlite3.Connection, since: int, now: int) -> int:
     return max((later - earlier for earlier, later in pairwise([*starts, now])), default=0)
 
 
-def usual_gap(connection: sqlite3.Connection) -> int:
+def usual_gap(connection: Connection) -> int:
     """The median of the seconds between the starts of the last few runs."""
     starts = connection.execute("SELECT started_at FROM runs ORDER BY id DESC LIMIT 8").fetchall()
     gaps = sorted(max(later - earlier, 0) for (later,), (earlier,) in pairwise(starts))
     return int(gaps[(len(gaps) - 1) // 2]) if gaps else 0
 
 
-def oldest_run_id(connection: sqlite3.Connection) -> int:
+def oldest_run_id(connection: Connection) -> int:
     return int(connection.execute("SELECT min(id) FROM runs").fetchone()[0])
 
 
-def count_runs(connection: sqlite3.Connection) -> int:
+def count_runs(connection: Connection) -> int:
     return int(connection.execute("SELECT count(*) FROM runs").fetchone()[0])
 
 
-def sample_vrps(connection: sqlite3.Connection, periods: int) -> list[Sample]:
+def sample_vrps(connection: Connection, periods: int) -> list[Sample]:
     """Oldest first. When runs are many, the time is cut into equal periods, and each gives its
     first and last run and those with the fewest and most VRPs."""
     query = f"SELECT published_at, {_VRPS} FROM runs {{}} ORDER BY published_at, id"
@@ -216,7 +215,7 @@ def sample_vrps(connection: sqlite3.Connection, periods: int) -> list[Sample]:
     return list(map(Sample._make, connection.execute(query.format(among), (chosen,))))
 
 
-def _past_runs(connection: sqlite3.Connection, clauses: str, value: int) -> Iterator[PastRun]:
+def _past_runs(connection: Connection, clauses: str, value: int) -> Iterator[PastRun]:
     rows = connection.execute(f"SELECT {', '.join(PastRun._fields)} FROM runs {clauses}", (value,))
     with decoding("a run's record"):
         for *others, counts in rows:

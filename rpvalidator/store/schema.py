@@ -1,4 +1,4 @@
-"""The tables. They are private; the documented views are made by the migrations."""
+"""The tables. They are private. The views are documented."""
 
 from typing import Any
 
@@ -48,7 +48,9 @@ repositories = Table(
     metadata,
     _key("id"),
     *_required(Text, "transport", "uri"),
-    *_required(JSON, "edition", "health"),  # a `HeldVersion` and a `Health`, of `model.repository`
+    *_required(
+        JSON, "held_version", "health"
+    ),  # a `HeldVersion` and a `Health`, of `model.repository`
     *_required(Integer, "file_count", "byte_count", "used_at"),
     *_optional(Integer, "pending_from"),  # the first file of an update that is not yet whole
     Index("repositories_by_address", "transport", "uri", unique=True),
@@ -166,8 +168,8 @@ points = Table(
 
 # The earliest expiry on a point's path. A payload stores only its own certificate's expiry, so a
 # new CRL high in the tree rewrites these narrow rows and nothing else.
-point_expiries = Table(
-    "point_expiries",
+path_expiries = Table(
+    "path_expiries",
     metadata,
     _key("point_id"),
     *_required(Integer, "expires"),
@@ -193,8 +195,8 @@ point_subjects = Table(
 point_proofs = Table("point_proofs", metadata, _key("point_id"), *_required(LargeBinary, "proofs"))
 
 # The status that each point gave to each of its files: valid, invalid or ignored.
-point_verdicts = Table(
-    "point_verdicts",
+file_statuses = Table(
+    "file_statuses",
     metadata,
     _key("point_id"),
     _key("name", Text),
@@ -373,3 +375,35 @@ watched_links = Table(
     *_required(Integer, "expires", "checked_at"),
     *_required(JSON, "renewals"),
 )
+
+# NULL while the result is not whole, so that no row passes.
+_NOW = """(SELECT CASE WHEN now <= whole_until THEN now END FROM (
+    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
+        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
+    FROM runs ORDER BY id DESC LIMIT 1))"""
+_EXPIRES = "min(not_after, expires)"
+_TA = f"substr(min(printf('%012d', 999999999999 - {_EXPIRES}) || ta), 13)"
+VIEWS = {
+    "vrps": f"""SELECT asn, prefix, max_length, {_TA} AS ta, max({_EXPIRES}) AS expires
+    FROM point_vrps JOIN path_expiries USING (point_id) WHERE {_EXPIRES} >= {_NOW}
+    GROUP BY packed, max_length, asn""",
+    "router_keys": f"""SELECT asn, hex(ski) AS ski, public_key, {_TA} AS ta,
+        max({_EXPIRES}) AS expires
+    FROM point_router_keys JOIN path_expiries USING (point_id) WHERE {_EXPIRES} >= {_NOW}
+    GROUP BY asn, point_router_keys.ski, public_key""",
+    "aspas": f"""WITH listed AS (
+        SELECT customer, provider, max({_EXPIRES}) AS expires
+        FROM point_providers JOIN path_expiries USING (point_id) WHERE {_EXPIRES} >= {_NOW}
+        GROUP BY customer, provider)
+    SELECT customer AS customer_asid, '[' || group_concat(provider) || ']' AS providers,
+        min(expires) AS expires
+    FROM (SELECT * FROM listed WHERE provider != 0
+          OR customer NOT IN (SELECT customer FROM listed WHERE provider > 0)
+          ORDER BY customer, provider)
+    GROUP BY customer
+    HAVING min(provider) >= 0
+        AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1)""",
+    "warnings": """SELECT code, letter, severity, uri, publication_point, repository, files, action,
+        message, found, expected, reference, min(first_seen) AS first_seen
+    FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12""",
+}

@@ -1,13 +1,12 @@
 """What is remembered of the watched routes, the VRPs near them and the links on their paths."""
 
 import json
-import sqlite3
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
-from rpvalidator.store.connection import decoding
+from rpvalidator.store.connection import Connection, decoding
 
 _KEPT_UNLISTED = DAY  # so that one sync without --watch loses nothing
 _KEPT_GONE = 30 * DAY
@@ -42,22 +41,22 @@ class WatchedLink(NamedTuple):
     renewals: tuple[Renewal, ...]
 
 
-def watched_routes(connection: sqlite3.Connection) -> list[WatchedRoute]:
+def watched_routes(connection: Connection) -> list[WatchedRoute]:
     return _routes(connection, "1")
 
 
-def expired_routes(connection: sqlite3.Connection, now: int) -> list[WatchedRoute]:
+def expired_routes(connection: Connection, now: int) -> list[WatchedRoute]:
     """The listed routes whose last VRP has expired since they were checked."""
     return _routes(connection, "is_listed AND expires < ?", now)
 
 
-def _routes(connection: sqlite3.Connection, clause: str, *values: int) -> list[WatchedRoute]:
+def _routes(connection: Connection, clause: str, *values: int) -> list[WatchedRoute]:
     rows = connection.execute(f"SELECT * FROM watched_routes WHERE {clause} ORDER BY 1, 2", values)
     return [WatchedRoute._make((Prefix.unpack(packed), *rest)) for packed, *rest in rows]
 
 
 def note_vrps(
-    connection: sqlite3.Connection,
+    connection: Connection,
     now: int,
     present: Collection[VrpKey],
     baseline: Collection[VrpKey],
@@ -81,7 +80,7 @@ def note_vrps(
     return {vrp: first_seen for vrp, (first_seen, _) in (known | changed).items()}
 
 
-def watched_links(connection: sqlite3.Connection) -> dict[str, WatchedLink]:
+def watched_links(connection: Connection) -> dict[str, WatchedLink]:
     rows = connection.execute("SELECT * FROM watched_links").fetchall()
     with decoding("a watched link's record"):
         return {
@@ -91,7 +90,7 @@ def watched_links(connection: sqlite3.Connection) -> dict[str, WatchedLink]:
 
 
 def save_watched(
-    connection: sqlite3.Connection,
+    connection: Connection,
     now: int,
     routes: Iterable[WatchedRoute] = (),
     links: Iterable[WatchedLink] = (),

@@ -6,7 +6,6 @@ entries with its attempt, so a run that publishes nothing changes no set-up.
 """
 
 import shlex
-import sqlite3
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,6 +25,7 @@ from rpvalidator.store.attempts import (
     published_setup,
     recent_publications,
 )
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import looking_at
 from rpvalidator.store.key_rolls import KeyRoll, stored_rolls
 from rpvalidator.store.runs import last_run
@@ -81,7 +81,7 @@ def allowing_for_a_trial(inputs: Inputs) -> Inputs:
     return inputs
 
 
-def in_force(connection: sqlite3.Connection) -> list[str]:
+def in_force(connection: Connection) -> list[str]:
     """What a run must repeat."""
     recorded = _recorded(recent_publications(connection, _JOINS_AFTER)) or []
     return [_in_words(each) for each in recorded if not each.trial]

@@ -43,12 +43,12 @@ LONGEST_WAIT = 2 * LIMITS.repository_seconds  # for a whole result: a try by RRD
 
 _RESULT = {
     "VRPs": "SELECT packed, max_length, asn, file_id, min(not_after, expires) "
-    "FROM point_vrps JOIN point_expiries USING (point_id)",
+    "FROM point_vrps JOIN path_expiries USING (point_id)",
     "ASPAs": "SELECT customer, provider, file_id, min(not_after, expires) "
-    "FROM point_providers JOIN point_expiries USING (point_id)",
+    "FROM point_providers JOIN path_expiries USING (point_id)",
     "findings": "SELECT code, uri, action, message FROM findings WHERE point_id",
-    "verdicts": "SELECT hex(identity), point_verdicts.name, file_id, status "
-    "FROM point_verdicts JOIN points ON id = point_id",
+    "verdicts": "SELECT hex(identity), file_statuses.name, file_id, status "
+    "FROM file_statuses JOIN points ON id = point_id",
     "manifests": "SELECT hex(identity), sha256, size, number, this_update, location "
     "FROM point_manifests JOIN points ON id = point_id",
     "unused files": "SELECT file_id FROM searched_files WHERE is_unused",

@@ -18,7 +18,7 @@ def driver(tmp_path, monkeypatch):
     with Database(tmp_path / "rpki.sqlite") as database:
         database.driver.executescript(
             "PRAGMA synchronous = OFF; INSERT INTO repositories "
-            "(transport, uri, edition, health, file_count, byte_count, used_at) "
+            "(transport, uri, held_version, health, file_count, byte_count, used_at) "
             "VALUES ('', '', 0, 0, 0, 0, 0)"
         )
         yield database.driver

@@ -55,7 +55,7 @@ class Publishing:
 
     def path_ends(self, point, when, ta="test", has_new_payloads=False):
         self._begin()
-        self._put("point_expiries", point_id=point, expires=when, ta=ta)
+        self._put("path_expiries", point_id=point, expires=when, ta=ta)
         ((revision,),) = self.execute(
             "UPDATE runs SET revision = revision + 1 WHERE id = (SELECT max(id) FROM runs) "
             "RETURNING revision"

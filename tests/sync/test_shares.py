@@ -163,6 +163,6 @@ def test_certificates_that_name_a_strangers_directory_keep_no_list_of_its_files(
         rogue.ca(f"c{number}", directory=stranger.directory).changed = False
     lab.validate()
     with open_published(lab.data_dir, lab.now) as published:
-        assert published.connection.execute("SELECT count(*) FROM point_verdicts").fetchone() < (
+        assert published.connection.execute("SELECT count(*) FROM file_statuses").fetchone() < (
             400,
         )

@@ -112,7 +112,7 @@ def test_certificates_that_name_one_directory_cost_nothing_for_its_files(
     for number in range(files):
         lab.repository.files[f"{directory}{number}{'x' * letters}.roa"] = b"x"
     assert (lab.validate().asns, proved) == ({1}, [])
-    assert count(lab, "point_verdicts") < 30
+    assert count(lab, "file_statuses") < 30
 
 
 def test_under_warn_a_ca_without_a_manifest_reads_only_a_few_crls(lab, rogue, monkeypatch):
@@ -130,7 +130,7 @@ def test_cas_that_share_a_directory_do_not_each_list_its_files(lab, rogue):
         rogue.ca(f"c{number}", directory=directory).roa(2, "11.0.0.0/8", file=f"{number}.roa")
     lab.repository.files |= {f"{directory}{number}.bin": b"x" for number in range(120)}
     seen = lab.validate()
-    assert (seen.asns, seen.codes, count(lab, "point_verdicts") < 70) == ({1, 2}, set(), True)
+    assert (seen.asns, seen.codes, count(lab, "file_statuses") < 70) == ({1, 2}, set(), True)
 
 
 def test_a_ca_alone_in_its_directory_reports_every_unlisted_file(lab, rogue):

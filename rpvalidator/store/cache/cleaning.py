@@ -1,13 +1,12 @@
 """Removing what nothing refers to any more."""
 
 import json
-import sqlite3
 from collections.abc import Collection
 
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.encoding import decode_memory
-from rpvalidator.store.connection import AMONG
+from rpvalidator.store.connection import AMONG, Connection
 
 GRACE = 7 * DAY
 """How long the state of a CA or repository is kept after it leaves the tree."""
@@ -18,7 +17,7 @@ _IS_NAMED = """(uri IN (SELECT notify FROM points WHERE notify NOT NULL)
 
 
 def forget_unused(
-    connection: sqlite3.Connection, tals: list[Tal], repositories: Collection[int], clock: int
+    connection: Connection, tals: list[Tal], repositories: Collection[int], clock: int
 ) -> None:
     """Note that these anchors and repositories are in use, and drop those long out of use."""
     execute, is_outdated = connection.execute, f"abs(used_at - ?1) > {HOUR}"
@@ -46,7 +45,7 @@ def forget_unused(
         connection.executemany(statement, unused)
 
 
-def sweep_retired_files(connection: sqlite3.Connection) -> None:
+def sweep_retired_files(connection: Connection) -> None:
     """A retired file goes as soon as no point on its directory remembers it.
 
     Every point must have seen its directory's changes.
@@ -69,7 +68,7 @@ def sweep_retired_files(connection: sqlite3.Connection) -> None:
     )
 
 
-def forget_searched_files(connection: sqlite3.Connection, file_ids: Collection[int]) -> None:
+def forget_searched_files(connection: Connection, file_ids: Collection[int]) -> None:
     listed = (json.dumps(list(file_ids)),)
     for table in ("searched_files", "search_keys"):
         connection.execute(f"DELETE FROM {table} WHERE file_id {AMONG}", listed)

@@ -1,13 +1,12 @@
 """Reading the cache, for the processes that judge publication points."""
 
 import json
-import sqlite3
 from collections.abc import Collection, Iterator, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
 from rpvalidator.store.cache.encoding import decode_memory, thaw_proofs
-from rpvalidator.store.connection import AMONG, DamagedError
+from rpvalidator.store.connection import AMONG, Connection, DamagedError
 from rpvalidator.validation.files import File, Listing, Memory
 from rpvalidator.validation.proofs import Proofs
 
@@ -34,7 +33,7 @@ ABSENT = Directory(0, 0, 0, 0)
 
 
 class CacheReader:
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: Connection) -> None:
         self._execute = connection.execute
 
     def directories(

@@ -22,7 +22,7 @@ from rpvalidator.objects.crl import TbsCertList
 from rpvalidator.objects.der import Signed, Time, decode, instant
 from rpvalidator.objects.manifest import read_content
 from rpvalidator.store.cache.downloads import check_room
-from rpvalidator.store.connection import connect, translated_errors
+from rpvalidator.store.connection import Connection, connect, translated_errors
 
 _IN_MODULE = "FROM directories WHERE uri >= ?1 AND uri < ?1 || x'7f' AND file_count > 0"
 
@@ -51,7 +51,7 @@ def seed(
                         _write(directory / name, content)
 
 
-def _files(connection: sqlite3.Connection, directory_id: int) -> sqlite3.Cursor:
+def _files(connection: Connection, directory_id: int) -> sqlite3.Cursor:
     return connection.execute(
         "SELECT name, CAST(content AS BLOB) FROM files WHERE directory_id = ? AND retired = 0",
         (directory_id,),

@@ -4,7 +4,6 @@ A large update pauses for other writers. The files added so far have ids from th
 `pending_from` upwards, and validation ignores those ids. All other changes are made at the end.
 """
 
-import sqlite3
 from collections import defaultdict
 from hashlib import sha256
 
@@ -14,6 +13,7 @@ from rpvalidator.model.repository import Repository
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.uri import split_file
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import Database
 from rpvalidator.validation.files import File
 
@@ -177,7 +177,7 @@ class Update:
             self._retiring.add(file_id)
 
 
-def discard_pending(connection: sqlite3.Connection, repository_id: int | None = None) -> None:
+def discard_pending(connection: Connection, repository_id: int | None = None) -> None:
     """Remove the files of a repository's failed update, or by default of all unfinished updates."""
     unfinished = connection.execute(
         "SELECT id, pending_from FROM repositories WHERE pending_from AND id = ifnull(?, id)",

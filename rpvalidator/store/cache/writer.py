@@ -5,7 +5,6 @@ turn sees the same cache in memory as in the database.
 """
 
 import json
-import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from rpvalidator.model.repository import Address, Health, HeldVersion, Repositor
 from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.update import Update, discard_pending
-from rpvalidator.store.connection import decoding
+from rpvalidator.store.connection import Connection, decoding
 from rpvalidator.store.database import Database
 
 
@@ -37,7 +36,7 @@ class CacheWriter:
         with database.transaction() as connection, decoding("a repository's record"):
             discard_pending(connection)
             rows = connection.execute(
-                "SELECT transport, uri, id, edition, health, file_count, byte_count "
+                "SELECT transport, uri, id, held_version, health, file_count, byte_count "
                 "FROM repositories"
             )
             self.repositories = {each.address: each for each in (_repository(*row) for row in rows)}
@@ -67,7 +66,7 @@ class CacheWriter:
                     yield change
                     counts = change.finish()
                     connection.execute(
-                        "UPDATE repositories SET edition = ?, file_count = ?, byte_count = ?, "
+                        "UPDATE repositories SET held_version = ?, file_count = ?, byte_count = ?, "
                         "pending_from = NULL WHERE id = ?",
                         (json.dumps(asdict(change.held_version)), *counts, repository.id),
                     )
@@ -108,8 +107,8 @@ class CacheWriter:
         )
         with self._database.transaction() as connection:
             added = connection.execute(
-                "INSERT INTO repositories (transport, uri, edition, health, used_at, file_count, "
-                "byte_count) VALUES (?,?,?,?,?,0,0)",
+                "INSERT INTO repositories (transport, uri, held_version, health, used_at, "
+                "file_count, byte_count) VALUES (?,?,?,?,?,0,0)",
                 (*repository.address, *records, int(self._clock())),
             )
         repository.id = added.lastrowid
@@ -129,7 +128,7 @@ class CacheWriter:
                 )
             self._anchors[tal.name, tal.key_info] = anchor
 
-    def forget_abandoned(self, connection: sqlite3.Connection) -> None:
+    def forget_abandoned(self, connection: Connection) -> None:
         """Forget the anchors and repositories that cleaning has removed from the database."""
         held = set(connection.execute("SELECT name, key_info FROM anchors"))
         for key in self._anchors.keys() - held:

@@ -5,7 +5,6 @@ ROAs give.
 """
 
 import json
-import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import product
@@ -13,7 +12,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.model import uri
-from rpvalidator.store.connection import AMONG
+from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.result.reports import BY_RANK, RANK
 
@@ -22,8 +21,8 @@ from rpvalidator.store.result.reports import BY_RANK, RANK
 _IN_SHARED_DIRECTORIES = f"""
     SELECT ta, rank, count(*) FROM (
         SELECT ta, rank, max(rank || ta) FROM (
-            SELECT ta, directory || point_verdicts.name AS uri, {RANK} AS rank
-            FROM points CROSS JOIN point_verdicts ON point_id = id WHERE id {AMONG}
+            SELECT ta, directory || file_statuses.name AS uri, {RANK} AS rank
+            FROM points CROSS JOIN file_statuses ON point_id = id WHERE id {AMONG}
             UNION ALL SELECT ta, name, {BY_RANK.index("valid")} FROM points WHERE id {AMONG}
         ) GROUP BY uri
     ) GROUP BY ta, rank"""
@@ -31,7 +30,7 @@ _IN_SHARED_DIRECTORIES = f"""
 # For the few VRPs that have several rows: the trust anchor of each row, and how many VRPs are so.
 _REPEATED_VRPS = """
     SELECT tas, count(*) FROM (
-        SELECT (SELECT json_group_array(ta) FROM point_vrps JOIN point_expiries USING (point_id)
+        SELECT (SELECT json_group_array(ta) FROM point_vrps JOIN path_expiries USING (point_id)
                 WHERE (packed, max_length, asn) = (vrp.packed, vrp.max_length, vrp.asn)) AS tas
         FROM point_vrps AS vrp GROUP BY packed, max_length, asn HAVING count(*) > 1
     ) GROUP BY tas"""
@@ -42,9 +41,7 @@ class VrpCounts(NamedTuple):
     by_anchor: Counter[str]
 
 
-def count_objects(
-    connection: sqlite3.Connection, points: Iterable[Point]
-) -> Counter[tuple[str, str]]:
+def count_objects(connection: Connection, points: Iterable[Point]) -> Counter[tuple[str, str]]:
     """By trust anchor and status. The points' statuses must be stored already."""
     reached = [point for point in points if point.reached]
     roots = [point for point in reached if point.parent is None]
@@ -65,11 +62,11 @@ def count_objects(
     return counts
 
 
-def count_vrps(connection: sqlite3.Connection) -> VrpCounts:
+def count_vrps(connection: Connection) -> VrpCounts:
     """This reads every VRP, so later runs add the journal's changes instead."""
     rows = connection.execute(
         "SELECT ta, sum(rows) FROM (SELECT point_id, count(*) AS rows FROM point_vrps GROUP BY 1) "
-        "JOIN point_expiries USING (point_id) GROUP BY ta"
+        "JOIN path_expiries USING (point_id) GROUP BY ta"
     )
     by_anchor = Counter[str](dict(rows))
     total = by_anchor.total()

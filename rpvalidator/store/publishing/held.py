@@ -1,15 +1,16 @@
 """Keeping what a result shows, when `--max-drop` holds that result back and it is undone."""
 
 import pickle
-import sqlite3
 from typing import IO
+
+from rpvalidator.store.connection import Connection
 
 _ROWS_AT_ONCE = 5000
 _WATCHED = ("watched_routes", "watched_vrps", "watched_links")
 _SAME_CHANGE = "asn, kind, gained, packed, ski, max_length, provider"
 
 
-def undo_but_keep(connection: sqlite3.Connection, run_id: int, scratch: IO[bytes]) -> None:
+def undo_but_keep(connection: Connection, run_id: int, scratch: IO[bytes]) -> None:
     """Begin the transaction anew, with the held run's changes and what it did to watched routes.
 
     There may be a million changes, so they wait in a file.
@@ -32,7 +33,7 @@ def undo_but_keep(connection: sqlite3.Connection, run_id: int, scratch: IO[bytes
             connection.executemany(f"INSERT INTO {table} VALUES ({marks})", some)
 
 
-def forget_changes_made(connection: sqlite3.Connection, run_id: int) -> None:
+def forget_changes_made(connection: Connection, run_id: int) -> None:
     """An edit of the SLURM files has made these changes, so they are not held."""
     connection.execute(
         f"DELETE FROM held_changes WHERE rowid IN (SELECT held.rowid FROM changes AS made "
@@ -42,7 +43,7 @@ def forget_changes_made(connection: sqlite3.Connection, run_id: int) -> None:
     )
 
 
-def forget_held_changes(connection: sqlite3.Connection) -> None:
+def forget_held_changes(connection: Connection) -> None:
     connection.execute("DELETE FROM held_changes")
 
 

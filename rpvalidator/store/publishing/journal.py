@@ -1,7 +1,6 @@
 """Recording what a run gained and lost, and why, while it is being published."""
 
 import json
-import sqlite3
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache, lru_cache
@@ -11,6 +10,7 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 from rpvalidator.store.publishing.thinning import make_room_in_history
 
@@ -56,7 +56,7 @@ class Journal:
     Make a journal inside each publishing transaction. A rollback or `record` ends the journal.
     """
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: Connection) -> None:
         self._connection = connection
         connection.execute(
             "CREATE TEMP TABLE IF NOT EXISTS moved_vrps (packed, max_length, asn, point_id, added)"
@@ -149,7 +149,7 @@ class _Faults(NamedTuple):
 class _Causes:
     """Reads each point and its findings once, however many of its files were lost."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: Connection) -> None:
         self._execute = connection.execute
         self._source = lru_cache(maxsize=4096)(self._look_up_source)
         self._of_loss = lru_cache(maxsize=4096)(self._work_out_cause)
@@ -196,7 +196,7 @@ class _Causes:
         if fault:
             return fault
         (status,) = self._execute(
-            "SELECT status FROM point_verdicts WHERE point_id = ? AND name = ?", (point_id, name)
+            "SELECT status FROM file_statuses WHERE point_id = ? AND name = ?", (point_id, name)
         ).fetchone() or ("",)
         what = "the certificate" if name.endswith(".cer") else "the object"
         fate = {"valid": "was replaced", "ignored": "is no longer on the manifest"}

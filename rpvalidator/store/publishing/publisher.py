@@ -1,7 +1,6 @@
 """Replacing the published result with the validator's, inside one transaction."""
 
 import json
-import sqlite3
 from collections import Counter
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
@@ -11,7 +10,7 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.payloads import ManifestRow
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
-from rpvalidator.store.connection import AMONG
+from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
@@ -38,7 +37,7 @@ class Publisher:
     """Call the public methods in the order in which they are defined."""
 
     def __init__(
-        self, connection: sqlite3.Connection, run: Run, previous: Run | None, limits: Limits
+        self, connection: Connection, run: Run, previous: Run | None, limits: Limits
     ) -> None:
         self.changed_payloads = previous is None
         self._connection = connection
@@ -73,10 +72,10 @@ class Publisher:
         search_index.note_points(self._connection, replaced)
         self._withdraw_findings(replaced)
         self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
-        self._delete(["point_verdicts"], replaced, but=self._large)
+        self._delete(["file_statuses"], replaced, but=self._large)
         self._delete(["point_manifests"], replaced)
         self._delete(_PAYLOAD_TABLES, replaced, but=self._same_payloads)
-        self._delete(["point_proofs", "point_subjects", "point_expiries"], lost)
+        self._delete(["point_proofs", "point_subjects", "path_expiries"], lost)
         self._execute(
             f"UPDATE points SET dormant_since = ?, until = 0, fingerprint = x'' WHERE id {AMONG}",
             (changes.clock, json.dumps(lost)),
@@ -102,7 +101,7 @@ class Publisher:
             ((point.id, point.subject) for point in changes.changed if point.subject),
         )
         many(
-            "REPLACE INTO point_expiries (point_id, expires, ta) VALUES (?,?,?)",
+            "REPLACE INTO path_expiries (point_id, expires, ta) VALUES (?,?,?)",
             ((point.id, expires, point.ta) for point, expires in changes.expiries.items()),
         )
         if self._previous:
@@ -132,7 +131,7 @@ class Publisher:
         if point_id not in self._same_payloads:
             insert_payloads(cursor, point_id, rows.payloads)
         statuses = self._changed_statuses(rows) if point_id in self._large else rows.statuses
-        insert_rows(cursor, "point_verdicts", FileStatus._fields, point_id, statuses)
+        insert_rows(cursor, "file_statuses", FileStatus._fields, point_id, statuses)
         insert_rows(cursor, "point_manifests", ManifestRow._fields, point_id, rows.manifest)
         if rows.memory:
             cursor.execute("REPLACE INTO point_memories VALUES (?,?)", (point_id, rows.memory))
@@ -145,13 +144,13 @@ class Publisher:
 
     def _changed_statuses(self, rows: PointRows) -> Sequence[object]:
         """Delete a large point's outdated statuses, and return the new ones. Most files stay."""
-        query = "SELECT file_id, status, name FROM point_verdicts WHERE point_id = ?"
+        query = "SELECT file_id, status, name FROM file_statuses WHERE point_id = ?"
         stored = set(self._execute(query, (rows.point_id,)))
         if not stored:
             return rows.statuses
         current = list(zip(*[iter(rows.statuses)] * len(FileStatus._fields), strict=True))
         self._connection.executemany(
-            "DELETE FROM point_verdicts WHERE point_id = ? AND name = ?",
+            "DELETE FROM file_statuses WHERE point_id = ? AND name = ?",
             ((rows.point_id, name) for _, _, name in stored.difference(current)),
         )
         return flatten(row for row in current if row not in stored)

@@ -6,11 +6,10 @@ a few at a time, so that routers do not wait for them to be decoded.
 """
 
 import json
-import sqlite3
 from collections.abc import Callable, Collection, Iterable
 
 from rpvalidator.store.cache.cleaning import forget_searched_files
-from rpvalidator.store.connection import AMONG
+from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.result.search import (
     CERTIFICATE_OF_POINT,
     IS_TROUBLED,
@@ -21,7 +20,7 @@ _BYTES_AT_ONCE = 2 << 20
 _FILES_AT_ONCE = 1000
 
 
-def note_points(connection: sqlite3.Connection, point_ids: Collection[int]) -> None:
+def note_points(connection: Connection, point_ids: Collection[int]) -> None:
     """They come, go or are judged anew. That can change what is unused in any copy of theirs."""
     connection.execute(
         "INSERT OR IGNORE INTO changed_directories SELECT directories.id "
@@ -30,7 +29,7 @@ def note_points(connection: sqlite3.Connection, point_ids: Collection[int]) -> N
     )
 
 
-def list_unused_files(connection: sqlite3.Connection) -> None:
+def list_unused_files(connection: Connection) -> None:
     """Call this once the points, their statuses and their findings are stored."""
     execute = connection.execute
     used = execute(
@@ -45,7 +44,7 @@ def list_unused_files(connection: sqlite3.Connection) -> None:
     execute("DELETE FROM changed_directories")
 
 
-def list_troubled_cas(connection: sqlite3.Connection, among: Collection[int] | None) -> None:
+def list_troubled_cas(connection: Connection, among: Collection[int] | None) -> None:
     """Looks at these points, or with None at all. A certificate stays listed while it is held."""
     chosen = "? IS NULL" if among is None else f"points.id {AMONG}"
     connection.execute(
@@ -56,29 +55,27 @@ def list_troubled_cas(connection: sqlite3.Connection, among: Collection[int] | N
     )
 
 
-def list_prefix_lists(connection: sqlite3.Connection, point_ids: Collection[int]) -> None:
+def list_prefix_lists(connection: Connection, point_ids: Collection[int]) -> None:
     """They give no payload, so no other table leads to them. Each stays listed while it is held."""
     connection.execute(
         "INSERT OR IGNORE INTO searched_files SELECT id, directory_id, 0, 0 FROM files WHERE id IN "
-        f"(SELECT file_id FROM point_verdicts WHERE point_id {AMONG} AND name GLOB '*.spl')",
+        f"(SELECT file_id FROM file_statuses WHERE point_id {AMONG} AND name GLOB '*.spl')",
         (json.dumps(list(point_ids)),),
     )
 
 
-def forget_keys(connection: sqlite3.Connection) -> None:
+def forget_keys(connection: Connection) -> None:
     connection.execute("DELETE FROM search_keys")
     connection.execute("UPDATE searched_files SET has_keys = 0")
 
 
-def lacks_keys(connection: sqlite3.Connection) -> bool:
+def lacks_keys(connection: Connection) -> bool:
     return bool(
         connection.execute("SELECT 1 FROM searched_files WHERE NOT has_keys LIMIT 1").fetchall()
     )
 
 
-def add_some_keys(
-    connection: sqlite3.Connection, keys_of: Callable[[str, bytes], Iterable[bytes]]
-) -> None:
+def add_some_keys(connection: Connection, keys_of: Callable[[str, bytes], Iterable[bytes]]) -> None:
     """This takes about a tenth of a second."""
     execute, bytes_left = connection.execute, _BYTES_AT_ONCE
     lacking = "SELECT file_id FROM searched_files WHERE NOT has_keys LIMIT ?"

@@ -46,7 +46,7 @@ def _replace_exceptions(connection: Connection, exceptions: LocalExceptions) -> 
         columns = kind.row_type._fields
         insert_rows(connection.cursor(), kind.table, columns, ASSERTING_POINT, flatten(rows))
     path = ASSERTING_POINT, NEVER, ASSERTED_BY
-    connection.execute("REPLACE INTO point_expiries VALUES (?,?,?)", path)
+    connection.execute("REPLACE INTO path_expiries VALUES (?,?,?)", path)
 
 
 def _withhold(connection: Connection, kind: PayloadKind, selector: Selector) -> None:

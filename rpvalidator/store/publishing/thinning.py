@@ -1,7 +1,6 @@
 """Keeping each CA within its share of the history, and of the files that only we still hold."""
 
 import json
-import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
@@ -9,7 +8,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.store.cache.encoding import decode_memory, encode_memory
-from rpvalidator.store.connection import AMONG
+from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.result.history import OTHER_CAS
 from rpvalidator.validation.files import Memory
 
@@ -21,7 +20,7 @@ _Ids = tuple[int, ...]  # of the points from a trust anchor down
 
 
 def make_room_in_history(
-    connection: sqlite3.Connection, run_id: int, sizes: Mapping[int, int], limits: Limits
+    connection: Connection, run_id: int, sizes: Mapping[int, int], limits: Limits
 ) -> set[int]:
     """Charge each point for its changes in this run. A CA over its share loses its oldest changes.
 
@@ -59,7 +58,7 @@ def make_room_in_history(
     return set(unwritten)
 
 
-def _give_up_oldest(connection: sqlite3.Connection, lineage: _Ids, excess: int) -> list[int]:
+def _give_up_oldest(connection: Connection, lineage: _Ids, excess: int) -> list[int]:
     """The runs in which the CA loses its changes."""
     theirs, key = "FROM history_sizes WHERE lineage = ?", json.dumps(lineage)
     runs = []
@@ -71,7 +70,7 @@ def _give_up_oldest(connection: sqlite3.Connection, lineage: _Ids, excess: int) 
     return runs
 
 
-def _note_gaps(connection: sqlite3.Connection, run_id: int, sources: Iterable[str | None]) -> None:
+def _note_gaps(connection: Connection, run_id: int, sources: Iterable[str | None]) -> None:
     """Each source is a URI in a CA's directory, or None for the local exceptions."""
     for source in sources:
         connection.execute(
@@ -84,7 +83,7 @@ def _note_gaps(connection: sqlite3.Connection, run_id: int, sources: Iterable[st
         )
 
 
-def give_up_copies(connection: sqlite3.Connection, limits: Limits) -> set[int]:
+def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
     """A point forgets the files of its copies if it holds more than its share of retired files.
 
     It still knows its manifest's number and dates. Returns those points.
@@ -112,7 +111,7 @@ def give_up_copies(connection: sqlite3.Connection, limits: Limits) -> set[int]:
     return over
 
 
-def _lineage(connection: sqlite3.Connection, point_id: int) -> _Ids:
+def _lineage(connection: Connection, point_id: int) -> _Ids:
     ids = [point_id]
     parent_of = "SELECT parent_id FROM points WHERE id = ? AND parent_id"
     # A departed point's parent may be forgotten, and its id given to another point.

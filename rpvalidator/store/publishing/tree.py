@@ -1,6 +1,5 @@
 """The tree of publication points, as it was last published and as the validator now finds it."""
 
-import sqlite3
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import NEVER
 from rpvalidator.store.cache.cleaning import GRACE
+from rpvalidator.store.connection import Connection
 
 # A CA that leaves the tree may come back, so its memory is kept for a while. These limit that.
 _MOST_DEPARTED = 120_000  # CAs in all, which is twice the real tree
@@ -99,9 +99,9 @@ _ca_of = attrgetter("ta", "key_id", "directory", "notify")
 
 
 class Tree:
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: Connection) -> None:
         columns = ", ".join(f"points.{name}" for name in COLUMNS)
-        query = f"SELECT {columns}, expires FROM points LEFT JOIN point_expiries ON point_id = id"
+        query = f"SELECT {columns}, expires FROM points LEFT JOIN path_expiries ON point_id = id"
         by_id = {row[0]: Point(*row) for row in connection.execute(query)}
         children: dict[int | None, list[Point]] = {}
         for point in by_id.values():

@@ -57,7 +57,7 @@ def paths(published: Published) -> Paths:
     (highest,) = published.query("SELECT ifnull(max(point_id), 0) FROM point_vrps").fetchone()
     ends, tas = array("q", [-NEVER]) * (highest + 1), [""] * (highest + 1)
     for ta, points, expiries in published.query(
-        "SELECT ta, group_concat(point_id), group_concat(expires) FROM point_expiries AS path "
+        "SELECT ta, group_concat(point_id), group_concat(expires) FROM path_expiries AS path "
         "WHERE EXISTS (SELECT 1 FROM point_vrps WHERE point_id = path.point_id) GROUP BY ta"
     ):
         for point, end in zip(numbers(points), numbers(expiries), strict=True):

@@ -47,7 +47,7 @@ def vrps(
     within, span = "packed BETWEEN ? AND ?", (max(low, first), high)
     sizes = {each.name: each.vrps for each in published.run.trust_anchors}
     if ta is not None and asn is None and sizes.get(ta, 0) <= _FEW_VRPS:
-        rows = "point_expiries CROSS JOIN point_vrps INDEXED BY point_vrps_by_point"
+        rows = "path_expiries CROSS JOIN point_vrps INDEXED BY point_vrps_by_point"
         its_own = f"SELECT packed FROM {rows} USING (point_id) WHERE ta = ? AND {within}"
         yield from select(f"packed IN ({its_own})", ta, *span)
     else:
@@ -59,7 +59,7 @@ def files_of_point(
 ) -> Iterator[FileStatus]:
     """In order of name."""
     query = (
-        "SELECT file_id, status, name FROM point_verdicts WHERE point_id = ? AND name >= ? "
+        "SELECT file_id, status, name FROM file_statuses WHERE point_id = ? AND name >= ? "
         "AND name GLOB ? AND status = ifnull(?, status) ORDER BY name"
     )
     return map(FileStatus._make, published.query(query, point_id, start, f"*{extension}", status))

@@ -84,7 +84,7 @@ def _joined_addresses(published: Published, table: str) -> Iterator[tuple[int, b
     def ended(query: str) -> list[str]:
         return [f"{number:d}" for (number,) in published.query(f"{query} < ?", published.now)]
 
-    points = [str(ASSERTING_POINT), *ended("SELECT point_id FROM point_expiries WHERE expires")]
+    points = [str(ASSERTING_POINT), *ended("SELECT point_id FROM path_expiries WHERE expires")]
     files = ended(f"SELECT DISTINCT file_id FROM {table} WHERE not_after")
     source = f"{table} INDEXED BY point_vrps_by_asn" if table == VRPS.table else table
     return published.query(
@@ -130,7 +130,7 @@ def sources(published: Published, kind: PayloadKind, key: tuple[object, ...]) ->
 def next_expiry(published: Published) -> int:
     """The last instant at which all of the above is sure to be what it is now."""
     ends = [(table, "not_after") for kind in KINDS for table in _tables(kind)]
-    ends += [("points", "not_after"), ("point_expiries", "expires")]
+    ends += [("points", "not_after"), ("path_expiries", "expires")]
     queries = (f"SELECT min({end}) FROM {table} WHERE {end} >= ?" for table, end in ends)
     found = (published.query(query, published.now).fetchall()[0][0] for query in queries)
     return min((each for each in found if each is not None), default=NEVER)

@@ -39,7 +39,7 @@ def journalled_since(published: Published, earlier: Run) -> Journalled | None:
     prefixes = {packed for (packed,) in changed}
     touched = query(
         "SELECT point_id, has_new_payloads, expires FROM touched_points "
-        "LEFT JOIN point_expiries USING (point_id) WHERE revision > ?",
+        "LEFT JOIN path_expiries USING (point_id) WHERE revision > ?",
         earlier.revision,
     ).fetchall()
     return Journalled(
@@ -52,7 +52,7 @@ def journalled_since(published: Published, earlier: Run) -> Journalled | None:
 
 def path_ends(published: Published) -> Iterator[tuple[int, int]]:
     """Each point, and when its path expires."""
-    return published.query("SELECT point_id, expires FROM point_expiries")
+    return published.query("SELECT point_id, expires FROM path_expiries")
 
 
 def vrp_sources(published: Published, points: Collection[int]) -> Iterator[tuple[bytes, int, int]]:

@@ -1,13 +1,12 @@
 """Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
 
 import json
-import sqlite3
 from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.connection import AMONG
+from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding, findings_in
 
@@ -75,7 +74,7 @@ def net_changes(published: Published, after_run: int, to_run: int) -> Iterator[C
             yield history[-1]
 
 
-def gaps(connection: sqlite3.Connection, after_run: int, to_run: int) -> list[Gap]:
+def gaps(connection: Connection, after_run: int, to_run: int) -> list[Gap]:
     """If there are any, the changes do not say exactly how these two runs differ."""
     query = "SELECT * FROM history_gaps WHERE max(?, first_run - 1) < min(?, last_run) ORDER BY 1"
     return list(map(Gap._make, connection.execute(query, (after_run, to_run))))

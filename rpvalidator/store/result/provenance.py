@@ -137,15 +137,15 @@ def anchor_certificate(published: Published, ta: str) -> bytes:
 
 def file_status(published: Published, point_id: int, name: str) -> FileStatus | None:
     """The file that the point judged under this name, and its status."""
-    query = "SELECT file_id, status, name FROM point_verdicts WHERE point_id = ? AND name = ?"
+    query = "SELECT file_id, status, name FROM file_statuses WHERE point_id = ? AND name = ?"
     return next(map(FileStatus._make, published.query(query, point_id, name)), None)
 
 
 def statuses_at(published: Published, directory: str) -> list[tuple[int, FileStatus]]:
     """Each status that any point gave to a file in this directory, after the id of that point."""
     query = (
-        "SELECT point_id, file_id, status, point_verdicts.name FROM points "
-        "CROSS JOIN point_verdicts ON point_id = id WHERE directory = ? AND dormant_since IS NULL"
+        "SELECT point_id, file_id, status, file_statuses.name FROM points "
+        "CROSS JOIN file_statuses ON point_id = id WHERE directory = ? AND dormant_since IS NULL"
     )
     return [(point, FileStatus(*row)) for point, *row in published.query(query, directory)]
 
@@ -204,14 +204,14 @@ def manifest_issued(published: Published, point_id: int) -> int:
 def is_on_manifest(published: Published, point_id: int, file_id: int) -> bool:
     """Whether the point uses a valid manifest that lists this file."""
     copy = _path_of_copy_in_use(published)
-    query = f"""SELECT 1 FROM point_memories CROSS JOIN point_verdicts USING (point_id)
+    query = f"""SELECT 1 FROM point_memories CROSS JOIN file_statuses USING (point_id)
         WHERE point_id = ? AND name = json_extract(memory, '{copy}[0]') AND status = 'valid'
         AND ? IN (SELECT value FROM json_each(memory, '{copy}[6]'))"""
     return bool(published.query(query, point_id, file_id).fetchall())
 
 
 def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
-    query = "SELECT name FROM point_verdicts WHERE point_id = ? AND status = ? AND name GLOB ?"
+    query = "SELECT name FROM file_statuses WHERE point_id = ? AND status = ? AND name GLOB ?"
     return [name for (name,) in published.query(query, point_id, "valid", f"*{extension}")]
 
 
@@ -308,8 +308,8 @@ provider_sources = partial(_as_sources, PROVIDERS, "provider")
 def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:
     """The notification URI and the serial held of the RRDP repository in this session."""
     query = (
-        "SELECT uri, json_extract(edition, '$.serial') FROM repositories "
-        "WHERE json_extract(edition, '$.session') = ?"
+        "SELECT uri, json_extract(held_version, '$.serial') FROM repositories "
+        "WHERE json_extract(held_version, '$.session') = ?"
     )
     found: tuple[str, int] | None = next(published.query(query, session), None)
     return found

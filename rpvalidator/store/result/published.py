@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rpvalidator.model.errors import NoResultError, StoreError
 from rpvalidator.model.times import HOUR, MINUTE, format_duration
 from rpvalidator.store.attempts import Attempt, attempts, last_attempt
 from rpvalidator.store.connection import (
     DATABASE_NAME,
+    Connection,
     DamagedError,
     connect,
     known_revisions,
@@ -25,6 +26,9 @@ from rpvalidator.store.connection import (
 from rpvalidator.store.result.selection import EVERYTHING, Selection
 from rpvalidator.store.runs import Run, last_run
 
+if TYPE_CHECKING:
+    from sqlalchemy import CursorResult, Executable
+
 STALE_AFTER = 3 * HOUR
 MOST_AHEAD = 5 * MINUTE  # of the clock; a result dated later was made while the clock was wrong
 
@@ -33,7 +37,7 @@ _SETTLES_IN = 2  # seconds
 
 @dataclass(frozen=True, slots=True)
 class Published:
-    connection: sqlite3.Connection
+    connection: Connection
     run: Run
     now: int  # payloads that expired before this are left out
     database: int  # its inode, since a rebuilt database numbers its runs anew
@@ -41,6 +45,9 @@ class Published:
 
     def query(self, statement: str, *values: object) -> sqlite3.Cursor:
         return self.connection.execute(statement, values)
+
+    def rows(self, statement: "Executable") -> "CursorResult[Any]":
+        return self.connection.run(statement)
 
     @property
     def age(self) -> int:
@@ -112,7 +119,7 @@ class Stamp(NamedTuple):
 
 
 class _StampedConnection(NamedTuple):
-    connection: sqlite3.Connection
+    connection: Connection
     stamp: Stamp  # taken before the connection's last transaction began
 
     def can_be_reused(self, stamp: Stamp) -> bool:
@@ -206,7 +213,7 @@ def open_published(data_dir: Path, clock: int) -> Iterator[Published]:
         yield published
 
 
-def _connect(path: Path, frozen: bool) -> sqlite3.Connection:
+def _connect(path: Path, frozen: bool) -> Connection:
     try:
         path.stat()
     except FileNotFoundError:
@@ -218,7 +225,7 @@ def _connect(path: Path, frozen: bool) -> sqlite3.Connection:
     return connect(path, "immutable=1" if frozen else "mode=ro")
 
 
-def _begin(connection: sqlite3.Connection, path: Path) -> None:
+def _begin(connection: Connection, path: Path) -> None:
     connection.execute("BEGIN")
     revision = revision_of(connection, path)
     if revision is None:
@@ -231,7 +238,7 @@ def _begin(connection: sqlite3.Connection, path: Path) -> None:
         )
 
 
-def _end_transaction(connection: sqlite3.Connection, stays_open: bool) -> bool:
+def _end_transaction(connection: Connection, stays_open: bool) -> bool:
     """Whether the connection can be used again. An unfinished cursor would pin its snapshot."""
     try:
         connection.interrupt()  # which fails the next statement only if there is such a cursor

@@ -15,11 +15,11 @@ BY_RANK = ("ignored", "invalid", "valid")
 RANK = "CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END"
 
 _ANCHORS = "FROM points WHERE parent_id IS NULL AND dormant_since IS NULL"
-_VERDICTS = "FROM points CROSS JOIN point_verdicts AS verdicts ON point_id = id"
+_VERDICTS = "FROM points CROSS JOIN file_statuses AS verdicts ON point_id = id"
 _ALL_OBJECTS = f"""
     SELECT uri, max(rank) FROM (
-        SELECT directory || point_verdicts.name AS uri, {RANK} AS rank
-        FROM point_verdicts JOIN points ON id = point_id
+        SELECT directory || file_statuses.name AS uri, {RANK} AS rank
+        FROM file_statuses JOIN points ON id = point_id
         UNION ALL SELECT name, 2 {_ANCHORS}
     ) GROUP BY uri ORDER BY uri"""
 # Only the files that some point did not use. Another path may still have made such a file valid.

@@ -31,7 +31,7 @@ UNUSED_IN_CHANGED_DIRECTORIES = """
     WHERE NOT EXISTS (SELECT 1 FROM repositories
                       WHERE id = doubtful.repository_id AND pending_from <= files.id)
     AND files.id NOT IN (
-        SELECT file_id FROM points CROSS JOIN point_verdicts ON point_id = points.id
+        SELECT file_id FROM points CROSS JOIN file_statuses ON point_id = points.id
         WHERE directory IN (SELECT uri FROM doubtful) AND status = 'valid')"""
 
 FAILED_FETCHES = "SELECT uri FROM fetches WHERE state = 'failed'"
@@ -41,7 +41,7 @@ IS_TROUBLED = f"""(
     OR points.directory_id IN (SELECT id FROM directories WHERE repository_id IN
                                   (SELECT id FROM repositories WHERE uri IN ({FAILED_FETCHES}))))"""
 CERTIFICATE_OF_POINT = (
-    "(SELECT file_id FROM point_verdicts WHERE point_id = parent_id AND name = points.name)"
+    "(SELECT file_id FROM file_statuses WHERE point_id = parent_id AND name = points.name)"
 )
 _UNUSED = "SELECT file_id FROM searched_files WHERE is_unused"
 _WITHOUT_KEYS = f"""{_UNUSED} AND NOT has_keys UNION ALL
@@ -53,7 +53,7 @@ _VALID_LISTS = """
     WHERE files.id IN (SELECT file_id FROM searched_files WHERE NOT has_keys
                        UNION ALL SELECT value FROM json_each(?))
     AND files.name GLOB '*.spl' AND EXISTS (
-        SELECT 1 FROM points CROSS JOIN point_verdicts AS verdicts ON point_id = points.id
+        SELECT 1 FROM points CROSS JOIN file_statuses AS verdicts ON point_id = points.id
         WHERE directory = uri AND verdicts.name = files.name AND file_id = files.id)"""
 
 

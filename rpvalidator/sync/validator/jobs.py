@@ -23,6 +23,7 @@ from rpvalidator.store.cache.encoding import (
     thaw_subject,
 )
 from rpvalidator.store.cache.reader import CacheReader
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.publishing.rows import PointRows, encode_payloads, flatten
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
@@ -195,7 +196,7 @@ def _digest(data: bytes) -> bytes:
 
 
 class Judge:
-    def __init__(self, connection: sqlite3.Connection, policy: Policy) -> None:
+    def __init__(self, connection: Connection, policy: Policy) -> None:
         self._connection = connection
         self._cache = CacheReader(connection)
         self._policy = policy

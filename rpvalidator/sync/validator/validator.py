@@ -18,6 +18,7 @@ from rpvalidator.store.attempts import forget_attempts, note_published
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
 from rpvalidator.store.key_rolls import save_rolls
@@ -343,7 +344,7 @@ class Validator:
         self._cache.forget_abandoned(database.reader)
         return Publication(Summary(run, draft.fetches, findings, len(judged), is_renewal, is_news))
 
-    def _hold_back(self, connection: sqlite3.Connection, draft: _Draft) -> Summary | None:
+    def _hold_back(self, connection: Connection, draft: _Draft) -> Summary | None:
         """Undo the new result. The rest of the Internet sees it, so its findings on routes stay.
 
         The last result takes up any edit of the SLURM files, unless that is too large a fall too.
@@ -387,7 +388,7 @@ class Validator:
         most, after = self._settings.max_drop, LastCounts.of(run)
         return judge_drop(highest, after, most, accept=draft.accept_drop) if highest else []
 
-    def _watch(self, connection: sqlite3.Connection, run: Run) -> list[Finding]:
+    def _watch(self, connection: Connection, run: Run) -> list[Finding]:
         """A bug in watching must not keep a result from the routers."""
         if not self._inputs.watched:
             save_watched(connection, run.validated_at)
