@@ -48,6 +48,8 @@ def issue(shape: Shape, primes: list[int], directory: Path) -> None:
             for holder, authority in zip(shape.holders, issued, strict=True):
                 certify(issuers[holder.registry], holder, authority)
                 keep(holder.name, authority)
+        serials = range(1 << 60, (1 << 60) + shape.revoked)
+        issuers[shape.registries[0].name].revoked |= dict.fromkeys(serials, practice.now)
         for issuer in issuers.values():
             issuer.publish()
         practice.new_key = Key  # a generator cannot be pickled
@@ -90,10 +92,13 @@ def _issue_holder(practice: Practice, primes: list[int], holder: Holder, above: 
         name, practice, _view(holder.site), practice.new_key(), directory, f"{above}{name}.cer"
     )
     for prefixes in holder.prefixes_by_roa():
-        authority.roa(holder.asn, *prefixes, file=f"{file_name(chance)}.roa")
+        ends = practice.now + chance.randrange(
+            LIFE * 2 // 3, LIFE
+        )  # after the world is issued anew
+        authority.roa(holder.asn, *prefixes, file=f"{file_name(chance)}.roa", not_after=ends)
     if holder.providers:
         authority.aspa(holder.asn, *holder.providers, file=f"{file_name(chance)}.asa")
-    authority.publish()
+    authority.publish(next_update=practice.now + 1 if holder.is_dead else None)
     practice.new_key = Key
     return authority
 

@@ -1,7 +1,8 @@
 """Who holds what and publishes where, in an RPKI of the real one's proportions.
 
 Everything here follows from the scale. Scale 1 has 56,000 CAs, 400,000 ROAs and 4,000 ASPAs.
-Every scale has 120 repositories.
+Every scale has 120 repositories. The tail is the real one's: one CA has 9,400 ROAs and a
+certificate of 11,600 ranges, one CRL has 21,000 entries, and 100 CAs are dead.
 """
 
 import random
@@ -30,6 +31,10 @@ _ROAS = 400_000
 _PREFIXES_IN_A_ROA = (1, 1, 1, 1, 2, 3, 9)  # 18/7 on average, so 1,030,000 VRPs
 _CAS_FOR_EACH_ASPA = 14
 _KEYS_OF_REGISTRIES = 100
+_ROAS_OF_THE_LARGEST = 9_400
+_RANGES_OF_THE_LARGEST = 11_600
+_DEAD_CAS = 100
+_LONGEST_CRL = 21_000
 
 
 def vrp(asn: int, prefix: str, max_length: int | None = None) -> str:
@@ -68,6 +73,8 @@ class Holder(NamedTuple):
     first_key: int
     ipv4: Prefix
     ipv6: Prefix
+    more_ranges: int = 0
+    is_dead: bool = False  # its manifest and CRL have lapsed
 
     @property
     def name(self) -> str:
@@ -78,13 +85,15 @@ class Holder(NamedTuple):
         return 100_000 + self.number
 
     @property
-    def resources(self) -> tuple[str, str, str]:
-        return str(self.ipv4), str(self.ipv6), str(self.asn)
+    def resources(self) -> tuple[str, ...]:
+        apart = (Prefix(32, (202 << 24) + (each << 9), 24) for each in range(self.more_ranges))
+        return str(self.ipv4), str(self.ipv6), str(self.asn), *map(str, apart)
 
     @property
     def providers(self) -> range:
         """Those in its ASPA. Most holders have none."""
-        return range(0) if self.number % _CAS_FOR_EACH_ASPA else range(1000, 1001 + self.number % 5)
+        has_none = self.is_dead or self.number % _CAS_FOR_EACH_ASPA
+        return range(0) if has_none else range(1000, 1001 + self.number % 5)
 
     @property
     def next_key(self) -> int:
@@ -108,6 +117,7 @@ class Shape:
     registries: list[Registry]
     delegated: list[Site]  # largest first
     holders: list[Holder]
+    revoked: int  # certificates on the first registry's CRL
 
     @property
     def sites(self) -> list[Site]:
@@ -136,12 +146,13 @@ def shape_at(scale: float) -> Shape:
         delegated.append(Site(f"delegated-{rank}", next(addresses)))
         size = max(1, round(_CAS_IN_LARGEST_DELEGATED * scale / rank))
         places += [(registries[rank % len(registries)].name, delegated[-1])] * size
-    return Shape(registries, delegated, list(_holders(places, round(_ROAS * scale))))
+    return Shape(registries, delegated, list(_holders(places, scale)), round(_LONGEST_CRL * scale))
 
 
-def _holders(places: list[tuple[str, Site]], roas: int) -> Iterator[Holder]:
+def _holders(places: list[tuple[str, Site]], scale: float) -> Iterator[Holder]:
     """Half the ROAs are under one CA in a hundred. Addresses say nothing of a CA's place."""
-    cas = len(places)
+    cas, largest = len(places), round(_ROAS_OF_THE_LARGEST * scale)
+    roas = round(_ROAS * scale) - largest
     large = max(1, cas // 100)
     slots = random.Random(0).sample(range(cas), cas)
     first_key, small_ones = _KEYS_OF_REGISTRIES, 0
@@ -154,5 +165,10 @@ def _holders(places: list[tuple[str, Site]], roas: int) -> Iterator[Holder]:
             small_ones, ipv4 = small_ones + 1, Prefix(32, (16 << 24) + (slot << 14), 18)
         ipv6 = Prefix(128, (0x2A00 << 112) + (slot << 96), 32)
         holder = Holder(number, registry, site, count, first_key, ipv4, ipv6)
+        if slot == 0:
+            ranges, own = round(_RANGES_OF_THE_LARGEST * scale), Prefix(32, 200 << 24, 8)
+            holder = holder._replace(roas=max(count, largest), ipv4=own, more_ranges=ranges)
+        elif slot >= cas - _DEAD_CAS * scale:
+            holder = holder._replace(roas=0, is_dead=True)
         first_key = holder.next_key
         yield holder

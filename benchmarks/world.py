@@ -25,7 +25,7 @@ from rpvalidator.sync.processes import usable_cores
 
 CACHE = (Path(__file__).parent.parent / ".bench").resolve()
 
-_FORMAT = 3  # raise it when a change to the shape or the churn makes cached worlds wrong
+_FORMAT = 4  # raise it when a change to the shape or the churn makes cached worlds wrong
 _PRIMES = 1_500
 
 

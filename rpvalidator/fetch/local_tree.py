@@ -37,15 +37,19 @@ def path_in(root: Path, location: str) -> Path:
 
 
 def read_file(path: Path | str, most_bytes: int) -> bytes:
+    """Neither waits on a FIFO nor follows a link. `open` would make twice the system calls."""
     try:
-        with open(path, "rb", 0, opener=_open_at_once) as file:
-            status = os.fstat(file.fileno())
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+        try:
+            status = os.fstat(descriptor)
             if not stat.S_ISREG(status.st_mode):
                 raise Rejection(Rule.RSYNC_SPECIAL_FILES, path)
             if status.st_size > most_bytes:
                 found = f"{status.st_size} bytes"
                 raise Rejection(Rule.LIMIT_OBJECT_SIZE, found, f"at most {most_bytes}")
-            return file.readall()
+            return os.read(descriptor, status.st_size)
+        finally:
+            os.close(descriptor)
     except OSError as error:
         raise Rejection(Rule.FETCH_ABSENT, f"{path}: {error.strerror}") from None
 
@@ -109,11 +113,6 @@ def prune(copy: Path, keeps: Callable[[bytes, bytes], bool]) -> None:
         if not keeps(os.fsencode(directory), os.fsencode(name)):
             with suppress(OSError):
                 (os.rmdir if is_directory else os.unlink)(directory + name, dir_fd=top)
-
-
-def _open_at_once(path: str, flags: int) -> int:
-    """Neither waits on a FIFO nor follows a link."""
-    return os.open(path, flags | os.O_NONBLOCK | os.O_NOFOLLOW)
 
 
 def _walk(

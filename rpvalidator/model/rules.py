@@ -122,7 +122,7 @@ class Rule(StrEnum):
         "the certificate's key is not the key in the TAL")
     TA_INHERIT = "ta.inherit", "RFC 8630 2.3", "the trust anchor inherits resources"
     TA_SERIAL_ZERO = "ta.serial-zero", "RFC 6487 4.2", "the trust anchor's serial number is 0"
-    TA_SUPERSEDED = ("ta.superseded", "draft-ietf-sidrops-rpki-ta-tiebreaker",
+    TA_SUPERSEDED = ("ta.superseded", "RFC 10097",
         "the stored trust anchor certificate is preferred to the fetched one", WARNING)
     TA_CONSTRAINTS = ("ta.constraints", "local policy",
         "the object has resources that its trust anchor's constraints do not allow")

@@ -1,4 +1,4 @@
-"""Trust anchor certificates (RFC 8630 3, as draft-ietf-sidrops-rpki-ta-tiebreaker updates it)."""
+"""Trust anchor certificates (RFC 8630 3, as RFC 10097 updates it)."""
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.policy import Policy
