@@ -39,7 +39,7 @@ def _routes_of(number: int, verdict: Verdict, session: Session) -> list[Route]:
 
 
 def with_origin_state(route: Route, origins: OriginChecker | None) -> Route:
-    """Runs in the main process, so that every route is checked against the same run."""
+    """Runs in the main thread, which holds the result's connection."""
     if prefix := route["prefix"]:
         route["prefix"] = str(prefix)
         if origins and route["state"] != "malformed":

@@ -1,12 +1,10 @@
 import csv
 import io
 import os
-import signal
 import stat
 import subprocess
 from textwrap import indent
 
-import psutil
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
@@ -14,10 +12,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from rpvalidator.bgpsec import read_private_key
 from rpvalidator.bgpsec.credentials import encode_private_key
-from rpvalidator.cli.bgpsec import parallel
 from tests.support import updates as wire
-from tests.support.lab import PROGRAM
-from tests.support.outside import data, eventually, program
+from tests.support.outside import data, program
 from tests.support.updates import signed
 
 PEM = serialization.Encoding.PEM
@@ -147,31 +143,12 @@ def test_table_and_csv_show_each_hop(cli, isp, save):
     ]
 
 
-def test_workers_give_the_same_answers_in_order(verify, isp, save, monkeypatch):
-    monkeypatch.setattr(parallel, "BATCH", 3)
+def test_threads_give_the_same_answers_in_order(verify, isp, save, monkeypatch):
+    monkeypatch.setattr("rpvalidator.cli.bgpsec.verify._BATCH", 3)
     name = save((signed([1, 2], 9) + signed([1], 7) + wire.KEEPALIVE + signed([9], 9)) * 10)
     alone = verify(name, "--local-as", 9, "--jobs", 1)
     assert len(alone.json) == 30
     assert verify(name, "--local-as", 9, "--jobs", 2) == alone
-
-
-@pytest.mark.parametrize("victim", ["parent", "worker"])
-def test_no_process_outlives_a_killed_one(isp, save, victim):
-    certificate = save(isp.products["1.cer"], "1.cer")
-    arguments = ["bgpsec", "verify", "-", "--local-as=9", "--jobs=2", "--router-cert", certificate]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    with subprocess.Popen([*PROGRAM, *arguments], **pipes) as process:
-        process.stdin.write(signed([1], 9) * 900)
-        process.stdin.flush()
-        eventually(lambda: len(psutil.Process(process.pid).children()) == 2)
-        workers = psutil.Process(process.pid).children()
-        os.kill(process.pid if victim == "parent" else workers[0].pid, signal.SIGKILL)
-        # Standard error ends only when every process that holds it has.
-        _, errors = process.communicate(signed([1], 9) * 900, timeout=60)
-    if victim == "worker":
-        assert (process.returncode, b"worker process was killed" in errors) == (1, True)
-    else:
-        assert (process.returncode, errors) == (-signal.SIGKILL, b"")
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,21 @@
 """`rpvalidator bgpsec verify`."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, get_args
 
 import click
 
 from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
-from rpvalidator.bgpsec.files import read_credential, read_messages
+from rpvalidator.bgpsec.files import Numbered, read_credential, read_messages
 from rpvalidator.bgpsec.route_states import Route, verify_routes, with_origin_state
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.bgpsec.parallel import map_batches
 from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting, with_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.model.errors import NoResultError
@@ -24,6 +24,7 @@ from rpvalidator.routes.route_states import OriginChecker
 from rpvalidator.store.result import payloads
 from rpvalidator.sync.processes import usable_cores
 
+_BATCH = 200
 _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")
 _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "signature", "reason")
 
@@ -43,7 +44,7 @@ _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "sig
 @with_options(
     setting(
         "--jobs",
-        "Worker processes.  [default: one for each core]",
+        "Threads that verify.  [default: one for each core]",
         type=click.IntRange(1, 256),
         metavar="N",
     )
@@ -70,13 +71,27 @@ def command(
                 raise NoResultError(f"{error}, or give keys with --router-cert") from None
             published = None
         keys = KeySet(payloads.router_keys(published) if published and not trusted else trusted)
-        judged = map_batches(
+        judged = _in_threads(
             partial(verify_routes, session, keys), read_messages(file), jobs or usable_cores()
         )
         counts, origins = _StateCounts(), OriginChecker(published) if published else None
         routes = (with_origin_state(each, origins) for each in judged)
         _print_routes(map(counts.count, routes), style)
     counts.report()
+
+
+def _in_threads(
+    verify: Callable[[list[Numbered]], list[Route]], messages: Iterator[Numbered], jobs: int
+) -> Iterator[Route]:
+    """The curve arithmetic lets go of the GIL. `Executor.map` would read the whole stream first."""
+    pending: deque[Future[list[Route]]] = deque()
+    with ThreadPoolExecutor(jobs) as pool:
+        while batch := list(islice(messages, _BATCH)):
+            pending.append(pool.submit(verify, batch))
+            if len(pending) > jobs:
+                yield from pending.popleft().result()
+        for each in pending:
+            yield from each.result()
 
 
 class _StateCounts:
