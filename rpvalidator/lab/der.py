@@ -1,18 +1,16 @@
-"""DER encoding. Values are not checked, because the lab must be able to issue defects."""
+"""The ASN.1 types that the lab writes. Values are not checked, so that it can issue defects."""
 
 from functools import cache
 
-from asn1crypto import core, parser
+from asn1crypto import core
 
 from rpvalidator.model.times import to_datetime
+from rpvalidator.objects.der_writer import element as element
+from rpvalidator.objects.der_writer import generalized_time as generalized_time
+from rpvalidator.objects.der_writer import integer as integer
 
 NULL = b"\x05\x00"
 TRUE = b"\x01\x01\xff"
-
-
-def element(tag: int, contents: bytes) -> bytes:
-    """`tag` is the whole identifier octet, such as 0x30 for a SEQUENCE."""
-    return bytes(parser.emit(tag >> 6, tag >> 5 & 1, tag & 0x1F, contents))
 
 
 def sequence(*parts: bytes) -> bytes:
@@ -26,10 +24,6 @@ def set_of(*parts: bytes) -> bytes:
 def tagged(number: int, *parts: bytes) -> bytes:
     """A constructed element with a context-specific tag."""
     return element(0xA0 | number, b"".join(parts))
-
-
-def integer(value: int) -> bytes:
-    return bytes(core.Integer(value).dump())
 
 
 def bit_string(octets: bytes, unused: int = 0) -> bytes:
@@ -51,10 +45,6 @@ def printable_string(text: str) -> bytes:
 
 def ia5_string(text: str) -> bytes:
     return element(0x16, text.encode())
-
-
-def generalized_time(instant: int) -> bytes:
-    return element(0x18, f"{to_datetime(instant):%Y%m%d%H%M%SZ}".encode())
 
 
 def time(instant: int) -> bytes:

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
 
+from rpvalidator.objects.der_writer import OCTET_STRING, element
+
 _CONSTRUCTED = 0x20
-_OCTET_STRING = 0x04
-_SEGMENTED_OCTET_STRING = _OCTET_STRING | _CONSTRUCTED
+_SEGMENTED_OCTET_STRING = OCTET_STRING | _CONSTRUCTED
 _END_OF_CONTENTS = b"\x00\x00"
 
 # ContentInfo > [0] > SignedData > certificates > Certificate. Anything deeper is signed.
@@ -25,7 +26,7 @@ def wrapper_as_der(data: bytes) -> bytes | None:
         tag, contents, end = _read(data, 0, 0, count())
     except ValueError:
         return None
-    return _encode(tag, contents) if end == len(data) else None
+    return element(tag, contents) if end == len(data) else None
 
 
 def element_at(data: bytes, start: int) -> tuple[bytes, bytes]:
@@ -56,23 +57,17 @@ def _read(data: bytes, start: int, depth: int, counter: Iterator[int]) -> tuple[
 
     is_content = tag == _SEGMENTED_OCTET_STRING and depth == _WRAPPER_DEPTH + 1
     if not is_content and (depth > _WRAPPER_DEPTH or not tag & _CONSTRUCTED):
-        if end is None or (depth > _WRAPPER_DEPTH and header + contents != _encode(tag, contents)):
+        if end is None or (depth > _WRAPPER_DEPTH and header + contents != element(tag, contents)):
             raise ValueError("an indefinite or padded length outside the wrapper")
         return tag, contents, end
 
     parts: list[bytes] = []
     while not data.startswith(_END_OF_CONTENTS, position) if end is None else position < end:
         inner_tag, contents, position = _read(data, position, depth + 1, counter)
-        if is_content and inner_tag != _OCTET_STRING:
+        if is_content and inner_tag != OCTET_STRING:
             raise ValueError("a segment of the content is not an OCTET STRING")
-        parts.append(contents if is_content else _encode(inner_tag, contents))
+        parts.append(contents if is_content else element(inner_tag, contents))
     if end not in (None, position):
         raise ValueError("an element runs past its parent")
     following = position + len(_END_OF_CONTENTS) if end is None else end
-    return _OCTET_STRING if is_content else tag, b"".join(parts), following
-
-
-def _encode(tag: int, contents: bytes) -> bytes:
-    from asn1crypto.parser import emit
-
-    return bytes(emit(tag >> 6, tag >> 5 & 1, tag & 0x1F, contents))
+    return OCTET_STRING if is_content else tag, b"".join(parts), following

@@ -1,22 +1,25 @@
-"""Writing a Canonical Cache Representation (draft-ietf-sidrops-rpki-ccr-11).
-
-`status` encodes the whole RPKI to find its hashes. So the DER is joined from bytes here, without
-an ASN.1 library, which would take longer to import than `status` takes to run.
-"""
+"""Writing a Canonical Cache Representation (draft-ietf-sidrops-rpki-ccr-11)."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial
+from collections.abc import Iterable, Sequence
 from hashlib import sha256
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
 
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
-from rpvalidator.model.times import MINUTE, to_datetime
+from rpvalidator.objects.der_writer import (
+    BIT_STRING,
+    EXPLICIT,
+    OCTET_STRING,
+    SEQUENCE,
+    element,
+    generalized_time,
+    header,
+    integer,
+)
 
-INTEGER, BIT_STRING, OCTET_STRING, OID, GENERALIZED_TIME = 0x02, 0x03, 0x04, 0x06, 0x18
-SEQUENCE, URI, EXPLICIT = 0x30, 0x86, 0xA0
+URI = 0x86
 
 # These are whole elements.
 CONTENT_TYPE = bytes.fromhex("060b 2a864886f70d0109100136")  # id-ct 54
@@ -29,7 +32,6 @@ RoaAddress = bytes
 
 _FIRST_IPV6 = bytes([IPV6_WIDTH])
 _ITEMS_IN_A_PIECE = 256
-_LONGEST_REMEMBERED = 4096
 
 
 class Aspect(NamedTuple):
@@ -84,11 +86,11 @@ def split_roa_address(address: RoaAddress) -> tuple[Prefix, int]:
 
 def encode_ccr(produced_at: int, states: Iterable[State]) -> list[bytes]:
     """The file, in pieces. Each function below takes its items in the draft's order."""
-    fields = [SHA256_ALGORITHM, _time(produced_at)]
+    fields = [SHA256_ALGORITHM, generalized_time(produced_at)]
     for state in states:
         if state.aspect is TRUST_ANCHORS and state.pieces == _enclosed(SEQUENCE, []):
             continue  # this list alone is SIZE(1..MAX)
-        own = [*state.pieces, state.metadata, _element(OCTET_STRING, state.sha256)]
+        own = [*state.pieces, state.metadata, element(OCTET_STRING, state.sha256)]
         fields += _enclosed(EXPLICIT | state.aspect.tag, _enclosed(SEQUENCE, own))
     return _enclosed(SEQUENCE, [CONTENT_TYPE, *_enclosed(EXPLICIT, _enclosed(SEQUENCE, fields))])
 
@@ -99,7 +101,7 @@ def most_recent_update(instances: Iterable[ManifestInstance]) -> int:
 
 
 def manifest_state(instances: Sequence[ManifestInstance]) -> State:
-    metadata = _time(most_recent_update(instances))
+    metadata = generalized_time(most_recent_update(instances))
     return State.of(MANIFESTS, map(_manifest_instance, instances), metadata)
 
 
@@ -109,72 +111,39 @@ def roa_payload_state(by_asn: Iterable[tuple[int, Sequence[RoaAddress]]]) -> Sta
 
 def aspa_payload_state(by_customer: Iterable[tuple[int, Sequence[int]]]) -> State:
     return State.of(
-        ASPAS, (_of_asn(asn, b"".join(map(_integer, each))) for asn, each in by_customer)
+        ASPAS, (_of_asn(asn, b"".join(map(integer, each))) for asn, each in by_customer)
     )
 
 
 def trust_anchor_state(key_ids: Iterable[bytes]) -> State:
-    return State.of(TRUST_ANCHORS, (_element(OCTET_STRING, each) for each in key_ids))
+    return State.of(TRUST_ANCHORS, (element(OCTET_STRING, each) for each in key_ids))
 
 
 def router_key_state(by_asn: Iterable[tuple[int, Sequence[tuple[bytes, bytes]]]]) -> State:
     """Each key is an SKI and a SubjectPublicKeyInfo."""
 
     def encoded(keys: Sequence[tuple[bytes, bytes]]) -> bytes:
-        return b"".join(_element(SEQUENCE, _element(OCTET_STRING, ski) + key) for ski, key in keys)
+        return b"".join(element(SEQUENCE, element(OCTET_STRING, ski) + key) for ski, key in keys)
 
     return State.of(ROUTER_KEYS, (_of_asn(asn, encoded(keys)) for asn, keys in by_asn))
 
 
-class _Headers(dict[int, bytes]):
-    """For each length, what precedes contents of that length. A lookup is quicker than a call."""
-
-    def __init__(self, make: Callable[[int], bytes]) -> None:
-        self._make = make
-
-    def __missing__(self, length: int) -> bytes:
-        header = self._make(length)
-        return self.setdefault(length, header) if length <= _LONGEST_REMEMBERED else header
-
-
-def _header(tag: int, length: int) -> bytes:
-    if length < 0x80:
-        return bytes([tag, length])
-    octets = length.to_bytes((length.bit_length() + 7) // 8)
-    return bytes([tag, 0x80 | len(octets)]) + octets
-
-
-def _pair_header(first: bytes, tag: int, length: int) -> bytes:
-    """A SEQUENCE of two elements, up to the contents of the second."""
-    start = first + _header(tag, length)
-    return _header(SEQUENCE, len(start) + length) + start
-
-
-_SEQUENCE = _Headers(partial(_header, SEQUENCE))
-_OCTETS = _Headers(partial(_header, OCTET_STRING))
-_INTEGER = _Headers(partial(_header, INTEGER))
-_LOCATION = _Headers(partial(_pair_header, SIGNED_OBJECT, URI))
-_IPV4_BLOCK = _Headers(partial(_pair_header, ADDRESS_FAMILIES[IPV4_WIDTH], SEQUENCE))
-_IPV6_BLOCK = _Headers(partial(_pair_header, ADDRESS_FAMILIES[IPV6_WIDTH], SEQUENCE))
-
-
 def _manifest_instance(instance: ManifestInstance) -> bytes:
     digest, size, aki, number, this_update, locations, subordinates = instance
-    fields = _OCTETS[len(digest)] + digest + _integer(size) + _OCTETS[len(aki)] + aki
-    fields += _integer(number) + _time(this_update)
+    fields = element(OCTET_STRING, digest) + integer(size) + element(OCTET_STRING, aki)
+    fields += integer(number) + generalized_time(this_update)
     descriptions = b""
     for location in locations:
-        descriptions += _LOCATION[len(location)] + location.encode("latin-1")
-    fields += _SEQUENCE[len(descriptions)] + descriptions
+        descriptions += element(SEQUENCE, SIGNED_OBJECT + element(URI, location.encode("latin-1")))
+    fields += element(SEQUENCE, descriptions)
     if subordinates:
-        key_ids = b"".join([_OCTETS[len(each)] + each for each in subordinates])
-        fields += _SEQUENCE[len(key_ids)] + key_ids
-    return _SEQUENCE[len(fields)] + fields
+        key_ids = [element(OCTET_STRING, each) for each in subordinates]
+        fields += element(SEQUENCE, b"".join(key_ids))
+    return element(SEQUENCE, fields)
 
 
 def _of_asn(asn: int, items: bytes) -> bytes:
-    fields = _integer(asn) + _SEQUENCE[len(items)] + items
-    return _SEQUENCE[len(fields)] + fields
+    return element(SEQUENCE, integer(asn) + element(SEQUENCE, items))
 
 
 class _AddressLayouts(dict[bytes, bytes]):
@@ -183,9 +152,9 @@ class _AddressLayouts(dict[bytes, bytes]):
     def __missing__(self, lengths: bytes) -> bytes:
         length, max_length = lengths
         octets = (length + 7) // 8
-        bits = _header(BIT_STRING, 1 + octets) + bytes([-length % 8])
-        after = _integer(max_length) if max_length > length else b""  # RFC 9582 4.3.2.2
-        before = _header(SEQUENCE, len(bits) + octets + len(after)) + bits
+        bits = header(BIT_STRING, 1 + octets) + bytes([-length % 8])
+        after = integer(max_length) if max_length > length else b""  # RFC 9582 4.3.2.2
+        before = header(SEQUENCE, len(bits) + octets + len(after)) + bits
         layout = before + b"%%.%db" % octets + after.replace(b"%", b"%%")  # 37 is a `%`
         return self.setdefault(lengths, layout)
 
@@ -197,33 +166,13 @@ _lengths, _without_width = itemgetter(slice(-2, None)), itemgetter(slice(1, None
 def _address_blocks(addresses: Sequence[RoaAddress]) -> bytes:
     """There are a million addresses, so no Python code runs for each."""
     split, blocks = bisect_left(addresses, _FIRST_IPV6), b""
-    for headers, family in ((_IPV4_BLOCK, addresses[:split]), (_IPV6_BLOCK, addresses[split:])):
+    for width, family in ((IPV4_WIDTH, addresses[:split]), (IPV6_WIDTH, addresses[split:])):
         if family:
             layout = b"".join(map(_LAYOUTS.__getitem__, map(_lengths, family)))
             listed = layout % tuple(map(_without_width, family))
-            blocks += headers[len(listed)] + listed
+            blocks += element(SEQUENCE, ADDRESS_FAMILIES[width] + element(SEQUENCE, listed))
     return blocks
 
 
-def _integer(value: int) -> bytes:
-    size = value.bit_length() // 8 + 1
-    return _INTEGER[size] + value.to_bytes(size)
-
-
-def _time(instant: int) -> bytes:
-    minutes, second = divmod(instant, MINUTE)
-    return _before_seconds(minutes) + b"%02dZ" % second
-
-
-@lru_cache(maxsize=4096)  # most manifests were issued within the last day
-def _before_seconds(minutes: int) -> bytes:
-    start = b"%04d%02d%02d%02d%02d" % to_datetime(minutes * MINUTE).timetuple()[:5]
-    return _header(GENERALIZED_TIME, len(start) + len("ssZ")) + start
-
-
 def _enclosed(tag: int, pieces: list[bytes]) -> list[bytes]:
-    return [_header(tag, sum(map(len, pieces))), *pieces]
-
-
-def _element(tag: int, contents: bytes) -> bytes:
-    return _header(tag, len(contents)) + contents
+    return [header(tag, sum(map(len, pieces))), *pieces]

@@ -15,8 +15,17 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import MAX_ASN
 from rpvalidator.model.times import format_time
 from rpvalidator.objects import ccr
-from rpvalidator.objects.ccr import OCTET_STRING, SEQUENCE, Aspect, ManifestInstance, RoaAddress
+from rpvalidator.objects.ccr import Aspect, ManifestInstance, RoaAddress
 from rpvalidator.objects.der import LARGEST_NUMBER
+from rpvalidator.objects.der_writer import (
+    BIT_STRING,
+    EXPLICIT,
+    GENERALIZED_TIME,
+    INTEGER,
+    OCTET_STRING,
+    OID,
+    SEQUENCE,
+)
 
 T = TypeVar("T")
 
@@ -108,7 +117,7 @@ class _Elements:
         return value
 
     def integer(self, what: str, least: int, most: int) -> int:
-        octets = self.contents(what, ccr.INTEGER)
+        octets = self.contents(what, INTEGER)
         value = int.from_bytes(octets, signed=True)
         if not least <= value <= most:
             raise InputError(f"{what} before byte {self._at:,} is not from {least} to {most}")
@@ -117,7 +126,7 @@ class _Elements:
         return value
 
     def time(self, what: str) -> int:
-        text = self.contents(what, ccr.GENERALIZED_TIME)
+        text = self.contents(what, GENERALIZED_TIME)
         if re.fullmatch(rb"[0-9]{14}Z", text):
             with suppress(ValueError):
                 moment = datetime.fromisoformat(f"{text[:8].decode()}T{text[8:].decode()}")
@@ -164,20 +173,20 @@ class _Elements:
 
 def _read_ccr(file: _Elements) -> Ccr:
     content_info = file.only("the ContentInfo")
-    if content_info.whole("the content type", ccr.OID) != ccr.CONTENT_TYPE:
+    if content_info.whole("the content type", OID) != ccr.CONTENT_TYPE:
         raise InputError("it has another content type")
-    fields = content_info.only("the content", ccr.EXPLICIT).only("the content")
-    if fields.next_tag == ccr.EXPLICIT:
+    fields = content_info.only("the content", EXPLICIT).only("the content")
+    if fields.next_tag == EXPLICIT:
         raise InputError("it states a version; only version 0 is known, which DER leaves out")
     if fields.whole("hashAlg", SEQUENCE) != ccr.SHA256_ALGORITHM:
         raise InputError("its hashAlg is not SHA-256 without parameters")
     found = Ccr(fields.time("producedAt"), {}, [], {}, {}, [], {})
     for aspect in ccr.ASPECTS:
-        if fields.next_tag == ccr.EXPLICIT | aspect.tag:
+        if fields.next_tag == EXPLICIT | aspect.tag:
             what = f"the state of {aspect.title}"
             _read_state(fields.inside(what, fields.next_tag).only(what), aspect, found)
     # 3.4: later versions may add states.
-    for tag in range(ccr.EXPLICIT | len(ccr.ASPECTS) + 1, ccr.EXPLICIT | 0x1F):
+    for tag in range(EXPLICIT | len(ccr.ASPECTS) + 1, EXPLICIT | 0x1F):
         if fields.next_tag == tag:
             fields.inside("a later state", tag)
     fields.finish("the states")
@@ -241,7 +250,7 @@ def _locations(descriptions: _Elements) -> tuple[str, ...]:
     found: dict[str, None] = {}
     while descriptions:
         fields = descriptions.inside("an AccessDescription")
-        method, tag = fields.whole("an accessMethod", ccr.OID), fields.next_tag
+        method, tag = fields.whole("an accessMethod", OID), fields.next_tag
         location = fields.contents("an accessLocation", tag)
         fields.finish("an accessLocation")
         if (method, tag) == (ccr.SIGNED_OBJECT, ccr.URI):
@@ -273,7 +282,7 @@ def _address_family(elements: _Elements) -> tuple[int, list[RoaAddress]]:
 
 def _roa_address(elements: _Elements, width: int) -> RoaAddress:
     fields = elements.inside("a ROAIPAddress")
-    bits = fields.contents("an address", ccr.BIT_STRING)
+    bits = fields.contents("an address", BIT_STRING)
     if not bits or bits[0] > 7 or bits[-1] & (1 << bits[0]) - 1:
         raise InputError("the unused bits of an address are not DER")
     length = max_length = 8 * (len(bits) - 1) - bits[0]

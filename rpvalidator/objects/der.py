@@ -6,6 +6,8 @@ from functools import cache, partial
 from typing import Annotated, Any, TypeVar
 
 from cryptography.hazmat import asn1
+from cryptography.hazmat.asn1.asn1 import _normalize_field_type
+from cryptography.hazmat.bindings._rust import declarative_asn1
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
@@ -60,17 +62,8 @@ def decode(schema: type[T], data: bytes | asn1.TLV, rule: Rule) -> T:
 
 @cache
 def _decoder(schema: type) -> Callable[[bytes], Any]:
-    """Compile the schema once, if the private names of `cryptography` allow it.
-
-    The public `decode_der` compiles on every call, which takes longer than most decoding does.
-    """
-    try:
-        from cryptography.hazmat.asn1.asn1 import _normalize_field_type
-        from cryptography.hazmat.bindings._rust import declarative_asn1
-
-        return partial(declarative_asn1.decode_der, _normalize_field_type(schema, schema.__name__))
-    except (ImportError, AttributeError):
-        return partial(asn1.decode_der, schema)
+    """The public `decode_der` compiles on every call, which takes longer than most decoding."""
+    return partial(declarative_asn1.decode_der, _normalize_field_type(schema, schema.__name__))
 
 
 def _describe_error(error: Exception) -> str:

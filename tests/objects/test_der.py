@@ -1,39 +1,21 @@
-"""Decoding works with and without the private names of `cryptography`."""
-
-import sys
-from types import SimpleNamespace
+"""Our DER writer, against a second implementation."""
 
 import pytest
-from cryptography.hazmat import asn1
+from asn1crypto import core
 
-from rpvalidator.model.findings import Rejection
-from rpvalidator.objects import der
-from rpvalidator.objects.roa import decode_roa
-
-PYTHON, RUST = "cryptography.hazmat.asn1.asn1", "cryptography.hazmat.bindings._rust"
-MISSING = {
-    "nothing": {},
-    "module": {PYTHON: None},
-    "_normalize_field_type": {PYTHON: SimpleNamespace()},
-    "declarative_asn1": {RUST: SimpleNamespace()},
-    "decode_der": {RUST: SimpleNamespace(declarative_asn1=SimpleNamespace())},
-}
+from rpvalidator.model.times import to_datetime
+from rpvalidator.objects import der_writer
 
 
-@pytest.mark.parametrize("missing", MISSING)
-def test_public_decoder_is_used_only_when_a_private_name_is_missing(
-    lab, monkeypatch, request, missing
-):
-    data = lab.anchor.products[lab.anchor.roa(64496, "10.0.0.0/16-24")]
-    expected, calls, public = decode_roa(data), [], asn1.decode_der
-    monkeypatch.setattr(asn1, "decode_der", lambda *given: calls.append(1) or public(*given))
-    for name, module in MISSING[missing].items():
-        monkeypatch.setitem(sys.modules, name, module)
-    der._decoder.cache_clear()
-    request.addfinalizer(der._decoder.cache_clear)
+@pytest.mark.parametrize("size", [0, 127, 128, 255, 256, 65535, 65536])
+def test_lengths(size):
+    written = der_writer.element(der_writer.OCTET_STRING, bytes(size))
+    assert written == core.OctetString(bytes(size)).dump()
 
-    assert decode_roa(data) == expected
-    with pytest.raises(Rejection) as raised:
-        decode_roa(data[:-1])
-    assert raised.value.reason[:2] == ("cms.malformed", "short data")
-    assert bool(calls) == (missing != "nothing")
+
+def test_integers_and_times():
+    for value in (0, 127, 128, 255, 256, 2**159, -1, -128, -129, -(2**63)):
+        assert der_writer.integer(value) == core.Integer(value).dump()
+    for instant in (-1, 0, 1_800_000_059, 253_402_300_799):
+        expected = core.GeneralizedTime(to_datetime(instant)).dump()
+        assert der_writer.generalized_time(instant) == expected
