@@ -11,6 +11,7 @@ from dataclasses import replace
 from hashlib import sha256
 from types import SimpleNamespace
 
+import anyio
 import pytest
 from alembic.migration import MigrationContext
 from alembic.operations import Operations
@@ -331,7 +332,8 @@ def test_the_server_notices_new_manifests_in_a_renewed_run(lab):
     for _ in range(2):
         lab.anchor.publish()
         lab.validate()
-        assert b"".join(download._current().body.parts()) == exported(lab)
+        answer = anyio.run(anyio.to_thread.run_sync, download._whole)
+        assert b"".join(answer.chunks()) == exported(lab)
         with renewed() as published:
             assert view._hashes_of(published) == decode_ccr(exported(lab)).hashes
 

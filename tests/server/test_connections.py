@@ -5,15 +5,11 @@ import socket
 import threading
 from contextlib import ExitStack, contextmanager
 
-import pytest
-
-from rpvalidator.model.errors import BusyError
 from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.table import Prefixes, Table
 from rpvalidator.server.routers import listener as adapter
 from rpvalidator.server.settings import Endpoint, RouterSettings, listen
-from rpvalidator.server.web import threads
 from tests.support import router
 from tests.support.outside import eventually
 from tests.support.router import Router, reset_query
@@ -87,17 +83,3 @@ def test_slow_routers_finish_the_table_they_began_but_cannot_pin_many(monkeypatc
         assert len(oldest.stream.read()) < 20 * COUNT
         assert newer.held.take([newer.read() for _ in range(COUNT + 2)]) == COUNT
         assert (newer.held.serial, newer.read().type) == (1, router.NOTIFY)
-
-
-def test_requests_do_not_queue_without_end(monkeypatch):
-    async def ask():
-        pool, release = threads.Threads("test"), threading.Event()
-        first = asyncio.create_task(pool.run(release.wait))
-        await asyncio.sleep(0)
-        with pytest.raises(BusyError):
-            await pool.run(int)
-        release.set()
-        return await first, await pool.run(int)
-
-    monkeypatch.setattr(threads, "_MOST_WAITING", 1)
-    assert asyncio.run(ask()) == (True, 0)

@@ -1,6 +1,5 @@
 """The follower and the downloads, over a result that is published again and again."""
 
-import asyncio
 import json
 import os
 import random
@@ -11,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 
+import anyio
 import pytest
 
 from rpvalidator.export import vrp_text
@@ -275,16 +275,13 @@ class Client:
         return self._results.open(self.clock)
 
     def get(self):
-        async def whole():
-            return b"".join([chunk async for chunk in copy.chunks()])
-
-        copy = self._download._current()
-        body = asyncio.run(whole())
+        copy = anyio.run(anyio.to_thread.run_sync, self._download._whole)
+        body = b"".join(copy.chunks())
         assert len(body) == copy.size
         return copy.etag, body.decode()
 
 
-def test_a_renewal_gives_a_new_buildtime_and_etag_without_a_rewrite(store, monkeypatch):
+def test_a_renewal_gives_a_new_buildtime_and_etag_every_few_minutes(store, monkeypatch):
     client, writes = Client(store, "json"), counting(monkeypatch, downloads, "export_to_stream")
     etags = set()
     for minutes in range(12):
@@ -293,7 +290,7 @@ def test_a_renewal_gives_a_new_buildtime_and_etag_without_a_rewrite(store, monke
         etag, text = client.get()
         etags.add(etag)
         assert json.loads(text)["metadata"]["buildtime"] >= format_time(store.now - 3 * MINUTE)
-    assert (len(etags), len(writes)) == (3, 1)
+    assert (len(etags), len(writes)) == (3, 3)
 
 
 def test_stayrtr_takes_a_result_that_has_only_been_renewed_for_a_day(tmp_path):

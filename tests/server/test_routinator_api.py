@@ -1,6 +1,7 @@
 """Routinator's HTTP API. The server runs in a thread, and the tests set its follower's clock."""
 
 import asyncio
+import gc
 import gzip
 import json
 import re
@@ -9,20 +10,23 @@ import shutil
 import socket
 import sqlite3
 import threading
+import zlib
 from base64 import b64decode
 from contextlib import ExitStack, closing, contextmanager
-from http.client import HTTPConnection
+from http.client import HTTPConnection, IncompleteRead
 from itertools import repeat
+from tempfile import TemporaryFile
 
 import pytest
 import requests
+from starlette.responses import Response
 
 from rpvalidator.export import formats
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.model.version import VERSION
 from rpvalidator.rtr import cache_version
 from rpvalidator.server.routers.follower import Follower
-from rpvalidator.server.web import compression, deltas, file_answers, listener, validity
+from rpvalidator.server.web import api, deltas, file_answers, listener, validity
 from tests.support.outside import ROOT, eventually
 from tests.support.publisher import Publishing
 
@@ -233,11 +237,14 @@ def test_stopping_ends_a_wait_and_an_export_that_is_being_written(site, monkeypa
         has_begun.set()
         return repeat("", 10**9)
 
+    monkeypatch.setattr(listener, "_TIME_TO_FINISH", 0.3)
     monkeypatch.setitem(formats._TEXT_FORMATS, "jsonext", endless)
     with site.ask(notify_path(site)) as waiting, site.ask("/jsonext") as exporting:
         eventually(lambda: waits(site) and has_begun.is_set())
         site.server.should_exit = True
-        assert (waiting.getresponse().status, exporting.getresponse().status) == (200, 503)
+        assert waiting.getresponse().status == 200
+        with pytest.raises(ConnectionError):
+            exporting.getresponse()
 
 
 def test_each_format_is_at_its_name(lab, cli, tmp_path):
@@ -285,28 +292,127 @@ def test_clients_that_do_not_read_cannot_fill_the_disk(site, monkeypatch):
     eventually(lambda: site.get("/csv?select-asn=1").ok)
 
 
-def test_gzip_is_negotiated_and_made_outside_the_event_loop(site, monkeypatch):
-    threads, compressobj = [], compression.zlib.compressobj
+def test_a_client_that_stops_reading_is_dropped_and_its_file_closed(store, site, monkeypatch):
+    files = []
 
-    def noting(*arguments, **options):
-        threads.append(threading.current_thread().name)
-        return compressobj(*arguments, **options)
+    def noted(**options):
+        files.append(TemporaryFile(**options))  # noqa: SIM115
+        return files[-1]
 
+    monkeypatch.setattr(file_answers, "TemporaryFile", noted)
+    monkeypatch.setitem(formats._TEXT_FORMATS, "rpsl", lambda published: repeat("x" * 2**20, 16))
+    with site.ask("/rpsl") as stalled:
+        answer = stalled.getresponse()
+        store.point(2, [(1, "11.0.0.0/8", FAR)]).commit()
+        assert requests.head(f"{site.url}/rpsl").ok
+        assert [each.closed for each in files] == [False, False]
+        gc.disable()
+        try:
+            monkeypatch.setattr(listener, "_LONGEST_STALL", 0.05)
+            eventually(lambda: files[0].closed)
+        finally:
+            gc.enable()
+        with pytest.raises((IncompleteRead, ConnectionError)):
+            answer.read()
+
+
+def test_clients_that_stop_reading_make_way_for_their_own_address(store, monkeypatch):
+    monkeypatch.setitem(formats._TEXT_FORMATS, "rpsl", lambda published: repeat("x" * 2**20, 16))
+    monkeypatch.setattr(listener, "MOST_CONNECTIONS", 1)
+    with running(store.data_dir) as site, site.ask("/rpsl") as stalled:
+        monkeypatch.setattr(listener, "_IDLE_AFTER", 600)
+        assert stalled.getresponse().status == 200
+        with pytest.raises(requests.ConnectionError):
+            site.get("/version")
+        monkeypatch.setattr(listener, "_IDLE_AFTER", 0)
+        eventually(lambda: site.server._cap.clients()[0].stalled_for > 0.2)
+        assert site.get("/version").ok
+
+
+def test_queries_hold_up_no_download_and_abandoned_ones_are_not_begun(store, monkeypatch):
+    begun, release = [], threading.Event()
+
+    def explain(request, published):
+        begun.append(release.is_set())
+        release.wait(30)
+        return Response()
+
+    monkeypatch.setitem(api.QUERIES, "explain", explain)
+    with running(store.data_dir) as site:
+        with ExitStack() as stack:
+            for _ in range(40):
+                stack.enter_context(site.ask("/api/v1/explain"))
+            eventually(lambda: len(site.server.server_state.tasks) == 40 and len(begun) == 2)
+            assert all(site.get(path).ok for path in ("/json", "/csv", "/json-delta"))
+        eventually(lambda: len(site.server.server_state.tasks) == 2)
+        release.set()
+        assert site.get("/api/v1/explain").ok
+    assert begun == [False, False, True]
+
+
+@pytest.mark.parametrize("path", ["/csv", "/api/v1/origins/", "/json?select-asn=1"])
+def test_last_modified_hides_no_change(store, site, path):
+    def since(date, **headers):
+        return site.get(path, **{"If-Modified-Since": date}, **headers).status_code
+
+    store.point(2, [(1, "11.0.0.0/8", NOW + HOUR)]).point(3, MANY * 3, ends=FAR).commit()
+    first = site.get(path).headers["Last-Modified"]
+    assert (since(first), since(first, **{"If-None-Match": '"other"'})) == (304, 200)
+    for year in ("1999", "2999", "99999999999999999999", "soon"):
+        assert since(f"Fri, 01 Jan {year} 00:00:00 GMT") == 200
+    store.point(4, [(1, "12.0.0.0/8", FAR)]).commit()
+    assert since(first) == 200
+    second = site.get(path).headers["Last-Modified"]
+    assert since(second) == 304
+    site.clock += 2 * HOUR
+    assert since(second) == 200
+
+
+def test_origins_is_routinators_json(lab):
+    isp = lab.ca("isp", "10.0.0.0/8", "AS1-AS9")
+    isp.roa(1, "10.0.0.0/8-9")
+    isp.roa(2, "10.2.0.0/16")
+    isp.aspa(1, 7)
+    isp.router(1)
+    lab.validate()
+    with running(lab.data_dir, int(lab.clock)) as site:
+        expected = site.get("/jsonext").json()
+        for item in (*expected["roas"], *expected["routerKeys"], *expected["aspas"]):
+            item["ta"] = item.pop("source")[0]["tal"]
+        assert [len(each) for each in expected.values()] == [2, 2, 1, 1]
+        assert site.get("/api/v1/origins/").json() == expected
+        assert site.get("/api/v1/origins?select-asn=2").json() == expected | {
+            "roas": expected["roas"][1:],
+            "routerKeys": [],
+            "aspas": [],
+        }
+
+
+def test_gzip_is_negotiated(site):
     def fetched(path, codings):
         with site.ask(path, **{"Accept-Encoding": codings}) as connection:
             answer = connection.getresponse()
-            assert answer.headers["Vary"] == "Accept-Encoding"
-            return answer.headers["Content-Encoding"], answer.read()
+            return answer.headers["Content-Encoding"], answer.read(), answer.headers["Vary"]
 
-    monkeypatch.setattr(compression.zlib, "compressobj", noting)
     selection = "/csv?select-prefix=10.0.0.0/8&include=more-specifics"
-    for path in ("/json", "/json", "/json-delta", selection, "/api/v1/vrps"):
-        coding, packed = fetched(path, "br, GZIP;q=0.5")
-        assert coding == "gzip"
+    for path in ("/json", "/json-delta", selection, "/api/v1/vrps"):
+        coding, packed, vary = fetched(path, "br, gzip;q=0.05")
+        assert (coding, vary) == ("gzip", "Accept-Encoding")
         for refusal in ("identity", "gzip;q=0", "*, gzip; q=0.0"):
-            assert fetched(path, refusal) == (None, gzip.decompress(packed))
-    assert len(threads) == 4  # once for both requests of /json
-    assert all(name.startswith(("slow", "selected")) for name in threads)
+            assert fetched(path, refusal)[:2] == (None, gzip.decompress(packed))
+
+
+def test_an_export_is_gzipped_outside_the_event_loop(site, monkeypatch):
+    threads, compressobj = [], zlib.compressobj
+
+    def noting(*arguments):
+        threads.append(threading.current_thread().name)
+        return compressobj(*arguments)
+
+    monkeypatch.setattr(zlib, "compressobj", noting)
+    monkeypatch.setitem(formats._TEXT_FORMATS, "rpsl", lambda published: ["x" * 2**20])
+    assert site.get("/rpsl").text == "x" * 2**20
+    assert threads == ["AnyIO worker thread"]
 
 
 def test_a_posted_list_gets_the_answers_of_single_queries(site):

@@ -8,42 +8,42 @@ import asyncio
 import secrets
 import time
 from collections.abc import Iterable
+from itertools import chain
 
+from anyio import CapacityLimiter, to_thread
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
 from rpvalidator.export import json_delta
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.rtr.cache_version import CacheVersion, Delta
-from rpvalidator.server.web.file_answers import Body, FileAnswer, UnsharedAnswers
+from rpvalidator.server.web.file_answers import FileAnswer, UnsharedAnswers
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.server.web.state import State
-from rpvalidator.server.web.threads import Threads
 
 MOST_WAITING = 64  # a quarter of the connections
 LONGEST_WAIT = 50  # seconds; reverse proxies usually give up after 60
 
 _POLL_INTERVAL = 0.2
 _SESSION_BITS = 48  # JavaScript and jq round numbers of over 53 bits
-_JSON = "application/json"
 
 
 class Deltas:
-    def __init__(self, state: State, threads: Threads, unshared: UnsharedAnswers) -> None:
-        self._state, self._threads, self._unshared = state, threads, unshared
+    def __init__(self, state: State, threads: CapacityLimiter) -> None:
+        self._state, self._threads, self._unshared = state, threads, UnsharedAnswers(threads)
         self._session = secrets.randbits(_SESSION_BITS)
-        self._table: tuple[int, Body] | None = None  # with its serial
-        self._reset: tuple[bytes, FileAnswer] | None = None  # with its head
+        self._reset: tuple[str, FileAnswer] | None = None  # with its head, which has the serial
         self._lock = asyncio.Lock()
         self._waiting = 0
 
     async def respond(self, request: Request) -> Response:
         held, version = self._held_serial(request), self._version()
         if held is not None and (held == version.serial or held in version.deltas):
-            return self._unshared.response(request, _JSON, lambda: self._changes(version, held))
-        async with self._lock:
-            reset = await self._threads.run(self._current_reset)
-        return await reset.response(request, _JSON, self._threads)
+            answer = await self._unshared.make(lambda: self._changes(version, held))
+        else:
+            async with self._lock:
+                answer = await to_thread.run_sync(self._current_reset, limiter=self._threads)
+        return answer.response(request, "application/json")
 
     async def notify(self, request: Request) -> Response:
         """A client that waits holds no thread and no transaction."""
@@ -60,7 +60,7 @@ class Deltas:
         self._waiting += 1
         try:
             while held == self._version().serial and time.monotonic() < deadline:
-                if request.app.state.is_stopping or await request.is_disconnected():
+                if request.app.state.is_stopping:
                     return
                 await asyncio.sleep(_POLL_INTERVAL)
         finally:
@@ -85,22 +85,17 @@ class Deltas:
     def _changes(self, version: CacheVersion, held: int) -> FileAnswer:
         with self._state.result() as published:
             head = json_delta.delta_head(published.run, self._session, version.serial, held)
-        body = _written(json_delta.changes(version.deltas.get(held, Delta())))
-        return FileAnswer(body, head.encode())
+        return _written(head, json_delta.changes(version.deltas.get(held, Delta())))
 
     def _current_reset(self) -> FileAnswer:
         version = self._version()
         with self._state.result() as published:
             published.whole()
-            head = json_delta.delta_head(
-                published.run, self._session, version.serial, None
-            ).encode()
-        if self._table is None or self._table[0] != version.serial:
-            self._table = version.serial, _written(json_delta.whole_table(version.table))
+            head = json_delta.delta_head(published.run, self._session, version.serial, None)
         if self._reset is None or self._reset[0] != head:
-            self._reset = head, FileAnswer(self._table[1], head)
+            self._reset = head, _written(head, json_delta.whole_table(version.table))
         return self._reset[1]
 
 
-def _written(texts: Iterable[str]) -> Body:
-    return Body(lambda file: file.writelines(text.encode() for text in texts))
+def _written(head: str, texts: Iterable[str]) -> FileAnswer:
+    return FileAnswer(lambda file: file.writelines(map(str.encode, chain([head], texts))))

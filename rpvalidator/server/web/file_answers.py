@@ -1,126 +1,106 @@
 """Long answers, which are written to a temporary file and streamed from there.
 
-So a slow client holds no transaction open, and many clients of one answer cost no more than one.
+So a slow client holds no transaction open, and many clients of one answer share one file.
+The file has no name, so that a server that is killed leaves nothing behind. That is why
+starlette's `FileResponse` is not used.
 """
 
 import asyncio
 import hashlib
 import io
 import os
+import time
 import weakref
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import suppress
+from email.utils import formatdate, mktime_tz, parsedate_tz
+from functools import partial
 from tempfile import TemporaryFile
 from typing import IO, Any
 
+from anyio import CapacityLimiter, from_thread, to_thread
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
 
 from rpvalidator.model.errors import BusyError, Error
-from rpvalidator.server.web.compression import gzipped, wants_gzip
-from rpvalidator.server.web.threads import Threads, refuse_if_stopping
 
-_CHUNK_SIZE = 64 << 10
+_CHUNK_SIZE = 128 << 10  # starlette gzips a chunk of this size in a thread
 _MOST_UNSHARED = 256 << 20  # bytes; at this, no further answer is written for a single client
 
 
-class _StoppableFile(io.BufferedRandom):
+class _AbandonableFile(io.BufferedRandom):
     def write(self, data: Any) -> int:
-        refuse_if_stopping()
+        from_thread.check_cancelled()
         return super().write(data)
 
 
-class Body:
-    """What `write` writes after its first `skip` bytes. It is kept until the last reader ends."""
+class FileAnswer:
+    """What `write` writes. The file is kept until its last reader ends."""
 
-    def __init__(self, write: Callable[[IO[bytes]], None], skip: int = 0) -> None:
-        self._start = skip
+    def __init__(self, write: Callable[[IO[bytes]], None], modified: int | None = None) -> None:
         try:
-            self._file = _StoppableFile(TemporaryFile(buffering=0))  # noqa: SIM115
+            self._file = _AbandonableFile(TemporaryFile(buffering=0))  # noqa: SIM115
             weakref.finalize(self, self._file.close)
             write(self._file)
-            self.size = self._file.tell() - skip
-            self._file.seek(skip)
-            self.digest = hashlib.file_digest(self._file, "sha256").digest()
+            self.size = self._file.tell()
+            self._file.seek(0)
+            # The gzipped answer has the same tag. No ranges are served, so they cannot be mixed.
+            self.etag = f'"{hashlib.file_digest(self._file, "sha256").hexdigest()[:32]}"'
         except OSError as error:
             raise Error(f"cannot write a temporary file: {error.strerror}; check TMPDIR") from None
+        self._modified = modified
 
-    def parts(self) -> Iterator[bytes]:
-        for offset in range(0, self.size, _CHUNK_SIZE):
-            yield os.pread(self._file.fileno(), _CHUNK_SIZE, self._start + offset)
-
-
-class FileAnswer:
-    """The head holds the date of the result, so that a renewal can keep the body."""
-
-    def __init__(self, body: Body, head: bytes = b"") -> None:
-        self._body, self._head = body, head
-        self.size = len(head) + body.size
-        # The gzipped answer has the same tag. No ranges are served, so the two cannot be mixed.
-        self.etag = f'"{hashlib.sha256(head + body.digest).hexdigest()[:32]}"'
-        self._gzipped: FileAnswer | None = None
-        self._lock = asyncio.Lock()
-
-    async def response(self, request: Request, media: str, threads: Threads) -> Response:
-        headers = {"ETag": self.etag, "Cache-Control": "no-cache", "Vary": "Accept-Encoding"}
-        held = request.headers.get("If-None-Match", "").split(",")
-        if {self.etag, "*"} & {tag.strip().removeprefix("W/") for tag in held}:
-            return Response(status_code=304, headers=headers)
-        sent = self
-        if wants_gzip(request, self.size):
-            async with self._lock:
-                sent = self._gzipped = self._gzipped or await threads.run(self._compress)
-            headers["Content-Encoding"] = "gzip"
-        headers["Content-Length"] = str(sent.size)
+    def response(self, request: Request, media: str) -> Response:
+        headers = {"ETag": self.etag, "Cache-Control": "no-cache"}
+        if self._modified:
+            headers["Last-Modified"] = formatdate(self._modified, usegmt=True)
+        if self._is_held(request):
+            return Response(status_code=304, headers=headers | {"Vary": "Accept-Encoding"})
+        headers["Content-Length"] = str(self.size)
         if request.method == "HEAD":
-            return Response(headers=headers, media_type=media)
-        return StreamingResponse(sent.chunks(), headers=headers, media_type=media)
+            return Response(headers=headers | {"Vary": "Accept-Encoding"}, media_type=media)
+        chunks = self.chunks()
+        # A cancelled request is left in reference cycles, which must not keep the file open.
+        _when_request_ends(chunks.close)
+        return StreamingResponse(chunks, headers=headers, media_type=media)
 
-    async def chunks(self) -> AsyncIterator[bytes]:
-        for part in self._parts():
-            yield part
-            await asyncio.sleep(0)  # or a fast client would block the event loop
+    def chunks(self) -> Generator[bytes, None, None]:
+        for offset in range(0, self.size, _CHUNK_SIZE):
+            yield os.pread(self._file.fileno(), _CHUNK_SIZE, offset)
 
-    def _parts(self) -> Iterator[bytes]:
-        yield self._head
-        yield from self._body.parts()
-
-    def _compress(self) -> "FileAnswer":
-        return FileAnswer(Body(lambda file: file.writelines(gzipped(self._parts()))))
+    def _is_held(self, request: Request) -> bool:
+        """RFC 9110 13.2.2. A date in the future is ignored, since it would hide each change."""
+        if tags := request.headers.get("If-None-Match"):
+            held = {tag.strip().removeprefix("W/") for tag in tags.split(",")}
+            return self.etag in held or "*" in held
+        with suppress(ValueError, OverflowError):
+            since = parsedate_tz(request.headers.get("If-Modified-Since"))
+            if since and self._modified:
+                return self._modified <= mktime_tz(since) <= max(self._modified, time.time())
+        return False
 
 
 class UnsharedAnswers:
     """Answers that are each made for one client. Clients that do not read cannot fill TMPDIR."""
 
-    def __init__(self, threads: Threads) -> None:
+    def __init__(self, threads: CapacityLimiter) -> None:
         self._threads = threads
-        self._sizes: dict[FileAnswer, int] = {}  # of the answers under way
+        self._sizes: list[int] = []  # of the answers under way
 
-    def response(self, request: Request, media: str, make: Callable[[], FileAnswer]) -> Response:
-        async def answer(scope: Scope, receive: Receive, send: Send) -> None:
-            made = await self._threads.run(lambda: self._admit(make))
-            try:
-                response = await made.response(request, media, self._threads)
-                await response(scope, receive, send)
-            finally:
-                del self._sizes[made]
+    async def make(self, make: Callable[[], FileAnswer]) -> FileAnswer:
+        def admit() -> FileAnswer:
+            if sum(self._sizes) >= _MOST_UNSHARED:
+                raise BusyError("too many long answers are being downloaded; try again")
+            return make()
 
-        return _Deferred(answer)
-
-    def _admit(self, make: Callable[[], FileAnswer]) -> FileAnswer:
-        if sum(self._sizes.copy().values()) >= _MOST_UNSHARED:
-            raise BusyError("too many long answers are being downloaded; try again")
-        made = make()
-        self._sizes[made] = made.size
-        return made
+        answer = await to_thread.run_sync(admit, limiter=self._threads)
+        self._sizes.append(answer.size)
+        _when_request_ends(partial(self._sizes.remove, answer.size))
+        return answer
 
 
-class _Deferred(Response):
-    """Lets its maker act once the answer has been sent, or the client has gone."""
-
-    def __init__(self, answer: ASGIApp) -> None:
-        super().__init__()
-        self._answer = answer
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._answer(scope, receive, send)
+def _when_request_ends(then: Callable[[], None]) -> None:
+    """Uvicorn answers each request in a task of its own."""
+    task = asyncio.current_task()
+    assert task
+    task.add_done_callback(lambda _: then())

@@ -1,17 +1,23 @@
 """The HTTP listener and its routes. No request changes anything."""
 
 import asyncio
+import re
 import socket
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from typing import TypeVar
 
 import uvicorn
+from anyio import CancelScope, CapacityLimiter, to_thread
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
 from starlette.requests import Request
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.export.formats import FORMATS
@@ -20,21 +26,23 @@ from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION
 from rpvalidator.server.connection_cap import ConnectionCap
 from rpvalidator.server.web import api, metrics, validity
-from rpvalidator.server.web.compression import compressing
 from rpvalidator.server.web.deltas import Deltas
 from rpvalidator.server.web.downloads import Download
 from rpvalidator.server.web.file_answers import UnsharedAnswers
+from rpvalidator.server.web.origins import write_origins
 from rpvalidator.server.web.pages.site import PAGES, page_view, render
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.status import Status
-from rpvalidator.server.web.threads import Threads
 from rpvalidator.store.result.published import Published
 
 MOST_CONNECTIONS = 256
 
+T = TypeVar("T")
 View = Callable[[Request, Published], Response]
 
 _TICK = 0.5
+_LONGEST_STALL = 60  # seconds for which a client may leave its answer unread
+_IDLE_AFTER = 2  # seconds of such a stall; then the connection may make way for a new one
 _TIME_TO_FINISH = 1  # seconds, for the answers under way when the server stops
 _HEADERS = [
     ("X-Content-Type-Options", "nosniff"),
@@ -49,11 +57,14 @@ _HEADERS = [
 
 class HttpServer(uvicorn.Server):
     def __init__(self, state: State) -> None:
-        self._application = application(state)
+        class Connection(_Connection):
+            cap = ConnectionCap(MOST_CONNECTIONS)
+
+        self._application, self._cap = application(state), Connection.cap
         super().__init__(
             uvicorn.Config(
                 self._application,
-                http=_capped_protocol(),
+                http=Connection,
                 ws="none",
                 lifespan="off",
                 log_config=None,
@@ -69,11 +80,14 @@ class HttpServer(uvicorn.Server):
     async def main_loop(self) -> None:
         """Uvicorn's own loop wakes ten times a second, which doubles an idle server's work."""
         while not await self.on_tick(0):  # renews the Date header, and says whether to stop
+            for connection in self._cap.clients():
+                if connection.stalled_for > _LONGEST_STALL:
+                    connection.transport.abort()
             await asyncio.sleep(_TICK)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Clients that have stalled are cut off before uvicorn would log them as errors."""
-        self._application.state.is_stopping = True  # which ends long polls and exports
+        self._application.state.is_stopping = True  # which ends long polls
         cutting_off = asyncio.get_running_loop().call_later(_TIME_TO_FINISH, self._cut_off)
         await super().shutdown(sockets)
         cutting_off.cancel()
@@ -88,39 +102,71 @@ class HttpServer(uvicorn.Server):
         yield
 
 
-def _capped_protocol() -> type[asyncio.Protocol]:
-    class Capped(H11Protocol):
-        @property
-        def address(self) -> str:
-            return self.client[0] if self.client else ""
+class _Connection(H11Protocol):
+    """When a connection ends, whatever is being done or awaited for it is cancelled."""
 
-        @property
-        def is_idle(self) -> bool:
-            return self.cycle is None or self.cycle.response_complete
+    cap: "ConnectionCap[_Connection]"
+    _answering: CancelScope | None = None
+    _stalled_at: float | None = None
 
-        def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-            super().connection_made(transport)
-            if evicted := cap.admit(self):
-                evicted.transport.abort()
+    @property
+    def address(self) -> str:
+        return self.client[0] if self.client else ""
 
-        def connection_lost(self, exc: Exception | None) -> None:
-            cap.remove(self)
-            super().connection_lost(exc)
+    @property
+    def stalled_for(self) -> float:
+        return 0 if self._stalled_at is None else time.monotonic() - self._stalled_at
 
-    cap: ConnectionCap[Capped] = ConnectionCap(MOST_CONNECTIONS)
-    return Capped
+    @property
+    def is_idle(self) -> bool:
+        return self.cycle is None or self.cycle.response_complete or self.stalled_for > _IDLE_AFTER
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self.app = self._answer
+        transport.set_write_buffer_limits(0)  # so that even the last bytes can stall
+        if evicted := self.cap.admit(self):
+            evicted.transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.cap.remove(self)
+        super().connection_lost(exc)
+        if self._answering:
+            self._answering.cancel()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._stalled_at = time.monotonic()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._stalled_at = None
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with CancelScope() as self._answering:
+            await self.config.loaded_app(scope, receive, send)
+
+
+class _Gzip(GZipMiddleware):
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Starlette takes `gzip;q=0` for consent, and RFC 9110 12.5.3 makes it a refusal."""
+        codings = Request(scope).headers.get("Accept-Encoding", "")
+        is_refused = re.search(r"gzip\s*;\s*[qQ]=0(?![.0]*[1-9])", codings)
+        await (self.app if is_refused else super().__call__)(scope, receive, send)
 
 
 def application(state: State) -> Starlette:
-    """Views run in threads. Slow views have their own threads, so they cannot delay quick views."""
-    made = Starlette(exception_handlers={Error: _refuse, HTTPException: _refuse})
+    """Views run in threads, so that the event loop stays free for routers."""
+    made = Starlette(
+        # Higher levels take several times as long on a table of VRPs, and gain little.
+        middleware=[Middleware(_Gzip, minimum_size=1024, compresslevel=3)],
+        exception_handlers={Error: _refuse, HTTPException: _refuse},
+    )
     made.state.is_stopping = False
-    pool = partial(Threads, is_stopping=lambda: made.state.is_stopping)
-    quick, slow = pool("quick"), pool("slow")
-    # Anyone can ask for work that takes many seconds. It must not delay `/json`, pages or deltas.
-    whole, selected = pool("whole"), pool("selected")
-    selections = UnsharedAnswers(selected)
-    deltas = Deltas(state, slow, UnsharedAnswers(slow))
+    # Anyone can ask for work that takes many seconds. So each kind of work has its own threads.
+    quick, status, pages, queries, feeds, whole, selected = (CapacityLimiter(2) for _ in range(7))
+    selections, deltas = UnsharedAnswers(selected), Deltas(state, feeds)
+    origins = Download(state, whole, "json", selections, write_origins)
 
     def health(request: Request, published: Published) -> Response:
         """Only what makes this validator unfit fails, since a load balancer may be asking."""
@@ -128,43 +174,39 @@ def application(state: State) -> Starlette:
         text = f"{found.state.word}: {printable(found.reasons)}" if found.problems else "ok"
         return PlainTextResponse(f"{text}\n", 200 if found.is_fit else 503)
 
-    def route(path: str, threads: Threads, view: View) -> Route:
-        def work(request: Request) -> Response:
-            with state.result() as published:
-                return view(request, published)
-
+    def route(path: str, threads: CapacityLimiter, view: View) -> Route:
         async def endpoint(request: Request) -> Response:
-            return await threads.run(partial(work, request))
+            return await to_thread.run_sync(answer, view, request, limiter=threads)
 
-        return Route(path, compressing(endpoint, threads))
+        return Route(path, endpoint)
+
+    def answer(view: Callable[[T, Published], Response], question: T) -> Response:
+        with state.result() as published:
+            return view(question, published)
 
     async def posted_routes(request: Request) -> Response:
         body = await validity.posted_body(request)
-
-        def work() -> Response:
-            with state.result() as published:
-                return validity.of_posted_routes(body, published)
-
-        return await selected.run(work)
+        return await to_thread.run_sync(answer, validity.of_posted_routes, body, limiter=selected)
 
     async def version(request: Request) -> Response:
         return PlainTextResponse(VERSION)
 
     def download(name: str) -> Route:
-        threads = slow if name in ("json", "csv") else whole
+        threads = feeds if name in ("json", "csv") else whole
         return Route(f"/{name}", Download(state, threads, name, selections).respond)
 
     made.router.routes = [
-        *(route(path, slow, page_view(state, page)) for path, page in PAGES.items()),
+        *(route(path, pages, page_view(state, page)) for path, page in PAGES.items()),
         route("/healthz", quick, health),
-        Route("/metrics", compressing(metrics.endpoint(state, quick), quick)),
+        Route("/metrics", metrics.endpoint(state, quick)),
         Route("/version", version),
         route("/validity", quick, validity.of_one_route),
-        Route("/validity", compressing(posted_routes, selected), methods=["POST"]),
+        Route("/validity", posted_routes, methods=["POST"]),
         route("/api/v1/validity/{asn}/{prefix:path}", quick, validity.of_one_route),
-        route("/api/v1/status", pool("status"), Status(state).respond),
-        *(route(f"/api/v1/{name}", slow, view) for name, view in api.QUERIES.items()),
+        route("/api/v1/status", status, Status(state).respond),
+        *(route(f"/api/v1/{name}", queries, view) for name, view in api.QUERIES.items()),
         *map(download, FORMATS),
+        Route("/api/v1/origins/", origins.respond),
         Route("/json-delta", deltas.respond),
         Route("/json-delta/notify", deltas.notify),
     ]

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from itertools import groupby
 from operator import attrgetter
 
+from anyio import CapacityLimiter, to_thread
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -17,7 +18,6 @@ from rpvalidator.rtr.session import Answer
 from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.sync_process import OUTCOMES
 from rpvalidator.server.web.state import State
-from rpvalidator.server.web.threads import Threads
 
 _MEDIA_TYPE = "text/plain; version=0.0.4"
 
@@ -30,7 +30,7 @@ class _Collected(Collector):
         return self._metrics
 
 
-def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Response]]:
+def endpoint(state: State, threads: CapacityLimiter) -> Callable[[Request], Awaitable[Response]]:
     def render(metrics: list[Metric]) -> bytes:
         try:
             with state.result() as published:
@@ -47,7 +47,7 @@ def endpoint(state: State, threads: Threads) -> Callable[[Request], Awaitable[Re
     async def respond(request: Request) -> Response:
         # Read these in the event loop, because only the event loop changes them.
         own = [*_sync_metrics(state), *_rtr_metrics(state.routers), *_router_metrics(state.routers)]
-        text = await threads.run(lambda: render(own))
+        text = await to_thread.run_sync(render, own, limiter=threads)
         return Response(text, media_type=_MEDIA_TYPE)
 
     return respond
