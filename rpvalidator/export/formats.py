@@ -9,13 +9,12 @@ from typing import IO
 from rpvalidator.export import router_tables, routinator, slurm
 from rpvalidator.export.ccr import as_ccr
 from rpvalidator.export.files import is_special, replacing, writing
-from rpvalidator.export.json_csv import as_csv, as_json, json_head
+from rpvalidator.export.json_csv import as_csv, as_json
 from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.export.sqlite import write_standalone
 from rpvalidator.model.errors import InputError
 from rpvalidator.store.result import all_vrps, cache_state
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.runs import Run
 
 
 def _as_openmetrics(published: Published) -> Iterator[str]:
@@ -44,7 +43,6 @@ _TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
 FORMATS = (*_TEXT_FORMATS, "ccr", "sqlite")
 WITHOUT_SELECTORS = ("ccr", "openmetrics")
 
-_HEADS = {"json": json_head, "jsonext": routinator.jsonext_head}
 _MEDIA_TYPES = {
     **dict.fromkeys(("json", "jsonext", "slurm", "slurm-aspa"), "application/json"),
     **dict.fromkeys(("csv", "csvcompat", "csvext"), "text/csv"),
@@ -57,16 +55,6 @@ _MEDIA_TYPES = {
 def media_type(name: str) -> str:
     usual = "text/plain" if name in _TEXT_FORMATS else "application/octet-stream"
     return _MEDIA_TYPES.get(name, usual)
-
-
-def head_of(name: str, run: Run) -> bytes:
-    """The start of the export, as far as it gives the time of the run's last renewal."""
-    return _HEADS[name](run).encode() if name in _HEADS else b""
-
-
-def holds_only_payloads(name: str) -> bool:
-    """Whether all after the head stays the same until a payload or its expiry changes."""
-    return name in _TEXT_FORMATS and name not in ("jsonext", "openmetrics")
 
 
 def next_expiry(published: Published, name: str) -> int:

@@ -1,6 +1,7 @@
 """The JSON and CSV that rpki-client writes, which other programs already read."""
 
 import json
+import re
 from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from functools import cache
@@ -16,6 +17,8 @@ from rpvalidator.store.runs import Run
 
 CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
+# Many spreadsheets split at semicolons, and then our quotes protect nothing.
+_BEFORE_A_FORMULA = re.compile(r'(?:^|(?<=;))(?=[ "]*[-=+@])')
 _ROWS_AT_ONCE = 2000
 _LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file if a key expires later
 
@@ -101,7 +104,5 @@ def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
 
 def csv_cell(text: str) -> str:
     """Quoted as RFC 4180 says, and never something that a spreadsheet would run."""
-    text = printable(text)
-    if text.startswith(("=", "+", "-", "@")):
-        text = "'" + text
+    text = _BEFORE_A_FORMULA.sub("'", printable(text))
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text

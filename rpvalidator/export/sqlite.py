@@ -42,7 +42,9 @@ def write_standalone(published: Published, path: Path) -> None:
             for each in reports.findings(published)
         ),
     }
-    with translated_errors(path), closing(sqlite3.connect(path)) as target:
+    # On macOS, the BSDs and NFS, SQLite's lock would clash with our `flock` on the draft.
+    unlocked = f"{path.absolute().as_uri()}?nolock=1"
+    with translated_errors(path), closing(sqlite3.connect(unlocked, uri=True)) as target:
         target.executescript(_SCHEMA)
         for table, rows in tables.items():
             target.executemany(f"INSERT INTO {table}", rows)

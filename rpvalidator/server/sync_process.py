@@ -169,5 +169,5 @@ async def _wait_briefly(process: Process) -> None:
 
 def _kill(process: Process) -> None:
     if process.returncode is None:
-        with suppress(ProcessLookupError):
+        with suppress(ProcessLookupError, PermissionError):  # macOS, if all are zombies
             os.killpg(process.pid, signal.SIGKILL)
