@@ -8,9 +8,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.routinator_config import refuse_routinators_keys
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text, suggestion
+
+_FOR_ROUTINATORS_KEYS = 'for Routinator\'s keys, see "Coming from another validator" in the manual'
 
 
 def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, object]:
@@ -23,13 +24,12 @@ def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, objec
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
     options = {option.opts[0].removeprefix("--"): option for option in settings}
-    refuse_routinators_keys(path, document, {*options, "limits"})
     values: dict[str, object] = {}
     for key, value in document.items():
         option = options.get("limit" if key == "limits" else key.replace("_", "-"))
         if option is None:
             remedy = suggestion(key, options) or "`rpvalidator serve --help` lists the options"
-            raise InputError(f"{path}: unknown key {key!r}; {remedy}")
+            raise InputError(f"{path}: unknown key {key!r}; {remedy} ({_FOR_ROUTINATORS_KEYS})")
         if option.name in values:
             raise InputError(f"{path}: {key!r} is given twice; keep one")
         try:
@@ -53,7 +53,7 @@ def _scalar(option: click.Option, value: object, base: Path) -> object:
             raise click.BadParameter(f"it must be true or false, not {value!r}")
         return value
     if isinstance(value, bool) or not isinstance(value, str | int | float | date):
-        raise click.BadParameter(f"it must be a single string or number, not {value!r}")
+        raise click.BadParameter("it must be a single string or number")
     text = str(value)
     # A relative path starts from the file's directory, because cron may run us from anywhere.
     if isinstance(option.type, click.Path):

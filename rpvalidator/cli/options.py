@@ -1,11 +1,12 @@
 """Options that commands share. A flag overrides `RPVALIDATOR_*`, which overrides `--config`."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import click
 
@@ -13,12 +14,11 @@ from rpvalidator.cli.destinations import check_destination
 from rpvalidator.cli.output import printing_to
 from rpvalidator.cli.system_config import fallback_config
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.limits import Limits
+from rpvalidator.model.policy import ManifestPolicy, tolerable_codes
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.times import parse_duration
+from rpvalidator.model.times import parse_duration, parse_time
 from rpvalidator.store.connection import default_data_dir
-
-if TYPE_CHECKING:
-    from rpvalidator.sync.settings import Setting
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,6 +50,33 @@ def _parse_export(text: str) -> tuple[str, Path]:
     return name.lower(), Path(os.path.expanduser(place))
 
 
+def _parse_limit(text: str) -> tuple[str, int]:
+    match = re.fullmatch(r"\s*([\w-]+)\s*=\s*([0-9]{1,16})\s*", text)
+    if not match:
+        raise InputError(f"{text!r} is not NAME=NUMBER; write it like depth=16")
+    Limits().with_overrides({match[1]: int(match[2])})
+    return match[1], int(match[2])
+
+
+def _parse_percent(text: str) -> float:
+    if not re.fullmatch(r"[0-9]+(\.[0-9]+)?\s*%?", text.strip()) or float(text.strip(" %")) > 100:
+        raise InputError(f"{text!r} is not a percentage from 0 to 100")
+    return float(text.strip(" %"))
+
+
+def _checked_time(text: str) -> str:
+    parse_time(text)
+    return text
+
+
+def as_configured(name: str, value: object) -> object:
+    """A setting's value as the configuration file takes it. A duration is in seconds."""
+    if type(value) is tuple:
+        joint = {"export": ":", "limit": "="}.get(name)
+        return [joint.join(map(str, each)) if joint else str(each) for each in value]
+    return value if isinstance(value, bool | int | float | None) else str(value)
+
+
 def choice(words: Iterable[str]) -> click.Choice[str]:
     return click.Choice([str(word) for word in words], case_sensitive=False)
 
@@ -74,13 +101,9 @@ class _SettingOption(click.Option):
         return super().get_error_hint(ctx)
 
 
-def option_name(flag: str) -> str:
-    """The name that click gives to the value: `no_rrdp` for "--no-rrdp/--rrdp"."""
-    return flag.replace("/", " ").split()[0].removeprefix("--").replace("-", "_")
-
-
 def setting(flag: str, help: str, *short: str, **details: Any) -> click.Option:
-    variable = f"RPVALIDATOR_{option_name(flag).upper()}"
+    """An option that is also a variable and a configuration key."""
+    variable = "RPVALIDATOR_" + flag.split("/")[0].removeprefix("--").replace("-", "_").upper()
     return _SettingOption([flag, *short], help=help, envvar=variable, **details)
 
 
@@ -98,12 +121,15 @@ def _data_dir(context: click.Context, option: click.Parameter, path: Path | None
     return default_data_dir()
 
 
-DATA_DIR = setting(
+_DATA_DIR_VARIABLE = "RPVALIDATOR_DATA_DIR"
+_data_dir_option = click.option(
     "--data-dir",
-    "The data directory.  [default: $XDG_STATE_HOME/rpvalidator]",
+    cls=_SettingOption,
+    envvar=_DATA_DIR_VARIABLE,
     type=PATH,
     metavar="DIR",
     callback=_data_dir,
+    help="The data directory.  [default: $XDG_STATE_HOME/rpvalidator]",
 )
 
 
@@ -121,30 +147,75 @@ verbose_before_command = click.option(
 )
 
 
-def _option_for(declared: "Setting") -> click.Option:
-    flag, _, metavar = declared.flag.partition(" ")
-    details: dict[str, Any] = {"metavar": metavar or None, "multiple": declared.type.repeats}
-    match declared.type.text:
-        case None:
-            return setting(flag, declared.help)
-        case range() as numbers:
-            details["type"] = click.IntRange(numbers[0], numbers[-1])
-        case list() as words:
-            details["type"] = choice(words)
-        case parse:
-            details["type"] = PATH if parse is Path else Parsed(metavar, parse)
-    if declared.default not in (None, ()):
-        details.update(default=declared.default, show_default=True)
-    return setting(flag, declared.help, **details)
-
-
 def sync_options() -> list[click.Option]:
     """The options of `sync` that `serve` also takes, and passes to its child."""
-    from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD  # queries should not wait for this
-
+    files = partial(setting, type=PATH, metavar="FILE", multiple=True)
+    timer = partial(setting, type=DURATION, show_default=True)
     return [
-        *map(_option_for, SETTINGS_BY_KEYWORD.values()),
-        # The command acts on these three itself, so they are not in `Settings`.
+        files(
+            "--tal",
+            "A TAL, or a directory of TALs.  [default: the five RIRs]",
+            metavar="FILE_OR_DIR",
+        ),
+        files("--slurm", "Apply these local exceptions (RFC 8416)."),
+        files("--watch", "Your own routes. Raise a finding when one is in danger."),
+        setting("--offline/--online", "Use only stored copies."),
+        setting(
+            "--mirror",
+            "Do not fetch. Read files laid out as host/module/path.",
+            type=PATH,
+            metavar="DIR",
+        ),
+        setting("--at", "Validate as of this time.", type=Parsed("time", _checked_time)),
+        setting("--revalidate/--reuse", "Validate everything again, even if unchanged."),
+        setting(
+            "--jobs",
+            "Worker processes.  [default: one for each core, at most 8]",
+            type=click.IntRange(1, 256),
+            metavar="N",
+        ),
+        setting("--no-rrdp/--rrdp", "Do not use RRDP."),
+        setting("--no-rsync/--rsync", "Do not use rsync."),
+        timer(
+            "--rsync-fallback",
+            "When RRDP fails, try rsync if the stored copy is older than this.",
+            default="1h",
+        ),
+        setting("--ca-bundle", "Trust only these CAs for HTTPS.", type=FILE),
+        setting(
+            "--allow-dubious-hosts/--refuse-dubious-hosts",
+            "Also fetch from loopback, private and link-local addresses.",
+        ),
+        setting(
+            "--switch-keys/--keep-keys",
+            "Use a trust anchor's successor key once it has been verified for 30 days (RFC 9691).",
+        ),
+        setting(
+            "--max-drop",
+            "Publish nothing if the VRPs fall by more than this.",
+            type=Parsed("percent", _parse_percent),
+        ),
+        timer("--keep-history", "How long to keep old runs.", default="30d"),
+        setting(
+            "--manifest-policy",
+            "What to do with a publication point that has a manifest warning (A to G).",
+            type=choice(ManifestPolicy),
+            default=ManifestPolicy.RFC9286.value,
+            show_default=True,
+        ),
+        setting("--strict/--no-strict", "Reject the faults that are accepted by default."),
+        setting(
+            "--tolerate",
+            "Accept objects that break this rule, and give a notice.",
+            type=Parsed("code", lambda code: tolerable_codes([code])[0]),
+            multiple=True,
+        ),
+        setting(
+            "--limit",
+            "Change a limit, such as depth=16.",
+            type=Parsed("name=n", _parse_limit),
+            multiple=True,
+        ),
         setting(
             "--export",
             "Write this file after publishing.",
@@ -232,7 +303,7 @@ class _ConfigOption(_SettingOption):
     ) -> tuple[Any, list[str]]:
         """The file gives the other options their defaults, so none of them is processed yet."""
         is_named = "data_dir" in opts or "data_dir" in ctx.meta
-        ctx.meta["names_data_dir"] = is_named or bool(os.environ.get(str(DATA_DIR.envvar)))
+        ctx.meta["names_data_dir"] = is_named or bool(os.environ.get(_DATA_DIR_VARIABLE))
         return super().handle_parse_result(ctx, opts, args)
 
 
@@ -247,7 +318,7 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
         from rpvalidator.cli.config import read_config
 
         settings = [*sync_options(), *serve_options()]
-        values = read_config(path, [DATA_DIR, *settings])
+        values = read_config(path, [click.Option(["--data-dir"], type=PATH), *settings])
         context.meta["config_paths"] = [
             (each.name, place)
             for each in settings
@@ -259,8 +330,9 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
         context.default_map = {name: value for name, value in values.items() if name in names}
 
 
-_CONFIG = _ConfigOption(
-    ["--config"],
+_config_option = click.option(
+    "--config",
+    cls=_ConfigOption,
     help="Read settings from this TOML file.",
     envvar="RPVALIDATOR_CONFIG",
     type=FILE,
@@ -270,15 +342,9 @@ _CONFIG = _ConfigOption(
 )
 
 
-def with_options(*options: click.Option) -> Callable[[Function], Function]:
-    def decorate(function: Function) -> Function:
-        vars(function).setdefault("__click_params__", []).extend(reversed(options))
-        return function
+def state_options(function: Function) -> Function:
+    return _data_dir_option(_config_option(function))
 
-    return decorate
-
-
-state_options = with_options(DATA_DIR, _CONFIG)
 
 _output = click.option(
     "--output",

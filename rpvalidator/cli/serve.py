@@ -7,14 +7,15 @@ from ipaddress import ip_network
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from rpvalidator.cli.options import (
     DEFAULT_RTR,
+    as_configured,
     reconfigure_option,
     serve_options,
     state_options,
     sync_options,
-    with_options,
 )
 from rpvalidator.export.files import descriptor_of
 from rpvalidator.model.errors import Error, InputError, StoreError
@@ -25,16 +26,7 @@ from rpvalidator.store.database import upgrade
 from rpvalidator.store.locks import check_owner
 
 
-class _CommandKeepingRawOptions(click.Command):
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        typed = list(args)
-        rest = super().parse_args(ctx, args)
-        ctx.meta["typed"] = self.make_parser(ctx).parse_args(typed)[0]
-        return rest
-
-
-@click.command("serve", cls=_CommandKeepingRawOptions)
-@with_options(*serve_options(), *sync_options())
+@click.command("serve", params=[*serve_options(), *sync_options()])
 @reconfigure_option
 @state_options
 @click.pass_context
@@ -46,7 +38,7 @@ def command(context: click.Context, /, **options: Any) -> None:
     Then it polls every repository.
     """
     for name in ("slurm", "watch", "export", "reconfigure"):
-        if options["no_sync"] and context.meta["typed"].get(name):
+        if options["no_sync"] and _is_typed(context, name):
             raise InputError(
                 f"--{name} has no effect with --no-sync, because it acts when a run is published; "
                 "give it to `rpvalidator sync`"
@@ -116,10 +108,17 @@ def _sync_arguments(context: click.Context) -> Iterator[str]:
     if config := context.meta["config_in_use"]:
         yield f"--config={config}"
     for option in sync_options():
-        before_the_command = context.meta.get(str(option.name))
-        typed = context.meta["typed"].get(option.name, before_the_command)
-        if isinstance(typed, bool):
-            yield option.opts[0] if typed else option.secondary_opts[0]
-        elif isinstance(typed, str | list):
-            values = typed if isinstance(typed, list) else [typed]
-            yield from (f"{option.opts[0]}={value}" for value in values)
+        name, flag = str(option.name), option.opts[0]
+        if _is_typed(context, name):
+            match as_configured(name, context.params[name]):
+                case bool(is_on):
+                    yield flag if is_on else option.secondary_opts[0]
+                case list(values):
+                    yield from (f"{flag}={each}" for each in values)
+                case value:
+                    yield f"{flag}={value}"
+
+
+def _is_typed(context: click.Context, name: str) -> bool:
+    """The `meta` has what was typed before the command's name."""
+    return name in context.meta or context.get_parameter_source(name) is ParameterSource.COMMANDLINE

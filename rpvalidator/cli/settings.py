@@ -8,7 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from rpvalidator.cli.options import query_options, serve_options, sync_options, with_options
+from rpvalidator.cli.options import as_configured, query_options, serve_options, sync_options
 from rpvalidator.cli.output import Record, last_result, print_records
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.times import format_time
@@ -17,8 +17,7 @@ from rpvalidator.store.key_rolls import published_rolls
 from rpvalidator.sync.setup import in_force
 
 
-@click.command("settings")
-@with_options(*sync_options(), *serve_options())
+@click.command("settings", params=[*sync_options(), *serve_options()])
 @query_options
 @click.pass_context
 def command(context: click.Context, /, style: str, **options: Any) -> None:
@@ -42,16 +41,8 @@ def _in_force(context: click.Context) -> Iterator[Record]:
         else:
             where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
         if name not in ("style", "output"):
-            value = config if name == "config" else context.params[name]
-            yield {"name": name.replace("_", "-"), "value": _plain(name, value), "source": where}
-
-
-def _plain(name: str, value: object) -> object:
-    """As the configuration file takes it. A duration is in seconds."""
-    if type(value) is tuple:
-        joint = {"export": ":", "limit": "="}.get(name)
-        return [joint.join(map(str, each)) if joint else str(each) for each in value]
-    return value if isinstance(value, bool | int | float | None) else str(value)
+            value = as_configured(name, config if name == "config" else context.params[name])
+            yield {"name": name.replace("_", "-"), "value": value, "source": where}
 
 
 def _of_the_last_run(data_dir: Path) -> Iterator[Record]:

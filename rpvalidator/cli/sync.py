@@ -13,13 +13,7 @@ import click
 from click.core import ParameterSource
 
 from rpvalidator.cli.destinations import check_destination
-from rpvalidator.cli.options import (
-    option_name,
-    reconfigure_option,
-    state_options,
-    sync_options,
-    with_options,
-)
+from rpvalidator.cli.options import reconfigure_option, state_options, sync_options
 from rpvalidator.cli.output import say
 from rpvalidator.cli.system_config import why_not_to_export
 from rpvalidator.cli.verbose import showing_fetches
@@ -38,15 +32,15 @@ from rpvalidator.sync.health_changes import untold_changes
 from rpvalidator.sync.processes import make_threads_cheap
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
-from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
+from rpvalidator.sync.settings import KEYWORDS, Settings
 from rpvalidator.sync.validator.validator import Summary
 
 _ANCHOR_UNUSABLE = 3
+_OPTION_OF = {"tals": "tal", "limits": "limit", "rrdp": "no_rrdp", "rsync": "no_rsync"}
 _OVERRIDES = (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)
 
 
-@click.command("sync")
-@with_options(*sync_options())
+@click.command("sync", params=[*sync_options()])
 # This has no variable or configuration key, because either would switch --max-drop off for good.
 @click.option(
     "--accept-drop",
@@ -201,15 +195,13 @@ def settings_from(context: click.Context) -> Settings:
     """From the options of `sync` or `serve`."""
     options, config = context.params, context.meta["config_in_use"]
     keywords, configured = {}, {}
-    for keyword, declared in SETTINGS_BY_KEYWORD.items():
-        name = option_name(declared.flag)
-        keywords[keyword] = (
-            not options[name] if declared.flag.startswith("--no-") else options[name]
-        )
+    for keyword in KEYWORDS:
+        name = _OPTION_OF.get(keyword, keyword)
+        keywords[keyword] = not options[name] if name.startswith("no_") else options[name]
         if config:
             says = (context.default_map or {}).get(name)
-            if says and declared.type.text is Path:  # however the file's own path was typed
-                says = list(map(abspath, says)) if declared.type.repeats else abspath(says)
+            if says and name in ("tal", "slurm", "watch"):  # however the file's own path was typed
+                says = list(map(abspath, says))
             is_overridden = context.get_parameter_source(name) in _OVERRIDES
             configured[keyword] = Origin(abspath(config), repr(says), is_overridden)
     return replace(

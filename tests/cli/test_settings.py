@@ -1,4 +1,4 @@
-"""A setting is declared once, and reaches every place that takes settings."""
+"""A setting reaches every place that takes settings."""
 
 import ast
 import inspect
@@ -16,21 +16,31 @@ from rpvalidator.cli import serve, sync
 from rpvalidator.model.policy import Policy
 from rpvalidator.server import service
 from rpvalidator.sync import run
-from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
+from rpvalidator.sync.settings import KEYWORDS, Settings
 from tests.support.outside import ROOT
 
-# For each word that --help shows after a flag: a value as typed, and as `run_sync` takes it.
+# For each keyword: its flag, a value as typed, and that value as `run_sync` takes it.
 EXAMPLES = {
-    "": ("warn", "warn"),
-    "CODE": ("cms.ber", ["cms.ber"]),
-    "DIR": (str(ROOT), ROOT),
-    "DURATION": ("2m", 120),
-    "FILE": (__file__, __file__),
-    "FILE_OR_DIR": (__file__, [__file__]),
-    "N": ("11", 11),
-    "NAME=N": ("depth=4", {"depth": 4}),
-    "PERCENT": ("5%", 5),
-    "TIME": ("1971-01-01T00:00:00Z", "1971-01-01T00:00:00Z"),
+    "tals": ("--tal", __file__, [__file__]),
+    "slurm": ("--slurm", __file__, __file__),
+    "watch": ("--watch", __file__, __file__),
+    "offline": ("--offline", True, True),
+    "mirror": ("--mirror", str(ROOT), ROOT),
+    "at": ("--at", "1971-01-01T00:00:00Z", "1971-01-01T00:00:00Z"),
+    "revalidate": ("--revalidate", True, True),
+    "jobs": ("--jobs", "11", 11),
+    "rrdp": ("--no-rrdp", True, False),
+    "rsync": ("--no-rsync", True, False),
+    "rsync_fallback": ("--rsync-fallback", "2m", 120),
+    "ca_bundle": ("--ca-bundle", __file__, __file__),
+    "allow_dubious_hosts": ("--allow-dubious-hosts", True, True),
+    "switch_keys": ("--switch-keys", True, True),
+    "max_drop": ("--max-drop", "5%", 5),
+    "keep_history": ("--keep-history", "2m", "2m"),
+    "manifest_policy": ("--manifest-policy", "warn", "warn"),
+    "strict": ("--strict", True, True),
+    "tolerate": ("--tolerate", "cms.ber", ["cms.ber"]),
+    "limits": ("--limit", "depth=4", {"depth": 4}),
 }
 
 
@@ -61,15 +71,11 @@ def values(settings):
     return held | {each.name: getattr(policy, each.name) for each in fields(Policy)}
 
 
-@pytest.mark.parametrize("keyword", SETTINGS_BY_KEYWORD)
+@pytest.mark.parametrize("keyword", KEYWORDS)
 def test_a_setting_reaches_every_place(keyword, settings_of, cli, tmp_path, monkeypatch):
-    declared = SETTINGS_BY_KEYWORD[keyword]
-    flags, _, metavar = declared.flag.partition(" ")
-    flag, is_switch = flags.split("/")[0], "/" in flags
-    text, value = (True, not declared.default) if is_switch else EXAMPLES[metavar]
-    typed = [flag] if is_switch else [flag, text]
+    flag, text, value = EXAMPLES[keyword]
+    typed = [flag] if text is True else [flag, text]
 
-    assert inspect.signature(run_sync).parameters[keyword].default == declared.default
     expected, usual = settings_of(run_sync, **{keyword: value}), values(settings_of(run_sync))
     assert sum(usual[name] != held for name, held in values(expected).items()) == 1
 
@@ -87,7 +93,7 @@ def test_the_defaults_are_the_same_everywhere(settings_of, cli):
 
 
 def test_no_field_is_left_undeclared():
-    undeclared = values(Settings(Path())).keys() - SETTINGS_BY_KEYWORD.keys()
+    undeclared = values(Settings(Path())).keys() - KEYWORDS.keys()
     under_another_keyword = {"manifests", "history"}
     assert undeclared - under_another_keyword == {
         "data_dir",
@@ -100,8 +106,9 @@ def test_no_field_is_left_undeclared():
 
 
 def test_the_manual_lists_every_keyword():
+    assert inspect.signature(run_sync).parameters.keys() == {"data_dir", "reconfigure", *KEYWORDS}
     listed = (ROOT / "docs/querying.md").read_text().partition("`run_sync(data_dir, *, ")[2]
-    assert set(listed.partition(")")[0].split(", ")) == SETTINGS_BY_KEYWORD.keys()
+    assert set(listed.partition(")")[0].split(", ")) == KEYWORDS.keys()
 
 
 @pytest.mark.parametrize(
