@@ -1,21 +1,16 @@
 """The AS path in the attributes of a dumped route, from a speaker of any age (RFC 6793)."""
 
-import struct
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
 from rpvalidator.model.resources import AS_TRANS
+from rpvalidator.routes.path_segments import AsPathSegment, SegmentType, decode_segments
 
 AS_PATH = 2
 
 _AGGREGATOR, _AS4_PATH, _AS4_AGGREGATOR = 7, 17, 18
 _EXTENDED_LENGTH = 0x10
-_SET, _SEQUENCE, _CONFED_SEQUENCE, _CONFED_SET = 1, 2, 3, 4
-_BRACKETS = {_SET: "{%s}", _SEQUENCE: "%s", _CONFED_SEQUENCE: "(%s)", _CONFED_SET: "[%s]"}
-
-_Segment = tuple[int, tuple[int, ...]]
 
 
 class DumpedPath(NamedTuple):
@@ -58,48 +53,34 @@ def _aggregated_by_old_speaker(attributes: dict[int, bytes]) -> bool:
 
 @lru_cache(maxsize=1 << 14)
 def _decoded(as_path: bytes, asn_size: int, as4_path: bytes) -> DumpedPath:
-    segments = list(_segments(as_path, asn_size))
+    segments = list(decode_segments(as_path, asn_size))
     if as4_path:
-        with suppress(ValueError, IndexError, struct.error):  # a malformed one is discarded (6)
-            segments = _merged(segments, list(_segments(as4_path, 4)))
-    text = " ".join(
-        [
-            _BRACKETS[kind] % ("," if kind in (_SET, _CONFED_SET) else " ").join(map(str, asns))
-            for kind, asns in segments
-        ]
-    )
-    kind, asns = segments[-1] if segments else (_CONFED_SEQUENCE, ())
-    return DumpedPath(asns[-1] if kind == _SEQUENCE else None, kind not in (_SET, _SEQUENCE), text)
+        with suppress(ValueError):  # a malformed one is discarded (6)
+            segments = _merged(segments, list(decode_segments(as4_path, 4)))
+    text = " ".join(map(str, segments))
+    if not segments or segments[-1].within_confederation:
+        return DumpedPath(None, True, text)
+    kind, asns = segments[-1]
+    return DumpedPath(asns[-1] if kind is SegmentType.AS_SEQUENCE else None, False, text)
 
 
-def _segments(value: bytes, asn_size: int) -> Iterator[_Segment]:
-    start = 0
-    while start < len(value):
-        kind, count = value[start], value[start + 1]
-        if kind not in _BRACKETS or not count:  # RFC 7606 7.2
-            raise ValueError("a path segment is malformed")
-        yield kind, struct.unpack_from(f"!{count}{'I' if asn_size == 4 else 'H'}", value, start + 2)
-        start += 2 + count * asn_size
-
-
-def _merged(as_path: list[_Segment], as4_path: list[_Segment]) -> list[_Segment]:
+def _merged(as_path: list[AsPathSegment], as4_path: list[AsPathSegment]) -> list[AsPathSegment]:
     """RFC 6793 4.2.3: AS4_PATH replaces as many AS numbers at the end of AS_PATH as it has."""
-    as4_path = [segment for segment in as4_path if segment[0] in (_SET, _SEQUENCE)]
+    as4_path = [segment for segment in as4_path if not segment.within_confederation]
     wanted = sum(map(_length, as_path)) - sum(map(_length, as4_path))
     if wanted < 0:
         return as_path
     leading = []
-    for kind, asns in as_path:
-        length = _length((kind, asns))
-        if length > wanted:
-            leading += [(kind, asns[:wanted])] if wanted else []
+    for segment in as_path:
+        if _length(segment) > wanted:
+            leading += [segment._replace(asns=segment.asns[:wanted])] if wanted else []
             break
-        leading.append((kind, asns))
-        wanted -= length
+        leading.append(segment)
+        wanted -= _length(segment)
     return leading + as4_path
 
 
-def _length(segment: _Segment) -> int:
+def _length(segment: AsPathSegment) -> int:
     """As route selection counts it (RFC 4271 9.1.2.2, RFC 5065 5.3)."""
     kind, asns = segment
-    return len(asns) if kind == _SEQUENCE else int(kind == _SET)
+    return len(asns) if kind is SegmentType.AS_SEQUENCE else int(kind is SegmentType.AS_SET)
