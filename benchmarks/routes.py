@@ -1,4 +1,4 @@
-"""`validate --input` on a million routes against a million VRPs."""
+"""`validate --input` and `what-if` on a million routes against a million VRPs."""
 
 import argparse
 import json
@@ -69,6 +69,14 @@ def _routes(count: int) -> tuple[list[tuple[str, int]], Counter[str]]:
     return routes, states
 
 
+def _slurm_asserting(prefixes: list[dict[str, object]]) -> dict[str, object]:
+    return {
+        "slurmVersion": 1,
+        "validationOutputFilters": {"prefixFilters": [], "bgpsecFilters": []},
+        "locallyAddedAssertions": {"prefixAssertions": prefixes, "bgpsecAssertions": []},
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1)
@@ -97,6 +105,22 @@ def main() -> None:
             print(f"{len(routes):,} routes, {style}: {cost}; {ratio:.1f} times the export's CPU")
             report("  time", cost.wall, 15, " s")
             report("  memory", cost.megabytes, 600, " MB")
+
+        validating = timed("validate", "--input", root / "csv", "--format", "csv")
+        # Each makes some routes valid and none invalid, so that the command exits 0.
+        wrong = [(prefix, asn) for prefix, asn in routes if asn < _FIRST_ASN]
+        assertions = [{"prefix": prefix, "asn": asn} for prefix, asn in wrong]
+        (root / "slurm").write_text(json.dumps(_slurm_asserting(assertions)))
+        for changed, *change in (
+            (1, "--add-roa", "{} AS{}".format(*wrong[0])),
+            (len(wrong), "--slurm", root / "slurm"),
+        ):
+            cost = timed("what-if", "--input", root / "csv", "--format", "csv", *change)
+            if (root / "output").read_text().count(",invalid,valid,") != changed:
+                raise SystemExit(f"what-if should list {changed:,} routes")
+            ratio = cost.cpu / validating.cpu
+            print(f"what-if {change[0]}, {changed:,} changed: {cost}")
+            print(f"  {ratio:.2f} times the CPU of validate, which took {validating.cpu:.1f} s")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ COMMANDS = (
     "filter",
     "validate",
     "verify-path",
+    "what-if",
     "verify-checklist",
     "bgpsec",
     "explain",

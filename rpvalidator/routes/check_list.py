@@ -13,7 +13,7 @@ from rpvalidator.routes.route_states import OriginChecker, Row
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 
-_BAD_ROWS_NAMED = 100
+BAD_ROWS_NAMED = 100
 
 
 class ListCheck:
@@ -27,7 +27,7 @@ class ListCheck:
         for route in routes:
             if isinstance(route, BadRow):
                 self.bad_rows += 1
-                if self.bad_rows <= _BAD_ROWS_NAMED:
+                if self.bad_rows <= BAD_ROWS_NAMED:
                     name_bad_row(route)
                 continue
             prefix, origin = (route.prefix, None) if isinstance(route, AggregateRoute) else route
@@ -79,20 +79,18 @@ class DumpCheck:
             validity = aspa.verify_path(aspa.parse_path(path), sender, providers, neighbor)
             return validity.state, validity.description if validity.reason else None
 
-        for prefix, (last_as, local, path), (peer_asn, peer_ip, is_recipient) in self._dump:
+        for prefix, (last_as, local, path), peer in self._dump:
             origin = local_as if local else last_as
             if local:
                 self._without_origin += local_as is None
             state = self._checker.state_of(prefix, origin)
             of_path: tuple[str | None, ...] = ()
             if role:
-                # The draft is for routes received on external sessions. A speaker dumps its own
-                # routes with peer AS0. Brackets mark a path that was learnt inside a confederation.
-                internal = is_recipient or peer_asn in (0, local_as) or "(" in path or "[" in path
-                of_path = (None, None) if internal else verify(path, role, peer_asn)
+                external = peer.is_external(local_as) and not aspa.is_from_confederation(path)
+                of_path = verify(path, role, peer.asn) if external else (None, None)
                 self._path_states[of_path[0] or "internal"] += 1
             if not self._only_invalid or "invalid" in (state[0], *of_path):
-                yield prefix, origin, state, (peer_asn, peer_ip, path, *of_path)
+                yield prefix, origin, state, (peer.asn, peer.address, path, *of_path)
 
     def summaries(self) -> Iterator[str]:
         """The totals of a part would pass for those of the whole, so damage raises."""

@@ -32,6 +32,21 @@ class AggregateRoute(NamedTuple):
     prefix: Prefix
 
 
+class RouteWithPath(tuple[Prefix, int]):
+    """A `Route` from a form that shows its AS path. Only `what-if` looks at the path."""
+
+    path: str  # as routers print it
+
+
+def with_path(prefix: Prefix, origin: int, path: str) -> Route:
+    route = RouteWithPath((prefix, origin))
+    route.path = path
+    return route
+
+
+Announcement = tuple[Prefix, int | None, str | None, int | None]
+"""The prefix and origin; then the path and the neighbour, if known and from an external session."""
+
 Entry = Route | AggregateRoute | BadRow
 
 
@@ -80,7 +95,7 @@ def route_with_path(
     if path.endswith("}"):
         return AggregateRoute(line, prefix)
     if path.strip() and not path.endswith((")", "]")):
-        return prefix, parse_asn(path.rsplit(None, 1)[-1])
+        return with_path(prefix, parse_asn(path.rsplit(None, 1)[-1]), path)
     if local_as is None:
         raise InputError(own_route_advice(prefix))
     return prefix, local_as

@@ -13,16 +13,18 @@ from typing import Any
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import counted
+from rpvalidator.routes.aspa import is_from_confederation
 from rpvalidator.routes.columns import (
     READ_ERRORS,
     AggregateRoute,
+    Announcement,
     BadRow,
     Entry,
     Route,
     own_route_advice,
 )
 from rpvalidator.routes.forms.recognition import read_text
-from rpvalidator.routes.mrt_dumps import Dump, is_dump
+from rpvalidator.routes.mrt_dumps import Dump, DumpedRoute, is_dump
 
 _START = 12  # bytes, which is an MRT header
 _CHUNK = 1 << 20
@@ -88,6 +90,28 @@ def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | B
             yield entry
 
 
+def announcements(
+    start: bytes, stream: io.BufferedReader, local_as: int | None
+) -> Iterator[Announcement | BadRow]:
+    """The routes of a file in any form, with what it says of their paths."""
+    if is_dump(start):
+        for number, (prefix, (origin, local, path), peer) in _whole_dump(stream):
+            if local and local_as is None:
+                yield BadRow(number, own_route_advice(prefix))
+            else:
+                is_external = peer.is_external(local_as) and not is_from_confederation(path)
+                yield prefix, local_as if local else origin, path if is_external else None, peer.asn
+        return
+    for entry in text_entries(start, stream, local_as):
+        if isinstance(entry, BadRow):
+            yield entry
+        elif isinstance(entry, AggregateRoute):
+            yield entry.prefix, None, None, None
+        else:
+            path = getattr(entry, "path", "").strip()
+            yield *entry, path if path and not is_from_confederation(path) else None, None
+
+
 def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) -> Iterator[Entry]:
     """`local_as` is the origin of a route whose AS path is empty."""
     if not start:  # as a failed download or command leaves it
@@ -101,13 +125,17 @@ def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) 
 
 
 def _dump_entries(stream: io.BufferedReader) -> Iterator[Entry]:
-    """A dump has no lines, so its routes are numbered instead."""
-    dump = Dump(stream)
-    for number, (prefix, path, _) in enumerate(dump, 1):
+    for number, (prefix, path, _) in _whole_dump(stream):
         if path.local:
             yield BadRow(number, own_route_advice(prefix))
         else:
             yield AggregateRoute(number, prefix) if path.origin is None else (prefix, path.origin)
+
+
+def _whole_dump(stream: io.BufferedReader) -> Iterator[tuple[int, DumpedRoute]]:
+    """A dump has no lines, so its routes are numbered instead."""
+    dump = Dump(stream)
+    yield from enumerate(dump, 1)
     if dump.damage or dump.undecoded:
         raise InputError(dump.damage or f"{counted(dump.undecoded, 'route')} could not be decoded")
 

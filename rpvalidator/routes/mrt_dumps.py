@@ -40,6 +40,10 @@ class Peer(NamedTuple):
     address: str
     is_recipient: bool = False  # the dumping speaker sent the route to it
 
+    def is_external(self, local_as: int | None) -> bool:
+        """Whether its routes were received from another AS. A speaker's own have peer AS0."""
+        return not self.is_recipient and self.asn not in (0, local_as)
+
 
 DumpedRoute = tuple[Prefix, DumpedPath, Peer]
 

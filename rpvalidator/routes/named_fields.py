@@ -14,11 +14,13 @@ from rpvalidator.routes.columns import (
     parse_origin,
     route_with_path,
     trimmed,
+    with_path,
 )
 
 _EXPLICIT_NAMES = ORIGIN_NAMES[: ORIGIN_NAMES.index("asn")]
 _ORIGIN_CODES = ("0", "1", "2")  # of the ORIGIN attribute (RFC 4271 4.3)
 _NUMBER = re.compile(r"(?<![0-9.])[0-9][0-9.]*")
+_PATH_PART = re.compile(r"[0-9][0-9.]*|[(){}\[\]]")
 # The ORIGIN attribute, or a count of prepends such as `(x3)`.
 _PATH_END = re.compile(r"\s(?:[ie?]|igp|egp|incomplete|\(?x[0-9]+\)?)$", re.IGNORECASE)
 _WRITTEN_PATH = re.compile(r"(?:as|[0-9.\s,;_>→|'\"(){}\[\]-])++", re.IGNORECASE)
@@ -60,6 +62,13 @@ def named_route(
     for name, path in paths:
         if not _may_end_in(name, path, route[1]):
             raise InputError(f"the AS path {trimmed(path)!r} contradicts the origin beside it")
+    if (
+        origins
+        and paths
+        and _WRITTEN_PATH.fullmatch(path := _PATH_END.sub("", paths[0][1].strip()))
+    ):
+        path = path.strip()[1:-1] if _is_bracketed(path) else path
+        return with_path(prefix, origins[0], " ".join(_PATH_PART.findall(path)))
     return route
 
 
@@ -74,7 +83,7 @@ def _from_path(
     line: int, prefix: Prefix, path: str, local_as: int | None
 ) -> Route | AggregateRoute:
     if re.fullmatch(r"[0-9.]+", trimmed(path)):  # a spreadsheet may have formatted it
-        return prefix, parse_origin(path)
+        return with_path(prefix, parse_origin(path), trimmed(path))
     if _is_bracketed(path):
         raise InputError(f"{trimmed(path)!r} may be a list or a set; leave out the brackets")
     return route_with_path(line, prefix, path, local_as)

@@ -82,4 +82,5 @@ def test_checking_routes(follow, tmp_path):
         ("192.0.2.0/25", 64510, [64510, 64496]),
     )
     (tmp_path / "table.mrt.gz").write_bytes(gzip.compress(b"".join(table)))
-    assert {arguments[0] for arguments, _ in follow("routes.md")} == {"validate", "verify-path"}
+    shown = {arguments[0] for arguments, _ in follow("routes.md")}
+    assert shown == {"validate", "verify-path", "what-if"}

@@ -21,6 +21,7 @@ from rpvalidator.routes.columns import (
     parse_origin,
     parse_prefix,
     route_with_path,
+    with_path,
 )
 from rpvalidator.routes.forms.lines import PREFIX, Lines, is_comment_or_prompt, stray
 
@@ -57,7 +58,7 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
             if network is None:
                 raise InputError("this route has no network above it")
             if route["origin"]:
-                yield parse_prefix(network), parse_origin(route["origin"])
+                yield with_path(parse_prefix(network), parse_origin(route["origin"]), path or "")
             elif route["bgp"] and path is None:
                 raise InputError(f"BIRD shows no origin for {network}; use `show route all`")
             else:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.columns import BadRow, Entry, parse_prefix, route_with_path
+from rpvalidator.routes.columns import AggregateRoute, BadRow, Entry, parse_prefix, route_with_path
 from rpvalidator.routes.forms.lines import Lines, stray
 
 NAME = "RIS whois dumps"
@@ -21,7 +21,8 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
     for number, line in lines:
         if route := _ROUTE.fullmatch(line):
             try:
-                yield route_with_path(number, parse_prefix(route[2]), route[1], local_as)
+                entry = route_with_path(number, parse_prefix(route[2]), route[1], local_as)
+                yield entry if isinstance(entry, AggregateRoute) else entry[:2]  # it is no path
             except InputError as error:
                 yield BadRow(number, str(error))
         else:
