@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from functools import cache
 from itertools import islice
 from operator import attrgetter
 
@@ -14,13 +15,13 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.routes.check_one import route_validity
 from rpvalidator.routes.columns import Route
-from rpvalidator.store.result import history
+from rpvalidator.store.result import history, payloads
 from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.watched import WatchedRoute, save_watched, watched_routes
 from rpvalidator.watch.lapsed import lapsed_vrps, why_unused
-from rpvalidator.watch.nearby import NearbyVrps
+from rpvalidator.watch.nearby import NEW_FOR, NearbyVrps
 from rpvalidator.watch.paths import Danger, Paths
 
 _MOST_NEWCOMERS = 20  # examined for one route
@@ -49,6 +50,7 @@ class _Watch:
         known = {prefix for prefix, _ in self._before}
         self._nearby = NearbyVrps(published, routes, known, lapsed)
         self._has_slurm = any(slurm_share(published)[:2])
+        self._of_providers = cache(self._lost_providers)
 
     def check(self, prefix: Prefix, asn: int) -> tuple[WatchedRoute, list[Finding]]:
         before, now = self._before.get((prefix, asn)), self._published.now
@@ -58,6 +60,7 @@ class _Watch:
         else:
             roa = before.roa if before else self._lapsed_roa(prefix, asn)
         dangers = [*self._of_state(prefix, asn, matching, roa), *self._of_newcomers(prefix, asn)]
+        dangers += self._of_providers(asn)
         is_invalid = any(rule is Rule.WATCH_INVALID for rule, _ in dangers)
         state = "invalid" if is_invalid else "valid" if matching else "not-found"
         record = WatchedRoute(
@@ -139,6 +142,27 @@ class _Watch:
             cause = ", ".join(named) + (" and more" if others[_MOST_NAMED - 1 :] else "")
             yield Rule.WATCH_OTHER_ORIGIN, Danger(cause, self.paths.point_of(first).directory)
 
+    def _lost_providers(self, asn: int) -> list[tuple[Rule, Danger]]:
+        """Paths through a provider that the origin's ASPA no longer lists are invalid."""
+        published = self._published
+        listed = {each for aspa in payloads.aspas(published, asn) for each in aspa.providers}
+        lost = [
+            each
+            for each in history.losses(published, asn=asn)
+            if each.kind == "aspa" and each.uri and each.at > published.now - NEW_FOR
+            if each.provider not in listed and (each.provider or not listed)  # AS0 is no provider
+        ]
+        if not lost:
+            return []
+        last = max(lost, key=attrgetter("at"))
+        place = last.cause_uri or last.uri or ""
+        if listed:
+            gone = _some_ases({each.provider or 0 for each in lost})
+            cause = f"the ASPA of AS{asn} lists {_some_ases(listed)}, and no longer {gone}"
+        else:
+            cause = f"the ASPA of AS{asn} was lost: {last.cause}"
+        return [(Rule.WATCH_PROVIDER_LOST, Danger(f"{cause} ({place})", uri.split_file(place)[0]))]
+
     def _finding(self, route: str, rule: Rule, danger: Danger) -> Finding:
         reason = Reason(rule.code, f"{route}: {self._with_contact(danger)}")
         return Finding(reason, route, Action.PROCEEDED, danger.directory)
@@ -152,3 +176,8 @@ class _Watch:
         points = self._explainer.index.points_at(directory)
         contacts = self._explainer.contacts(points[0]) if points else ()
         return str(contacts[0]) if contacts else f"the CA that publishes at {directory}"
+
+
+def _some_ases(asns: Collection[int]) -> str:
+    named = ", ".join(f"AS{asn}" for asn in sorted(asns)[:_MOST_NAMED])
+    return named + " and more" * (len(asns) > _MOST_NAMED)

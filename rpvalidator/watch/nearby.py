@@ -18,7 +18,7 @@ from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.watched import note_vrps
 
-_NEW_FOR = 7 * DAY
+NEW_FOR = 7 * DAY
 
 
 class NearbyVrps:
@@ -49,7 +49,7 @@ class NearbyVrps:
         first_seen = note_vrps(published.connection, published.now, present, baseline)
         for vrp, seen in sorted(first_seen.items()):
             asn, packed, max_length = vrp
-            if seen <= published.now - _NEW_FOR:
+            if seen <= published.now - NEW_FOR:
                 self._familiar[packed, asn] = max_length
             elif vrp in present and vrp not in wanted:
                 self._new.append((packed, -seen, present[vrp]))

@@ -330,3 +330,20 @@ def test_a_bug_in_watching_stops_no_result(watching, lab, monkeypatch):
     lab.anchor.roa(1, "10.0.0.0/8")
     seen = lab.validate(watch=(watching.file,))
     assert (seen.codes, seen.asns) == ({"local.bug"}, {1, 64496})
+
+
+@provokes("watch.provider-lost")
+def test_the_origin_s_aspa_loses_a_provider(watching):
+    holder = watching.registry.ca("holder", "AS64496")
+    holder.aspa(64496, 0, file="ours.asa")
+    assert watching.after() == {}
+    holder.aspa(64496, 64510, file="ours.asa")
+    assert watching.after() == {}
+    holder.aspa(64496, 64511, file="ours.asa")
+    message = watching.after()["watch.provider-lost"].message
+    assert "lists AS64511, and no longer AS64510" in message and "help@example.org" in message
+    holder.aspa(64496, 64510, 64511, file="ours.asa")
+    assert watching.after() == {}
+    holder.withdraw("ours.asa")
+    assert "the ASPA of AS64496 was lost" in watching.after()["watch.provider-lost"].message
+    assert watching.after(8 * DAY) == {}
