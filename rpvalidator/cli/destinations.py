@@ -14,6 +14,7 @@ from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import looking_at
 from rpvalidator.store.last_counts import LAST_COUNTS
 from rpvalidator.store.locks import SERVER_LOCK
+from rpvalidator.store.told import TOLD
 
 _NOT_READ = ("output", "data_dir")
 
@@ -42,7 +43,7 @@ def _is_kept_by_a_sync(target: Path, data_dir: Path | None) -> bool:
     """Another data directory is known by its database's log."""
     if target.parent == data_dir or target.with_name(f"{DATABASE_NAME}-wal").exists():
         return target.name.startswith(DATABASE_NAME) or target.name in (SERVER_LOCK, LAST_COUNTS)
-    return data_dir is not None and target.is_relative_to(data_dir / "rsync")
+    return any(data_dir and target.is_relative_to(data_dir / name) for name in ("rsync", TOLD))
 
 
 def _is_read_as(kind: str, place: Path, path: Path) -> bool:

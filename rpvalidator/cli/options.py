@@ -69,6 +69,13 @@ def _checked_time(text: str) -> str:
     return text
 
 
+def _checked_url(text: str) -> str:
+    """The URL is a secret, so the error does not repeat it."""
+    if not re.fullmatch(r"(?i)https?://[^\s/?#]+\S*", text.strip()):
+        raise InputError("it is not a URL; write it like https://chat.example/hooks/KEY")
+    return text.strip()
+
+
 def as_configured(name: str, value: object) -> object:
     """A setting's value as the configuration file takes it. A duration is in seconds."""
     if type(value) is tuple:
@@ -222,12 +229,33 @@ def sync_options() -> list[click.Option]:
             type=Parsed("format:path", _parse_export),
             multiple=True,
         ),
+        setting(
+            "--after-export",
+            "Run this shell command after the payloads in an exported file have changed.",
+            metavar="COMMAND",
+        ),
         setting("--quiet/--no-quiet", "Print only on a failure, or when the health changes."),
         setting(
             "--verbose/--no-verbose",
             "Log what is being fetched and why. This overrides --quiet.",
             "-v",
             callback=_verbose,
+        ),
+    ]
+
+
+def notify_options() -> list[click.Option]:
+    """`serve` acts on these itself, so they never reach its child's command line."""
+    return [
+        setting(
+            "--notify-url",
+            "POST JSON here when the health's problems change.",
+            type=Parsed("url", _checked_url),
+        ),
+        setting(
+            "--notify-command",
+            "Give that JSON to this shell command, on standard input.",
+            metavar="COMMAND",
         ),
     ]
 
@@ -317,7 +345,7 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
     if path:
         from rpvalidator.cli.config import read_config
 
-        settings = [*sync_options(), *serve_options()]
+        settings = [*sync_options(), *notify_options(), *serve_options()]
         values = read_config(path, [click.Option(["--data-dir"], type=PATH), *settings])
         context.meta["config_paths"] = [
             (each.name, place)

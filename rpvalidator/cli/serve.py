@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from ipaddress import ip_network
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -12,6 +12,7 @@ from click.core import ParameterSource
 from rpvalidator.cli.options import (
     DEFAULT_RTR,
     as_configured,
+    notify_options,
     reconfigure_option,
     serve_options,
     state_options,
@@ -25,8 +26,11 @@ from rpvalidator.server.settings import Endpoint, RouterSettings, Settings, TlsF
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.locks import check_owner
 
+if TYPE_CHECKING:
+    from rpvalidator.sync.receivers import Receivers
 
-@click.command("serve", params=[*serve_options(), *sync_options()])
+
+@click.command("serve", params=[*serve_options(), *sync_options(), *notify_options()])
 @reconfigure_option
 @state_options
 @click.pass_context
@@ -37,11 +41,11 @@ def command(context: click.Context, /, **options: Any) -> None:
     `sync`. On SIGHUP, the server rereads the TLS files, and the files and settings of `sync`.
     Then it polls every repository.
     """
-    for name in ("slurm", "watch", "export", "reconfigure"):
+    for name in ("slurm", "watch", "export", "after_export", "reconfigure"):
         if options["no_sync"] and _is_typed(context, name):
             raise InputError(
-                f"--{name} has no effect with --no-sync, because it acts when a run is published; "
-                "give it to `rpvalidator sync`"
+                f"--{name.replace('_', '-')} has no effect with --no-sync, because it acts when a "
+                "run is published; give it to `rpvalidator sync`"
             )
     if options["interval"] == 0:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
@@ -61,6 +65,7 @@ def command(context: click.Context, /, **options: Any) -> None:
         sync_arguments=None if options["no_sync"] else tuple(_sync_arguments(context)),
         interval=options["interval"],
         reconfigure=options["reconfigure"],
+        receivers=_receivers(context),
     )
     if not options["no_sync"]:
         _refuse_a_slip(context)
@@ -73,6 +78,14 @@ def command(context: click.Context, /, **options: Any) -> None:
     if options["no_sync"] and options["slurm"]:  # `sync` may share the file or variable
         log.warning("with --no-sync, the SLURM files apply only if `sync` is given them too")
     serve(settings)
+
+
+def _receivers(context: click.Context) -> "Receivers":
+    if not (context.params["notify_url"] or context.params["notify_command"]):
+        return {}
+    from rpvalidator.cli.sync import receivers_from  # with --no-sync, nothing else needs the engine
+
+    return receivers_from(context)
 
 
 def _refuse_a_slip(context: click.Context) -> None:

@@ -8,7 +8,13 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from rpvalidator.cli.options import as_configured, query_options, serve_options, sync_options
+from rpvalidator.cli.options import (
+    as_configured,
+    notify_options,
+    query_options,
+    serve_options,
+    sync_options,
+)
 from rpvalidator.cli.output import Record, last_result, print_records
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.times import format_time
@@ -17,7 +23,7 @@ from rpvalidator.store.key_rolls import published_rolls
 from rpvalidator.sync.setup import in_force
 
 
-@click.command("settings", params=[*sync_options(), *serve_options()])
+@click.command("settings", params=[*sync_options(), *notify_options(), *serve_options()])
 @query_options
 @click.pass_context
 def command(context: click.Context, /, style: str, **options: Any) -> None:
@@ -42,6 +48,8 @@ def _in_force(context: click.Context) -> Iterator[Record]:
             where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
         if name not in ("style", "output"):
             value = as_configured(name, config if name == "config" else context.params[name])
+            if value and name in ("notify_url", "notify_command"):  # the command may hold a URL
+                value = "(secret)"
             yield {"name": name.replace("_", "-"), "value": value, "source": where}
 
 

@@ -1,10 +1,10 @@
 """`rpvalidator sync`."""
 
 import sys
-import time
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from os.path import abspath
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,12 @@ import click
 from click.core import ParameterSource
 
 from rpvalidator.cli.destinations import check_destination
-from rpvalidator.cli.options import reconfigure_option, state_options, sync_options
+from rpvalidator.cli.options import notify_options, reconfigure_option, state_options, sync_options
 from rpvalidator.cli.output import say
-from rpvalidator.cli.system_config import why_not_to_export
+from rpvalidator.cli.system_config import why_not_to_use
 from rpvalidator.cli.verbose import showing_fetches
 from rpvalidator.export.refreshing import Exports
-from rpvalidator.model.errors import BusyError, Error, StoreError
+from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
 from rpvalidator.store.attempts import Origin
@@ -28,8 +28,9 @@ from rpvalidator.sync import systemd
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import recorded_preparation
-from rpvalidator.sync.health_changes import untold_changes
+from rpvalidator.sync.health_changes import Change, holding_outbox, look_after_a_sync
 from rpvalidator.sync.processes import make_threads_cheap
+from rpvalidator.sync.receivers import Receivers, receivers
 from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import KEYWORDS, Settings
@@ -40,7 +41,7 @@ _OPTION_OF = {"tals": "tal", "limits": "limit", "rrdp": "no_rrdp", "rsync": "no_
 _OVERRIDES = (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)
 
 
-@click.command("sync", params=[*sync_options()])
+@click.command("sync", params=[*sync_options(), *notify_options()])
 # This has no variable or configuration key, because either would switch --max-drop off for good.
 @click.option(
     "--accept-drop",
@@ -76,26 +77,20 @@ def command(
         upgrade(data_dir)
         return 0
     check_owner(data_dir)
-    with recorded_preparation(data_dir, SystemClock()):
-        settings, files = settings_from(context), checked_exports(context)
-    if why := why_not_to_export(context):
-        say(f"rpvalidator: warning: the configured exports are not written, because {why}")
-    make_threads_cheap()
-    exports = Exports(data_dir, files)
     if verbose:
         context.with_resource(showing_fetches(dated=not resident))
     if resident:
+        settings, exports = _prepared(context)
         config = context.meta["config_in_use"]
         stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
         return 0
 
     is_watched = sys.stderr.isatty()
-    with (
-        _telling_cron(data_dir) if quiet and not is_watched else nullcontext(),
-        _progress_bars(shown=is_watched and not (quiet or verbose)) as show,
-    ):
-        observer = _SingleSyncObserver(exports, show)
-        summary = synchronise(settings, observer)
+    with _telling(data_dir, receivers_from(context), cron=quiet and not is_watched):
+        settings, exports = _prepared(context)
+        with _progress_bars(shown=is_watched and not (quiet or verbose)) as show:
+            observer = _SingleSyncObserver(exports, show)
+            summary = synchronise(settings, observer)
         if observer.export_failure:
             raise Error(observer.export_failure)
     if summary.unusable_anchors or not quiet:
@@ -106,6 +101,17 @@ def command(
         return _ANCHOR_UNUSABLE
     systemd.notify("READY=1")  # only now, so that every other exit fails `systemctl start`
     return 0
+
+
+def _prepared(context: click.Context) -> tuple[Settings, Exports]:
+    data_dir = context.params["data_dir"]
+    with recorded_preparation(data_dir, SystemClock()):
+        settings, files = settings_from(context), checked_exports(context)
+    if why := why_not_to_use(context, "export"):
+        say(f"rpvalidator: warning: the configured exports are not written, because {why}")
+    make_threads_cheap()
+    command = None if why_not_to_use(context, "after_export") else context.params["after_export"]
+    return settings, Exports(data_dir, files, command)
 
 
 class _SingleSyncObserver(Observer):
@@ -129,29 +135,40 @@ class _SingleSyncObserver(Observer):
 
 
 @contextmanager
-def _telling_cron(data_dir: Path) -> Iterator[None]:
-    """Cron mails whatever is printed. A sync that fails prints its own reason."""
+def _telling(data_dir: Path, given: Receivers, *, cron: bool) -> Iterator[None]:
+    """Tell of the health's changes after the block, whether or not it published."""
+
+    def tell(failure: Error | None) -> None:
+        told = dict(given)
+        if cron and data_dir.is_dir():  # a wrong argument makes no new directory
+            told["cron"] = partial(_print_change, data_dir)
+        if not told:
+            return
+        look = look_after_a_sync(data_dir, failure)
+        for name, send in told.items():
+            try:
+                with holding_outbox(data_dir, name) as outbox:
+                    if outbox:
+                        outbox.note(look)
+                        outbox.deliver(send)
+            except Error as error:
+                say(f"rpvalidator: warning: {name} gets its message later, because {error}")
+
     try:
         yield
-    except BusyError:
+    except Error as error:
+        tell(None if isinstance(error, BusyError) else error)
         raise
-    except Error:
-        _print_health_changes(data_dir, except_for=("failed", "held"))
-        raise
-    _print_health_changes(data_dir)
+    tell(None)
 
 
-def _print_health_changes(data_dir: Path, except_for: Collection[str] = ()) -> None:
-    """If the changes cannot be recorded, the next sync prints them again."""
-    with suppress(StoreError), untold_changes(data_dir, "cron", int(time.time())) as changes:
-        lines = [
-            f"{each.state}: {each.text}" for each in changes.begun if each.code not in except_for
-        ]
-        lines += (f"ended: {each.text}" for each in changes.ended)
-        for line in lines:
-            say(f"rpvalidator: {line}")
-        if lines:
-            say(f"rpvalidator: the health of {data_dir} is now {changes.health.state.word}")
+def _print_change(data_dir: Path, change: Change) -> None:
+    """Cron mails whatever is printed. A sync that fails prints its own reason."""
+    lines = [words for code, words in change.lines if code not in ("failed", "held", "no-result")]
+    for line in lines:
+        say(f"rpvalidator: {line}")
+    if lines:
+        say(f"rpvalidator: the health of {data_dir} is now {change.health['state']}")
 
 
 class _ResidentReporter:
@@ -213,8 +230,19 @@ def settings_from(context: click.Context) -> Settings:
     )
 
 
+def receivers_from(context: click.Context) -> Receivers:
+    url, command = (
+        None if why_not_to_use(context, name) else context.params[name]
+        for name in ("notify_url", "notify_command")
+    )
+    return receivers(context.params["data_dir"], url, command)
+
+
 def checked_exports(context: click.Context) -> tuple[tuple[str, Path], ...]:
-    files = () if why_not_to_export(context) else context.params["export"]
+    files = () if why_not_to_use(context, "export") else context.params["export"]
+    is_typed = context.get_parameter_source("after_export") is ParameterSource.COMMANDLINE
+    if is_typed and not context.params["export"]:
+        raise InputError("--after-export would never run; give --export FORMAT:PATH too")
     for _, path in files:
         check_destination(path)
     return files

@@ -1,4 +1,4 @@
-"""The configuration file of the system's service, and whose exports a configuration names."""
+"""The configuration file of the system's service, and whose outputs a configuration names."""
 
 import os
 from contextlib import suppress
@@ -20,10 +20,10 @@ def fallback_config() -> Path | None:
     return SYSTEM_CONFIG if falls_back_on(SYSTEM_CONFIG) else None
 
 
-def why_not_to_export(context: click.Context) -> str | None:
-    """Exports that were not typed belong to the configured directory, and to the real clock."""
-    source = context.get_parameter_source("export")
-    if not context.params["export"] or source is ParameterSource.COMMANDLINE:
+def why_not_to_use(context: click.Context, name: str) -> str | None:
+    """Exports and receivers that were not typed are for the configured directory and real clock."""
+    source = context.get_parameter_source(name)
+    if not context.params[name] or source is ParameterSource.COMMANDLINE:
         return None
     if context.params["at"] is not None:
         return "they never get a result made with --at"

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 
 from rpvalidator.model.errors import Error
 from rpvalidator.server.log import log
+from rpvalidator.server.notifier import notifying
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.settings import Endpoint, Settings, listen
@@ -40,10 +41,10 @@ async def _serve(settings: Settings) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
 
-    with ExitStack() as sockets:
-        plain = _listen(sockets, settings.rtr, "--rtr", "RTR on %s")
-        secure = _listen(sockets, settings.rtr_tls, "--rtr-tls", "RTR over TLS on %s")
-        web = _listen(sockets, settings.http, "--http", "HTTP on http://%s/")
+    with ExitStack() as stack:
+        plain = _listen(stack, settings.rtr, "--rtr", "RTR on %s")
+        secure = _listen(stack, settings.rtr_tls, "--rtr-tls", "RTR over TLS on %s")
+        web = _listen(stack, settings.http, "--http", "HTTP on http://%s/")
 
         # Load the result before accepting. A router that gets No Data waits minutes to retry.
         await asyncio.to_thread(state.follower.look, time.time())
@@ -53,6 +54,7 @@ async def _serve(settings: Settings) -> None:
             log.info("routers get No Data until a sync publishes in %s", settings.data_dir)
 
         http = HttpServer(state)
+        stack.enter_context(notifying(state, settings.receivers))
         async with asyncio.TaskGroup() as group:
             group.create_task(http.serve(web))
             work = [state.follower.follow(state.routers.offer)]

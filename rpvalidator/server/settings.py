@@ -3,13 +3,16 @@
 import os
 import re
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.rtr.pdu import Timers
+
+if TYPE_CHECKING:
+    from rpvalidator.sync.receivers import Receivers
 
 _BACKLOG = 1024
 
@@ -71,3 +74,4 @@ class Settings:
     sync_arguments: tuple[str, ...] | None  # None if some other process syncs
     interval: int | None
     reconfigure: bool = False
+    receivers: "Receivers" = field(default_factory=dict, repr=False)

@@ -1,15 +1,23 @@
-"""Telling a receiver, such as cron, of each problem once when it begins and once when it ends."""
+"""Telling a receiver, such as cron, of each problem once when it begins and once when it ends.
 
-import json
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+A change waits in the receiver's record until the receiver has taken it.
+"""
+
+import fcntl
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rpvalidator.health import Health, judge_health
-from rpvalidator.store.connection import DATABASE_NAME, connect, decoding
+from rpvalidator.health import Health, Problem, State, judge_health, without_result
+from rpvalidator.model.errors import Error, StoreError, own_disk
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import Published, open_published
+from rpvalidator.store.told import TOLD, read_record, write_record
+
+MOST_WAITING = 100  # changes; beyond that, the oldest are dropped
 
 
 class Incident(NamedTuple):
@@ -24,38 +32,104 @@ class Incident(NamedTuple):
         return f"{where}{self.message} [{self.code}]"
 
 
-class Changes(NamedTuple):
+class Change(NamedTuple):
+    at: int
+    health: dict[str, Any]  # as `status` has it
+    lines: list[tuple[str, str]]  # the words of each incident, with its code unless it has ended
+
+
+class Look(NamedTuple):
+    """The health at one moment."""
+
     health: Health
-    begun: list[Incident]  # or now in another state
-    ended: list[Incident]
+    incidents: list[Incident]
+    sees_all: bool  # if not, an incident that is absent may not have ended
+
+
+def look_at(
+    result: AbstractContextManager[Published], judge: Callable[[Published], Health]
+) -> Look:
+    try:
+        with result as published:
+            health = judge(published)
+            return Look(health, list(_incidents(published, health)), sees_all=True)
+    except StoreError as error:
+        health = without_result(error)
+        return Look(health, list(_incidents(None, health)), sees_all=False)
+
+
+def look_after_a_sync(data_dir: Path, failure: Error | None) -> Look:
+    """The attempts lack some failures, such as that of a run which leaves out its set-up."""
+
+    def judge(published: Published) -> Health:
+        health = judge_health(published)
+        if not failure or any(each.code in ("failed", "held") for each in health.problems):
+            return health
+        own = Problem("failed", State.WARNING, f"the last sync failed: {failure}")
+        return judge_health(published, [own])
+
+    return look_at(open_published(data_dir, int(time.time())), judge)
+
+
+def _incidents(published: Published | None, health: Health) -> Iterator[Incident]:
+    """The health has one problem for all the findings with one code."""
+    for problem in health.problems:
+        subjects = []
+        if published and problem.is_finding:
+            found = reports.findings(published, codes=[problem.code])
+            subjects = [(each.uri, each.message) for each in found]
+        for subject, message in subjects or [("", problem.message)]:
+            yield Incident(problem.code, subject, problem.state.word, message)
+
+
+class Outbox:
+    """What one receiver knows, and the changes that wait. One thread may note while one sends."""
+
+    def __init__(self, data_dir: Path, receiver: str) -> None:
+        self._data_dir, self._receiver = data_dir, receiver
+        self._lock = threading.Lock()
+        self._known: list[Incident] = []
+        self._waiting: list[Change] = []
+        with suppress(LookupError, TypeError):
+            record = read_record(data_dir, receiver)
+            self._known = list(map(Incident._make, record["known"]))
+            self._waiting = list(map(Change._make, record["waiting"]))
+
+    def note(self, look: Look) -> None:
+        kept = [] if look.sees_all else self._known
+        current = {each[:2]: each for each in (*kept, *look.incidents)}
+        known = {each[:3] for each in self._known}
+        begun = (each for each in current.values() if each[:3] not in known)
+        ended = (each for each in self._known if each[:2] not in current)
+        lines = [(each.code, f"{each.state}: {each.text}") for each in begun]
+        lines += (("", f"ended: {each.text}") for each in ended)
+        if lines:
+            with self._lock:
+                self._known = list(current.values())
+                change = Change(int(time.time()), look.health.record(), lines)
+                self._save([*self._waiting, change][-MOST_WAITING:])
+
+    def deliver(self, send: Callable[[Change], None]) -> None:
+        """In order. If `send` raises, that change and the later ones go on waiting."""
+        for change in self._waiting:
+            send(change)
+            with self._lock:
+                self._save([each for each in self._waiting if each is not change])
+
+    def _save(self, waiting: list[Change]) -> None:
+        self._waiting = waiting
+        write_record(self._data_dir, self._receiver, {"known": self._known, "waiting": waiting})
 
 
 @contextmanager
-def untold_changes(data_dir: Path, receiver: str, now: int) -> Iterator[Changes]:
-    """The changes count as told if the block ends well."""
-    with open_published(data_dir, now) as published:
-        health = judge_health(published)
-        current = {each[:2]: each for each in _incidents(published, health)}
-        rows = published.query("SELECT problems FROM told_problems WHERE receiver = ?", receiver)
-        with decoding("the record of what was told"):
-            earlier = [Incident(*each) for (text,) in rows for each in json.loads(text)]
-        told = {each[:3] for each in earlier}
-        begun = [each for each in current.values() if each[:3] not in told]
-        ended = [each for each in earlier if each[:2] not in current]
-        yield Changes(health, begun, ended)
-        if begun or ended:
-            # No run reads this table, so writing it needs no hold on the directory.
-            with closing(connect(data_dir / DATABASE_NAME, "mode=rw")) as connection:
-                row = receiver, json.dumps(list(current.values()))
-                connection.execute("REPLACE INTO told_problems VALUES (?, ?)", row)
-
-
-def _incidents(published: Published, health: Health) -> Iterator[Incident]:
-    """The health has one problem for all the findings with one code."""
-    for problem in health.problems:
-        found = (
-            list(reports.findings(published, codes=[problem.code])) if problem.is_finding else []
-        )
-        subjects = [(each.uri, each.message) for each in found] or [("", problem.message)]
-        for subject, message in subjects:
-            yield Incident(problem.code, subject, problem.state.word, message)
+def holding_outbox(data_dir: Path, receiver: str) -> Iterator[Outbox | None]:
+    """None if another process is telling this receiver, as `serve` does while it runs."""
+    with own_disk("write", data_dir / TOLD):
+        (data_dir / TOLD).mkdir(parents=True, exist_ok=True)
+        lock = (data_dir / TOLD / f"{receiver}.lock").open("ab")
+    with lock:
+        outbox = None
+        with suppress(BlockingIOError):
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            outbox = Outbox(data_dir, receiver)
+        yield outbox
