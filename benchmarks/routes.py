@@ -69,11 +69,11 @@ def _routes(count: int) -> tuple[list[tuple[str, int]], Counter[str]]:
     return routes, states
 
 
-def _slurm_asserting(prefixes: list[dict[str, object]]) -> dict[str, object]:
+def _slurm(filters: list[dict], assertions: list[dict]) -> dict[str, object]:
     return {
         "slurmVersion": 1,
-        "validationOutputFilters": {"prefixFilters": [], "bgpsecFilters": []},
-        "locallyAddedAssertions": {"prefixAssertions": prefixes, "bgpsecAssertions": []},
+        "validationOutputFilters": {"prefixFilters": filters, "bgpsecFilters": []},
+        "locallyAddedAssertions": {"prefixAssertions": assertions, "bgpsecAssertions": []},
     }
 
 
@@ -107,16 +107,19 @@ def main() -> None:
             report("  memory", cost.megabytes, 600, " MB")
 
         validating = timed("validate", "--input", root / "csv", "--format", "csv")
-        # Each makes some routes valid and none invalid, so that the command exits 0.
+        # None makes a route invalid, so that the command exits 0.
         wrong = [(prefix, asn) for prefix, asn in routes if asn < _FIRST_ASN]
         assertions = [{"prefix": prefix, "asn": asn} for prefix, asn in wrong]
-        (root / "slurm").write_text(json.dumps(_slurm_asserting(assertions)))
+        (root / "slurm").write_text(json.dumps(_slurm([], assertions)))
+        everything = [{"prefix": "0.0.0.0/0"}, {"prefix": "::/0"}]
+        (root / "filters").write_text(json.dumps(_slurm(everything, [])))
         for changed, *change in (
             (1, "--add-roa", "{} AS{}".format(*wrong[0])),
             (len(wrong), "--slurm", root / "slurm"),
+            (states["valid"] + states["invalid"], "--slurm", root / "filters"),
         ):
             cost = timed("what-if", "--input", root / "csv", "--format", "csv", *change)
-            if (root / "output").read_text().count(",invalid,valid,") != changed:
+            if (root / "output").read_text().count(",origin,") != changed:
                 raise SystemExit(f"what-if should list {changed:,} routes")
             ratio = cost.cpu / validating.cpu
             print(f"what-if {change[0]}, {changed:,} changed: {cost}")

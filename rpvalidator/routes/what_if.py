@@ -118,14 +118,16 @@ class _Origins:
 
     def __init__(self, published: Published, proposal: Proposal) -> None:
         filters = [each for each in proposal.exceptions.filters if each.row_type is VrpRow]
-        going = {each.key: each for each in proposal.removed}
+        going = {each.key for each in proposal.removed}
+        places = {each.prefix for each in proposal.removed}
         for roa in proposal.removed:
             _check_signed(published, roa)
         for _, asn, prefix, _ in filters:  # RFC 8416 3.3.1
+            shortest = prefix.length if prefix else 0
             for vrp in payloads.vrps(published, asn, prefix, more_specifics=True):
-                roa = Roa.of(vrp)
-                if vrp.ta != ASSERTED_BY and (prefix is None or prefix.covers(roa.prefix)):
-                    going[roa.key] = roa
+                if vrp.ta != ASSERTED_BY and int(vrp.prefix.partition("/")[2]) >= shortest:
+                    going.add(vrp[:3])
+                    places.add(prefix or parse_prefix(vrp.prefix))
         coming = [
             roa
             for roa in proposal.added
@@ -136,9 +138,10 @@ class _Origins:
         ]
         coming += (Roa.of(row) for row in proposal.exceptions.assertions if type(row) is VrpRow)
 
-        self._going, self._coming = _index(going.values()), _index(coming)
-        near = _near(published, {each.prefix for each in (*going.values(), *coming)})
+        near = _near(published, places | {each.prefix for each in coming})
         self._staying = VrpIndex(vrp for vrp in near if vrp[:3] not in going)
+        self._going = VrpIndex(vrp for vrp in near if vrp[:3] in going)
+        self._coming = VrpIndex(Vrp(*each.key, "", NEVER) for each in sorted(coming))
 
     def change(self, prefix: Prefix, origin: int | None) -> tuple[State, State] | None:
         """RFC 6811 2: any matching VRP makes a route valid, and else any covering VRP invalid."""
@@ -161,20 +164,16 @@ def _check_signed(published: Published, roa: Roa) -> None:
         raise InputError(f"no ROA gives the VRP {roa}, so it cannot be removed{nearest}")
 
 
-def _index(roas: Iterable[Roa]) -> VrpIndex:
-    return VrpIndex(Vrp(*each.key, "", NEVER) for each in sorted(roas))
-
-
-def _near(published: Published, prefixes: set[Prefix]) -> Iterable[Vrp]:
+def _near(published: Published, prefixes: set[Prefix]) -> list[Vrp]:
     """At least the VRPs that cover the prefixes or lie within them, in the store's order."""
     if len(prefixes) > _MOST_QUERIES:
-        return payloads.vrps(published)
+        return list(payloads.vrps(published))
     outermost: list[Prefix] = []
     for prefix in sorted(prefixes):
         if not (outermost and outermost[-1].covers(prefix)):
             outermost.append(prefix)
     found = (payloads.vrps(published, None, each, more_specifics=True) for each in outermost)
-    return dict.fromkeys(chain.from_iterable(found))
+    return list(dict.fromkeys(chain.from_iterable(found)))
 
 
 class _Paths:
