@@ -430,12 +430,6 @@ CREATE TABLE point_manifests (
 	PRIMARY KEY (point_id)
 );
 
-CREATE TABLE told_problems (
-	receiver TEXT NOT NULL,
-	problems JSON NOT NULL,
-	PRIMARY KEY (receiver)
-);
-
 CREATE TABLE history_sizes (
 	lineage TEXT NOT NULL,
 	run_id INTEGER NOT NULL,
@@ -494,4 +488,4 @@ CREATE VIEW warnings AS SELECT code, letter, severity, uri, publication_point, r
         message, found, expected, reference, min(first_seen) AS first_seen
     FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12;
 
-INSERT INTO alembic_version VALUES ('0009');
+INSERT INTO alembic_version VALUES ('0014');

@@ -1,14 +1,12 @@
 """The public Python API: run a sync, open the result, look up payloads, validate a route."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
-from inspect import Parameter, Signature
 from os import PathLike
 from pathlib import Path
-from types import MappingProxyType
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
@@ -34,41 +32,40 @@ class SyncSummary:
 
 
 def run_sync(
-    data_dir: Location | None = None, *, reconfigure: bool = False, **settings: object
+    data_dir: Location | None = None,
+    *,
+    tals: Iterable[Location] = (),
+    slurm: Iterable[Location] = (),
+    watch: Iterable[Location] = (),
+    offline: bool = False,
+    mirror: Location | None = None,
+    at: datetime | str | None = None,
+    revalidate: bool = False,
+    jobs: int | None = None,
+    rrdp: bool = True,
+    rsync: bool = True,
+    rsync_fallback: int | str = "1h",
+    ca_bundle: Location | None = None,
+    allow_dubious_hosts: bool = False,
+    switch_keys: bool = False,
+    max_drop: float | None = None,
+    keep_history: int | str = "30d",
+    manifest_policy: str = "rfc9286",
+    strict: bool = False,
+    tolerate: Iterable[str] = (),
+    limits: Mapping[str, int] | None = None,
+    reconfigure: bool = False,
 ) -> SyncSummary:
     """Fetch, validate and publish, as `rpvalidator sync` does with the options of these names."""
     from rpvalidator.sync.run import synchronise  # queries should not wait for these imports
-    from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD, Settings
+    from rpvalidator.sync.settings import Settings
 
-    if unknown := settings.keys() - SETTINGS_BY_KEYWORD.keys():
-        raise TypeError(f"run_sync() got an unexpected keyword argument {min(unknown)!r}")
-    summary = synchronise(
-        replace(Settings.from_keywords(_data_dir(data_dir), settings), reconfigure=reconfigure)
-    )
+    settings = Settings.from_keywords(_data_dir(data_dir), locals())
+    summary = synchronise(replace(settings, reconfigure=reconfigure))
     counts = summary.run.counts
     return SyncSummary(
         counts.vrps, counts.router_keys, counts.aspas, tuple(summary.unusable_anchors)
     )
-
-
-class _SyncSignature(Signature):
-    """Shows the keywords of `run_sync` to `help` and `inspect`. They are imported on demand."""
-
-    @property
-    def parameters(self) -> MappingProxyType[str, Parameter]:
-        from rpvalidator.sync.settings import SETTINGS_BY_KEYWORD
-
-        first = Parameter.POSITIONAL_OR_KEYWORD
-        declared = [Parameter("data_dir", first, default=None, annotation=Location | None)]
-        for name, each in SETTINGS_BY_KEYWORD.items():
-            keyword = Parameter(name, Parameter.KEYWORD_ONLY, default=each.default)
-            declared.append(keyword.replace(annotation=each.type.annotation))
-        keyword = Parameter("reconfigure", Parameter.KEYWORD_ONLY, default=False, annotation=bool)
-        declared.append(keyword)
-        return super().parameters or Signature(declared).parameters  # `replace` sets its own
-
-
-vars(run_sync)["__signature__"] = _SyncSignature(return_annotation=SyncSummary)
 
 
 class Result:

@@ -3,42 +3,14 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from itertools import groupby
-from typing import NamedTuple, Self
+from typing import Self
 
 from rpvalidator.bgpsec.messages import MalformedError
 from rpvalidator.bgpsec.path import Segment
+from rpvalidator.routes.path_segments import AsPathSegment, SegmentType, decode_segments
 
 _MOST_IN_A_SEGMENT = 255
-
-
-class SegmentType(IntEnum):
-    AS_SET = 1
-    AS_SEQUENCE = 2
-    AS_CONFED_SEQUENCE = 3  # RFC 5065 3
-    AS_CONFED_SET = 4
-
-
-_NOTATION = {
-    SegmentType.AS_SET: ("{", ",", "}"),
-    SegmentType.AS_SEQUENCE: ("", " ", ""),
-    SegmentType.AS_CONFED_SEQUENCE: ("(", " ", ")"),
-    SegmentType.AS_CONFED_SET: ("[", ",", "]"),
-}
-
-
-class AsPathSegment(NamedTuple):
-    type: SegmentType
-    asns: tuple[int, ...]
-
-    @property
-    def within_confederation(self) -> bool:
-        return self.type in (SegmentType.AS_CONFED_SEQUENCE, SegmentType.AS_CONFED_SET)
-
-    def __str__(self) -> str:
-        opening, separator, closing = _NOTATION[self.type]
-        return opening + separator.join(map(str, self.asns)) + closing
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,18 +58,14 @@ class AsPath:
     @classmethod
     def decode(cls, value: bytes) -> Self:
         """RFC 7606 7.2 and RFC 7607 2."""
-        segments, start = [], 0
-        while start < len(value):
-            count = int.from_bytes(value[start + 1 : start + 2])
-            end = start + 2 + 4 * count
-            if value[start] not in _NOTATION or not count or end > len(value):
-                raise MalformedError("the AS_PATH is not whole segments of four-octet AS numbers")
-            asns = struct.unpack_from(f"!{count}I", value, start + 2)
-            if 0 in asns:
-                raise MalformedError("AS0 is in the AS_PATH (RFC 7607 2)")
-            segments.append(AsPathSegment(SegmentType(value[start]), asns))
-            start = end
-        return cls(tuple(segments))
+        try:
+            segments = tuple(decode_segments(value, 4))
+        except ValueError:
+            why = "the AS_PATH is not whole segments of four-octet AS numbers"
+            raise MalformedError(why) from None
+        if any(0 in segment.asns for segment in segments):
+            raise MalformedError("AS0 is in the AS_PATH (RFC 7607 2)")
+        return cls(segments)
 
     def encode(self) -> bytes:
         return b"".join(

@@ -5,23 +5,22 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import DEFAULT_RTR, Parsed, setting, state_options, with_options
+from rpvalidator.cli.options import DEFAULT_RTR, Parsed, setting, state_options
 from rpvalidator.model.errors import InputError
 from rpvalidator.server.routers.relay import relay
 from rpvalidator.server.settings import Endpoint
 
-
-@click.command("rtr-relay")
-@with_options(
-    setting(
-        "--rtr",
-        "Where `serve` offers RTR. Of several, the first that can be reached is used.",
-        type=Parsed("host:port", Endpoint.parse),
-        multiple=True,
-        default=[DEFAULT_RTR],
-        show_default=True,
-    )
+_RTR = setting(
+    "--rtr",
+    "Where `serve` offers RTR. Of several, the first that can be reached is used.",
+    type=Parsed("host:port", Endpoint.parse),
+    multiple=True,
+    default=[DEFAULT_RTR],
+    show_default=True,
 )
+
+
+@click.command("rtr-relay", params=[_RTR])
 @state_options
 def command(rtr: tuple[Endpoint, ...], data_dir: Path) -> None:
     """Carry RTR on standard input and output, for SSH.

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import duration_option, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table, say
+from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.ccr import StateHashes, hash_fields, state_hashes
 from rpvalidator.export.run_json import status_record
 from rpvalidator.health import CRITICAL_AGE, Health, judge_health
@@ -38,8 +38,6 @@ class _Status(click.Command):
             why = error.format_message() if isinstance(error, click.UsageError) else str(error)
             code, line = unknown_answer(why)
             print(line)
-            for note in getattr(error, "__notes__", ()):
-                say(f"  {note}")
             ctx.exit(code)
 
 

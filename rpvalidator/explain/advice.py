@@ -78,6 +78,8 @@ _ADVICE = {
     "watch.roa-lost": "Have the ROA restored. If it is meant to be gone, stop watching the route.",
     "watch.other-origin": "If the VRP is not meant, have its ROA revoked. If it is meant, add its "
     "route to the watch file, or wait a week.",
+    "watch.provider-lost": "If the AS still uses that provider, have it listed in the ASPA again. "
+    "If not, wait a week.",
     "watch.last-good": "Have the publication point repaired before the copy expires.",
     "watch.lapsing": "Have it renewed. If the CA has renewed it, check that we can fetch it.",
     "local.bug": "Report this, with the object, to rpvalidator's maintainers.",

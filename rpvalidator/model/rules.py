@@ -405,6 +405,8 @@ class Rule(StrEnum):
         "a new VRP gives a watched route's addresses to another origin", WARNING)
     WATCH_LAST_GOOD = ("watch.last-good", "RFC 9286 6.6",
         "a watched route is valid only through a last good copy or a broken point", WARNING)
+    WATCH_PROVIDER_LOST = ("watch.provider-lost", "draft-ietf-sidrops-aspa-verification",
+        "the ASPA of a watched route's origin has lost a provider", WARNING)
     WATCH_LAPSING = ("watch.lapsing", "RFC 6487 7.2",
         "a renewal on a watched route's path is late", WARNING)
     # fmt: on

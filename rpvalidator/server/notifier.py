@@ -52,18 +52,25 @@ class _Notifier:
                     outbox.note(look)
 
     def _look(self) -> Look:
-        state, child = self._state, self._state.sync_process
+        child = self._state.sync_process
         is_starting = child and not child.outcomes.total()
-        look = look_at(state.result(), state.health)
-        if not look.health.is_fit:  # the routers' table may only be a moment behind the result
-            caught_up = time.monotonic() + _PAUSE / 2
-            while state.follower.looked_at < caught_up and not self.stop.wait(_PAUSE / 10):
-                pass
-            look = look_at(state.result(), state.health)
+        look = self._settled_look()
         if is_starting:  # a first sync is no incident, and a restart alone mends none
             of_the_result = look.incidents if look.sees_all else []
             return look._replace(incidents=of_the_result, sees_all=False)
         return look
+
+    def _settled_look(self) -> Look:
+        """The routers' table follows the result a moment later, which looks like a problem."""
+        state, seen = self._state, None
+        while True:
+            look = look_at(state.result(), state.health)
+            codes = {each.code for each in look.health.problems}
+            if look.health.is_fit or codes == seen or self.stop.is_set():
+                return look
+            seen, caught_up = codes, time.monotonic() + _PAUSE / 2
+            while state.follower.looked_at < caught_up and not self.stop.wait(_PAUSE / 10):
+                pass
 
     def keep_sending(self, name: str, send: Callable[[Change], None]) -> None:
         while not self.stop.is_set():

@@ -125,11 +125,6 @@ runs = Table(
 # Each is a `key_rolls.KeyRoll`, under its trust anchor's name.
 key_rolls = Table("key_rolls", metadata, _key("name", Text), *_required(JSON, "roll"))
 
-# Each is a list of `health_changes.Incident`.
-told_problems = Table(
-    "told_problems", metadata, _key("receiver", Text), *_required(JSON, "problems")
-)
-
 fetches = Table(
     "fetches",
     metadata,

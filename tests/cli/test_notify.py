@@ -158,7 +158,8 @@ def test_a_trial_in_another_directory_tells_no_configured_receiver(lab, sync, ho
 def test_serve_tells_of_a_dead_child_once_the_receiver_is_back(lab, hook):
     lab.anchor.roa(1, "10.0.0.0/8")
     lab.publish()
-    with serving(*lab.arguments(), "--jobs=1", "--notify-url", hook.url) as server:
+    options = f"--export=bird:{lab.root}/out", f"--after-export=echo ran | tee -a {lab.root}/ran"
+    with serving(*lab.arguments(), *options, "--jobs=1", "--notify-url", hook.url) as server:
         server.logs("Published")
         pid, hook.status = server.process.pid, 503
         (child,) = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
@@ -168,6 +169,7 @@ def test_serve_tells_of_a_dead_child_once_the_receiver_is_back(lab, hook):
         hook.status = 200
         eventually(lambda: len(hook.messages) == 2)
         assert hook.codes() == [["failed"], []] and SECRET not in server.log
+    assert (lab.root / "ran").read_text() == "ran\n"
 
 
 def test_serve_tells_of_age_without_a_publication_and_alone(lab, cli, hook):

@@ -3,7 +3,7 @@
 import click
 
 from rpvalidator.bgpsec.attributes import BGPSEC_PATH, check_bgpsec_type
-from rpvalidator.cli.options import ASN, with_options
+from rpvalidator.cli.options import ASN, Function
 
 
 def _checked_type(context: click.Context, option: click.Parameter, value: int) -> int:
@@ -21,12 +21,16 @@ attribute_type_option = click.option(
     help="The type code of BGPsec_PATH. The examples of RFC 8608 use 30.",
 )
 
-speaker_options = with_options(
-    click.Option(
-        ["--local-as"], type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
-    ),
-    click.Option(["--confederation"], type=ASN, help="The public AS of our confederation."),
-    click.Option(
-        ["--peer-in-confederation"], is_flag=True, help="The peer is in our confederation."
-    ),
-)
+
+def speaker_options(function: Function) -> Function:
+    for option in (
+        click.option(
+            "--peer-in-confederation", is_flag=True, help="The peer is in our confederation."
+        ),
+        click.option("--confederation", type=ASN, help="The public AS of our confederation."),
+        click.option(
+            "--local-as", type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
+        ),
+    ):
+        function = option(function)
+    return function

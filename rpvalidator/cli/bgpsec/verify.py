@@ -16,7 +16,7 @@ from rpvalidator.bgpsec.files import Numbered, read_credential, read_messages
 from rpvalidator.bgpsec.route_states import Route, verify_routes, with_origin_state
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting, with_options
+from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
@@ -29,7 +29,15 @@ _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path
 _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "signature", "reason")
 
 
-@click.command("verify")
+_JOBS = setting(
+    "--jobs",
+    "Threads that verify.  [default: one for each core]",
+    type=click.IntRange(1, 256),
+    metavar="N",
+)
+
+
+@click.command("verify", params=[_JOBS])
 @click.argument("file", type=PATH)
 @speaker_options
 @click.option("--peer-as", type=ASN, help="The sender's AS.  [default: the newest segment's AS]")
@@ -41,14 +49,6 @@ _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "sig
     help="Take this certificate's key on trust, in place of the last run's keys.",
 )
 @attribute_type_option
-@with_options(
-    setting(
-        "--jobs",
-        "Threads that verify.  [default: one for each core]",
-        type=click.IntRange(1, 256),
-        metavar="N",
-    )
-)
 @query_options
 def command(
     file: Path,

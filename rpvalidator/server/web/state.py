@@ -36,6 +36,6 @@ class State:
         if (child := self.sync_process) and child.failure:
             # A child cannot record that it was killed, or that its configuration is wrong.
             last = last_attempt(published.connection)
-            if last is None or (not last.reason and last.last_at < child.failed_at):
+            if last is None or (not last.reason and last.last_at <= child.failed_at):
                 message = f"the last sync failed: {child.failure}"
                 yield Problem("failed", HealthState.WARNING, message)
