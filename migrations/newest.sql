@@ -286,16 +286,6 @@ CREATE INDEX runs_by_start ON runs (started_at);
 
 CREATE INDEX changes_by_fault ON changes (cause_code, cause_uri) WHERE cause_code NOT NULL;
 
-CREATE TABLE touched_points (
-	revision INTEGER NOT NULL,
-	point_id INTEGER NOT NULL,
-	has_new_payloads BOOLEAN NOT NULL,
-	PRIMARY KEY (revision, point_id)
-)
- WITHOUT ROWID
-
-;
-
 CREATE TABLE attempts (
 	id INTEGER NOT NULL,
 	first_at INTEGER NOT NULL,
@@ -430,6 +420,12 @@ CREATE TABLE point_manifests (
 	PRIMARY KEY (point_id)
 );
 
+CREATE TABLE told_problems (
+	receiver TEXT NOT NULL,
+	problems JSON NOT NULL,
+	PRIMARY KEY (receiver)
+);
+
 CREATE TABLE history_sizes (
 	lineage TEXT NOT NULL,
 	run_id INTEGER NOT NULL,
@@ -453,39 +449,66 @@ CREATE TABLE applied_exceptions (
 	digest BLOB NOT NULL
 );
 
-CREATE VIEW vrps AS SELECT asn, prefix, max_length, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta, max(min(not_after, expires)) AS expires
-    FROM point_vrps JOIN path_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
-    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
-        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
-    FROM runs ORDER BY id DESC LIMIT 1))
-    GROUP BY packed, max_length, asn;
+CREATE INDEX point_vrps_by_prefix ON point_vrps (prefix, max_length, asn);
 
-CREATE VIEW router_keys AS SELECT asn, hex(ski) AS ski, public_key, substr(min(printf('%012d', 999999999999 - min(not_after, expires)) || ta), 13) AS ta,
-        max(min(not_after, expires)) AS expires
-    FROM point_router_keys JOIN path_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
-    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
-        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
-    FROM runs ORDER BY id DESC LIMIT 1))
-    GROUP BY asn, point_router_keys.ski, public_key;
+CREATE VIEW stated_vrps AS SELECT point_vrps.packed, point_vrps.max_length, point_vrps.asn, point_vrps.point_id, point_vrps.file_id, point_vrps.prefix, point_vrps.not_after, path_expiries.ta, path_expiries.expires AS path_expires, min(point_vrps.not_after, path_expiries.expires) AS expires, CAST(CASE WHEN (path_expiries.ta = 'slurm') THEN 900000000000 ELSE 900000000000 - min(point_vrps.not_after, path_expiries.expires) END AS TEXT) || path_expiries.ta AS preference
+FROM point_vrps LEFT OUTER JOIN path_expiries ON path_expiries.point_id = point_vrps.point_id;
 
-CREATE VIEW aspas AS WITH listed AS (
-        SELECT customer, provider, max(min(not_after, expires)) AS expires
-        FROM point_providers JOIN path_expiries USING (point_id) WHERE min(not_after, expires) >= (SELECT CASE WHEN now <= whole_until THEN now END FROM (
-    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
-        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
-    FROM runs ORDER BY id DESC LIMIT 1))
-        GROUP BY customer, provider)
-    SELECT customer AS customer_asid, '[' || group_concat(provider) || ']' AS providers,
-        min(expires) AS expires
-    FROM (SELECT * FROM listed WHERE provider != 0
-          OR customer NOT IN (SELECT customer FROM listed WHERE provider > 0)
-          ORDER BY customer, provider)
-    GROUP BY customer
-    HAVING min(provider) >= 0
-        AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1);
+CREATE VIEW stated_router_keys AS SELECT point_router_keys.point_id, point_router_keys.asn, point_router_keys.file_id, point_router_keys.not_after, point_router_keys.ski, point_router_keys.public_key, path_expiries.ta, path_expiries.expires AS path_expires, min(point_router_keys.not_after, path_expiries.expires) AS expires, CAST(CASE WHEN (path_expiries.ta = 'slurm') THEN 900000000000 ELSE 900000000000 - min(point_router_keys.not_after, path_expiries.expires) END AS TEXT) || path_expiries.ta AS preference
+FROM point_router_keys LEFT OUTER JOIN path_expiries ON path_expiries.point_id = point_router_keys.point_id;
 
-CREATE VIEW warnings AS SELECT code, letter, severity, uri, publication_point, repository, files, action,
-        message, found, expected, reference, min(first_seen) AS first_seen
-    FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12;
+CREATE VIEW stated_providers AS SELECT point_providers.point_id, point_providers.customer, point_providers.provider, point_providers.file_id, point_providers.not_after, path_expiries.ta, path_expiries.expires AS path_expires, min(point_providers.not_after, path_expiries.expires) AS expires, CAST(CASE WHEN (path_expiries.ta = 'slurm') THEN 900000000000 ELSE 900000000000 - min(point_providers.not_after, path_expiries.expires) END AS TEXT) || path_expiries.ta AS preference
+FROM point_providers LEFT OUTER JOIN path_expiries ON path_expiries.point_id = point_providers.point_id;
 
-INSERT INTO alembic_version VALUES ('0014');
+CREATE VIEW vrps AS SELECT stated_vrps.asn, stated_vrps.prefix, stated_vrps.max_length, substr(min(stated_vrps.preference), 13) AS ta, max(stated_vrps.expires) AS expires
+FROM stated_vrps
+WHERE stated_vrps.expires >= (SELECT CASE WHEN (CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END <= runs.whole_until) THEN CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END END AS anon_1
+FROM runs ORDER BY runs.id DESC
+ LIMIT 1 OFFSET 0) GROUP BY stated_vrps.prefix, stated_vrps.max_length, stated_vrps.asn;
+
+CREATE VIEW vrp_sources AS SELECT stated_vrps.asn, stated_vrps.prefix, stated_vrps.max_length, stated_vrps.ta, max(stated_vrps.expires) AS expires, (SELECT directories.uri || files.name AS anon_1
+FROM directories, files
+WHERE files.id = stated_vrps.file_id AND directories.id = files.directory_id) AS uri, CASE WHEN (length(hex(substr(stated_vrps.packed, 2, length(stated_vrps.packed) - 2))) = 8) THEN '4:' ELSE '6:' END || hex(substr(stated_vrps.packed, 2, length(stated_vrps.packed) - 2)) AS first_address, CASE WHEN (length(hex(substr(stated_vrps.packed, 2, length(stated_vrps.packed) - 2))) = 8) THEN '4:' ELSE '6:' END || substr(substr(hex(substr(stated_vrps.packed, 2, length(stated_vrps.packed) - 2)), 1, CAST(substr(stated_vrps.prefix, instr(stated_vrps.prefix, '/') + 1) AS INTEGER) >> 2) || substr('0123456789ABCDEF', instr('0123456789ABCDEF', substr(hex(substr(stated_vrps.packed, 2, length(stated_vrps.packed) - 2)), (CAST(substr(stated_vrps.prefix, instr(stated_vrps.prefix, '/') + 1) AS INTEGER) >> 2) + 1, 1)) + (15 >> CAST(substr(stated_vrps.prefix, instr(stated_vrps.prefix, '/') + 1) AS INTEGER) % 4), 1) || 'FFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFF', 1, length(hex(substr(stated_vrps.packed, 2, length(stated_vrps.packed) - 2)))) AS last_address
+FROM stated_vrps
+WHERE stated_vrps.expires >= (SELECT CASE WHEN (CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END <= runs.whole_until) THEN CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END END AS anon_2
+FROM runs ORDER BY runs.id DESC
+ LIMIT 1 OFFSET 0) GROUP BY stated_vrps.prefix, stated_vrps.max_length, stated_vrps.asn, stated_vrps.ta, stated_vrps.file_id;
+
+CREATE VIEW router_keys AS SELECT stated_router_keys.asn, hex(stated_router_keys.ski) AS ski, stated_router_keys.public_key, substr(min(stated_router_keys.preference), 13) AS ta, max(stated_router_keys.expires) AS expires
+FROM stated_router_keys
+WHERE stated_router_keys.expires >= (SELECT CASE WHEN (CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END <= runs.whole_until) THEN CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END END AS anon_1
+FROM runs ORDER BY runs.id DESC
+ LIMIT 1 OFFSET 0) GROUP BY stated_router_keys.asn, stated_router_keys.ski, stated_router_keys.public_key;
+
+CREATE VIEW aspas AS WITH listed AS
+(SELECT stated_providers.customer AS customer, stated_providers.provider AS provider, max(stated_providers.expires) AS expires
+FROM stated_providers
+WHERE stated_providers.expires >= (SELECT CASE WHEN (CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END <= runs.whole_until) THEN CASE WHEN runs.fixed_time THEN runs.validated_at ELSE CAST(strftime('%s', 'now') AS INTEGER) END END AS anon_1
+FROM runs ORDER BY runs.id DESC
+ LIMIT 1 OFFSET 0) GROUP BY stated_providers.customer, stated_providers.provider)
+ SELECT kept.customer AS customer_asid, json_group_array(kept.provider) AS providers, min(kept.expires) AS expires
+FROM (SELECT listed.customer AS customer, listed.provider AS provider, listed.expires AS expires
+FROM listed
+WHERE listed.provider != 0 OR (listed.customer NOT IN (SELECT listed.customer
+FROM listed
+WHERE listed.provider > 0)) ORDER BY listed.customer, listed.provider) AS kept GROUP BY kept.customer
+HAVING min(kept.provider) >= 0 AND count(*) <= (SELECT runs.most_providers
+FROM runs ORDER BY runs.id DESC
+ LIMIT 1 OFFSET 0);
+
+CREATE VIEW warnings AS SELECT findings.code, findings.letter, findings.severity, findings.uri, findings.publication_point, findings.repository, findings.files AS files, findings.action, findings.message, findings.found, findings.expected, findings.reference, min(findings.first_seen) AS first_seen
+FROM findings GROUP BY findings.uri, findings.code, findings.letter, findings.severity, findings.publication_point, findings.repository, findings.files, findings.action, findings.message, findings.found, findings.expected, findings.reference;
+
+CREATE VIEW objects AS SELECT judged.uri, CASE WHEN (rtrim(judged.uri, replace(replace(judged.uri, '.', ''), '/', '')) LIKE '%.') THEN substr(judged.uri, length(rtrim(judged.uri, replace(replace(judged.uri, '.', ''), '/', ''))) + 1) ELSE '' END AS type, CASE max(judged.rank) WHEN 0 THEN 'ignored' WHEN 1 THEN 'invalid' WHEN 2 THEN 'valid' END AS status
+FROM (SELECT points.directory || file_statuses.name AS uri, CASE file_statuses.status WHEN 'ignored' THEN 0 WHEN 'invalid' THEN 1 WHEN 'valid' THEN 2 END AS rank
+FROM file_statuses JOIN points ON points.id = file_statuses.point_id UNION ALL SELECT points.name AS name, 2 AS anon_1
+FROM points
+WHERE points.parent_id IS NULL AND points.dormant_since IS NULL) AS judged GROUP BY judged.uri;
+
+CREATE VIEW history AS SELECT runs.id AS run, runs.published_at AS validated_at, runs.seconds, json_extract(runs.counts, '$[0]') AS vrps, runs.vrps_gained, runs.vrps_lost, json_extract(runs.counts, '$[1]') AS router_keys, json_extract(runs.counts, '$[2]') AS aspas, json_extract(runs.counts, '$[3]') AS errors, json_extract(runs.counts, '$[4]') AS warnings, json_extract(runs.counts, '$[5]') AS notices
+FROM runs;
+
+CREATE VIEW payload_changes AS SELECT changes.run_id AS run, CASE WHEN changes.gained THEN 'gained' ELSE 'lost' END AS change, changes.kind AS type, changes.asn, changes.prefix, changes.max_length, nullif(hex(changes.ski), '') AS ski, changes.provider, nullif(changes.ta, '') AS ta, changes.uri, runs.published_at AS time, changes.cause, changes.cause_code, changes.cause_uri
+FROM changes JOIN runs ON runs.id = changes.run_id;
+
+INSERT INTO alembic_version VALUES ('0011');

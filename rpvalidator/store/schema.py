@@ -1,20 +1,35 @@
-"""The tables. They are private. The views are documented."""
+"""The tables, which are private, and the views. `docs/querying.md` has the public views."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from sqlalchemy import (
     JSON,
     Boolean,
     Column,
+    ColumnElement,
     Float,
     Index,
     Integer,
     LargeBinary,
     MetaData,
+    Select,
     Table,
+    TableClause,
     Text,
+    case,
+    cast,
+    column,
+    func,
+    literal,
+    select,
+    table,
     text,
+    type_coerce,
+    union_all,
 )
+from sqlalchemy.dialects import sqlite
+
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 
 metadata = MetaData()
 
@@ -171,16 +186,6 @@ path_expiries = Table(
     *_required(Text, "ta"),
 )
 
-# For each of the last few revisions of the result, the points that got a new expiry or payloads.
-touched_points = Table(
-    "touched_points",
-    metadata,
-    _key("revision"),
-    _key("point_id"),
-    *_required(Boolean, "has_new_payloads"),
-    sqlite_with_rowid=False,
-)
-
 point_memories = Table("point_memories", metadata, _key("point_id"), *_required(Text, "memory"))
 
 # These two tables can be rebuilt from the files. Only the version that wrote them reads them.
@@ -222,6 +227,7 @@ point_vrps = Table(
     *_required(Text, "prefix"),
     *_required(Integer, "not_after"),
     Index("point_vrps_by_asn", "asn"),
+    Index("point_vrps_by_prefix", "prefix", "max_length", "asn"),  # for users of the views
     Index("point_vrps_by_point", "point_id"),
     sqlite_with_rowid=False,
 )
@@ -371,34 +377,179 @@ watched_links = Table(
     *_required(JSON, "renewals"),
 )
 
-# NULL while the result is not whole, so that no row passes.
-_NOW = """(SELECT CASE WHEN now <= whole_until THEN now END FROM (
-    SELECT whole_until, CASE WHEN fixed_time THEN validated_at
-        ELSE CAST(strftime('%s', 'now') AS INTEGER) END AS now
-    FROM runs ORDER BY id DESC LIMIT 1))"""
-_EXPIRES = "min(not_after, expires)"
-_TA = f"substr(min(printf('%012d', 999999999999 - {_EXPIRES}) || ta), 13)"
-VIEWS = {
-    "vrps": f"""SELECT asn, prefix, max_length, {_TA} AS ta, max({_EXPIRES}) AS expires
-    FROM point_vrps JOIN path_expiries USING (point_id) WHERE {_EXPIRES} >= {_NOW}
-    GROUP BY packed, max_length, asn""",
-    "router_keys": f"""SELECT asn, hex(ski) AS ski, public_key, {_TA} AS ta,
-        max({_EXPIRES}) AS expires
-    FROM point_router_keys JOIN path_expiries USING (point_id) WHERE {_EXPIRES} >= {_NOW}
-    GROUP BY asn, point_router_keys.ski, public_key""",
-    "aspas": f"""WITH listed AS (
-        SELECT customer, provider, max({_EXPIRES}) AS expires
-        FROM point_providers JOIN path_expiries USING (point_id) WHERE {_EXPIRES} >= {_NOW}
-        GROUP BY customer, provider)
-    SELECT customer AS customer_asid, '[' || group_concat(provider) || ']' AS providers,
-        min(expires) AS expires
-    FROM (SELECT * FROM listed WHERE provider != 0
-          OR customer NOT IN (SELECT customer FROM listed WHERE provider > 0)
-          ORDER BY customer, provider)
-    GROUP BY customer
-    HAVING min(provider) >= 0
-        AND count(*) <= (SELECT most_providers FROM runs ORDER BY id DESC LIMIT 1)""",
-    "warnings": """SELECT code, letter, severity, uri, publication_point, repository, files, action,
-        message, found, expected, reference, min(first_seen) AS first_seen
-    FROM findings GROUP BY 4, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12""",
-}
+# The views. They hold nothing, so each upgrade makes them anew.
+
+VIEWS: dict[str, str] = {}
+_Value = ColumnElement[Any]
+_Query: TypeAlias = "Select[*tuple[Any, ...]]"
+
+
+def _view(name: str, query: _Query) -> TableClause:
+    compiled = query.compile(dialect=sqlite.dialect(), compile_kwargs={"literal_binds": True})
+    VIEWS[name] = str(compiled)
+    return table(name, *(column(each.name, each.type) for each in query.selected_columns))
+
+
+def _stated(name: str, rows: Table) -> TableClause:
+    """A row for each object and path that states a payload, expired or not.
+
+    A payload takes its trust anchor from the row with the least `preference`. That is the signed
+    row that lasts longest, and an assertion only if no signed row is left.
+    """
+    path = path_expiries.c
+    expires = func.min(rows.c.not_after, path.expires)
+    rank = case((path.ta == ASSERTED_BY, 9 * 10**11), else_=9 * 10**11 - expires)
+    preference = cast(rank, Text) + path.ta  # the rank always has twelve digits
+    derived = path.ta, path.expires.label("path_expires"), expires.label("expires")
+    query = select(rows, *derived, preference.label("preference"))
+    # An outer join makes SQLite read the payloads first, which are already in order.
+    return _view(name, query.outerjoin(path_expiries, path.point_id == rows.c.point_id))
+
+
+# Every reader of what is served reads these three, and so do the public views.
+stated_vrps = _stated("stated_vrps", point_vrps)
+stated_router_keys = _stated("stated_router_keys", point_router_keys)
+stated_providers = _stated("stated_providers", point_providers)
+
+
+def _of_last_run(value: _Value) -> _Value:
+    return select(value).order_by(runs.c.id.desc()).limit(1).scalar_subquery()
+
+
+def _served(stated: TableClause, *columns: _Value) -> _Query:
+    """While the result is not whole, the time is NULL, so that no row passes."""
+    clock = cast(func.strftime("%s", "now"), Integer)
+    now = case((runs.c.fixed_time, runs.c.validated_at), else_=clock)
+    while_whole = _of_last_run(case((now <= runs.c.whole_until, now)))
+    latest = func.max(stated.c.expires).label("expires")
+    return select(*columns, latest).where(stated.c.expires >= while_whole)
+
+
+def _ta(stated: TableClause) -> _Value:
+    return func.substr(func.min(stated.c.preference), 13, type_=Text).label("ta")
+
+
+def _vrps() -> _Query:
+    """SQLite applies a user's condition before grouping only if it is on a grouped column."""
+    row = stated_vrps.c
+    served = _served(stated_vrps, row.asn, row.prefix, row.max_length, _ta(stated_vrps))
+    return served.group_by(row.prefix, row.max_length, row.asn)
+
+
+def _vrp_sources() -> _Query:
+    row, digits = stated_vrps.c, "0123456789ABCDEF"
+    first = func.hex(func.substr(row.packed, 2, func.length(row.packed) - 2), type_=Text)
+    length = cast(func.substr(row.prefix, func.instr(row.prefix, "/") + 1), Integer)
+    kept, spare_bits = length.op(">>")(2), literal(15).op(">>")(length % 4)
+    split = func.substr(digits, func.instr(digits, func.substr(first, kept + 1, 1)) + spare_bits, 1)
+    filled = func.substr(first, 1, kept, type_=Text).concat(split).concat("F" * 32)
+    last = func.substr(filled, 1, func.length(first))
+    version = case((func.length(first) == 8, "4:"), else_="6:")
+    uri = select(directories.c.uri + files.c.name).where(
+        files.c.id == row.file_id, directories.c.id == files.c.directory_id
+    )
+    return (
+        _served(stated_vrps, row.asn, row.prefix, row.max_length, row.ta)
+        .add_columns(
+            uri.scalar_subquery().label("uri"),
+            version.concat(first).label("first_address"),
+            version.concat(last).label("last_address"),
+        )
+        .group_by(row.prefix, row.max_length, row.asn, row.ta, row.file_id)
+    )
+
+
+def _router_keys() -> _Query:
+    stated, row = stated_router_keys, stated_router_keys.c
+    ski = func.hex(row.ski, type_=Text).label("ski")
+    served = _served(stated, row.asn, ski, row.public_key, _ta(stated))
+    return served.group_by(row.asn, row.ski, row.public_key)
+
+
+def _aspas() -> _Query:
+    """`payloads.united_aspas` gives the reasons."""
+    key = stated_providers.c.customer, stated_providers.c.provider
+    listed = _served(stated_providers, *key).group_by(*key).cte("listed")
+    with_providers = select(listed.c.customer).where(listed.c.provider > 0).correlate(None)
+    row = (
+        select(listed)
+        .where((listed.c.provider != 0) | listed.c.customer.not_in(with_providers))
+        .order_by(listed.c.customer, listed.c.provider)
+        .subquery("kept")
+    ).c
+    providers = func.json_group_array(row.provider, type_=Text).label("providers")
+    return (
+        select(row.customer.label("customer_asid"), providers)
+        .add_columns(func.min(row.expires).label("expires"))
+        .group_by(row.customer)
+        .having(func.min(row.provider) >= 0, func.count() <= _of_last_run(runs.c.most_providers))
+    )
+
+
+def _warnings() -> _Query:
+    row = findings.c
+    files = type_coerce(row.files, Text).label("files")
+    what = row.code, row.letter, row.severity
+    details = row.publication_point, row.repository, files, row.action
+    words = row.message, row.found, row.expected, row.reference
+    first_seen = func.min(row.first_seen).label("first_seen")
+    return select(*what, row.uri, *details, *words, first_seen).group_by(
+        row.uri, *what, *details, *words
+    )
+
+
+def _objects() -> _Query:
+    """Several points may judge one file, as when two keys share a directory. It is valid if any
+    point uses it as valid, and otherwise invalid if any point rejects it."""
+    point, ranks = points.c, {"ignored": 0, "invalid": 1, "valid": 2}
+    judged = select(
+        (point.directory + file_statuses.c.name).label("uri"),
+        case(ranks, value=file_statuses.c.status).label("rank"),
+    ).join_from(file_statuses, points, point.id == file_statuses.c.point_id)
+    of_anchors = select(point.name, literal(ranks["valid"])).where(
+        point.parent_id.is_(None), point.dormant_since.is_(None)
+    )
+    row = union_all(judged, of_anchors).subquery("judged").c
+    # This ends at the last full stop or slash.
+    stem = func.rtrim(row.uri, func.replace(func.replace(row.uri, ".", ""), "/", ""))
+    extension = case((stem.like("%."), func.substr(row.uri, func.length(stem) + 1)), else_="")
+    status = case({rank: name for name, rank in ranks.items()}, value=func.max(row.rank))
+    return select(row.uri, extension.label("type"), status.label("status")).group_by(row.uri)
+
+
+def _history() -> _Query:
+    run, counted = runs.c, ("vrps", "router_keys", "aspas", "errors", "warnings", "notices")
+    vrps, *others = (
+        func.json_extract(run.counts, f"$[{place}]").label(name)
+        for place, name in enumerate(counted)
+    )
+    when = run.published_at.label("validated_at")
+    return select(
+        run.id.label("run"), when, run.seconds, vrps, run.vrps_gained, run.vrps_lost, *others
+    )
+
+
+def _payload_changes() -> _Query:
+    row = changes.c
+    return select(
+        row.run_id.label("run"),
+        case((row.gained, "gained"), else_="lost").label("change"),
+        row.kind.label("type"),
+        *(row.asn, row.prefix, row.max_length),
+        func.nullif(func.hex(row.ski), "").label("ski"),
+        row.provider,
+        func.nullif(row.ta, "").label("ta"),
+        row.uri,
+        runs.c.published_at.label("time"),
+        *(row.cause, row.cause_code, row.cause_uri),
+    ).join_from(changes, runs, runs.c.id == row.run_id)
+
+
+vrps = _view("vrps", _vrps())
+vrp_sources = _view("vrp_sources", _vrp_sources())
+router_keys = _view("router_keys", _router_keys())
+aspas = _view("aspas", _aspas())
+warnings = _view("warnings", _warnings())
+objects = _view("objects", _objects())
+history = _view("history", _history())
+payload_changes = _view("payload_changes", _payload_changes())
