@@ -9,7 +9,8 @@ from rpvalidator.cli.options import ASN, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import aspa_record
 from rpvalidator.model.payloads import Aspa
-from rpvalidator.store.result import selected
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.selection import Selection
 
 
 @click.command("aspas")
@@ -18,7 +19,7 @@ from rpvalidator.store.result import selected
 def command(customers: tuple[int, ...], style: str, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""
     with last_result(data_dir) as published:
-        print_aspas(selected.aspas(published, customers), style)
+        print_aspas(payloads.selected_aspas(published, Selection(customers)), style)
 
 
 def print_aspas(aspas: Iterable[Aspa], style: str) -> None:

@@ -9,7 +9,8 @@ from rpvalidator.cli.options import Parsed, asn_selector, query_options, selecto
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import key_record
 from rpvalidator.model.payloads import RouterKey, parse_ski
-from rpvalidator.store.result import selected
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.selection import Selection
 
 
 @click.command("keys")
@@ -21,7 +22,7 @@ from rpvalidator.store.result import selected
 def command(asns: tuple[int, ...], skis: tuple[bytes, ...], style: str, data_dir: Path) -> None:
     """List BGPsec router keys."""
     with last_result(data_dir) as published:
-        print_keys(selected.router_keys(published, asns, skis), style)
+        print_keys(payloads.selected_keys(published, Selection(asns, skis=skis)), style)
 
 
 def print_keys(keys: Iterable[RouterKey], style: str) -> None:

@@ -12,7 +12,8 @@ from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.result import payloads, selected
+from rpvalidator.store.result import payloads
+from rpvalidator.store.result.selection import Selection
 
 
 @click.command("vrps")
@@ -35,7 +36,8 @@ def command(
     with last_result(data_dir) as published:
         for ta in tas:
             payloads.check_trust_anchor(published, ta)
-        print_vrps(selected.vrps(published, asns, prefixes, more_specifics, tas), style)
+        selection = Selection(asns, prefixes, more_specifics, needs_both=True, tas=tas)
+        print_vrps(payloads.selected_vrps(published, selection), style)
 
 
 def print_vrps(vrps: Iterable[Vrp], style: str) -> None:

@@ -4,7 +4,6 @@ from base64 import b64encode
 from collections.abc import Iterator, Mapping
 
 from rpvalidator.objects import ccr
-from rpvalidator.store.result import cache_state
 from rpvalidator.store.result.published import Published
 
 StateHashes = Mapping[ccr.Aspect, bytes]
@@ -26,13 +25,12 @@ def hash_fields(hashes: StateHashes) -> dict[str, str]:
 
 
 def _states(published: Published) -> Iterator[ccr.State]:
-    yield _manifest_state(published)
+    from rpvalidator.store.result import cache_state  # `status --check` must not wait for this
+
+    yield ccr.manifest_state(
+        cache_state.united_manifests(cache_state.manifests_by_point(published).values())
+    )
     yield ccr.roa_payload_state(cache_state.vrps(published))
     yield ccr.aspa_payload_state(cache_state.aspas(published))
     yield ccr.trust_anchor_state(cache_state.trust_anchors(published))
     yield ccr.router_key_state(cache_state.router_keys(published))
-
-
-def _manifest_state(published: Published) -> ccr.State:
-    of_points = cache_state.manifests_by_point(published).values()
-    return ccr.manifest_state(cache_state.united_manifests(of_points))

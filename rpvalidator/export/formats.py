@@ -1,4 +1,4 @@
-"""The export formats, by name."""
+"""The export formats, by name. What needs SQLAlchemy is imported on demand, since that is slow."""
 
 import shutil
 from collections.abc import Callable, Iterator
@@ -11,9 +11,7 @@ from rpvalidator.export.ccr import as_ccr
 from rpvalidator.export.files import is_special, replacing, writing
 from rpvalidator.export.json_csv import as_csv, as_json
 from rpvalidator.export.rpsl import as_rpsl
-from rpvalidator.export.sqlite import write_standalone
 from rpvalidator.model.errors import InputError
-from rpvalidator.store.result import all_vrps, cache_state
 from rpvalidator.store.result.published import Published
 
 
@@ -21,6 +19,12 @@ def _as_openmetrics(published: Published) -> Iterator[str]:
     from rpvalidator.export.metrics import as_openmetrics  # brings in prometheus_client
 
     return as_openmetrics(published)
+
+
+def _write_standalone(published: Published, path: Path) -> None:
+    from rpvalidator.export.sqlite import write_standalone
+
+    write_standalone(published, path)
 
 
 # A format with ASPAs has a name of its own, so that FORMAT:PATH can ask for it.
@@ -59,6 +63,8 @@ def media_type(name: str) -> str:
 
 def next_expiry(published: Published, name: str) -> int:
     """The last instant at which nothing in the export has yet expired."""
+    from rpvalidator.store.result import all_vrps, cache_state
+
     return cache_state.next_expiry(published) if name == "ccr" else all_vrps.next_expiry(published)
 
 
@@ -77,7 +83,7 @@ def export_to_file(published: Published, name: str, path: Path) -> None:
             export_to_stream(published, name, stream)
         return
     with replacing(path) as draft:
-        write_standalone(published.whole(), draft)
+        _write_standalone(published.whole(), draft)
 
 
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
@@ -91,5 +97,5 @@ def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None
         stream.writelines(as_ccr(published))
     else:
         with NamedTemporaryFile() as scratch:
-            write_standalone(published, Path(scratch.name))
+            _write_standalone(published, Path(scratch.name))
             shutil.copyfileobj(scratch, stream)

@@ -7,13 +7,12 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import islice
 
-from rpvalidator.export.vrp_text import VrpText, lines
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.runs import Run
+from rpvalidator.store.runs import Counts, Run
 
 CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
@@ -37,23 +36,30 @@ def aspa_record(aspa: Aspa) -> dict[str, object]:
     return {"customer_asid": aspa.customer, "expires": aspa.expires, "providers": aspa.providers}
 
 
-def json_head(run: Run) -> str:
+def json_head(run: Run, selected: Counts | None = None) -> str:
     """The start of the export. No other part depends on when the run was last renewed."""
+    counts = selected or run.counts
     metadata = {
         "buildtime": format_time(run.validated_at),
         "generator": f"rpvalidator {run.version}",
         "tals": len(run.trust_anchors),
         "invalidtals": sum(not anchor.usable for anchor in run.trust_anchors),
-        "uniquevrps": run.counts.vrps,
-        "bgpsec_pubkeys": run.counts.router_keys,
-        "uniquevaps": run.counts.aspas,
+        "uniquevrps": counts.vrps,
+        "bgpsec_pubkeys": counts.router_keys,
+        "uniquevaps": counts.aspas,
     }
     return f'{{\n"metadata": {json.dumps(metadata)},\n'
 
 
 def as_json(published: Published) -> Iterator[str]:
-    yield json_head(published.run) + '"roas": '
-    yield from _json_vrps(published)
+    quoted = cache(json.dumps)
+    selected = None if published.selection.is_everything else _count(published)
+    yield json_head(published.run, selected) + '"roas": '
+    yield from json_array(  # each is a `vrp_record`
+        f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
+        f'"ta": {quoted(ta)}, "expires": {expires}}}'
+        for asn, prefix, max_length, ta, expires in payloads.vrps(published)
+    )
     yield ',\n"bgpsec_keys": '
     yield from json_array(
         json.dumps(key_record(key) | {"expires": min(key.expires, _LATEST_KEY_EXPIRY)})
@@ -64,17 +70,9 @@ def as_json(published: Published) -> Iterator[str]:
     yield "\n}\n"
 
 
-def _json_vrps(published: Published) -> Iterator[str]:
-    """As `json_array` would write each `vrp_record`."""
-    quoted, is_first = cache(json.dumps), True
-    text = VrpText(published, lambda ta, expires: f', "ta": {quoted(ta)}, "expires": {expires}}}')
-    for asns, prefixes, most, endings in text.columns():
-        batch = lines(
-            ',\n  {"asn": ', asns, ', "prefix": "', prefixes, '", "maxLength": ', most, endings
-        )
-        yield "[" + batch[1:] if is_first else batch
-        is_first = False
-    yield "[]" if is_first else "\n]"
+def _count(published: Published) -> Counts:
+    kinds = payloads.vrps(published), payloads.router_keys(published), payloads.aspas(published)
+    return Counts(*(sum(1 for _ in kind) for kind in kinds))
 
 
 def json_array(items: Iterable[str]) -> Iterator[str]:
@@ -87,18 +85,19 @@ def json_array(items: Iterable[str]) -> Iterator[str]:
 
 
 def as_csv(published: Published) -> Iterator[str]:
-    yield CSV_HEADER
-    cell = cache(csv_cell)
-    text = VrpText(published, lambda ta, expires: f",{cell(ta)},{expires}\n")
-    for asns, prefixes, max_lengths, endings in text.columns():
-        yield lines("AS", asns, ",", prefixes, ",", max_lengths, endings)
+    return vrps_as_csv(payloads.vrps(published))
 
 
 def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
     yield CSV_HEADER
     cell = cache(csv_cell)
-    rows = (f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps)
-    while text := "".join(islice(rows, _ROWS_AT_ONCE)):
+    yield from in_batches(
+        f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps
+    )
+
+
+def in_batches(lines: Iterator[str]) -> Iterator[str]:
+    while text := "".join(islice(lines, _ROWS_AT_ONCE)):
         yield text
 
 

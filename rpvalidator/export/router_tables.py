@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rpvalidator.export.vrp_text import VrpText, lines
+from rpvalidator.export.json_csv import in_batches
 from rpvalidator.model.payloads import Aspa
 from rpvalidator.model.resources import AS_TRANS, IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import NEVER
@@ -15,11 +15,12 @@ _HEADING = "# Written by rpvalidator, which will replace it.\n"
 
 def as_bird(published: Published) -> Iterator[str]:
     yield _HEADING
-    text = VrpText(published, lambda ta, expires: ";\n")
     for version, width in ((4, IPV4_WIDTH), (6, IPV6_WIDTH)):
         yield _bird_table(f"roa{version}", f"ROAS{version}")
-        for asns, prefixes, max_lengths, endings in text.columns(width):
-            yield lines("\troute ", prefixes, " max ", max_lengths, " as ", asns, endings)
+        yield from in_batches(
+            f"\troute {prefix} max {max_length} as {asn};\n"
+            for asn, prefix, max_length, _, _ in payloads.vrps_of_family(published, width)
+        )
         yield "}\n"
 
 
@@ -41,13 +42,11 @@ def _bird_table(kind: str, name: str) -> str:
 
 def as_openbgpd(published: Published) -> Iterator[str]:
     yield _HEADING + "\nroa-set {\n"
-    text = VrpText(published, lambda ta, expires: f"{_expiry(expires)}\n")
-    for asns, prefixes, max_lengths, endings in text.columns():
-        longer = [
-            "" if prefix.endswith(f"/{most}") else f" maxlen {most}"
-            for prefix, most in zip(prefixes, max_lengths, strict=True)
-        ]
-        yield lines("\t", prefixes, longer, " source-as ", asns, endings)
+    yield from in_batches(
+        f"\t{prefix}{'' if prefix.endswith(f'/{most}') else f' maxlen {most}'} "
+        f"source-as {asn}{_expiry(expires)}\n"
+        for asn, prefix, most, _, expires in payloads.vrps(published)
+    )
     yield "}\n"
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
-from rpvalidator.export.json_csv import csv_cell, json_array
+from rpvalidator.export.json_csv import csv_cell, in_batches, json_array
 from rpvalidator.export.slurm import unpadded_base64
-from rpvalidator.export.vrp_text import VrpText, lines
 from rpvalidator.model.times import format_time
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
+from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Run
 
@@ -21,9 +21,10 @@ _ABSENT = "N/A"
 
 def as_bird2(published: Published) -> Iterator[str]:
     """Only the routes, of both families. The operator's configuration has the tables."""
-    text = VrpText(published, lambda ta, expires: ";\n")
-    for asns, prefixes, max_lengths, endings in text.columns():
-        yield lines("route ", prefixes, " max ", max_lengths, " as ", asns, endings)
+    return in_batches(
+        f"route {prefix} max {max_length} as {asn};\n"
+        for asn, prefix, max_length, _, _ in payloads.vrps(published)
+    )
 
 
 def as_csvcompat(published: Published) -> Iterator[str]:
@@ -35,9 +36,10 @@ def as_csvcompat(published: Published) -> Iterator[str]:
         return cell if cell.startswith('"') else f'"{cell}"'
 
     yield '"ASN","IP Prefix","Max Length","Trust Anchor"\n'
-    text = VrpText(published, lambda ta, expires: f'",{quoted(ta)}\n')
-    for asns, prefixes, max_lengths, endings in text.columns():
-        yield lines('"AS', asns, '","', prefixes, '","', max_lengths, endings)
+    yield from in_batches(
+        f'"AS{asn}","{prefix}","{max_length}",{quoted(ta)}\n'
+        for asn, prefix, max_length, ta, _ in payloads.vrps(published)
+    )
 
 
 def as_csvext(published: Published) -> Iterator[str]:
@@ -98,22 +100,20 @@ def _json_sources(kind: str, stated: "Stated") -> str:
     return f"[{', '.join(items)}]"
 
 
-@lru_cache(256)
+@lru_cache(4096)
 def _json_source(kind: str, source: "Source") -> str:
-    def period(first: int | None, last: int) -> dict[str, str | None]:
-        start = None if first is None else format_time(first)
-        return {"notBefore": start, "notAfter": format_time(last)}
-
-    return json.dumps(
-        {
-            "type": kind,
-            "uri": source.uri,
-            "tal": source.ta,
-            "validity": period(source.not_before, source.not_after),
-            "chainValidity": period(source.path_not_before, source.expires),
-            "stale": format_time(source.stale),
-        }
+    uri, ta, not_before, not_after, path_not_before, expires, stale = source
+    return (
+        f'{{"type": "{kind}", "uri": {json.dumps(uri)}, "tal": {json.dumps(ta)}, '
+        f'"validity": {{"notBefore": {_time(not_before)}, "notAfter": {_time(not_after)}}}, '
+        f'"chainValidity": {{"notBefore": {_time(path_not_before)}, '
+        f'"notAfter": {_time(expires)}}}, "stale": {_time(stale)}}}'
     )
+
+
+@lru_cache(4096)
+def _time(instant: int | None) -> str:
+    return "null" if instant is None else f'"{format_time(instant)}"'
 
 
 def _sources(published: Published) -> "Sources":

@@ -1,15 +1,19 @@
 """The documented JSON of findings, runs and changes, which the commands and HTTP share."""
 
+from typing import TYPE_CHECKING
+
 from rpvalidator.export.ccr import StateHashes, hash_fields
 from rpvalidator.health import Health
 from rpvalidator.model.times import format_time
 from rpvalidator.store.attempts import Attempt
 from rpvalidator.store.key_rolls import KeyRoll, published_rolls
-from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding, fetches
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import PastRun
+
+if TYPE_CHECKING:
+    from rpvalidator.store.result.history import Change
 
 CHANGE_FIELDS = (
     *("change", "type", "asn", "prefix", "maxLength", "ski", "provider"),
@@ -86,7 +90,7 @@ def run_record(run: PastRun) -> dict[str, object]:
     }
 
 
-def change_record(change: Change, word: str) -> dict[str, object]:
+def change_record(change: "Change", word: str) -> dict[str, object]:
     """`word` is the direction of the change, such as "gained" or "lost"."""
     ski = change.ski.hex().upper() if change.ski else None
     values = (

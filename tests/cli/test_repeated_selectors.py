@@ -7,8 +7,9 @@ import pytest
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.result import selected
+from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import open_published
+from rpvalidator.store.result.selection import Selection
 
 
 def test_repeating_gives_the_union_and_combining_the_intersection(lab, cli):
@@ -75,6 +76,7 @@ def test_a_narrow_question_does_not_read_the_table(lab, asns, prefixes):
     steps = []
     with open_published(lab.data_dir, int(lab.clock)) as published:
         published.connection.set_progress_handler(lambda: steps.append(1), 1)
-        found = list(selected.vrps(published, asns, map(Prefix.parse, prefixes), True, ["test"]))
+        selection = Selection(asns, tuple(map(Prefix.parse, prefixes)), True, True, ("test",))
+        found = list(payloads.selected_vrps(published, selection))
     assert [vrp.asn for vrp in found] == [1]
     assert len(steps) < 2000  # SQLite needs at least one step for each row that it reads

@@ -6,9 +6,22 @@ A manifest is in use for as long as its point's payloads are, which is until its
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import groupby, starmap
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from sqlalchemy import (
+    ColumnElement,
+    Executable,
+    Select,
+    Table,
+    bindparam,
+    func,
+    select,
+    union,
+    union_all,
+)
 
 from rpvalidator.model.payloads import ProviderRow
 from rpvalidator.model.times import NEVER
@@ -16,18 +29,13 @@ from rpvalidator.objects.ccr import ManifestInstance, RoaAddress
 from rpvalidator.store.payload_kinds import KINDS, PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result.payloads import united_aspas
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, WITH_EXPIRY
+from rpvalidator.store.result.unexpired import ASSERTING_POINT
+from rpvalidator.store.schema import metadata, path_expiries, point_manifests, points
 
-_MANIFESTS = f"""
-    SELECT point_id, sha256, size, key_id, number, this_update, location
-    FROM point_manifests {WITH_EXPIRY} CROSS JOIN points ON points.id = point_id
-    WHERE expires >= ?"""
-_CERTIFIED = "FROM points WHERE dormant_since IS NULL AND not_after >= ?"
+# A packed prefix and a maxLength. The first octet is the width, which gives the size.
+_ADDRESS = re.compile(rb"\x20.{6}|\x80.{18}", re.DOTALL)
 
-_MAX_LENGTH_OCTET = f"substr(x'{bytes(range(129)).hex()}', max_length + 1, 1)"
-_ADDRESSES = f"asn, CAST(group_concat(packed || {_MAX_LENGTH_OCTET}, '') AS BLOB)"
-# The first octet is the width, which gives the size. A repeat directly follows its original.
-_DISTINCT_ADDRESSES = re.compile(rb"(\x20.{6}|\x80.{18})\1*", re.DOTALL)
+_point, _path = points.c, path_expiries.c
 
 
 class Source(NamedTuple):
@@ -40,11 +48,16 @@ class Source(NamedTuple):
 
 def manifests_by_point(published: Published) -> dict[int, ManifestInstance]:
     below: dict[int, set[bytes]] = defaultdict(set)
-    children = f"SELECT parent_id, key_id {_CERTIFIED} AND parent_id NOT NULL"
-    for parent_id, key_id in published.query(children, published.now):
-        below[parent_id].add(key_id)
+    for child in published.rows(_certified(published, _point.parent_id.is_not(None))):
+        below[child.parent_id].add(child.key_id)
     subordinates = {point_id: tuple(sorted(key_ids)) for point_id, key_ids in below.items()}
-    rows = published.query(_MANIFESTS, published.now)
+    row = point_manifests.c
+    rows: Iterable[Any] = published.rows(
+        select(row.point_id, row.sha256, row.size, _point.key_id)
+        .add_columns(row.number, row.this_update, row.location)
+        .where(_point.id == row.point_id, _path.point_id == row.point_id)
+        .where(_path.expires >= published.now)
+    )
     return {
         point_id: ManifestInstance(
             digest, size, aki, int(number), this_update, (location,), subordinates.get(point_id, ())
@@ -64,77 +77,93 @@ def united_manifests(of_points: Iterable[ManifestInstance]) -> list[ManifestInst
 
 
 def trust_anchors(published: Published) -> list[bytes]:
-    query = f"SELECT DISTINCT key_id {_CERTIFIED} AND parent_id IS NULL ORDER BY 1"
-    return [key_id for (key_id,) in published.query(query, published.now)]
+    rows = published.rows(_certified(published, _point.parent_id.is_(None)))
+    return sorted({row.key_id for row in rows})
+
+
+def _certified(published: Published, which: ColumnElement[bool]) -> Select[Any]:
+    return select(_point.parent_id, _point.key_id).where(
+        which, _point.dormant_since.is_(None), _point.not_after >= published.now
+    )
 
 
 def vrps(published: Published) -> Iterator[tuple[int, list[RoaAddress]]]:
     """Each AS with its addresses, both in order."""
-    withheld = dict(_joined_addresses(published, VRPS.withheld_table))
-    served = dict(_joined_addresses(published, VRPS.table))
-    for asn in sorted(served | withheld):
-        addresses = _DISTINCT_ADDRESSES.findall(served.get(asn, b"") + withheld.get(asn, b""))
-        yield asn, sorted(set(addresses)) if asn in withheld else addresses
-
-
-def _joined_addresses(published: Published, table: str) -> Iterator[tuple[int, bytes]]:
-    """One value for each AS. Those of `point_vrps` are in order, since its index by AS goes on
-    with the primary key. That index lacks `not_after`, so what has ended is found first."""
-
-    def ended(query: str) -> list[str]:
-        return [f"{number:d}" for (number,) in published.query(f"{query} < ?", published.now)]
-
-    points = [str(ASSERTING_POINT), *ended("SELECT point_id FROM path_expiries WHERE expires")]
-    files = ended(f"SELECT DISTINCT file_id FROM {table} WHERE not_after")
-    source = f"{table} INDEXED BY point_vrps_by_asn" if table == VRPS.table else table
-    return published.query(
-        f"SELECT {_ADDRESSES} FROM {source} WHERE point_id NOT IN ({','.join(points)}) "
-        f"AND file_id NOT IN ({','.join(files)}) GROUP BY 1 ORDER BY 1"
-    )
+    joined: dict[int, bytes] = defaultdict(bytes)
+    for table in _tables(VRPS):
+        row = table.c
+        # In hexadecimal, because SQLite 3.34 ends `group_concat` at a NUL.
+        address = func.printf("%s%02X", func.hex(row.packed), row.max_length)
+        # The index by AS lacks `not_after`, so what has ended is found first.
+        ended = select(row.file_id).where(row.not_after < published.now).correlate(None)
+        lapsed = select(_path.point_id).where(_path.expires < published.now)
+        query = select(row.asn, func.group_concat(address, "")).where(
+            row.point_id != ASSERTING_POINT, row.point_id.not_in(lapsed), row.file_id.not_in(ended)
+        )
+        rows: Iterable[Any] = published.rows(query.group_by(row.asn))
+        for asn, addresses in rows:
+            joined[asn] += bytes.fromhex(addresses)
+    return ((asn, sorted(set(_ADDRESS.findall(joined[asn])))) for asn in sorted(joined))
 
 
 def aspas(published: Published) -> Iterator[tuple[int, tuple[int, ...]]]:
-    rows = published.query(_signed(PROVIDERS, "customer, provider"), published.now)
+    rows = _unexpired(published, PROVIDERS)
     united = united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
     return ((aspa.customer, aspa.providers) for aspa in united)
 
 
 def router_keys(published: Published) -> Iterator[tuple[int, list[tuple[bytes, bytes]]]]:
     """Each AS with the SKI and the SubjectPublicKeyInfo of each of its keys."""
-    rows = published.query(_signed(ROUTER_KEYS, "asn, ski, public_key"), published.now)
+    rows = _unexpired(published, ROUTER_KEYS)
     return ((asn, [row[1:] for row in keys]) for asn, keys in groupby(rows, itemgetter(0)))
 
 
-def _signed(kind: PayloadKind, columns: str) -> str:
-    """Selects distinct unexpired rows, in order."""
+def _unexpired(published: Published, kind: PayloadKind) -> Iterable[Any]:
+    """The distinct payloads, in order."""
     selects = (
-        f"SELECT {columns} FROM {table} {WITH_EXPIRY} "
-        f"WHERE point_id != {ASSERTING_POINT} AND {EXPIRES} >= ?1"
+        _signed(table, *table.c[kind.key]).where(_expires(table) >= published.now)
         for table in _tables(kind)
     )
-    return f"{' UNION '.join(selects)} ORDER BY {columns}"
+    return published.rows(union(*selects).order_by(*kind.key))
 
 
 def sources(published: Published, kind: PayloadKind, key: tuple[object, ...]) -> list[Source]:
     """`key` has a value for each column of `kind.key`. The last source to expire comes first."""
-    same = " AND ".join(f"{column} = ?{place}" for place, column in enumerate(kind.key, 1))
-    selects = (
-        f"SELECT point_id, file_id, {EXPIRES} FROM {table} {WITH_EXPIRY} "
-        f"WHERE {same} AND point_id != {ASSERTING_POINT}"
-        for table in _tables(kind)
+    rows = published.connection.run(
+        _sources_of(_tables(kind), kind.key), dict(zip(kind.key, key, strict=True))
     )
-    query = f"{' UNION ALL '.join(selects)} ORDER BY 3 DESC, 1, 2"
-    return list(map(Source._make, published.query(query, *key)))
+    return sorted(map(Source._make, rows), key=lambda each: (-each.expires, each))
+
+
+@cache
+def _sources_of(tables: tuple[Table, Table], key: tuple[str, ...]) -> Executable:
+    selects = (
+        _signed(table, table.c.point_id, table.c.file_id, _expires(table)).where(
+            *(table.c[name] == bindparam(name) for name in key)
+        )
+        for table in tables
+    )
+    return union_all(*selects)
 
 
 def next_expiry(published: Published) -> int:
     """The last instant at which all of the above is sure to be what it is now."""
-    ends = [(table, "not_after") for kind in KINDS for table in _tables(kind)]
-    ends += [("points", "not_after"), ("path_expiries", "expires")]
-    queries = (f"SELECT min({end}) FROM {table} WHERE {end} >= ?" for table, end in ends)
-    found = (published.query(query, published.now).fetchall()[0][0] for query in queries)
-    return min((each for each in found if each is not None), default=NEVER)
+    ends = [table.c.not_after for kind in KINDS for table in _tables(kind)]
+    found = (
+        published.rows(select(func.min(end)).where(end >= published.now))
+        for end in (*ends, _point.not_after, _path.expires)
+    )
+    return min(each.scalar() or NEVER for each in found)
 
 
-def _tables(kind: PayloadKind) -> tuple[str, str]:
-    return kind.table, kind.withheld_table
+def _signed(table: Table, *columns: ColumnElement[Any]) -> Select[Any]:
+    point_id = table.c.point_id
+    return select(*columns).where(point_id == _path.point_id, point_id != ASSERTING_POINT)
+
+
+def _expires(table: Table) -> ColumnElement[int]:
+    return func.min(table.c.not_after, _path.expires)
+
+
+def _tables(kind: PayloadKind) -> tuple[Table, Table]:
+    return metadata.tables[kind.table], metadata.tables[kind.withheld_table]

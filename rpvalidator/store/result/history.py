@@ -1,14 +1,17 @@
 """Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
 
-import json
 from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple, Self
 
+from sqlalchemy import ColumnElement, Select, Table, func, literal, select, text, tuple_
+
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.connection import AMONG, Connection
+from rpvalidator.store import schema
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding, findings_in
+from rpvalidator.store.result.selection import Selection
 
 
 class Change(NamedTuple):
@@ -69,20 +72,22 @@ class Withheld(NamedTuple):
 
 def net_changes(published: Published, after_run: int, to_run: int) -> Iterator[Change]:
     """How the later run differs from the earlier. What came and went between is left out."""
-    for history in _histories(published, "run_id > ? AND run_id <= ?", after_run, to_run):
+    for history in _histories(published, schema.changes.c.run_id.between(after_run + 1, to_run)):
         if history[0].gained == history[-1].gained:
             yield history[-1]
 
 
 def gaps(connection: Connection, after_run: int, to_run: int) -> list[Gap]:
     """If there are any, the changes do not say exactly how these two runs differ."""
-    query = "SELECT * FROM history_gaps WHERE max(?, first_run - 1) < min(?, last_run) ORDER BY 1"
-    return list(map(Gap._make, connection.execute(query, (after_run, to_run))))
+    gap = schema.history_gaps.c
+    overlaps = func.max(after_run, gap.first_run - 1) < func.min(to_run, gap.last_run)
+    query = select(*gap[Gap._fields]).where(overlaps).order_by(gap.directory)
+    return list(map(Gap._make, connection.run(query)))
 
 
 def held_changes(published: Published, at: int) -> Iterator[Change]:
     """What the result that was held back at this time would change."""
-    return _changes(published, "held_changes, (SELECT ? AS published_at)", at)
+    return map(Change.of_row, published.rows(_in_order(schema.held_changes, literal(at))))
 
 
 def losses(
@@ -97,27 +102,29 @@ def losses(
     A prefix selects the VRPs that cover it or lie within it. A URI selects the payloads that
     came from that object, or were lost because of that object.
     """
-    clause, values = _selecting(asn, prefix)
+    where: list[Any] = [text(Selection.of(asn, prefix, True).of_vrps("changes"))]
     if uri is not None:
-        clause += " AND (kind, asn) IN (SELECT kind, asn FROM changes WHERE ? IN (uri, cause_uri))"
-        values.append(uri)
-    for *_, last in _histories(published, clause, *values):
+        row, other = schema.changes.c, schema.changes.alias().c
+        of_uri = select(other.kind, other.asn).where((other.uri == uri) | (other.cause_uri == uri))
+        where.append(tuple_(row.kind, row.asn).in_(of_uri))
+    for *_, last in _histories(published, *where):
         if not last.gained and uri in (None, last.uri, last.cause_uri):
             yield last
 
 
 def losses_of_ases(published: Published, asns: Collection[int]) -> Iterator[Change]:
-    histories = _histories(published, f"asn {AMONG}", json.dumps(list(asns)))
+    selected = text(Selection(tuple(set(asns))).of_others("asn"))
+    histories = _histories(published, selected) if asns else ()
     return (last for *_, last in histories if not last.gained)
 
 
 def withheld_vrps(
     published: Published, *, asn: int | None = None, prefix: Prefix | None = None
 ) -> Iterator[Withheld]:
-    clause, values = _selecting(asn, prefix)
-    columns = ", ".join(Withheld._fields)
-    query = f"SELECT {columns} FROM withheld_vrps WHERE {clause} ORDER BY packed, max_length, asn"
-    return map(Withheld._make, published.query(query, *values))
+    row = schema.withheld_vrps.c
+    selected = text(Selection.of(asn, prefix, True).of_vrps("withheld_vrps"))
+    query = select(*row[Withheld._fields]).where(selected)
+    return map(Withheld._make, published.rows(query.order_by(row.packed, row.max_length, row.asn)))
 
 
 def resolved_findings(published: Published) -> Iterator[PublishedFinding]:
@@ -125,24 +132,16 @@ def resolved_findings(published: Published) -> Iterator[PublishedFinding]:
     return findings_in(published, "resolved_findings")
 
 
-def _selecting(asn: int | None, prefix: Prefix | None) -> tuple[str, list[object]]:
-    clause = "1" if asn is None else "asn = ?"
-    values: list[object] = [] if asn is None else [asn]
-    if prefix is not None:
-        covering = prefix.packed_ancestry()
-        clause += f" AND (packed IN ({','.join('?' * len(covering))}) OR packed BETWEEN ? AND ?)"
-        values += [*covering, *prefix.packed_span()]
-    return clause, values
-
-
-def _histories(published: Published, clause: str, *values: object) -> Iterator[list[Change]]:
+def _histories(published: Published, *where: Any) -> Iterator[list[Change]]:
     """The selected changes of each payload, oldest first."""
-    source = f"changes CROSS JOIN runs ON runs.id = run_id WHERE {clause}"
-    found = _changes(published, source, *values)
+    run = schema.runs.c
+    at = select(run.published_at).where(run.id == schema.changes.c.run_id).scalar_subquery()
+    found = map(Change.of_row, published.rows(_in_order(schema.changes, at).where(*where)))
     return (list(each) for _, each in groupby(found, lambda change: change.payload))
 
 
-def _changes(published: Published, source: str, *values: object) -> Iterator[Change]:
-    order = "kind DESC, packed, max_length, asn, ski, provider, run_id, gained"
-    rows = published.query(f"SELECT {CHANGE_COLUMNS} FROM {source} ORDER BY {order}", *values)
-    return map(Change.of_row, rows)
+def _in_order(changes: Table, at: ColumnElement[int]) -> Select[Any]:
+    row = changes.c
+    payload = row.kind.desc(), row.packed, row.max_length, row.asn, row.ski, row.provider
+    columns = (at if name == "at" else row[name] for name in Change._fields)
+    return select(*columns).order_by(*payload, row.run_id, row.gained)

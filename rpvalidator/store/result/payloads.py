@@ -1,16 +1,85 @@
-"""Looking up the published payloads. A repeated payload appears once, with its latest expiry."""
+"""The one reader of what is served. A repeated payload appears once, with its latest expiry.
+
+It reads only the three `stated_` views, as of `Published.now`. So a temporary table with a view's
+name and columns stands in for that view, in every command, export and answer. The quick commands
+come through here, so the SQL is text.
+"""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import groupby, starmap
 from operator import attrgetter
+from typing import Any, TypeVar
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
-from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import EXPIRES, select_unexpired
+from rpvalidator.store.result.selection import EVERYTHING, Selection
+
+_VRPS_SQL = "SELECT asn, prefix, max_length, ta, expires FROM stated_vrps WHERE expires >= ?"
+_KEYS_SQL = "SELECT asn, ski, public_key, ta, expires FROM stated_router_keys WHERE expires >= ?"
+_PROVIDERS_SQL = "SELECT customer, provider, expires FROM stated_providers WHERE expires >= ?"
+
+_Payload = TypeVar("_Payload", Vrp, RouterKey)
+
+
+def selected_vrps(
+    published: Published, selection: Selection, clause: str = "1", *values: object
+) -> Iterator[Vrp]:
+    """In order of prefix, maxLength and AS. `clause` is further SQL, and takes the `values`."""
+    chosen = (each.of_vrps("stated_vrps") for each in (published.selection, selection))
+    query = " AND ".join([_VRPS_SQL, *chosen, clause]) + " ORDER BY packed, max_length, asn"
+    rows = published.query(query, published.now, *values)
+    found: Iterator[Vrp] = map(partial(tuple.__new__, Vrp), rows)  # twice as quick as `_make`
+    return _without_repeats(found)
+
+
+def selected_keys(
+    published: Published, selection: Selection, start: int = 0
+) -> Iterator[RouterKey]:
+    """In order of AS, from the AS `start`."""
+    rows = _from_as(published, _KEYS_SQL, selection, "asn", start)
+    return _without_repeats(map(RouterKey._make, rows))
+
+
+def selected_aspas(published: Published, selection: Selection, start: int = 0) -> Iterator[Aspa]:
+    """In order of customer, from the AS `start`."""
+    rows = _from_as(published, _PROVIDERS_SQL, selection, "customer", start)
+    return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
+
+
+def _from_as(
+    published: Published, query: str, selection: Selection, asn: str, start: int
+) -> Iterator[tuple[Any, ...]]:
+    chosen = (each.of_others(asn) for each in (published.selection, selection))
+    where = " AND ".join([query, *chosen, f"{asn} >= ?"])
+    return published.query(f"{where} ORDER BY 1, 2, 3", published.now, start)
+
+
+def _without_repeats(found: Iterator[_Payload]) -> Iterator[_Payload]:
+    """The first three fields say which payload it is, and its statements are neighbours."""
+    if (held := next(found, None)) is None:
+        return
+    repeats: list[_Payload] = []
+    for each in found:
+        if each[1] == held[1] and each[:3] == held[:3]:
+            repeats.append(each)
+            continue
+        if repeats:
+            held, repeats = _merged(held, repeats), []
+        yield held
+        held = each
+    yield _merged(held, repeats)
+
+
+def _merged(first: _Payload, repeats: list[_Payload]) -> _Payload:
+    """The trust anchor is that of the signed statement that lasts longest, as in the views."""
+    same: list[_Payload] = [first]
+    same += repeats
+    named = min(same, key=lambda each: (each.ta == ASSERTED_BY, -each.expires, each.ta))
+    return named._replace(expires=max(each.expires for each in same))
 
 
 def vrps(
@@ -20,58 +89,22 @@ def vrps(
     more_specifics: bool = False,
     ta: str | None = None,
 ) -> Iterator[Vrp]:
-    """In order of prefix, maxLength and AS. A prefix selects the VRPs that cover it."""
-    if prefix is None:
-        yield from vrps_where(published, asn, ta)
-        return
-    covering = prefix.packed_ancestry()
-    marks = ",".join("?" * len(covering))
-    yield from vrps_where(published, asn, ta, f"packed IN ({marks})", *covering)
-    if more_specifics:
-        within = "packed > ? AND packed <= ?"
-        yield from vrps_where(published, asn, ta, within, *prefix.packed_span())
+    return selected_vrps(published, Selection.of(asn, prefix, more_specifics, ta))
 
 
-def vrps_where(
-    published: Published, asn: int | None, ta: str | None, clause: str = "1", *values: object
-) -> Iterator[Vrp]:
-    """`clause` is SQL, and takes the `values`."""
-    columns = f"asn, prefix, max_length, ta, {EXPIRES}"
-    rest = f"AND {clause} ORDER BY packed, max_length, asn"
-    rows = select_unexpired(published, VRPS, columns, rest, *values, asn=asn, ta=ta)
-    return _without_repeats(map(Vrp._make, rows))
-
-
-def _without_repeats(found: Iterator[Vrp]) -> Iterator[Vrp]:
-    """Of sorted VRPs that several objects give, keep the last to expire."""
-    if (best := next(found, None)) is None:
-        return
-    for vrp in found:
-        if vrp.prefix != best.prefix or vrp.asn != best.asn or vrp.max_length != best.max_length:
-            yield best
-            best = vrp
-        elif (-vrp.expires, vrp.ta) < (-best.expires, best.ta):
-            best = vrp
-    yield best
+def vrps_of_family(published: Published, width: int) -> Iterator[Vrp]:
+    span = Prefix(width, 0, 0).packed_span()
+    return selected_vrps(published, EVERYTHING, "packed BETWEEN ? AND ?", *span)
 
 
 def router_keys(
     published: Published, asn: int | None = None, ski: bytes | None = None, *, start: int = 0
 ) -> Iterator[RouterKey]:
-    """In order of AS, from the AS `start`."""
-    columns = f"asn, ski, public_key, ta, {EXPIRES}"
-    rest = "AND asn >= ? ORDER BY 1, 2, 3, 5 DESC, 4"
-    rows = select_unexpired(published, ROUTER_KEYS, columns, rest, start, asn=asn, ski=ski)
-    for _, same_key in groupby(map(RouterKey._make, rows), attrgetter("asn", "ski", "public_key")):
-        yield next(same_key)
+    return selected_keys(published, Selection.of(asn, ski=ski), start)
 
 
 def aspas(published: Published, customer: int | None = None, *, start: int = 0) -> Iterator[Aspa]:
-    """In order of customer, from the AS `start`."""
-    columns = f"customer, provider, max({EXPIRES})"
-    rest = "AND customer >= ? GROUP BY 1, 2 ORDER BY 1, 2"
-    rows = select_unexpired(published, PROVIDERS, columns, rest, start, customer=customer)
-    return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
+    return selected_aspas(published, Selection.of(customer), start)
 
 
 def united_aspas(rows: Iterable[ProviderRow], most_providers: int) -> Iterator[Aspa]:

@@ -23,10 +23,17 @@ class SlurmShare(NamedTuple):
 
 
 def slurm_share(published: Published) -> SlurmShare:
-    distinct = "SELECT count(*) FROM (SELECT DISTINCT packed, max_length, asn FROM {})"
+    from sqlalchemy import func, select  # `status --check` must not wait for this
+
+    from rpvalidator.store.schema import point_vrps, withheld_vrps
+
+    served, withheld = (
+        select(table.c.packed, table.c.max_length, table.c.asn).distinct()
+        for table in (point_vrps, withheld_vrps)
+    )
     asserted, filtered = (
-        published.query(distinct.format(rows)).fetchall()[0][0]
-        for rows in (f"point_vrps WHERE point_id = {ASSERTING_POINT}", "withheld_vrps")
+        published.rows(select(func.count()).select_from(rows.subquery())).scalar_one()
+        for rows in (served.where(point_vrps.c.point_id == ASSERTING_POINT), withheld)
     )
     signed = sum(each.vrps for each in published.run.trust_anchors)
     return SlurmShare(asserted, filtered, signed + asserted - published.run.counts.vrps)
