@@ -13,7 +13,7 @@ _PARTS_AT_ONCE = 64
 
 @dataclass(frozen=True, slots=True)
 class Prefixes:
-    """The VRPs of one family. Successive tables share their unchanged parts."""
+    """The VRPs of one family. Tables of one result share the parts in which nothing expired."""
 
     kind: Type
     parts: tuple[bytes, ...]  # records without their type: distinct, ascending, and end to end

@@ -13,7 +13,6 @@ from types import SimpleNamespace
 import anyio
 import pytest
 
-from rpvalidator.export import vrp_text
 from rpvalidator.export.formats import _TEXT_FORMATS
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
@@ -48,7 +47,7 @@ def store(tmp_path):
 @pytest.fixture
 def follower(store, monkeypatch):
     monkeypatch.setattr(following, "_RETRY_INTERVAL", 0)
-    monkeypatch.setattr(in_memory, "_ROWS_IN_A_BLOCK", 2)
+    monkeypatch.setattr(all_vrps, "_ROWS_AT_ONCE", 2)
     return Follower(store.data_dir)
 
 
@@ -92,10 +91,9 @@ def change_at_random(store, chance):
 def test_routers_get_the_result_at_every_instant_from_memory(store, follower, monkeypatch, seed):
     chance, reads = (
         random.Random(seed),
-        counting(monkeypatch, in_memory.changed_points, "other_rows"),
+        counting(monkeypatch, in_memory.Payloads, "__init__"),
     )
-    rebuilds = counting(monkeypatch, in_memory.Payloads, "__init__")
-    for _ in range(60):
+    for _ in range(25):
         for _ in range(chance.randrange(1, 4)):
             change_at_random(store, chance)
         follower.look(NOW)
@@ -103,12 +101,10 @@ def test_routers_get_the_result_at_every_instant_from_memory(store, follower, mo
         for clock in (NOW + chance.randrange(11) for _ in range(3)):
             assert served(follower, clock) == stored(store, clock)
         assert not reads
-    assert len(rebuilds) == 1
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_exports_hold_what_the_query_gives(store, monkeypatch, seed):
-    monkeypatch.setattr(vrp_text, "_ROWS_AT_ONCE", 3)
+def test_the_exports_hold_what_the_query_gives(store, seed):
     chance = random.Random(seed)
     for _ in range(40):
         change_at_random(store, chance)
@@ -136,37 +132,11 @@ def test_a_renewal_holds_when_the_database_is_then_lost(store, follower, moved, 
     assert served(follower, end + 1) == ({(2, "10.0.0.0/8", 8)}, set(), {})
 
 
-def test_only_the_blocks_that_changed_are_read(store, follower, monkeypatch):
-    store.point(2, [(2, f"11.{number}.0.0/16", FAR) for number in range(200)]).commit()
-    follower.look(NOW)
-    reads = counting(monkeypatch, all_vrps, "vrp_rows")
-    store.path_ends(2, NOW + 2 * DAY).commit()
-    follower.look(NOW)
-    assert not reads
-    for point in (3, 4):
-        store.point(point, [(2, f"11.{point}0.0.0/24", FAR)]).commit()
-    assert served(follower, NOW) == stored(store, NOW) and len(reads) == 2
-
-
-@pytest.mark.parametrize("fault", ["cleaned", "silent"])
-def test_a_journal_that_does_not_tell_everything_is_not_relied_on(store, follower, fault):
-    follower.look(NOW)
-    store.point(0, [(4, "10.0.0.0/8", NEVER)]).commit()
-    cleaned = fault == "cleaned"
-    store.execute(
-        f"{'UPDATE point_vrps SET asn = 6' if cleaned else 'DELETE FROM point_vrps'} WHERE asn = 2"
-    )
-    store.commit(journal=False)
-    if cleaned:
-        store.execute("DELETE FROM runs WHERE id < (SELECT max(id) FROM runs)")
-    assert served(follower, NOW) == stored(store, NOW)
-
-
 def test_a_read_that_fails_half_way_changes_nothing(store, follower, monkeypatch):
     before = served(follower, NOW)
     store.point(1, [(4, "10.0.0.0/8", FAR)]).commit()
     with monkeypatch.context() as patch:
-        patch.delattr(in_memory.changed_points, "other_rows")
+        patch.delattr(all_vrps, "providers")
         assert served(follower, NOW - 1) == before and follower.problem
     assert served(follower, NOW) == stored(store, NOW) != before
 

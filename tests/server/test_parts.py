@@ -38,7 +38,7 @@ def follower(lab, monkeypatch):
 
 
 def test_the_table_is_the_query_s_answer_on_real_data(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(payloads, "_ROWS_IN_A_BLOCK", 3)
+    monkeypatch.setattr(all_vrps, "_ROWS_AT_ONCE", 3)
     pilot = data("ripe-pilot")
     source = "--tal", pilot / "ripe-pilot.tal", "--mirror", pilot / "mirror"
     assert cli("sync", *source, "--at", "2023-08-04T12:00:00Z").code == 0
@@ -85,7 +85,7 @@ def test_a_rebuilt_database_is_followed_though_its_run_has_the_same_number(lab, 
     assert len(follower.cache_version.deltas) == 1
 
 
-def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, monkeypatch):
+def test_a_change_is_taken_up_with_its_expiry(lab, follower):
     isp = lab.ca("isp", "10.0.0.0/8", "2001:db8::/32", "AS1")
     isp.roa(1, "10.0.0.0/8", "10.1.0.0/16", "2001:db8::/32")
     lost = isp.roa(1, "10.1.0.0/16-20", "10.1.0.0/16", "10.9.0.0/16")
@@ -97,9 +97,7 @@ def test_a_small_change_is_taken_up_without_reading_everything(lab, follower, mo
     isp.aspa(1, 2)
     lab.anchor.publish()
     seen = lab.validate()
-    with monkeypatch.context() as patch:
-        patch.delattr(all_vrps, "ranges")
-        follower.look(lab.clock)
+    follower.look(lab.clock)
     held = loaded(follower.cache_version)
     assert (held.vrps, held.aspas) == (seen.vrps, {1: (2,)})
     follower.look(lab.now + 3 * HOUR + 1)

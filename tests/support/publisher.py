@@ -51,21 +51,15 @@ class Publishing:
         for asn, not_after in keys:
             row = {"asn": asn, "ski": bytes(20), "public_key": b"key", "not_after": not_after}
             self._put("point_router_keys", point_id=point, file_id=0, **row)
-        return self.path_ends(point, (ends or self.now + DAY) if point else NEVER, ta, bool(point))
+        return self.path_ends(point, (ends or self.now + DAY) if point else NEVER, ta)
 
-    def path_ends(self, point, when, ta="test", has_new_payloads=False):
+    def path_ends(self, point, when, ta="test"):
         self._begin()
-        self._put("path_expiries", point_id=point, expires=when, ta=ta)
-        ((revision,),) = self.execute(
-            "UPDATE runs SET revision = revision + 1 WHERE id = (SELECT max(id) FROM runs) "
-            "RETURNING revision"
-        )
-        self._put(
-            "touched_points", revision=revision, point_id=point, has_new_payloads=has_new_payloads
-        )
+        self._put("path_expiries", point_id=point, expires=when, ta=ta if point else "slurm")
+        self.execute("UPDATE runs SET revision = revision + 1")
         return self
 
-    def commit(self, journal=True):
+    def commit(self):
         self._begin()
         payloads = set(self.execute(_PAYLOADS))
         cursor = self.execute("SELECT * FROM runs ORDER BY id DESC")
@@ -74,7 +68,7 @@ class Publishing:
             vrps = sum(each[0] == "vrp" for each in payloads)
             run |= {"id": run["id"] + 1, "published_at": self.now}
             run["counts"] = f'{{"vrps": {vrps}}}'
-        for payload in payloads ^ self._journalled if journal else ():
+        for payload in payloads ^ self._journalled:
             row = dict(zip(("kind", "asn", "packed"), payload[:3], strict=True))
             self._put("changes", run_id=run["id"], ta="", gained=payload in payloads, **row)
         self._put("runs", **run | {"validated_at": self.now})

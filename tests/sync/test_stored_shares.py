@@ -6,11 +6,9 @@ from hypothesis import strategies as st
 
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import HOUR, MINUTE
-from rpvalidator.server.routers.payloads import Payloads
+from rpvalidator.server.routers.follower import Follower
 from rpvalidator.store.publishing import slurm, thinning, tree
 from rpvalidator.store.publishing.publisher import Publisher
-from rpvalidator.store.result import changed_points
-from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
@@ -19,6 +17,7 @@ from rpvalidator.sync.validator import job_planning, jobs
 from rpvalidator.validation import point
 from tests.support.churn import count, name_directory, prefixes, replace_children
 from tests.support.lab import read_result
+from tests.support.router import loaded
 from tests.support.slurm import slurm_file
 
 
@@ -77,14 +76,14 @@ def test_changes_under_a_long_name_are_not_written_and_routers_still_follow(lab,
     long = rogue.ca("long", directory=rogue.directory + ("x" * 200 + "/") * 4)
     long.roa(100, *prefixes(50), file="churn.roa")
     lab.validate(limits={"point_history_bytes": 50_000})
-    with open_published(lab.data_dir, int(lab.clock)) as published:
-        before = Payloads(published)
+    follower = Follower(lab.data_dir)
+    follower.look(lab.clock)
     long.roa(101, *prefixes(50), file="churn.roa")
     run = lab.validate(limits={"point_history_bytes": 50_000}).summary.run
     assert (count(lab, "changes"), run.vrps_gained, run.vrps_lost) == (0, 50, 50)
     assert "in run 2 are missing" in cli("diff").err
-    with open_published(lab.data_dir, int(lab.clock)) as published:
-        assert changed_points.journalled_since(published, before.run) is None
+    follower.look(lab.clock)
+    assert loaded(follower.cache_version).vrps == read_result(lab.data_dir, lab.clock).vrps
 
 
 def test_new_cas_do_not_get_round_the_share_of_the_history(lab, honest, rogue, monkeypatch):

@@ -10,6 +10,7 @@ from rpvalidator.model.errors import Error, NoResultError
 from rpvalidator.model.times import format_time
 from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.payload_pdus import MOST_PROVIDERS
+from rpvalidator.rtr.table import is_too_long
 from rpvalidator.server.log import log
 from rpvalidator.server.routers.payloads import Payloads
 from rpvalidator.store.result.published import Results, Stamp
@@ -29,6 +30,7 @@ class Follower:
         self.looked_at = time.monotonic()  # when the last look ended
         self.results = Results(data_dir)
         self._payloads: Payloads | None = None
+        self._offered: int | None = None  # `expiries_before`, of the table made of those payloads
         self._stamp: Stamp | None = None  # of the files at the last look, unless that failed
         self._retry_at = 0.0
         self._left_out: frozenset[int] = frozenset()  # the customers that have been logged
@@ -60,7 +62,7 @@ class Follower:
             why = _why_unfit(payloads.run, int(clock))
             if why and why != self.why_no_data:
                 log.warning("routers get No Data: %s", why)
-            elif not why and not (self._version and payloads.stands_at(int(clock))):
+            elif not why and self._offered != payloads.expiries_before(int(clock)):
                 self._update_table(payloads, int(clock))
             self.why_no_data = why
         self.looked_at = time.monotonic()
@@ -69,13 +71,10 @@ class Follower:
         stamp = self.results.stamp()
         if (stamp == self._stamp and stamp.is_settled) or time.monotonic() < self._retry_at:
             return
-        payloads = self._payloads
         try:
             with self.results.open(now) as published:
-                if payloads is None:
-                    payloads = Payloads(published)
-                elif not payloads.is_of(published):
-                    payloads = payloads.followed_by(published)
+                if not (self._payloads and self._payloads.is_of(published)):
+                    self._payloads, self._offered = Payloads(published), None
         except Exception as error:  # a damaged database must not stop the server
             problem = str(error) if isinstance(error, Error) else f"cannot read a run: {error!r}"
             if self._payloads or not isinstance(error, NoResultError):
@@ -84,14 +83,15 @@ class Follower:
                     log.error("%s", problem)
             self.problem, self._stamp = problem, None
         else:
-            self._payloads, self.problem, self._stamp = payloads, None, stamp
+            self.problem, self._stamp = None, stamp
 
     def _update_table(self, payloads: Payloads, now: int) -> None:
         before, table = self._version, payloads.table(now)
-        for customer in sorted(payloads.left_out - self._left_out):
+        left_out = frozenset(aspa.customer for aspa in payloads.aspas(now) if is_too_long(aspa))
+        for customer in sorted(left_out - self._left_out):
             why = f"it has more than {MOST_PROVIDERS:,} providers"
             log.warning("the ASPA of AS%d is not sent to routers, because %s", customer, why)
-        self._left_out = payloads.left_out
+        self._left_out, self._offered = left_out, payloads.expiries_before(now)
         self._version = before.followed_by(table) if before else CacheVersion(table)
         if before is None or before.serial != self._version.serial:
             held = Counts(*table.counts()).of_payloads()

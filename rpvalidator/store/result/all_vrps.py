@@ -1,124 +1,83 @@
-"""Reading all VRPs at once, for the exports and for the routers' table.
+"""All payloads, expired or not, for a server that holds them and outlives their expiry."""
 
-SQLite joins each column of many rows into one string, which Python takes apart in one call. That
-is several times quicker than fetching rows, or than having SQLite format them.
-"""
-
+import json
 import sys
 from array import array
 from collections.abc import Iterator
+from itertools import starmap
 from typing import NamedTuple
 
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
+from sqlalchemy import bindparam, func, select
+
+from rpvalidator.model.payloads import ProviderRow, RouterKeyRow
 from rpvalidator.model.times import NEVER
-from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import ASSERTING_POINT, EXPIRES, numbers, select_unexpired
+from rpvalidator.store.schema import stated_providers, stated_router_keys, stated_vrps
+
+_ROWS_AT_ONCE = 2048
+
+_vrp = stated_vrps.c
+_WITHIN = _vrp.packed >= bindparam("start"), _vrp.packed < bindparam("end")
+# Fetching a row at a time is slower, and would wait for the server's other threads at each row.
+_COLUMNS = select(
+    func.group_concat(func.hex(_vrp.packed), ""),
+    *map(func.json_group_array, (_vrp.max_length, _vrp.asn, _vrp.expires)),
+).where(*_WITHIN)
 
 
-class Range(NamedTuple):
-    """Bounds on packed prefixes, within one family. VRPs of one address are in the same range."""
+class VrpRecords(NamedTuple):
+    """Distinct VRPs of one family in ascending order, each with its latest expiry."""
 
-    start: bytes
-    end: bytes
-
-
-FAMILIES = {width: Range(bytes([width]), bytes([width + 1])) for width in (IPV4_WIDTH, IPV6_WIDTH)}
+    fields: bytes  # for each: address, maxLength, prefix length and AS, big-endian
+    expiries: "array[int]"
 
 
-class VrpRows(NamedTuple):
-    """Stored rows, expired or not. A VRP has a row for each file and path that gives it."""
-
-    fields: bytes  # for each row: address, maxLength, prefix length and AS, big-endian
-    points: "array[int]"
-    files: "array[int]"
-    not_afters: "array[int]"
-
-
-class VrpTexts(NamedTuple):
-    """Stored rows, expired or not, in order of prefix, maxLength and AS."""
-
-    asns: list[str]
-    prefixes: list[str]
-    max_lengths: list[str]
-    points: list[int]
-    not_afters: list[str]  # empty where the row's path is sure to expire first
+def vrp_records(published: Published, width: int) -> Iterator[VrpRecords]:
+    """The VRPs of one address stay together, since a record has maxLength before the length."""
+    run, start, last = published.connection.run, bytes([width]), bytes([width + 1])
+    later = select(_vrp.packed).where(*_WITHIN).order_by(_vrp.packed).offset(_ROWS_AT_ONCE).limit(1)
+    while start != last:
+        packed = run(later, {"start": start, "end": last}).scalar()
+        end = packed[:-1] + b"\xff" if packed else last
+        texts = list(run(_COLUMNS, {"start": start, "end": end}).one())
+        if texts[0]:
+            yield _records(bytes.fromhex(texts[0]), *map(json.loads, texts[1:]))
+        start = end
 
 
-class Paths(NamedTuple):
-    """By point id. A dictionary of this size would miss the processor's cache far more often."""
-
-    ends: "array[int]"
-    tas: list[str]
-    latest: int  # no signed VRP lasts beyond this
-
-
-def paths(published: Published) -> Paths:
-    (highest,) = published.query("SELECT ifnull(max(point_id), 0) FROM point_vrps").fetchone()
-    ends, tas = array("q", [-NEVER]) * (highest + 1), [""] * (highest + 1)
-    for ta, points, expiries in published.query(
-        "SELECT ta, group_concat(point_id), group_concat(expires) FROM path_expiries AS path "
-        "WHERE EXISTS (SELECT 1 FROM point_vrps WHERE point_id = path.point_id) GROUP BY ta"
-    ):
-        for point, end in zip(numbers(points), numbers(expiries), strict=True):
-            ends[point], tas[point] = end, ta
-    return Paths(ends, tas, max(ends[ASSERTING_POINT + 1 :], default=0))
-
-
-def vrp_texts(published: Published, part: Range, latest: int) -> VrpTexts:
-    early = f"CASE WHEN not_after < {latest:d} THEN not_after ELSE '' END"
-    *texts, points = _joined(published, part, "asn", "prefix", "max_length", early, "point_id")
-    asns, prefixes, max_lengths, not_afters = (text.split(",") for text in texts)
-    return VrpTexts(asns, prefixes, max_lengths, numbers(points), not_afters)
-
-
-def vrp_rows(published: Published, part: Range) -> VrpRows:
-    prefixes, *texts = _joined(
-        published, part, "hex(packed)", "max_length", "asn", "point_id", "file_id", "not_after"
-    )
-    packed = bytes.fromhex(prefixes.replace(",", ""))
-    max_lengths, asns, points, files, not_afters = map(numbers, texts)
+def _records(
+    packed: bytes, max_lengths: list[int], asns: list[int], expiries: list[int]
+) -> VrpRecords:
     big_endian = array("I", asns)
     if sys.byteorder == "little":
         big_endian.byteswap()
-
-    size, asn_bytes = part.start[0] // 8 + 2, big_endian.tobytes()
-    *address, length = (packed[place::size] for place in range(1, size))
+    step, asn_bytes = len(packed) // len(asns), big_endian.tobytes()
+    *address, length = (packed[place::step] for place in range(1, step))
     columns = (*address, bytes(max_lengths), length, *(asn_bytes[place::4] for place in range(4)))
-    fields = bytearray(len(columns) * len(asns))
+    size, woven = len(columns), bytearray(len(columns) * len(asns))
     for place, column in enumerate(columns):
-        fields[place :: len(columns)] = column
-    return VrpRows(bytes(fields), *map(_narrow_array, (points, files, not_afters)))
+        woven[place::size] = column
+    fields = bytes(woven)
+    records = [fields[start : start + size] for start in range(0, len(fields), size)]
+    latest = dict(sorted(zip(records, expiries, strict=True)))
+    return VrpRecords(b"".join(latest), array("q", latest.values()))
 
 
-def _narrow_array(values: list[int]) -> "array[int]":
-    """Four bytes for each where that is enough, since a server holds a million of them."""
-    try:
-        return array("I", values)
-    except OverflowError:
-        return array("q", values)
+def router_keys(published: Published) -> list[RouterKeyRow]:
+    """Here and in `providers`, a row's `not_after` is its expiry."""
+    row = stated_router_keys.c
+    query = select(row.asn, row.ski, row.public_key, row.expires)
+    return list(starmap(RouterKeyRow, published.rows(query)))
 
 
-def ranges(published: Published, whole: Range, rows: int) -> Iterator[Range]:
-    """`whole`, cut into parts of about `rows` rows."""
-    start = whole.start
-    query = "SELECT packed FROM point_vrps WHERE packed >= ? AND packed < ? ORDER BY packed"
-    while row := published.query(f"{query} LIMIT 1 OFFSET ?", start, whole.end, rows).fetchone():
-        end = row[0][:-1] + b"\xff"  # above every length
-        yield Range(start, end)
-        start = end
-    if start != whole.end:
-        yield Range(start, whole.end)
+def providers(published: Published) -> list[ProviderRow]:
+    row = stated_providers.c
+    query = select(row.customer, row.provider, row.expires)
+    return sorted(starmap(ProviderRow, published.rows(query)))
 
 
 def next_expiry(published: Published) -> int:
     """The last instant at which the payloads are sure to be what they are now."""
-    found = (select_unexpired(published, kind, f"min({EXPIRES})", "").fetchone() for kind in KINDS)
-    return min((expiry for (expiry,) in found if expiry is not None), default=NEVER)
-
-
-def _joined(published: Published, part: Range, *columns: str) -> list[str]:
-    """The rows come in the order of the primary key, since that is what the range searches."""
-    joined = ", ".join(f"ifnull(group_concat({column}), '')" for column in columns)
-    query = f"SELECT {joined} FROM point_vrps WHERE packed >= ? AND packed < ?"
-    return list(published.query(query, *part).fetchone())
+    ends = (view.c.expires for view in (stated_vrps, stated_router_keys, stated_providers))
+    found = (published.rows(select(func.min(end)).where(end >= published.now)) for end in ends)
+    return min(each.scalar() or NEVER for each in found)
