@@ -1,6 +1,7 @@
 """The CPU time of `export`, against another checkout's. `make bench-exports ARGS=PATH`.
 
-With `--data-dir`, also that of a CCR against JSON. That needs a synced result, for its manifests.
+With `--data-dir`, also that of a CCR, `jsonext` and `diff --against` over JSON's. These need a
+synced result, for its manifests and ROAs.
 """
 
 import argparse
@@ -16,8 +17,8 @@ from tempfile import TemporaryDirectory
 from benchmarks.measure import Cost, machine, measure, report
 from rpvalidator.store.connection import DATABASE_NAME
 
-TARGETS = {"json": 0.5, "bird": 0.5, "csv": None, "openbgpd": None}
-CCR_TARGET = 2
+FORMATS = ("json", "bird", "csv", "openbgpd")
+OVER_JSON = {"ccr": 2, "jsonext": 15, "diff --against": 8}
 
 _HERE = Path(__file__).parents[1]
 _PUBLISH = """
@@ -44,15 +45,22 @@ def export(checkout: Path, data_dir: Path, name: str, output: Path | None = None
     return python(checkout, "-m", "rpvalidator", "export", *options)
 
 
-def compare_ccr_with_json(data_dir: Path, runs: int) -> None:
+def compare_with_json(data_dir: Path, runs: int) -> None:
     with TemporaryDirectory() as scratch:
-        output = Path(scratch, "exported")
-        pairs = [
-            [export(_HERE, data_dir, name, output) for name in ("json", "ccr")] for _ in range(runs)
+        files = {name: Path(scratch, name) for name in ("json", "ccr", "jsonext")}
+        diff = "diff", "--against", files["json"], "--data-dir", data_dir
+        rounds = [
+            [
+                *(export(_HERE, data_dir, name, file) for name, file in files.items()),
+                python(_HERE, "-m", "rpvalidator", *diff),
+            ]
+            for _ in range(runs)
         ]
-    json, ccr = least_costs(pairs)
-    print(f"json took {json}, and ccr {ccr}")
-    report("ccr, over the CPU time of json", ccr.cpu / json.cpu, CCR_TARGET)
+    json, *others = least_costs(rounds)
+    print(f"json took {json}")
+    for (name, target), cost in zip(OVER_JSON.items(), others, strict=True):
+        print(f"{name} took {cost}")
+        report(f"{name}, over the CPU time of json", cost.cpu / json.cpu, target)
 
 
 def least_costs(pairs: Sequence[Sequence[Cost]]) -> list[Cost]:
@@ -69,17 +77,14 @@ def compare_with_checkout(other: Path, vrps: int, runs: int) -> None:
         copytree(theirs, ours)
         export(_HERE, ours, "openmetrics")  # brings the copy up to this checkout's format
 
-        for name, target in TARGETS.items():
+        for name in FORMATS:
             pairs = [(export(other, theirs, name), export(_HERE, ours, name)) for _ in range(runs)]
             if not filecmp.cmp(theirs / "exported", ours / "exported", shallow=False):
                 raise SystemExit(f"the two checkouts write different {name}")
             old, new = least_costs(pairs)
             ratio = new.cpu / old.cpu
             print(f"{name}: the other took {old}, and this one {new}")
-            if target:
-                report(f"{name}, over the other's CPU time", ratio, target)
-            else:
-                print(f"{name}, over the other's CPU time: {ratio:.3g}")
+            print(f"{name}, over the other's CPU time: {ratio:.3g}")
 
 
 def main() -> None:
@@ -95,7 +100,7 @@ def main() -> None:
     if given.other:
         compare_with_checkout(given.other, given.vrps, given.runs)
     if given.data_dir:
-        compare_ccr_with_json(given.data_dir, given.runs)
+        compare_with_json(given.data_dir, given.runs)
 
 
 if __name__ == "__main__":

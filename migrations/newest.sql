@@ -420,12 +420,6 @@ CREATE TABLE point_manifests (
 	PRIMARY KEY (point_id)
 );
 
-CREATE TABLE told_problems (
-	receiver TEXT NOT NULL,
-	problems JSON NOT NULL,
-	PRIMARY KEY (receiver)
-);
-
 CREATE TABLE history_sizes (
 	lineage TEXT NOT NULL,
 	run_id INTEGER NOT NULL,
@@ -511,4 +505,4 @@ FROM runs;
 CREATE VIEW payload_changes AS SELECT changes.run_id AS run, CASE WHEN changes.gained THEN 'gained' ELSE 'lost' END AS change, changes.kind AS type, changes.asn, changes.prefix, changes.max_length, nullif(hex(changes.ski), '') AS ski, changes.provider, nullif(changes.ta, '') AS ta, changes.uri, runs.published_at AS time, changes.cause, changes.cause_code, changes.cause_uri
 FROM changes JOIN runs ON runs.id = changes.run_id;
 
-INSERT INTO alembic_version VALUES ('0011');
+INSERT INTO alembic_version VALUES ('0014');

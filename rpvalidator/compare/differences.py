@@ -1,9 +1,9 @@
 """How the published payloads differ from another validator's."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from rpvalidator.compare.other_validators import PayloadKey, Payloads
-from rpvalidator.model.resources import Prefix
+from rpvalidator.routes.columns import parse_prefix
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result import history, payloads
 from rpvalidator.store.result.history import Change
@@ -16,12 +16,16 @@ def differences(published: Published, theirs: Payloads) -> Iterator[Change]:
     A lost payload comes with its cause, if a run on record lost it.
     """
     for kind, their_keys in theirs.items():
-        ours = _OUR_PAYLOADS[kind](published)
-        lacking = their_keys.difference(ours)
+        lacking, only_ours = set(their_keys), {}
+        for key, ta in _OUR_PAYLOADS[kind](published):
+            try:
+                lacking.remove(key)
+            except KeyError:
+                only_ours[key] = ta
         lost = history.losses_of_ases(published, [key.asn for key in lacking])
         known = {change.payload: change for change in lost}
-        for key in sorted([*lacking, *(ours.keys() - their_keys)]):
-            change = change_of(published, kind, key, key in ours, ours.get(key, ""))
+        for key in sorted([*lacking, *only_ours]):
+            change = change_of(published, kind, key, key in only_ours, only_ours.get(key, ""))
             yield change if change.gained else known.get(change.payload, change)
 
 
@@ -33,22 +37,20 @@ def change_of(
     return Change(*payload, is_ours, run.id, run.validated_at, ta)
 
 
-def _vrps(published: Published) -> dict[PayloadKey, str]:
-    vrps = payloads.vrps(published)
-    return {PayloadKey(Prefix.parse(vrp.prefix), vrp.max_length, vrp.asn): vrp.ta for vrp in vrps}
+def _vrps(published: Published) -> Iterable[tuple[PayloadKey, str]]:
+    for asn, prefix, max_length, ta, _ in payloads.vrps(published):
+        yield PayloadKey(parse_prefix(prefix), max_length, asn), ta
 
 
-def _router_keys(published: Published) -> dict[PayloadKey, str]:
-    return {PayloadKey(asn=key.asn, ski=key.ski): key.ta for key in payloads.router_keys(published)}
+def _router_keys(published: Published) -> Iterable[tuple[PayloadKey, str]]:
+    keys = payloads.router_keys(published)
+    return {PayloadKey(asn=key.asn, ski=key.ski): key.ta for key in keys}.items()
 
 
-def _providers(published: Published) -> dict[PayloadKey, str]:
-    return {
-        PayloadKey(asn=aspa.customer, provider=provider): ""
-        for aspa in payloads.aspas(published)
-        for provider in aspa.providers
-    }
+def _providers(published: Published) -> Iterable[tuple[PayloadKey, str]]:
+    for aspa in payloads.aspas(published):
+        yield from ((PayloadKey(asn=aspa.customer, provider=each), "") for each in aspa.providers)
 
 
-# Each function gives our payloads of one kind, with the name of each payload's trust anchor.
+# Each function gives our distinct payloads of one kind, each with the name of its trust anchor.
 _OUR_PAYLOADS = {VRPS: _vrps, ROUTER_KEYS: _router_keys, PROVIDERS: _providers}

@@ -4,12 +4,14 @@ import csv
 import json
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import decode_text
 from rpvalidator.objects.ccr_reader import MOST_BYTES, Ccr, decode_ccr, is_ccr
+from rpvalidator.routes.columns import parse_prefix
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 
 _MOST_TEXT_BYTES = 1_000_000_000  # Routinator's `jsonext` takes some hundred bytes for a VRP
@@ -43,10 +45,19 @@ def decode_output(data: bytes) -> Payloads | Ccr:
 
 
 def _vrp(prefix: object, max_length: object, asn: object) -> PayloadKey:
-    parsed = Prefix.parse(str(prefix))
-    if max_length not in (None, "") and not re.fullmatch(r"\s*[0-9]{1,3}\s*", str(max_length)):
-        raise InputError(f"{max_length!r} is not a maximum length")
-    return PayloadKey(parsed, int(str(max_length or parsed.length)), parse_asn(str(asn)))
+    parsed = parse_prefix(str(prefix))
+    most = parsed.length if max_length in (None, "") else _max_length(str(max_length))
+    return PayloadKey(parsed, most, _asn(str(asn)))
+
+
+_asn = lru_cache(1 << 16)(parse_asn)
+
+
+@lru_cache(256)
+def _max_length(text: str) -> int:
+    if not re.fullmatch(r"\s*[0-9]{1,3}\s*", text):
+        raise InputError(f"{text!r} is not a maximum length")
+    return int(text)
 
 
 def _from_csv(text: str) -> Iterator[PayloadKey]:

@@ -19,7 +19,6 @@ from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payload
 from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
 from rpvalidator.store.publishing.thinning import give_up_copies
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
-from rpvalidator.store.result.changed_points import REVISIONS_KEPT
 from rpvalidator.store.result.search import FAILED_FETCHES
 from rpvalidator.store.result.unexpired import EXPIRES, TOO_MANY_PROVIDERS, WITH_EXPIRY
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
@@ -103,16 +102,6 @@ class Publisher:
         many(
             "REPLACE INTO path_expiries (point_id, expires, ta) VALUES (?,?,?)",
             ((point.id, expires, point.ta) for point, expires in changes.expiries.items()),
-        )
-        if self._previous:
-            self._note_touched([point.id for point in changes.expiries])
-
-    def _note_touched(self, with_new_expiries: list[int]) -> None:
-        revision = self._run.revision
-        touched = dict.fromkeys(with_new_expiries, False) | dict.fromkeys(self._new_payloads, True)
-        self._execute(f"DELETE FROM touched_points WHERE revision <= {revision - REVISIONS_KEPT}")
-        self._connection.executemany(
-            f"INSERT INTO touched_points VALUES ({revision}, ?, ?)", touched.items()
         )
 
     def add_results(self, results: Iterable[tuple[PointRows, str]]) -> None:

@@ -17,10 +17,11 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.result.history import CHANGE_COLUMNS, Change
-from rpvalidator.store.result.payloads import vrps_where
+from rpvalidator.store.result.payloads import selected_vrps
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import FINDING_COLUMNS, PublishedFinding
+from rpvalidator.store.result.selection import Selection
 
 _FEW_VRPS = 30_000  # up to this, sorting an anchor's VRPs is quicker than passing over the others'
 _ABOVE_ALL_PREFIXES = b"\xff"
@@ -40,7 +41,7 @@ def vrps(
 ) -> Iterator[Vrp]:
     """`near` selects the VRPs that cover it or lie within it."""
     first = start.pack() if start else b""
-    select = partial(vrps_where, published, asn, ta)
+    select = partial(selected_vrps, published, Selection.of(asn, ta=ta))
     low, high = near.packed_span() if near else (b"", _ABOVE_ALL_PREFIXES)
     covering = [key for key in near.packed_ancestry()[:-1] if key >= first] if near else []
     yield from select(f"packed IN ({','.join('?' * len(covering))})", *covering)

@@ -12,12 +12,12 @@ from rpvalidator.store.connection import AMONG
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.result.unexpired import (
     ASSERTING_POINT,
     EXPIRES,
     TOO_MANY_PROVIDERS,
     WITH_EXPIRY,
-    select_unexpired,
 )
 
 
@@ -286,8 +286,11 @@ def was_served(published: Published, asn: int, prefix: Prefix, max_length: int) 
 
 def customers_left_out(published: Published, customer: int | None) -> set[int]:
     """The customers that have no ASPA, because they list too many providers."""
-    rest, most = f"GROUP BY 1 HAVING {TOO_MANY_PROVIDERS}", published.run.most_providers
-    rows = select_unexpired(published, PROVIDERS, "customer", rest, most, customer=customer)
+    query = (
+        "SELECT customer FROM stated_providers WHERE expires >= ? "
+        f"AND {Selection.of(customer).of_others('customer')} GROUP BY 1 HAVING {TOO_MANY_PROVIDERS}"
+    )
+    rows = published.query(query, published.now, published.run.most_providers)
     return {asn for (asn,) in rows}
 
 

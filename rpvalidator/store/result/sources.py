@@ -3,23 +3,38 @@
 The result holds no notBefore, so that is read from the certificates in the cache.
 """
 
+import json
 from collections.abc import Iterable, Iterator
-from functools import cache, lru_cache
-from itertools import groupby
+from itertools import chain, groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from rpvalidator.model.rules import Rule
+from sqlalchemy import ColumnElement, Select, TableClause, bindparam, func, select, text
+
 from rpvalidator.model.times import NEVER
-from rpvalidator.objects.certificate import TbsCertificate
-from rpvalidator.objects.der import Signed, decode, instant
-from rpvalidator.objects.lenient import attempt, signed_data
-from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
+from rpvalidator.objects.validity_start import not_before
+from rpvalidator.store import schema
 from rpvalidator.store.result import payloads, provenance
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import ASSERTING_POINT, select_unexpired
+from rpvalidator.store.result.unexpired import ASSERTING_POINT
+from rpvalidator.store.schema import directories, file_statuses, files, points
 
-_SOURCES_KEPT = 1 << 14  # the prefixes of one ROA are usually near each other
+_PAYLOADS_AT_ONCE = 4096  # their files are read together. The prefixes of a ROA are usually near
+
+_WANTED = select(func.json_each(bindparam("ids")).table_valued("value").c.value)
+_FILES = select(files.c.id, directories.c.uri + files.c.name, files.c.content).where(
+    files.c.id.in_(_WANTED), directories.c.id == files.c.directory_id
+)
+_CERTIFICATE = select(files.c.content).where(
+    file_statuses.c.point_id == points.c.parent_id,
+    file_statuses.c.name == points.c.name,
+    files.c.id == file_statuses.c.file_id,
+)
+_POINTS = select(
+    points.c.id, points.c.parent_id, points.c.ta, _CERTIFICATE.scalar_subquery()
+).where(points.c.id.in_(_WANTED))
+
+_Statement = tuple[int, int, str, int, int]  # point, file, trust anchor, notAfter, the path's end
 
 
 class Source(NamedTuple):
@@ -49,81 +64,84 @@ class Sources:
 
     def __init__(self, published: Published) -> None:
         self._published = published
-        self._path = cache(self._read_path)
-        self._source = lru_cache(_SOURCES_KEPT)(self._read_source)
+        self._paths: dict[int | None, _Path] = {None: _Path()}  # by point
 
     def vrps(self) -> Iterator[tuple[tuple[int, str, int], Stated]]:
         """By AS, prefix and maxLength."""
-        return self._grouped(VRPS, "asn", "prefix", "max_length")
+        view, row = schema.stated_vrps, schema.stated_vrps.c
+        selected = self._published.selection.of_vrps(view.name)
+        key, order = (row.asn, row.prefix, row.max_length), (row.packed, row.max_length, row.asn)
+        return self._grouped(view, selected, key, order)
 
     def router_keys(self) -> Iterator[tuple[tuple[int, bytes, bytes], Stated]]:
         """By AS, SKI and public key."""
-        return self._grouped(ROUTER_KEYS, "asn", "ski", "public_key")
+        view = schema.stated_router_keys
+        key = view.c.asn, view.c.ski, view.c.public_key
+        return self._grouped(view, self._published.selection.of_others("asn"), key, key)
 
     def aspas(self) -> Iterator[tuple[tuple[int, tuple[int, ...]], Stated]]:
         """By customer and providers."""
         united = {aspa.customer: aspa.providers for aspa in payloads.aspas(self._published)}
-        for (customer,), stated in self._grouped(PROVIDERS, "customer"):
+        view, selected = schema.stated_providers, self._published.selection.of_others("customer")
+        key = (view.c.customer,)
+        for (customer,), stated in self._grouped(view, selected, key, key):
             if customer in united:
                 yield (customer, united[customer]), stated
 
-    def _grouped(self, kind: PayloadKind, *key: str) -> Iterator[tuple[Any, Stated]]:
-        columns = ", ".join([*key, "point_id, file_id, ta, not_after, expires"])
-        order = f"ORDER BY {', '.join(kind.key)}"
-        rows = select_unexpired(self._published, kind, columns, order)
-        for payload, group in groupby(rows, itemgetter(slice(len(key)))):
-            yield payload, self._stated({row[len(key) :] for row in group})
-
-    def _stated(self, rows: Iterable[tuple[int, int, str, int, int]]) -> Stated:
-        sources, is_asserted = [], False
-        for row in rows:
-            if row[0] == ASSERTING_POINT:
-                is_asserted = True
-            else:
-                sources.append(self._source(*row))
-        sources.sort(key=lambda each: (-each.expires, each.ta, each.uri or "", each.stale))
-        return Stated(sources, is_asserted)
-
-    def _read_source(self, point: int, file_id: int, ta: str, not_after: int, end: int) -> Source:
-        file, path = provenance.stored_file(self._published, file_id), self._path(point)
-        not_before = _not_before(file.content, file.name.endswith(".cer")) if file else None
-        return Source(
-            file.uri if file else None,
-            ta,
-            not_before,
-            not_after,
-            max(path.not_before, not_before or 0),
-            min(end, not_after),
-            min(end, path.next_update),
+    def _grouped(
+        self,
+        view: TableClause,
+        selected: str,
+        key: tuple[ColumnElement[Any], ...],
+        order: tuple[ColumnElement[Any], ...],
+    ) -> Iterator[tuple[Any, Stated]]:
+        row, size = view.c, len(key)
+        query = select(*key, row.point_id, row.file_id, row.ta, row.not_after, row.path_expires)
+        query = query.where(row.expires >= self._published.now, text(selected)).order_by(*order)
+        rows = chain.from_iterable(self._published.rows(query).partitions(_PAYLOADS_AT_ONCE))
+        groups = (
+            (payload, {each[size:] for each in same})
+            for payload, same in groupby(rows, itemgetter(slice(size)))
         )
+        while batch := list(islice(groups, _PAYLOADS_AT_ONCE)):
+            known = self._sources({each for _, statements in batch for each in statements})
+            for payload, statements in batch:
+                sources = [known[each] for each in statements if each in known]
+                if len(sources) > 1:
+                    sources.sort(key=lambda it: (-it.expires, it.ta, it.uri or "", it.stale))
+                yield payload, Stated(sources, len(sources) < len(statements))
 
-    def _read_path(self, point_id: int) -> _Path:
-        published = self._published
-        point = provenance.point(published, point_id)
-        if point.parent_id is None:
-            above, certificate = _Path(), provenance.anchor_certificate(published, point.ta)
-        else:
-            status = provenance.file_status(published, point.parent_id, point.name)
-            file = status and provenance.stored_file(published, status.file_id)
-            above, certificate = self._path(point.parent_id), file.content if file else b""
-        _, next_update = provenance.manifest_in_use(published, point_id) or ("", NEVER)
-        return _Path(
-            max(above.not_before, _not_before(certificate, True) or 0),
-            min(above.next_update, next_update),
-        )
+    def _sources(self, statements: set[_Statement]) -> dict[_Statement, Source]:
+        """Assertions are left out."""
+        signed = [each for each in statements if each[0] != ASSERTING_POINT]
+        self._read_paths({each[0] for each in signed})
+        held = {
+            file_id: (uri, not_before(content, is_certificate=uri.endswith(".cer")))
+            for file_id, uri, content in self._rows(_FILES, {each[1] for each in signed})
+        }
+        found = {}
+        for each in signed:
+            point, file_id, ta, not_after, end = each
+            (uri, start), path = held.get(file_id, (None, None)), self._paths[point]
+            of_path = max(path.not_before, start or 0), min(end, not_after)
+            found[each] = Source(uri, ta, start, not_after, *of_path, min(end, path.next_update))
+        return found
 
+    def _read_paths(self, point_ids: set[int]) -> None:
+        published, wanted = self._published, [each for each in point_ids if each not in self._paths]
+        if not wanted:
+            return
+        rows = list(self._rows(_POINTS, wanted))
+        self._read_paths({row.parent_id for row in rows})
+        for point, parent, ta, certificate in rows:
+            if parent is None:
+                certificate = provenance.anchor_certificate(published, ta)
+            _, next_update = provenance.manifest_in_use(published, point) or ("", NEVER)
+            above = self._paths[parent]
+            self._paths[point] = _Path(
+                max(above.not_before, not_before(certificate or b"", is_certificate=True) or 0),
+                min(above.next_update, next_update),
+            )
 
-def _not_before(content: bytes, is_certificate: bool) -> int | None:
-    """Of a certificate, or of a signed object's EE certificate. No extension is decoded."""
-
-    def read() -> int | None:
-        if is_certificate:
-            signed = decode(Signed, content, Rule.CERT_MALFORMED)
-        elif (wrapped := signed_data(content)) and wrapped.certificates:
-            signed = wrapped.certificates[0]
-        else:
-            return None
-        fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
-        return instant(fields.validity.not_before)
-
-    return attempt(read)
+    def _rows(self, query: Select[Any], ids: Iterable[int]) -> Iterable[Any]:
+        return self._published.connection.run(query, {"ids": json.dumps(list(ids))})
