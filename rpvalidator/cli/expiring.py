@@ -6,7 +6,7 @@ import click
 
 from rpvalidator.cli.options import asn_selector, duration_option, prefix_selector, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say
-from rpvalidator.explain.expiring import ExpiringPayload, expiring_of_any
+from rpvalidator.explain.expiring import ExpiringPayload, expiring
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_duration, format_time
 
@@ -27,7 +27,7 @@ def command(
     Each row names the certificate, CRL or manifest that expires first.
     """
     with last_result(data_dir, to_examine=True) as published:
-        payloads, now = expiring_of_any(published, within, asns, prefixes), published.now
+        payloads, now = expiring(published, within, asns, prefixes), published.now
     match style:
         case "json":
             print_records(map(ExpiringPayload.record, payloads), (), "json")

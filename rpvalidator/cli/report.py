@@ -14,10 +14,10 @@ from rpvalidator.cli.options import (
     state_options,
 )
 from rpvalidator.cli.output import last_result, write_result
-from rpvalidator.explain.claims import Scope
 from rpvalidator.model.resources import Prefix
 from rpvalidator.report.contents import Report, build_report, report_record
 from rpvalidator.report.text import report_text
+from rpvalidator.store.result.selection import Selection
 
 
 def _one_host(
@@ -60,7 +60,7 @@ def command(
     You may repeat --asn and --prefix. A finding is kept if it affects any of those resources.
     """
     with last_result(data_dir, to_examine=True) as published:
-        report = build_report(published, Scope(asns, prefixes), repository)
+        report = build_report(published, Selection(asns, prefixes, more_specifics=True), repository)
     write_result(map(str.encode, _rendered(report, style)), output)
 
 

@@ -57,9 +57,10 @@ def command(
     """List the last run's findings, and the action taken for each."""
     with last_result(data_dir, to_examine=True) as published:
         hosts = [known_host(published, each) for each in repositories]
-        chosen = reports.findings(published, letters=letters, codes=codes, hosts=hosts, new=new)
-        if since is not None:
-            chosen = (each for each in chosen if each.first_seen >= published.now - since)
+        start = None if since is None else published.now - since
+        chosen = reports.findings(
+            published, letters=letters, codes=codes, hosts=hosts, new=new, since=start
+        )
         if asns or prefixes:
             from rpvalidator.report.effects import concerning  # it decodes objects
 

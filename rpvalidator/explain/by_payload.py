@@ -13,22 +13,30 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.explain.by_uri import explain_host, explain_uri
-from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim, claims_in
+from rpvalidator.explain.claims import (
+    AspaClaim,
+    Claim,
+    RouterKeyClaim,
+    VrpClaim,
+    claims_in,
+    in_words,
+    selects,
+)
 from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
 from rpvalidator.explain.lost_payloads import LostPayloads, claims_of, losses_in
 from rpvalidator.explain.prefix_lists import prefix_lists_in_scope
 from rpvalidator.explain.result_index import PathToFile
-from rpvalidator.explain.search_keys import keys_in
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import history, provenance, search
-from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
+from rpvalidator.store.result import payloads, provenance, search
+from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 
 Query = Prefix | int | str
 """A prefix, an AS number, or a URI or host name."""
@@ -75,10 +83,12 @@ def explain(
     """`most` limits each list of objects. The summary still counts everything."""
     if isinstance(query, str):
         return (explain_uri if "://" in query else explain_host)(published, query)
-    scope = Scope((query,)) if isinstance(query, int) else Scope((), (query,), more_specifics)
+    scope = (
+        Selection((query,)) if isinstance(query, int) else Selection((), (query,), more_specifics)
+    )
     explainer = Explainer(published, scope)
     losses = LostPayloads(explainer, losses_in(published, scope))
-    sources, is_left_out = list(_published(published, scope)), explainer.served.leaves_out
+    sources, is_left_out = list(_sources(published, scope)), explainer.served.leaves_out
     current = [each for each in sources if each.expires >= published.now]
     expired = [each for each in sources if each.expires < published.now]
     left_out = [each for each in current if is_left_out(each.claim)]
@@ -94,10 +104,14 @@ def explain(
     omitted = sum(len(each) - len(each[:most]) for each in (served, missing, suspects, lists))
     summary = _summary(published, scope, served, missing, len(suspects), len(lists))
     suspects, now = suspects[:most], published.now
-    return Explanation(str(scope), summary, now, present, absent, suspects, (), omitted, named_in)
+    return Explanation(
+        in_words(scope), summary, now, present, absent, suspects, (), omitted, named_in
+    )
 
 
-def _keys_and_aspas(published: Published, scope: Scope, withheld: bool) -> Iterator[_Source]:
+def _sources(published: Published, scope: Selection, withheld: bool = False) -> Iterator[_Source]:
+    for source in provenance.vrp_sources(published, scope, withheld=withheld):
+        yield _Source(source.point_id, source.file_id, source.expires, VrpClaim.of(source))
     for asn in scope.asns:
         for key in provenance.key_sources(published, asn, withheld):
             assert isinstance(key.detail, bytes)
@@ -107,22 +121,6 @@ def _keys_and_aspas(published: Published, scope: Scope, withheld: bool) -> Itera
         for (point_id, file_id, _, expires), same in groupby(sorted(rows, key=by_file), by_file):
             claim = AspaClaim(asn, tuple(int(each.detail) for each in same))
             yield _Source(point_id, file_id, expires, claim)
-
-
-def _published(published: Published, scope: Scope) -> Iterator[_Source]:
-    for source in scope.sources(published):
-        yield _Source(source.point_id, source.file_id, source.expires, VrpClaim.of(source))
-    yield from _keys_and_aspas(published, scope, withheld=False)
-
-
-def _withheld(explainer: Explainer) -> Iterator[_Source]:
-    published, scope = explainer.published, explainer.scope
-    asn, prefix = next(iter(scope.asns), None), next(iter(scope.prefixes), None)
-    for vrp in history.withheld_vrps(published, asn=asn, prefix=prefix):
-        claim = VrpClaim(Prefix.parse(vrp.prefix), vrp.max_length, vrp.asn)
-        if scope.includes(claim):
-            yield _Source(vrp.point_id, vrp.file_id, 0, claim)
-    yield from _keys_and_aspas(published, scope, withheld=True)
 
 
 def _by_object(
@@ -151,9 +149,10 @@ def _missing(
     def unserved(sources: Iterable[_Source]) -> Iterator[_Source]:
         return (each for each in sources if each.claim not in explainer.served)
 
+    withheld = _sources(explainer.published, explainer.selection, withheld=True)
     missing = [
         *_by_object(explainer, unserved(expired)),
-        *_by_object(explainer, unserved(_withheld(explainer)), as_filtered),
+        *_by_object(explainer, unserved(withheld), as_filtered),
         *_by_object(explainer, left_out, as_left_out),
         *_unused(explainer),
     ]
@@ -161,19 +160,14 @@ def _missing(
     return missing + [_Found(list(claims_of(each)), partial(losses.explain, each)) for each in gone]
 
 
-def unserved_claims(explainer: Explainer) -> Iterator[tuple[StoredFile, list[Claim]]]:
-    """Each unused file, with its claims that are in scope and that no other object serves."""
-    scope = explainer.scope
-    extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
-    keys = keys_in(scope, more_specifics=scope.more_specifics) if scope else None
-    for file in search.unused_files(explainer.published, extensions, keys):
-        claims = filter(scope.includes, claims_in(file.name, file.content))
-        if unserved := [each for each in claims if each not in explainer.served]:
-            yield file, unserved
-
-
 def _unused(explainer: Explainer) -> Iterator[_Found]:
-    found = [(file._replace(content=b""), claims) for file, claims in unserved_claims(explainer)]
+    """Each unused file, with its claims that are selected and that no other object serves."""
+    scope, found = explainer.selection, []
+    extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
+    for file in explainer.index.unused_files(*extensions):
+        selected = (each for each in claims_in(file.name, file.content) if selects(scope, each))
+        if unserved := [each for each in selected if each not in explainer.served]:
+            found.append((file._replace(content=b""), unserved))
 
     def explained(file_id: int, claims: list[Claim]) -> ExplainedObject:
         file = provenance.stored_file(explainer.published, file_id)
@@ -190,18 +184,17 @@ def _unused(explainer: Explainer) -> Iterator[_Found]:
 
 def holders_in_trouble(explainer: Explainer) -> Iterator[PublishedPoint]:
     """The CAs in trouble that hold resources in scope. Their ROAs may never have been fetched."""
-    keys = keys_in(explainer.scope, more_specifics=True)
-    for point in search.troubled_points(explainer.published, keys):
-        if explainer.index.trouble(point) and explainer.scope.touches(explainer.resources(point)):
+    for point in search.troubled_points(explainer.published):
+        if explainer.index.trouble(point) and explainer.selects_any(explainer.resources(point)):
             yield point
 
 
 def unused_holders(explainer: Explainer) -> Iterator[PathToFile]:
     """The CA certificates with resources in scope that a point of the tree did not use."""
-    index, scope = explainer.index, explainer.scope
-    for file in search.unused_files(index.published, [".cer"], keys_in(scope, more_specifics=True)):
+    index = explainer.index
+    for file in index.unused_files(".cer"):
         is_in_the_tree = index.points_at(file.directory)
-        if not is_in_the_tree or not scope.touches(lenient.resources_in(file.content)):
+        if not is_in_the_tree or not explainer.selects_any(lenient.resources_in(file.content)):
             continue
         certificate = lenient.certificate_in(file.content)
         if certificate and certificate.is_ca:
@@ -221,7 +214,7 @@ def _suspects(explainer: Explainer) -> list[ExplainedObject]:
 
 def _summary(
     published: Published,
-    scope: Scope,
+    scope: Selection,
     served: list[_Found],
     missing: list[_Found],
     suspects: int,
@@ -229,7 +222,7 @@ def _summary(
 ) -> str:
     noun = "payload" if scope.asns else "VRP"
     there, absent = _distinct(served), _distinct(missing)
-    sentences = [f"{scope}: {counted(there, noun) if there else f'no {noun}'} served"]
+    sentences = [f"{in_words(scope)}: {counted(there, noun) if there else f'no {noun}'} served"]
     sentences[0] += f", {absent:,} missing." if absent else "."
     if any(provenance.customers_left_out(published, asn) for asn in scope.asns):
         sentences.append("All its ASPAs are left out, because they list too many providers.")
@@ -241,8 +234,9 @@ def _summary(
         holds = "holds it and is" if suspects == 1 else "hold it and are"
         sentences.append(f"{counted(suspects, 'CA')} {holds} in trouble.")
     if scope.prefixes and not scope.more_specifics:
-        sources = provenance.sources_within(published, scope.prefixes[0])
-        if any(each.expires >= published.now for each in sources):
+        (asked,) = scope.prefixes
+        near = payloads.vrps(published, prefix=asked, more_specifics=True)
+        if any(Prefix.parse(each.prefix).length > asked.length for each in near):
             sentences.append("VRPs for more specific prefixes are not shown.")
     if lists:
         named_in = counted(lists, "signed prefix list")

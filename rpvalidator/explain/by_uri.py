@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rpvalidator.explain.claims import Scope, VrpClaim, claims_in
+from rpvalidator.explain.claims import VrpClaim, claims_in
 from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out, kind_of
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Explanation, Link
 from rpvalidator.explain.lost_payloads import LostPayloads
@@ -14,6 +14,7 @@ from rpvalidator.store.result import history, provenance, reports
 from rpvalidator.store.result.hosts import known_host, repositories_of_cas_at
 from rpvalidator.store.result.provenance import StoredFile
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import FetchReport
 
 _MOST_CLAIMS_IN_SCOPE = 8
@@ -21,7 +22,7 @@ _MOST_REPOSITORIES = 10
 
 
 def explain_uri(published: Published, location: str) -> Explanation:
-    answer, explainer = Explanation(location, "", published.now), Explainer(published, Scope())
+    answer, explainer = Explanation(location, "", published.now), Explainer(published)
     for attempt in (_as_anchor, _as_file, _as_directory, _as_unreached_directory, _as_repository):
         if explanation := attempt(explainer, answer):
             return explanation
@@ -64,7 +65,7 @@ def explain_file(published: Published, file: StoredFile) -> ExplainedObject:
     first = claims[:_MOST_CLAIMS_IN_SCOPE]
     prefixes = tuple(each.prefix for each in first if isinstance(each, VrpClaim))
     asns = tuple(each.asn for each in first if not isinstance(each, VrpClaim))
-    explainer = Explainer(published, Scope(asns, prefixes))
+    explainer = Explainer(published, Selection(asns, prefixes))
     path = explainer.index.path_to(file)
     explained = explainer.of_file(path, claims)
     directory = explained.chain[-1].publication_point
@@ -79,10 +80,14 @@ def explain_file(published: Published, file: StoredFile) -> ExplainedObject:
 def _as_file(explainer: Explainer, answer: Explanation) -> Explanation | None:
     location, published = answer.query, explainer.published
     stored = provenance.stored_at(published, location)
-    newest_and_used = dict.fromkeys(filter(None, (*stored[:1], explainer.in_use(stored))))
-    copies = [explain_file(published, file) for file in newest_and_used]
+    # Another transport may have brought the same bytes again, which are no other version.
+    newest_and_used = {f.content: f for f in (*stored[:1], explainer.in_use(stored)) if f}
+    copies = [explain_file(published, file) for file in newest_and_used.values()]
     present = [each for each in copies if not each.causes][:1]
-    losses = LostPayloads(explainer, history.losses(published, uri=location))
+    is_newest_used = copies and not copies[0].causes  # then the history need not be searched
+    losses = LostPayloads(
+        explainer, () if is_newest_used else history.losses(published, uri=location)
+    )
     missing = [losses.with_loss_time(each) for each in copies[:1] if each.causes]
     # If a version is in use, another is shown only if it is still published.
     if present and missing and missing[0].chain[-1].status == VANISHED:
@@ -100,6 +105,8 @@ def _as_file(explainer: Explainer, answer: Explanation) -> Explanation | None:
         if filtered := {each for each in claims if each not in explainer.served}:
             mark = as_left_out if explainer.served.leaves_out(claims[0]) else as_filtered
             missing.append(mark(replace(present[0], payloads=tuple(sorted(filtered)))))
+            summary += f" Routers do not get {counted(len(filtered), 'payload')} of it: "
+            summary += f"{missing[-1].causes[0].message}."
             served = tuple(each for each in claims if each not in filtered)
             present = [replace(present[0], payloads=served)]
     else:

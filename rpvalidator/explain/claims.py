@@ -1,16 +1,15 @@
-"""The payloads that an object claims, valid or not, and the `Scope` that selects among them."""
+"""The payloads that an object claims, valid or not, and which of them a `Selection` has."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property
-from itertools import islice
+from functools import cache
+from itertools import groupby, islice
 from typing import NamedTuple
 
-from rpvalidator.model.resources import Prefix, Resources
+from rpvalidator.model.resources import Prefix
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import provenance
-from rpvalidator.store.result.provenance import AsSource, VrpSource
+from rpvalidator.store.result import payloads, provenance
+from rpvalidator.store.result.provenance import VrpKey, VrpSource
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 
 _MOST_ROUTER_ASNS = 1000
 
@@ -23,6 +22,14 @@ class VrpClaim(NamedTuple):
     @classmethod
     def of(cls, source: VrpSource) -> "VrpClaim":
         return cls(Prefix.unpack(source.packed), source.max_length, source.asn)
+
+    @classmethod
+    def of_key(cls, key: VrpKey) -> "VrpClaim":
+        return cls(Prefix.unpack(key[0]), key[1], key[2])
+
+    @property
+    def key(self) -> VrpKey:
+        return self.prefix.pack(), self.max_length, self.asn
 
     def __str__(self) -> str:
         most = f"-{self.max_length}" if self.max_length != self.prefix.length else ""
@@ -65,7 +72,7 @@ Claim = VrpClaim | RouterKeyClaim | AspaClaim
 def claims_in(name: str, data: bytes) -> list[Claim]:
     if name.endswith(".roa") and (origins := lenient.origins_in(data)):
         asn, entries = origins
-        return [VrpClaim(prefix, most, asn) for prefix, most in sorted(set(entries))]
+        return [VrpClaim(prefix, most, asn) for (prefix, most), _ in groupby(sorted(entries))]
     if name.endswith(".asa") and (providers := lenient.providers_in(data)):
         return [AspaClaim(*providers)]
     router = lenient.certificate_in(data) if name.endswith(".cer") else None
@@ -81,16 +88,16 @@ class ServedPayloads:
 
     def __init__(self, published: Published) -> None:
         self._published = published
-        self._has_vrp = cache(self._look_up_vrp)
-        self._keys = cache(lambda asn: self._unexpired(provenance.key_sources(published, asn)))
-        self._providers = cache(
-            lambda asn: self._unexpired(provenance.provider_sources(published, asn))
+        self._vrps = cache(
+            lambda asn: {(each.prefix, each.max_length) for each in payloads.vrps(published, asn)}
         )
+        self._keys = cache(lambda asn: {each.ski for each in payloads.router_keys(published, asn)})
+        self._providers = cache(self._look_up_providers)
         self._left_out = cache(lambda asn: provenance.customers_left_out(published, asn))
 
     def __contains__(self, claim: Claim) -> bool:
         if isinstance(claim, VrpClaim):
-            return self._has_vrp(claim)
+            return (str(claim.prefix), claim.max_length) in self._vrps(claim.asn)
         if isinstance(claim, RouterKeyClaim):
             return claim.ski in self._keys(claim.asn)
         listed = self._providers(claim.asn)
@@ -100,53 +107,20 @@ class ServedPayloads:
         """Whether this is an ASPA that is dropped because its customer has too many providers."""
         return isinstance(claim, AspaClaim) and bool(self._left_out(claim.asn))
 
-    def _look_up_vrp(self, claim: VrpClaim) -> bool:
-        return provenance.is_served(self._published, claim.asn, claim.prefix, claim.max_length)
-
-    def _unexpired(self, sources: Iterator[AsSource]) -> set[bytes | int]:
+    def _look_up_providers(self, customer: int) -> set[bytes | int]:
+        """With AS0, which the served ASPA leaves out beside other providers."""
+        sources = provenance.provider_sources(self._published, customer)
         return {each.detail for each in sources if each.expires >= self._published.now}
 
 
-@dataclass(frozen=True)
-class Scope:
-    """The payloads of any of these ASes, and the VRPs that cover any of these prefixes."""
+def selects(selection: Selection, claim: Claim) -> bool:
+    if selection.is_everything or claim.asn in selection.asns:
+        return True
+    return isinstance(claim, VrpClaim) and any(
+        claim.prefix.covers(each) or (selection.more_specifics and each.covers(claim.prefix))
+        for each in selection.prefixes
+    )
 
-    asns: tuple[int, ...] = ()
-    prefixes: tuple[Prefix, ...] = ()
-    more_specifics: bool = True
 
-    def __bool__(self) -> bool:
-        return bool(self.asns or self.prefixes)
-
-    def __str__(self) -> str:
-        return ", ".join([*(f"AS{asn}" for asn in self.asns), *map(str, self.prefixes)])
-
-    def includes(self, claim: Claim) -> bool:
-        """An empty scope includes everything."""
-        if not self or claim.asn in self.asns:
-            return True
-        return isinstance(claim, VrpClaim) and any(
-            claim.prefix.covers(each) or (self.more_specifics and each.covers(claim.prefix))
-            for each in self.prefixes
-        )
-
-    def sources(self, published: Published) -> Iterator[VrpSource]:
-        """The sources of the VRPs in scope. A source that matches twice is yielded twice."""
-        for asn in self.asns:
-            yield from provenance.sources_of_origin(published, asn)
-        for prefix in self.prefixes:
-            yield from provenance.sources_covering(published, prefix)
-            if self.more_specifics:
-                yield from provenance.sources_within(published, prefix)
-
-    def part_of(self, resources: Resources) -> Resources:
-        """The ranges that have anything in scope."""
-        return resources.touching(self._resources)
-
-    def touches(self, resources: Resources) -> bool:
-        """Searches `resources` without reading them all, since many CAs may inherit them."""
-        return any(self._resources.touching(resources))
-
-    @cached_property
-    def _resources(self) -> Resources:
-        return Resources.parse(*map(str, (*self.asns, *self.prefixes)))
+def in_words(selection: Selection) -> str:
+    return ", ".join([*(f"AS{asn}" for asn in selection.asns), *map(str, selection.prefixes)])

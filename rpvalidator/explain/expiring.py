@@ -5,7 +5,7 @@ from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
-from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim
+from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, VrpClaim, selects
 from rpvalidator.explain.result_index import content_at
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.resources import Prefix
@@ -14,6 +14,7 @@ from rpvalidator.objects import lenient
 from rpvalidator.store.result import browsing, provenance
 from rpvalidator.store.result.provenance import AsSource, PublishedPoint, VrpSource
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 
 
 class Expiry(NamedTuple):
@@ -37,25 +38,25 @@ _NO_EXPIRY = Expiry(NEVER, "", "")
 
 
 def expiring(
-    published: Published, within: int, asn: int | None = None, prefix: Prefix | None = None
+    published: Published, within: int, asns: tuple[int, ...] = (), prefixes: tuple[Prefix, ...] = ()
 ) -> list[ExpiringPayload]:
     """Soonest first. A payload that several objects give lasts as long as the last of them."""
     expiries = Expiries(published, published.now + within)
-    if asn is None and prefix is None:
-        sources: Iterable[VrpSource] = provenance.sources_ending(
-            published, expiries.horizon, expiries.expiring_points()
-        )
-    else:
-        scope = Scope((), (prefix,)) if prefix else Scope((asn or 0,))
-        chosen = (each for each in scope.sources(published) if asn in (None, each.asn))
+    sources: Iterable[VrpSource]
+    if asns or prefixes:
+        chosen = matching_sources(published, asns, prefixes)
         sources = sorted(chosen, key=lambda each: (each.packed, each.max_length, each.asn))
+    else:
+        sources = provenance.sources_ending(published, expiries.horizon, expiries.expiring_points())
     payloads = [
         ExpiringPayload(last[0], VrpClaim(Prefix.unpack(packed), max_length, origin), last[1])
         for (origin, packed, max_length), same in groupby(sources, lambda each: each[:3])
         if (last := expiries.last_of(same))
     ]
-    if prefix is None:
+    owners: Iterable[int | None] = () if prefixes else sorted(set(asns)) or [None]
+    for asn in owners:
         payloads += _of_keys(expiries, provenance.key_sources(published, asn))
+    for asn in owners:
         left_out = provenance.customers_left_out(published, asn)
         providers = provenance.provider_sources(published, asn)
         served = (each for each in providers if each.asn not in left_out)
@@ -63,26 +64,13 @@ def expiring(
     return sorted(payloads, key=lambda each: each.expiry)
 
 
-def expiring_of_any(
-    published: Published, within: int, asns: tuple[int, ...], prefixes: tuple[Prefix, ...]
-) -> list[ExpiringPayload]:
-    """Each prefix, or else each AS, is looked up by its index."""
-    if not asns and not prefixes:
-        return expiring(published, within)
-    questions: list[tuple[int | None, Prefix | None]]
-    questions = [(None, each) for each in prefixes] if prefixes else [(asn, None) for asn in asns]
-    found = {each for question in questions for each in expiring(published, within, *question)}
-    return sorted((each for each in found if not asns or each.payload.asn in asns), key=_order)
-
-
-def _order(row: ExpiringPayload) -> tuple[object, ...]:
-    """That of the whole list: by expiry, and then VRPs, router keys and ASPAs."""
-    payload = row.payload
-    if isinstance(payload, VrpClaim):
-        return row.expiry, 0, payload.prefix, payload.max_length, payload.asn
-    if isinstance(payload, RouterKeyClaim):
-        return row.expiry, 1, payload.asn, payload.ski
-    return row.expiry, 2, payload.asn, payload.providers
+def matching_sources(
+    published: Published, asns: tuple[int, ...], prefixes: tuple[Prefix, ...]
+) -> Iterator[VrpSource]:
+    """Those with any of the ASes, and near any of the prefixes. One of the two may be empty."""
+    near = Selection((), prefixes, more_specifics=True)
+    found = provenance.vrp_sources(published, Selection(asns) if asns else near)
+    return (each for each in found if selects(near, VrpClaim.of(each)))
 
 
 def _of_keys(expiries: "Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
@@ -141,6 +129,12 @@ class Expiries:
         above = self._of_path(point.parent_id) if point.parent_id else _NO_EXPIRY
         return min([above, *self.at_point(point)], key=lambda each: each.at)
 
+    def cas(self) -> Iterator[PublishedPoint]:
+        """The CAs at which something expires."""
+        for point in browsing.points_ending(self._published, self.horizon):
+            if min(point.not_after, point.crl_expires) <= self.horizon or self.of_ca(point, 1):
+                yield point
+
     def of_ca(self, point: PublishedPoint, most: int) -> list[Expiry]:
         """Soonest first: the CA's own links, and up to `most` of its objects that give payloads."""
         ending = browsing.objects_ending(self._published, point.id, self.horizon, most)
@@ -170,4 +164,5 @@ class Expiries:
         if point.until <= min(at, point.crl_expires):  # its EE certificate may expire sooner
             certificate = lenient.certificate_in(content_at(self._published, point.id, name))
             at = min(at, (certificate and certificate.not_after) or at)
-        yield Expiry(at, "manifest", point.directory + name)
+        if at <= self.horizon:
+            yield Expiry(at, "manifest", point.directory + name)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
-from rpvalidator.explain.claims import Claim, Scope, ServedPayloads
+from rpvalidator.explain.claims import Claim, ServedPayloads
 from rpvalidator.explain.contacts import Contact, contacts_of
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Link
 from rpvalidator.explain.result_index import (
@@ -24,6 +24,7 @@ from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.selection import EVERYTHING, Selection
 
 _MOST_RESOURCES = 12  # a registry's certificate has thousands
 _SYNC = "Run `rpvalidator sync`."
@@ -50,8 +51,9 @@ def _shortened(findings: Sequence[PublishedFinding]) -> tuple[PublishedFinding, 
 
 
 class Explainer:
-    def __init__(self, published: Published, scope: Scope) -> None:
-        self.published, self.scope = published, scope
+    def __init__(self, published: Published, selection: Selection = EVERYTHING) -> None:
+        self.published, self.selection = published, selection
+        self._selected = Resources.parse(*map(str, (*selection.asns, *selection.prefixes)))
         self.index = ResultIndex(published)
         self.served = ServedPayloads(published)
         self._link_of_point = cache(self._describe_point)
@@ -60,6 +62,10 @@ class Explainer:
         # An unused CA certificate is shown again above each object of that CA.
         self._link_of_unused = cache(self._link_of_file)
         self._contacts_of_unused = cache(self._read_contacts_of_unused)
+
+    def selects_any(self, resources: Resources) -> bool:
+        """Searches `resources` without reading them all, since many CAs may inherit them."""
+        return any(self._selected.touching(resources))
 
     def chain_to(self, point: PublishedPoint) -> tuple[Link, ...]:
         return tuple(map(self._link_of_point, self.index.lineage(point)))
@@ -128,7 +134,7 @@ class Explainer:
             kind = "CA" if certificate.is_ca else "router certificate"
         resources = certificate.resources or Resources()
         some = resources.first(_MOST_RESOURCES)
-        shown = dict.fromkeys(self.scope.part_of(resources).items() + some.items())
+        shown = dict.fromkeys(resources.touching(self._selected).items() + some.items())
         return Link(
             kind,
             location,

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from rpvalidator.explain.advice import advice_for
-from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, Scope, VrpClaim
+from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, VrpClaim, selects
 from rpvalidator.explain.explainer import Explainer, kind_of
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Link
 from rpvalidator.explain.result_index import VANISHED
@@ -15,6 +15,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.store.result import history
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 
 _RULES = {rule.code: rule for rule in Rule}  # an earlier release may have recorded others
 
@@ -27,12 +28,12 @@ def claim_of(change: Change) -> Claim:
     return AspaClaim(change.asn, (change.provider or 0,))
 
 
-def losses_in(published: Published, scope: Scope) -> Iterator[Change]:
+def losses_in(published: Published, scope: Selection) -> Iterator[Change]:
     for asn in scope.asns:
         yield from history.losses(published, asn=asn)
     for prefix in scope.prefixes:
         found = history.losses(published, prefix=prefix)
-        yield from (each for each in found if scope.includes(claim_of(each)))
+        yield from (each for each in found if selects(scope, claim_of(each)))
 
 
 def parts_of(claim: Claim) -> list[Claim]:

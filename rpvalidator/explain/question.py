@@ -13,6 +13,8 @@ from rpvalidator.routes.check_one import route_validity
 from rpvalidator.routes.columns import BadRow, UnknownFormError, trimmed
 from rpvalidator.routes.forms.lines import ADDRESS
 from rpvalidator.routes.forms.recognition import read_text
+from rpvalidator.routes.origin import RouteValidity
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result.published import Published
 
 _ADVICE = "give one prefix, AS or URI, or a route such as 192.0.2.0/24 AS64496"
@@ -56,7 +58,13 @@ def answer(
     validity = route_validity(published.whole(), query, origin)
     reason = {"as": " (by AS)", "length": " (by length)", None: ""}[validity.reason]
     state = f"{query} from AS{origin} is {validity.state}{reason}."
+    if is_only_asserted(validity):
+        state += " Only a local assertion (SLURM) makes it so."
     return replace(explanation, summary=f"{state} {explanation.summary}")
+
+
+def is_only_asserted(validity: RouteValidity) -> bool:
+    return {each.ta for each in validity.matched} == {ASSERTED_BY}
 
 
 def _with_length(address: re.Match[str]) -> str:

@@ -1,17 +1,18 @@
 """Cached look-ups in the last result: each file's path, its status and its findings."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from functools import cache, cached_property, partial
-from itertools import chain, islice
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator
+from functools import cache, cached_property
+from itertools import islice
+from typing import NamedTuple, TypeVar, cast
 
-from rpvalidator.explain.search_keys import keys_naming
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection, Status
+from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import Role, decode_certificate
+from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.result import provenance, reports, search
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
@@ -25,8 +26,6 @@ VANISHED = "vanished"
 
 _OF_ONE_FILE = (Action.REJECTED, Action.ACCEPTED, Action.IGNORED)
 _POINT_FAILED = (Action.NOTHING, Action.LAST_GOOD, Action.EARLIER_MANIFEST)
-_BEST_FIRST: tuple[str, ...] = (Status.VALID, Status.INVALID, Status.IGNORED)
-_MOST_DEPTH = 32
 
 MOST_REPEATED = 20
 """The limit on any list that is repeated for many objects, such as a CA's findings."""
@@ -52,6 +51,7 @@ class ResultIndex:
         self.findings = cache(lambda point_id: provenance.point_findings(published, point_id))
         self.trouble = cache(self._find_trouble)
         self.ghostbusters_in = cache(self._index_ghostbusters)
+        self._statuses = cache(lambda point_id: provenance.file_statuses(published, point_id))
         self._point_failures = cache(self._find_point_failures)
         self._findings_by_name = cache(self._index_findings)
         self._findings_by_key = cache(self._index_findings_by_key)
@@ -60,13 +60,28 @@ class ResultIndex:
         self._certificates_of = cache(self._index_certificates)
         self._paths_by_key: dict[tuple[str | None, bytes], PathToFile] = {}
 
+    def unused_files(self, *extensions: str) -> Iterator[StoredFile]:
+        ids = (file_id for each in extensions for file_id in self._unused_ids[each])
+        return provenance.stored_files(self.published, ids)
+
+    @cached_property
+    def _unused_ids(self) -> dict[str, list[int]]:
+        return search.unused_file_ids(self.published)
+
+    @cached_property
+    def _most_depth(self) -> int:
+        """The run's limit. A low limit must not hide the certificate that it rejected."""
+        setup = published_setup(self.published.connection)
+        limits = cast(dict[str, int], setup.options.get("limits", {}) if setup else {})
+        return max(limits.get("depth", 0), Limits().depth)
+
     def lineage(self, point: PublishedPoint) -> list[PublishedPoint]:
         """The CAs from the trust anchor down to this CA."""
         above = self.lineage(self.point(point.parent_id)) if point.parent_id else []
         return [*above, point]
 
     def status(self, point: PublishedPoint | None, file: StoredFile) -> str:
-        file_status = provenance.file_status(self.published, point.id, file.name) if point else None
+        file_status = self._statuses(point.id).get(file.name) if point else None
         if file_status and file_status.file_id == file.id:
             return file_status.status
         return VANISHED if file.retired else Status.IGNORED.value if point else UNREACHED
@@ -101,7 +116,7 @@ class ResultIndex:
     def _index_files(self, directory: str) -> dict[int, list[PublishedPoint]]:
         """For each file, the points that gave it a status, with the best status first."""
         statuses = provenance.statuses_at(self.published, directory)
-        best_first = sorted(statuses, key=lambda each: _BEST_FIRST.index(each[1].status))
+        best_first = sorted(statuses, key=lambda each: -reports.BY_RANK.index(each[1].status))
         return _grouped((file.file_id, self.point(point_id)) for point_id, file in best_first)
 
     def _path_to_certificate(self, directory: str | None, key_id: bytes, depth: int) -> PathToFile:
@@ -110,31 +125,23 @@ class ResultIndex:
         A certificate whose directory cannot be read matches every directory.
         """
         key = directory, key_id
-        if key in self._paths_by_key or depth > _MOST_DEPTH:
+        if key in self._paths_by_key or depth > self._most_depth:
             return self._paths_by_key.get(key, PathToFile(None, ()))
         self._paths_by_key[key] = PathToFile(None, ())  # ends a loop of certificates
-        for file_id in self._certificates_of(key_id).get(directory, ()):
-            if file := provenance.stored_file(self.published, file_id):
-                self._paths_by_key[key] = self.path_to(file, depth + 1)
-                if self._paths_by_key[key].point:
-                    return self._paths_by_key[key]
+        for file in self._certificates_of(key_id).get(directory, ()):
+            self._paths_by_key[key] = self.path_to(file, depth + 1)
+            if self._paths_by_key[key].point:
+                return self._paths_by_key[key]
         if directory is not None:
             for_any = self._path_to_certificate(None, key_id, depth)
             if for_any.point or not self._paths_by_key[key].files:
                 self._paths_by_key[key] = for_any
         return self._paths_by_key[key]
 
-    def _index_certificates(self, key_id: bytes) -> dict[str | None, list[int]]:
+    def _index_certificates(self, key_id: bytes) -> dict[str | None, list[StoredFile]]:
         """The unused certificates for this key, by the directory that they name."""
-        by_directory = defaultdict[str | None, list[int]](list)
-        indexed = search.unused_with_keys(self.published, [".cer"], keys_naming(key_id))
-        others = self._certificates_without_keys.get(key_id, ())
-        for file in chain(indexed, map(partial(provenance.stored_file, self.published), others)):
-            assert file
-            certificate = lenient.certificate_in(file.content)
-            publication = certificate.publication if certificate else None
-            by_directory[publication.directory if publication else None].append(file.id)
-        return by_directory
+        files = self._unused_certificates.get(key_id, ())
+        return _grouped((lenient.directory_in(file.content), file) for file in files)
 
     def _index_ghostbusters(self, directory: str) -> dict[bytes | None, list[StoredFile]]:
         """The Ghostbusters records by their issuer's key, since CAs may share a directory."""
@@ -142,9 +149,9 @@ class ResultIndex:
         return _grouped((lenient.authority_key_id(file.content), file) for file in files)
 
     @cached_property
-    def _certificates_without_keys(self) -> dict[bytes | None, list[int]]:
-        files = search.unused_without_keys(self.published, [".cer"])
-        return _grouped((lenient.subject_key_id(file.content), file.id) for file in files)
+    def _unused_certificates(self) -> dict[bytes | None, list[StoredFile]]:
+        files = self.unused_files(".cer")
+        return _grouped((lenient.subject_key_id(file.content), file) for file in files)
 
     def why_unused(self, path: PathToFile) -> list[PublishedFinding]:
         """The findings that kept the path's first file from use, the most direct first."""

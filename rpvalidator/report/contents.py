@@ -8,7 +8,7 @@ from heapq import nsmallest
 from typing import Any
 
 from rpvalidator.explain.advice import advice_for
-from rpvalidator.explain.claims import Scope, VrpClaim
+from rpvalidator.explain.claims import VrpClaim, in_words
 from rpvalidator.explain.contacts import MOST_CONTACTS, Contact
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.export.run_json import finding_record
@@ -20,10 +20,12 @@ from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
 from rpvalidator.report.chart import VrpHistory, vrps_over_time
 from rpvalidator.report.effects import MOST_EXAMPLES, Effect, Effects, Key, key_of
-from rpvalidator.store.result import history, reports
+from rpvalidator.store.result import reports
 from rpvalidator.store.result.hosts import known_host
+from rpvalidator.store.result.provenance import VrpKey
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Run
 
 NEW, CONTINUING, RESOLVED = "new", "continuing", "resolved"
@@ -83,7 +85,7 @@ class Report:
     run: Run
     is_stale: bool
     health: Health
-    scope: Scope
+    scope: Selection
     host: str | None  # set for the notice to one repository's administrator
     watched: Sequence[ReportItem]
     own: Sequence[ReportItem]
@@ -95,7 +97,7 @@ class Report:
     @property
     def title(self) -> str:
         title = f"RPKI problems at {self.host}" if self.host else "RPKI report"
-        return f"{title} for {self.scope}" if self.scope else title
+        return title if self.scope.is_everything else f"{title} for {in_words(self.scope)}"
 
     @property
     def about_the_run(self) -> str:
@@ -138,11 +140,11 @@ def host_of(finding: PublishedFinding) -> str:
     return uri.host(finding.repository or finding.uri) or finding.uri
 
 
-def build_report(published: Published, scope: Scope, repository: str | None = None) -> Report:
+def build_report(published: Published, scope: Selection, repository: str | None = None) -> Report:
     explainer = Explainer(published, scope)
     effects = Effects(explainer)
     current = list(reports.findings(published))
-    resolved = list(history.resolved_findings(published))
+    resolved = list(reports.findings(published, resolved=True))
     host = None
     if repository is not None:
         host = known_host(published, repository)
@@ -151,7 +153,7 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
     def is_own(finding: PublishedFinding) -> bool:
         return host is None and (finding.code in OUR_OWN or finding.code in WATCHED)
 
-    if scope:
+    if not scope.is_everything:
         paths = effects.paths_in_scope()
         current = [each for each in current if is_own(each) or each in effects]
         resolved = [
@@ -160,7 +162,7 @@ def build_report(published: Published, scope: Scope, repository: str | None = No
             if is_own(each) or (each.publication_point or each.uri) in paths
         ]
 
-    items = sorted(_items(explainer, effects, current), key=_urgency)
+    items = sorted(report_items(explainer, effects, current), key=_urgency)
     theirs = [each for each in items if not is_own(each.finding)]
     watched = (each for each in items if each.finding.code in WATCHED)
     by_host = defaultdict[str, list[ReportItem]](list)
@@ -200,7 +202,7 @@ def _citing_rfc_9286(finding: PublishedFinding) -> PublishedFinding:
     return finding._replace(reference=f"{cited}; the letter is from {finding.reference}")
 
 
-def _items(
+def report_items(
     explainer: Explainer, effects: Effects, findings: list[PublishedFinding]
 ) -> Iterable[ReportItem]:
     @cache
@@ -216,8 +218,8 @@ def _items(
             "lost": len(effect.lost),
             "never_served": len(effect.never_served),
             "at_risk": effects.count(effect.points_at_risk),
-            "lost_examples": nsmallest(MOST_EXAMPLES, effect.lost),
-            "never_served_examples": nsmallest(MOST_EXAMPLES, effect.never_served),
+            "lost_examples": _examples(effect.lost),
+            "never_served_examples": _examples(effect.never_served),
             "at_risk_examples": effects.examples(effect.points_at_risk),
         }
 
@@ -225,6 +227,10 @@ def _items(
         state = NEW if finding.first_run == explainer.published.run.id else CONTINUING
         people = contacts(finding.publication_point)
         yield ReportItem(finding, state, contacts=people, **cost(key_of(finding)))
+
+
+def _examples(vrps: set[VrpKey]) -> list[VrpClaim]:
+    return list(map(VrpClaim.of_key, nsmallest(MOST_EXAMPLES, vrps)))
 
 
 def _cost(each: ReportItem | FindingGroup) -> tuple[int, int, int]:

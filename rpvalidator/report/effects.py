@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from heapq import merge, nsmallest
 from itertools import chain, islice
 
-from rpvalidator.explain.by_payload import holders_in_trouble, unserved_claims, unused_holders
-from rpvalidator.explain.claims import Claim, Scope, VrpClaim
+from rpvalidator.explain.by_payload import holders_in_trouble, unused_holders
+from rpvalidator.explain.claims import VrpClaim, claims_in, selects
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.lost_payloads import claim_of, losses_in
 from rpvalidator.explain.result_index import affects_whole_point
@@ -16,8 +16,10 @@ from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import WATCHED
 from rpvalidator.store.result import provenance, search
+from rpvalidator.store.result.provenance import StoredFile, VrpKey
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.selection import Selection
 
 MOST_EXAMPLES = 20
 
@@ -31,8 +33,8 @@ def key_of(finding: PublishedFinding) -> Key:
 
 @dataclass(slots=True)
 class Effect:
-    lost: set[VrpClaim] = field(default_factory=set)  # served by a run that is in the history
-    never_served: set[VrpClaim] = field(default_factory=set)  # only claimed by an object
+    lost: set[VrpKey] = field(default_factory=set)  # served by a run that is in the history
+    never_served: set[VrpKey] = field(default_factory=set)  # only claimed by an object
     points_at_risk: set[int] = field(default_factory=set)  # with VRPs in scope at or below them
 
 
@@ -40,10 +42,10 @@ class Effects:
     """The effect of each finding that touches the scope, even if the finding costs no VRP."""
 
     def __init__(self, explainer: Explainer) -> None:
-        self._published, self._index, scope = explainer.published, explainer.index, explainer.scope
-        self._scope = scope
+        self._published, self._index = explainer.published, explainer.index
+        self._scope = scope = explainer.selection
         self._points = {each.id: each for each in provenance.points(self._published)}
-        self._in_scope = self._vrps_by_point(scope) if scope else None
+        self._in_scope = None if scope.is_everything else self._vrps_by_point()
         self._by_key = defaultdict[Key, Effect](Effect)
         self._children = defaultdict[int | None, list[int]](list)
         for point in self._points.values():
@@ -52,16 +54,16 @@ class Effects:
         self._count_below = cache(self._count_subtree)
         self._first_below = cache(self._first_points_of_subtree)
         self._examples_at = cache(self._first_vrps)
-        self._add_losses(explainer)
+        self._add_losses()
         self._add_claims(explainer)
         self._add_risks()
-        if scope:
+        if not scope.is_everything:
             self._add_holders(explainer)
 
     def __contains__(self, finding: PublishedFinding) -> bool:
         if finding.code in WATCHED:
             prefix, asn = finding.uri.split()
-            return self._scope.includes(VrpClaim(Prefix.parse(prefix), 0, parse_asn(asn)))
+            return selects(self._scope, VrpClaim(Prefix.parse(prefix), 0, parse_asn(asn)))
         return key_of(finding) in self._by_key
 
     def of(self, key: Key) -> Effect:
@@ -114,38 +116,50 @@ class Effects:
         sources = provenance.sources_at(self._published, point_id)
         return list(map(VrpClaim.of, islice(sources, MOST_EXAMPLES)))
 
-    def _vrps_by_point(self, scope: Scope) -> dict[int, set[VrpClaim]]:
+    def _vrps_by_point(self) -> dict[int, set[VrpClaim]]:
         by_point = defaultdict[int, set[VrpClaim]](set)
-        for source in scope.sources(self._published):
+        for source in provenance.vrp_sources(self._published, self._scope):
             if source.point_id:
                 by_point[source.point_id].add(VrpClaim.of(source))
         return dict(by_point)
 
-    def _add_losses(self, explainer: Explainer) -> None:
-        if not explainer.scope:
-            for code, location, packed, most, asn in provenance.losses_by_findings(self._published):
-                self._by_key[code, location].lost.add(VrpClaim(Prefix.unpack(packed), most, asn))
-        for change in losses_in(self._published, explainer.scope):
+    def _add_losses(self) -> None:
+        if self._scope.is_everything:
+            for key in provenance.costly_findings(self._published):
+                self._by_key[key].lost = provenance.lost_through(self._published, *key)
+        for change in losses_in(self._published, self._scope):
             if change.cause_code and change.cause_uri:
                 effect = self._by_key[change.cause_code, change.cause_uri]
-                effect.lost.update(_only_vrps([claim_of(change)]))
+                if isinstance(vrp := claim_of(change), VrpClaim):
+                    effect.lost.add(vrp.key)
 
     def _add_claims(self, explainer: Explainer) -> None:
-        known_losses = set[VrpClaim]().union(*(each.lost for each in self._by_key.values()))
-        for file, claims in unserved_claims(explainer):
-            path = self._index.path_to(file)
-            findings = self._index.why_unused(path)
-            if path.point and any(map(affects_whole_point, findings)):
-                findings = findings + self._index.fetch_trouble(path.point)
-            vrps = _only_vrps(claims if findings else [])
-            lost = {each for each in vrps if each in known_losses or self._was_served(each)}
-            for finding in findings:
+        """A VRP whose loss is on record needs no look-up, which matters after a great loss."""
+        known_losses = set[VrpKey]().union(*(each.lost for each in self._by_key.values()))
+        once_served = cache(partial(provenance.once_served, self._published))
+        extensions = [".roa", ".asa", ".cer"] if self._scope.asns else [".roa"]
+        for file in self._index.unused_files(*extensions):
+            claims = claims_in(file.name, file.content)
+            if not self._scope.is_everything:
+                claims = [each for each in claims if selects(self._scope, each)]
+            keys = {each.key for each in claims if isinstance(each, VrpClaim)}
+            lost, never_served = keys & known_losses, set[VrpKey]()
+            for key in keys - lost:
+                if VrpClaim.of_key(key) not in explainer.served:
+                    (lost if key in once_served(key[2]) else never_served).add(key)
+            others = (each for each in claims if not isinstance(each, VrpClaim))
+            is_missed = lost or never_served or any(each not in explainer.served for each in others)
+            for finding in self._keeping_from_use(file) if is_missed else ():
                 effect = self._by_key[key_of(finding)]
                 effect.lost |= lost
-                effect.never_served |= vrps - lost
+                effect.never_served |= never_served
 
-    def _was_served(self, vrp: VrpClaim) -> bool:
-        return provenance.was_served(self._published, vrp.asn, vrp.prefix, vrp.max_length)
+    def _keeping_from_use(self, file: StoredFile) -> list[PublishedFinding]:
+        path = self._index.path_to(file)
+        findings = self._index.why_unused(path)
+        if path.point and any(map(affects_whole_point, findings)):
+            return findings + self._index.fetch_trouble(path.point)
+        return findings
 
     def _add_risks(self) -> None:
         for point in search.troubled_points(self._published):
@@ -167,10 +181,6 @@ class Effects:
             self._by_key.setdefault(key_of(finding), Effect())
 
 
-def _only_vrps(claims: list[Claim]) -> set[VrpClaim]:
-    return {each for each in claims if isinstance(each, VrpClaim)}
-
-
 def concerning(
     published: Published,
     findings: Iterator[PublishedFinding],
@@ -178,6 +188,6 @@ def concerning(
     prefixes: tuple[Prefix, ...],
 ) -> Iterator[PublishedFinding]:
     """The findings that touch any of the ASes, and any of the prefixes. Empty means any."""
-    scopes = filter(None, (Scope(asns), Scope((), prefixes)))
-    effects = [Effects(Explainer(published, scope)) for scope in scopes]
+    scopes = Selection(asns), Selection((), prefixes, more_specifics=True)
+    effects = [Effects(Explainer(published, each)) for each in scopes if not each.is_everything]
     return (finding for finding in findings if all(finding in each for each in effects))

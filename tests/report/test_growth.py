@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from rpvalidator.explain.by_payload import explain
-from rpvalidator.explain.claims import AspaClaim, Scope
+from rpvalidator.explain.claims import AspaClaim
 from rpvalidator.explain.expiring import expiring
 from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.inspection.assessment import assess
@@ -16,6 +16,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.report.contents import build_report, report_record
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.result.published import open_published
+from rpvalidator.store.result.selection import Selection
 from tests.support.lab import Lab
 from tests.support.work import assert_linear, work_of
 
@@ -117,8 +118,8 @@ def ask_everything(published, lab):
         explanation_record(explain(published, 1)),
         explanation_record(explain(published, Prefix.parse(ALL), more_specifics=True)),
         explanation_record(explain(published, lab.repository.module + "isp/")),
-        report_record(build_report(published, Scope())),
-        report_record(build_report(published, Scope((1,)))),
+        report_record(build_report(published, Selection())),
+        report_record(build_report(published, Selection((1,)))),
         [each.record() for each in deviations],
         assess(read_file(file, file.name), published).summary,
     ]

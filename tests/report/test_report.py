@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 
 from rpvalidator.explain.by_payload import explain
-from rpvalidator.explain.claims import Scope
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import HOUR
@@ -14,6 +13,7 @@ from rpvalidator.report.contents import FindingGroup, build_report
 from rpvalidator.report.html import environment, report_page
 from rpvalidator.report.text import report_text
 from rpvalidator.store.result.published import open_published
+from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Sample
 from tests.support.browser import chromium
 from tests.support.outside import ROOT
@@ -136,7 +136,7 @@ def test_stale_result_and_large_drop_are_our_own(lab):
     lab.anchor.revoke(name)
     lab.validate()
     with open_published(lab.data_dir, int(lab.clock) + 5 * HOUR) as published:
-        built = build_report(published, Scope())
+        built = build_report(published, Selection())
     assert [each.finding.code for each in built.own] == ["local.large-drop"]
     assert built.headline.startswith("2 problems of our own")
     page = "".join(report_page(built))
@@ -162,7 +162,7 @@ def test_chart_keeps_a_dip_of_one_run():
 def crowded(troubled):
     """The same report with 5,000 findings at 50 hosts."""
     with open_published(troubled.data_dir, int(troubled.clock)) as published:
-        built = build_report(published, Scope())
+        built = build_report(published, Selection())
     item = built.repositories[0].items[0]
     groups = []
     for host in (f"rpki.host{number}.example" for number in range(50)):

@@ -5,7 +5,8 @@ from itertools import chain
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import suggestion
-from rpvalidator.store.result import history, reports
+from rpvalidator.store import schema
+from rpvalidator.store.result import provenance, reports
 from rpvalidator.store.result.published import Published
 
 
@@ -15,7 +16,7 @@ def known_host(published: Published, text: str) -> str:
     known = {uri.host(each.uri) for each in reports.fetches(published)} - {""}
     if host in known:  # the usual case, for which no finding has to be read
         return host
-    findings = chain(reports.findings(published), history.resolved_findings(published))
+    findings = chain(reports.findings(published), reports.findings(published, resolved=True))
     addresses = (address for each in findings for address in (each.uri, each.repository or ""))
     known |= set(map(uri.host, addresses)) - {""}
     if host not in known and not repositories_of_cas_at(published, host):
@@ -26,8 +27,6 @@ def known_host(published: Published, text: str) -> str:
 
 def repositories_of_cas_at(published: Published, host: str) -> set[str]:
     """Of the CAs whose directory is on this host. Their RRDP server may have another name."""
-    rows = published.query(
-        "SELECT directory, notify FROM points WHERE dormant_since IS NULL AND instr(directory, ?)",
-        host,
-    )
-    return {notify or uri.module(place) for place, notify in rows if uri.host(place) == host}
+    near = provenance.POINTS.where(schema.points.c.directory.contains(host, autoescape=True))
+    points = provenance.points(published, near)
+    return {each.repository for each in points if uri.host(each.directory) == host}

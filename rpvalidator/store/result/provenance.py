@@ -2,23 +2,33 @@
 
 import json
 from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from sqlalchemy import (
+    ColumnElement,
+    CursorResult,
+    Executable,
+    Select,
+    Table,
+    Text,
+    bindparam,
+    column,
+    exists,
+    func,
+    select,
+    union_all,
+)
 
 from rpvalidator.model import uri
-from rpvalidator.model.findings import FileStatus
-from rpvalidator.model.resources import Prefix
-from rpvalidator.store.connection import AMONG
-from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
+from rpvalidator.model.findings import FileStatus, Status
+from rpvalidator.store import schema
+from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.result.selection import Selection
-from rpvalidator.store.result.unexpired import (
-    ASSERTING_POINT,
-    EXPIRES,
-    TOO_MANY_PROVIDERS,
-    WITH_EXPIRY,
-)
+
+VrpKey = tuple[bytes, int, int]
+"""A VRP's packed prefix, maxLength and AS. These sort as the VRPs do."""
 
 
 class PublishedPoint(NamedTuple):
@@ -87,94 +97,170 @@ class AsSource(NamedTuple):
     expires: int
 
 
-class LostVrp(NamedTuple):
-    cause_code: str
-    cause_uri: str
-    packed: bytes
-    max_length: int
-    asn: int
+def among(field: ColumnElement[Any], values: Iterable[int | str]) -> ColumnElement[bool]:
+    """For more values than SQLite takes parameters."""
+    listed = func.json_each(json.dumps(list(values))).table_valued("value")
+    return field.in_(select(listed.c.value))
 
 
-POINTS = f"SELECT {', '.join(PublishedPoint._fields)} FROM points WHERE dormant_since IS NULL"
-_HELD = "SELECT files.id, uri, name, retired, content"
-FILES = f"{_HELD} FROM files CROSS JOIN directories ON directory_id = directories.id"
-_BY_DIRECTORY = f"{_HELD} FROM directories CROSS JOIN files ON directory_id = directories.id"
-_HELD_IN = f"{_BY_DIRECTORY} WHERE repository_id > 0 AND uri = ?"  # see `cache/cleaning.py`
-_SOURCE = f"point_id, file_id, not_after, {EXPIRES}"
+def _expires(table: Table) -> ColumnElement[int]:
+    return func.min(table.c.not_after, schema.path_expiries.c.expires)
+
+
+def _sources(table: Table, *payload: str) -> Select[Any]:
+    paths = schema.path_expiries
+    columns = table.c[*payload, "point_id", "file_id", "not_after"]
+    return select(*columns, _expires(table)).join(paths, paths.c.point_id == table.c.point_id)
+
+
+def _vrp_sources(table: Table) -> Select[Any]:
+    return _sources(table, "asn", "packed", "max_length")
+
+
+# The statements that run for each point or file are built once. Building costs more than running.
+_point, _status, _file = schema.points.c, schema.file_statuses.c, schema.files.c
+_directory, _vrp, _change = schema.directories.c, schema.point_vrps.c, schema.changes.c
+_memory = schema.point_memories.c
+
+POINTS = select(*_point[PublishedPoint._fields]).where(_point.dormant_since.is_(None))
+_POINT = POINTS.where(_point.id == bindparam("id"))
+_POINTS_AT = POINTS.where(_point.directory == bindparam("directory"))
+
+_STATUSES = select(*_status[FileStatus._fields]).where(_status.point_id == bindparam("point"))
+_STATUS = _STATUSES.where(_status.name == bindparam("name"))
+_VALID_FILES = _STATUSES.where(
+    _status.status == Status.VALID.value, _status.name.op("GLOB")(bindparam("pattern"))
+)
+_STATUSES_AT = (
+    select(*_status["point_id", *FileStatus._fields])
+    .join(schema.points, _point.id == _status.point_id)
+    .where(_point.directory == bindparam("directory"), _point.dormant_since.is_(None))
+)
+
+_FILES = select(_file.id, _directory.uri, _file.name, _file.retired, _file.content).join_from(
+    schema.files, schema.directories, _directory.id == _file.directory_id
+)
+_FILE = _FILES.where(_file.id == bindparam("id"))
+_FILE_NAME = select(_file.name).where(_file.id == bindparam("id"))
+# A directory of a forgotten repository has a negative one; see `cache/cleaning.py`.
+_HELD = _FILES.where(_directory.repository_id > 0, _directory.uri == bindparam("directory"))
+_HELD_IN = _HELD.where(_file.name.op("GLOB")(bindparam("pattern")))
+_HELD_AT = _HELD.where(
+    _file.retired.in_([False, True]),  # so that the index leads on to the name
+    _file.name == bindparam("name"),
+).order_by(_file.retired, _file.id.desc())
+
+_FINDINGS = (
+    select(*schema.findings.c[PublishedFinding._fields])
+    .where(schema.findings.c.point_id.is_(bindparam("point")))
+    .order_by(column("rowid"))
+)
+_MEMORY = select(_memory.memory).where(_memory.point_id == bindparam("point"))
+_COPY_IN_USE = _MEMORY.with_only_columns(
+    *(
+        func.json_extract(_memory.memory, bindparam("copy", type_=Text) + f"[{n}]")
+        for n in (0, 3, 4)
+    )
+)
+_SOURCES = _vrp_sources(schema.point_vrps)
+_SOURCES_AT = _SOURCES.where(_vrp.point_id == bindparam("point"))
+_ONCE_SERVED = select(*_change["packed", "max_length", "asn"]).where(
+    _change.asn == bindparam("asn"), _change.packed.is_not(None), ~_change.gained
+)
+
+
+def _rows(published: Published, statement: Executable, **values: object) -> CursorResult[Any]:
+    return published.connection.run(statement, values)
+
+
+def points(published: Published, statement: Executable = POINTS) -> Iterator[PublishedPoint]:
+    """`statement` is `POINTS`, narrowed or sorted."""
+    return map(PublishedPoint._make, published.rows(statement))
 
 
 def point(published: Published, point_id: int) -> PublishedPoint:
-    return PublishedPoint._make(next(published.query(f"{POINTS} AND id = ?", point_id)))
-
-
-def points(published: Published) -> Iterator[PublishedPoint]:
-    return map(PublishedPoint._make, published.query(POINTS))
+    return PublishedPoint._make(_rows(published, _POINT, id=point_id).one())
 
 
 def points_at(published: Published, directory: str) -> list[PublishedPoint]:
-    return list(
-        map(PublishedPoint._make, published.query(f"{POINTS} AND directory = ?", directory))
-    )
+    return list(map(PublishedPoint._make, _rows(published, _POINTS_AT, directory=directory)))
 
 
 def points_with_key(published: Published, key_id: bytes) -> list[PublishedPoint]:
-    return list(map(PublishedPoint._make, published.query(f"{POINTS} AND key_id = ?", key_id)))
+    return list(points(published, POINTS.where(_point.key_id == key_id)))
 
 
 def anchor_points(published: Published) -> list[PublishedPoint]:
-    return list(map(PublishedPoint._make, published.query(f"{POINTS} AND parent_id IS NULL")))
+    return list(points(published, POINTS.where(_point.parent_id.is_(None))))
 
 
 def anchor_certificate(published: Published, ta: str) -> bytes:
     """After a change of key, the cache has two. The one with the result's key comes first."""
-    query = (
-        "SELECT certificate FROM anchors WHERE name = ?1 ORDER BY EXISTS (SELECT 1 FROM points "
-        "WHERE parent_id IS NULL AND dormant_since IS NULL AND ta = ?1 "
-        "AND instr(certificate, key_id)) DESC, used_at DESC"
-    )
-    return bytes(next(published.query(query, ta), (b"",))[0])
+    anchor = schema.anchors.c
+    held = select(anchor.certificate).where(anchor.name == ta).order_by(anchor.used_at.desc())
+    certificates: list[bytes] = list(published.rows(held).scalars())
+    keys = [each.key_id for each in anchor_points(published) if each.ta == ta]
+    return max(certificates, key=lambda data: any(key in data for key in keys), default=b"")
 
 
 def file_status(published: Published, point_id: int, name: str) -> FileStatus | None:
-    """The file that the point judged under this name, and its status."""
-    query = "SELECT file_id, status, name FROM file_statuses WHERE point_id = ? AND name = ?"
-    return next(map(FileStatus._make, published.query(query, point_id, name)), None)
+    """The file that the point judged under this name, and what that point made of it."""
+    row = _rows(published, _STATUS, point=point_id, name=name).first()
+    return FileStatus._make(row) if row else None
+
+
+def file_statuses(published: Published, point_id: int) -> dict[str, FileStatus]:
+    """All of them, by name."""
+    found = map(FileStatus._make, _rows(published, _STATUSES, point=point_id))
+    return {each.name: each for each in found}
 
 
 def statuses_at(published: Published, directory: str) -> list[tuple[int, FileStatus]]:
     """Each status that any point gave to a file in this directory, after the id of that point."""
-    query = (
-        "SELECT point_id, file_id, status, file_statuses.name FROM points "
-        "CROSS JOIN file_statuses ON point_id = id WHERE directory = ? AND dormant_since IS NULL"
-    )
-    return [(point, FileStatus(*row)) for point, *row in published.query(query, directory)]
+    rows = _rows(published, _STATUSES_AT, directory=directory)
+    return [(row.point_id, FileStatus._make(row[1:])) for row in rows]
+
+
+def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
+    rows = _rows(published, _VALID_FILES, point=point_id, pattern=f"*{extension}")
+    return [each.name for each in rows]
 
 
 def stored_file(published: Published, file_id: int) -> StoredFile | None:
-    row = next(published.query(f"{FILES} WHERE files.id = ?", file_id), None)
+    row = _rows(published, _FILE, id=file_id).first()
     return StoredFile._make(row) if row else None
 
 
+def stored_files(published: Published, ids: Iterable[int]) -> Iterator[StoredFile]:
+    return map(StoredFile._make, published.rows(_FILES.where(among(_file.id, ids))))
+
+
 def file_name(published: Published, file_id: int) -> str:
-    return str(next(published.query("SELECT name FROM files WHERE id = ?", file_id), ("",))[0])
+    return _rows(published, _FILE_NAME, id=file_id).scalar() or ""
 
 
 def stored_at(published: Published, location: str) -> list[StoredFile]:
     """Every repository's copy, those still published first."""
-    query = f"{_HELD_IN} AND retired IN (0, 1) AND name = ? ORDER BY retired, files.id DESC"
-    return list(map(StoredFile._make, published.query(query, *uri.split_file(location))))
+    directory, name = uri.split_file(location)
+    return list(map(StoredFile._make, _rows(published, _HELD_AT, directory=directory, name=name)))
 
 
 def stored_in(published: Published, directory: str, extension: str) -> Iterator[StoredFile]:
-    rows = published.query(f"{_HELD_IN} AND name GLOB ?", directory, f"*{extension}")
+    rows = _rows(published, _HELD_IN, directory=directory, pattern=f"*{extension}")
     return map(StoredFile._make, rows)
+
+
+def stored_with_hash(
+    published: Published, points: list[PublishedPoint], sha256: bytes
+) -> list[StoredFile]:
+    at_points = among(_file.directory_id, (each.directory_id for each in points))
+    found = _FILES.where(at_points, _file.sha256 == sha256).order_by(_file.retired)
+    return list(map(StoredFile._make, published.rows(found)))
 
 
 def point_findings(published: Published, point_id: int | None) -> list[PublishedFinding]:
     """With no point, the findings of the run as a whole."""
-    columns = ", ".join(PublishedFinding._fields)
-    query = f"SELECT {columns} FROM findings WHERE point_id IS ? ORDER BY rowid"
-    return list(map(PublishedFinding.of_row, published.query(query, point_id)))
+    return list(map(PublishedFinding.of_row, _rows(published, _FINDINGS, point=point_id)))
 
 
 def _path_of_copy_in_use(published: Published) -> str:
@@ -183,10 +269,8 @@ def _path_of_copy_in_use(published: Published) -> str:
 
 
 def _copy_in_use(published: Published, point_id: int) -> tuple[str, int, int] | None:
-    copy = _path_of_copy_in_use(published)
-    fields = ", ".join(f"json_extract(memory, '{copy}[{index}]')" for index in (0, 3, 4))
-    query = f"SELECT {fields} FROM point_memories WHERE point_id = ?"
-    return next((row for row in published.query(query, point_id) if row[0]), None)
+    rows = _rows(published, _COPY_IN_USE, point=point_id, copy=_path_of_copy_in_use(published))
+    return next((tuple(row) for row in rows.all() if row[0]), None)
 
 
 def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
@@ -203,124 +287,119 @@ def manifest_issued(published: Published, point_id: int) -> int:
 
 def is_on_manifest(published: Published, point_id: int, file_id: int) -> bool:
     """Whether the point uses a valid manifest that lists this file."""
-    copy = _path_of_copy_in_use(published)
-    query = f"""SELECT 1 FROM point_memories CROSS JOIN file_statuses USING (point_id)
-        WHERE point_id = ? AND name = json_extract(memory, '{copy}[0]') AND status = 'valid'
-        AND ? IN (SELECT value FROM json_each(memory, '{copy}[6]'))"""
-    return bool(published.query(query, point_id, file_id).fetchall())
+    manifest = manifest_in_use(published, point_id)
+    status = file_status(published, point_id, manifest[0]) if manifest else None
+    if status is None or status.status != Status.VALID:
+        return False
+    ids = func.json_extract(_memory.memory, f"{_path_of_copy_in_use(published)}[6]")
+    listed = _rows(published, _MEMORY.with_only_columns(ids), point=point_id).scalar_one()
+    return file_id in json.loads(listed)
 
 
-def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
-    query = "SELECT name FROM file_statuses WHERE point_id = ? AND status = ? AND name GLOB ?"
-    return [name for (name,) in published.query(query, point_id, "valid", f"*{extension}")]
-
-
-def _vrp_sources(published: Published, clause: str, *values: object) -> Iterator[VrpSource]:
-    query = f"SELECT asn, packed, max_length, {_SOURCE} FROM point_vrps {WITH_EXPIRY}"
-    return map(VrpSource._make, published.query(f"{query} WHERE {clause}", *values))
-
-
-def sources_of_origin(published: Published, asn: int) -> Iterator[VrpSource]:
-    """Every `sources_` function includes the VRPs that have expired since the run."""
-    return _vrp_sources(published, "asn = ?", asn)
-
-
-def sources_covering(published: Published, prefix: Prefix) -> Iterator[VrpSource]:
-    covering = prefix.packed_ancestry()
-    return _vrp_sources(published, f"packed IN ({','.join('?' * len(covering))})", *covering)
-
-
-def sources_within(published: Published, prefix: Prefix) -> Iterator[VrpSource]:
-    return _vrp_sources(published, "packed > ? AND packed <= ?", *prefix.packed_span())
+def vrp_sources(
+    published: Published, selection: Selection, *, withheld: bool = False
+) -> Iterator[VrpSource]:
+    """Also those that have expired since the run. A source that matches twice may come twice."""
+    table = schema.withheld_vrps if withheld else schema.point_vrps
+    asns, prefixes, packed = selection.asns, selection.prefixes, table.c.packed
+    conditions = [among(table.c.asn, asns)] if asns else []
+    conditions += [packed.in_(each.packed_ancestry()) for each in prefixes]
+    if selection.more_specifics:
+        spans = (each.packed_span() for each in prefixes)
+        conditions += [(packed > low) & (packed <= high) for low, high in spans]
+    for condition in conditions:
+        yield from map(VrpSource._make, published.rows(_vrp_sources(table).where(condition)))
 
 
 def sources_at(published: Published, point_id: int) -> Iterator[VrpSource]:
-    return _vrp_sources(published, "point_id = ?", point_id)
+    return map(VrpSource._make, _rows(published, _SOURCES_AT, point=point_id))
 
 
 def sources_ending(
     published: Published, horizon: int, point_ids: Collection[int]
 ) -> Iterator[VrpSource]:
     """All sources of each prefix that has a source ending by `horizon` or at one of the points."""
-    ending = f"SELECT packed FROM point_vrps WHERE not_after <= ? OR point_id {AMONG}"
-    clause = f"packed IN ({ending}) ORDER BY packed, max_length, asn"
-    return _vrp_sources(published, clause, horizon, json.dumps(list(point_ids)))
+    other = schema.point_vrps.alias().c
+    ending = select(other.packed).where(
+        (other.not_after <= horizon) | among(other.point_id, point_ids)
+    )
+    found = _SOURCES.where(_vrp.packed.in_(ending)).order_by(*_vrp["packed", "max_length", "asn"])
+    return map(VrpSource._make, published.rows(found))
 
 
 def signed_sources(
     published: Published, spans: Iterable[tuple[bytes, bytes]]
 ) -> Iterator[VrpSource]:
     """The unexpired sources within these spans of packed prefixes, as they were before SLURM."""
-    query = " UNION ALL ".join(
-        f"SELECT asn, packed, max_length, {_SOURCE} FROM {table} {WITH_EXPIRY} "
-        f"WHERE packed BETWEEN ?1 AND ?2 AND +point_id != {ASSERTING_POINT} AND {EXPIRES} >= ?3"
-        for table in (VRPS.table, VRPS.withheld_table)
+    statement = union_all(
+        *(
+            _vrp_sources(table).where(table.c.packed.between(bindparam("low"), bindparam("high")))
+            for table in (schema.point_vrps, schema.withheld_vrps)
+        )
     )
-    for span in spans:
-        yield from map(VrpSource._make, published.query(query, *span, published.now))
+    for low, high in spans:
+        found = map(VrpSource._make, _rows(published, statement, low=low, high=high))
+        yield from (each for each in found if each.point_id and each.expires >= published.now)
 
 
-def is_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:
-    clause = f"packed = ? AND max_length = ? AND asn = ? AND {EXPIRES} >= ?"
-    return any(_vrp_sources(published, clause, prefix.pack(), max_length, asn, published.now))
-
-
-def losses_by_findings(published: Published) -> Iterator[LostVrp]:
-    """Each VRP that is still absent, and was lost through a finding that is still reported."""
-    query = f"""SELECT {", ".join(LostVrp._fields)} FROM
-        (SELECT DISTINCT code, uri FROM findings) AS standing CROSS JOIN changes AS lost
-        WHERE kind = 'vrp' AND cause_code = standing.code AND cause_uri = standing.uri
-        AND NOT EXISTS (SELECT 1 FROM point_vrps
-            WHERE (packed, max_length, asn) = (lost.packed, lost.max_length, lost.asn))"""
-    return map(LostVrp._make, published.query(query))
-
-
-def was_served(published: Published, asn: int, prefix: Prefix, max_length: int) -> bool:
-    """Whether the history has a loss of this VRP."""
-    query = (
-        "SELECT 1 FROM changes INDEXED BY changes_by_prefix "
-        "WHERE (packed, max_length, asn) = (?, ?, ?) AND NOT gained LIMIT 1"
+def lost_through(published: Published, code: str, location: str) -> set[VrpKey]:
+    """Each VRP that was lost through this finding, and is still absent."""
+    key = "packed", "max_length", "asn"
+    lost = select(*_change[key]).where(
+        _change.cause_code == code,
+        _change.cause_uri == location,
+        _change.packed.is_not(None),
+        ~exists().where(*(_vrp[name] == _change[name] for name in key)),
     )
-    return bool(published.query(query, prefix.pack(), max_length, asn).fetchall())
+    return set(map(tuple, published.rows(lost)))
+
+
+def costly_findings(published: Published) -> list[tuple[str, str]]:
+    """The code and URI of each finding through which the history has lost a payload."""
+    found = schema.findings.c
+    has_loss = exists().where(_change.cause_code == found.code, _change.cause_uri == found.uri)
+    return list(
+        map(tuple, published.rows(select(found.code, found.uri).where(has_loss).distinct()))
+    )
+
+
+def once_served(published: Published, asn: int) -> set[VrpKey]:
+    """The VRPs of this AS of which the history has a loss."""
+    return set(map(tuple, _rows(published, _ONCE_SERVED, asn=asn)))
+
+
+def key_sources(published: Published, asn: int | None, withheld: bool = False) -> list[AsSource]:
+    table = schema.withheld_router_keys if withheld else schema.point_router_keys
+    return _as_sources(published, _sources(table, "asn", "ski"), asn)
+
+
+def provider_sources(
+    published: Published, asn: int | None, withheld: bool = False
+) -> list[AsSource]:
+    table = schema.withheld_providers if withheld else schema.point_providers
+    listed = _sources(table, "customer", "provider").where(table.c.provider >= 0)
+    return _as_sources(published, listed, asn)  # for the others, see `UNKEPT_PROVIDERS`
+
+
+def _as_sources(published: Published, sources: Select[Any], asn: int | None) -> list[AsSource]:
+    owner, detail, *_ = sources.selected_columns
+    chosen = sources if asn is None else sources.where(owner == asn)
+    return list(map(AsSource._make, published.rows(chosen.order_by(owner, detail))))
 
 
 def customers_left_out(published: Published, customer: int | None) -> set[int]:
     """The customers that have no ASPA, because they list too many providers."""
-    query = (
-        "SELECT customer FROM stated_providers WHERE expires >= ? "
-        f"AND {Selection.of(customer).of_others('customer')} GROUP BY 1 HAVING {TOO_MANY_PROVIDERS}"
+    rows = _as_sources(
+        published, _sources(schema.point_providers, "customer", "provider"), customer
     )
-    rows = published.query(query, published.now, published.run.most_providers)
-    return {asn for (asn,) in rows}
-
-
-def _as_sources(
-    kind: PayloadKind, detail: str, published: Published, asn: int | None, withheld: bool = False
-) -> Iterator[AsSource]:
-    table = kind.withheld_table if withheld else kind.table
-    of_asn = "? IS NULL" if asn is None else f"{kind.asn_column} = ?"
-    query = f"SELECT {kind.asn_column}, {detail}, {_SOURCE} FROM {table} {WITH_EXPIRY}"
-    clause = f"WHERE {of_asn} AND {kind.is_payload.format(row=table)} ORDER BY 1, 2"
-    return map(AsSource._make, published.query(f"{query} {clause}", asn))
-
-
-key_sources = partial(_as_sources, ROUTER_KEYS, "ski")
-provider_sources = partial(_as_sources, PROVIDERS, "provider")
+    stated = {each.asn for each in rows if each.expires >= published.now}
+    return stated - {each.customer for each in payloads.aspas(published, customer)}
 
 
 def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:
     """The notification URI and the serial held of the RRDP repository in this session."""
-    query = (
-        "SELECT uri, json_extract(held_version, '$.serial') FROM repositories "
-        "WHERE json_extract(held_version, '$.session') = ?"
+    held = schema.repositories.c
+    found = select(held.uri, func.json_extract(held.held_version, "$.serial")).where(
+        func.json_extract(held.held_version, "$.session") == session
     )
-    found: tuple[str, int] | None = next(published.query(query, session), None)
-    return found
-
-
-def stored_with_hash(
-    published: Published, points: list[PublishedPoint], sha256: bytes
-) -> list[StoredFile]:
-    query = f"{_BY_DIRECTORY} WHERE directories.id {AMONG} AND sha256 = ? ORDER BY retired"
-    directories = json.dumps([each.directory_id for each in points])
-    return list(map(StoredFile._make, published.query(query, directories, sha256)))
+    return next(map(tuple, published.rows(found).all()), None)

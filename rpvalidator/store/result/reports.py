@@ -1,35 +1,23 @@
-"""Looking up what the published run said of findings, objects and repositories."""
+"""Looking up what the published run said of findings, objects and repositories.
+
+The quick commands import this module. So each function that needs SQLAlchemy imports it itself.
+"""
 
 import json
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
-from rpvalidator.store.connection import AMONG
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import FetchReport
 
 _EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
-# A file is valid if any path makes it so, and else invalid if any does.
+# A file is valid if any point makes it so, and else invalid if any does.
 BY_RANK = ("ignored", "invalid", "valid")
-RANK = "CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END"
 
-_ANCHORS = "FROM points WHERE parent_id IS NULL AND dormant_since IS NULL"
-_VERDICTS = "FROM points CROSS JOIN file_statuses AS verdicts ON point_id = id"
-_ALL_OBJECTS = f"""
-    SELECT uri, max(rank) FROM (
-        SELECT directory || file_statuses.name AS uri, {RANK} AS rank
-        FROM file_statuses JOIN points ON id = point_id
-        UNION ALL SELECT name, 2 {_ANCHORS}
-    ) GROUP BY uri ORDER BY uri"""
-# Only the files that some point did not use. Another path may still have made such a file valid.
-_UNUSED_OBJECTS = f"""
-    SELECT place || file AS uri,
-           (SELECT max({RANK}) {_VERDICTS} WHERE directory = place AND verdicts.name = file)
-    FROM (SELECT DISTINCT directory AS place, verdicts.name AS file {_VERDICTS}
-          WHERE id IN (SELECT id FROM points WHERE invalid_files OR ignored_files)
-                AND status != 'valid')
-    WHERE uri NOT IN (SELECT name {_ANCHORS}) ORDER BY uri"""
+_FETCHES_SQL = f"SELECT {', '.join(FetchReport._fields)} FROM fetches ORDER BY uri, transport"
+_MESSAGES_SQL = """SELECT DISTINCT code, message FROM findings
+    WHERE code IN (SELECT value FROM json_each(?)) ORDER BY code, message"""
 
 
 class PublishedFinding(NamedTuple):
@@ -52,7 +40,7 @@ class PublishedFinding(NamedTuple):
 
     @classmethod
     def of_row(cls, row: Sequence[Any]) -> Self:
-        return cls._make((*row[:6], tuple(json.loads(row[6])), *row[7:]))
+        return cls._make((*row[:6], tuple(row[6]), *row[7:]))
 
     @property
     def label(self) -> str:
@@ -61,9 +49,6 @@ class PublishedFinding(NamedTuple):
     def concerns(self, host: str) -> bool:
         """An RRDP server and the rsync URIs it serves often have different host names."""
         return host in (uri.host(self.uri), uri.host(self.repository or ""))
-
-
-FINDING_COLUMNS = ", ".join(PublishedFinding._fields[:-2])  # all but when it was first seen
 
 
 class ObjectStatus(NamedTuple):
@@ -75,51 +60,86 @@ class ObjectStatus(NamedTuple):
 def findings(
     published: Published,
     *,
+    severities: Collection[str] = (),
     letters: Collection[str] = (),
     codes: Collection[str] = (),
     hosts: Collection[str] = (),
     new: bool = False,
+    since: int | None = None,
+    resolved: bool = False,
 ) -> Iterator[PublishedFinding]:
-    """In order of URI. What two paths both found appears once. An empty filter means any."""
-    return (
-        finding
-        for finding in findings_in(published, "findings")
-        if (not letters or finding.letter in letters)
-        and (not codes or finding.code in codes)
-        and (not hosts or any(map(finding.concerns, hosts)))
-        and (not new or finding.first_run == published.run.id)
-    )
+    """In order of URI. What two paths both found appears once. An empty filter means any.
 
+    The `resolved` findings are those that the run before the last found, and the last did not.
+    """
+    from sqlalchemy import func, select
 
-def findings_in(published: Published, table: str) -> Iterator[PublishedFinding]:
-    rows = published.query(
-        f"SELECT {FINDING_COLUMNS}, min(first_seen), min(first_run) FROM {table} "
-        f"GROUP BY uri, {FINDING_COLUMNS} ORDER BY uri, {FINDING_COLUMNS}"
-    )
-    return map(PublishedFinding.of_row, rows)
+    from rpvalidator.store import schema
+
+    found = (schema.resolved_findings if resolved else schema.findings).c
+    what = found[PublishedFinding._fields[:-2]]
+    first_seen, first_run = func.min(found.first_seen), func.min(found.first_run)
+    chosen = select(*what, first_seen, first_run).group_by(found.uri, *what)
+    for name, values in (("severity", severities), ("letter", letters), ("code", codes)):
+        if values:
+            chosen = chosen.where(found[name].in_(list(values)))
+    if new:
+        chosen = chosen.having(first_run == published.run.id)
+    if since is not None:
+        chosen = chosen.having(first_seen >= since)
+    rows = map(PublishedFinding.of_row, published.rows(chosen.order_by(found.uri, *what)))
+    return (each for each in rows if not hosts or any(map(each.concerns, hosts)))
 
 
 def messages_with_codes(published: Published, codes: Sequence[str]) -> Iterator[tuple[str, str]]:
     """The code and the message of each finding with one of these codes, in order of code."""
-    query = f"SELECT DISTINCT code, message FROM findings WHERE code {AMONG} ORDER BY 1, 2"
-    return published.query(query, json.dumps(codes))
+    return published.query(_MESSAGES_SQL, json.dumps(codes))
 
 
 def objects(
-    published: Published, status: str | None = None, kind: str | None = None
+    published: Published,
+    status: str | None = None,
+    kind: str | None = None,
+    *,
+    directory: str | None = None,
+    name: str | None = None,
 ) -> Iterator[ObjectStatus]:
-    """In order of URI."""
+    """Each file's status, in order of URI. Several CAs may have judged it, as when two keys share
+    a directory. The best of their verdicts counts."""
+    from sqlalchemy import case, func, literal, select, union_all
+
+    from rpvalidator.store import schema
+
+    point, file = schema.points.c, schema.file_statuses.c
+    rank = case({each: n for n, each in enumerate(BY_RANK)}, value=file.status)
+    judged = select((point.directory + file.name).label("uri"), rank.label("rank")).join_from(
+        schema.points, schema.file_statuses, file.point_id == point.id
+    )
+    anchors = select(point.name, literal(BY_RANK.index("valid"))).where(
+        point.parent_id.is_(None), point.dormant_since.is_(None)
+    )
+    if directory is not None:
+        judged = judged.where(point.directory == directory)
+        anchors = anchors.where(func.substr(point.name, 1, len(directory)) == directory)
+        anchors = anchors.where(func.instr(func.substr(point.name, len(directory) + 1), "/") == 0)
+    elif status in ("invalid", "ignored"):  # the other directories need not be read
+        other = schema.points.alias().c
+        has_unused = other.invalid_files.op("OR")(other.ignored_files)  # as its index has it
+        judged = judged.where(point.directory.in_(select(other.directory).where(has_unused)))
+    if name is not None:
+        judged = judged.where(file.name == name)
+        anchors = anchors.where(point.name == f"{directory}{name}")
+    verdicts = union_all(judged, anchors).subquery().c
+    best = select(verdicts.uri, func.max(verdicts.rank)).group_by(verdicts.uri)
     if kind is not None:
         kind = kind.lower().removeprefix(".")
         kind = _EXTENSION_OF.get(kind, kind)
-    rows = published.query(_UNUSED_OBJECTS if status in ("invalid", "ignored") else _ALL_OBJECTS)
-    for location, rank in rows:
+    for location, place in map(tuple, published.rows(best.order_by(verdicts.uri))):
         _, dot, extension = uri.split_file(location)[1].rpartition(".")
-        found = ObjectStatus(location, extension if dot else "", BY_RANK[rank])
+        found = ObjectStatus(location, extension if dot else "", BY_RANK[place])
         if status in (None, found.status) and kind in (None, found.type):
             yield found
 
 
 def fetches(published: Published) -> list[FetchReport]:
-    query = f"SELECT {', '.join(FetchReport._fields)} FROM fetches ORDER BY uri, transport"
-    return [FetchReport._make(row) for row in published.query(query)]
+    return list(map(FetchReport._make, published.query(_FETCHES_SQL)))

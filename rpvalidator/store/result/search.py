@@ -1,112 +1,81 @@
-"""Finding the unused files, CAs in trouble and signed prefix lists that may concern a question.
+"""Finding the unused files, the CAs in trouble and the signed prefix lists.
 
-A file is found by its keys, which `explain/search_keys.py` defines. A file that has no keys yet is
-found by every search. So an index that is behind makes an answer slower, and never wrong.
+No payload leads to these, so whoever asks about them must decode them all.
 """
 
-import json
-from collections.abc import Collection, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 
-from rpvalidator.store.connection import AMONG
-from rpvalidator.store.result.provenance import FILES, POINTS, PublishedPoint, StoredFile
+from sqlalchemy import exists, func, or_, select
+
+from rpvalidator.model.findings import Status
+from rpvalidator.store import schema
+from rpvalidator.store.result import provenance
+from rpvalidator.store.result.provenance import POINTS, PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 
-KeyRange = tuple[bytes, bytes]
-"""The lowest and the highest key."""
-
-# A file can lie unused at a point that was not all valid, in a directory that has changed since it
-# was judged, and in a directory that no point reads from any repository.
-UNUSED_IN_CHANGED_DIRECTORIES = """
-    WITH doubtful AS (
-        SELECT id, uri, repository_id FROM changed_directories CROSS JOIN directories USING (id)
-        WHERE ifnull((
-            SELECT max(directory_id = directories.id AND (
-                points.version != directories.version
-                OR NOT usable OR invalid_files OR ignored_files
-                OR EXISTS (SELECT 1 FROM findings
-                           WHERE point_id = points.id AND severity != 'notice')))
-            FROM points WHERE directory = directories.uri AND dormant_since IS NULL AND directory_id
-        ), 1))
-    SELECT files.id, directory_id FROM doubtful CROSS JOIN files ON directory_id = doubtful.id
-    WHERE NOT EXISTS (SELECT 1 FROM repositories
-                      WHERE id = doubtful.repository_id AND pending_from <= files.id)
-    AND files.id NOT IN (
-        SELECT file_id FROM points CROSS JOIN file_statuses ON point_id = points.id
-        WHERE directory IN (SELECT uri FROM doubtful) AND status = 'valid')"""
-
-FAILED_FETCHES = "SELECT uri FROM fetches WHERE state = 'failed'"
-IS_TROUBLED = f"""(
-    NOT usable OR points.id IN (SELECT point_id FROM findings WHERE severity = 'warning')
-    OR notify IN ({FAILED_FETCHES})
-    OR points.directory_id IN (SELECT id FROM directories WHERE repository_id IN
-                                  (SELECT id FROM repositories WHERE uri IN ({FAILED_FETCHES}))))"""
-CERTIFICATE_OF_POINT = (
-    "(SELECT file_id FROM file_statuses WHERE point_id = parent_id AND name = points.name)"
-)
-_UNUSED = "SELECT file_id FROM searched_files WHERE is_unused"
-_WITHOUT_KEYS = f"""{_UNUSED} AND NOT has_keys UNION ALL
-    SELECT id FROM ({UNUSED_IN_CHANGED_DIRECTORIES})
-    WHERE NOT EXISTS (SELECT 1 FROM searched_files WHERE file_id = id AND is_unused)"""
-# A list stays in the index while any copy holds it, even after the points have left that copy.
-_VALID_LISTS = """
-    SELECT files.id FROM files CROSS JOIN directories ON directory_id = directories.id
-    WHERE files.id IN (SELECT file_id FROM searched_files WHERE NOT has_keys
-                       UNION ALL SELECT value FROM json_each(?))
-    AND files.name GLOB '*.spl' AND EXISTS (
-        SELECT 1 FROM points CROSS JOIN file_statuses AS verdicts ON point_id = points.id
-        WHERE directory = uri AND verdicts.name = files.name AND file_id = files.id)"""
+_point, _status, _finding = schema.points.c, schema.file_statuses.c, schema.findings.c
+_file, _directory, _repository = schema.files.c, schema.directories.c, schema.repositories.c
+_IS_VALID = _status.status == Status.VALID.value
 
 
-def unused_files(
-    published: Published, extensions: Collection[str], keys: Iterable[KeyRange] | None = None
-) -> Iterator[StoredFile]:
-    """The files of these types that no path made valid. With `keys`, those that may have one."""
-    yield from unused_with_keys(published, extensions, keys)
-    yield from unused_without_keys(published, extensions)
+def unused_file_ids(published: Published) -> dict[str, list[int]]:
+    """The files that no point made valid, by their extension, such as `.roa`.
 
-
-def unused_with_keys(
-    published: Published, extensions: Collection[str], keys: Iterable[KeyRange] | None
-) -> Iterator[StoredFile]:
-    if keys is None:
-        return _files(published, extensions, f"{_UNUSED} AND has_keys")
-    found = _files_with(published, keys)
-    return _files(published, extensions, f"{_UNUSED} AND file_id {AMONG}", found)
-
-
-def unused_without_keys(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
-    return _files(published, extensions, _WITHOUT_KEYS)
-
-
-def prefix_lists(published: Published, keys: Iterable[KeyRange]) -> Iterator[StoredFile]:
-    """Those that may have one of the keys, whether unused or valid."""
-    found = _files_with(published, keys)
-    ids = f"{_WITHOUT_KEYS} UNION ALL {_UNUSED} AND file_id {AMONG} UNION ALL {_VALID_LISTS}"
-    return _files(published, [".spl"], ids, found, found)
-
-
-def _files(
-    published: Published, extensions: Collection[str], ids: str, *values: object
-) -> Iterator[StoredFile]:
-    query = f"{FILES} WHERE substr(name, -4) {AMONG} AND files.id IN ({ids})"
-    return map(StoredFile._make, published.query(query, json.dumps(list(extensions)), *values))
-
-
-def troubled_points(
-    published: Published, keys: Iterable[KeyRange] | None = None
-) -> list[PublishedPoint]:
-    """The CAs with a faulty manifest, CRL or repository. Their ROAs may be missing.
-
-    With `keys`, those whose resources may have one.
+    A file can lie unused at a point that was not all valid, in a directory that has changed since
+    it was judged, and in a directory that no point reads from any repository.
     """
-    query, found = f"{POINTS} AND {IS_TROUBLED}", []
-    if keys is not None:
-        query += f""" AND (inherits OR NOT EXISTS (SELECT 1 FROM searched_files
-            WHERE file_id = {CERTIFICATE_OF_POINT} AND has_keys AND file_id NOT {AMONG}))"""
-        found = [_files_with(published, keys)]
-    return list(map(PublishedPoint._make, published.query(query, *found)))
+    has_doubts = or_(
+        _point.version != _directory.version,
+        ~_point.usable,
+        _point.invalid_files + _point.ignored_files > 0,
+        _point.id.in_(select(_finding.point_id).where(_finding.severity != "notice")),
+    )
+    of_its_points = (
+        select(func.max((_point.directory_id == _directory.id) & has_doubts))
+        .where(_point.directory == _directory.uri, _point.dormant_since.is_(None))
+        .where(_point.directory_id != 0)
+        .scalar_subquery()
+    )
+    doubtful = (
+        select(_directory.id, _directory.uri).where(func.ifnull(of_its_points, 1) == 1).cte().c
+    )
+    points_there = select(_point.id).where(_point.directory.in_(select(doubtful.uri)))
+    used = select(_status.file_id).where(_status.point_id.in_(points_there), _IS_VALID)
+    is_pending = exists().where(
+        _directory.id == _file.directory_id,
+        _repository.id == _directory.repository_id,
+        _repository.pending_from <= _file.id,
+    )
+    unused = select(func.substr(_file.name, -4), _file.id).where(
+        _file.directory_id.in_(select(doubtful.id)), _file.id.not_in(used), ~is_pending
+    )
+    by_extension = defaultdict[str, list[int]](list)
+    for extension, file_id in map(tuple, published.rows(unused)):
+        by_extension[extension].append(file_id)
+    return by_extension
 
 
-def _files_with(published: Published, keys: Iterable[KeyRange]) -> str:
-    query = "SELECT file_id FROM search_keys WHERE key BETWEEN ? AND ?"
-    return json.dumps([file_id for each in keys for (file_id,) in published.query(query, *each)])
+def unused_files(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
+    ids = unused_file_ids(published)
+    return provenance.stored_files(published, (n for each in extensions for n in ids[each]))
+
+
+def valid_prefix_lists(published: Published) -> Iterator[StoredFile]:
+    ids = select(_status.file_id).where(_status.name.op("GLOB")("*.spl"), _IS_VALID)
+    return provenance.stored_files(published, published.rows(ids).scalars())
+
+
+def troubled_points(published: Published) -> list[PublishedPoint]:
+    """The CAs with a faulty manifest, CRL or repository. Their ROAs may be missing."""
+    failed = select(schema.fetches.c.uri).where(schema.fetches.c.state == "failed")
+    unfetched = select(_directory.id).where(
+        _directory.repository_id.in_(select(_repository.id).where(_repository.uri.in_(failed)))
+    )
+    is_troubled = or_(
+        ~_point.usable,
+        _point.id.in_(select(_finding.point_id).where(_finding.severity == "warning")),
+        _point.notify.in_(failed),
+        _point.directory_id.in_(unfetched),
+    )
+    return list(provenance.points(published, POINTS.where(is_troubled)))
