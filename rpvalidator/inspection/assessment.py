@@ -7,7 +7,6 @@ the CA that has its issuer's key. The file need not be listed on that CA's manif
 from hashlib import sha256
 
 from rpvalidator.explain.by_uri import explain_file
-from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.inspection.ccr import differing_states
 from rpvalidator.inspection.checklist_path import validate_checklist
@@ -17,13 +16,15 @@ from rpvalidator.inspection.verdict import (
     UNKNOWN,
     Assessment,
     authority_of,
+    check_constraints,
     check_revocation,
     invalid,
+    policy_of,
 )
 from rpvalidator.model import uri
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Reason, Rejection, Status
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.policy import Policy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.objects import lenient
@@ -32,7 +33,7 @@ from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import rsa_key_identifier
 from rpvalidator.objects.manifest import decode_manifest
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.result import provenance, search
+from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.validation import path
@@ -52,7 +53,8 @@ def assess(inspected: InspectedFile, published: Published | None) -> Assessment:
         return assessment
     if decoded.reason and decoded.reason.code == Rule.OBJECT_UNSUPPORTED:
         return Assessment(Status.IGNORED.value, "this type of object is not validated")
-    refused = (Reason(code) for code in decoded.deviations if Policy().rejects(code))
+    policy = policy_of(published)
+    refused = (Reason(code) for code in decoded.deviations if policy.rejects(code))
     if reason := decoded.reason or next(refused, None):
         return invalid(inspected.file, reason)
     if published is None:
@@ -70,7 +72,7 @@ def _issuers(inspected: InspectedFile, published: Published) -> list[PublishedPo
 
 
 def _from_last_run(inspected: InspectedFile, published: Published) -> Assessment | None:
-    data, explainer = inspected.data, Explainer(published, Scope())
+    data, explainer = inspected.data, Explainer(published)
     for point in provenance.anchor_points(published):
         if explainer.certificate(point) == data:
             summary = f"the certificate of the trust anchor {point.ta}"
@@ -79,7 +81,7 @@ def _from_last_run(inspected: InspectedFile, published: Published) -> Assessment
     digest = sha256(data).digest()
     copies = provenance.stored_with_hash(published, _issuers(inspected, published), digest) or [
         file
-        for file in search.unused_files(published, [f".{inspected.decoded.type}"])
+        for file in explainer.index.unused_files(f".{inspected.decoded.type}")
         if file.content == data
     ]
     if not copies:
@@ -103,13 +105,16 @@ def _from_last_run(inspected: InspectedFile, published: Published) -> Assessment
 def _by_its_issuer(inspected: InspectedFile, published: Published) -> Assessment:
     if inspected.decoded.type == "cer" and is_self_issued(inspected.data):
         return _of_an_anchor(inspected, published)
-    explainer, assessments = Explainer(published, Scope()), []
+    explainer, assessments = Explainer(published), []
     for point in _issuers(inspected, published):
         chain = explainer.chain_to(point)
         try:
             revocation_is_known = _check_under(explainer, point, inspected)
         except Rejection as rejection:
             assessments.append(invalid(inspected.file, rejection.reason, chain))
+            continue
+        except InputError as error:  # the constraints cannot be read
+            assessments.insert(0, Assessment(UNKNOWN, str(error), None, (), chain))
             continue
         if revocation_is_known:
             summary = "its path is valid, but it is not published, so it gives no payload yet"
@@ -128,7 +133,7 @@ def _by_its_issuer(inspected: InspectedFile, published: Published) -> Assessment
 def _of_an_anchor(inspected: InspectedFile, published: Published) -> Assessment:
     tal = Tal("", (), read_any_certificate(inspected.data).key_info)
     try:
-        check_anchor(inspected.data, tal, Policy(), Clock(published.now))
+        check_anchor(inspected.data, tal, policy_of(published), Clock(published.now))
     except Rejection as rejection:
         return invalid(inspected.file, rejection.reason)
     return Assessment(UNKNOWN, "current and self-signed, but not a trust anchor in use")
@@ -157,6 +162,8 @@ def _check_under(explainer: Explainer, point: PublishedPoint, inspected: Inspect
     assert own and own.resources and own.crl_uris
     path.check_validity(own.not_before or 0, own.not_after or 0, Clock(now))
     path.check_resources(own.resources, issuer)
+    if not own.is_ca and kind != "mft":
+        check_constraints(published, point, own.resources)
     return check_revocation(published, point, own.serial or 0, own.crl_uris)
 
 
@@ -168,7 +175,7 @@ def _check_updates(start: int, end: int, now: int, premature: Rule, stale: Rule)
 
 
 def _of_a_tal(tal: Tal, published: Published) -> Assessment:
-    key_id, explainer = rsa_key_identifier(tal.key_info), Explainer(published, Scope())
+    key_id, explainer = rsa_key_identifier(tal.key_info), Explainer(published)
     for point in provenance.anchor_points(published):
         if point.key_id == key_id:
             summary = f"its key is that of the trust anchor {point.ta}"

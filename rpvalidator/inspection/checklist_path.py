@@ -4,29 +4,27 @@ No sync sees a checklist, and time has passed since the last one. So the dates o
 checked again, and the last run's policy and constraints are applied.
 """
 
-from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link
 from rpvalidator.inspection.verdict import (
     UNKNOWN,
     Assessment,
     authority_of,
+    check_constraints,
     check_revocation,
     invalid,
+    policy_of,
 )
-from rpvalidator.model.constraints import Constraints
-from rpvalidator.model.errors import InputError, reading
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Rejection, Status
-from rpvalidator.model.policy import ManifestPolicy, Policy
+from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
 from rpvalidator.model.uri import split_file
 from rpvalidator.objects.certificate import Certificate, read_any_certificate
 from rpvalidator.objects.checklist import Checklist, decode_checklist
-from rpvalidator.store.attempts import Setup, published_setup
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
@@ -43,11 +41,10 @@ class ChecklistVerdict(NamedTuple):
 
 def validate_checklist(published: Published, name: str, data: bytes) -> ChecklistVerdict:
     """One valid path is enough, since anyone can certify the issuer's key."""
-    setup = published_setup(published.connection) or Setup({})
-    explainer = Explainer(published, Scope())
+    explainer = Explainer(published)
     try:
         checklist = decode_checklist(data)
-        path.check_deviations(checklist.signed.deviations, _policy_of(setup))
+        path.check_deviations(checklist.signed.deviations, policy_of(published))
         certificate = checklist.signed.certificate
         path.check_validity(certificate.not_before, certificate.not_after, Clock(published.now))
     except Rejection as rejection:
@@ -55,14 +52,9 @@ def validate_checklist(published: Published, name: str, data: bytes) -> Checklis
     issuers = provenance.points_with_key(published, certificate.signature.authority_key_id or b"")
     if not issuers:
         return ChecklistVerdict(_without_issuer(explainer, certificate, data))
-    assessments = (_assess_under(explainer, each, setup, name, certificate) for each in issuers)
+    assessments = (_assess_under(explainer, each, name, certificate) for each in issuers)
     best = min(assessments, key=lambda each: _NEAREST_TO_VALID.index(each.status))
     return ChecklistVerdict(best, checklist if best.status == Status.VALID else None)
-
-
-def _policy_of(setup: Setup) -> Policy:
-    tolerated = cast(list[str], setup.options.get("tolerate", []))
-    return Policy(strict=bool(setup.options.get("strict")), tolerate=tuple(tolerated))
 
 
 def _without_issuer(explainer: Explainer, certificate: Certificate, data: bytes) -> Assessment:
@@ -77,7 +69,7 @@ def _without_issuer(explainer: Explainer, certificate: Certificate, data: bytes)
 
 
 def _assess_under(
-    explainer: Explainer, point: PublishedPoint, setup: Setup, name: str, certificate: Certificate
+    explainer: Explainer, point: PublishedPoint, name: str, certificate: Certificate
 ) -> Assessment:
     """RFC 6487 7.2."""
     published, chain = explainer.published, explainer.chain_to(point)
@@ -85,8 +77,7 @@ def _assess_under(
         issuer = authority_of(explainer, point)
         path.check_issued_by(certificate.signature, issuer)
         path.check_resources(certificate.resources, issuer)
-        if constraints := _read_constraints(setup, point.ta):
-            constraints.check(certificate.resources)
+        check_constraints(published, point, certificate.resources)
         if not check_revocation(published, point, certificate.serial, certificate.crl_uris):
             causes = explainer.of_point(point).causes
             return Assessment(UNKNOWN, "its issuer has no usable CRL", None, causes, chain)
@@ -103,15 +94,6 @@ def _assess_under(
             summary = "its path is no longer current in the last result"
             return Assessment(UNKNOWN, summary, None, (cause,), chain)
     return Assessment(Status.VALID.value, "its path is valid", None, (), chain)
-
-
-def _read_constraints(setup: Setup, anchor: str) -> Constraints | None:
-    """The result has only the file's path. A file that has gone must not lift the constraints."""
-    for file in setup.files:
-        if (file.kind, file.name) == ("constraints", anchor):
-            with reading(file.path, "constraints file"):
-                return Constraints.parse(Path(file.path).read_bytes())
-    return None
 
 
 def _check_still_current(published: Published, data: bytes, link: Link) -> None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
-from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.inspection.ccr import decode_ccr_file
 from rpvalidator.inspection.fields import (
@@ -76,7 +75,7 @@ def _cached_content(published: Published, location: str) -> bytes:
     if not stored:
         raise InputError("it is not in the cache; `rpvalidator explain` may say why")
     copies = [each for each in stored if not each.retired] or stored
-    return (Explainer(published, Scope()).in_use(copies) or copies[0]).content
+    return (Explainer(published).in_use(copies) or copies[0]).content
 
 
 def _read(file: Path, name: str) -> InspectedFile:

@@ -1,16 +1,22 @@
 """What is said of a file from outside the cache, and the CA that it is checked against."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, cast
 
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause, Link, cause_record, link_record
 from rpvalidator.explain.result_index import content_at
+from rpvalidator.model.constraints import Constraints
+from rpvalidator.model.errors import reading
 from rpvalidator.model.findings import Reason, Rejection, Status
+from rpvalidator.model.policy import Policy
+from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.certificate import read_any_certificate
 from rpvalidator.objects.crl import decode_crl
 from rpvalidator.objects.keys import load_rsa_key
+from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
@@ -39,6 +45,24 @@ def invalid(file: str, reason: Reason, chain: tuple[Link, ...] = ()) -> Assessme
 def authority_of(explainer: Explainer, point: PublishedPoint) -> Authority:
     subject = Subject.of(read_any_certificate(explainer.certificate(point)))
     return Authority(subject, load_rsa_key(subject.key_info), explainer.resources(point), ())
+
+
+def policy_of(published: Published | None) -> Policy:
+    """What the last run tolerated."""
+    setup = published_setup(published.connection) if published else None
+    options = setup.options if setup else {}
+    tolerated = cast(list[str], options.get("tolerate", []))
+    return Policy(strict=bool(options.get("strict")), tolerate=tuple(tolerated))
+
+
+def check_constraints(published: Published, point: PublishedPoint, claimed: Resources) -> None:
+    """The result has only the file's path. A file that has gone must not lift the constraints."""
+    setup = published_setup(published.connection)
+    for file in setup.files if setup else ():
+        if (file.kind, file.name) == ("constraints", point.ta):
+            with reading(file.path, "constraints file"):
+                constraints = Constraints.parse(Path(file.path).read_bytes())
+            constraints.check(claimed)
 
 
 def check_revocation(

@@ -85,6 +85,16 @@ def test_unpublished_object_is_checked_against_its_issuer(lab, isp, look):
     assert outcome(look(stranger.repository.files[stranger.certificate_uri])) == ("unknown",)
 
 
+def test_unpublished_object_meets_the_last_runs_constraints(lab, isp, look):
+    (lab.tals / "test.constraints").write_text("deny 10.1.2.0/24")
+    lab.validate()
+    denied, allowed = (isp.products[isp.roa(1, each)] for each in ("10.1.0.0/16", "10.2.0.0/16"))
+    assert outcome(look(denied)) == ("invalid", "ta.constraints")
+    assert outcome(look(allowed)) == ("valid",)
+    (lab.tals / "test.constraints").unlink()
+    assert outcome(look(allowed)) == ("unknown",)
+
+
 def test_broken_object_is_still_decoded_with_no_cache(lab, isp, look):
     record = look(isp.products[isp.roa(64496, "10.1.0.0/16-8")])
     assert record["prefixes"] == [{"prefix": "10.1.0.0/16", "maxLength": 8}]
