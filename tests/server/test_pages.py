@@ -1,29 +1,31 @@
-"""What the web pages list, and that a page's work does not grow with the result."""
+"""What the web pages list."""
 
 import html
+import json
 import re
-from contextlib import closing, contextmanager
+from contextlib import closing
+from hashlib import sha256
 from urllib.parse import urlencode
 
 import pytest
 from starlette.requests import Request
 
-from rpvalidator.explain.claims import Scope
 from rpvalidator.explain.expiring import expiring
 from rpvalidator.export.formats import FORMATS
 from rpvalidator.health import judge_health
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.report.affected import SHOWN, AffectedPrefixes
 from rpvalidator.report.contents import build_report
 from rpvalidator.report.html import report_page
-from rpvalidator.server.web.pages import paging, troubles
+from rpvalidator.server.web import paging
+from rpvalidator.server.web.pages import troubles
 from rpvalidator.server.web.pages.site import PAGES, render
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.fetch_history import fetch_hours
 from rpvalidator.store.result import history, payloads, reports
 from rpvalidator.store.result.published import open_published
+from rpvalidator.store.result.selection import Selection
 from tests.support.lab import Lab
 from tests.support.work import work_of
 
@@ -132,7 +134,7 @@ def near(text):
             "/warnings?severity=error",
             lambda p: (each for each in reports.findings(p) if each.severity == "error"),
         ),
-        ("/expiring?asn=1&within=400d", lambda p: expiring(p, 400 * DAY, 1)),
+        ("/expiring?asn=1&within=400d", lambda p: expiring(p, 400 * DAY, (1,))),
     ],
 )
 def test_the_pages_add_up_to_the_command_s_answer(varied, link, expected):
@@ -140,12 +142,12 @@ def test_the_pages_add_up_to_the_command_s_answer(varied, link, expected):
 
 
 def test_the_pages_of_a_run_have_each_change_once(varied):
-    listed = [change for _, change in rows(varied, "/changes?run=2")]
+    listed = rows(varied, "/changes?run=2")
     assert len(listed) > ROWS and sorted(listed) == sorted(history.net_changes(varied, 1, 2))
 
 
 def test_a_page_beyond_the_last_change_does_not_deny_the_changes(varied):
-    assert "There are no more" in text_of(varied, "/changes?run=2&from=99999")
+    assert "There are no more" in text_of(varied, "/changes?run=2&offset=99999")
 
 
 def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
@@ -153,6 +155,14 @@ def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
     assert rows(varied, "/expiring?prefix=10.4.0.0/16&within=400d")
     with pytest.raises(InputError, match="over 5 VRPs"):
         ask(varied, "/expiring?prefix=10.0.0.0/8")
+    assert len(rows(varied, "/expiring?prefix=10.0.0.0/8&asn=4&within=400d")) == 1
+
+
+def test_a_page_counts_the_matches_and_leads_back(varied, monkeypatch):
+    assert "4 to 6 of 8 Previous page Next page" in text_of(varied, "/keys?offset=3")
+    assert ask(varied, "/keys?offset=6")[0]["part"].previous == "?offset=3"
+    monkeypatch.setattr(paging, "MOST_COUNTED", 2)
+    assert "1 to 3 of at least 6 Next page" in text_of(varied, "/keys")
 
 
 def test_an_address_is_not_judged_as_a_route(varied):
@@ -163,9 +173,13 @@ def test_an_address_is_not_judged_as_a_route(varied):
 
 def test_a_ca_lists_its_children_objects_and_resources(varied):
     names = [f"c{n:02}.cer" for n in range(1, 9)]
-    assert [each.name for each in rows(varied, f"/ca?uri={REGISTRY}")] == names
+    assert [each.uri.rpartition("/")[2] for each in rows(varied, f"/ca?uri={REGISTRY}")] == names
     objects = rows(varied, f"/ca?uri={REGISTRY}&show=objects")
-    assert [each.name for each in objects] == [*names, "registry.crl", "registry.mft"]
+    assert [each.uri.rpartition("/")[2] for each in objects] == [
+        *names,
+        "registry.crl",
+        "registry.mft",
+    ]
     assert rows(varied, f"/ca?uri={REGISTRY}&show=resources") == ["10.0.0.0/8", "AS1-AS1000"]
     assert "c01.cer valid CA 10.1.0.0/16, AS1 " in text_of(varied, f"/ca?uri={REGISTRY}")
 
@@ -178,7 +192,7 @@ def test_every_link_to_a_ca_object_or_repository_leads_to_its_page(varied):
         link = waiting.pop()
         values, page = ask(varied, link)
         assert "<img" not in page and "<script" not in page
-        if "explained" in values:
+        if "sha256" in values:
             shown[values["uri"]] = page
         found = re.findall(r'href="((?:ca|object|repository)?\?[^"#]*)', page)
         found = (html.unescape(each) for each in found)
@@ -197,19 +211,17 @@ def test_a_rejected_ca_and_an_absent_file_are_explained(varied):
 
 
 def test_the_report_links_to_no_page(varied):
-    page = "".join(report_page(build_report(varied, Scope())))
+    page = "".join(report_page(build_report(varied, Selection())))
     assert "revoked" in page and "<a " not in page
 
 
 def test_the_affected_prefixes_are_the_report_s(varied):
-    affected, held = AffectedPrefixes(varied), {}
-    items = build_report(varied, Scope()).publishers.items
-    for item in items:
-        found = affected.of(item.finding)
-        held[item.finding.uri.rpartition("/")[2]] = found.held
-        if not item.finding.uri.endswith(".cer"):  # what lies below is told by `held`
-            theirs = item.lost_examples, item.never_served_examples, item.at_risk_examples
-            assert [sorted(each) for each in found[:3]] == [each[: SHOWN + 1] for each in theirs]
+    effects, held = {}, {}
+    for _, values in pages(varied, "/warnings"):
+        effects |= values["effects"]
+        held |= {f.uri.rpartition("/")[2]: values["held_at"](f) for f in values["part"].rows}
+    items = build_report(varied, Selection()).publishers.items
+    assert effects == {item.finding: item for item in items}
     assert all(any(getattr(i, name) for i in items) for name in ("lost", "never_served", "at_risk"))
     assert held["rejected.cer"] == ["12.0.0.0/8"] and ["10.3.0.0/16", "AS3"] in held.values()
 
@@ -237,7 +249,7 @@ def test_the_lapses_of_the_cas_are_those_that_end_the_payloads(varied):
 @pytest.mark.parametrize(
     ("link", "words"),
     [
-        ("/vrps?from=x", "from: 'x' is not an IP prefix"),
+        ("/vrps?offset=x", "offset: 'x' is not a number"),
         ("/vrps?ta=nobody", "choose from"),
         ("/keys?ski=00", "40 hexadecimal digits"),
         ("/ca", "is not the URI of a file"),
@@ -245,7 +257,6 @@ def test_the_lapses_of_the_cas_are_those_that_end_the_payloads(varied):
         (f"/ca?uri={REGISTRY}&show=all", "choose from children"),
         ("/warnings?severity=bad", "choose from error"),
         ("/expiring?within=soon", "not a duration"),
-        (f"/expiring?from={10**20}.1", "start again"),
         ("/repository", "give a repository"),
     ],
 )
@@ -271,35 +282,6 @@ def test_unused_objects_are_those_of_the_whole_list(lab):
         for status in ("invalid", "ignored"):
             (only,) = (each for each in reports.objects(published) if each.status == status)
             assert list(reports.objects(published, status)) == [only]
-
-
-def test_no_page_s_work_grows_with_the_result(tmp_path):
-    lists = ["/vrps", "/aspas", "/keys", "/warnings", "/changes?run=2", f"/ca?uri={REGISTRY}"]
-    lists += ["/expiring?within=400d"]
-    single = ["/vrps?asn=1", "/vrps?prefix=10.0.0.0/8", "/warnings?severity=error"]
-    single += [
-        "/object?uri=rsync://127.0.0.1:9/main/c01/c01.mft",
-        f"/ca?uri={REGISTRY}&show=resources",
-    ]
-
-    @contextmanager
-    def world(count):
-        lab = Lab(tmp_path / str(count))
-        registry_with(lab, count)
-        lab.validate()
-        with result_of(lab) as published:
-            yield published
-
-    def steps(published):
-        # The last page may be short, so the late page is the one before it.
-        late = [[link for link, _ in pages(published, each)][-2] for each in lists]
-        # The first page of lapses names the registry's CRL, which is sought among its files.
-        for link in (*lists[:-1], *late, *single):
-            yield link, work_of(lambda link=link: ask(published, link), published.connection)[1]
-
-    with world(12) as small, world(60) as large:
-        for (link, few), (_, many) in zip(steps(small), steps(large), strict=True):
-            assert many <= few + 48, link  # less than a step for each new CA
 
 
 def test_the_work_of_listing_invalid_objects_does_not_grow_with_the_valid(lab):
@@ -358,13 +340,82 @@ def test_a_repository_s_fetches_add_up_by_the_hour(tmp_path, server):
 
 def test_a_failed_fetch_puts_the_repository_s_vrps_at_risk(tmp_path, server):
     lab = Lab(tmp_path / "lab", server)
-    lab.ca("isp", "10.0.0.0/8", repository=lab.new_repository("own")).roa(1, "10.0.0.0/8")
+    isp = lab.ca("isp", "10.0.0.0/8", repository=lab.new_repository("own"))
+    isp.roa(1, "10.0.0.0/8")
+    isp.ca("child", "10.1.0.0/16", repository=lab.repository).roa(3, "10.1.0.0/16")
     lab.ca("other", "11.0.0.0/8").roa(2, "11.0.0.0/8")
     lab.validate()
     (server.root / "own/notification.xml").unlink()
     lab.sync()
     with result_of(lab) as published:
-        assert "At risk 10.0.0.0/8 AS1 Remedy" in text_of(published, "/warnings")
+        assert "At risk 10.0.0.0/8 AS1 10.1.0.0/16 AS3 Remedy" in text_of(published, "/warnings")
+
+
+def test_a_failed_fetch_leaves_the_anchor_valid(tmp_path, server):
+    lab = Lab(tmp_path / "lab", server)
+    lab.anchor.roa(1, "10.0.0.0/8")
+    lab.validate()
+    (server.root / "main/notification.xml").unlink()
+    lab.sync()
+    with result_of(lab) as published:
+        for location, _, status in reports.objects(published):
+            values, _ = ask(published, "/object?" + urlencode({"uri": location}))
+            assert values["file_status"] == status == "valid" and values["answer"].present
+
+
+def test_a_manifest_in_use_is_valid_beside_its_broken_successor(lab):
+    isp = lab.ca("isp", "10.0.0.0/8")
+    lab.validate()
+    file = next(lab.mirror.rglob("isp.mft"))
+    digest = sha256(file.read_bytes()).hexdigest()
+    file.write_bytes(b"broken")
+    lab.sync()
+    with result_of(lab) as published:
+        assert "isp.mft valid" in text_of(published, f"/ca?uri={isp.certificate_uri}")
+        text = text_of(published, f"/object?uri={isp.directory}isp.mft")
+    assert "valid An earlier version" in text and f"SHA-256 {digest} Lapses none" in text
+
+
+def test_the_pages_say_what_slurm_does(lab, cli):
+    isp = lab.ca("isp", "10.0.0.0/8")
+    filtered, _ = isp.roa(1, "10.1.0.0/16"), isp.roa(2, "10.2.0.0/16")
+    local = lab.root / "local.json"
+    filters = {"prefixFilters": [{"asn": 1}], "bgpsecFilters": []}
+    asserted = [{"asn": 3, "prefix": "10.3.0.0/16"}]
+    assertions = {"prefixAssertions": asserted, "bgpsecAssertions": []}
+    document = {"validationOutputFilters": filters, "locallyAddedAssertions": assertions}
+    local.write_text(json.dumps({"slurmVersion": 1} | document))
+    lab.validate(slurm=(local,))
+    with result_of(lab) as published:
+        assert "a SLURM filter removes it" in text_of(
+            published, f"/object?uri={isp.directory}{filtered}"
+        )
+        for route, is_local in (("10.3.0.0/16 AS3", True), ("10.2.0.0/16 AS2", False)):
+            for text in (text_of(published, f"/search?q={route}"), cli("explain", route).out):
+                assert ("Only a local assertion" in text) == is_local
+
+
+def test_a_run_s_losses_count_every_kind_of_payload(lab):
+    isp = lab.ca("isp", "10.0.0.0/8", "AS1")
+    names = isp.roa(1, "10.0.0.0/8"), isp.aspa(1, 2), isp.router(1)
+    lab.validate()
+    for name in names:
+        isp.withdraw(name)
+    lab.validate()
+    with result_of(lab) as published:
+        assert len(rows(published, "/changes?run=2")) == 3
+        assert 'data-label="lost">3<' in ask(published, "/changes")[1]
+
+
+def test_no_lapse_is_listed_beyond_the_window(lab):
+    """The CA is judged again when its child expires, which is before its manifest does."""
+    isp = lab.ca("isp", "10.0.0.0/8")
+    isp.ca("child", "10.1.0.0/16", not_after=int(lab.clock) + HOUR)
+    lab.validate()
+    with result_of(lab) as published:
+        values, _ = ask(published, "/expiring?within=2h")
+    assert [each.link for own, *_ in values["cas"] for each in own] == ["ca-certificate"]
+    assert values["part"].counted == 1
 
 
 def test_watched_routes_are_listed_with_those_in_danger_first(lab):

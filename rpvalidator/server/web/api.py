@@ -1,7 +1,6 @@
 """The queries as JSON, with the fields that the commands of the same names give."""
 
-from collections.abc import Callable, Iterable
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from starlette.exceptions import HTTPException
@@ -17,11 +16,12 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.rules import Rule
+from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import payloads, reports
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import ObjectStatus
+from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
 
 T = TypeVar("T")
 
@@ -59,14 +59,26 @@ def aspas(request: Request, published: Published) -> Response:
 
 
 def warnings(request: Request, published: Published) -> Response:
-    given = Parameters(request, "letter", "code", "repository", "new", *_PAGING)
-    letter = given.choice("letter", "ABCDEFG")
-    code = given.choice("code", [rule.code for rule in Rule])
-    host = given.get("repository", uri.host_named)
-    letters, codes, hosts = ([each] if each else [] for each in (letter, code, host))
+    given = Parameters(request, "severity", "letter", "code", "repository", "new", *_PAGING)
+    return _page(
+        given, published, chosen_findings(given, published, uri.host_named), finding_record
+    )
+
+
+def chosen_findings(
+    given: Parameters, published: Published, host_in: Callable[[str], str]
+) -> Iterator[PublishedFinding]:
+    values = (
+        given.choice("severity", [each.value for each in Severity]),
+        given.choice("letter", "ABCDEFG"),
+        given.choice("code", [rule.code for rule in Rule]),
+        given.get("repository", host_in),
+    )
+    severities, letters, codes, hosts = ([each] if each else [] for each in values)
     new = given.flag("new")
-    found = reports.findings(published, letters=letters, codes=codes, hosts=hosts, new=new)
-    return _page(given, published, found, finding_record)
+    return reports.findings(
+        published, severities=severities, letters=letters, codes=codes, hosts=hosts, new=new
+    )
 
 
 def objects(request: Request, published: Published) -> Response:
@@ -102,8 +114,13 @@ def _page(
     if given.number("run") not in (None, run):
         raise HTTPException(409, f"run {run} has been published since; start again without `run`")
     limit = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_PAGE
-    offset = given.number("offset") or 0
-    items = list(islice(found, offset, offset + limit + 1))
-    after = given.request.url.include_query_params(offset=offset + limit, run=run)
-    link = f"{after.path}?{after.query}" if len(items) > limit else None
-    return JSONResponse({"run": run, "items": list(map(record, items[:limit])), "next": link})
+    part, path = part_of(given, found, limit, run=run), given.request.url.path
+    return JSONResponse(
+        {
+            "run": run,
+            "items": list(map(record, part.rows)),
+            "count": part.counted if part.is_all_counted else None,
+            "previous": part.previous and path + part.previous,
+            "next": part.next and path + part.next,
+        }
+    )

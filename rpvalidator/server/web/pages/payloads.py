@@ -1,42 +1,39 @@
 """The tables of VRPs, ASPAs and router keys."""
 
-from operator import attrgetter
-
 from starlette.requests import Request
 
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.server.web.pages.paging import PAGING, Content, by_key
+from rpvalidator.server.web.pages import Content
+from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
-from rpvalidator.store.result import browsing, payloads
+from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 
 
 def vrps(request: Request, published: Published) -> Content:
-    given = Parameters(request, "prefix", "asn", "ta", *PAGING)
-    start, prefix = given.get("from", Prefix.parse), given.get("prefix", Prefix.parse)
+    given = Parameters(request, "prefix", "asn", "ta", "offset")
+    asn, prefix = given.get("asn", parse_asn), given.get("prefix", Prefix.parse)
     ta = given.get("ta", str)
     payloads.check_trust_anchor(published, ta)
-    found = browsing.vrps(published.whole(), start, given.get("asn", parse_asn), prefix, ta)
+    found = payloads.vrps(published.whole(), asn, prefix, more_specifics=True, ta=ta)
     return "vrps.html", {
-        "part": by_key(given, found, attrgetter("prefix")),
+        "part": part_of(given, found),
         "anchors": [*(each.name for each in published.run.trust_anchors), ASSERTED_BY],
     }
 
 
 def aspas(request: Request, published: Published) -> Content:
-    given = Parameters(request, "customer", "provider", *PAGING)
+    given = Parameters(request, "customer", "provider", "offset")
     customer, provider = given.get("customer", parse_asn), given.get("provider", parse_asn)
-    united = payloads.aspas(published.whole(), customer, start=given.get("from", parse_asn) or 0)
+    united = payloads.aspas(published.whole(), customer)
     found = (each for each in united if provider is None or provider in each.providers)
-    return "aspas.html", {"part": by_key(given, found, attrgetter("customer"))}
+    return "aspas.html", {"part": part_of(given, found)}
 
 
 def keys(request: Request, published: Published) -> Content:
-    given = Parameters(request, "asn", "ski", *PAGING)
+    given = Parameters(request, "asn", "ski", "offset")
     asn, ski = given.get("asn", parse_asn), given.get("ski", parse_ski)
-    found = payloads.router_keys(
-        published.whole(), asn, ski, start=given.get("from", parse_asn) or 0
-    )
-    return "keys.html", {"part": by_key(given, found, attrgetter("asn"))}
+    found = payloads.router_keys(published.whole(), asn, ski)
+    return "keys.html", {"part": part_of(given, found)}

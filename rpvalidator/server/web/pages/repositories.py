@@ -4,7 +4,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.server.web.pages.paging import Content, by_offset
+from rpvalidator.server.web.pages import Content
+from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.fetch_history import fetch_hours
 from rpvalidator.store.result import reports
@@ -13,7 +14,7 @@ from rpvalidator.store.result.published import Published
 
 def listing(request: Request, published: Published) -> Content:
     failed_first = sorted(reports.fetches(published), key=lambda each: each.state != "failed")
-    return "repositories.html", {"part": by_offset(Parameters(request, "offset"), failed_first)}
+    return "repositories.html", {"part": part_of(Parameters(request, "offset"), failed_first)}
 
 
 def repository(request: Request, published: Published) -> Content:
@@ -25,6 +26,6 @@ def repository(request: Request, published: Published) -> Content:
     for fetch in reports.fetches(published):
         if fetch.uri == location and via in (None, fetch.transport):
             hours = list(fetch_hours(published.connection, fetch))
-            part = by_offset(given, hours)
+            part = part_of(given, hours)
             return "repository.html", {"fetch": fetch, "hours": hours, "part": part}
     raise HTTPException(404, f"the last run did not use the repository {location}")

@@ -1,22 +1,20 @@
 """The overview of the last run, and what each run changed."""
 
 import time
-from functools import partial
-from operator import itemgetter
 
 from starlette.requests import Request
 
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.times import NEVER
 from rpvalidator.report.chart import chart_of, vrps_over_time
-from rpvalidator.server.web.pages.paging import PAGING, Content, by_key, by_skipping
+from rpvalidator.server.web.pages import Content
+from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store import runs
 from rpvalidator.store.result import browsing, provenance, reports
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.watch.listing import listed_routes
-
-_LARGEST_ROW_ID = 2**63 - 1
 
 
 def overview(request: Request, published: Published) -> Content:
@@ -33,14 +31,18 @@ def overview(request: Request, published: Published) -> Content:
 
 
 def changes(request: Request, published: Published) -> Content:
-    given, connection = Parameters(request, "run", *PAGING), published.connection
+    given, connection = Parameters(request, "run", "offset"), published.connection
     number = given.number("run")
     if number is None:
-        part = by_skipping(given, partial(runs.runs_after_skipping, connection))
-        return "runs.html", {"chart": chart_of(vrps_over_time(published)), "part": part}
+        part = part_of(given, runs.runs_since(connection, -NEVER))
+        return "runs.html", {
+            "chart": chart_of(vrps_over_time(published)),
+            "part": part,
+            "others": browsing.other_changes(published, (each.id for each in part.rows)),
+        }
     chosen = runs.past_run(connection, number)
     if chosen is None:
         oldest = runs.oldest_run_id(connection)
         raise InputError(f"the history has runs {oldest} to {published.run.id}, not {number}")
-    found = browsing.changes(published, given.number("from", 0, _LARGEST_ROW_ID) or 0, number)
-    return "changes.html", {"chosen": chosen, "part": by_key(given, found, itemgetter(0))}
+    found = browsing.changes(published, number)
+    return "changes.html", {"chosen": chosen, "part": part_of(given, found)}

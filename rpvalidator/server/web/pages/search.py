@@ -6,10 +6,11 @@ from starlette.requests import Request
 
 from rpvalidator.explain.by_payload import explain
 from rpvalidator.explain.explanation import Explanation
-from rpvalidator.explain.question import parse_question
+from rpvalidator.explain.question import is_only_asserted, parse_question
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.check_one import route_validity
-from rpvalidator.server.web.pages.paging import ROWS, Content
+from rpvalidator.server.web.pages import Content
+from rpvalidator.server.web.paging import ROWS
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
@@ -34,6 +35,7 @@ def search(request: Request, published: Published) -> Content:
         "query": query,
         "origin": origin,
         "validity": validity,
+        "is_only_asserted": validity and is_only_asserted(validity),
         "covering": covering,
         "can_widen": is_prefix and origin is None and not more_specifics,
     }

@@ -8,8 +8,15 @@ from starlette.responses import HTMLResponse, Response
 
 from rpvalidator.model.times import NEVER
 from rpvalidator.report.html import environment
-from rpvalidator.server.web.pages import payloads, repositories, runs, search, tree, troubles
-from rpvalidator.server.web.pages.paging import Content
+from rpvalidator.server.web.pages import (
+    Content,
+    payloads,
+    repositories,
+    runs,
+    search,
+    tree,
+    troubles,
+)
 from rpvalidator.server.web.state import State
 from rpvalidator.store.result.published import Published
 

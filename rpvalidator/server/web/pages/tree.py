@@ -1,27 +1,29 @@
 """The page of a CA, and the page of a decoded object. Each is found by a file's URI."""
 
 from collections.abc import Iterator
+from hashlib import sha256
 from operator import attrgetter
 from typing import NamedTuple
 
 from starlette.requests import Request
 
-from rpvalidator.explain.by_uri import explain_file, explain_uri
-from rpvalidator.explain.claims import Scope
+from rpvalidator.explain.by_uri import explain_uri
 from rpvalidator.explain.explainer import Explainer, kind_of
 from rpvalidator.explain.result_index import content_at
 from rpvalidator.inspection.fields import Fields, decode_object, field_text
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.findings import FileStatus, Status
+from rpvalidator.model.findings import Status
 from rpvalidator.model.resources import Resources
 from rpvalidator.objects import lenient
-from rpvalidator.server.web.pages.paging import PAGING, Content, by_key, by_offset
+from rpvalidator.server.web.pages import Content
 from rpvalidator.server.web.pages.search import explanation_page
+from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store.result import browsing, provenance, reports
+from rpvalidator.store.result import provenance, reports
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.reports import ObjectStatus
 
 _LISTS = ("children", "objects", "resources")
 _TYPES = ("roa", "asa", "cer", "mft", "crl", "gbr", "spl", "tak")
@@ -42,14 +44,15 @@ class _File(NamedTuple):
 
 def ca(request: Request, published: Published) -> Content:
     """A certificate that leads to no point, such as a revoked one, is shown as an object."""
-    given = Parameters(request, "uri", "show", "type", "status", *PAGING)
-    location, explainer = _file_uri(given), Explainer(published, Scope())
+    given = Parameters(request, "uri", "show", "type", "status", "offset")
+    location, explainer = _file_uri(given), Explainer(published)
     point = _point_certified_by(explainer, location)
     if point is None:
         return _object_page(given, explainer, location)
     extension = given.choice("type", _TYPES)
     status = given.choice("status", [each.value for each in Status])
-    has_children = any(browsing.files_of_point(published, "", point.id, ".cer"))
+    files = list(reports.objects(published, directory=point.directory))
+    has_children = any(each.type == "cer" for each in files)
     show = given.choice("show", _LISTS) or ("children" if has_children else "objects")
     chain = explainer.chain_to(point)
     in_use = {each.uri for each in reports.fetches(published)}
@@ -64,30 +67,31 @@ def ca(request: Request, published: Published) -> Content:
         "types": _TYPES,
     }
     if show == "resources":
-        return "ca.html", values | {"part": by_offset(given, explainer.resources(point).items())}
-    ending = ".cer" if show == "children" else f".{extension}" if extension else ""
-    start = given.get("from", str) or ""
-    files = browsing.files_of_point(published, start, point.id, ending, status)
-    part = by_key(given, files, attrgetter("name"))
-    described = [_describe(published, each) for each in part.rows]
+        return "ca.html", values | {"part": part_of(given, explainer.resources(point).items())}
+    kind = "cer" if show == "children" else extension
+    chosen = (each for each in files if kind in (None, each.type) and status in (None, each.status))
+    part = part_of(given, chosen)
+    described = [_describe(published, point, each) for each in part.rows]
     return "ca.html", values | {"part": part, "files": described}
 
 
 def decoded_object(request: Request, published: Published) -> Content:
     given = Parameters(request, "uri", "offset")
-    return _object_page(given, Explainer(published, Scope()), _file_uri(given))
+    return _object_page(given, Explainer(published), _file_uri(given))
 
 
 def _object_page(given: Parameters, explainer: Explainer, location: str) -> Content:
-    """Shows the newest copy. For a file that has left the cache, shows what is known of it."""
+    """Shows the copy in use, or else the newest. Of a file that is gone, shows what is known."""
     published, point = explainer.published, _point_certified_by(explainer, location)
-    stored = provenance.stored_at(published, location)
+    stored, answer = provenance.stored_at(published, location), explain_uri(published, location)
     if point and not point.parent_id:
-        content, explained = explainer.certificate(point), explainer.of_point(point)
+        content = explainer.certificate(point)
     elif stored:
-        content, explained = stored[0].content, explain_file(published, stored[0])
+        content = (explainer.in_use(stored) or stored[0]).content
     else:
-        return explanation_page(explain_uri(published, location))
+        return explanation_page(answer)
+    directory, name = uri.split_file(location)
+    listed = list(reports.objects(published, directory=directory, name=name))
     decoded = decode_object(location.rpartition(".")[2], content)
     fields = list(_flattened(decoded.fields)) if decoded else []
     long_lists = [each for each in fields if len(each[1]) > _SHORT_LIST]
@@ -95,13 +99,15 @@ def _object_page(given: Parameters, explainer: Explainer, location: str) -> Cont
         "uri": location,
         "kind": kind_of(location),
         "size": len(content),
-        "explained": explained,
+        "sha256": sha256(content).hexdigest(),
+        "lapses": decoded.deviations if decoded else (),
+        "file_status": listed[0].status if listed else "not in use",
+        "answer": answer,
         "is_ca": point is not None,
-        "older_is_used": bool(explained.causes and explainer.in_use(stored[1:])),
         "reason": decoded and decoded.reason,
         "fields": [each for each in fields if len(each[1]) <= _SHORT_LIST],
         "counts": {label: len(items) for label, items, _ in long_lists},
-        "part": by_offset(
+        "part": part_of(
             given, ((label, item, name) for label, items, name in long_lists for item in items)
         ),
         "field_text": field_text,
@@ -128,20 +134,20 @@ def _point_certified_by(explainer: Explainer, location: str) -> PublishedPoint |
     return max(found, key=attrgetter("usable"), default=None)
 
 
-def _describe(published: Published, file: FileStatus) -> _File:
+def _describe(published: Published, point: PublishedPoint, file: ObjectStatus) -> _File:
     """A manifest or CRL may be megabytes long, and holds no resources, so it is not read."""
-    kind = kind_of(file.name)
-    has_resources = file.name.endswith((".cer", ".roa", ".asa", ".spl"))
-    stored = provenance.stored_file(published, file.file_id) if has_resources else None
-    certificate = lenient.certificate_in(stored.content) if stored else None
+    name, kind = uri.split_file(file.uri)[1], kind_of(file.uri)
+    has_resources = name.endswith((".cer", ".roa", ".asa", ".spl"))
+    content = content_at(published, point.id, name) if has_resources else b""
+    certificate = lenient.certificate_in(content) if content else None
     if certificate is None:
-        return _File(file.name, file.status, kind, [], 0, None)
+        return _File(name, file.status, kind, [], 0, None)
     if kind == "certificate":
         kind = "CA" if certificate.is_ca else "router certificate"
     held = certificate.resources or Resources()
     first = held.first(_RANGES_IN_A_ROW).items()
     count = sum(1 if ranges is None else len(ranges) for ranges in held)
-    return _File(file.name, file.status, kind, first, count, certificate.not_after)
+    return _File(name, file.status, kind, first, count, certificate.not_after)
 
 
 def _flattened(fields: Fields, *owner: str) -> Iterator[tuple[str, list[object], str]]:

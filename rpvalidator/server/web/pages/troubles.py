@@ -1,90 +1,93 @@
 """The pages of what is wrong or soon may be: findings, lapses and watched routes."""
 
-import re
+from collections import Counter
 from functools import partial
 from itertools import islice
 
 from starlette.requests import Request
 
-from rpvalidator.explain.claims import Scope
-from rpvalidator.explain.expiring import Expiries, expiring
-from rpvalidator.explain.result_index import ResultIndex
+from rpvalidator.explain.expiring import Expiries, expiring, matching_sources
+from rpvalidator.explain.explainer import Explainer
+from rpvalidator.explain.result_index import ResultIndex, affects_whole_point
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.findings import Action
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.model.rules import WATCHED
 from rpvalidator.model.times import DAY, parse_duration
-from rpvalidator.report.affected import SHOWN, AffectedPrefixes
-from rpvalidator.server.web.pages.paging import PAGING, Content, by_key, by_offset
+from rpvalidator.objects import lenient
+from rpvalidator.report.contents import report_items
+from rpvalidator.report.effects import Effects
+from rpvalidator.server.web.api import chosen_findings
+from rpvalidator.server.web.pages import Content
+from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store.result import browsing
+from rpvalidator.store.result import provenance, reports
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.watch.listing import listed_routes
 
 MOST_VRPS_SORTED = 10_000
+SHOWN = 6  # of the VRPs and resources under a finding
 
 _LAPSES_OF_A_CA = 3
 _ROUTE_STATES = ("valid", "invalid", "not-found")
 
 
 def warnings(request: Request, published: Published) -> Content:
-    given = Parameters(request, "severity", "letter", "code", "repository", "new", *PAGING)
-    only = browsing.FindingFilter(
-        given.choice("severity", [each.value for each in Severity]),
-        given.choice("letter", "ABCDEFG"),
-        given.choice("code", [rule.code for rule in Rule]),
-        given.get("repository", partial(known_host, published)),
-        given.flag("new"),
-    )
-    found = browsing.findings(published, given.get("from", str) or "", only)
+    given = Parameters(request, "severity", "letter", "code", "repository", "new", "offset")
+    part = part_of(given, chosen_findings(given, published, partial(known_host, published)))
+    explainer = Explainer(published)
+    items = report_items(explainer, Effects(explainer), part.rows) if part.rows else ()
+    letters = Counter(each.letter for each in reports.findings(published, letters="ABCDEFG"))
     return "warnings.html", {
-        "letters": sorted(browsing.count_letters(published).items()),
-        "part": by_key(given, found, lambda each: each.uri),
-        "affected_by": AffectedPrefixes(published).of,
+        "letters": sorted(letters.items()),
+        "part": part,
+        "effects": {each.finding: each for each in items},
+        "held_at": partial(_held_at, explainer),
         "shown": SHOWN,
     }
 
 
+def _held_at(explainer: Explainer, finding: PublishedFinding) -> list[str]:
+    """The first resources of the CA that is in trouble, or that the finding rejects."""
+    directory, held = finding.publication_point, []
+    if finding.code in WATCHED or not directory:  # a route's CA may be sound
+        return []
+    if affects_whole_point(finding):
+        held = list(map(explainer.resources, explainer.index.points_at(directory)[:SHOWN]))
+    elif finding.uri.endswith(".cer") and finding.action != Action.ACCEPTED:
+        newest = provenance.stored_at(explainer.published, finding.uri)[:1]
+        held = [lenient.resources_in(file.content) for file in newest]
+    return list(dict.fromkeys(item for each in held for item in each.first(SHOWN + 1).items()))
+
+
 def lapses(request: Request, published: Published) -> Content:
     """Without an AS or a prefix, lists CAs: nearly every payload is within a day of some lapse."""
-    given = Parameters(request, "within", "asn", "prefix", *PAGING)
+    given = Parameters(request, "within", "asn", "prefix", "offset")
     within = given.get("within", parse_duration)
     within = DAY if within is None else within
     asn, prefix = given.get("asn", parse_asn), given.get("prefix", Prefix.parse)
     if asn is not None or prefix:
-        _refuse_if_too_wide(published, Scope((), (prefix,)) if prefix else Scope((asn or 0,)))
-        payloads = by_offset(given, expiring(published, within, asn, prefix))
+        chosen = () if asn is None else (asn,), (prefix,) if prefix else ()
+        # All the matching VRPs must be read before the first to expire is known.
+        if any(islice(matching_sources(published, *chosen), MOST_VRPS_SORTED, None)):
+            raise InputError(
+                f"over {MOST_VRPS_SORTED:,} VRPs match; give a longer prefix, "
+                "or use the command `rpvalidator expiring`"
+            )
+        payloads = part_of(given, expiring(published, within, *chosen))
         return "expiring.html", {"within": within, "part": payloads, "cas": None}
     expiries, index = Expiries(published, published.now + within), ResultIndex(published)
-    found = browsing.points_ending(published, given.get("from", _place) or (0, 0), expiries.horizon)
-    part = by_key(given, found, lambda row: "{}.{}".format(*row[0]))
-    cas = [
-        (
-            own[:_LAPSES_OF_A_CA],
-            len(own) > _LAPSES_OF_A_CA,
-            point,
+    part, cas = part_of(given, expiries.cas()), []
+    for point in part.rows:
+        own, certificate = (
+            expiries.of_ca(point, _LAPSES_OF_A_CA + 1),
             point.certificate_uri(index.point),
         )
-        for _, point in part.rows
-        if (own := expiries.of_ca(point, _LAPSES_OF_A_CA + 1))
-    ]
+        cas.append((own[:_LAPSES_OF_A_CA], len(own) > _LAPSES_OF_A_CA, point, certificate))
     cas.sort(key=lambda row: row[0][0].at)
     return "expiring.html", {"within": within, "part": part, "cas": cas}
-
-
-def _refuse_if_too_wide(published: Published, scope: Scope) -> None:
-    """All the VRPs in scope must be read before the first to expire is known."""
-    if any(islice(scope.sources(published), MOST_VRPS_SORTED, None)):
-        raise InputError(
-            f"{scope} has over {MOST_VRPS_SORTED:,} VRPs; give a longer prefix, "
-            "or use the command `rpvalidator expiring`"
-        )
-
-
-def _place(text: str) -> tuple[int, int]:
-    if match := re.fullmatch(r"([0-9]{1,18})\.([0-9]{1,18})", text):
-        return int(match[1]), int(match[2])
-    raise InputError(f"{text!r} is not a place in this list; start again from its first page")
 
 
 def watched(request: Request, published: Published) -> Content:
@@ -93,5 +96,5 @@ def watched(request: Request, published: Published) -> Content:
     return "watched.html", {
         "watched": routes,
         "states": _ROUTE_STATES,
-        "part": by_offset(given, (each for each in routes if state in (None, each.state))),
+        "part": part_of(given, (each for each in routes if state in (None, each.state))),
     }
