@@ -43,9 +43,7 @@ def main() -> None:
         holder = stage.world.shape.holders[0]
         ask(stage, "All valid", holder)
         stage.publish(revocation(stage.world))
-        # A sync has limited time for indexing, and a loss this large may need two.
         print(f"The sync that finds the largest registry revoked: {stage.run_ours(export=False)}")
-        print(f"  explain then takes {seconds(stage, ['explain', holder.prefix(0)]):.2f} s CPU")
         ask(stage, "One sync later", holder)
 
 

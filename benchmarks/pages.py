@@ -17,8 +17,7 @@ from urllib.parse import urlencode
 import requests
 
 from benchmarks.measure import RPVALIDATOR, loopback_environment
-from rpvalidator.model.times import NEVER
-from rpvalidator.store.result import browsing, provenance
+from rpvalidator.store.result import provenance
 from rpvalidator.store.result.published import open_published
 
 _LONGEST_START = 300
@@ -28,8 +27,8 @@ _LATE = 0.95  # how far into its list a late page is
 def questions(data_dir: Path) -> dict[str, str]:
     """Paths by their names. The CA is the one with the most children."""
 
-    def path(page: str, start: object = "", **given: object) -> str:
-        return f"/{page}?{urlencode(given | ({'from': start} if start else {}))}"
+    def path(page: str, **given: object) -> str:
+        return f"/{page}?{urlencode(given)}"
 
     def late(rows: list):
         return rows[int(len(rows) * _LATE)]
@@ -39,18 +38,15 @@ def questions(data_dir: Path) -> dict[str, str]:
         registry_id, children = Counter(each.parent_id for each in points.values()).most_common()[0]
         registry, holder = points[registry_id], max(points.values(), key=lambda p: p.vrp_count)
         ca, holder_ca = (points[p.parent_id].directory + p.name for p in (registry, holder))
-        late_child = late(provenance.valid_names(published, registry.id, ".cer"))
         manifest = registry.directory + provenance.valid_names(published, registry.id, ".mft")[0]
         roa = holder.directory + provenance.valid_names(published, holder.id, ".roa")[0]
         asn, prefix = late(published.query("SELECT asn, prefix FROM point_vrps").fetchall())
-        end, _ = late(list(browsing.points_ending(published, (0, 0), NEVER)))
-        troubled = [location for (location,) in published.query("SELECT uri FROM findings")]
         anchors = sorted(published.run.trust_anchors, key=lambda each: each.vrps)
-        run = published.run.id
+        run, vrps = published.run.id, published.run.counts.vrps
     return {
         "overview": "/",
         "VRPs": "/vrps",
-        "VRPs, a late page": path("vrps", prefix),
+        "VRPs, a late page": path("vrps", offset=int(vrps * _LATE)),
         "VRPs of an AS": path("vrps", asn=asn),
         "VRPs within ::/0": path("vrps", prefix="::/0"),
         "VRPs of the smallest anchor": path("vrps", ta=anchors[0].name),
@@ -59,7 +55,7 @@ def questions(data_dir: Path) -> dict[str, str]:
         "ASPAs with a provider that none has": path("aspas", provider=1),
         "router keys": "/keys",
         f"a CA with {children:,} children": path("ca", uri=ca),
-        "its late children": path("ca", late_child, uri=ca),
+        "its late children": path("ca", uri=ca, offset=int(children * _LATE)),
         "its invalid objects": path("ca", uri=ca, show="objects", status="invalid"),
         "its resources": path("ca", uri=ca, show="resources"),
         "its certificate": path("object", uri=ca),
@@ -69,11 +65,10 @@ def questions(data_dir: Path) -> dict[str, str]:
         "repositories": "/repositories",
         "a repository": path("repository", uri=registry.repository),
         "lapses": path("expiring", within="400d"),
-        "lapses, a late page": path("expiring", "{}.{}".format(*end), within="400d"),
+        "lapses, a late page": path("expiring", within="400d", offset=int(len(points) * _LATE)),
         "lapses of an AS": path("expiring", within="400d", asn=asn),
         "lapses within a prefix": path("expiring", within="400d", prefix=prefix),
         "warnings": "/warnings",
-        "warnings, a late page": path("warnings", late(sorted(troubled) or [""])),
         "notices": path("warnings", severity="notice"),
         "watched routes": "/watched",
         "the last run's changes": path("changes", run=run),

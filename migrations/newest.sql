@@ -376,34 +376,6 @@ CREATE INDEX findings_by_code ON findings (code);
 
 CREATE INDEX directories_by_place ON directories (uri);
 
-CREATE TABLE changed_directories (
-	id INTEGER NOT NULL,
-	PRIMARY KEY (id)
-);
-
-CREATE TABLE searched_files (
-	file_id INTEGER NOT NULL,
-	directory_id INTEGER NOT NULL,
-	is_unused BOOLEAN NOT NULL,
-	has_keys BOOLEAN NOT NULL,
-	PRIMARY KEY (file_id)
-);
-
-CREATE INDEX searched_files_by_directory ON searched_files (directory_id);
-
-CREATE INDEX searched_files_without_keys ON searched_files (file_id) WHERE NOT has_keys;
-
-CREATE TABLE search_keys (
-	"key" BLOB NOT NULL,
-	file_id INTEGER NOT NULL,
-	PRIMARY KEY ("key", file_id)
-)
- WITHOUT ROWID
-
-;
-
-CREATE INDEX search_keys_by_file ON search_keys (file_id);
-
 CREATE TABLE key_rolls (
 	name TEXT NOT NULL,
 	roll JSON NOT NULL,

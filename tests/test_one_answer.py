@@ -149,7 +149,7 @@ def test_on_the_demo(cli, check, tmp_path):
     check(tmp_path / "demo")
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 2])  # seed 1 is down for all of a one-day world
 def test_on_a_simulated_world(check, seed):
     with operating(seed, 1) as operator:
         operator.work()

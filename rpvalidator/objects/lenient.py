@@ -115,6 +115,18 @@ def resources_in(data: bytes) -> Resources:
         return (certificate and certificate.resources) or Resources()
 
 
+def directory_in(data: bytes) -> str | None:
+    """Where the CA of a `.cer` file publishes. Quick for a well-formed one."""
+    try:
+        values = read_unchecked(decode(Signed, data, Rule.CERT_MALFORMED))[1]
+        return extensions.read_publication(values[oids.SUBJECT_INFORMATION_ACCESS]).directory
+    except (Rejection, KeyError):
+        certificate = certificate_in(data)
+        return (
+            certificate.publication.directory if certificate and certificate.publication else None
+        )
+
+
 def _resources(values: dict[Oid, bytes]) -> Resources:
     return read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
 
@@ -145,11 +157,13 @@ def _read_certificate(signed: Signed) -> PartialObject:
 
 
 def _content(data: bytes, schema: type[T]) -> T | None:
-    if wrapped := signed_data(data):
-        return _decoded(schema, wrapped.encapsulated.content)
-    # The eContent is near the start of the file, so it often survives damage to the wrapper.
+    """The eContent is near the start of the file. Found by its marker, it is quicker to read than
+    the whole wrapper, and often survives damage to that."""
     header, octet_string = _first_element(data.partition(_BEFORE_CONTENT_TYPE_ARC)[2][1:])
-    return _decoded(schema, _decoded(bytes, octet_string)) if header[:1] == b"\xa0" else None
+    if header[:1] == b"\xa0" and (content := _decoded(bytes, octet_string)):
+        return _decoded(schema, content)
+    wrapped = signed_data(data)
+    return _decoded(schema, wrapped.encapsulated.content) if wrapped else None
 
 
 def origins_in(data: bytes) -> tuple[int, list[tuple[Prefix, int]]] | None:

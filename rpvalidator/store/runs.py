@@ -153,11 +153,6 @@ def runs_since(connection: Connection, instant: int) -> Iterator[PastRun]:
     )
 
 
-def runs_after_skipping(connection: Connection, skipped: int) -> Iterator[PastRun]:
-    """Newest first."""
-    return _past_runs(connection, "ORDER BY id DESC LIMIT -1 OFFSET ?", skipped)
-
-
 def past_run(connection: Connection, run_id: int) -> PastRun | None:
     return next(_past_runs(connection, "WHERE id = ?", run_id), None)
 

@@ -98,29 +98,6 @@ files = Table(
     sqlite_autoincrement=True,
 )
 
-# The directories that have changed since the last publication. `publishing/search_index.py` uses
-# them to keep the next two tables.
-changed_directories = Table("changed_directories", metadata, _key("id"))
-
-searched_files = Table(
-    "searched_files",
-    metadata,
-    _key("file_id"),
-    *_required(Integer, "directory_id"),
-    *_required(Boolean, "is_unused", "has_keys"),
-    Index("searched_files_by_directory", "directory_id"),
-    Index("searched_files_without_keys", "file_id", sqlite_where=text("NOT has_keys")),
-)
-
-search_keys = Table(
-    "search_keys",
-    metadata,
-    _key("key", LargeBinary),
-    _key("file_id"),
-    Index("search_keys_by_file", "file_id"),
-    sqlite_with_rowid=False,
-)
-
 # The result. It changes only in the one transaction that publishes a run.
 
 runs = Table(

@@ -37,7 +37,6 @@ _LONGEST_JUDGING = 5 * MINUTE  # for judgements, and for the CAs below one that 
 _RENEWAL_WAITS = MINUTE  # when only expiries, findings or the age of the result would change
 
 _LAST_CHANCE = 2  # for the points that still wait when time has run out
-_LONGEST_INDEXING = 30  # after the last publication of a sync
 _JUDGING_SHARE = 0.85  # of `run_seconds`
 _REST_FACTOR = 2  # the pause after a publication, as a multiple of the time that it took
 
@@ -153,13 +152,12 @@ class Engine:
                     break
         else:
             return None
-        self._finish_indexing()
         return last
 
     def _pass_time(self, until: float) -> None:
         if self._keeps_time and not self._validator.holds_at(now := self._now()):
             self._walk.set_time(now)
-        elif self._busy_since is not None or not self._validator.index_some_files():
+        else:
             resharing = self._shares_until if self._walk.needs_sharing else inf
             self._wait_until(min(until, self._fetch_due, resharing))
 
@@ -175,13 +173,6 @@ class Engine:
             self._rests_until = -inf
         self._requests += new
         return bool(new)
-
-    def _finish_indexing(self) -> None:
-        """The result is published. What is left undone waits for the next run, or for a server."""
-        end = min(self._clock.timer() + _LONGEST_INDEXING, self._end_of_cycle)
-        while self._clock.timer() < end:
-            if not self._validator.index_some_files():
-                return
 
     def _wait_until(self, wake: float) -> None:
         """Returns early if a thread has finished something, or if a result stops applying."""

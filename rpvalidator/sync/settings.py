@@ -20,8 +20,7 @@ from rpvalidator.store.runs import Run
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.processes import usable_cores
 
-# `explain` makes the keys of the search index.
-_DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync", "explain")
+_DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync")
 _MOST_DEFAULT_JOBS = 8  # more workers would only wait for the one process that writes
 
 DEFAULT_HISTORY = "30d"

@@ -6,7 +6,7 @@ from functools import cache
 from itertools import islice
 from operator import attrgetter
 
-from rpvalidator.explain.claims import Scope, VrpClaim
+from rpvalidator.explain.claims import VrpClaim
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Finding, Reason
@@ -41,7 +41,7 @@ def check_routes(published: Published, routes: Collection[Route]) -> list[Findin
 class _Watch:
     def __init__(self, published: Published, routes: Collection[Route]) -> None:
         self._published = published
-        self._explainer = Explainer(published, Scope())
+        self._explainer = Explainer(published)
         self.paths = Paths(self._explainer)
         self._before = {each[:2]: each for each in watched_routes(published.connection)}
         added = {route[0] for route in routes if route not in self._before}

@@ -3,13 +3,12 @@
 from collections.abc import Collection, Iterator
 from functools import cache
 
-from rpvalidator.explain.claims import Scope, VrpClaim, claims_in
+from rpvalidator.explain.claims import VrpClaim, claims_in
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.explanation import Cause
 from rpvalidator.explain.lost_payloads import claim_of
-from rpvalidator.explain.search_keys import keys_in
 from rpvalidator.model.resources import Prefix, Resources
-from rpvalidator.store.result import history, provenance, search
+from rpvalidator.store.result import history, provenance
 
 
 def lapsed_vrps(explainer: Explainer, prefixes: Collection[Prefix]) -> dict[VrpClaim, str]:
@@ -36,13 +35,13 @@ def _in_unused_roas(
     explainer: Explainer, prefixes: Collection[Prefix]
 ) -> Iterator[tuple[VrpClaim, str]]:
     """Anyone can publish a ROA that fails. It counts only under a CA that holds its prefix."""
-    scope, resources_of = Scope((), tuple(prefixes)), cache(explainer.resources)
-    keys = set(keys_in(scope, more_specifics=True))
-    for file in search.unused_files(explainer.published, [".roa"], keys):
+    watched, resources_of = Resources.parse(*map(str, prefixes)), cache(explainer.resources)
+    for file in explainer.index.unused_files(".roa"):
         vrps = [
             each
             for each in claims_in(file.name, file.content)
-            if isinstance(each, VrpClaim) and scope.touches(Resources.parse(str(each.prefix)))
+            if isinstance(each, VrpClaim)
+            and any(Resources.parse(str(each.prefix)).touching(watched))
         ]
         if vrps and (point := explainer.index.path_to(file).point):
             yield from ((vrp, file.uri) for vrp in vrps if resources_of(point).holds(vrp.prefix))

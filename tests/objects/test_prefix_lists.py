@@ -1,7 +1,6 @@
 """Signed prefix lists: their profile, and how a sync and its readers treat them."""
 
 import json
-from functools import partial
 from urllib.parse import urlencode
 
 import pytest
@@ -16,7 +15,6 @@ from tests.server.test_pages import ask, result_of
 from tests.support.catalogue import case
 from tests.support.outside import data
 from tests.support.plans import ANCHOR, ISP, Planned
-from tests.support.work import work_of
 
 seq = der.sequence
 AS_ALONE = Resources.parse("AS64496")
@@ -120,20 +118,11 @@ def test_explain_finds_a_list_by_its_uri_its_as_and_its_exact_prefixes(lab, isp,
     assert found("10.1.0.0/16") == both[:1]
 
 
-def test_a_search_reads_only_the_lists_that_it_finds(lab, isp):
-    def work():
-        lab.validate()
-        with result_of(lab) as published:
-            search = partial(explain, published, 64496)
-            assert len(search().prefix_lists) == 2
-            return work_of(search)[0]
-
+def test_lists_beyond_the_limit_are_counted(lab, isp):
     isp.prefix_list(64496)
     isp.prefix_list(64496, "10.0.0.0/8")
-    before = work()
-    for _ in range(5):
-        isp.prefix_list(64497, "10.0.0.0/8")
-    assert work() < before + 100
+    isp.prefix_list(64497, "10.0.0.0/8")
+    lab.validate()
     with result_of(lab) as published:
         cut = explain(published, 64496, most=1)
         assert (len(cut.prefix_lists), cut.omitted) == (1, 1)

@@ -51,10 +51,7 @@ _RESULT = {
     "FROM file_statuses JOIN points ON id = point_id",
     "manifests": "SELECT hex(identity), sha256, size, number, this_update, location "
     "FROM point_manifests JOIN points ON id = point_id",
-    "unused files": "SELECT file_id FROM searched_files WHERE is_unused",
 }
-_FORGET_UNUSED_FILES = """
-    DELETE FROM searched_files; REPLACE INTO changed_directories SELECT id FROM directories"""
 
 
 class Killed(BaseException):
@@ -254,7 +251,6 @@ class Operator(Observer):
         with closing(sqlite3.connect(self._root / "data/rpki.sqlite")) as ours:
             with closing(sqlite3.connect(twin / "rpki.sqlite")) as copy:
                 ours.backup(copy)
-                copy.executescript(_FORGET_UNUSED_FILES)
             settings = replace(
                 self.inputs.settings,
                 data_dir=twin,
@@ -341,9 +337,6 @@ def _stand_ins(operator):
             operator.waited_until = operator.timeline.now
         return waits
 
-    def index_unless_revalidating(self, real=validator.Validator.index_some_files):
-        return not operator.is_revalidating and real(self)
-
     def decoded(decode, data, *arguments):
         return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
 
@@ -370,7 +363,6 @@ def _stand_ins(operator):
         (Engine, "_should_wait_to_be_whole", note_waiting),
         (fair_tries, "LONGEST_PACE", POLL),
         (Publisher, "finish", finish_unless_killed),
-        (validator.Validator, "index_some_files", index_unless_revalidating),
         (diagnosis, "decoded", decoded),
         (proofs, "decoded", decoded),
         (validator, "fingerprint", lambda policy: "simulated"),

@@ -16,7 +16,7 @@ if __name__ == "__main__":
 with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
     from rpvalidator import bgpsec
     from rpvalidator.bgpsec.hex_text import read_hex
-    from rpvalidator.explain import search_keys
+    from rpvalidator.explain import claims
     from rpvalidator.export.ccr import as_ccr
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
@@ -79,9 +79,10 @@ def objects(data):
     with suppress(Rejection):
         certificate.decode_certificate(data, certificate.Role.TRUST_ANCHOR)
     lenient.certificate_in(data)
-    for extension in ("cer", "roa", "asa", "spl"):
-        list(search_keys._claimed(f"fuzzed.{extension}", data))  # `keys_of` would hide a crash
-        search_keys.keys_of(f"fuzzed.{extension}", data)
+    lenient.resources_in(data)
+    lenient.prefix_list_in(data)
+    for extension in ("cer", "roa", "asa"):
+        claims.claims_in(f"fuzzed.{extension}", data)
 
 
 def tal(data):

@@ -60,15 +60,8 @@ def sweep_retired_files(connection: Connection) -> None:
     for (memory,) in memories:
         unneeded -= decode_memory(memory).file_ids
     execute(f"DELETE FROM files WHERE id {AMONG}", (json.dumps(list(unneeded)),))
-    forget_searched_files(connection, unneeded)
     execute(
         "DELETE FROM directories WHERE file_count = 0 "
         "AND NOT EXISTS (SELECT 1 FROM files WHERE directory_id = directories.id) "
         "AND repository_id NOT IN (SELECT id FROM repositories WHERE pending_from)"
     )
-
-
-def forget_searched_files(connection: Connection, file_ids: Collection[int]) -> None:
-    listed = (json.dumps(list(file_ids)),)
-    for table in ("searched_files", "search_keys"):
-        connection.execute(f"DELETE FROM {table} WHERE file_id {AMONG}", listed)

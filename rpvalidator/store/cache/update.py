@@ -105,7 +105,6 @@ class Update:
             "byte_count = byte_count + ? WHERE id = ?",
             ((*growth, directory_id) for directory_id, growth in self._growth.items()),
         )
-        driver.executemany("REPLACE INTO changed_directories VALUES (?)", zip(self._growth))
         return files, size
 
     def _pause_for_other_writers(self) -> None:

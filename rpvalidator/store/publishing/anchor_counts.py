@@ -14,7 +14,9 @@ from typing import NamedTuple
 from rpvalidator.model import uri
 from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.publishing.tree import Point
-from rpvalidator.store.result.reports import BY_RANK, RANK
+from rpvalidator.store.result.reports import BY_RANK
+
+RANK = "CASE status WHEN 'valid' THEN 2 WHEN 'invalid' THEN 1 ELSE 0 END"
 
 # A file counts under the trust anchor that gives it its best status, and in a tie, under the last.
 # SQLite takes the other columns from the row that has the maximum.

@@ -12,14 +12,12 @@ from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.connection import AMONG, Connection
 from rpvalidator.store.payload_kinds import KINDS
-from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.rows import PointRows, flatten, insert_payloads, insert_rows
 from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
 from rpvalidator.store.publishing.thinning import give_up_copies
 from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
-from rpvalidator.store.result.search import FAILED_FETCHES
 from rpvalidator.store.result.unexpired import EXPIRES, TOO_MANY_PROVIDERS, WITH_EXPIRY
 from rpvalidator.store.runs import Counts, FetchReport, Run, save_run
 
@@ -51,7 +49,6 @@ class Publisher:
         self._new_payloads: list[int] = []
         self._large: set[int] = set()
         self._last_resolved = 0
-        self._has_new_failure = False
 
     def withdraw(self, changes: TreeChanges, judged: Sequence[Point]) -> None:
         """Clear the results that are replaced, and those of points that have left the tree."""
@@ -68,7 +65,6 @@ class Publisher:
         lost = [point.id for point in changes.lost]
         replaced = [*(each for each, _, _ in stored), *lost]
         self._new_payloads = [*(hashes.keys() - self._same_payloads), *lost]
-        search_index.note_points(self._connection, replaced)
         self._withdraw_findings(replaced)
         self._large = {point.id for point in judged if point.valid_files > _MANY_FILES}
         self._delete(["file_statuses"], replaced, but=self._large)
@@ -86,7 +82,6 @@ class Publisher:
     def forget_proofs(self) -> None:
         """Call this when another version made the stored proofs, or when none may be reused."""
         self._execute("DELETE FROM point_proofs")
-        search_index.forget_keys(self._connection)
         forget_exceptions(self._connection)
 
     def add_points(self, changes: TreeChanges) -> None:
@@ -198,21 +193,11 @@ class Publisher:
         """
         if self._previous and may_renew and not self.changed_payloads:
             self._run = _renewal(self._previous, self._run)
-        had_failed = set(self._execute(FAILED_FETCHES))
         self._execute("DELETE FROM fetches")
         columns, marks = ", ".join(FetchReport._fields), ",".join("?" * len(FetchReport._fields))
         self._connection.executemany(f"INSERT INTO fetches ({columns}) VALUES ({marks})", fetches)
-        self._has_new_failure = not had_failed.issuperset(self._execute(FAILED_FETCHES))
         save_run(self._connection, self._run)
         return self._run
-
-    def list_for_search(self, judged: Sequence[Point]) -> None:
-        connection, point_ids = self._connection, [point.id for point in judged]
-        if self._previous:  # otherwise every directory is noted already
-            search_index.note_points(connection, point_ids)
-        search_index.list_unused_files(connection)
-        search_index.list_prefix_lists(connection, point_ids)
-        search_index.list_troubled_cas(connection, None if self._has_new_failure else point_ids)
 
     def limit_copies(self, points: Iterable[Point]) -> None:
         """Call this after the sweep of retired files, so that this result still has its files.

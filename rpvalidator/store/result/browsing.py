@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from sqlalchemy import bindparam, column, func, select, union
+from sqlalchemy import bindparam, column, func, select, text, union
 
 from rpvalidator.store import schema
 from rpvalidator.store.result import provenance
@@ -38,11 +38,11 @@ def other_changes(published: Published, run_ids: Iterable[int]) -> Counter[tuple
     """How many router keys and providers each run gained (True) and lost. It counts its VRPs."""
     change = schema.changes.c
     counts = (
-        select(change.run_id, change.gained, func.count())
+        select(change.run_id, change.gained, func.count().label("size"))
         .where(change.run_id.in_(list(run_ids)), change.kind != "vrp")
         .group_by(change.run_id, change.gained)
     )
-    return Counter({(row.run_id, row.gained): row[2] for row in published.rows(counts)})
+    return Counter({(row.run_id, row.gained): row.size for row in published.rows(counts)})
 
 
 def points_ending(published: Published, horizon: int) -> Iterator[PublishedPoint]:
@@ -52,9 +52,7 @@ def points_ending(published: Published, horizon: int) -> Iterator[PublishedPoint
     """
     point = schema.points.c
     end = func.min(point.until, point.not_after)
-    is_usable = column(
-        "usable"
-    )  # without a type it is not compared with 1, as `points_by_end` has it
+    is_usable = text("usable")  # not `usable = 1`, or `points_by_end` would go unused
     ending = POINTS.where(is_usable, end <= horizon + 1).order_by(end, point.id)
     return provenance.points(published, ending)
 

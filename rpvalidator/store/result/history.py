@@ -1,4 +1,4 @@
-"""Looking up gained and lost payloads, resolved findings, and the VRPs that SLURM withholds."""
+"""Looking up gained and lost payloads, and the VRPs that SLURM withholds."""
 
 from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
@@ -10,7 +10,6 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import PublishedFinding, findings_in
 from rpvalidator.store.result.selection import Selection
 
 
@@ -125,11 +124,6 @@ def withheld_vrps(
     selected = text(Selection.of(asn, prefix, True).of_vrps("withheld_vrps"))
     query = select(*row[Withheld._fields]).where(selected)
     return map(Withheld._make, published.rows(query.order_by(row.packed, row.max_length, row.asn)))
-
-
-def resolved_findings(published: Published) -> Iterator[PublishedFinding]:
-    """What the run before the last found, and the last did not."""
-    return findings_in(published, "resolved_findings")
 
 
 def _histories(published: Published, *where: Any) -> Iterator[list[Change]]:

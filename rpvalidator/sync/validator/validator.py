@@ -24,7 +24,7 @@ from rpvalidator.store.fetch_history import record_fetches
 from rpvalidator.store.key_rolls import save_rolls
 from rpvalidator.store.last_counts import LastCounts, read_last_counts, save_last_counts
 from rpvalidator.store.packing import pack
-from rpvalidator.store.publishing import held, search_index
+from rpvalidator.store.publishing import held
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.tree import Point, Tree, TreeChanges
 from rpvalidator.store.result.published import Published
@@ -217,16 +217,6 @@ class Validator:
             if certified and not (collector.is_anchor_coming(name) or collector.is_coming(source)):
                 self._keys.verify(name, certified, root.directory_id, root.id)
 
-    def index_some_files(self) -> bool:
-        """Give a few files their keys for `explain`. Returns False if none lacked them."""
-        if not search_index.lacks_keys(self._database.reader):
-            return False
-        from rpvalidator.explain.search_keys import keys_of  # most syncs have no use for it
-
-        with self._database.transaction() as connection:
-            search_index.add_some_keys(connection, keys_of)
-        return True
-
     def _repositories_in_use(self) -> list[Repository]:
         return [*repositories_in_use(self._collector, self._cache), *self._keys.repositories()]
 
@@ -326,7 +316,6 @@ class Validator:
             forget_unused(connection, tals, in_use, clock)
             if not walk.is_judging:
                 sweep_retired_files(connection)
-            publisher.list_for_search(judged)
             publisher.limit_copies(self._tree)
             run = publisher.finish(round(self._clock.timer() - cycle.started, 3))
             note_published(connection, self._inputs.setup, clock)
