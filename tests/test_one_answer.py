@@ -81,6 +81,7 @@ def check_objects(doors):
     objects = doors.command("objects")
     assert objects == doors.http("objects")
     statuses = {each["uri"]: each["status"] for each in objects}
+    assert doors.view("objects", "uri, status") == sorted(statuses.items())
     for status in ("valid", "invalid", "ignored"):
         chosen = [each for each in objects if each["status"] == status]
         assert doors.command("objects", "--status", status) == chosen

@@ -215,6 +215,7 @@ def test_the_migration_finds_the_manifests_that_a_sync_stores(lab, policy):
     engine = create_engine(f"sqlite:///{lab.data_dir}/rpki.sqlite", poolclass=NullPool)
     with engine.begin() as connection, Operations.context(MigrationContext.configure(connection)):
         connection.exec_driver_sql("DROP TABLE point_manifests")
+        connection.exec_driver_sql("CREATE TEMP VIEW point_verdicts AS SELECT * FROM file_statuses")
         migration["upgrade"]()
     assert exported(lab) == stored
 
