@@ -4,16 +4,51 @@ The quick commands must not import SQLAlchemy. So the connection and its transac
 `sqlite3`, and Core joins whichever transaction is open.
 """
 
+import json
 import sqlite3
+from collections.abc import Iterable
 from typing import Any
 
-from sqlalchemy import Engine, NullPool, event, make_url
+from sqlalchemy import (
+    ClauseElement,
+    ColumnElement,
+    Engine,
+    Insert,
+    Join,
+    NullPool,
+    Table,
+    event,
+    func,
+    literal_column,
+    make_url,
+    select,
+)
+from sqlalchemy.dialects.sqlite.base import SQLiteCompiler
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from sqlalchemy.engine import ExceptionContext
 
 
+class CrossJoin(Join):
+    """SQLite keeps the left side of such a join as the outer loop."""
+
+    __visit_name__ = "cross_join"
+    inherit_cache = True
+
+
+class _Compiler(SQLiteCompiler):
+    def get_from_hint_text(self, table: Any, text: str | None) -> str | None:
+        return text  # INDEXED BY
+
+    def visit_cross_join(self, join: Any, asfrom: bool = False, **options: Any) -> str:
+        left, right = (
+            self.process(side, asfrom=True, **options) for side in (join.left, join.right)
+        )
+        return f"{left} CROSS JOIN {right} ON {self.process(join.onclause, **options)}"
+
+
 class _Guest(SQLiteDialect_pysqlite):
     supports_statement_cache = True
+    statement_compiler = _Compiler
 
     def do_rollback(self, dbapi_connection: Any) -> None: ...
 
@@ -31,3 +66,30 @@ def _raise_the_drivers_error(context: ExceptionContext) -> None:
 def engine_on(connection: Any) -> Engine:
     pool = NullPool(lambda: connection, dialect=DIALECT)
     return Engine(pool, DIALECT, make_url("sqlite://"))
+
+
+def among(column: ColumnElement[Any], values: Iterable[int | str]) -> ColumnElement[bool]:
+    """Like `in_`, for any number of values."""
+    return column.in_(select(func.json_each(json.dumps(list(values))).table_valued("value")))
+
+
+def replacing(table: Table) -> Insert:
+    return table.insert().prefix_with("OR REPLACE")
+
+
+def compiled(statement: ClauseElement) -> str:
+    """For a statement that runs once for each file or point, where `Connection.run` is too slow.
+
+    The driver executes it with a tuple, and converts no value to or from JSON.
+    """
+    return str(statement.compile(dialect=DIALECT, compile_kwargs={"literal_binds": True}))
+
+
+def slot(number: int) -> ColumnElement[Any]:
+    """Stands for an item of the tuple that a `compiled` statement takes. The first is 1."""
+    return literal_column(f"?{number}")
+
+
+def taking(insert: Insert, *columns: str) -> str:
+    """Compiles an INSERT that takes a tuple of these columns."""
+    return compiled(insert.values({name: slot(at) for at, name in enumerate(columns, 1)}))

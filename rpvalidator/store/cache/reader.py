@@ -13,6 +13,22 @@ from rpvalidator.validation.proofs import Proofs
 _USUAL_FILE = 3000  # bytes; what a file has beyond this is payloads or resources
 _BYTES_LIKE_A_FILE = 150  # this many such bytes take as long to judge as a usual file
 
+# A worker does not import SQLAlchemy.
+_DIRECTORIES_SQL = """SELECT uri, id, version, file_count, byte_count FROM directories
+    WHERE repository_id = ? AND file_count > 0"""
+_SOME_DIRECTORIES_SQL = f"{_DIRECTORIES_SQL} AND uri {AMONG}"
+_PRESENT_SQL = """SELECT name, id, sha256 FROM files WHERE directory_id = ?1 AND retired = 0
+    AND +id < ifnull((SELECT pending_from FROM directories JOIN repositories AS owner
+        ON owner.id = repository_id WHERE directories.id = ?1), 1 << 62)
+    ORDER BY name LIMIT ?2 OFFSET ?3"""
+_LISTING_SQL = f"SELECT name, id, sha256 FROM files WHERE id {AMONG}"
+_CONTENT_SQL = "SELECT sha256, content FROM files WHERE id = ?"
+_MEMORY_SQL = "SELECT memory FROM point_memories WHERE point_id = ?"
+_PROOFS_SQL = "SELECT proofs FROM point_proofs WHERE point_id = ?"
+_SUBJECT_SQL = "SELECT subject FROM point_subjects WHERE point_id = ?"
+_NEWEST_FILE_SQL = "SELECT ifnull(max(id), 0) FROM files WHERE directory_id = ? AND retired = 0"
+_NEWEST_MANIFEST_SQL = "SELECT ifnull(max(this_update), 0) FROM point_manifests"
+
 
 class Directory(NamedTuple):
     id: int
@@ -40,69 +56,47 @@ class CacheReader:
         self, repository_id: int | None, among: Collection[str] = ()
     ) -> dict[str, Directory]:
         """Those that hold files: all of them, or only of these URIs."""
-        query = (
-            "SELECT uri, id, version, file_count, byte_count FROM directories "
-            "WHERE repository_id = ? AND file_count > 0"
-        )
         if among:
-            query += f" AND uri {AMONG}"
-        rows = self._execute(query, (repository_id, json.dumps(list(among)))[: 1 + bool(among)])
+            rows = self._execute(_SOME_DIRECTORIES_SQL, (repository_id, json.dumps(list(among))))
+        else:
+            rows = self._execute(_DIRECTORIES_SQL, (repository_id,))
         return {row[0]: Directory._make(row[1:]) for row in rows}
 
     def present(self, directory_id: int, start: int = 0, count: int = -1) -> Listing:
         """The files now published in a directory, or a part of them in name order."""
-        rows = self._execute(
-            "SELECT name, id, sha256 FROM files WHERE directory_id = ?1 AND retired = 0 "
-            "AND +id < ifnull((SELECT pending_from FROM directories JOIN repositories AS owner "
-            "ON owner.id = repository_id WHERE directories.id = ?1), 1 << 62) "
-            "ORDER BY name LIMIT ?2 OFFSET ?3",
-            (directory_id, count, start),
-        )
+        rows = self._execute(_PRESENT_SQL, (directory_id, count, start))
         return {name: File(file_id, digest) for name, file_id, digest in rows}
 
     def listing(self, file_ids: Sequence[int]) -> Listing:
-        rows = self._execute(
-            f"SELECT name, id, sha256 FROM files WHERE id {AMONG}",
-            (json.dumps(file_ids),),
-        )
+        rows = self._execute(_LISTING_SQL, (json.dumps(file_ids),))
         return {name: File(file_id, digest) for name, file_id, digest in rows}
 
     def contents(self, file_ids: Sequence[int]) -> Iterator[bytes]:
         for file_id in file_ids:
-            row = self._execute(
-                "SELECT sha256, content FROM files WHERE id = ?", (file_id,)
-            ).fetchone()
+            row = self._execute(_CONTENT_SQL, (file_id,)).fetchone()
             # SQLite has no checksums, and a flipped bit must not be blamed on the publisher.
             if row is None or type(row[1]) is not bytes or sha256(row[1]).digest() != row[0]:
                 raise DamagedError("a cached object no longer has its hash")
             yield row[1]
 
     def memory(self, point_id: int) -> Memory:
-        row = self._execute(
-            "SELECT memory FROM point_memories WHERE point_id = ?", (point_id,)
-        ).fetchone()
+        row = self._execute(_MEMORY_SQL, (point_id,)).fetchone()
         return decode_memory(row[0]) if row else Memory()
 
     def proofs(self, point_id: int) -> Proofs:
-        row = self._execute(
-            "SELECT proofs FROM point_proofs WHERE point_id = ?", (point_id,)
-        ).fetchone()
+        row = self._execute(_PROOFS_SQL, (point_id,)).fetchone()
         return thaw_proofs(row[0]) if row else {}
 
     def subject(self, point_id: int) -> bytes:
-        row = self._execute(
-            "SELECT subject FROM point_subjects WHERE point_id = ?", (point_id,)
-        ).fetchone()
+        row = self._execute(_SUBJECT_SQL, (point_id,)).fetchone()
         if row is None:
             raise DamagedError("a point's certificate is not on record")
         return bytes(row[0])
 
     def newest_file(self, directory_id: int) -> int:
         """Its id, which tells which of two directories changed last."""
-        query = "SELECT ifnull(max(id), 0) FROM files WHERE directory_id = ? AND retired = 0"
-        return int(self._execute(query, (directory_id,)).fetchone()[0])
+        return int(self._execute(_NEWEST_FILE_SQL, (directory_id,)).fetchone()[0])
 
     def newest_manifest(self) -> int:
         """The latest thisUpdate in the stored result."""
-        query = "SELECT ifnull(max(this_update), 0) FROM point_manifests"
-        return int(self._execute(query).fetchone()[0])
+        return int(self._execute(_NEWEST_MANIFEST_SQL).fetchone()[0])

@@ -5,7 +5,6 @@ file is used only if a manifest that rsync has just fetched gives its name and h
 """
 
 import os
-import sqlite3
 from collections.abc import Callable
 from contextlib import closing, suppress
 from glob import glob
@@ -13,6 +12,9 @@ from hashlib import sha256
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
+
+from sqlalchemy import LargeBinary, Select, cast, select
 
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
@@ -22,14 +24,20 @@ from rpvalidator.objects.crl import TbsCertList
 from rpvalidator.objects.der import Signed, Time, decode, instant
 from rpvalidator.objects.manifest import read_content
 from rpvalidator.store.cache.downloads import check_room
-from rpvalidator.store.connection import Connection, connect, translated_errors
+from rpvalidator.store.connection import connect, translated_errors
+from rpvalidator.store.core import compiled, slot
+from rpvalidator.store.schema import directories, files
 
-_IN_MODULE = "FROM directories WHERE uri >= ?1 AND uri < ?1 || x'7f' AND file_count > 0"
+_FILES = compiled(
+    select(files.c.name, cast(files.c.content, LargeBinary)).where(
+        files.c.directory_id == slot(1), ~files.c.retired
+    )
+)
 
 
 def holds_files_of(database: Path, module: str) -> bool:
     with translated_errors(database), closing(connect(database)) as connection:
-        return bool(connection.execute(f"SELECT 1 {_IN_MODULE} LIMIT 1", (module,)).fetchall())
+        return bool(connection.run(_directories_in(module).limit(1)).all())
 
 
 def seed(
@@ -37,12 +45,12 @@ def seed(
 ) -> None:
     written = 0
     with translated_errors(database), closing(connect(database)) as connection:
-        held = connection.execute(f"SELECT uri, id {_IN_MODULE} ORDER BY uri", (module,)).fetchall()
+        held = connection.run(_directories_in(module)).all()
         for location, same in groupby(held, itemgetter(0)):
             directory = copy / location.removeprefix(module)
             listed = _listed_in(directory, limits, check_time)
             for _, directory_id in same if listed else ():
-                for name, content in _files(connection, directory_id):
+                for name, content in connection.execute(_FILES, (directory_id,)):
                     check_time()
                     if listed.get(name) == sha256(content).digest():
                         del listed[name]
@@ -51,10 +59,11 @@ def seed(
                         _write(directory / name, content)
 
 
-def _files(connection: Connection, directory_id: int) -> sqlite3.Cursor:
-    return connection.execute(
-        "SELECT name, CAST(content AS BLOB) FROM files WHERE directory_id = ? AND retired = 0",
-        (directory_id,),
+def _directories_in(module: str) -> "Select[Any, Any]":
+    uri = directories.c.uri
+    is_inside = uri >= module, uri < module + "\x7f"
+    return (
+        select(uri, directories.c.id).where(*is_inside, directories.c.file_count > 0).order_by(uri)
     )
 
 

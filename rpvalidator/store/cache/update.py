@@ -7,6 +7,8 @@ A large update pauses for other writers. The files added so far have ids from th
 from collections import defaultdict
 from hashlib import sha256
 
+from sqlalchemy import func, select
+
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import Repository
@@ -14,10 +16,39 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.uri import split_file
 from rpvalidator.store.connection import Connection
+from rpvalidator.store.core import compiled, slot, taking
 from rpvalidator.store.database import Database
+from rpvalidator.store.schema import directories, files, repositories
 from rpvalidator.validation.files import File
 
 _BYTES_AT_ONCE = 2 << 20
+
+_PRESENT = select(files.c.id).where(files.c.directory_id == slot(1), ~files.c.retired)
+_FIND_FILE = compiled(_PRESENT.add_columns(files.c.sha256).where(files.c.name == slot(2)))
+_FILES_UP_TO = compiled(_PRESENT.where(files.c.id <= slot(2)))
+_FILE_SIZE = compiled(select(func.length(files.c.content)).where(files.c.id == slot(1)))
+_ADD_FILE = taking(
+    files.insert().values(retired=False), "directory_id", "name", "sha256", "content"
+)
+_RETIRE_FILE = compiled(files.update().where(files.c.id == slot(1)).values(retired=True))
+_DELETE_FILE = compiled(files.delete().where(files.c.id == slot(1)))
+_FIND_DIRECTORY = compiled(
+    select(directories.c.id).where(
+        directories.c.repository_id == slot(1), directories.c.uri == slot(2)
+    )
+)
+_ADD_DIRECTORY = taking(
+    directories.insert().values(version=0, file_count=0, byte_count=0), "repository_id", "uri"
+)
+_GROW_DIRECTORY = compiled(
+    directories.update()
+    .where(directories.c.id == slot(3))
+    .values(
+        version=directories.c.version + 1,
+        file_count=directories.c.file_count + slot(1),
+        byte_count=directories.c.byte_count + slot(2),
+    )
+)
 
 
 class Update:
@@ -27,7 +58,7 @@ class Update:
         self.held_version = repository.held_version
         self.gave_way = False
         self._database, self._lineage = database, lineage
-        self._execute = database.driver.cursor().execute
+        self._run, self._execute = database.driver.run, database.driver.cursor().execute
         self._repository = repository
         self._limits = limits
         self._directories: dict[str, int] = {}
@@ -39,7 +70,7 @@ class Update:
         self._unwritten_bytes = 0
         # An empty repository has no files to replace, so new files are inserted without a lookup.
         self._bulk = repository.file_count == 0
-        (self._last_old_id,) = self._execute("SELECT ifnull(max(id), 0) FROM files").fetchone()
+        self._last_old_id: int = self._run(select(func.max(files.c.id))).scalar() or 0
 
     def hash_at(self, uri: str) -> bytes | None:
         held = self._find(*self._directory_and_name(uri))
@@ -73,10 +104,11 @@ class Update:
         self._write()
         if self._bulk:
             return self._first_repeat()
-        listed = "SELECT id FROM directories WHERE repository_id = ?"
-        older = "SELECT id FROM files WHERE directory_id = ? AND retired = 0 AND id <= ?"
-        for (directory_id,) in self._execute(listed, (self._repository.id,)).fetchall():
-            for (file_id,) in self._execute(older, (directory_id, self._last_old_id)).fetchall():
+        own = select(directories.c.id).where(directories.c.repository_id == self._repository.id)
+        for directory_id in self._run(own).scalars().all():
+            for (file_id,) in self._execute(
+                _FILES_UP_TO, (directory_id, self._last_old_id)
+            ).fetchall():
                 if file_id not in self._unchanged and file_id not in self._retiring:
                     self._retire(file_id, directory_id)
             self._pause_for_other_writers()
@@ -90,49 +122,44 @@ class Update:
         """Returns the repository's new numbers of files and of bytes."""
         self._write()
         limits = self._limits
-        files = self._repository.file_count + sum(each[0] for each in self._growth.values())
+        count = self._repository.file_count + sum(each[0] for each in self._growth.values())
         size = self._repository.byte_count + sum(each[1] for each in self._growth.values())
-        if files > limits.objects:
-            raise Rejection(Rule.LIMIT_OBJECTS, files, f"at most {limits.objects}")
+        if count > limits.objects:
+            raise Rejection(Rule.LIMIT_OBJECTS, count, f"at most {limits.objects}")
         if size > limits.download_bytes:  # deltas must not outgrow any snapshot
             raise Rejection(
                 Rule.LIMIT_DOWNLOAD_SIZE, size, f"at most {limits.download_bytes} bytes in all"
             )
         driver = self._database.driver
-        driver.executemany("UPDATE files SET retired = 1 WHERE id = ?", zip(sorted(self._retiring)))
+        driver.executemany(_RETIRE_FILE, zip(sorted(self._retiring)))
         driver.executemany(
-            "UPDATE directories SET version = version + 1, file_count = file_count + ?, "
-            "byte_count = byte_count + ? WHERE id = ?",
+            _GROW_DIRECTORY,
             ((*growth, directory_id) for directory_id, growth in self._growth.items()),
         )
-        return files, size
+        return count, size
 
     def _pause_for_other_writers(self) -> None:
         if self._database.turn_is_over:
-            self._execute(
-                "UPDATE repositories SET pending_from = ? WHERE id = ?",
-                (self._last_old_id + 1, self._repository.id),
-            )
+            own = repositories.update().where(repositories.c.id == self._repository.id)
+            self._run(own.values(pending_from=self._last_old_id + 1))
             self.gave_way = True
             self._database.give_way(self._lineage)
 
     def _write(self) -> None:
         self._unwritten.sort()  # so that a point's files lie near each other
-        self._database.driver.executemany(
-            "INSERT INTO files (directory_id, retired, name, sha256, content) VALUES (?,0,?,?,?)",
-            self._unwritten,
-        )
+        self._database.driver.executemany(_ADD_FILE, self._unwritten)
         self._unwritten, self._unwritten_bytes = [], 0
 
     def _first_repeat(self) -> str | None:
-        found = self._execute(
-            "SELECT uri || name FROM (SELECT directory_id, name FROM files WHERE retired = 0 AND "
-            "directory_id IN (SELECT id FROM directories WHERE repository_id = ?) "
-            "GROUP BY directory_id, retired, name HAVING count(*) > 1) "
-            "JOIN directories ON id = directory_id LIMIT 1",
-            (self._repository.id,),
-        ).fetchall()
-        return str(found[0][0]) if found else None
+        own = select(directories.c.id).where(directories.c.repository_id == self._repository.id)
+        place = select(directories.c.uri).where(directories.c.id == files.c.directory_id)
+        return self._run(
+            select(place.scalar_subquery() + files.c.name)
+            .where(files.c.directory_id.in_(own), ~files.c.retired)
+            .group_by(files.c.directory_id, files.c.retired, files.c.name)
+            .having(func.count() > 1)
+            .limit(1)
+        ).scalar()
 
     def _directory_and_name(self, uri: str) -> tuple[int, str]:
         self._pause_for_other_writers()
@@ -143,50 +170,43 @@ class Update:
 
     def _directory_id(self, directory: str) -> int:
         key = self._repository.id, directory
-        known = "SELECT id FROM directories WHERE repository_id = ? AND uri = ?"
-        if found := self._execute(known, key).fetchone():
+        if found := self._execute(_FIND_DIRECTORY, key).fetchone():
             return int(found[0])
-        added = self._execute(
-            "INSERT INTO directories (repository_id, uri, version, file_count, byte_count) "
-            "VALUES (?,?,0,0,0)",
-            key,
-        )
-        return added.lastrowid or 0
+        return self._execute(_ADD_DIRECTORY, key).lastrowid or 0
 
     def _find(self, directory_id: int, name: str) -> File | None:
         self._bulk = False
         if self._unwritten:
             self._write()
-        found = self._execute(
-            "SELECT id, sha256 FROM files WHERE directory_id = ? AND retired = 0 AND name = ?",
-            (directory_id, name),
-        ).fetchall()
+        found = self._execute(_FIND_FILE, (directory_id, name)).fetchall()
         return next(
             (file for file in map(File._make, found) if file.id not in self._retiring), None
         )
 
     def _retire(self, file_id: int, directory_id: int) -> None:
-        measured = self._execute("SELECT length(content) FROM files WHERE id = ?", (file_id,))
+        measured = self._execute(_FILE_SIZE, (file_id,))
         growth = self._growth[directory_id]
         growth[0] -= 1
         growth[1] -= measured.fetchone()[0]
         if file_id > self._last_old_id:  # this update added the file, so nothing has used it
-            self._execute("DELETE FROM files WHERE id = ?", (file_id,))
+            self._execute(_DELETE_FILE, (file_id,))
         else:
             self._retiring.add(file_id)
 
 
 def discard_pending(connection: Connection, repository_id: int | None = None) -> None:
     """Remove the files of a repository's failed update, or by default of all unfinished updates."""
-    unfinished = connection.execute(
-        "SELECT id, pending_from FROM repositories WHERE pending_from AND id = ifnull(?, id)",
-        (repository_id,),
-    ).fetchall()
-    connection.executemany(
-        "DELETE FROM files WHERE directory_id IN "
-        "(SELECT id FROM directories WHERE repository_id = ?) AND retired = 0 AND +id >= ?",
-        unfinished,
+    unfinished = select(repositories.c.id, repositories.c.pending_from).where(
+        repositories.c.pending_from > 0
     )
-    connection.executemany(
-        "UPDATE repositories SET pending_from = NULL WHERE id = ? AND pending_from = ?", unfinished
-    )
+    if repository_id is not None:
+        unfinished = unfinished.where(repositories.c.id == repository_id)
+    for owner, first in connection.run(unfinished).all():
+        own = select(directories.c.id).where(directories.c.repository_id == owner)
+        is_pending = files.c.id + 0 >= first  # the sum keeps SQLite on the directory's index
+        connection.run(
+            files.delete().where(files.c.directory_id.in_(own), ~files.c.retired, is_pending)
+        )
+        connection.run(
+            repositories.update().where(repositories.c.id == owner).values(pending_from=None)
+        )

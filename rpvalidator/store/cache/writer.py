@@ -4,12 +4,13 @@ What `CacheWriter` holds in memory changes only during a turn at the writer. So 
 turn sees the same cache in memory as in the database.
 """
 
-import json
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from sqlalchemy import select
 
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.limits import Limits
@@ -18,7 +19,9 @@ from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.update import Update, discard_pending
 from rpvalidator.store.connection import Connection, decoding
+from rpvalidator.store.core import replacing
 from rpvalidator.store.database import Database
+from rpvalidator.store.schema import anchors, repositories
 
 
 class HeldAnchor(NamedTuple):
@@ -35,13 +38,12 @@ class CacheWriter:
         self._updated: deque[tuple[Address, list[str]]] = deque()
         with database.transaction() as connection, decoding("a repository's record"):
             discard_pending(connection)
-            rows = connection.execute(
-                "SELECT transport, uri, id, held_version, health, file_count, byte_count "
-                "FROM repositories"
-            )
-            self.repositories = {each.address: each for each in (_repository(*row) for row in rows)}
-            rows = connection.execute("SELECT name, key_info, uri, certificate FROM anchors")
-            self._anchors = {row[:2]: HeldAnchor(*row[2:]) for row in rows}
+            stored = map(_repository, connection.run(select(repositories)))
+            self.repositories = {each.address: each for each in stored}
+            self._anchors = {
+                (row.name, row.key_info): HeldAnchor(row.uri, row.certificate)
+                for row in connection.run(select(anchors))
+            }
         self._successes = max((each.health.order for each in self.repositories.values()), default=0)
 
     def take_updated(self) -> dict[Address, set[str]]:
@@ -64,11 +66,13 @@ class CacheWriter:
                     discard_pending(connection, repository.id)  # a full disk may have left some
                     change = Update(self._database, repository, self._limits, lineage)
                     yield change
-                    counts = change.finish()
-                    connection.execute(
-                        "UPDATE repositories SET held_version = ?, file_count = ?, byte_count = ?, "
-                        "pending_from = NULL WHERE id = ?",
-                        (json.dumps(asdict(change.held_version)), *counts, repository.id),
+                    file_count, byte_count = change.finish()
+                    self._save(
+                        repository,
+                        held_version=asdict(change.held_version),
+                        file_count=file_count,
+                        byte_count=byte_count,
+                        pending_from=None,
                     )
             except Exception:
                 if change and change.gave_way:
@@ -76,7 +80,7 @@ class CacheWriter:
                         discard_pending(connection, repository.id)
                 raise
             repository.held_version = change.held_version
-            repository.file_count, repository.byte_count = counts
+            repository.file_count, repository.byte_count = file_count, byte_count
             if directories := change.changed_directories:
                 self._updated.append((repository.address, directories))
 
@@ -88,11 +92,8 @@ class CacheWriter:
             if health.error is None:
                 self._successes += 1
                 health = replace(health, order=self._successes)
-            with self._database.transaction() as connection:
-                connection.execute(
-                    "UPDATE repositories SET health = ?, used_at = ? WHERE id = ?",
-                    (json.dumps(asdict(health)), int(self._clock()), repository.id),
-                )
+            with self._database.transaction():
+                self._save(repository, health=asdict(health), used_at=int(self._clock()))
             repository.health = health
 
     def note_error(self, repository: Repository, health: Health, error: Reason) -> None:
@@ -102,16 +103,23 @@ class CacheWriter:
                 self.save_health(repository, replace(health, error=error))
 
     def _add(self, repository: Repository) -> None:
-        records = (
-            json.dumps(asdict(each)) for each in (repository.held_version, repository.health)
+        row = repositories.insert().values(
+            transport=str(repository.address.transport),
+            uri=repository.address.uri,
+            held_version=asdict(repository.held_version),
+            health=asdict(repository.health),
+            used_at=int(self._clock()),
+            file_count=0,
+            byte_count=0,
         )
         with self._database.transaction() as connection:
-            added = connection.execute(
-                "INSERT INTO repositories (transport, uri, held_version, health, used_at, "
-                "file_count, byte_count) VALUES (?,?,?,?,?,0,0)",
-                (*repository.address, *records, int(self._clock())),
-            )
+            added = connection.run(row)
         repository.id = added.lastrowid
+
+    def _save(self, repository: Repository, **values: object) -> None:
+        self._database.driver.run(
+            repositories.update().where(repositories.c.id == repository.id), values
+        )
 
     def held_anchor(self, tal: Tal) -> HeldAnchor | None:
         return self._anchors.get((tal.name, tal.key_info))
@@ -121,29 +129,24 @@ class CacheWriter:
             return
         with self._database.turn():
             with self._database.transaction() as connection:
-                connection.execute(
-                    "REPLACE INTO anchors (name, key_info, uri, certificate, used_at) "
-                    "VALUES (?,?,?,?,?)",
-                    (tal.name, tal.key_info, *anchor, int(self._clock())),
-                )
+                row = replacing(anchors).values(name=tal.name, key_info=tal.key_info)
+                connection.run(row.values(**anchor._asdict(), used_at=int(self._clock())))
             self._anchors[tal.name, tal.key_info] = anchor
 
     def forget_abandoned(self, connection: Connection) -> None:
         """Forget the anchors and repositories that cleaning has removed from the database."""
-        held = set(connection.execute("SELECT name, key_info FROM anchors"))
+        held = set(map(tuple, connection.run(select(anchors.c.name, anchors.c.key_info))))
         for key in self._anchors.keys() - held:
             del self._anchors[key]
-        kept = {row[0] for row in connection.execute("SELECT id FROM repositories")}
+        kept = set(connection.run(select(repositories.c.id)).scalars())
         for address, repository in list(self.repositories.items()):
             if repository.id and repository.id not in kept:
                 del self.repositories[address]
 
 
-def _repository(
-    transport: str, uri: str, number: int, held_version_text: str, health_text: str, *counts: int
-) -> Repository:
-    held_version, health = dict(json.loads(held_version_text)), dict(json.loads(health_text))
+def _repository(row: Any) -> Repository:
+    held_version, health = dict(row.held_version), dict(row.health)
     held_version["notes"] = tuple((Reason(*what), action) for what, action in held_version["notes"])
     health["error"] = health["error"] and Reason(*health["error"])
-    address = Address(Transport(transport), uri)
-    return Repository(address, number, HeldVersion(**held_version), Health(**health), *counts)
+    address, counts = Address(Transport(row.transport), row.uri), (row.file_count, row.byte_count)
+    return Repository(address, row.id, HeldVersion(**held_version), Health(**health), *counts)
