@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from rpvalidator.store.connection import Connection, decoding
 
-_BEGUN = "begun"  # marks an attempt that has no outcome yet
-_NEWEST = "id = (SELECT max(id) FROM attempts)"
-_NEVER_ENDED = "it was stopped or killed before it could publish"
+BEGUN = "begun"  # marks an attempt that has no outcome yet
+_ATTEMPTS_SQL = f"""SELECT first_at, last_at, times, outcome, reason, setup FROM attempts
+    WHERE outcome != '{BEGUN}' ORDER BY id DESC"""
 
 
 class Outcome(StrEnum):
@@ -61,7 +61,7 @@ class Setup(NamedTuple):
     entries: tuple[Entry, ...] = ()  # the directory's set-up, if this attempt publishes
 
     @classmethod
-    def decode(cls, options: Any, files: Any, entries: Any = ()) -> "Setup":
+    def decode(cls, options: Any, files: Any, entries: Any) -> "Setup":
         """From the items of its JSON."""
         decoded = []
         for *plain, origin, trial in entries:
@@ -81,68 +81,9 @@ class Attempt(NamedTuple):
     setup: Setup
 
 
-def begin_attempt(connection: Connection, setup: Setup, now: int) -> None:
-    """A process that is killed cannot record that, so the next attempt does."""
-    unended = connection.execute(f"SELECT first_at, setup FROM attempts WHERE outcome = '{_BEGUN}'")
-    for began, its_setup in unended.fetchall():
-        _end(connection, Outcome.FAILED, _NEVER_ENDED, its_setup, began)
-    _insert(connection, _BEGUN, "", json.dumps(setup), now)
-
-
-def cancel_attempt(connection: Connection) -> None:
-    connection.execute(f"DELETE FROM attempts WHERE {_NEWEST} AND outcome = '{_BEGUN}'")
-
-
-def end_attempt(
-    connection: Connection, setup: Setup, now: int, outcome: Outcome, reason: str = ""
-) -> None:
-    _end(connection, outcome, reason, json.dumps(setup), now)
-
-
-def note_published(connection: Connection, setup: Setup, now: int) -> None:
-    """An export that failed last time counts as failing until it is known to have worked."""
-    last = last_attempt(connection)
-    reason = last.reason if last and last.outcome is Outcome.PUBLISHED else ""
-    end_attempt(connection, setup, now, Outcome.PUBLISHED, reason)
-
-
-def note_export_failure(connection: Connection, failure: str) -> None:
-    """Correct the record of the attempt that has just published. Empty means no failure."""
-    last = last_attempt(connection)
-    if last and last.reason != failure:
-        connection.execute(f"UPDATE attempts SET times = times - 1 WHERE {_NEWEST}")
-        connection.execute(f"DELETE FROM attempts WHERE {_NEWEST} AND times = 0")
-        end_attempt(connection, last.setup, last.last_at, Outcome.PUBLISHED, failure)
-
-
-def _end(connection: Connection, outcome: str, reason: str, setup: str, now: int) -> None:
-    cancel_attempt(connection)
-    repeated = connection.execute(
-        "UPDATE attempts SET last_at = ?, times = times + 1 "
-        f"WHERE {_NEWEST} AND (outcome, reason, setup) = (?, ?, ?)",
-        (now, str(outcome), reason, setup),
-    )
-    if not repeated.rowcount:
-        _insert(connection, outcome, reason, setup, now)
-
-
-def _insert(connection: Connection, outcome: str, reason: str, setup: str, now: int) -> None:
-    row = now, str(outcome), reason, setup
-    connection.execute("INSERT INTO attempts VALUES (NULL, ?1, ?1, 1, ?2, ?3, ?4)", row)
-
-
-def forget_attempts(connection: Connection, before: int) -> None:
-    """Call this on publishing. The newest attempt always stays."""
-    old = "last_at < ? AND id < (SELECT max(id) FROM attempts)"
-    connection.execute(f"DELETE FROM attempts WHERE {old}", (before,))
-
-
 def attempts(connection: Connection) -> Iterator[Attempt]:
     """Newest first. One that is under way is left out."""
-    query = f"SELECT {', '.join(Attempt._fields)} FROM attempts WHERE outcome != '{_BEGUN}'"
-    for first_at, last_at, times, outcome, reason, stored in connection.execute(
-        f"{query} ORDER BY id DESC"
-    ):
+    for first_at, last_at, times, outcome, reason, stored in connection.execute(_ATTEMPTS_SQL):
         with decoding("an attempt's record"):
             setup = Setup.decode(*json.loads(stored))
             attempt = Attempt(first_at, last_at, times, Outcome(outcome), reason, setup)
@@ -153,19 +94,11 @@ def last_attempt(connection: Connection) -> Attempt | None:
     return next(attempts(connection), None)
 
 
-def recent_publications(connection: Connection, seconds: int) -> list[Attempt]:
-    """Newest first, back to the one that was in force this long before the newest."""
-    found = []
-    for each in attempts(connection):
-        if each.outcome is Outcome.PUBLISHED:
-            found.append(each)
-            if each.first_at <= found[0].last_at - seconds:
-                break
-    return found
+def last_publication(connection: Connection) -> Attempt | None:
+    return next((each for each in attempts(connection) if each.outcome is Outcome.PUBLISHED), None)
 
 
-def published_setup(connection: Connection) -> Setup | None:
-    """What the published result was made with. None if an earlier release made the result."""
-    return next(
-        (each.setup for each in attempts(connection) if each.outcome is Outcome.PUBLISHED), None
-    )
+def published_setup(connection: Connection) -> Setup:
+    """What the published result was made with. It is empty if no publication is on record."""
+    last = last_publication(connection)
+    return last.setup if last else Setup({})

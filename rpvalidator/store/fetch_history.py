@@ -6,32 +6,37 @@ is counted.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from sqlalchemy import func, literal, select
+from sqlalchemy.dialects.sqlite import insert
 
 from rpvalidator.model.findings import Reason
+from rpvalidator.model.text import printable
 from rpvalidator.model.times import HOUR, NEVER
-from rpvalidator.store.connection import Connection
+from rpvalidator.store import schema
+from rpvalidator.store.connection import Connection, decoding
+from rpvalidator.store.core import CrossJoin
 from rpvalidator.store.runs import FetchReport
+from rpvalidator.store.schema import fetches, repositories
 
 _LONGEST_DETAIL = 120  # characters; a dead repository repeats its error in every hour
 
-_RECORD = f"""
-    INSERT INTO fetch_hours
-    SELECT at_ms / 1000 / {HOUR} * {HOUR} AS hour, id, 1, failed, ms, ms, at_ms, serial,
-           iif(failed, json_extract(health, '$.error[0]'), NULL),
-           iif(failed, substr(json_extract(health, '$.error[1]'), 1, {_LONGEST_DETAIL}), NULL)
-    FROM (SELECT id, serial, health, json_extract(health, '$.failures') > 0 AS failed,
-                 CAST(json_extract(health, '$.attempted_at') * 1000 AS INTEGER) AS at_ms,
-                 CAST(round(json_extract(health, '$.seconds') * 1000) AS INTEGER) AS ms
-          FROM fetches JOIN repositories USING (transport, uri))
-    WHERE hour >= ?
-    ON CONFLICT (hour, repository_id) DO UPDATE SET
-        fetches = fetches + 1, failures = failures + excluded.failures,
-        total_ms = total_ms + excluded.total_ms, longest_ms = max(longest_ms, excluded.longest_ms),
-        last_at_ms = excluded.last_at_ms, serial = excluded.serial,
-        error_code = ifnull(excluded.error_code, error_code),
-        error_detail = ifnull(excluded.error_detail, error_detail)
-    WHERE last_at_ms != excluded.last_at_ms"""
+_HOURS = schema.fetch_hours
+_LAST_FETCHES = select(repositories.c.id, repositories.c.health, fetches.c.serial).where(
+    fetches.c.transport == repositories.c.transport, fetches.c.uri == repositories.c.uri
+)
+_old, _new = _HOURS.c, insert(_HOURS).excluded
+_ADD_FETCH = insert(_HOURS).on_conflict_do_update(
+    index_elements=[_old.hour, _old.repository_id],
+    set_={
+        **{name: _old[name] + _new[name] for name in ("fetches", "failures", "total_ms")},
+        **{name: _new[name] for name in ("last_at_ms", "serial")},
+        **{name: func.ifnull(_new[name], _old[name]) for name in ("error_code", "error_detail")},
+        "longest_ms": func.max(_old.longest_ms, _new.longest_ms),
+    },
+    where=_old.last_at_ms != _new.last_at_ms,
+)
 
 
 class FetchHour(NamedTuple):
@@ -58,18 +63,32 @@ class FetchHour(NamedTuple):
 def record_fetches(connection: Connection, forget_before: int) -> None:
     """Call this on publishing, once `fetches` is written. It also drops the hours that are old."""
     first_hour = forget_before // HOUR * HOUR
-    connection.execute("DELETE FROM fetch_hours WHERE hour < ?", (first_hour,))
-    connection.execute(_RECORD, (first_hour,))
+    connection.run(_HOURS.delete().where(_HOURS.c.hour < first_hour))
+    with decoding("a repository's record"):
+        tried = (each for each in connection.run(_LAST_FETCHES) if each.health["attempted_at"])
+        rows = [row for each in tried if (row := _row(*each))["hour"] >= first_hour]
+    if rows:
+        connection.run(_ADD_FETCH, rows)
+
+
+def _row(repository_id: int, health: dict[str, Any], serial: str | None) -> dict[str, Any]:
+    at, ms, failed = health["attempted_at"], round(health["seconds"] * 1000), health["failures"] > 0
+    error = Reason(*health["error"]) if failed and health["error"] else None
+    code, detail = (error.code, printable(error.found)[:_LONGEST_DETAIL]) if error else (None, None)
+    hour = FetchHour(int(at) // HOUR * HOUR, 1, int(failed), ms, ms, serial, code, detail)
+    return {**hour._asdict(), "repository_id": repository_id, "last_at_ms": int(at * 1000)}
 
 
 def fetch_hours(connection: Connection, fetch: FetchReport) -> Iterator[FetchHour]:
     """Newest first. The query steps from hour to hour, so it reads no other repository's rows."""
-    query = f"""
-        WITH RECURSIVE hours(hour) AS (
-            SELECT {NEVER} UNION ALL
-            SELECT (SELECT max(hour) FROM fetch_hours WHERE hour < hours.hour) FROM hours
-            WHERE hour NOT NULL)
-        SELECT {", ".join(FetchHour._fields)} FROM hours CROSS JOIN fetch_hours USING (hour)
-        WHERE repository_id = (SELECT id FROM repositories WHERE transport = ? AND uri = ?)
-        ORDER BY hour DESC"""
-    return map(FetchHour._make, connection.execute(query, (fetch.transport, fetch.uri)))
+    steps = select(literal(NEVER).label("hour")).cte(recursive=True)
+    earlier = select(func.max(_HOURS.c.hour)).where(_HOURS.c.hour < steps.c.hour).scalar_subquery()
+    steps = steps.union_all(select(earlier).where(steps.c.hour.is_not(None)))
+    repository = select(repositories.c.id).filter_by(transport=fetch.transport, uri=fetch.uri)
+    query = (
+        select(*_HOURS.c[FetchHour._fields])
+        .select_from(CrossJoin(steps, _HOURS, _HOURS.c.hour == steps.c.hour))
+        .where(_HOURS.c.repository_id == repository.scalar_subquery())
+        .order_by(steps.c.hour.desc())
+    )
+    return map(FetchHour._make, connection.run(query))

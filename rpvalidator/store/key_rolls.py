@@ -1,7 +1,6 @@
 """Each trust anchor's key roll (RFC 9691 4). It changes only when a result is published."""
 
 import json
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rpvalidator.store.connection import Connection, decoding
@@ -9,6 +8,8 @@ from rpvalidator.validation.acceptance_timer import AcceptanceTimer
 
 if TYPE_CHECKING:
     from rpvalidator.store.result.published import Published
+
+_ROLLS_SQL = "SELECT name, roll FROM key_rolls ORDER BY name"  # `status` reads them
 
 
 class AnchorKey(NamedTuple):
@@ -50,7 +51,7 @@ class KeyRoll(NamedTuple):
 
 
 def stored_rolls(connection: Connection) -> dict[str, KeyRoll]:
-    rows = connection.execute("SELECT name, roll FROM key_rolls ORDER BY name")
+    rows = connection.execute(_ROLLS_SQL)
     with decoding("a key roll's record"):
         return {name: _roll(*json.loads(text)) for name, text in rows}
 
@@ -61,14 +62,6 @@ def published_rolls(published: "Published") -> dict[str, KeyRoll]:
     return {
         name: roll for name, roll in stored_rolls(published.connection).items() if name in names
     }
-
-
-def save_rolls(connection: Connection, rolls: Mapping[str, KeyRoll]) -> None:
-    for name, roll in rolls.items():
-        if roll.switched or roll.successor:
-            connection.execute("REPLACE INTO key_rolls VALUES (?,?)", (name, json.dumps(roll)))
-        else:
-            connection.execute("DELETE FROM key_rolls WHERE name = ?", (name,))
 
 
 def _roll(configured: Any, switched: Any, switched_at: int | None, successor: Any) -> KeyRoll:

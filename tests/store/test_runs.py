@@ -1,14 +1,14 @@
 """A long history: what its rows keep, and what reading it costs."""
 
-import json
 from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
 from rpvalidator.model.times import DAY, format_time
-from rpvalidator.store import runs
+from rpvalidator.store import run_history
 from rpvalidator.store.connection import DATABASE_NAME, connect
+from rpvalidator.store.runs import last_run
 from tests.support.serving import following
 from tests.support.work import work_of
 
@@ -23,14 +23,14 @@ def connection(lab):
 
 def add_runs(connection, count, vrps=lambda number: 1000):
     """Twenty seconds apart."""
-    run = runs.last_run(connection)
+    run = last_run(connection)
     connection.execute("BEGIN")
     for _ in range(count):
         at, counts = run.published_at + 20, run.counts._replace(vrps=vrps(run.id + 1))
         run = replace(
             run, id=run.id + 1, started_at=at, published_at=at, validated_at=at, counts=counts
         )
-        runs.save_run(connection, run)
+        run_history.save_run(connection, run)
     connection.execute("COMMIT")
     return run
 
@@ -38,19 +38,11 @@ def add_runs(connection, count, vrps=lambda number: 1000):
 def test_the_last_two_runs_are_whole_and_a_renewal_replaces_its_run(connection):
     earlier, last = add_runs(connection, 2), add_runs(connection, 1)
     renewed = replace(last, validated_at=last.validated_at + 60, revision=1)
-    runs.save_run(connection, renewed)
-    *whole, thinned = runs.recent_runs(connection, 3)
-    assert whole == [renewed, earlier] and earlier.trust_anchors
-    assert (thinned.trust_anchors, thinned.counts) == ((), last.counts)
-
-
-def test_a_row_of_the_first_release_still_reads(connection):
-    run = runs.last_run(connection)
-    named = run.counts._asdict(), [each._asdict() for each in run.trust_anchors]
-    connection.execute("UPDATE runs SET counts = ?, trust_anchors = ?", [*map(json.dumps, named)])
-    assert runs.last_run(connection) == run
-    assert runs.past_run(connection, 1).counts == run.counts
-    assert runs.sample_vrps(connection, 10) == [(run.published_at, 1)]
+    run_history.save_run(connection, renewed)
+    assert last_run(connection) == renewed
+    whole = connection.execute("SELECT id FROM runs WHERE trust_anchors != '[]'").fetchall()
+    assert whole == [(earlier.id,), (last.id,)]
+    assert run_history.past_run(connection, 1).counts.vrps == 1
 
 
 def test_an_old_run_takes_little_room(connection):
@@ -65,28 +57,28 @@ def test_forgetting_takes_the_changes_too_and_spares_the_newest(connection):
         "INSERT INTO changes (run_id, asn, kind, ta, gained) SELECT id, 1, 'vrp', '', 1 FROM runs"
     )
     for before, kept in ((last.started_at - 20, [(4,), (5,)]), (last.started_at + DAY, [(5,)])):
-        runs.forget_runs(connection, before)
+        run_history.forget_runs(connection, before)
         assert connection.execute("SELECT id FROM runs ORDER BY 1").fetchall() == kept
         assert connection.execute("SELECT run_id FROM changes ORDER BY 1").fetchall() == kept
 
 
 def test_forgetting_nothing_costs_nothing(connection):
     add_runs(connection, 2000)
-    assert work_of(lambda: runs.forget_runs(connection, 0), connection)[1] < 200
+    assert work_of(lambda: run_history.forget_runs(connection, 0), connection)[1] < 200
 
 
 def test_samples_keep_both_ends_and_a_dip_or_peak_of_one_run(connection):
-    first = runs.last_run(connection)
+    first = last_run(connection)
     last = add_runs(connection, 2000, lambda number: {777: 0, 778: 5000}.get(number, 1000))
-    samples = runs.sample_vrps(connection, 10)
+    samples = run_history.sample_vrps(connection, 10)
     assert len(samples) <= 40 and samples == sorted(samples)
     assert (samples[0].at, samples[-1].at) == (first.published_at, last.published_at)
     assert {(first.published_at + 776 * 20, 0), (first.published_at + 777 * 20, 5000)} < {*samples}
 
 
 def test_history_dates_a_renewed_run_by_its_publication(connection, cli):
-    run = runs.last_run(connection)
-    runs.save_run(connection, replace(run, published_at=run.published_at - DAY))
+    run = last_run(connection)
+    run_history.save_run(connection, replace(run, published_at=run.published_at - DAY))
     (listed,) = cli("history", "--within", "1h", "--format", "json").json
     assert listed["validated_at"] == format_time(run.published_at - DAY)
 

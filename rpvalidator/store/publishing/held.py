@@ -3,11 +3,20 @@
 import pickle
 from typing import IO
 
+from sqlalchemy import Integer, literal_column, select
+
 from rpvalidator.store.connection import Connection
+from rpvalidator.store.core import compiled, taking
+from rpvalidator.store.schema import (
+    changes,
+    held_changes,
+    watched_links,
+    watched_routes,
+    watched_vrps,
+)
 
 _ROWS_AT_ONCE = 5000
-_WATCHED = ("watched_routes", "watched_vrps", "watched_links")
-_SAME_CHANGE = "asn, kind, gained, packed, ski, max_length, provider"
+_SAME_CHANGE = ("asn", "kind", "gained", "packed", "ski", "max_length", "provider")
 
 
 def undo_but_keep(connection: Connection, run_id: int, scratch: IO[bytes]) -> None:
@@ -15,10 +24,12 @@ def undo_but_keep(connection: Connection, run_id: int, scratch: IO[bytes]) -> No
 
     There may be a million changes, so they wait in a file.
     """
-    queries = {table: f"SELECT * FROM {table}" for table in _WATCHED}
-    queries["held_changes"] = f"SELECT * FROM changes WHERE run_id = {run_id}"
+    queries = {table: select(table) for table in (watched_routes, watched_vrps, watched_links)}
+    queries[held_changes] = select(*changes.c[tuple(held_changes.c.keys())]).where(
+        changes.c.run_id == run_id
+    )
     for query in queries.values():
-        rows = connection.execute(query)
+        rows = connection.execute(compiled(query))
         while some := rows.fetchmany(_ROWS_AT_ONCE):
             pickle.dump(some, scratch)
         pickle.dump([], scratch)
@@ -27,25 +38,18 @@ def undo_but_keep(connection: Connection, run_id: int, scratch: IO[bytes]) -> No
     connection.execute("BEGIN IMMEDIATE")
     scratch.seek(0)
     for table in queries:
-        connection.execute(f"DELETE FROM {table}")
+        connection.run(table.delete())
         while some := pickle.load(scratch):
-            marks = ",".join("?" * len(some[0]))
-            connection.executemany(f"INSERT INTO {table} VALUES ({marks})", some)
+            connection.executemany(taking(table.insert(), *table.c.keys()), some)
 
 
 def forget_changes_made(connection: Connection, run_id: int) -> None:
     """An edit of the SLURM files has made these changes, so they are not held."""
-    connection.execute(
-        f"DELETE FROM held_changes WHERE rowid IN (SELECT held.rowid FROM changes AS made "
-        f"JOIN held_changes AS held WHERE made.run_id = ? AND ({_columns('made')}) IS "
-        f"({_columns('held')}))",
-        (run_id,),
-    )
+    is_same = (changes.c[name].is_(held_changes.c[name]) for name in _SAME_CHANGE)
+    rowid = literal_column("held_changes.rowid", Integer)
+    made = select(rowid).where(changes.c.run_id == run_id, *is_same).correlate(None)
+    connection.run(held_changes.delete().where(rowid.in_(made)))
 
 
 def forget_held_changes(connection: Connection) -> None:
-    connection.execute("DELETE FROM held_changes")
-
-
-def _columns(table: str) -> str:
-    return ", ".join(f"{table}.{name}" for name in _SAME_CHANGE.split(", "))
+    connection.run(held_changes.delete())

@@ -6,16 +6,13 @@ serialise, and one INSERT takes many rows from a slice of it.
 
 import marshal
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
 from itertools import chain
-from sqlite3 import Cursor
 from typing import Any, NamedTuple
 
 from rpvalidator.model.findings import Finding
 from rpvalidator.model.payloads import PayloadRow
 from rpvalidator.store.payload_kinds import KINDS
 
-_ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
 _WITHOUT_REFERENCES = 2  # the version of marshal in which equal values have equal bytes
 
 
@@ -39,24 +36,6 @@ def encode_payloads(rows: Mapping[type[PayloadRow], Sequence[PayloadRow]]) -> by
     return marshal.dumps(values, _WITHOUT_REFERENCES) if values else b""
 
 
-def insert_payloads(cursor: Cursor, point_id: int, encoded: bytes) -> None:
-    values = marshal.loads(encoded) if encoded else {}
-    for kind in KINDS:
-        if kind.name in values:
-            insert_rows(cursor, kind.table, kind.row_type._fields, point_id, values[kind.name])
-
-
-def insert_rows(
-    cursor: Cursor, table: str, columns: tuple[str, ...], point_id: int, values: Sequence[Any]
-) -> None:
-    """Insert flattened rows. A repeated key is ignored, since a ROA may list a prefix twice."""
-    step = _ROWS_IN_AN_INSERT * len(columns)
-    for start in range(0, len(values), step):
-        part = values[start : start + step]
-        cursor.execute(_insert_statement(table, columns, len(part)), (point_id, *part))
-
-
-@cache
-def _insert_statement(table: str, columns: tuple[str, ...], value_count: int) -> str:
-    rows = ",".join([f"(?1{',?' * len(columns)})"] * (value_count // len(columns)))
-    return f"INSERT OR IGNORE INTO {table} (point_id, {', '.join(columns)}) VALUES {rows}"
+def decode_payloads(encoded: bytes) -> dict[str, list[Any]]:
+    """Flattened rows, by the name of their kind."""
+    return marshal.loads(encoded) if encoded else {}

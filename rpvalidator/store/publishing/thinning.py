@@ -4,17 +4,34 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
+from sqlalchemy import case, func, select
+from sqlalchemy.dialects.sqlite import insert
+
 from rpvalidator.model import uri
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.shares import fair_shares
+from rpvalidator.store.cache.cleaning import MEMORIES_NEAR_RETIRED_FILES, RETIRED_FILES
 from rpvalidator.store.cache.encoding import decode_memory, encode_memory
-from rpvalidator.store.connection import AMONG, Connection
+from rpvalidator.store.connection import Connection
+from rpvalidator.store.core import among, compiled, replacing, slot, taking
 from rpvalidator.store.result.history import OTHER_CAS
+from rpvalidator.store.schema import (
+    changes,
+    files,
+    history_gaps,
+    history_sizes,
+    point_memories,
+    points,
+    runs,
+)
 from rpvalidator.validation.files import Memory
 
 _MOST_GAPS = 1000  # further CAs are recorded together, or the record itself would have no bound
-_RETIRED = "FROM files INDEXED BY files_retired WHERE retired"
-_FILE_SIZE = "length(content) + 2 * length(name) + 100"  # with its row and its index entry
+# With its row and its index entry.
+_FILE_SIZE = func.length(files.c.content) + 2 * func.length(files.c.name) + 100
+_PARENT = compiled(select(points.c.parent_id).where(points.c.id == slot(1), points.c.parent_id > 0))
+_DIRECTORY = compiled(select(points.c.directory).where(points.c.id == slot(1)))
+_CHARGE = taking(history_sizes.insert(), "run_id", "lineage", "size")
 
 _Ids = tuple[int, ...]  # of the points from a trust anchor down
 
@@ -26,18 +43,17 @@ def make_room_in_history(
 
     Returns the points whose changes in this run do not fit either.
     """
-    execute, oldest = connection.execute, "(SELECT min(id) FROM runs)"
-    execute(f"DELETE FROM history_sizes WHERE run_id < {oldest}")
-    execute(f"DELETE FROM history_gaps WHERE last_run < {oldest}")
+    run, charge = connection.run, history_sizes.c
+    oldest = select(func.min(runs.c.id)).scalar_subquery()
+    run(history_sizes.delete().where(charge.run_id < oldest))
+    run(history_gaps.delete().where(history_gaps.c.last_run < oldest))
     new = {json.dumps(_lineage(connection, point_id)): size for point_id, size in sizes.items()}
-    connection.executemany(f"INSERT INTO history_sizes VALUES (?, {run_id}, ?)", new.items())
+    connection.executemany(_CHARGE, ((run_id, *each) for each in new.items()))
 
-    totals = "SELECT lineage, sum(size) FROM history_sizes {} GROUP BY 1"
-    if execute("SELECT total(size) FROM history_sizes").fetchone()[0] > limits.history_bytes:
-        rows = execute(totals.format(""))
-    else:  # only the CAs that have just changed can be over their share
-        rows = execute(totals.format(f"WHERE lineage {AMONG}"), (json.dumps(list(new)),))
-    used = {tuple(json.loads(lineage)): size for lineage, size in rows}
+    totals = select(charge.lineage, func.sum(charge.size)).group_by(charge.lineage)
+    if run(select(func.total(charge.size))).scalar_one() <= limits.history_bytes:
+        totals = totals.where(among(charge.lineage, new))  # no other CA can be over its share
+    used = {tuple(json.loads(lineage)): size for lineage, size in run(totals)}
     wanted = {lineage: min(size, limits.point_history_bytes) for lineage, size in used.items()}
 
     dropped = defaultdict[int, list[int]](list)  # points, by run
@@ -47,40 +63,43 @@ def make_room_in_history(
                 dropped[each_run].append(lineage[-1])
     unwritten = dropped.pop(run_id, [])
     for each_run, point_ids in dropped.items():
-        theirs = f"FROM changes WHERE run_id = {each_run} AND point_id {AMONG}"
-        chosen = (json.dumps(point_ids),)
-        sources = execute(f"SELECT min(uri) {theirs} GROUP BY point_id", chosen).fetchall()
-        _note_gaps(connection, each_run, (each for (each,) in sources))
-        execute(f"DELETE {theirs}", chosen)
-    directories = "SELECT directory FROM json_each(?) LEFT JOIN points ON points.id = value"
-    sources = execute(directories, (json.dumps(unwritten),)).fetchall()
-    _note_gaps(connection, run_id, (each for (each,) in sources))
+        theirs = changes.c.run_id == each_run, among(changes.c.point_id, point_ids)
+        sources = select(func.min(changes.c.uri)).where(*theirs).group_by(changes.c.point_id)
+        _note_gaps(connection, each_run, run(sources).scalars().all())
+        run(changes.delete().where(*theirs))
+    found = [connection.execute(_DIRECTORY, (each,)).fetchone() for each in unwritten]
+    _note_gaps(connection, run_id, (row and row[0] for row in found))
     return set(unwritten)
 
 
 def _give_up_oldest(connection: Connection, lineage: _Ids, excess: int) -> list[int]:
     """The runs in which the CA loses its changes."""
-    theirs, key = "FROM history_sizes WHERE lineage = ?", json.dumps(lineage)
-    runs = []
-    for run_id, size in connection.execute(f"SELECT run_id, size {theirs} ORDER BY 1", (key,)):
+    charge, run_ids = history_sizes.c, []
+    theirs = charge.lineage == json.dumps(lineage)
+    for run_id, size in connection.run(
+        select(charge.run_id, charge.size).where(theirs).order_by(charge.run_id)
+    ):
         if excess > 0:
-            runs.append(run_id)
+            run_ids.append(run_id)
         excess -= size
-    connection.execute(f"DELETE {theirs} AND run_id <= ?", (key, runs[-1]))
-    return runs
+    connection.run(history_sizes.delete().where(theirs, charge.run_id <= run_ids[-1]))
+    return run_ids
 
 
 def _note_gaps(connection: Connection, run_id: int, sources: Iterable[str | None]) -> None:
     """Each source is a URI in a CA's directory, or None for the local exceptions."""
-    for source in sources:
-        connection.execute(
-            f"""INSERT INTO history_gaps VALUES (
-                CASE WHEN (SELECT count(*) FROM history_gaps) < {_MOST_GAPS}
-                    OR ?1 IN (SELECT directory FROM history_gaps) THEN ?1 ELSE ?2 END, ?3, ?3)
-            ON CONFLICT (directory) DO UPDATE
-                SET first_run = min(first_run, ?3), last_run = max(last_run, ?3)""",
-            (uri.split_file(source)[0] if source else OTHER_CAS, OTHER_CAS, run_id),
-        )
+    gap = history_gaps.c
+    has_room = select(func.count()).select_from(history_gaps).scalar_subquery() < _MOST_GAPS
+    directory = case((has_room | slot(1).in_(select(gap.directory)), slot(1)), else_=OTHER_CAS)
+    wider = {
+        "first_run": func.min(gap.first_run, run_id),
+        "last_run": func.max(gap.last_run, run_id),
+    }
+    noting = insert(history_gaps).values(directory=directory, first_run=run_id, last_run=run_id)
+    connection.executemany(
+        compiled(noting.on_conflict_do_update(index_elements=[gap.directory], set_=wider)),
+        ((uri.split_file(source)[0] if source else OTHER_CAS,) for source in sources),
+    )
 
 
 def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
@@ -88,33 +107,31 @@ def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
 
     It still knows its manifest's number and dates. Returns those points.
     """
-    execute = connection.execute
-    if execute(f"SELECT total({_FILE_SIZE}) {_RETIRED}").fetchone()[0] <= limits.retired_bytes:
+    run = connection.run
+    if (
+        run(RETIRED_FILES.with_only_columns(func.total(_FILE_SIZE))).scalar_one()
+        <= limits.retired_bytes
+    ):
         return set()
-    sizes = dict(execute(f"SELECT id, {_FILE_SIZE} {_RETIRED}"))
-    memories = execute(
-        "SELECT id, memory FROM point_memories JOIN points ON id = point_id WHERE directory IN "
-        f"(SELECT uri FROM directories WHERE id IN (SELECT directory_id {_RETIRED}))"
-    )
+    sizes = dict[int, int](run(RETIRED_FILES.add_columns(_FILE_SIZE)).all())
     held, emptied = {}, {}
-    for point_id, text in memories:
+    for point_id, text in run(MEMORIES_NEAR_RETIRED_FILES):
         memory = decode_memory(text)
         held[_lineage(connection, point_id)] = sum(sizes.get(each, 0) for each in memory.file_ids)
         emptied[point_id] = Memory(memory.latest and memory.latest._replace(file_ids=()))
     shares = fair_shares(held, limits.retired_bytes)
     over = {lineage[-1] for lineage, size in held.items() if size > shares[lineage]}
     connection.executemany(
-        "REPLACE INTO point_memories VALUES (?,?)",
+        taking(replacing(point_memories), "point_id", "memory"),
         ((point_id, encode_memory(emptied[point_id])) for point_id in over),
     )
-    execute(f"UPDATE points SET until = 0 WHERE id {AMONG}", (json.dumps(list(over)),))
+    run(points.update().where(among(points.c.id, over)).values(until=0))
     return over
 
 
 def _lineage(connection: Connection, point_id: int) -> _Ids:
     ids = [point_id]
-    parent_of = "SELECT parent_id FROM points WHERE id = ? AND parent_id"
     # A departed point's parent may be forgotten, and its id given to another point.
-    while (row := connection.execute(parent_of, ids[:1]).fetchone()) and row[0] not in ids:
+    while (row := connection.execute(_PARENT, ids[:1]).fetchone()) and row[0] not in ids:
         ids.insert(0, row[0])
     return tuple(ids)

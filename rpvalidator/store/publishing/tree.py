@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from operator import attrgetter
 
+from sqlalchemy import select
+
 from rpvalidator.model import uri
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import NEVER
+from rpvalidator.store import schema
 from rpvalidator.store.cache.cleaning import GRACE
 from rpvalidator.store.connection import Connection
+from rpvalidator.store.core import compiled
 
 # A CA that leaves the tree may come back, so its memory is kept for a while. These limit that.
 _MOST_DEPARTED = 120_000  # CAs in all, which is twice the real tree
@@ -96,13 +100,19 @@ _NAMES = [each.name for each in fields(Point)]
 COLUMNS = _NAMES[: _NAMES.index("expires")]
 row_of = attrgetter(*COLUMNS)
 _ca_of = attrgetter("ta", "key_id", "directory", "notify")
+_STORED_POINTS = compiled(
+    select(*schema.points.c[tuple(COLUMNS)], schema.path_expiries.c.expires).outerjoin_from(
+        schema.points, schema.path_expiries, schema.path_expiries.c.point_id == schema.points.c.id
+    )
+)
+_MET_A_BUG = select(schema.findings.c.point_id).where(
+    schema.findings.c.code == Rule.LOCAL_BUG.code, schema.findings.c.point_id.is_not(None)
+)
 
 
 class Tree:
     def __init__(self, connection: Connection) -> None:
-        columns = ", ".join(f"points.{name}" for name in COLUMNS)
-        query = f"SELECT {columns}, expires FROM points LEFT JOIN path_expiries ON point_id = id"
-        by_id = {row[0]: Point(*row) for row in connection.execute(query)}
+        by_id = {row[0]: Point(*row) for row in connection.execute(_STORED_POINTS)}
         children: dict[int | None, list[Point]] = {}
         for point in by_id.values():
             point.stored = True
@@ -114,8 +124,7 @@ class Tree:
         for parent_id, below in children.items():
             if parent_id in by_id:
                 by_id[parent_id].children = tuple(below)
-        met_a_bug = "SELECT point_id FROM findings WHERE code = ? AND point_id"
-        for (point_id,) in connection.execute(met_a_bug, (Rule.LOCAL_BUG.code,)):
+        for point_id in connection.run(_MET_A_BUG).scalars():
             by_id[point_id].until = 0
         self._last_id = max(by_id, default=0)
         self._by_identity = {point.identity: point for point in by_id.values()}

@@ -14,22 +14,23 @@ from rpvalidator.model.repository import Repository
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import HOUR
 from rpvalidator.model.version import VERSION
-from rpvalidator.store.attempts import forget_attempts, note_published
 from rpvalidator.store.cache.cleaning import forget_unused, sweep_retired_files
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
-from rpvalidator.store.key_rolls import save_rolls
 from rpvalidator.store.last_counts import LastCounts, read_last_counts, save_last_counts
-from rpvalidator.store.packing import pack
-from rpvalidator.store.publishing import held
+from rpvalidator.store.publishing import held, search_index
 from rpvalidator.store.publishing.publisher import Publisher
-from rpvalidator.store.publishing.tree import Point, Tree, TreeChanges
+from rpvalidator.store.publishing.record import forget_attempts, note_published, save_rolls
+from rpvalidator.store.publishing.thinning import give_up_copies
+from rpvalidator.store.publishing.tree import Point, Tree
+from rpvalidator.store.publishing.watching import save_watched
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.runs import Counts, FetchReport, Run, forget_runs
-from rpvalidator.store.watched import save_watched
+from rpvalidator.store.run_history import forget_runs
+from rpvalidator.store.runs import Counts, FetchReport, Run
+from rpvalidator.store.vacuum import vacuum_if_worthwhile
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
 from rpvalidator.sync.collector.fetch_findings import (
@@ -208,7 +209,7 @@ class Validator:
         return self._store(draft, cycle)
 
     def after_publication(self) -> None:
-        """Forget the repositories that the result no longer uses, and verify successor keys."""
+        """Forget the repositories that are no longer used, verify successor keys, and vacuum."""
         collector = self._collector
         collector.tidy(self._repositories_in_use())
         for name, root in self.walk.roots.items():
@@ -216,6 +217,17 @@ class Validator:
             # A stored TAK may have been withdrawn.
             if certified and not (collector.is_anchor_coming(name) or collector.is_coming(source)):
                 self._keys.verify(name, certified, root.directory_id, root.id)
+        vacuum_if_worthwhile(self._database)
+
+    def index_some_files(self) -> bool:
+        """Give a few files their keys for `explain`. Returns False if none lacked them."""
+        if not search_index.lacks_keys(self._database.reader):
+            return False
+        from rpvalidator.explain.search_keys import keys_of  # most syncs have no use for it
+
+        with self._database.transaction() as connection:
+            search_index.add_some_keys(connection, keys_of)
+        return True
 
     def _repositories_in_use(self) -> list[Repository]:
         return [*repositories_in_use(self._collector, self._cache), *self._keys.repositories()]
@@ -262,11 +274,6 @@ class Validator:
         if self._collector.misses_rsync:
             yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
         yield from self.walk.findings_about(unjudged)
-        try:  # a little before each publication; a failure loses nothing
-            pack(self._database.driver)
-        except sqlite3.OperationalError as error:
-            what = Reason.of(Rule.LOCAL_PACKING, error)
-            yield Finding(what, str(self._database.path), Action.PROCEEDED)
 
     def _check_fitness(self, draft: _Draft, *, is_forced: bool) -> None:
         walk, collector, now = self.walk, self._collector, draft.run.validated_at
@@ -293,22 +300,21 @@ class Validator:
         room = database.larger_cache() if len(judged) > _MANY_POINTS else nullcontext()
         with database.transaction() as connection, room:
             publisher = Publisher(connection, run, previous, self._settings.policy.limits)
-            publisher.withdraw(changes, judged)
-            if not walk.reuses_results:
-                publisher.forget_proofs()
-            publisher.add_points(changes)
-            publisher.add_results((self._spool.rows_of(each), each.repository) for each in judged)
-            publisher.add_findings(draft.findings())
-            publisher.settle_payloads(self._inputs.exceptions)
-            publisher.count_objects(self._tree)
-            run = publisher.record_run(draft.fetches, may_renew=self._has_published)
+            results = ((self._spool.rows_of(each), each.repository) for each in judged)
+            publisher.replace_points(
+                self._tree, changes, judged, results, keeps_proofs=walk.reuses_results
+            )
+            publisher.findings.add(draft.findings())
+            run = publisher.record_run(
+                self._inputs.exceptions, draft.fetches, may_renew=self._has_published
+            )
             dangers = self._watch(connection, run)
             try:
                 late_findings = [*self._judge_drop(run, draft), *dangers]
             except HeldBackError as why:
                 kept = draft._replace(own_findings=[*draft.own_findings, *dangers])
                 return Publication(self._hold_back(connection, kept), why)
-            publisher.add_findings((finding, None, None) for finding in late_findings)
+            publisher.findings.add((finding, None, None) for finding in late_findings)
             held.forget_held_changes(connection)
             save_rolls(connection, self._keys.rolls)
             in_use = [each.id for each in self._repositories_in_use() if each.id]
@@ -316,7 +322,8 @@ class Validator:
             forget_unused(connection, tals, in_use, clock)
             if not walk.is_judging:
                 sweep_retired_files(connection)
-            publisher.limit_copies(self._tree)
+            publisher.list_for_search(judged)
+            self._limit_copies(connection)
             run = publisher.finish(round(self._clock.timer() - cycle.started, 3))
             note_published(connection, self._inputs.setup, clock)
             for prune in (forget_runs, forget_attempts, record_fetches):
@@ -332,6 +339,16 @@ class Validator:
         self._note_result(run)
         self._cache.forget_abandoned(database.reader)
         return Publication(Summary(run, draft.fetches, findings, len(judged), is_renewal, is_news))
+
+    def _limit_copies(self, connection: Connection) -> None:
+        """After the sweep of retired files, so that this result still has its files.
+
+        A point that must give up its last good copy is judged again for the next result.
+        """
+        if over := give_up_copies(connection, self._settings.policy.limits):
+            for point in self._tree:
+                if point.id in over:
+                    point.until = 0
 
     def _hold_back(self, connection: Connection, draft: _Draft) -> Summary | None:
         """Undo the new result. The rest of the Internet sees it, so its findings on routes stay.
@@ -349,10 +366,8 @@ class Validator:
             connection.execute("ROLLBACK TO before_the_exceptions")
             limits = self._settings.policy.limits
             publisher = Publisher(connection, replace(previous, **dates), previous, limits)
-            publisher.withdraw(TreeChanges(0, [], [], [], {}), [])
-            publisher.add_findings(draft.findings())
-            publisher.settle_payloads(exceptions)
-            run = publisher.record_run(draft.fetches, may_renew=True)
+            publisher.findings.add(draft.findings())
+            run = publisher.record_run(exceptions, draft.fetches, may_renew=True)
             with suppress(HeldBackError):
                 self._judge_drop(run, draft)
                 break
