@@ -17,13 +17,12 @@ from typing import Any
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY, HOUR, MINUTE, parse_duration
 from rpvalidator.store.attempts import (
-    Attempt,
     Entry,
     Origin,
     Setup,
     Trial,
+    last_publication,
     published_setup,
-    recent_publications,
 )
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import looking_at
@@ -53,9 +52,8 @@ def admitted(inputs: Inputs, now: int) -> Inputs:
     missing: list[Entry] = []
     with looking_at(settings.data_dir) as connection:
         if connection and not settings.reconfigure and (run := last_run(connection)):
-            recorded = _recorded(recent_publications(connection, _JOINS_AFTER))
             trial, rolls = Trial(now, run.counts.vrps), stored_rolls(connection)
-            if recorded is not None:
+            if recorded := _recorded(connection):
                 entries, missing = _follow(recorded, entries, origin_of, rolls, trial)
     if missing:
         raise InputError(
@@ -72,7 +70,8 @@ def allowing_for_a_trial(inputs: Inputs) -> Inputs:
     if settings.max_drop is None:
         return inputs
     with looking_at(settings.data_dir) as connection:
-        if connection and (setup := published_setup(connection)) and (run := last_run(connection)):
+        if connection and (run := last_run(connection)):
+            setup = published_setup(connection)
             ended = (each for each in setup.entries if each.identity not in going_on)
             before = min((each.trial.vrps_before for each in ended if each.trial), default=inf)
             if before < run.counts.vrps:
@@ -83,8 +82,7 @@ def allowing_for_a_trial(inputs: Inputs) -> Inputs:
 
 def in_force(connection: Connection) -> list[str]:
     """What a run must repeat."""
-    recorded = _recorded(recent_publications(connection, _JOINS_AFTER)) or []
-    return [_in_words(each) for each in recorded if not each.trial]
+    return [_in_words(each) for each in _recorded(connection) if not each.trial]
 
 
 def not_given_by(server: Setup, ours: Setup) -> list[str]:
@@ -142,16 +140,10 @@ def _is_edit(before: Origin | None, now: Origin | None) -> bool:
     return before.file == now.file and before.says != now.says
 
 
-def _recorded(publications: list[Attempt]) -> list[Entry] | None:
-    """`publications` are those of the last hour, newest first."""
-    if not publications:
-        return None
-    last = publications[0]
-    if not last.setup.entries:  # release 0.1 recorded only what each run was given
-        given = ({each.identity for each in _entries(one.setup)} for one in publications)
-        always = set.intersection(*given)
-        return [each for each in _entries(last.setup) if each.identity in always]
-
+def _recorded(connection: Connection) -> list[Entry]:
+    last = last_publication(connection)
+    if last is None:
+        return []
     joined = [
         each
         for each in last.setup.entries

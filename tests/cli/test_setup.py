@@ -1,9 +1,6 @@
 """One forgotten flag never replaces a data directory's result, or deletes its record."""
 
-import json
 import shutil
-import sqlite3
-from contextlib import closing
 
 import pytest
 
@@ -188,20 +185,6 @@ def test_run_sync_is_held_to_the_set_up(lab, sync):
     with pytest.raises(InputError, match=r"local\.json"):
         run_sync(tals=lab.tals, mirror=lab.mirror)
     assert run_sync(tals=lab.tals, mirror=lab.mirror, reconfigure=True).vrps == 1
-
-
-def test_a_directory_of_release_0_1_has_what_its_runs_kept_giving(lab, sync):
-    sync("--slurm local.json --keep-history 400d")
-    sync("--slurm local.json --keep-history 400d --strict")
-    with closing(sqlite3.connect(lab.data_dir / "rpki.sqlite")) as connection, connection:
-        for number, text in connection.execute("SELECT id, setup FROM attempts").fetchall():
-            options, files, _ = json.loads(text)
-            files = [[kind, name if kind == "tal" else path, path] for kind, name, path in files]
-            row = json.dumps([options, files]), number
-            connection.execute("UPDATE attempts SET setup = ? WHERE id = ?", row)
-    refused = sync().err
-    assert f"{lab.root}/local.json, --keep-history 400d. Repeat" in refused
-    assert sync("--slurm local.json --keep-history 400d").code == 0
 
 
 def test_serve_is_refused_before_it_listens(lab, sync, cli):

@@ -2,12 +2,15 @@
 
 import gzip
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from rpvalidator.store.result import cache_state, history
 from rpvalidator.store.result.published import open_published
+from rpvalidator.store.run_history import runs_since, sample_vrps
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
@@ -42,6 +45,26 @@ def test_it_answers_queries(data_dir):
     assert (len(seen.vrps), seen.asns, seen.letters, len(seen.keys)) == (17, {1, 2}, "F", 1)
     assert [aspa.providers for aspa in seen.aspas] == [(2, 3)]
     assert changes(data_dir) == [LOST]
+
+
+def test_each_run_has_its_counts(data_dir):
+    with open_published(data_dir, CLOCK) as published:
+        counts = [each.counts.payloads for each in runs_since(published.connection, 0)]
+        assert counts == [(17, 1, 1), (18, 1, 1)]
+        assert [each.vrps for each in sample_vrps(published.connection, 10)] == [18, 17]
+        assert [(each.name, each.vrps) for each in published.run.trust_anchors] == [("test", 17)]
+
+
+def test_a_point_that_now_has_no_payloads_loses_those_that_had_no_hash(data_dir):
+    with closing(sqlite3.connect(data_dir / "rpki.sqlite")) as connection, connection:
+        connection.execute(
+            "UPDATE files SET retired = 1 WHERE directory_id IN (SELECT directory_id FROM points "
+            "WHERE id IN (SELECT point_id FROM point_vrps WHERE asn = 1))"
+        )
+        connection.execute("DELETE FROM point_memories")
+    settings = Settings(data_dir, (FILES / "test.tal",), offline=True)
+    synchronise(settings, clock=SystemClock(lambda: CLOCK))
+    assert 1 not in read_result(data_dir, CLOCK).asns
 
 
 def test_its_manifests_are_those_that_judging_it_again_finds(data_dir):

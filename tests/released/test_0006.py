@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY, format_time
+from rpvalidator.store.database import upgrade
 from rpvalidator.store.result import history
 from rpvalidator.store.result.published import open_published
-from rpvalidator.store.runs import runs_since
+from rpvalidator.store.run_history import runs_since
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
@@ -108,3 +110,30 @@ def test_a_sync_goes_on_with_all_that_was_stored(synced):
         watched = {each.asn: (each.state, each.since) for each in listed_routes(published)}
     assert runs == [BEGUN, WITHDRAWN, SWITCHED, SWITCHED, BROKEN, CLOCK]
     assert watched == {1: ("valid", BEGUN), 2: ("valid", BEGUN), 3: ("not-found", WITHDRAWN)}
+
+
+def test_its_setup_is_what_the_runs_of_its_last_hour_kept_giving(tmp_path):
+    home = tmp_path / "home"
+    data_dir = unpack(home)
+    with closing(sqlite3.connect(data_dir / "rpki.sqlite")) as connection, connection:
+        connection.execute(
+            "INSERT INTO attempts SELECT NULL, last_at + 60, last_at + 60, 1, outcome, reason, "
+            "json_set(setup, '$[0].strict', json('true')) FROM attempts"
+        )
+    settings = Settings.from_keywords(data_dir, {"tals": home / "tals", "offline": True})
+    with pytest.raises(InputError) as refusal:
+        synchronise(settings, clock=SystemClock(lambda: CLOCK))
+    assert (
+        f": --slurm {home}/local.json, --watch {home}/routes.txt, --switch-keys, --max-drop 50, "
+        "--keep-history 400d. Repeat"
+    ) in str(refusal.value)
+
+
+@pytest.mark.parametrize("code", ["local.packing", "local.settings-changed"])
+def test_a_finding_that_has_no_rule_now_is_removed(tmp_path, code):
+    data_dir = unpack(tmp_path / "home")
+    with closing(sqlite3.connect(data_dir / "rpki.sqlite")) as connection, connection:
+        connection.execute("UPDATE findings SET code = ? WHERE code = 'watch.roa-lost'", [code])
+    upgrade(data_dir)
+    codes = read_result(data_dir, CLOCK).codes
+    assert code not in codes and "watch.last-good" in codes
