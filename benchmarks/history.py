@@ -18,7 +18,8 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.publishing.journal import Journal
-from rpvalidator.store.runs import AnchorReport, Counts, forget_runs, last_run, save_run
+from rpvalidator.store.run_history import forget_runs, save_run
+from rpvalidator.store.runs import AnchorReport, Counts, last_run
 from tests.support.serving import serving
 
 _MONTH = 30 * DAY

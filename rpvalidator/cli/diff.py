@@ -23,7 +23,7 @@ from rpvalidator.routes.files import whole_content
 from rpvalidator.store.attempts import Outcome, attempts
 from rpvalidator.store.result.history import Change, gaps, held_changes, net_changes
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.runs import last_run_before, oldest_run_id
+from rpvalidator.store.run_history import last_run_before, oldest_run_id
 
 _SIDES = ONLY_THEIRS, ONLY_OURS
 _MOST_GAPS_NAMED = 5

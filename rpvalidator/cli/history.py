@@ -11,7 +11,7 @@ from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.run_json import attempt_record, run_record
 from rpvalidator.store.attempts import Attempt
 from rpvalidator.store.result.published import Results
-from rpvalidator.store.runs import runs_since
+from rpvalidator.store.run_history import runs_since
 
 _COLUMNS = (
     "run",

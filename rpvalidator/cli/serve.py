@@ -67,10 +67,10 @@ def command(context: click.Context, /, **options: Any) -> None:
         reconfigure=options["reconfigure"],
         receivers=_receivers(context),
     )
-    if not options["no_sync"]:
-        _refuse_a_slip(context)
     with suppress(Error):  # whoever holds or owns the directory upgrades it
         upgrade(settings.data_dir)
+    if not options["no_sync"]:
+        _refuse_a_slip(context)
 
     from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
 

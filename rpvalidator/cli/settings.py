@@ -56,7 +56,7 @@ def _in_force(context: click.Context) -> Iterator[Record]:
 def _of_the_last_run(data_dir: Path) -> Iterator[Record]:
     with suppress(NoResultError), last_result(data_dir, to_examine=True) as published:
         setup = published_setup(published.connection)
-        for file in setup.files if setup else ():
+        for file in setup.files:
             yield {"name": file.kind, "value": file.path, "source": "last run"}
         for words in in_force(published.connection):
             yield {"name": "set-up", "value": words.lstrip("-"), "source": "data directory"}

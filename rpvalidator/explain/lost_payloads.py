@@ -17,8 +17,6 @@ from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
-_RULES = {rule.code: rule for rule in Rule}  # an earlier release may have recorded others
-
 
 def claim_of(change: Change) -> Claim:
     if change.prefix is not None:
@@ -93,7 +91,7 @@ def claims_of(changes: list[Change]) -> tuple[Claim, ...]:
 
 
 def _cause(change: Change) -> Cause:
-    rule = _RULES.get(change.cause_code or "")
+    rule = Rule(change.cause_code) if change.cause_code else None
     return Cause(
         change.cause_code,
         change.cause or "",

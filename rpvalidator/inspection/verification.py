@@ -76,7 +76,7 @@ def _doubts(published: Published, assessment: Assessment) -> Iterator[str]:
             f"this result is stale ({published.age_in_words}), so a revocation may be missed; "
             "run `rpvalidator sync`"
         )
-    if published_setup(published.connection) is None:
+    if not published_setup(published.connection).files:
         yield "an earlier release made this result, so no constraints apply; run `rpvalidator sync`"
     for link in assessment.chain:
         for finding in link.findings:

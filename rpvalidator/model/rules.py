@@ -383,8 +383,6 @@ class Rule(StrEnum):
         "a SLURM assertion holds no real router key", WARNING)
     LOCAL_LARGE_DROP = ("local.large-drop", "local problem",
         "the number of VRPs fell sharply", WARNING)
-    LOCAL_PACKING = ("local.packing", "local problem",
-        "the database could not be packed, and may grow", WARNING)
     LOCAL_TAL_UNUSED = ("local.tal-unused", "local problem",
         "a file that seems to be a TAL or its constraints is not read", WARNING)
     LOCAL_FILE_UNUSED = ("local.file-unused", "local problem",

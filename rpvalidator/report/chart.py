@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.runs import Sample, count_runs, sample_vrps
+from rpvalidator.store.run_history import count_runs, sample_vrps
+from rpvalidator.store.runs import Sample
 
 _MOST_COLUMNS = 300
 

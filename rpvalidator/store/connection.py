@@ -25,7 +25,9 @@ class DamagedError(StoreError):
 
 
 class Connection(sqlite3.Connection):
-    def run(self, statement: "Executable", parameters: Any = None) -> "CursorResult[Any]":
+    def run(
+        self, statement: "Executable", parameters: Any = None
+    ) -> "CursorResult[*tuple[Any, ...]]":
         """Execute a Core statement. A list of parameters executes it once for each."""
         with self._engine.connect() as core:
             return core.execute(statement, parameters)

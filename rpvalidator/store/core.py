@@ -26,6 +26,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.sqlite.base import SQLiteCompiler
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from sqlalchemy.engine import ExceptionContext
+from sqlalchemy.util import LRUCache
 
 
 class CrossJoin(Join):
@@ -56,6 +57,7 @@ class _Guest(SQLiteDialect_pysqlite):
 
 
 DIALECT = _Guest(dbapi=sqlite3)
+_SHARED = {"compiled_cache": LRUCache[Any, Any](500)}  # or each connection would compile anew
 
 
 @event.listens_for(DIALECT, "handle_error")
@@ -65,7 +67,7 @@ def _raise_the_drivers_error(context: ExceptionContext) -> None:
 
 def engine_on(connection: Any) -> Engine:
     pool = NullPool(lambda: connection, dialect=DIALECT)
-    return Engine(pool, DIALECT, make_url("sqlite://"))
+    return Engine(pool, DIALECT, make_url("sqlite://"), execution_options=_SHARED)
 
 
 def among(column: ColumnElement[Any], values: Iterable[int | str]) -> ColumnElement[bool]:

@@ -21,12 +21,10 @@ from rpvalidator.store.connection import (
 from rpvalidator.store.locks import check_owner, exclusive
 from rpvalidator.store.writer_turns import Turns
 
-_HAS_KEY_ROLLS = "0005"
 _CACHE_KIB = 8 << 10
 _BULK_CACHE_KIB = 48 << 10
 _FOR_A_NEW_FILE = (
     "page_size = 16384",  # objects average 2 kB, so smaller pages are left part empty
-    "auto_vacuum = INCREMENTAL",
 )
 _FOR_EACH_RUN = (
     "journal_mode = WAL",
@@ -147,7 +145,7 @@ def upgrade(data_dir: Path) -> None:
 
 @contextmanager
 def looking_at(data_dir: Path) -> Iterator[Connection | None]:
-    """Read the attempts and key rolls, without an upgrade. None if the database has none.
+    """Read the attempts and key rolls, without an upgrade. None if the database needs one.
 
     Damage only ends the block, because the sync that follows deals with it.
     """
@@ -155,7 +153,7 @@ def looking_at(data_dir: Path) -> Iterator[Connection | None]:
     revision = None
     with suppress(DamagedError), translated_errors(path):
         revision = _revision_at(path)
-    if revision is None or revision < _HAS_KEY_ROLLS:
+    if revision != known_revisions()[-1]:
         yield None
         return
     with suppress(DamagedError), translated_errors(path), closing(connect(path)) as connection:

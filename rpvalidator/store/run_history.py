@@ -47,11 +47,6 @@ def runs_since(connection: Connection, instant: int) -> Iterator[PastRun]:
     return _past_runs(connection, _NEWEST_FIRST.where(latest >= instant))
 
 
-def runs_after_skipping(connection: Connection, skipped: int) -> Iterator[PastRun]:
-    """Newest first."""
-    return _past_runs(connection, _NEWEST_FIRST.offset(skipped))
-
-
 def past_run(connection: Connection, run_id: int) -> PastRun | None:
     return next(_past_runs(connection, _NEWEST_FIRST.where(runs.c.id == run_id)), None)
 

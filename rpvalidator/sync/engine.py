@@ -16,7 +16,8 @@ from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.database import Database, check_integrity
-from rpvalidator.store.runs import Run, longest_gap, usual_gap
+from rpvalidator.store.run_history import longest_gap, usual_gap
+from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import OTHER_INTERVAL, SHORTEST_INTERVAL, Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
 from rpvalidator.sync.collector.fetcher import Fetcher

@@ -6,17 +6,16 @@ from pathlib import Path
 
 from rpvalidator.model.errors import Error, HeldBackError
 from rpvalidator.model.text import printable
-from rpvalidator.store.attempts import (
-    Outcome,
-    Setup,
+from rpvalidator.store.attempts import Outcome, Setup
+from rpvalidator.store.connection import DATABASE_NAME, DamagedError
+from rpvalidator.store.database import Database
+from rpvalidator.store.locks import check_owner, exclusive
+from rpvalidator.store.publishing.record import (
     begin_attempt,
     cancel_attempt,
     end_attempt,
     note_export_failure,
 )
-from rpvalidator.store.connection import DATABASE_NAME, DamagedError
-from rpvalidator.store.database import Database
-from rpvalidator.store.locks import check_owner, exclusive
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import Inputs, load_inputs
 from rpvalidator.sync.settings import Settings

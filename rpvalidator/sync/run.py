@@ -1,7 +1,7 @@
 """Opens the data directory, runs the engine on it, and replaces a damaged database."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError, set_aside, translated_errors
-from rpvalidator.store.database import Database, check_integrity
+from rpvalidator.store.database import Database, check_integrity, upgrade
 from rpvalidator.store.locks import check_owner, exclusive, is_served
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import open_published
@@ -36,6 +36,8 @@ def synchronise(
     inputs, now = load_or_record_failure(settings, clock), int(clock.now())
     if is_served(settings.data_dir):
         return _from_the_server(admitted(inputs, now), observer, clock)
+    with suppress(DamagedError):  # `run_engine` deals with that
+        upgrade(settings.data_dir)
     with exclusive(settings.data_dir):
         inputs = allowing_for_a_trial(admitted(inputs, now))
         summary = run_engine(inputs, observer, clock, resident=False)

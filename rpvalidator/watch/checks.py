@@ -15,11 +15,12 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.routes.check_one import route_validity
 from rpvalidator.routes.columns import Route
+from rpvalidator.store.publishing.watching import save_watched
 from rpvalidator.store.result import history, payloads
 from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
-from rpvalidator.store.watched import WatchedRoute, save_watched, watched_routes
+from rpvalidator.store.watched import WatchedRoute, watched_routes
 from rpvalidator.watch.lapsed import lapsed_vrps, why_unused
 from rpvalidator.watch.nearby import NEW_FOR, NearbyVrps
 from rpvalidator.watch.paths import Danger, Paths

@@ -13,10 +13,10 @@ from rpvalidator.explain.claims import VrpClaim
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.routes.columns import Route
+from rpvalidator.store.publishing.watching import note_vrps
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.provenance import VrpSource
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.watched import note_vrps
 
 NEW_FOR = 7 * DAY
 

@@ -10,9 +10,10 @@ from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
 from rpvalidator.model.times import HOUR, NEVER, format_duration, format_time
 from rpvalidator.objects import lenient
+from rpvalidator.store.publishing.watching import watched_links
 from rpvalidator.store.result import provenance, reports
 from rpvalidator.store.result.provenance import PublishedPoint, VrpSource
-from rpvalidator.store.watched import WatchedLink, watched_links
+from rpvalidator.store.watched import WatchedLink
 from rpvalidator.watch.lateness import is_late, seen_again, usual_margin
 
 _FETCH_MAY_FAIL_FOR = HOUR  # a poll that fails now and then is no danger

@@ -30,7 +30,9 @@ class Publishing:
         self._driver.execute("PRAGMA synchronous = OFF")
         self.execute = self._driver.execute
         self.execute("BEGIN")
-        run = _blank(schema.runs, id=1, counts="{}", trust_anchors="[]", most_providers=3)
+        run = _blank(
+            schema.runs, id=1, counts="[0,0,0,0,0,0]", trust_anchors="[]", most_providers=3
+        )
         self._put("runs", **run | {"published_at": now, "transports": "", "whole_until": NEVER})
         self.path_ends(0, NEVER)
 
@@ -67,7 +69,7 @@ class Publishing:
         if payloads != self._journalled:
             vrps = sum(each[0] == "vrp" for each in payloads)
             run |= {"id": run["id"] + 1, "published_at": self.now}
-            run["counts"] = f'{{"vrps": {vrps}}}'
+            run["counts"] = f"[{vrps},0,0,0,0,0]"
         for payload in payloads ^ self._journalled:
             row = dict(zip(("kind", "asn", "packed"), payload[:3], strict=True))
             self._put("changes", run_id=run["id"], ta="", gained=payload in payloads, **row)

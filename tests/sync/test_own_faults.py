@@ -18,7 +18,7 @@ from rpvalidator.model.errors import StoreError
 from rpvalidator.store import database
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.sync.collector import transports
-from rpvalidator.sync.validator import jobs, validator, worker_pool
+from rpvalidator.sync.validator import jobs, worker_pool
 from rpvalidator.validation import proofs
 from tests.support.catalogue import provokes
 from tests.support.kills import leftovers, make_busy, published, soak, start_sync, strays
@@ -145,17 +145,6 @@ def test_what_a_killed_update_had_stored_is_dropped(lab, changed):
     )
     seen = lab.sync()
     assert (seen.asns, seen.codes) == ({1, 2}, set())
-
-
-@provokes("local.packing")
-def test_packing_that_fails_is_reported_and_loses_nothing(lab, changed, monkeypatch):
-    def pack(driver):
-        raise sqlite3.OperationalError("database or disk is full")
-
-    monkeypatch.setattr(validator, "pack", pack)
-    seen = lab.sync()
-    assert (seen.asns, "disk is full" in seen.finding("local.packing").message) == ({1, 2}, True)
-    assert seen.summary.own_findings[0].rule == "local.packing"
 
 
 def test_a_result_that_fills_the_disk(lab, changed, monkeypatch):

@@ -226,7 +226,7 @@ def test_the_exceptions_may_change_between_two_results_of_one_engine(lab, honest
     path, results = lab.root / "slurm.json", []
     edits = [(["10.0.0.0/8"], []), ([], ["12.0.0.0/8"]), (["0.0.0.0/0"], ["12.0.0.0/8"]), ([], [])]
 
-    def settle(publisher, _, real=Publisher.settle_payloads):
+    def settle(publisher, _, real=Publisher._settle_payloads):
         slurm_file(path, *edits[len(results)], asn=7)
         return real(publisher, load_inputs(lab.settings(slurm=(path,))).exceptions)
 
@@ -237,7 +237,7 @@ def test_the_exceptions_may_change_between_two_results_of_one_engine(lab, honest
         def wants_to_stop(self):
             return len(results) == len(edits)
 
-    monkeypatch.setattr(Publisher, "settle_payloads", settle)
+    monkeypatch.setattr(Publisher, "_settle_payloads", settle)
     serve(lab, Operator())
     assert results == [(set(), 0), ({1, 7}, 2), ({7}, 1), ({1}, 1)]
 

@@ -1,6 +1,5 @@
 """Removing what nothing refers to any more."""
 
-import json
 from collections.abc import Collection
 
 from sqlalchemy import exists, func, literal_column, select
@@ -8,7 +7,7 @@ from sqlalchemy import exists, func, literal_column, select
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.encoding import decode_memory
-from rpvalidator.store.connection import AMONG, Connection
+from rpvalidator.store.connection import Connection
 from rpvalidator.store.core import among
 from rpvalidator.store.schema import (
     anchors,

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
@@ -60,6 +59,61 @@ _TOUCHED = {
 }
 
 
+def _changes_of(kind: PayloadKind) -> Subquery:
+    """Each changed payload's point and file, two flags (gained, withheld) and its key."""
+    touched, served = _TOUCHED[kind], metadata.tables[kind.table]
+    was, now = touched.c, served.c
+    details = ((was[name] if name in kind.key else null()).label(name) for name in _DETAILS)
+    recorded = was[kind.asn_column], *details
+    is_withheld = exists().where(_same(kind, metadata.tables[kind.withheld_table], touched))
+    lost = select(
+        was.point_id,
+        was.file_id,
+        literal(0).label("gained"),
+        is_withheld.label("withheld"),
+        *recorded,
+    ).where(was.existed == 1, ~exists().where(_same(kind, served, touched)))
+    gained = (
+        select(func.min(now.point_id), now.file_id, literal(1), literal(0), *recorded)
+        .select_from(CrossJoin(touched, served, _same(kind, served, touched)))
+        .where(was.existed == 0)
+        .group_by(*was[kind.key])
+    )
+    return union_all(lost, gained).subquery()
+
+
+def _vrps_by_anchor() -> Executable:
+    """A trust anchor gains a VRP when its rows for that VRP go from none to some.
+
+    The rows before are the rows now, less the rows that were added.
+    """
+    ta, added = _anchor_of(_MOVED).label("ta"), func.sum(_MOVED.c.added)
+    key = _MOVED.c[VRPS.key]
+    moved = select(*key, ta, added.label("added")).group_by(*key, ta).having(added != 0).subquery()
+    now = (
+        select(func.count())
+        .select_from(point_vrps)
+        .where(_same(VRPS, point_vrps, moved), _anchor_of(point_vrps) == moved.c.ta)
+    )
+    rows = select(moved.c.ta, moved.c.added, now.scalar_subquery().label("now"))
+    each = rows.limit(-1).subquery().c  # the LIMIT has each VRP's rows counted only once
+    gain = cast(each.now > 0, Integer) - cast(each.now > each.added, Integer)
+    return select(each.ta, func.sum(gain)).group_by(each.ta)
+
+
+def _anchor_of(rows: Table) -> ColumnElement[str]:
+    ta = select(points.c.ta).where(points.c.id == rows.c.point_id)
+    return func.ifnull(ta.scalar_subquery(), ASSERTED_BY)
+
+
+def _same(kind: PayloadKind, one: FromClause, other: FromClause) -> ColumnElement[bool]:
+    return and_(*(one.c[name] == other.c[name] for name in kind.key))
+
+
+_CHANGES = {kind: _changes_of(kind).c for kind in KINDS}
+_VRPS_BY_ANCHOR = _vrps_by_anchor()
+
+
 class Recorded(NamedTuple):
     vrps_gained: int
     vrps_lost: int
@@ -94,7 +148,7 @@ class Journal:
 
     def vrps_by_anchor(self) -> dict[str, int]:
         """By how much each trust anchor's count of distinct VRPs has changed."""
-        return dict(self._connection.run(_vrps_by_anchor()).all())
+        return dict(self._connection.run(_VRPS_BY_ANCHOR).all())
 
     def record(self, run_id: int, limits: Limits) -> Recorded:
         """The totals are whole even if a CA's changes are left out, for lack of room.
@@ -104,7 +158,7 @@ class Journal:
         connection, describe = self._connection, Causes(self._connection).describe
         totals, sizes = Counter[tuple[str, int]](), Counter[int]()
         for kind in KINDS:
-            source = _changes_of(kind).c["point_id", "file_id", "gained", "withheld"]
+            source = _CHANGES[kind]["point_id", "file_id", "gained", "withheld"]
             by_source = select(*source, func.count()).group_by(*source)
             for point_id, file_id, gained, withheld, count in connection.run(by_source):
                 text = filter(None, describe(point_id, file_id, gained, withheld))
@@ -113,7 +167,7 @@ class Journal:
         left_out = make_room_in_history(connection, run_id, sizes, limits) if sizes else set()
 
         def rows(kind: PayloadKind) -> Iterator[tuple[Any, ...]]:
-            changed = connection.run(select(*_changes_of(kind).c))
+            changed = connection.run(select(*_CHANGES[kind]))
             for point_id, file_id, gained, withheld, asn, packed, *details in changed:
                 if point_id not in left_out:
                     payload = asn, packed, *details, packed and str(Prefix.unpack(packed))
@@ -128,55 +182,3 @@ class Journal:
                 connection.execute(f"DROP TRIGGER {row}_{kind.table}")
         connection.run(_MOVED.delete())
         return Recorded(totals[VRPS.name, True], totals[VRPS.name, False], bool(totals))
-
-
-def _changes_of(kind: PayloadKind) -> Subquery:
-    """Each changed payload's point and file, two flags (gained, withheld) and its key."""
-    touched, served = _TOUCHED[kind], metadata.tables[kind.table]
-    was, now = touched.c, served.c
-    details = ((was[name] if name in kind.key else null()).label(name) for name in _DETAILS)
-    recorded = was[kind.asn_column], *details
-    is_withheld = exists().where(_same(kind, metadata.tables[kind.withheld_table], touched))
-    lost = select(
-        was.point_id,
-        was.file_id,
-        literal(0).label("gained"),
-        is_withheld.label("withheld"),
-        *recorded,
-    ).where(was.existed == 1, ~exists().where(_same(kind, served, touched)))
-    gained = (
-        select(func.min(now.point_id), now.file_id, literal(1), literal(0), *recorded)
-        .select_from(CrossJoin(touched, served, _same(kind, served, touched)))
-        .where(was.existed == 0)
-        .group_by(*was[kind.key])
-    )
-    return union_all(lost, gained).subquery()
-
-
-@cache
-def _vrps_by_anchor() -> Executable:
-    """A trust anchor gains a VRP when its rows for that VRP go from none to some.
-
-    The rows before are the rows now, less the rows that were added.
-    """
-    ta, added = _anchor_of(_MOVED).label("ta"), func.sum(_MOVED.c.added)
-    key = _MOVED.c[VRPS.key]
-    moved = select(*key, ta, added.label("added")).group_by(*key, ta).having(added != 0).subquery()
-    now = (
-        select(func.count())
-        .select_from(point_vrps)
-        .where(_same(VRPS, point_vrps, moved), _anchor_of(point_vrps) == moved.c.ta)
-    )
-    rows = select(moved.c.ta, moved.c.added, now.scalar_subquery().label("now"))
-    each = rows.limit(-1).subquery().c  # the LIMIT has each VRP's rows counted only once
-    gain = cast(each.now > 0, Integer) - cast(each.now > each.added, Integer)
-    return select(each.ta, func.sum(gain)).group_by(each.ta)
-
-
-def _anchor_of(rows: Table) -> ColumnElement[str]:
-    ta = select(points.c.ta).where(points.c.id == rows.c.point_id)
-    return func.ifnull(ta.scalar_subquery(), ASSERTED_BY)
-
-
-def _same(kind: PayloadKind, one: FromClause, other: FromClause) -> ColumnElement[bool]:
-    return and_(*(one.c[name] == other.c[name] for name in kind.key))

@@ -14,7 +14,6 @@ from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.core import CrossJoin, taking
 from rpvalidator.store.payload_kinds import ROUTER_KEYS
-from rpvalidator.store.publishing import search_index
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.findings import Findings
 from rpvalidator.store.publishing.journal import Journal
@@ -33,7 +32,6 @@ from rpvalidator.store.schema import (
 )
 
 _ADD_FETCH = taking(schema.fetches.insert(), *FetchReport._fields)
-_FAILED_FETCHES = select(schema.fetches.c.uri).filter_by(state="failed")
 
 
 class Publisher:
@@ -47,7 +45,6 @@ class Publisher:
         self._previous, self._limits = previous, limits
         self._journal = Journal(connection) if previous else None
         self._has_new_payloads = False
-        self._has_new_failure = False
 
     def replace_points(
         self,
@@ -62,11 +59,9 @@ class Publisher:
         connection = self._connection
         if not keeps_proofs:
             connection.run(schema.point_proofs.delete())
-            search_index.forget_keys(self._connection)
             forget_exceptions(connection)
         lost = [point.id for point in changes.lost]
         replaced = [*(point.id for point in judged if point.stored), *lost]
-        search_index.note_points(self._connection, replaced)
         self.findings.withdraw(replaced)
         kept = store_points(connection, changes, judged)
         insert_results(connection, results, kept, self.findings, is_first=not self._previous)
@@ -131,20 +126,10 @@ class Publisher:
         has_changes = self._settle_payloads(exceptions)
         if self._previous and may_renew and not has_changes:
             self._run = _renewal(self._previous, self._run)
-        had_failed = set(self._connection.run(_FAILED_FETCHES))
         self._connection.run(schema.fetches.delete())
         self._connection.executemany(_ADD_FETCH, fetches)
-        self._has_new_failure = not had_failed.issuperset(self._connection.run(_FAILED_FETCHES))
         save_run(self._connection, self._run)
         return self._run
-
-    def list_for_search(self, judged: Sequence[Point]) -> None:
-        connection, point_ids = self._connection, [point.id for point in judged]
-        if self._previous:  # otherwise every directory is noted already
-            search_index.note_points(connection, point_ids)
-        search_index.list_unused_files(connection)
-        search_index.list_prefix_lists(connection, point_ids)
-        search_index.list_troubled_cas(connection, None if self._has_new_failure else point_ids)
 
     def finish(self, seconds: float) -> Run:
         run, severities = self._run, self.findings.settle(self._run.id)

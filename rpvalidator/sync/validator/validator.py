@@ -21,7 +21,7 @@ from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
 from rpvalidator.store.last_counts import LastCounts, read_last_counts, save_last_counts
-from rpvalidator.store.publishing import held, search_index
+from rpvalidator.store.publishing import held
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.record import forget_attempts, note_published, save_rolls
 from rpvalidator.store.publishing.thinning import give_up_copies
@@ -219,16 +219,6 @@ class Validator:
                 self._keys.verify(name, certified, root.directory_id, root.id)
         vacuum_if_worthwhile(self._database)
 
-    def index_some_files(self) -> bool:
-        """Give a few files their keys for `explain`. Returns False if none lacked them."""
-        if not search_index.lacks_keys(self._database.reader):
-            return False
-        from rpvalidator.explain.search_keys import keys_of  # most syncs have no use for it
-
-        with self._database.transaction() as connection:
-            search_index.add_some_keys(connection, keys_of)
-        return True
-
     def _repositories_in_use(self) -> list[Repository]:
         return [*repositories_in_use(self._collector, self._cache), *self._keys.repositories()]
 
@@ -322,7 +312,6 @@ class Validator:
             forget_unused(connection, tals, in_use, clock)
             if not walk.is_judging:
                 sweep_retired_files(connection)
-            publisher.list_for_search(judged)
             self._limit_copies(connection)
             run = publisher.finish(round(self._clock.timer() - cycle.started, 3))
             note_published(connection, self._inputs.setup, clock)

@@ -10,7 +10,7 @@ from rpvalidator.report.chart import chart_of, vrps_over_time
 from rpvalidator.server.web.pages import Content
 from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store import runs
+from rpvalidator.store import run_history
 from rpvalidator.store.result import browsing, provenance, reports
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
@@ -34,15 +34,15 @@ def changes(request: Request, published: Published) -> Content:
     given, connection = Parameters(request, "run", "offset"), published.connection
     number = given.number("run")
     if number is None:
-        part = part_of(given, runs.runs_since(connection, -NEVER))
+        part = part_of(given, run_history.runs_since(connection, -NEVER))
         return "runs.html", {
             "chart": chart_of(vrps_over_time(published)),
             "part": part,
             "others": browsing.other_changes(published, (each.id for each in part.rows)),
         }
-    chosen = runs.past_run(connection, number)
+    chosen = run_history.past_run(connection, number)
     if chosen is None:
-        oldest = runs.oldest_run_id(connection)
+        oldest = run_history.oldest_run_id(connection)
         raise InputError(f"the history has runs {oldest} to {published.run.id}, not {number}")
     found = browsing.changes(published, number)
     return "changes.html", {"chosen": chosen, "part": part_of(given, found)}
