@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 DATABASE_NAME = "rpki.sqlite"
 AMONG = "IN (SELECT value FROM json_each(?))"  # takes a JSON array
 
-_SIGNS_OF_DAMAGE = ("no such table", "no such column", "Could not decode to UTF-8")
+SUFFIXES = ("-wal", "-shm", "-journal", "")  # of a database's files
+
+_OLDEST_SQLITE = (3, 34)
+_SET_ASIDE_AS = (".damaged", ".damaged.2", ".damaged.3")
 
 
 class DamagedError(StoreError):
@@ -49,8 +52,17 @@ def default_data_dir() -> Path:
     return Path(state, "rpvalidator")
 
 
+def require_sqlite() -> None:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise StoreError(
+            f"this Python has SQLite {sqlite3.sqlite_version}, and rpvalidator needs SQLite "
+            f"{'.'.join(map(str, _OLDEST_SQLITE))} or later"
+        )
+
+
 def connect(path: Path, parameters: str = "mode=ro") -> Connection:
     """A connection on which transactions begin only when asked for."""
+    require_sqlite()
     location = f"{path.absolute().as_uri()}?{parameters}"
     return sqlite3.connect(
         location,
@@ -62,6 +74,13 @@ def connect(path: Path, parameters: str = "mode=ro") -> Connection:
     )
 
 
+def is_damage(error: sqlite3.DatabaseError) -> bool:
+    """A statement that names an unknown table or column is our mistake, and no sign of damage."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    is_not_text = str(error).startswith("Could not decode to UTF-8")
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or is_not_text
+
+
 @contextmanager
 def translated_errors(path: Path) -> Iterator[None]:
     try:
@@ -71,12 +90,12 @@ def translated_errors(path: Path) -> Iterator[None]:
         if not isinstance(cause, sqlite3.DatabaseError):
             raise
         code = getattr(cause, "sqlite_errorcode", 0) & 0xFF
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or str(cause).startswith(
-            _SIGNS_OF_DAMAGE
-        ):
+        if is_damage(cause):
             raise DamagedError(f"{path} is damaged ({cause})") from error
         if code == sqlite3.SQLITE_FULL:
             raise StoreError(f"the disk that holds {path} is full; free some space") from error
+        if code == sqlite3.SQLITE_ERROR:
+            raise StoreError(f"cannot use {path}: {cause}; please report this bug") from error
         if isinstance(cause, sqlite3.OperationalError):
             raise StoreError(f"cannot use {path}: {cause}; check space and permissions") from error
         raise
@@ -111,12 +130,16 @@ def revision_of(connection: sqlite3.Connection, path: Path) -> str | None:
     return str(rows[0][0])
 
 
-def set_aside(path: Path) -> Path:
-    """Move a damaged database out of the way, over any that was set aside before."""
-    aside = path.with_name(path.name + ".damaged")
-    for suffix in ("-wal", "-shm", "-journal", ""):
-        source, target = Path(f"{path}{suffix}"), Path(f"{aside}{suffix}")
-        target.unlink(missing_ok=True)
-        if source.exists():
-            source.rename(target)
+def set_aside(path: Path) -> Path | None:
+    """Move a damaged database out of the way. No earlier copy is replaced.
+
+    When every name is taken, the database is deleted, so that a failing disk does not fill up.
+    """
+    names = (path.with_name(path.name + ending) for ending in _SET_ASIDE_AS)
+    aside = next((each for each in names if not each.exists()), None)
+    for suffix in SUFFIXES:
+        source = Path(f"{path}{suffix}")
+        if aside and source.exists():
+            source.rename(f"{aside}{suffix}")
+        source.unlink(missing_ok=True)
     return aside

@@ -1,5 +1,6 @@
 """The one writing connection, and the migrations that bring a database up to date."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -52,14 +53,30 @@ class Database:
                 raise
 
     def _open(self, revision: str | None) -> None:
-        for pragma in (() if revision else _FOR_A_NEW_FILE) + _FOR_EACH_RUN:
-            self.driver.execute(f"PRAGMA {pragma}").fetchall()
+        prepare(self.driver, is_new=revision is None)
         if revision is None:
             _create(self.driver)
         elif revision != known_revisions()[-1]:
             migrate(self.driver)
         self.reader = connect(self.path)
         self.reader.execute("SELECT 1 FROM runs LIMIT 1").fetchall()
+        self._opened = self._inodes()
+
+    def _inodes(self) -> list[int]:
+        with suppress(FileNotFoundError):
+            return [os.stat(f"{self.path}{suffix}").st_ino for suffix in ("", "-wal")]
+        return []
+
+    def check_in_place(self) -> None:
+        """SQLite goes on writing to a deleted file, which no reader can open."""
+        if self._inodes() != self._opened:
+            raise DamagedError(f"{self.path} was removed or replaced while it was in use")
+
+    def log_held_by_readers(self) -> int:
+        """The bytes of the write-ahead log that an open read keeps out of the main file."""
+        with self.turn(), translated_errors(self.path):
+            _, pages, moved = self.driver.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+            return int((pages - moved) * self.driver.execute("PRAGMA page_size").fetchone()[0])
 
     @contextmanager
     def turn(self, lineage: Lineage = ()) -> Iterator[None]:
@@ -108,6 +125,7 @@ class Database:
     def _begin(self) -> None:
         if self._closed:
             raise StoreError("the run has ended")
+        self.check_in_place()
         self.driver.execute("BEGIN IMMEDIATE")
 
     def __enter__(self) -> Self:
@@ -125,11 +143,9 @@ class Database:
             self.reader.close()
 
 
-def check_integrity(path: Path) -> None:
-    with translated_errors(path), closing(connect(path)) as connection:
-        (answer,) = connection.execute("PRAGMA quick_check(1)").fetchone()
-    if answer != "ok":
-        raise DamagedError(f"{path} is damaged ({answer.splitlines()[-1]})")
+def prepare(driver: Connection, *, is_new: bool) -> None:
+    for pragma in (_FOR_A_NEW_FILE if is_new else ()) + _FOR_EACH_RUN:
+        driver.execute(f"PRAGMA {pragma}").fetchall()
 
 
 def upgrade(data_dir: Path) -> None:
@@ -175,7 +191,7 @@ def _create(driver: Connection) -> None:
     driver.executescript(f"BEGIN IMMEDIATE; {script} COMMIT;")
 
 
-def migrate(driver: Connection) -> None:
+def migrate(driver: Connection, revision: str = "head") -> None:
     """Upgrade in one transaction, so that an interruption changes nothing."""
     from alembic import command  # slow to import, and seldom needed
     from alembic.config import Config
@@ -189,7 +205,7 @@ def migrate(driver: Connection) -> None:
     with engine.begin() as connection:
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
-        command.upgrade(config, "head")
+        command.upgrade(config, revision)
         for name, query in schema.VIEWS.items():  # they hold nothing, so no migration has them
             connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
             connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")

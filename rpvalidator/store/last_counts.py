@@ -1,4 +1,4 @@
-"""The size of the last result, in a file of its own, so that it outlasts a rebuilt database."""
+"""The size of the last result, in a file of its own, so that it outlasts a lost result."""
 
 import json
 from contextlib import suppress
@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 from rpvalidator.store.runs import Run
 
 LAST_COUNTS = "last-counts.json"
+REPAIRED = "repaired"  # the last run's fingerprint, from a repair until the next publication
 
 
 class LastCounts(NamedTuple):

@@ -15,7 +15,8 @@ from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.times import DAY, MINUTE
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
-from rpvalidator.store.database import Database, check_integrity
+from rpvalidator.store.database import Database
+from rpvalidator.store.repair import check
 from rpvalidator.store.run_history import longest_gap, usual_gap
 from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import OTHER_INTERVAL, SHORTEST_INTERVAL, Collector
@@ -179,6 +180,7 @@ class Engine:
         """Returns early if a thread has finished something, or if a result stops applying."""
         clock, observer = self._clock, self._observer
         while (left := wake - clock.timer()) > 0 and not observer.wants_to_stop():
+            self._database.check_in_place()
             if self._take_requests():
                 return
             if self._keeps_time:
@@ -268,8 +270,8 @@ class Engine:
         """Check the database's integrity in a thread, because the check reads the whole file."""
         if self._clock.timer() > self._checked + DAY:
             self._checked = self._clock.timer()
-            check = partial(check_integrity, self._database.path)
-            Thread(target=self._events.deliver, args=(check, lambda _: None), daemon=True).start()
+            work = partial(check, self._database.path)
+            Thread(target=self._events.deliver, args=(work, lambda _: None), daemon=True).start()
 
     def _publication_due(self) -> float:
         if self._is_done:

@@ -1,17 +1,18 @@
-"""Opens the data directory, runs the engine on it, and replaces a damaged database."""
+"""Opens the data directory, runs the engine on it, and repairs a damaged database."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from rpvalidator.model.errors import InputError, NotPublishedError
+from rpvalidator.model.errors import Error, InputError, NotPublishedError, StoreError
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY
-from rpvalidator.store.connection import DATABASE_NAME, DamagedError, set_aside, translated_errors
-from rpvalidator.store.database import Database, check_integrity, upgrade
+from rpvalidator.store.connection import DATABASE_NAME, DamagedError, translated_errors
+from rpvalidator.store.database import Database
 from rpvalidator.store.locks import check_owner, exclusive, is_served
+from rpvalidator.store.repair import check, repair
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Run, last_run
@@ -36,11 +37,12 @@ def synchronise(
     inputs, now = load_or_record_failure(settings, clock), int(clock.now())
     if is_served(settings.data_dir):
         return _from_the_server(admitted(inputs, now), observer, clock)
-    with suppress(DamagedError):  # `run_engine` deals with that
-        upgrade(settings.data_dir)
+
+    def admit() -> Inputs:
+        return allowing_for_a_trial(admitted(inputs, now))
+
     with exclusive(settings.data_dir):
-        inputs = allowing_for_a_trial(admitted(inputs, now))
-        summary = run_engine(inputs, observer, clock, resident=False)
+        summary = run_engine(admit(), observer, clock, resident=False, again=admit)
     assert summary
     return summary
 
@@ -75,49 +77,69 @@ def run_engine(
     """The caller holds the data directory. `again` gives the inputs for each further engine.
 
     A read can fail once on a sound database, so one that seems damaged is opened anew and checked.
-    It is set aside only if it fails again before anything has been published.
+    It is repaired only if it fails again before anything has been published.
     """
     path = inputs.settings.data_dir / DATABASE_NAME
-    in_doubt = False
+    doubted_at = repaired_at = None  # each is a number of publications
+    told: tuple[Finding, ...] = ()
     while True:
         before = observer.publications
         try:
-            return _attempt(inputs, observer, clock, resident, check=in_doubt)
+            with_news = replace(inputs, findings=(*inputs.findings, *told))
+            return _attempt(with_news, observer, clock, resident, in_doubt=doubted_at == before)
         except DamagedError as damage:
-            if in_doubt and observer.publications == before:
-                what = Reason.of(
-                    Rule.LOCAL_DATABASE_REBUILT, f"{damage}; it is now {set_aside(path)}"
-                )
-                break
-            in_doubt, inputs = True, again() if again else inputs
-    findings = (*inputs.findings, Finding(what, str(path), Action.PROCEEDED))
-    try:
-        return _attempt(replace(inputs, findings=findings), observer, clock, resident, check=False)
-    except NotPublishedError as error:
-        raise NotPublishedError(f"{what.message}; then {error}") from error
+            if repaired_at == observer.publications:
+                raise
+            if doubted_at == observer.publications and path.exists():
+                done = repair(path, int(clock.now()))
+                what = Reason.of(Rule.LOCAL_DATABASE_REBUILT, f"{damage}; {done}")
+                told = (Finding(what, str(path), Action.PROCEEDED),)
+                doubted_at, repaired_at = None, observer.publications
+            else:
+                doubted_at, told = observer.publications, ()
+        except NotPublishedError as error:
+            if not told:
+                raise
+            raise NotPublishedError(f"{told[0].reason.message}; then {error}") from error
+        inputs = again() if again else inputs
 
 
 def _attempt(
-    inputs: Inputs, observer: Observer, clock: SystemClock, resident: bool, *, check: bool
+    inputs: Inputs, observer: Observer, clock: SystemClock, resident: bool, *, in_doubt: bool
 ) -> Summary | None:
     settings = inputs.settings
     path = settings.data_dir / DATABASE_NAME
     with translated_errors(path), Database(path) as database, ExitStack() as resources:
+        resources.enter_context(_checked_on_failure(path))
         previous = last_run(database.reader)
         if previous and settings.at is not None and not previous.fixed_time:
             raise InputError(
                 f"{settings.data_dir} holds runs made by the real clock, which --at would replace; "
                 "give --at a --data-dir of its own"
             )
-        if check or (previous and _is_check_due(path, previous, settings, clock.now())):
-            check_integrity(path)
+        thorough = in_doubt or settings.revalidate
+        if thorough or (previous and _is_check_due(path, previous, clock.now())):
+            check(path, thorough=thorough)
         resources.enter_context(
             recorded_attempt(database, inputs.setup, clock, may_be_stopped=resident)
         )
+        if previous and not previous.whole_until:  # a repair has had to give up its result
+            previous = None
         engine = Engine(inputs, previous, database, observer, clock, resources, resident=resident)
         return engine.run()
 
 
-def _is_check_due(path: Path, previous: Run, settings: Settings, now: float) -> bool:
+@contextmanager
+def _checked_on_failure(path: Path) -> Iterator[None]:
+    """A flipped bit can cause any exception. So can a bug, and then the check finds nothing."""
+    try:
+        yield
+    except Exception as error:
+        if type(error) is StoreError or not isinstance(error, Error):
+            check(path, thorough=True)
+        raise
+
+
+def _is_check_due(path: Path, previous: Run, now: float) -> bool:
     is_new_day = previous.started_at // DAY != now // DAY
-    return settings.revalidate or is_new_day or path.stat().st_size < _QUICK_TO_CHECK
+    return is_new_day or path.stat().st_size < _QUICK_TO_CHECK

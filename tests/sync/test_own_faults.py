@@ -218,7 +218,7 @@ DAMAGE = {
 
 @provokes("local.database-rebuilt")
 @pytest.mark.parametrize("kind", DAMAGE)
-def test_a_damaged_database_is_set_aside_and_rebuilt(lab, changed, kind):
+def test_a_damaged_database_is_set_aside_and_repaired(lab, changed, kind):
     DAMAGE[kind](lab.data_dir / "rpki.sqlite")
     seen = lab.sync()
     assert (seen.asns, seen.codes) == ({1, 2}, {"local.database-rebuilt"})

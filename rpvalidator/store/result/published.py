@@ -20,6 +20,7 @@ from rpvalidator.store.connection import (
     DamagedError,
     connect,
     known_revisions,
+    require_sqlite,
     revision_of,
     translated_errors,
 )
@@ -40,7 +41,7 @@ class Published:
     connection: Connection
     run: Run
     now: int  # payloads that expired before this are left out
-    database: int  # its inode, since a rebuilt database numbers its runs anew
+    database: int  # its inode, since a new database may number its runs anew
     selection: Selection = EVERYTHING  # payloads outside this are left out too
 
     def query(self, statement: str, *values: object) -> sqlite3.Cursor:
@@ -136,6 +137,7 @@ class Results:
     """
 
     def __init__(self, data_dir: Path) -> None:
+        require_sqlite()
         self._path = data_dir / DATABASE_NAME
         self._idle: list[_StampedConnection] = []
         self._lock = threading.Lock()
@@ -169,7 +171,7 @@ class Results:
             with translated_errors(self._path), self._snapshot() as kept:
                 yield kept
         except DamagedError as error:
-            raise StoreError(f"{error}; `rpvalidator sync --revalidate` will rebuild it") from error
+            raise StoreError(f"{error}; `rpvalidator sync --revalidate` will repair it") from error
 
     def close(self) -> None:
         with self._lock:

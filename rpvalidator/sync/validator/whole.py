@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable
 from math import inf
 
 from rpvalidator.model.times import NEVER
-from rpvalidator.store.last_counts import LastCounts
+from rpvalidator.store.last_counts import REPAIRED, LastCounts
 from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import Collector
@@ -63,7 +63,8 @@ class Wholeness:
         last_counts: LastCounts | None,
     ) -> None:
         self._anchors, self._walk, self._collector, self._tries = anchors, walk, collector, tries
-        self._last_counts, self._is_rebuilt = last_counts, previous is None
+        self._last_counts = last_counts
+        self._is_rebuilt = previous is None or previous.fingerprint == REPAIRED
         self._given_up = (
             {a.name for a in previous.trust_anchors if not a.usable} if previous else ()
         )
@@ -109,8 +110,16 @@ class Wholeness:
         def fall() -> int:
             return max(before - sum(each.vrp_count for each in points()), 0)
 
+        def lacks_a_copy() -> bool:
+            """Damage may have cost the copy that would have stood in for a failing server."""
+            counts, sources = self._last_counts, map(walk.source_of, points())
+            if not (self._is_rebuilt and counts and now <= counts.whole_until):
+                return False
+            return root is None or any(source and source.copy is None for source in sources)
+
         if root in self._served:
-            return fall() if any(each.ta == name and not each.usable for each in walk.killed) else 0
+            is_killed = any(each.ta == name and not each.usable for each in walk.killed)
+            return fall() if is_killed or lacks_a_copy() else 0
         if name in self._given_up and not (root and root.usable):
             return 0
         # The anchor is new, has a new key, or has come back. It joins the result in one piece.
@@ -121,9 +130,4 @@ class Wholeness:
             or not all(each.usable or is_tried(each) for each in points())
         ):
             return inf if has_time and (is_judging or collector.can_fetch) else before
-        # A rebuilt database has lost the copies that would have stood in for a failing server.
-        if self._is_rebuilt and self._last_counts and now <= self._last_counts.whole_until:
-            sources = map(walk.source_of, points())
-            if root is None or any(source and source.copy is None for source in sources):
-                return fall()
-        return 0
+        return fall() if lacks_a_copy() else 0
