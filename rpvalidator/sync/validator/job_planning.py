@@ -62,9 +62,9 @@ class JobPlanner:
         self._then = then
         self._on_answer = self._answer  # bound once, for tens of thousands of tasks
 
-    def submit(self, request: Request, now: int, *, reuse: bool) -> None:
+    def submit(self, request: Request, now: int) -> None:
         point, size = request.point, request.directory.file_count
-        job = self._job(request, now, reuse)
+        job = self._job(request, now)
         unproved = size - point.valid_files - point.invalid_files if job.use_stored_proofs else size
         is_large = unproved >= max(2 * FILES_IN_A_PART, size / 2)
         self._start(request, job._replace(may_split=is_large and not request.overran))
@@ -103,8 +103,8 @@ class JobPlanner:
         request.cancel()  # which lets go of its tasks
         self._then(request, outcome)
 
-    def _job(self, request: Request, now: int, reuse: bool) -> Job:
-        point = request.point
+    def _job(self, request: Request, now: int) -> Job:
+        point, reuse = request.point, not request.point.afresh
         path = list(point.lineage())
         lineage: list[bytes] = []
         for each in path:

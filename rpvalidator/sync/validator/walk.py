@@ -5,12 +5,15 @@ the limits or the time may have changed its result. A visit finds that the resul
 the point judged. Results wait in a spool until they are published.
 
 A point whose workers are killed from outside stays unjudged, and is tried again after a pause.
+
+Every week or two a point is judged afresh: nothing that was derived for it is trusted or kept.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.model.findings import Action, Finding, Reason
@@ -18,7 +21,7 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import MINUTE, NEVER
+from rpvalidator.model.times import DAY, MINUTE, NEVER
 from rpvalidator.store.cache.encoding import thaw_subject
 from rpvalidator.store.cache.reader import CacheReader, Directory
 from rpvalidator.store.publishing.tree import Point, Tree
@@ -32,6 +35,8 @@ from rpvalidator.sync.validator.worker_pool import WorkerPool
 
 _RENEWAL_CAN_WAIT = 10 * MINUTE  # unless what is published lapses sooner than this
 _PAUSE_AFTER_KILLS = MINUTE
+_DERIVED_LASTS = 7 * DAY  # and up to as long again, so that points take turns
+_SCATTER = 373_787  # seconds between the turns of neighbouring points
 _LONG_NAME = 256  # characters
 
 _LIMIT_OF = {
@@ -39,6 +44,9 @@ _LIMIT_OF = {
     Rule.LIMIT_OBJECTS: "objects",
     Rule.LIMIT_PATHS: "paths",
 }
+_certified_fields = attrgetter(
+    "fingerprint", "key_id", "directory", "notify", "inherits", "not_after"
+)
 
 
 class Unpublished(NamedTuple):
@@ -86,7 +94,7 @@ class Walk:
         self._pause: range | None = None  # begins with the first `advance` after a kill
         self._source_of: dict[Point, Source] = {}
         for point in () if reuse else tree:
-            point.until, point.overran = 0, None
+            point.until, point.derived_at, point.overran, point.afresh = 0, 0, None, True
 
     @property
     def has_news(self) -> bool:
@@ -160,9 +168,17 @@ class Walk:
         self._now, self._span = now, None
         if self._pause and now not in self._pause:
             self._killed, self._pause = set(), None
-        for point in [each for each in self._source_of if not each.since <= now < each.until]:
+        self._ready += [point for point in self._source_of if self._ends_now(point)]
+
+    def _ends_now(self, point: Point) -> bool:
+        """End the point's result, if it does not hold now or was derived too long ago."""
+        age, turn = abs(self._now - point.derived_at), point.id * _SCATTER % _DERIVED_LASTS
+        if age > _DERIVED_LASTS + turn and not point.afresh:
+            self._cancel(point)
+            point.afresh, point.until = True, 0
+        elif not point.since <= self._now < point.until:
             point.until = 0
-            self._ready.append(point)
+        return not point.until
 
     @contextmanager
     def at_final_instant(self, now: int) -> Iterator[None]:
@@ -210,7 +226,7 @@ class Walk:
         unsent, self._unsent = self._unsent, []
         for request in unsent:
             if self._requests.get(request.point) is request:
-                self._planner.submit(request, now, reuse=self._reuse)
+                self._planner.submit(request, now)
         if self._departed and not self._requests:
             self._look_for_new_keys()
         self._workers.flush()
@@ -250,6 +266,8 @@ class Walk:
         return Rule.LOCAL_WORKER_KILLED if point in self._killed else Rule.LIMIT_RUN_TIME
 
     def note_published(self) -> None:
+        for point in self.unpublished:
+            point.afresh = False
         self.unpublished, self._has_news, self._reuse = {}, False, True
         self._has_lost_products = False
         self._spool.clear()
@@ -301,8 +319,7 @@ class Walk:
         if source:
             self._source_of[point] = source
             source.add(point)
-            if not point.since <= self._now < point.until:
-                point.until = 0
+            self._ends_now(point)
 
     def _request(self, point: Point, directory: Directory, *, without_payloads: bool) -> None:
         old = self._requests.get(point)
@@ -388,6 +405,8 @@ class Walk:
         point.payload_count, point.payload_hash = outcome.payload_count, outcome.payload_hash
         point.valid_files, point.invalid_files, point.ignored_files = outcome.file_counts
         point.changed = True
+        if point.afresh:
+            point.derived_at = self._now
         children = tuple([self._adopt(child, point, point.ta) for child in outcome.children])
         if children != point.children:
             for child in set(point.children).difference(children):
@@ -402,15 +421,14 @@ class Walk:
         if isinstance(certified, bytes):
             return self._tree.point(certified, parent, ta)
         point = self._tree.point(certified.identity, parent, ta)
-        if point.fingerprint != certified.fingerprint:
+        point.subject, point.changed = certified.subject, True
+        if (point.ta, _certified_fields(point)) != (ta, _certified_fields(certified)):
             point.owed = point.owed if point.notify == certified.notify else 0
             _, point.fingerprint, point.key_id, _, point.directory, point.notify = certified[:6]
-            point.inherits, point.not_after, point.subject = certified[6:]
+            point.inherits, point.not_after, point.ta = certified.inherits, certified.not_after, ta
             point.usable, self._has_news = False, True
             self._distrust_copy(point, parent)
             self._outdate(point)
-        elif not self._reuse:
-            point.subject = certified.subject
         if point.name != certified.name:
             point.name = certified.name
             self._outdate(point)
