@@ -6,9 +6,13 @@ SCALE ?= 1
 SEEDS ?= 1000
 SECONDS_EACH ?= 300
 BIN := $(VENV)/bin
+OLD_SQLITE := $(abspath $(VENV))/sqlite-3.34
+ON_OLD_SQLITE := LD_PRELOAD=$(OLD_SQLITE)/lib/libsqlite3.so.0 PATH="$(OLD_SQLITE)/bin:$$PATH"
+SQL_TESTS := tests/store tests/released tests/export tests/ccr/test_writing.py tests/explain \
+	tests/report tests/watch tests/sync/test_slurm.py tests/sync/test_stored_shares.py
 CORES = $$($(BIN)/python -c 'from rpvalidator.sync.processes import usable_cores; print(usable_cores())')
 
-.PHONY: sync demo test limits lint deb deb-check wheel-check lowest-check soak fuzz bench bench-serve bench-manual clean
+.PHONY: sync demo test limits lint deb deb-check wheel-check lowest-check sqlite-check soak fuzz bench bench-serve bench-manual clean
 
 sync: $(VENV)/.product
 	$(BIN)/rpvalidator sync $(ARGS)
@@ -43,6 +47,13 @@ lowest-check: | $(BIN)/pip
 	"$$away/bin/rpvalidator" --help >/dev/null; \
 	"$$away/bin/rpvalidator" demo --data-dir "$$away/demo" >"$$away/shown"; grep '^Published' "$$away/shown"; \
 	timeout 120 packaging/check-serve "$$away/bin/rpvalidator"
+
+sqlite-check: $(VENV)/.development | $(OLD_SQLITE)/bin/sqlite3
+	$(ON_OLD_SQLITE) $(BIN)/python -c 'import sqlite3; assert sqlite3.sqlite_version_info[:2] == (3, 34)'
+	$(ON_OLD_SQLITE) $(BIN)/pytest -q -n $(CORES) --dist worksteal $(SQL_TESTS) $(ARGS)
+
+$(OLD_SQLITE)/bin/sqlite3:
+	micromamba create -q -y -p $(OLD_SQLITE) -c conda-forge sqlite=3.34
 
 wheel-check: $(VENV)/.development
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
