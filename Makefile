@@ -7,7 +7,9 @@ SEEDS ?= 1000
 SECONDS_EACH ?= 300
 BIN := $(VENV)/bin
 OLD_SQLITE := $(abspath $(VENV))/sqlite-3.34
-ON_OLD_SQLITE := LD_PRELOAD=$(OLD_SQLITE)/lib/libsqlite3.so.0 PATH="$(OLD_SQLITE)/bin:$$PATH"
+# Python also links to two newer functions, which we never call. The system's library supplies them.
+ON_OLD_SQLITE = LD_PRELOAD="$(OLD_SQLITE)/lib/libsqlite3.so.0 $(wildcard /usr/lib/*/libsqlite3.so.0)" \
+	PATH="$(OLD_SQLITE)/bin:$$PATH"
 SQL_TESTS := tests/store tests/released tests/export tests/ccr/test_writing.py tests/explain \
 	tests/report tests/watch tests/sync/test_slurm.py tests/sync/test_stored_shares.py
 CORES = $$($(BIN)/python -c 'from rpvalidator.sync.processes import usable_cores; print(usable_cores())')
