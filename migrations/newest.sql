@@ -193,7 +193,7 @@ CREATE TABLE points (
 	ignored_files INTEGER NOT NULL,
 	vrp_count INTEGER NOT NULL,
 	payload_count INTEGER NOT NULL,
-	dormant_since INTEGER, limit_met TEXT, overran TEXT, payload_hash BLOB DEFAULT (x'') NOT NULL, lapses INTEGER DEFAULT '253402300799' NOT NULL, owed INTEGER DEFAULT '0' NOT NULL,
+	dormant_since INTEGER, limit_met TEXT, overran TEXT, payload_hash BLOB DEFAULT (x'') NOT NULL, lapses INTEGER DEFAULT '253402300799' NOT NULL, owed INTEGER DEFAULT '0' NOT NULL, derived_at INTEGER DEFAULT '0' NOT NULL,
 	PRIMARY KEY (id)
 );
 

@@ -62,6 +62,15 @@ def test_querying(shell, tmp_path):
     assert "['192.0.2.0/24', '2001:db8::/32']" in shell("python example.py")
 
 
+def test_backup_and_restore(shell):
+    program("sqlite3")
+    back_up, restore = blocks("docs/database.md", "sh")
+    before = shell(f"{back_up} rpvalidator vrps; rpvalidator history")
+    shell('echo spoilt | tee "$RPVALIDATOR_DATA_DIR"/rpki.sqlite{,-wal}')
+    assert shell(f"{restore} rpvalidator vrps; rpvalidator history") == before
+    assert "rebuilt" not in shell("rpvalidator sync --revalidate; rpvalidator warnings")
+
+
 def test_the_readme(shell):
     assert "holder-b" in shell(blocks("README.md", "sh")[1])
 

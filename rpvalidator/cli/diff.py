@@ -88,7 +88,7 @@ def _warn_of_gaps(published: Published, earlier: int, later: int) -> None:
     for directory, first, last in found[:_MOST_GAPS_NAMED]:
         runs = f"run {first}" if first == last else f"runs {first} to {last}"
         say(
-            f"rpvalidator: warning: the history was thinned, so changes of "
+            f"rpvalidator: warning: the history was thinned or damaged, so changes of "
             f"{directory or 'several CAs'} in {runs} are missing"
         )
     if more := len(found[_MOST_GAPS_NAMED:]):

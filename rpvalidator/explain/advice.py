@@ -64,6 +64,7 @@ _ADVICE = {
     "local.ca-bundle": "Install the system's CA certificates, or correct --ca-bundle.",
     "local.disk": "Free some space in the data directory. A download needs three times its size.",
     "local.database-rebuilt": "Check the disk, then delete the damaged copy.",
+    "local.long-read": "End that program's transaction. `fuser` shows who has the file open.",
     "local.slurm-key": "Correct the assertion's routerPublicKey in the SLURM file.",
     "local.large-drop": "`rpvalidator diff` lists what was lost, and why.",
     "local.tal-unused": "Name a TAL NAME.tal, and its constraints NAME.constraints. If the file "

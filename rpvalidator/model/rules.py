@@ -378,7 +378,9 @@ class Rule(StrEnum):
         "our list of CAs for HTTPS cannot be read", WARNING)
     LOCAL_DISK = "local.disk", "local problem", "our disk cannot take a download", WARNING
     LOCAL_DATABASE_REBUILT = ("local.database-rebuilt", "local problem",
-        "the database was damaged, and has been set aside and rebuilt", WARNING)
+        "the database was damaged, and has been repaired", WARNING)
+    LOCAL_LONG_READ = ("local.long-read", "local problem",
+        "a program holds a read of the database open, so the write-ahead log grows", WARNING)
     LOCAL_SLURM_KEY = ("local.slurm-key", "RFC 8416 3.4.2",
         "a SLURM assertion holds no real router key", WARNING)
     LOCAL_LARGE_DROP = ("local.large-drop", "local problem",

@@ -198,14 +198,20 @@ def migrate(driver: Connection, revision: str = "head") -> None:
     from sqlalchemy import create_engine, event
     from sqlalchemy.pool import StaticPool
 
-    from rpvalidator.store import schema
-
     engine = create_engine("sqlite://", creator=lambda: driver, poolclass=StaticPool)
     event.listen(engine, "begin", lambda each: each.exec_driver_sql("BEGIN IMMEDIATE"))
     with engine.begin() as connection:
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
         command.upgrade(config, revision)
-        for name, query in schema.VIEWS.items():  # they hold nothing, so no migration has them
-            connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
-            connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")
+        if revision in ("head", known_revisions()[-1]):  # they do not fit older tables
+            _make_views(driver)
+
+
+def _make_views(driver: Connection) -> None:
+    """They hold nothing, so no migration has them."""
+    from rpvalidator.store.schema import VIEWS
+
+    for name, query in VIEWS.items():
+        driver.execute(f"DROP VIEW IF EXISTS {name}")
+        driver.execute(f"CREATE VIEW {name} AS {query}")

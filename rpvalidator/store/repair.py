@@ -14,7 +14,19 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import JSON, Select, Table, column, delete, false, func, insert, select, update
+from sqlalchemy import (
+    JSON,
+    Integer,
+    Select,
+    Table,
+    column,
+    delete,
+    false,
+    func,
+    insert,
+    select,
+    update,
+)
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason
@@ -37,13 +49,14 @@ from rpvalidator.store.connection import (
 from rpvalidator.store.database import Database, migrate, prepare
 from rpvalidator.store.key_rolls import stored_rolls
 from rpvalidator.store.last_counts import REPAIRED, read_last_counts
+from rpvalidator.store.publishing.watching import watched_links
 from rpvalidator.store.result.history import OTHER_CAS
-from rpvalidator.store.runs import Counts, Run, last_run, recent_runs, save_run
+from rpvalidator.store.run_history import runs_since, save_run
+from rpvalidator.store.runs import Counts, Run, last_run
 from rpvalidator.store.salvage import Losses, copy_rows
 from rpvalidator.store.schema import Kind, changes, directories, files, points, repositories, runs
-from rpvalidator.store.watched import watched_links
 
-_ROWID = column("rowid")
+_ROWID = column("rowid", Integer)
 _STORED_AS = {int: "integer", bool: "integer", float: "real", bytes: "blob"}  # or else as text
 _UNSOUND = (DamagedError, ValueError, TypeError, LookupError, AttributeError)
 
@@ -72,7 +85,7 @@ _ROW_CHECKS: dict[Table, tuple[Callable[..., object], list[str]]] = {
     schema.point_vrps: (Prefix.unpack, ["packed"]),
 }
 _READERS: dict[Table, Callable[[Connection], object]] = {
-    runs: lambda connection: recent_runs(connection, -1),
+    runs: lambda connection: (last_run(connection), list(runs_since(connection, 0))),
     schema.attempts: lambda connection: list(attempts(connection)),
     schema.key_rolls: stored_rolls,
     schema.watched_links: watched_links,
@@ -168,11 +181,11 @@ def _unsound_rows(connection: Connection, table: Table) -> Iterator[Any]:
     if table in _ROW_CHECKS:
         check_row, names = _ROW_CHECKS[table]
         rows = connection.run(select(next(iter(table.primary_key)), *map(column, names)))
-        for key, *values in rows:
+        for row in rows:
             try:
-                check_row(*values)
+                check_row(*row[1:])
             except _UNSOUND:
-                yield key
+                yield row[0]
 
 
 def _unlike_their_index(source: Connection, connection: Connection, table: Table) -> Iterator[int]:
@@ -181,10 +194,10 @@ def _unlike_their_index(source: Connection, connection: Connection, table: Table
         if index.dialect_options["sqlite"]["where"] is None:
             same = " AND ".join(f"{each.name} IS ?" for each in index.columns)
             query = f"SELECT rowid FROM {table.name} INDEXED BY {index.name} WHERE {same}"
-            for rowid, *values in connection.run(select(_ROWID, *index.columns)):
+            for row in connection.run(select(_ROWID, *index.columns)):
                 with suppress(sqlite3.DatabaseError):  # an unreadable index says nothing
-                    if (rowid,) not in source.execute(query, values):
-                        yield rowid
+                    if (row[0],) not in source.execute(query, row[1:]):
+                        yield row[0]
 
 
 def _unreadable(connection: Connection, table: Table, rowids: list[int]) -> Iterator[int]:

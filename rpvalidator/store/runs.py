@@ -79,6 +79,8 @@ class Run:
 
     @property
     def why_not_whole(self) -> str:
+        if not self.whole_until:
+            return "the result was lost through damage to the database"
         when = format_time(self.whole_until)
         return f"the result stopped being whole at {when}, because too many VRPs have expired"
 

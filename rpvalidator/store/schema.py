@@ -1,5 +1,6 @@
 """The tables, which are private, and the views. `docs/querying.md` has the public views."""
 
+from enum import Enum, auto
 from typing import Any, TypeAlias
 
 from sqlalchemy import (
@@ -34,6 +35,17 @@ from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 metadata = MetaData()
 
 
+class Kind(Enum):
+    """What `repair.py` does with a table. Each table has one in its `info`."""
+
+    RECORD = auto()  # cannot be had again, so every row that can be read is kept
+    CACHE = auto()  # is fetched again
+    DERIVED = auto()  # is derived again
+
+
+RECORD, CACHE, DERIVED = ({"kind": kind} for kind in Kind)
+
+
 def _key(name: str, kind: Any = Integer) -> Column[Any]:
     return Column(name, kind, primary_key=True)
 
@@ -56,6 +68,7 @@ anchors = Table(
     *_required(Text, "uri"),
     *_required(LargeBinary, "certificate"),
     *_required(Integer, "used_at"),
+    info=CACHE,
 )
 
 repositories = Table(
@@ -69,6 +82,7 @@ repositories = Table(
     *_required(Integer, "file_count", "byte_count", "used_at"),
     *_optional(Integer, "pending_from"),  # the first file of an update that is not yet whole
     Index("repositories_by_address", "transport", "uri", unique=True),
+    info=CACHE,
 )
 
 # An id is never given twice and `version` rises with each change, so together they identify the
@@ -82,6 +96,7 @@ directories = Table(
     Index("directories_by_uri", "repository_id", "uri", unique=True),
     Index("directories_by_place", "uri"),
     sqlite_autoincrement=True,
+    info=CACHE,
 )
 
 # A file that is replaced or withdrawn is only retired, since a last good copy may still need it.
@@ -96,6 +111,7 @@ files = Table(
     Index("files_by_name", "directory_id", "retired", "name", "sha256"),
     Index("files_retired", "directory_id", sqlite_where=text("retired")),
     sqlite_autoincrement=True,
+    info=CACHE,
 )
 
 # The result. It changes only in the one transaction that publishes a run.
@@ -112,10 +128,11 @@ runs = Table(
     *_required(JSON, "counts", "trust_anchors"),
     Index("runs_by_start", "started_at"),
     sqlite_autoincrement=True,
+    info=RECORD,
 )
 
 # Each is a `key_rolls.KeyRoll`, under its trust anchor's name.
-key_rolls = Table("key_rolls", metadata, _key("name", Text), *_required(JSON, "roll"))
+key_rolls = Table("key_rolls", metadata, _key("name", Text), *_required(JSON, "roll"), info=RECORD)
 
 fetches = Table(
     "fetches",
@@ -127,6 +144,7 @@ fetches = Table(
     *_required(Float, "seconds"),
     *_optional(Integer, "fetched_at", "attempted_at", "failing_since", "next_try"),
     *_optional(Text, "serial", "error"),
+    info=DERIVED,
 )
 
 # A row for each path to a CA; `publishing.tree.Point` says what the columns mean.
@@ -141,7 +159,7 @@ points = Table(
     *_required(Boolean, "inherits", "usable"),
     *_required(Integer, "not_after", "crl_expires", "directory_id", "version", "since", "until"),
     *_required(Integer, "valid_files", "invalid_files", "ignored_files"),
-    *_required(Integer, "vrp_count", "payload_count", "lapses", "owed"),
+    *_required(Integer, "vrp_count", "payload_count", "lapses", "owed", "derived_at"),
     *_optional(Integer, "dormant_since"),
     Index("points_by_directory", "directory"),
     Index("points_of_anchors", "id", sqlite_where=text("parent_id IS NULL")),
@@ -151,6 +169,7 @@ points = Table(
         text("min(until, not_after)"),
         sqlite_where=text("usable AND dormant_since IS NULL"),
     ),
+    info=RECORD,
 )
 
 # The earliest expiry on a point's path. A payload stores only its own certificate's expiry, so a
@@ -161,15 +180,20 @@ path_expiries = Table(
     _key("point_id"),
     *_required(Integer, "expires"),
     *_required(Text, "ta"),
+    info=DERIVED,
 )
 
-point_memories = Table("point_memories", metadata, _key("point_id"), *_required(Text, "memory"))
+point_memories = Table(
+    "point_memories", metadata, _key("point_id"), *_required(Text, "memory"), info=RECORD
+)
 
 # These two tables can be rebuilt from the files. Only the version that wrote them reads them.
 point_subjects = Table(
-    "point_subjects", metadata, _key("point_id"), *_required(LargeBinary, "subject")
+    "point_subjects", metadata, _key("point_id"), *_required(LargeBinary, "subject"), info=DERIVED
 )
-point_proofs = Table("point_proofs", metadata, _key("point_id"), *_required(LargeBinary, "proofs"))
+point_proofs = Table(
+    "point_proofs", metadata, _key("point_id"), *_required(LargeBinary, "proofs"), info=DERIVED
+)
 
 # The status that each point gave to each of its files: valid, invalid or ignored.
 file_statuses = Table(
@@ -180,6 +204,7 @@ file_statuses = Table(
     *_required(Integer, "file_id"),
     *_required(Text, "status"),
     sqlite_with_rowid=False,
+    info=DERIVED,
 )
 
 # `payloads.ManifestRow` says what the columns mean.
@@ -190,6 +215,7 @@ point_manifests = Table(
     *_required(LargeBinary, "sha256"),
     *_required(Integer, "size", "this_update"),
     *_required(Text, "number", "location"),
+    info=DERIVED,
 )
 
 # Kept in the order of the export, which is also the index for prefix lookups.
@@ -207,6 +233,7 @@ point_vrps = Table(
     Index("point_vrps_by_prefix", "prefix", "max_length", "asn"),  # for users of the views
     Index("point_vrps_by_point", "point_id"),
     sqlite_with_rowid=False,
+    info=DERIVED,
 )
 
 point_router_keys = Table(
@@ -216,6 +243,7 @@ point_router_keys = Table(
     *_required(LargeBinary, "ski", "public_key"),
     Index("point_router_keys_by_asn", "asn", "ski"),
     Index("point_router_keys_by_point", "point_id"),
+    info=DERIVED,
 )
 
 point_providers = Table(
@@ -224,6 +252,7 @@ point_providers = Table(
     *_required(Integer, "point_id", "customer", "provider", "file_id", "not_after"),
     Index("point_providers_by_customer", "customer", "provider"),
     Index("point_providers_by_point", "point_id"),
+    info=DERIVED,
 )
 
 # Findings without a point belong to the run as a whole, and each run replaces them.
@@ -239,13 +268,14 @@ findings = Table(
     Index("findings_by_point", "point_id"),
     Index("findings_by_uri", "uri"),
     Index("findings_by_code", "code"),
+    info=DERIVED,
 )
 
 
 def _with_columns_of(model: Table, name: str, *indexes: Index) -> Table:
     """The same columns in the same order, so that rows can be moved across whole."""
     columns = [Column(each.name, each.type, nullable=each.nullable) for each in model.columns]
-    return Table(name, metadata, *columns, *indexes)
+    return Table(name, metadata, *columns, *indexes, info=model.info)
 
 
 resolved_findings = _with_columns_of(findings, "resolved_findings")
@@ -276,6 +306,7 @@ changes = Table(
     Index("changes_by_asn", "asn"),
     Index("changes_by_prefix", "packed"),
     Index("changes_by_fault", "cause_code", "cause_uri", sqlite_where=text("cause_code NOT NULL")),
+    info=RECORD,
 )
 
 # What the result that `--max-drop` holds back would change.
@@ -290,15 +321,22 @@ history_sizes = Table(
     *_required(Integer, "size"),
     Index("history_sizes_by_run", "run_id"),
     sqlite_with_rowid=False,
+    info=RECORD,
 )
 
 # `result.history.Gap` says what the columns mean.
 history_gaps = Table(
-    "history_gaps", metadata, _key("directory", Text), *_required(Integer, "first_run", "last_run")
+    "history_gaps",
+    metadata,
+    _key("directory", Text),
+    *_required(Integer, "first_run", "last_run"),
+    info=RECORD,
 )
 
 # One row, which identifies the local exceptions that the result has.
-applied_exceptions = Table("applied_exceptions", metadata, *_required(LargeBinary, "digest"))
+applied_exceptions = Table(
+    "applied_exceptions", metadata, *_required(LargeBinary, "digest"), info=DERIVED
+)
 
 # `attempts.Attempt` says what the columns mean. A failed attempt is written without a result.
 attempts = Table(
@@ -308,6 +346,7 @@ attempts = Table(
     *_required(Integer, "first_at", "last_at", "times"),
     *_required(Text, "outcome", "reason"),
     *_required(JSON, "setup"),
+    info=RECORD,
 )
 
 # `fetch_history.FetchHour` says what the columns mean. The hour leads the key, so that a
@@ -320,6 +359,7 @@ fetch_hours = Table(
     *_required(Integer, "fetches", "failures", "total_ms", "longest_ms", "last_at_ms"),
     *_optional(Text, "serial", "error_code", "error_detail"),
     sqlite_with_rowid=False,
+    info=RECORD,
 )
 
 # `watched.py` says what the columns of these three mean.
@@ -333,6 +373,7 @@ watched_routes = Table(
     *_optional(Integer, "expires"),
     *_optional(Text, "cause", "roa"),
     *_required(Boolean, "is_listed"),
+    info=RECORD,
 )
 
 watched_vrps = Table(
@@ -344,6 +385,7 @@ watched_vrps = Table(
     *_required(Integer, "first_seen"),
     *_optional(Integer, "gone_at"),
     sqlite_with_rowid=False,
+    info=RECORD,
 )
 
 watched_links = Table(
@@ -352,6 +394,7 @@ watched_links = Table(
     _key("uri", Text),
     *_required(Integer, "expires", "checked_at"),
     *_required(JSON, "renewals"),
+    info=RECORD,
 )
 
 # The views. They hold nothing, so each upgrade makes them anew.

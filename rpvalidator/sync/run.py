@@ -1,7 +1,7 @@
 """Opens the data directory, runs the engine on it, and repairs a damaged database."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY
 from rpvalidator.store.connection import DATABASE_NAME, DamagedError, translated_errors
-from rpvalidator.store.database import Database
+from rpvalidator.store.database import Database, upgrade
 from rpvalidator.store.locks import check_owner, exclusive, is_served
 from rpvalidator.store.repair import check, repair
 from rpvalidator.store.result import reports
@@ -41,6 +41,8 @@ def synchronise(
     def admit() -> Inputs:
         return allowing_for_a_trial(admitted(inputs, now))
 
+    with suppress(DamagedError):  # the set-up is read in the newest format
+        upgrade(settings.data_dir)
     with exclusive(settings.data_dir):
         summary = run_engine(admit(), observer, clock, resident=False, again=admit)
     assert summary

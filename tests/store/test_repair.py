@@ -181,8 +181,8 @@ def test_the_set_up_outlasts_the_runs(lab, far, cli):
     zero(lab.data_dir / "rpki.sqlite", root_page(lab, "runs"))
     output = cli("sync", *lab.arguments())
     assert (output.code, "--strict" in output.err) == (2, True)
-    assert "stopped being whole" in cli("status").out
-    assert (cli("history").code, cli("warnings").code, cli("vrps").code) == (0, 0, 1)
+    assert "lost through damage" in cli("vrps").err
+    assert (cli("history").code, cli("warnings").code, cli("status").code) == (0, 0, 0)
 
 
 def test_an_older_format_is_repaired_and_upgraded(tmp_path):

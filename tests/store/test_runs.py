@@ -46,9 +46,10 @@ def test_the_last_two_runs_are_whole_and_a_renewal_replaces_its_run(connection):
 
 
 def test_an_old_run_takes_little_room(connection):
-    before = len(connection.serialize())
+    size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+    (before,) = connection.execute(size).fetchone()
     add_runs(connection, 5000)
-    assert len(connection.serialize()) - before < 5000 * 140
+    assert connection.execute(size).fetchone()[0] - before < 5000 * 140
 
 
 def test_forgetting_takes_the_changes_too_and_spares_the_newest(connection):

@@ -50,7 +50,7 @@ class Kept(NamedTuple):
 
 def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[Point]) -> Kept:
     """Also clears the results that are replaced, and those of points that have left the tree."""
-    hashes = {point.id: point.payload_hash for point in judged}
+    hashes = {point.id: None if point.afresh else point.payload_hash for point in judged}
     query = select(points.c.id, points.c.payload_hash).filter_by(dormant_since=None)
     stored = connection.run(query.where(among(points.c.id, hashes))).all()
     kept = Kept(

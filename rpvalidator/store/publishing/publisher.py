@@ -44,7 +44,7 @@ class Publisher:
         self._connection, self._run = connection, run
         self._previous, self._limits = previous, limits
         self._journal = Journal(connection) if previous else None
-        self._has_new_payloads = False
+        self._has_new_payloads = self._afresh = False
 
     def replace_points(
         self,
@@ -59,6 +59,9 @@ class Publisher:
         connection = self._connection
         if not keeps_proofs:
             connection.run(schema.point_proofs.delete())
+        # What belongs to no point is derived again with each trust anchor.
+        self._afresh = not keeps_proofs or any(each.afresh and not each.parent for each in judged)
+        if self._afresh:
             forget_exceptions(connection)
         lost = [point.id for point in changes.lost]
         replaced = [*(point.id for point in judged if point.stored), *lost]
@@ -83,7 +86,7 @@ class Publisher:
             gained, lost, has_changes = self._journal.record(run.id, self._limits)
             total = previous.counts.vrps + gained - lost
             has_changes |= (total, keys, aspas) != previous.counts.payloads
-        if not previous or previous.fingerprint != run.fingerprint:  # it may have counted otherwise
+        if not previous or self._afresh:
             total, by_anchor = count_vrps(self._connection)
         anchors = tuple(each._replace(vrps=by_anchor[each.name]) for each in run.trust_anchors)
         run = replace(run, counts=Counts(total, keys, aspas), trust_anchors=anchors)

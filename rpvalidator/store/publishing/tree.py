@@ -62,6 +62,7 @@ class Point:
     payload_hash: bytes = b""
     lapses: int = NEVER  # when its manifest or CRL ends, or ended
     owed: int = 0  # the VRPs lost at and below it, until its repository has had a fair try
+    derived_at: int = 0  # when it was last judged afresh
     dormant_since: int | None = None  # once no result includes it; only its memory is then kept
 
     # The rest is not in the `points` table.
@@ -72,6 +73,7 @@ class Point:
     depth: int = 0
     stored: bool = False
     reached: bool = False
+    afresh: bool = False  # nothing that is stored for it is trusted, except its memory
     changed: bool = False  # its row is not the one published
 
     @property
@@ -245,6 +247,6 @@ def _move_expiries(changed: list[Point], moved: dict[Point, int]) -> None:
             continue
         above = moved.get(point.parent, point.parent.expires) if point.parent else None
         expires = min(point.not_after, point.crl_expires, NEVER if above is None else above)
-        if expires != point.expires:
+        if expires != point.expires or point.afresh:
             moved[point] = expires
             pending += point.children

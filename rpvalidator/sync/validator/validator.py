@@ -29,7 +29,7 @@ from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.publishing.watching import save_watched
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.run_history import forget_runs
-from rpvalidator.store.runs import Counts, FetchReport, Run
+from rpvalidator.store.runs import Counts, FetchReport, Run, last_run
 from rpvalidator.store.vacuum import vacuum_if_worthwhile
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
@@ -58,6 +58,7 @@ from rpvalidator.validation.proofs import as_reason
 
 _REBUILD_TOLD_FOR = HOUR
 _MANY_POINTS = 2000
+_MOST_HELD_LOG = 64 << 20  # bytes
 
 
 class Cycle(NamedTuple):
@@ -230,7 +231,7 @@ class Validator:
     ) -> _Draft:
         policy, previous, collector = self._settings.policy, self._previous, self._collector
         run = Run(
-            id=previous.id + 1 if previous else 1,
+            id=last.id + 1 if (last := last_run(self._database.reader)) else 1,
             started_at=cycle.started_at,
             published_at=now,
             validated_at=now,
@@ -264,6 +265,9 @@ class Validator:
         if self._collector.misses_rsync:
             yield Finding(Reason.of(Rule.LOCAL_RSYNC_MISSING), "rsync", Action.PROCEEDED)
         yield from self.walk.findings_about(unjudged)
+        if (held_log := self._database.log_held_by_readers()) > _MOST_HELD_LOG:
+            what = Reason.of(Rule.LOCAL_LONG_READ, f"{held_log // 10**6:,} MB")
+            yield Finding(what, f"{self._database.path}-wal", Action.PROCEEDED)
 
     def _check_fitness(self, draft: _Draft, *, is_forced: bool) -> None:
         walk, collector, now = self.walk, self._collector, draft.run.validated_at
