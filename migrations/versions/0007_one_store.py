@@ -1,4 +1,4 @@
-"""Rows of earlier releases get the form that is written now."""
+"""Today's tables and names. Rows of earlier releases get the form that is written now."""
 
 import json
 from collections.abc import Iterator
@@ -8,9 +8,20 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-revision = "0010"
-down_revision = "0009"
+revision = "0007"
+down_revision = "0006"
 
+_NEVER = 253402300799
+_WHOLE_UNTIL = f"""
+    UPDATE runs SET whole_until = min(
+        ifnull((SELECT min(expires) FROM (
+            SELECT expires, sum(vrp_count) OVER (ORDER BY expires) AS lapsed,
+                   sum(vrp_count) OVER () AS total
+            FROM points JOIN path_expiries ON point_id = id)
+            WHERE 100 * lapsed > total), {_NEVER}),
+        ifnull((SELECT max(min(not_after, expires)) FROM point_vrps
+                JOIN path_expiries USING (point_id) WHERE point_id), {_NEVER}))
+    WHERE id = (SELECT max(id) FROM runs)"""
 _COUNTS = ("vrps", "router_keys", "aspas", "errors", "warnings", "notices")
 _ANCHOR = (
     "name",
@@ -34,13 +45,71 @@ _HOUR, _DEFAULT_HISTORY = 3600, 30 * 86400
 
 
 def upgrade() -> None:
+    _drop_what_is_unused()
+    _rename()
+    _add_columns()
+    _share_the_history()
+    op.create_table("applied_exceptions", sa.Column("digest", sa.LargeBinary(), nullable=False))
+    op.create_index("point_vrps_by_prefix", "point_vrps", ["prefix", "max_length", "asn"])
+    _fill_in_the_result()
     _drop_names_from_counts(op.get_bind())
     _record_the_setup(op.get_bind())
+
+
+def _drop_what_is_unused() -> None:
+    for name in ("vrps", "router_keys", "aspas", "warnings"):  # made anew after each upgrade
+        op.execute(f"DROP VIEW IF EXISTS {name}")
+    for name in ("touched_points", "search_keys", "searched_files", "changed_directories"):
+        op.drop_table(name)
+    for table in ("findings", "resolved_findings"):
+        op.execute(f"DELETE FROM {table} WHERE code IN ('local.settings-changed', 'local.packing')")
+    op.execute("PRAGMA user_version = 0")  # it held the state of packing
+
+
+def _rename() -> None:
+    op.rename_table("point_verdicts", "file_statuses")
+    op.rename_table("point_expiries", "path_expiries")
+    op.alter_column("repositories", "edition", new_column_name="held_version")
+
+
+def _add_columns() -> None:
+    for table, name, default in (
+        ("runs", "whole_until", _NEVER),
+        ("points", "lapses", _NEVER),
+        ("points", "owed", 0),
+        ("points", "derived_at", 0),
+    ):
+        column = sa.Column(name, sa.Integer(), nullable=False, server_default=str(default))
+        op.add_column(table, column)
+    for name in ("attempted_at", "failing_since", "next_try"):
+        op.add_column("fetches", sa.Column(name, sa.Integer()))
+
+
+def _share_the_history() -> None:
+    """Earlier changes count against no CA. They go when their runs do."""
+    for table in ("changes", "held_changes"):
+        op.add_column(table, sa.Column("point_id", sa.Integer()))
+    op.create_table(
+        "history_sizes",
+        sa.Column("lineage", sa.Text(), primary_key=True),
+        sa.Column("run_id", sa.Integer(), primary_key=True),
+        sa.Column("size", sa.Integer(), nullable=False),
+        sqlite_with_rowid=False,
+    )
+    op.create_index("history_sizes_by_run", "history_sizes", ["run_id"])
+    op.create_table(
+        "history_gaps",
+        sa.Column("directory", sa.Text(), primary_key=True),
+        sa.Column("first_run", sa.Integer(), nullable=False),
+        sa.Column("last_run", sa.Integer(), nullable=False),
+    )
+
+
+def _fill_in_the_result() -> None:
+    op.execute("UPDATE points SET lapses = crl_expires")
+    op.execute(_WHOLE_UNTIL)
     # Format 0001 kept no hash. An empty one stands for no payloads, and this one matches nothing.
     op.execute("UPDATE points SET payload_hash = x'00' WHERE payload_hash = x'' AND payload_count")
-    for table in ("findings", "resolved_findings"):
-        op.execute(f"DELETE FROM {table} WHERE code = 'local.packing'")
-    op.execute("PRAGMA user_version = 0")  # it held the state of packing
 
 
 def _drop_names_from_counts(connection: sa.Connection) -> None:
