@@ -186,9 +186,20 @@ def _revision_at(path: Path) -> str | None:
 
 
 def _create(driver: Connection) -> None:
-    """From a script of what the migrations build. Alembic would hold 35 MB for the whole run."""
-    script = (bundled("migrations") / "newest.sql").read_text()
-    driver.executescript(f"BEGIN IMMEDIATE; {script} COMMIT;")
+    """From the schema. Alembic would hold 35 MB for the whole run."""
+    from sqlalchemy.schema import CreateIndex, CreateTable
+
+    from rpvalidator.store.schema import alembic_version, metadata
+
+    with driver:
+        driver.execute("BEGIN IMMEDIATE")
+        for table in (alembic_version, *metadata.tables.values()):
+            driver.run(CreateTable(table))
+            # The order can settle SQLite's choice between two indexes, so it must not vary.
+            for index in sorted(table.indexes, key=lambda each: str(each.name)):
+                driver.run(CreateIndex(index))
+        driver.run(alembic_version.insert().values(version_num=known_revisions()[-1]))
+        _make_views(driver)
 
 
 def migrate(driver: Connection, revision: str = "head") -> None:

@@ -14,6 +14,7 @@ from sqlalchemy import (
     LargeBinary,
     MetaData,
     Select,
+    String,
     Table,
     TableClause,
     Text,
@@ -273,7 +274,7 @@ findings = Table(
 
 
 def _with_columns_of(model: Table, name: str, *indexes: Index) -> Table:
-    """The same columns in the same order, so that rows can be moved across whole."""
+    """The same columns, so that rows can be moved across whole."""
     columns = [Column(each.name, each.type, nullable=each.nullable) for each in model.columns]
     return Table(name, metadata, *columns, *indexes, info=model.info)
 
@@ -396,6 +397,9 @@ watched_links = Table(
     *_required(JSON, "renewals"),
     info=RECORD,
 )
+
+# The database's format, as Alembic records it. It is none of our data, so it is not in `metadata`.
+alembic_version = Table("alembic_version", MetaData(), _key("version_num", String(32)))
 
 # The views. They hold nothing, so each upgrade makes them anew.
 

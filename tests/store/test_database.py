@@ -2,21 +2,18 @@ import os
 import shutil
 import sqlite3
 import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from sqlalchemy import NullPool, create_engine
 
 import rpvalidator
 from rpvalidator.model.times import DAY
 from rpvalidator.store import connection, database
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import metadata
-from tests.support import newest_schema
 from tests.support.lab import read_result
 from tests.support.outside import ROOT, program
 
@@ -28,18 +25,36 @@ def count(lab, table):
         return connection.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*expression-based index")
-def test_the_migrations_build_the_schema(tmp_path):
-    with Database(tmp_path / "new.sqlite"):
-        pass
-    with create_engine(
-        f"sqlite:///{tmp_path}/new.sqlite", poolclass=NullPool
-    ).connect() as open_one:
-        assert compare_metadata(MigrationContext.configure(open_one), metadata) == []
+def shape(driver):
+    """Without the order of columns, or the defaults that a migration gives to old rows."""
+    found = {"format": driver.execute("SELECT version_num FROM alembic_version").fetchall()}
+    columns = "SELECT name, type, [notnull], pk FROM pragma_table_info(?) ORDER BY name"
+    for kind, name, sql in driver.execute("SELECT type, name, sql FROM sqlite_master").fetchall():
+        if kind == "table":
+            options = [each for each in ("AUTOINCREMENT", "WITHOUT ROWID") if each in sql]
+            found[name] = options, driver.execute(columns, (name,)).fetchall()
+        else:
+            found[name] = sql and " ".join(sql.replace('"', "").split())
+    return found
 
 
-def test_a_new_database_is_what_the_migrations_build():
-    assert newest_schema.SCRIPT.read_text() == newest_schema.script()
+def test_a_migrated_database_has_the_tables_columns_and_indexes_of_a_new_one(tmp_path):
+    with Database(tmp_path / "new.sqlite") as new:
+        expected = shape(new.driver)
+    assert expected.keys() > {*metadata.tables, *VIEWS, "point_vrps_by_prefix"}
+    for start in ("0001", "0006", "head"):
+        with closing(connection.connect(tmp_path / start, "mode=rwc")) as old:
+            database.migrate(old, start)
+        with Database(tmp_path / start) as migrated:
+            assert shape(migrated.driver) == expected
+
+
+def test_a_new_database_needs_no_alembic(tmp_path):
+    script = (
+        "import pathlib, sys; from rpvalidator.store.database import Database; "
+        "Database(pathlib.Path(sys.argv[1])); sys.exit('alembic' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path / "new.sqlite"], check=True)
 
 
 def test_the_stock_shell_reads_the_same_from_the_views_and_the_export(lab, cli):
