@@ -16,35 +16,21 @@ from rpvalidator.cli.output import say
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.model.version import VERSION
 
-# Each is a module of this package, imported only when it is run.
-COMMANDS = (
-    "sync",
-    "status",
-    "settings",
-    "watch",
-    "vrps",
-    "keys",
-    "aspas",
-    "warnings",
-    "objects",
-    "export",
-    "filter",
-    "validate",
-    "verify-path",
-    "what-if",
-    "verify-checklist",
-    "bgpsec",
-    "explain",
-    "inspect",
-    "report",
-    "history",
-    "diff",
-    "expiring",
-    "serve",
-    "rtr-relay",
-    "lab",
-    "demo",
-)
+# Each is a module of this package, imported only when it is run. `--help` keeps this order.
+COMMANDS_BY_TASK = {
+    "Everyday": ("sync", "serve", "status", "validate", "explain", "vrps"),
+    "Look at the result": ("aspas", "keys", "objects", "warnings", "report"),
+    "Look after your routes": ("watch", "expiring", "what-if"),
+    "See what changed": ("diff", "history"),
+    "Feed routers and other programs": ("export", "filter", "rtr-relay"),
+    "Check a path or a file": ("verify-path", "bgpsec", "verify-checklist", "inspect"),
+    "Set up and try out": ("settings", "demo", "lab"),
+}
+COMMANDS = tuple(name for names in COMMANDS_BY_TASK.values() for name in names)
+
+
+def _command(name: str) -> click.Command:
+    return cast(click.Command, import_module(f"rpvalidator.cli.{name.replace('-', '_')}").command)
 
 
 class _Commands(click.Group):
@@ -52,10 +38,15 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        module = import_module(f"rpvalidator.cli.{cmd_name.replace('-', '_')}")
-        return cast(click.Command, module.command)
+        return _command(cmd_name) if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, COMMANDS))
+        for task, names in COMMANDS_BY_TASK.items():
+            with formatter.section(task):
+                formatter.write_dl(
+                    [(name.ljust(width), _command(name).get_short_help_str(200)) for name in names]
+                )
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         nearest = [] if args[0] in COMMANDS else get_close_matches(args[0], COMMANDS, 1)

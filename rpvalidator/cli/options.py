@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -404,8 +404,23 @@ def printed_result(function: Function) -> Function:
     return cast(Function, output_option(state_options(redirected)))
 
 
-def format_option(styles: Iterable[str], **details: Any) -> Callable[[Function], Function]:
-    return click.option("--format", "-f", "style", type=choice(styles), **details)
+class _FormatOption(click.Option):
+    def handle_parse_result(
+        self, ctx: click.Context, opts: Mapping[str, Any], args: list[str]
+    ) -> tuple[Any, list[str]]:
+        chosen = {"style": "json"} if opts.get("json") else {}
+        return super().handle_parse_result(ctx, {**opts, **chosen}, args)
+
+
+_json_option = click.option(
+    "--json", "-j", is_flag=True, expose_value=False, help="The same as --format json."
+)
+
+
+def format_option(styles: Collection[str], **details: Any) -> Callable[[Function], Function]:
+    """Adds `--format`, and also `--json` if that is one of the formats."""
+    add = click.option("--format", "-f", "style", cls=_FormatOption, type=choice(styles), **details)
+    return lambda function: add(_json_option(function) if "json" in styles else function)
 
 
 def query_options(function: Function) -> Function:

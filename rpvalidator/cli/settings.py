@@ -46,7 +46,7 @@ def _in_force(context: click.Context) -> Iterator[Record]:
             where = str(option.envvar)
         else:
             where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
-        if name not in ("style", "output"):
+        if name not in ("style", "json", "output"):
             value = as_configured(name, config if name == "config" else context.params[name])
             if value and name in ("notify_url", "notify_command"):  # the command may hold a URL
                 value = "(secret)"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.export.ccr import StateHashes, hash_fields, state_hashes
@@ -83,7 +84,7 @@ def _csv_fields(published: Published) -> dict[str, object]:
 
 def _print_tables(published: Published, health: Health, hashes: StateHashes) -> None:
     run, counts = published.run, published.run.counts
-    print(f"Health     {health.state.name}")
+    print(f"Health     {coloured(health.state.name)}")
     for problem in health.problems:
         print(f"           {printable(problem.message)}")
     print(f"Validated  {published.validated_when} {format_time(run.validated_at)}")

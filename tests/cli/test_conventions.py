@@ -1,14 +1,17 @@
 """What is the same in every command, and in the Python API."""
 
 import gzip
+import pkgutil
+import re
 import subprocess
 import sys
+from importlib import import_module
 
 import click
 import pytest
 
 import rpvalidator
-from rpvalidator.cli.main import program
+from rpvalidator.cli.main import COMMANDS, program
 from rpvalidator.model.uri import host_named
 
 
@@ -29,6 +32,24 @@ def test_every_option_is_explained_and_has_the_same_short_form_everywhere():
     assert spellings["--format"] == ["--format", "-f"]
 
 
+def test_help_lists_every_command_once_under_a_task(cli):
+    modules = pkgutil.iter_modules(rpvalidator.cli.__path__, "rpvalidator.cli.")
+    commands = (getattr(import_module(each.name), "command", None) for each in modules)
+    assert sorted(COMMANDS) == sorted(each.name for each in commands if each)
+    tasks = cli("--help").out.partition("\nEveryday:\n")[2]
+    assert tuple(re.findall(r"(?m)^  (\S+)", tasks)) == COMMANDS and "..." not in tasks
+
+
+def test_a_short_option_has_one_meaning_and_is_never_missing():
+    meanings = {"-j": {"--json"}, "-a": {"--asn", "--select-asn"}, "-p": {"--prefix"}}
+    options = list(options_below(program))
+    for command, option in options:
+        for short, names in meanings.items():
+            assert (short in option.opts) == bool(names & set(option.opts)), command
+    with_json = [name for name, each in options if "json" in getattr(each.type, "choices", ())]
+    assert with_json == [name for name, each in options if "-j" in each.opts]
+
+
 def test_whatever_has_a_format_can_be_saved():
     def commands_with(flag):
         return {command for command, option in options_below(program) if flag in option.opts}
@@ -47,6 +68,53 @@ def result(lab):
     isp.router(1)
     isp.revoke(isp.roa(2, "10.2.0.0/16"))
     return lab.validate()
+
+
+def test_j_is_format_json(result, cli, monkeypatch):
+    monkeypatch.setenv("RPVALIDATOR_FORMAT", "csv")
+    for line in ("vrps", "warnings", "settings", "export", "verify-path 1 2 --from customer"):
+        assert cli(*line.split(), "-j").json == cli(*line.split(), "-f", "json").json, line
+    assert cli("explain", "AS1", "-j").json["present"]
+
+
+def test_a_and_p_select_aspas_and_watched_routes(lab, cli):
+    isp = lab.ca("isp", "10.0.0.0/8", "AS1-AS2")
+    isp.aspa(1, 3)
+    isp.aspa(2, 3)
+    isp.roa(1, "10.1.0.0/16")
+    routes = lab.root / "routes.txt"
+    routes.write_text("10.1.0.0/16 => AS1\n10.2.0.0/16 => AS2\n")
+    lab.validate(watch=(routes,))
+    assert [each["customer_asid"] for each in cli("aspas", "-ja2").json] == [2]
+    for line, asns in (("-a2", [2]), ("-p10.1.1.1", [1]), ("-p10.0.0.0/8 -a1", [1])):
+        assert [each["asn"] for each in cli("watch", "-j", *line.split()).json] == asns
+
+
+def test_vrps_says_when_it_leaves_out_more_specifics(result, cli):
+    wide = cli("vrps", "-j", "-p", "0.0.0.0/0")
+    assert (wide.code, wide.json) == (0, []) and "add --more-specifics" in wide.err
+    for line in ("--more-specifics", "-a 2", "-p 10.0.0.0/8"):
+        assert cli("vrps", "-p", "0.0.0.0/0", *line.split()).err == ""
+
+
+def test_states_have_colour_only_on_a_terminal_that_wants_it(result, cli, monkeypatch, tmp_path):
+    monkeypatch.delenv("NO_COLOR", raising=False)
+    monkeypatch.setenv("TERM", "xterm")
+    plain = cli("objects", "-f", "table").out
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    assert click.unstyle(cli("objects").out) == plain
+    for line, word, colour in (
+        ("status", "OK", "green"),
+        ("validate 10.0.0.0/8 2", "invalid", "red"),
+        ("validate 11.0.0.0/8 2", "not-found", "yellow"),
+        ("warnings", "error", "red"),
+    ):
+        assert click.style(word, fg=colour) in cli(*line.split()).out
+    cli("objects", "-f", "table", "-o", tmp_path / "saved")
+    assert (tmp_path / "saved").read_text() == plain
+    assert "\x1b" not in cli("objects", "-f", "csv").out + cli("status", "--check").out
+    monkeypatch.setenv("NO_COLOR", "1")
+    assert cli("objects").out == plain
 
 
 def test_a_second_addressee_is_not_dropped_in_silence(cli):
