@@ -8,6 +8,7 @@ from operator import attrgetter
 
 from rpvalidator.explain.claims import VrpClaim
 from rpvalidator.explain.explainer import Explainer
+from rpvalidator.explain.text import first_few
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.resources import Prefix
@@ -27,6 +28,11 @@ from rpvalidator.watch.paths import Danger, Paths
 
 _MOST_NEWCOMERS = 20  # examined for one route
 _MOST_NAMED = 3  # VRPs in one finding, and CAs with new VRPs for one route
+# A finding has its rule's words before the cause. These causes make no sense without some.
+_OPENINGS = {
+    Rule.WATCH_OTHER_ORIGIN: "a new VRP has another origin: ",
+    Rule.WATCH_LAST_GOOD: "it is valid only through a last good copy or a broken point: ",
+}
 _BY_SLURM = Danger("this validator's SLURM files make it invalid for our own routers", None)
 
 
@@ -64,6 +70,7 @@ class _Watch:
         dangers += self._of_providers(asn)
         is_invalid = any(rule is Rule.WATCH_INVALID for rule, _ in dangers)
         state = "invalid" if is_invalid else "valid" if matching else "not-found"
+        causes = (_OPENINGS.get(rule, "") + self._with_contact(each) for rule, each in dangers)
         record = WatchedRoute(
             prefix,
             asn,
@@ -71,7 +78,7 @@ class _Watch:
             since=before.since if before and before.state == state else now,
             checked_at=now,
             expires=matching[-1].expires if matching else None,
-            cause="; ".join(self._with_contact(each) for _, each in dangers) or None,
+            cause="; ".join(causes) or None,
             roa=roa,
             is_listed=True,
         )
@@ -135,12 +142,13 @@ class _Watch:
     def _of_newcomers(self, prefix: Prefix, asn: int) -> Iterator[tuple[Rule, Danger]]:
         """One danger for each CA."""
         by_point = defaultdict[int, list[VrpSource]](list)
-        for source in islice(self._nearby.newcomers(prefix, asn), _MOST_NEWCOMERS):
+        new = list(islice(self._nearby.newcomers(prefix, asn), _MOST_NEWCOMERS))
+        for source in new:
             by_point[source.point_id].append(source)
         for first, *others in list(by_point.values())[:_MOST_NAMED]:
             named = [f"{VrpClaim.of(first)} ({self.paths.uri_of(first)})"]
             named += map(str, map(VrpClaim.of, others[: _MOST_NAMED - 1]))
-            cause = ", ".join(named) + (" and more" if others[_MOST_NAMED - 1 :] else "")
+            cause = first_few(named, 1 + len(others)) + ", at least" * (len(new) == _MOST_NEWCOMERS)
             yield Rule.WATCH_OTHER_ORIGIN, Danger(cause, self.paths.point_of(first).directory)
 
     def _lost_providers(self, asn: int) -> list[tuple[Rule, Danger]]:
@@ -180,5 +188,4 @@ class _Watch:
 
 
 def _some_ases(asns: Collection[int]) -> str:
-    named = ", ".join(f"AS{asn}" for asn in sorted(asns)[:_MOST_NAMED])
-    return named + " and more" * (len(asns) > _MOST_NAMED)
+    return first_few([f"AS{asn}" for asn in sorted(asns)[:_MOST_NAMED]], len(asns))
