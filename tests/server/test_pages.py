@@ -223,7 +223,12 @@ def test_the_affected_prefixes_are_the_report_s(varied):
     items = build_report(varied, Selection()).publishers.items
     assert effects == {item.finding: item for item in items}
     assert all(any(getattr(i, name) for i in items) for name in ("lost", "never_served", "at_risk"))
-    assert held["rejected.cer"] == ["12.0.0.0/8"] and ["10.3.0.0/16", "AS3"] in held.values()
+    assert held["rejected.cer"][1:] == (["12.0.0.0/8"], 1)
+    assert (
+        REGISTRY.replace("test/registry", "registry/c03"),
+        ["10.3.0.0/16", "AS3"],
+        2,
+    ) in held.values()
 
 
 def test_the_page_of_a_tak_says_which_key_is_which(lab):
@@ -426,6 +431,63 @@ def test_watched_routes_are_listed_with_those_in_danger_first(lab):
     with result_of(lab) as published:
         assert [each.state for each in rows(published, "/watched")] == ["invalid"] + ["valid"] * 4
         assert [each.asn for each in rows(published, "/watched?state=invalid")] == [2]
+
+
+def test_a_valid_route_in_danger_is_not_green_and_says_why(lab):
+    contested, broken = lab.ca("contested", "10.0.0.0/8"), lab.ca("broken", "11.0.0.0/8")
+    contested.roa(1, "10.0.0.0/8")
+    absent = broken.roa(2, "11.0.0.0/8")
+    routes = lab.root / "routes.txt"
+    routes.write_text("10.0.0.0/8 => AS1\n11.0.0.0/8 => AS2\n")
+    lab.validate(watch=(routes,))
+    for asn in range(3, 8):
+        contested.roa(asn, "10.0.0.0/8")
+    broken.roa(2, "11.1.0.0/16")
+    lab.publish()
+    next(lab.mirror.rglob(absent)).unlink()
+    lab.sync(watch=(routes,))
+    with result_of(lab) as published:
+        table = ask(published, "/watched")[1].partition("<tbody>")[2]
+    assert table.count('"badge warning">valid, in danger') == 2 and "badge valid" not in table
+    assert "a new VRP has another origin" in table and "and 2 more" in table
+    assert "only through a last good copy" in table
+
+
+def test_what_is_cut_short_has_a_count_and_a_link(lab):
+    prefixes = [f"10.{2 * n}.0.0/16" for n in range(9)]
+    isp, gone = lab.ca("isp", "10.0.0.0/8"), lab.ca("gone", *prefixes)
+    doomed = isp.roa(1, *prefixes)
+    for asn in range(2, 7):
+        isp.roa(asn, "10.0.0.0/8")
+    lab.validate()
+    isp.revoke(doomed)
+    lab.anchor.revoke("gone.cer")
+    lab.validate()
+    with result_of(lab) as published:
+
+        def beyond(link, words):
+            found = re.findall(rf'href="([^"#]*)[^"]*">{words}<', ask(published, link)[1])
+            return [text_of(published, "/" + html.unescape(each)) for each in found]
+
+        assert [prefixes[-1] in text for text in beyond("/warnings", "and 3 more")] == [True] * 2
+        assert gone.certificate_uri in text_of(published, "/warnings")
+        (files,) = beyond("/expiring?within=400d", "and 5 more")  # 5 ROAs, after the CA's own 3
+        assert files.count("valid ROA 10.0.0.0/8") == 5
+        copied = re.sub(r"<[^>]*>", "", ask(published, "/warnings")[1])
+    assert "10.0.0.0/16 AS1 10.2.0.0/16 AS1" in copied and "10.0.0.0/16 10.2.0.0/16" in copied
+
+
+def test_a_withdrawn_ca_s_route_has_a_chain_and_a_contact(lab):
+    registry = lab.ca("registry", "10.0.0.0/8")
+    registry.ghostbusters({"FN": "Registry", "EMAIL": "noc@example.net"})
+    registry.ca("isp", "10.0.0.0/8").roa(1, "10.0.0.0/8")
+    lab.validate()
+    registry.withdraw("isp.cer")
+    lab.validate()
+    with result_of(lab) as published:
+        for query in ("10.0.0.0/8", "AS1", "10.0.0.0/8+AS1"):
+            text = text_of(published, f"/search?q={query}")
+            assert re.search("withdrawn.*noc@example.net trust anchor.*registry.cer.*ROA", text)
 
 
 def test_a_forgotten_repository_takes_its_history_along(lab):

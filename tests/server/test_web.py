@@ -1,17 +1,22 @@
 """The HTTP side of one running server, which these tests share and leave as it is."""
 
+import html
 import re
 import shlex
 import time
-from urllib.parse import urlencode
+from types import SimpleNamespace
+from urllib.parse import quote, urlencode, urljoin
 
 import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 from selenium.webdriver.common.by import By
 
+from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.times import HOUR
 from rpvalidator.server.web.pages.site import PAGES
+from rpvalidator.server.web.state import State
+from rpvalidator.store.result.published import open_published
 from tests.support.browser import chromium
 from tests.support.lab import Lab
 from tests.support.outside import eventually
@@ -123,12 +128,61 @@ def test_explain_and_status_are_the_commands_answers(site, command):
         ("/api/v1/explain?q=%ff%00", 400, "is not a prefix"),
         ("/json?asn=1", 400, "no parameter 'asn'"),
         ("/api/v1/vrps?run=1&offset=5", 409, "start again"),
-        ("/elsewhere", 404, "Not Found"),
+        ("/api/v1/elsewhere", 404, "Not Found"),
     ],
 )
 def test_a_bad_request_is_told_why(site, path, status, words):
     answer = site.get(path)
     assert answer.status_code == status and words in answer.json()["error"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["expiring?within", "vrps?prefix", "aspas?customer", "keys?ski", "warnings?repository"],
+)
+def test_a_mistyped_filter_keeps_its_form(site, path):
+    answer, name = site.get(f"/{path}=40+days"), path.partition("?")[2]
+    assert answer.status_code == 400 and f'name="{name}" value="40 days"' in answer.text
+    assert re.search('role="alert">.*40 days', answer.text)
+
+
+def test_a_mistyped_path_gives_a_page_whose_links_work(site):
+    for path in ("/vrp", "/vrps/a/b"):
+        answer = site.get(path)
+        assert answer.status_code == 404 and f"there is no page {path}" in answer.text
+        link = re.search('href="([^"]*)">VRPs', answer.text)[1]
+        assert urljoin(answer.url, link) == f"{site.url}/vrps"
+
+
+def test_a_command_in_a_message_is_shown_as_code(site):
+    page = site.get("/warnings?repository=nowhere.example").text
+    assert "<code>rpvalidator status</code>" in page and "`" not in page
+    page = site.get("/" + quote(f"`{MARKUP}\u202e`")).text
+    assert "<img" not in page and "\u202e" not in page
+
+
+def test_a_failed_first_sync_is_told_as_the_check_tells_it(lab, cli):
+    lab.publish()
+    next(lab.mirror.rglob("test.cer")).unlink()
+    with serving(*lab.arguments()) as server:
+        eventually(lambda: "the last sync failed" in server.get("/healthz").text)
+        eventually(lambda: "the last sync failed" in cli("status", "--check").out)
+        reason = cli("status", "--check").out.removeprefix("RPKI CRITICAL - ")
+        probe, overview = server.get("/healthz"), server.get("/")
+    assert (probe.status_code, probe.text) == (503, f"critical: {reason}")
+    text = html.unescape(re.sub("<[^>]*>", "", overview.text))
+    assert overview.status_code == 503 and reason.strip().replace("`", "") in text
+    assert "critical Routers should not rely on this validator" in text
+
+
+@pytest.mark.parametrize(
+    ("failure", "words"), [(None, "the first sync is under way"), ("killed", "failed: killed")]
+)
+def test_a_server_that_syncs_does_not_advise_a_sync(tmp_path, failure, words):
+    with pytest.raises(NoResultError) as raised, open_published(tmp_path, 0):
+        pass
+    state = State(tmp_path, None, None, SimpleNamespace(failure=failure))
+    assert state.health_without_result(raised.value).reasons.endswith(words)
 
 
 def test_nothing_can_be_written(site):
@@ -157,7 +211,9 @@ def test_health_fails_while_the_result_is_stale(lab):
     with following(lab) as server:
         stale, before = server.get("/healthz"), server.get("/json")
         assert stale.status_code == 503 and "stale" in stale.text
-        assert "the result is stale" in server.get("/").text
+        overview = server.get("/").text
+        assert "the result is stale" in overview
+        assert re.search(">warning<.*Routers should not rely on this validator", overview)
         lab.wait(time.time() - lab.clock)
         lab.validate()
         assert server.get("/healthz").text == "ok\n" and ">healthy<" in server.get("/").text
@@ -178,7 +234,7 @@ def test_a_visit_in_chromium(site, browser):
         assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
         assert not [each for each in browser.get_log("browser") if each["source"] != "network"]
         text = browser.find_element(By.TAG_NAME, "main").text
-        return text.partition("\n")[2] if text.startswith("Critical: a watched route") else text
+        return text.partition("\n")[2] if re.match("critical Routers can rely", text) else text
 
     def follow(element):
         before = browser.current_url
@@ -197,7 +253,9 @@ def test_a_visit_in_chromium(site, browser):
 
     browser.get(site.url)
     assert re.search(
-        r"(?s)\ncritical Run 2.*VRPs\n126.*test usable.*127.0.0.1:\d+ current", shown()
+        r"(?s)\ncritical Routers can rely on this validator.\nRun 2.*"
+        r"VRPs\n126.*test usable.*127.0.0.1:\d+ current",
+        shown(),
     )
 
     assert "\nvalid A VRP lets AS64496" in search("192.0.2.0/24 AS64496")
@@ -265,3 +323,5 @@ def test_no_page_hides_a_cell_on_a_phone(site, browser):
                 .map(e => e.innerText)"""
         )
         assert rows and cut_off == [], path
+        heading = browser.find_element(By.TAG_NAME, "h1")
+        assert heading.rect["y"] < 844 / 3, path  # however much is wrong

@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import uvicorn
@@ -21,7 +22,8 @@ from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.export.formats import FORMATS
-from rpvalidator.model.errors import Error, InputError, NoResultError
+from rpvalidator.health import Health
+from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION
 from rpvalidator.server.connection_cap import ConnectionCap
@@ -30,7 +32,7 @@ from rpvalidator.server.web.deltas import Deltas
 from rpvalidator.server.web.downloads import Download
 from rpvalidator.server.web.file_answers import UnsharedAnswers
 from rpvalidator.server.web.origins import write_origins
-from rpvalidator.server.web.pages.site import PAGES, page_view, render
+from rpvalidator.server.web.pages.site import PAGES, page_view, refusal_page
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.status import Status
 from rpvalidator.store.result.published import Published
@@ -160,7 +162,7 @@ def application(state: State) -> Starlette:
     made = Starlette(
         # Higher levels take several times as long on a table of VRPs, and gain little.
         middleware=[Middleware(_Gzip, minimum_size=1024, compresslevel=3)],
-        exception_handlers={Error: _refuse, HTTPException: _refuse},
+        exception_handlers=dict.fromkeys((Error, HTTPException), partial(_refuse, state)),
     )
     made.state.is_stopping = False
     # Anyone can ask for work that takes many seconds. So each kind of work has its own threads.
@@ -169,10 +171,7 @@ def application(state: State) -> Starlette:
     origins = Download(state, whole, "json", selections, write_origins)
 
     def health(request: Request, published: Published) -> Response:
-        """Only what makes this validator unfit fails, since a load balancer may be asking."""
-        found = state.health(published)
-        text = f"{found.state.word}: {printable(found.reasons)}" if found.problems else "ok"
-        return PlainTextResponse(f"{text}\n", 200 if found.is_fit else 503)
+        return _health_answer(state.health(published))
 
     def route(path: str, threads: CapacityLimiter, view: View) -> Route:
         async def endpoint(request: Request) -> Response:
@@ -213,18 +212,28 @@ def application(state: State) -> Starlette:
     return made
 
 
-async def _refuse(request: Request, error: Exception) -> Response:
+def _health_answer(health: Health) -> Response:
+    """Only what makes this validator unfit fails, since a load balancer may be asking."""
+    text = f"{health.state.word}: {printable(health.reasons)}" if health.problems else "ok"
+    return PlainTextResponse(f"{text}\n", 200 if health.is_fit else 503)
+
+
+async def _refuse(state: State, request: Request, error: Exception) -> Response:
+    """People get a page, and programs get JSON."""
+    path, health = request.url.path, None
     if isinstance(error, HTTPException):
         status, text, headers = error.status_code, error.detail, error.headers
     elif isinstance(error, InputError):
         status, text, headers = 400, str(error), None
     else:
-        text = "there is no result yet" if isinstance(error, NoResultError) else str(error)
-        status, headers = 503, {"Retry-After": "60"}
-    if request.url.path in PAGES and status != 405:
-        page = render(request, "refusal.html", status, code=status, reason=text)
-        page.headers.update(headers or {})
-        return page
-    if request.url.path == "/healthz":
-        return PlainTextResponse(f"{text}\n", status, headers)
-    return JSONResponse({"error": text}, status, headers)
+        health = state.health_without_result(error)
+        status, text, headers = 503, health.reasons, {"Retry-After": "60"}
+    answer: Response
+    if health and path == "/healthz":
+        answer = _health_answer(health)
+    elif (path in PAGES and status != 405) or (status == 404 and not path.startswith("/api/")):
+        answer = refusal_page(request, status, text, health)
+    else:
+        answer = JSONResponse({"error": text}, status)
+    answer.headers.update(headers or {})
+    return answer

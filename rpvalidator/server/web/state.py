@@ -6,8 +6,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from rpvalidator.health import Health, Problem, judge_health
+from rpvalidator.health import Health, Problem, judge_health, without_result
 from rpvalidator.health import State as HealthState
+from rpvalidator.model.errors import StoreError
 from rpvalidator.server.routers.follower import Follower
 from rpvalidator.server.routers.listener import Routers
 from rpvalidator.server.sync_process import SyncProcess
@@ -27,6 +28,15 @@ class State:
 
     def health(self, published: Published) -> Health:
         return judge_health(published, self._own_problems(published))
+
+    def health_without_result(self, why: Exception) -> Health:
+        """A server that syncs by itself knows better than to advise a sync."""
+        reason = str(why)
+        if child := self.sync_process:
+            failed = child.failure and f"the last sync failed: {child.failure}"
+            instead = failed or "the first sync is under way"
+            reason = reason.replace("run `rpvalidator sync` first", instead)
+        return without_result(StoreError(reason))
 
     def _own_problems(self, published: Published) -> Iterator[Problem]:
         if self.follower.problem:

@@ -7,7 +7,6 @@ from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.server.web.pages import Content
 from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
 
@@ -18,10 +17,7 @@ def vrps(request: Request, published: Published) -> Content:
     ta = given.get("ta", str)
     payloads.check_trust_anchor(published, ta)
     found = payloads.vrps(published.whole(), asn, prefix, more_specifics=True, ta=ta)
-    return "vrps.html", {
-        "part": part_of(given, found),
-        "anchors": [*(each.name for each in published.run.trust_anchors), ASSERTED_BY],
-    }
+    return "vrps.html", {"part": part_of(given, found)}
 
 
 def aspas(request: Request, published: Published) -> Content:

@@ -6,6 +6,9 @@ from jinja2 import PackageLoader
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
+from rpvalidator.health import Health
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.text import suggestion
 from rpvalidator.model.times import NEVER
 from rpvalidator.report.html import environment
 from rpvalidator.server.web.pages import (
@@ -18,6 +21,7 @@ from rpvalidator.server.web.pages import (
     troubles,
 )
 from rpvalidator.server.web.state import State
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result.published import Published
 
 Page = Callable[[Request, Published], Content]
@@ -38,25 +42,42 @@ PAGES: dict[str, Page] = {
     "/repositories": repositories.listing,
     "/repository": repositories.repository,
 }
+# Each has a template of its own name, whose block `form` needs only the run.
+_WITH_FORM = ("/vrps", "/aspas", "/keys", "/warnings", "/expiring", "/watched")
 
 _TEMPLATES = environment(PackageLoader("rpvalidator.server.web"))
-_TEMPLATES.globals |= {"is_served": True, "NEVER": NEVER}
+_TEMPLATES.globals |= {"is_served": True, "NEVER": NEVER, "ASSERTED_BY": ASSERTED_BY}
 
 
 def render(request: Request, template: str, status: int = 200, **values: object) -> Response:
-    page = _TEMPLATES.get_template(template).render(
-        here=request.url.path.removeprefix("/"), asked=request.query_params, **values
-    )
-    return HTMLResponse(page, status)
+    here = request.url.path.removeprefix("/")
+    root = "../" * here.count("/") or "./"  # a mistyped path may be of any depth
+    shared = {"here": here, "root": root, "asked": request.query_params}
+    return HTMLResponse(_TEMPLATES.get_template(template).render(shared | values), status)
+
+
+def refusal_page(request: Request, status: int, reason: str, health: Health | None) -> Response:
+    """`health` is given if the validator itself is the reason."""
+    if health:
+        return render(request, "unavailable.html", status, health=health)
+    if (path := request.url.path) not in PAGES:
+        reason = f"there is no page {path}; {suggestion(path, PAGES) or 'choose one above'}"
+    return render(request, "refusal.html", status, code=status, reason=reason, layout="site.html")
 
 
 def page_view(state: State, page: Page) -> Callable[[Request, Published], Response]:
     """Every page also shows the run and the server's health."""
 
     def view(request: Request, published: Published) -> Response:
-        template, values = page(request, published)
+        path, status = request.url.path, 200
+        try:
+            template, values = page(request, published)
+        except InputError as error:
+            layout = f"{path[1:]}.html" if path in _WITH_FORM else "site.html"
+            template, status = "refusal.html", 400
+            values = {"code": status, "reason": str(error), "layout": layout}
         values.update(run=published.run, when=published.validated_when, now=published.now)
         values.update(health=state.health(published), routers=state.routers)
-        return render(request, template, 200, **values)
+        return render(request, template, status, **values)
 
     return view

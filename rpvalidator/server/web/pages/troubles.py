@@ -1,8 +1,10 @@
 """The pages of what is wrong or soon may be: findings, lapses and watched routes."""
 
+import sys
 from collections import Counter
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
+from typing import NamedTuple
 
 from starlette.requests import Request
 
@@ -11,7 +13,7 @@ from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.result_index import ResultIndex, affects_whole_point
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Action
-from rpvalidator.model.resources import Prefix, parse_asn
+from rpvalidator.model.resources import Prefix, Resources, parse_asn
 from rpvalidator.model.rules import WATCHED
 from rpvalidator.model.times import DAY, parse_duration
 from rpvalidator.objects import lenient
@@ -21,7 +23,7 @@ from rpvalidator.server.web.api import chosen_findings
 from rpvalidator.server.web.pages import Content
 from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store.result import provenance, reports
+from rpvalidator.store.result import browsing, provenance, reports
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
@@ -32,6 +34,17 @@ SHOWN = 6  # of the VRPs and resources under a finding
 
 _LAPSES_OF_A_CA = 3
 _ROUTE_STATES = ("valid", "invalid", "not-found")
+
+
+class _Held(NamedTuple):
+    certificate: str
+    first: list[str]
+    total: int
+
+    @classmethod
+    def of(cls, certificate: str, held: Resources) -> "_Held":
+        total = sum(1 if ranges is None else len(ranges) for ranges in held)
+        return cls(certificate, held.first(SHOWN).items(), total)
 
 
 def warnings(request: Request, published: Published) -> Content:
@@ -49,17 +62,20 @@ def warnings(request: Request, published: Published) -> Content:
     }
 
 
-def _held_at(explainer: Explainer, finding: PublishedFinding) -> list[str]:
-    """The first resources of the CA that is in trouble, or that the finding rejects."""
-    directory, held = finding.publication_point, []
+def _held_at(explainer: Explainer, finding: PublishedFinding) -> _Held | None:
+    """The resources of the CA that is in trouble, or that the finding rejects."""
+    directory, index = finding.publication_point, explainer.index
     if finding.code in WATCHED or not directory:  # a route's CA may be sound
-        return []
+        return None
     if affects_whole_point(finding):
-        held = list(map(explainer.resources, explainer.index.points_at(directory)[:SHOWN]))
+        points = index.points_at(directory)  # several keys may share the directory
+        own = (each for each in points if finding in index.trouble(each))
+        if point := next(chain(own, points), None):
+            return _Held.of(point.certificate_uri(index.point), explainer.resources(point))
     elif finding.uri.endswith(".cer") and finding.action != Action.ACCEPTED:
-        newest = provenance.stored_at(explainer.published, finding.uri)[:1]
-        held = [lenient.resources_in(file.content) for file in newest]
-    return list(dict.fromkeys(item for each in held for item in each.first(SHOWN + 1).items()))
+        for file in provenance.stored_at(explainer.published, finding.uri)[:1]:
+            return _Held.of(file.uri, lenient.resources_in(file.content))
+    return None
 
 
 def lapses(request: Request, published: Published) -> Content:
@@ -81,11 +97,10 @@ def lapses(request: Request, published: Published) -> Content:
     expiries, index = Expiries(published, published.now + within), ResultIndex(published)
     part, cas = part_of(given, expiries.cas()), []
     for point in part.rows:
-        own, certificate = (
-            expiries.of_ca(point, _LAPSES_OF_A_CA + 1),
-            point.certificate_uri(index.point),
-        )
-        cas.append((own[:_LAPSES_OF_A_CA], len(own) > _LAPSES_OF_A_CA, point, certificate))
+        first = expiries.of_ca(point, _LAPSES_OF_A_CA)[:_LAPSES_OF_A_CA]
+        objects = browsing.objects_ending(published, point.id, expiries.horizon, sys.maxsize)
+        more = len([*expiries.at_point(point), *objects]) - len(first)
+        cas.append((first, more, point, point.certificate_uri(index.point)))
     cas.sort(key=lambda row: row[0][0].at)
     return "expiring.html", {"within": within, "part": part, "cas": cas}
 
@@ -95,6 +110,5 @@ def watched(request: Request, published: Published) -> Content:
     routes, state = listed_routes(published), given.choice("state", _ROUTE_STATES)
     return "watched.html", {
         "watched": routes,
-        "states": _ROUTE_STATES,
         "part": part_of(given, (each for each in routes if state in (None, each.state))),
     }
