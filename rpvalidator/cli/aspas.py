@@ -14,7 +14,9 @@ from rpvalidator.store.result.selection import Selection
 
 
 @click.command("aspas")
-@selector("--customer", "customers", type=ASN, help="Only the ASPA of this customer AS.")
+@selector(
+    "--customer", "--asn", "-a", "customers", type=ASN, help="Only the ASPA of this customer AS."
+)
 @query_options
 def command(customers: tuple[int, ...], style: str, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""

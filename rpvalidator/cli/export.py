@@ -23,6 +23,7 @@ _BINARY = {"ccr": "a CCR", "sqlite": "a database"}
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @click.option(
     "--select-asn",
+    "-a",
     "asns",
     type=ASN,
     multiple=True,

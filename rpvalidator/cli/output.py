@@ -9,6 +9,7 @@ from contextlib import contextmanager, nullcontext, redirect_stdout
 from itertools import chain, islice
 from pathlib import Path
 
+from rpvalidator.cli import colour
 from rpvalidator.export.files import writing
 from rpvalidator.export.json_csv import csv_cell, json_array
 from rpvalidator.model.text import printable
@@ -84,8 +85,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     lines = ([printable(_text(cell)) for cell in row] for row in rows)
     first = [[heading.upper() for heading in headings], *islice(lines, _ROWS_TO_MEASURE)]
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*first, strict=True)]
+    pad = colour.coloured if colour.is_wanted() else str.ljust
     for cells in chain(first, lines):
-        print("  ".join(map(str.ljust, cells, widths)).rstrip())
+        print("  ".join(map(pad, cells, widths)).rstrip())
 
 
 def _text(value: object) -> str:

@@ -39,7 +39,6 @@ _BAD_INPUT = 2
     help="Also check an MRT dump's AS paths against the ASPAs. Every neighbour gets this role.",
 )
 @click.option("--local-as", type=ASN, help="The AS of the router whose table this is.")
-@click.option("--json", "-j", "as_json", is_flag=True, help="The same as --format json.")
 @click.option("--noupdate", "-n", is_flag=True, expose_value=False, hidden=True)  # Routinator's
 @query_options
 def command(
@@ -50,7 +49,6 @@ def command(
     only_invalid: bool,
     role: str | None,
     local_as: int | None,
-    as_json: bool,
     style: str,
     data_dir: Path,
 ) -> int:
@@ -60,7 +58,6 @@ def command(
     an MRT dump, or the output of `show ip bgp`, `birdc show route`, `bgpctl show rib` or
     `bgpdump -m`. Exit 2 means that some of it could not be read.
     """
-    style = "json" if as_json else style
     prefixes += tuple(filter(_is_address, words))
     asns += tuple(word for word in words if not _is_address(word))
     if source is None and (len(words), len(prefixes + asns)) == (2, 2) and len(asns) != 1:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import ASN, choice, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.routes import aspa
@@ -41,7 +42,7 @@ def command(
         case "csv":
             print_records([record], list(record)[:-1], "csv")
         case _:
-            print(f"{validity.state}: {validity.description}")
+            print(f"{coloured(validity.state)}: {validity.description}")
             _print_attestations(path, providers)
 
 

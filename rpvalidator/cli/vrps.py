@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import asn_selector, prefix_selector, query_options, selector
-from rpvalidator.cli.output import last_result, print_records
+from rpvalidator.cli.output import last_result, print_records, say
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
@@ -38,6 +38,10 @@ def command(
             payloads.check_trust_anchor(published, ta)
         selection = Selection(asns, prefixes, more_specifics, needs_both=True, tas=tas)
         print_vrps(payloads.selected_vrps(published, selection), style)
+        if prefixes and not more_specifics:
+            near = payloads.selected_vrps(published, selection._replace(more_specifics=True))
+            if any(not any(map(Prefix.parse(each.prefix).covers, prefixes)) for each in near):
+                say("rpvalidator: more specific VRPs are left out; add --more-specifics")
 
 
 def print_vrps(vrps: Iterable[Vrp], style: str) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import (
     DURATION,
     Parsed,
@@ -74,7 +75,7 @@ def print_findings(findings: Iterable[PublishedFinding], style: str) -> None:
         return
     # A row of these fields is wider than any terminal, so each finding gets a few lines.
     for finding in findings:
-        print(f"{finding.label:<10} {printable(finding.uri)}")
+        print(f"{coloured(finding.label, 10)} {printable(finding.uri)}")
         print(f"{'':<10} {printable(finding.message)}")
         since = format_time(finding.first_seen)
         print(f"{'':<10} {finding.action}  [{finding.code}, {finding.reference}, since {since}]")

@@ -54,8 +54,11 @@ class LostPayloads:
             return explained
         causes = explained.causes
         if change.uri == explained.uri and causes[0].code is None:
-            reaches_anchor = explained.chain[0].kind == "trust anchor"
-            first = causes[0]._replace(since=change.at) if reaches_anchor else _cause(change)
+            first = causes[0]._replace(since=change.at)
+            if explained.chain[0].kind != "trust anchor":  # a certificate above it is gone
+                gone, first = self.explain([change]), _cause(change)
+                chain = (*gone.chain[:-1], *explained.chain)
+                explained = replace(explained, chain=chain, contacts=gone.contacts)
             causes = (first, *causes[1:])
         return replace(explained, causes=causes, lost_at=change.at)
 

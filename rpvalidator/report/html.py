@@ -5,6 +5,7 @@ inlines `style.css`. `macros.html` has the parts that the report shares with the
 has a script, a style attribute or anything to fetch.
 """
 
+import re
 from collections.abc import Iterator
 
 from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictUndefined
@@ -50,8 +51,8 @@ def environment(*loaders: BaseLoader) -> Environment:
 
 
 def _prose(text: str) -> Markup:
-    """Marks up one of our own sentences. Backquotes surround a command."""
-    parts = enumerate(text.split("`"))
+    """Marks up a message. A pair of backquotes surrounds a command."""
+    parts = enumerate(re.split("`([^`]+)`", printable(text)))
     return Markup().join(Markup("<code>%s</code>") % part if n % 2 else part for n, part in parts)
 
 

@@ -148,7 +148,9 @@ class _Watch:
         for first, *others in list(by_point.values())[:_MOST_NAMED]:
             named = [f"{VrpClaim.of(first)} ({self.paths.uri_of(first)})"]
             named += map(str, map(VrpClaim.of, others[: _MOST_NAMED - 1]))
-            cause = first_few(named, 1 + len(others)) + ", at least" * (len(new) == _MOST_NEWCOMERS)
+            cause = first_few(named, 1 + len(others))
+            if others[_MOST_NAMED - 1 :] and len(new) == _MOST_NEWCOMERS:
+                cause += ", at least"
             yield Rule.WATCH_OTHER_ORIGIN, Danger(cause, self.paths.point_of(first).directory)
 
     def _lost_providers(self, asn: int) -> list[tuple[Rule, Danger]]:

@@ -32,7 +32,7 @@ from rpvalidator.server.web.deltas import Deltas
 from rpvalidator.server.web.downloads import Download
 from rpvalidator.server.web.file_answers import UnsharedAnswers
 from rpvalidator.server.web.origins import write_origins
-from rpvalidator.server.web.pages.site import PAGES, page_view, refusal_page
+from rpvalidator.server.web.pages.site import PAGES, not_found, page_view, render
 from rpvalidator.server.web.state import State
 from rpvalidator.server.web.status import Status
 from rpvalidator.store.result.published import Published
@@ -220,19 +220,20 @@ def _health_answer(health: Health) -> Response:
 
 async def _refuse(state: State, request: Request, error: Exception) -> Response:
     """People get a page, and programs get JSON."""
-    path, health = request.url.path, None
     if isinstance(error, HTTPException):
         status, text, headers = error.status_code, error.detail, error.headers
     elif isinstance(error, InputError):
         status, text, headers = 400, str(error), None
     else:
+        status, text, headers = 503, str(error), {"Retry-After": "60"}
+    path = request.url.path
+    if status == 503 and path == "/healthz":
+        answer = _health_answer(state.health_without_result(error))
+    elif status == 503 and path in PAGES:
         health = state.health_without_result(error)
-        status, text, headers = 503, health.reasons, {"Retry-After": "60"}
-    answer: Response
-    if health and path == "/healthz":
-        answer = _health_answer(health)
-    elif (path in PAGES and status != 405) or (status == 404 and not path.startswith("/api/")):
-        answer = refusal_page(request, status, text, health)
+        answer = render(request, "unavailable.html", status, health=health)
+    elif status == 404 and not path.startswith("/api/"):
+        answer = not_found(request, text)
     else:
         answer = JSONResponse({"error": text}, status)
     answer.headers.update(headers or {})

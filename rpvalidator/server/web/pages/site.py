@@ -6,7 +6,6 @@ from jinja2 import PackageLoader
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
-from rpvalidator.health import Health
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import suggestion
 from rpvalidator.model.times import NEVER
@@ -56,13 +55,10 @@ def render(request: Request, template: str, status: int = 200, **values: object)
     return HTMLResponse(_TEMPLATES.get_template(template).render(shared | values), status)
 
 
-def refusal_page(request: Request, status: int, reason: str, health: Health | None) -> Response:
-    """`health` is given if the validator itself is the reason."""
-    if health:
-        return render(request, "unavailable.html", status, health=health)
+def not_found(request: Request, reason: str) -> Response:
     if (path := request.url.path) not in PAGES:
         reason = f"there is no page {path}; {suggestion(path, PAGES) or 'choose one above'}"
-    return render(request, "refusal.html", status, code=status, reason=reason, layout="site.html")
+    return render(request, "refusal.html", 404, code=404, reason=reason, layout="site.html")
 
 
 def page_view(state: State, page: Page) -> Callable[[Request, Published], Response]:
