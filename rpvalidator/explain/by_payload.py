@@ -18,9 +18,7 @@ from rpvalidator.explain.claims import (
     Claim,
     RouterKeyClaim,
     VrpClaim,
-    claims_in,
     in_words,
-    selects,
 )
 from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
@@ -162,10 +160,8 @@ def _missing(
 
 def _unused(explainer: Explainer) -> Iterator[_Found]:
     """Each unused file, with its claims that are selected and that no other object serves."""
-    scope, found = explainer.selection, []
-    extensions = [".roa", ".asa", ".cer"] if scope.asns else [".roa"]
-    for file in explainer.index.unused_files(*extensions):
-        selected = (each for each in claims_in(file.name, file.content) if selects(scope, each))
+    found = []
+    for file, selected in explainer.unused_claims():
         if unserved := [each for each in selected if each not in explainer.served]:
             found.append((file._replace(content=b""), unserved))
 

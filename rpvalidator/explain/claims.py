@@ -75,7 +75,8 @@ def claims_in(name: str, data: bytes) -> list[Claim]:
         return [VrpClaim(prefix, most, asn) for (prefix, most), _ in groupby(sorted(entries))]
     if name.endswith(".asa") and (providers := lenient.providers_in(data)):
         return [AspaClaim(*providers)]
-    router = lenient.certificate_in(data) if name.endswith(".cer") else None
+    may_be_router = name.endswith(".cer") and not lenient.is_plainly_ca(data)
+    router = lenient.certificate_in(data) if may_be_router else None
     if router and not router.is_ca and router.resources and router.key_id:
         ranges = router.resources.asns or ()
         asns = (asn for first, last in ranges for asn in range(first, last + 1))

@@ -1,10 +1,10 @@
 """`Explainer` describes one object or CA: its chain, why it is not used, and whom to contact."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
-from rpvalidator.explain.claims import Claim, ServedPayloads
+from rpvalidator.explain.claims import Claim, ServedPayloads, claims_in, selects
 from rpvalidator.explain.contacts import Contact, contacts_of
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Link
 from rpvalidator.explain.result_index import (
@@ -66,6 +66,16 @@ class Explainer:
     def selects_any(self, resources: Resources) -> bool:
         """Searches `resources` without reading them all, since many CAs may inherit them."""
         return any(self._selected.touching(resources))
+
+    def unused_claims(self) -> Iterator[tuple[StoredFile, list[Claim]]]:
+        """Each unused file that claims selected payloads, with those claims."""
+        scope = self.selection
+        may_be_selected = lenient.origins_filter(scope.asns, scope.prefixes)
+        for file in self.index.unused_files(".roa", *((".asa", ".cer") if scope.asns else ())):
+            if not file.name.endswith(".roa") or may_be_selected(file.content):
+                claims = claims_in(file.name, file.content)
+                if selected := [each for each in claims if selects(scope, each)]:
+                    yield file, selected
 
     def chain_to(self, point: PublishedPoint) -> tuple[Link, ...]:
         return tuple(map(self._link_of_point, self.index.lineage(point)))

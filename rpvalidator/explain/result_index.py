@@ -1,9 +1,9 @@
 """Cached look-ups in the last result: each file's path, its status and its findings."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cache, cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple, TypeVar, cast
 
 from rpvalidator.model import uri
@@ -60,12 +60,14 @@ class ResultIndex:
         self._certificates_of = cache(self._index_certificates)
         self._paths_by_key: dict[tuple[str | None, bytes], PathToFile] = {}
 
-    def unused_files(self, *extensions: str) -> Iterator[StoredFile]:
-        ids = (file_id for each in extensions for file_id in self._unused_ids[each])
+    def unused_files(self, *extensions: str, outside: Collection[int] = ()) -> Iterator[StoredFile]:
+        """`outside` has the ids of directories to leave out."""
+        found = (each for extension in extensions for each in self._unused_ids[extension].items())
+        ids = chain.from_iterable(ids for directory_id, ids in found if directory_id not in outside)
         return provenance.stored_files(self.published, ids)
 
     @cached_property
-    def _unused_ids(self) -> dict[str, list[int]]:
+    def _unused_ids(self) -> dict[str, dict[int, list[int]]]:
         return search.unused_file_ids(self.published)
 
     @cached_property
@@ -101,6 +103,11 @@ class ResultIndex:
         if point is None and points:
             return PathToFile((checked_by or points)[0], (file,))
         return PathToFile(point, (*files, file))
+
+    def path_to_departed(self, point: PublishedPoint) -> PathToFile:
+        """What `path_to` gives for a file of this CA, if no CA of the tree has its directory."""
+        above, files = self._path_to_certificate(point.directory, point.key_id, 0)
+        return PathToFile(above, (*files, StoredFile(0, point.directory, "", False, b"")))
 
     def point_with(self, key_id: bytes | None, directory: str) -> PublishedPoint | None:
         return self._first_points(directory).get(key_id or b"")

@@ -3,7 +3,8 @@
 Nothing here is verified. The results are only what the file claims.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 from cryptography.hazmat import asn1
@@ -30,6 +31,9 @@ T = TypeVar("T")
 _BEFORE_SUBJECT_KEY_ID = bytes.fromhex("0603551d0e 0416 0414")
 _BEFORE_AUTHORITY_KEY_ID = bytes.fromhex("0603551d23 0418 3016 8014")
 _BEFORE_CONTENT_TYPE_ARC = bytes.fromhex("060b 2a864886f70d01091001")  # id-ct
+_IS_CA = bytes.fromhex("0603551d13 0101ff 0405 3003 0101ff")  # the whole basicConstraints
+_LENGTH = rb"(?:[\0-\x7f]|\x81.|\x82..|\x83...)"
+_AFTER_CONTENT_TYPE_ARC = re.compile(rb".\xa0%b\x04(%b)" % (_LENGTH, _LENGTH), re.DOTALL)
 
 
 class PartialObject(NamedTuple):
@@ -71,13 +75,21 @@ def authority_key_id(data: bytes) -> bytes | None:
     return _key_id_after(_BEFORE_AUTHORITY_KEY_ID, data)
 
 
+def is_plainly_ca(data: bytes) -> bool:
+    """Found without decoding. It is false if the extension is malformed."""
+    return _IS_CA in data
+
+
 def _key_id_after(marker: bytes, data: bytes) -> bytes | None:
     key_id = data.partition(marker)[2][:20]
     return key_id if len(key_id) == 20 else None
 
 
 def _decoded(schema: type[T], data: bytes | None) -> T | None:
-    return attempt(lambda: decode(schema, data, Rule.CMS_MALFORMED)) if data else None
+    try:
+        return decode(schema, data, Rule.CMS_MALFORMED) if data else None
+    except Rejection:
+        return None
 
 
 def _first_element(data: bytes) -> tuple[bytes, bytes]:
@@ -156,14 +168,21 @@ def _read_certificate(signed: Signed) -> PartialObject:
     )
 
 
-def _content(data: bytes, schema: type[T]) -> T | None:
-    """The eContent is near the start of the file. Found by its marker, it is quicker to read than
-    the whole wrapper, and often survives damage to that."""
-    header, octet_string = _first_element(data.partition(_BEFORE_CONTENT_TYPE_ARC)[2][1:])
-    if header[:1] == b"\xa0" and (content := _decoded(bytes, octet_string)):
-        return _decoded(schema, content)
+def content_in(data: bytes) -> bytes:
+    """A signed object's eContent, or nothing. It is near the start of the file. Found by its
+    marker, it is quicker to read than the whole wrapper, and often survives damage to that."""
+    at = data.find(_BEFORE_CONTENT_TYPE_ARC)
+    if at >= 0 and (
+        header := _AFTER_CONTENT_TYPE_ARC.match(data, at + len(_BEFORE_CONTENT_TYPE_ARC))
+    ):
+        start = header.end()
+        return data[start : start + int.from_bytes(header[1][1:] or header[1])]
     wrapped = signed_data(data)
-    return _decoded(schema, wrapped.encapsulated.content) if wrapped else None
+    return (wrapped and wrapped.encapsulated.content) or b""
+
+
+def _content(data: bytes, schema: type[T]) -> T | None:
+    return _decoded(schema, content_in(data))
 
 
 def origins_in(data: bytes) -> tuple[int, list[tuple[Prefix, int]]] | None:
@@ -180,6 +199,19 @@ def origins_in(data: bytes) -> tuple[int, list[tuple[Prefix, int]]] | None:
                 most = prefix.length if entry.max_length is None else entry.max_length
                 entries.append((prefix, bounded(most)))
     return bounded(content.asn), entries
+
+
+def origins_filter(asns: Iterable[int], prefixes: Iterable[Prefix]) -> Callable[[bytes], bool]:
+    """A quick test of a ROA's bytes. It passes each ROA that names one of these ASes, or a prefix
+    that overlaps one of these. Few others pass."""
+    signs = {re.escape(asn1.encode_der(asn)) for asn in asns}
+    for prefix in prefixes:
+        # A BIT STRING of under 16 bits, or one that begins as the prefix does.
+        octets = prefix.address.to_bytes(prefix.width // 8)[: min(prefix.length // 8, 2)]
+        signs.add(rb"\x03(?:\x01\0|\x02[\0-\7]|\x03[\1-\7])")
+        signs.add(rb"\x03[\3-\x11][\0-\7]" + re.escape(octets))
+    search = re.compile(b"|".join(signs)).search
+    return lambda data: search(content_in(data)) is not None
 
 
 def providers_in(data: bytes) -> tuple[int, tuple[int, ...]] | None:

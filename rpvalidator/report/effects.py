@@ -1,22 +1,23 @@
 """What each finding costs: the VRPs that are lost, and the VRPs that are served but at risk."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from heapq import merge, nsmallest
 from itertools import chain, islice
 
 from rpvalidator.explain.by_payload import holders_in_trouble, unused_holders
-from rpvalidator.explain.claims import VrpClaim, claims_in, selects
+from rpvalidator.explain.claims import VrpClaim, selects
 from rpvalidator.explain.explainer import Explainer
 from rpvalidator.explain.lost_payloads import claim_of, losses_in
-from rpvalidator.explain.result_index import affects_whole_point
+from rpvalidator.explain.result_index import PathToFile, affects_whole_point
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import WATCHED
+from rpvalidator.objects import lenient
 from rpvalidator.store.result import provenance, search
-from rpvalidator.store.result.provenance import StoredFile, VrpKey
+from rpvalidator.store.result.provenance import VrpKey
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import PublishedFinding
 from rpvalidator.store.result.selection import Selection
@@ -54,11 +55,14 @@ class Effects:
         self._count_below = cache(self._count_subtree)
         self._first_below = cache(self._first_points_of_subtree)
         self._examples_at = cache(self._first_vrps)
-        self._add_losses()
-        self._add_claims(explainer)
-        self._add_risks()
-        if not scope.is_everything:
+        self._served = explainer.served
+        self._once_served = cache(partial(provenance.once_served, self._published))
+        if scope.is_everything:
+            self._add_unused_roas(outside=self._add_all_losses())
+        else:
+            self._add_selected(explainer)
             self._add_holders(explainer)
+        self._add_risks()
 
     def __contains__(self, finding: PublishedFinding) -> bool:
         if finding.code in WATCHED:
@@ -123,39 +127,64 @@ class Effects:
                 by_point[source.point_id].add(VrpClaim.of(source))
         return dict(by_point)
 
-    def _add_losses(self) -> None:
-        if self._scope.is_everything:
-            for key in provenance.costly_findings(self._published):
-                self._by_key[key].lost = provenance.lost_through(self._published, *key)
+    def _add_all_losses(self) -> set[int]:
+        """Returns the ids of the directories whose ROAs need no decoding.
+
+        After the loss of a registry, that is nearly all: the CA has left the tree, its files have
+        not changed, and the history has the loss of each VRP that they gave.
+        """
+        last_losses: dict[int, tuple[int, set[VrpKey]]] = {}
+        for key in provenance.costly_findings(self._published):
+            for (point_id, run_id), vrps in provenance.lost_through(self._published, *key).items():
+                self._by_key[key].lost |= vrps
+                if point_id not in last_losses or last_losses[point_id][0] < run_id:
+                    last_losses[point_id] = run_id, vrps
+        in_tree, accounted_for = {each.directory for each in self._points.values()}, set()
+        for point in search.departed_points(self._published):
+            _, vrps = last_losses.get(point.id, (0, set()))
+            if vrps and len(vrps) == point.vrp_count and point.directory not in in_tree:
+                accounted_for.add(point.directory_id)
+                for finding in self._keeping_from_use(self._index.path_to_departed(point)):
+                    self._by_key[key_of(finding)].lost |= vrps
+        return accounted_for
+
+    def _add_unused_roas(self, outside: Collection[int]) -> None:
+        """A VRP whose loss is on record needs no look-up."""
+        recorded = [each.lost for each in self._by_key.values()]
+        known_losses = cache(lambda: set[VrpKey]().union(*recorded))
+        for file in self._index.unused_files(".roa", outside=outside):
+            if findings := self._keeping_from_use(self._index.path_to(file)):
+                asn, entries = lenient.origins_in(file.content) or (0, [])
+                vrps = {(prefix.pack(), most, asn) for prefix, most in entries}
+                self._add_claims(findings, vrps, known_losses())
+
+    def _add_selected(self, explainer: Explainer) -> None:
+        known_losses = set[VrpKey]()
         for change in losses_in(self._published, self._scope):
             if change.cause_code and change.cause_uri:
                 effect = self._by_key[change.cause_code, change.cause_uri]
                 if isinstance(vrp := claim_of(change), VrpClaim):
                     effect.lost.add(vrp.key)
+                    known_losses.add(vrp.key)
+        for file, claims in explainer.unused_claims():
+            if missed := [each for each in claims if each not in self._served]:
+                findings = self._keeping_from_use(self._index.path_to(file))
+                vrps = {each.key for each in missed if isinstance(each, VrpClaim)}
+                self._add_claims(findings, vrps, known_losses)
 
-    def _add_claims(self, explainer: Explainer) -> None:
-        """A VRP whose loss is on record needs no look-up, which matters after a great loss."""
-        known_losses = set[VrpKey]().union(*(each.lost for each in self._by_key.values()))
-        once_served = cache(partial(provenance.once_served, self._published))
-        extensions = [".roa", ".asa", ".cer"] if self._scope.asns else [".roa"]
-        for file in self._index.unused_files(*extensions):
-            claims = claims_in(file.name, file.content)
-            if not self._scope.is_everything:
-                claims = [each for each in claims if selects(self._scope, each)]
-            keys = {each.key for each in claims if isinstance(each, VrpClaim)}
-            lost, never_served = keys & known_losses, set[VrpKey]()
-            for key in keys - lost:
-                if VrpClaim.of_key(key) not in explainer.served:
-                    (lost if key in once_served(key[2]) else never_served).add(key)
-            others = (each for each in claims if not isinstance(each, VrpClaim))
-            is_missed = lost or never_served or any(each not in explainer.served for each in others)
-            for finding in self._keeping_from_use(file) if is_missed else ():
-                effect = self._by_key[key_of(finding)]
-                effect.lost |= lost
-                effect.never_served |= never_served
+    def _add_claims(
+        self, findings: list[PublishedFinding], vrps: set[VrpKey], known_losses: set[VrpKey]
+    ) -> None:
+        lost, never_served = vrps & known_losses, set[VrpKey]()
+        for key in vrps - lost:
+            if VrpClaim.of_key(key) not in self._served:
+                (lost if key in self._once_served(key[2]) else never_served).add(key)
+        for finding in findings:
+            effect = self._by_key[key_of(finding)]
+            effect.lost |= lost
+            effect.never_served |= never_served
 
-    def _keeping_from_use(self, file: StoredFile) -> list[PublishedFinding]:
-        path = self._index.path_to(file)
+    def _keeping_from_use(self, path: PathToFile) -> list[PublishedFinding]:
         findings = self._index.why_unused(path)
         if path.point and any(map(affects_whole_point, findings)):
             return findings + self._index.fetch_trouble(path.point)

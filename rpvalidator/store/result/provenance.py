@@ -1,6 +1,7 @@
 """Following a payload or a file back through the published tree and the cache."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -342,16 +343,21 @@ def signed_sources(
         yield from (each for each in found if each.point_id and each.expires >= published.now)
 
 
-def lost_through(published: Published, code: str, location: str) -> set[VrpKey]:
-    """Each VRP that was lost through this finding, and is still absent."""
+def lost_through(
+    published: Published, code: str, location: str
+) -> dict[tuple[int, int], set[VrpKey]]:
+    """The VRPs that were lost through this finding and are still absent, by point and run."""
     key = "packed", "max_length", "asn"
-    lost = select(*_change[key]).where(
+    lost = select(*_change["point_id", "run_id", *key]).where(
         _change.cause_code == code,
         _change.cause_uri == location,
         _change.packed.is_not(None),
         ~exists().where(*(_vrp[name] == _change[name] for name in key)),
     )
-    return set(map(tuple, published.rows(lost)))
+    found = defaultdict[tuple[int, int], set[VrpKey]](set)
+    for row in map(tuple, published.rows(lost)):
+        found[row[:2]].add(row[2:])
+    return found
 
 
 def costly_findings(published: Published) -> list[tuple[str, str]]:
