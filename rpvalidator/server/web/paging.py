@@ -1,12 +1,15 @@
 """Cutting a list into pages, for the web pages and for the API."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
 from rpvalidator.server.web.parameters import Parameters
 
 T = TypeVar("T")
+
+Rows = Iterable[T] | Callable[[int], tuple[int, Iterable[T]]]
+"""A long list is a function. It skips up to so many rows, and gives their number and the rest."""
 
 ROWS = 100
 MOST_COUNTED = 10_000  # rows after the page, so that a first page never reads a million VRPs
@@ -23,14 +26,21 @@ class Part(NamedTuple, Generic[T]):
     next: str | None
 
 
-def part_of(given: Parameters, found: Iterable[T], size: int | None = None, **kept: int) -> Part[T]:
+def part_of(
+    given: Parameters,
+    found: Rows[T],
+    size: int | None = None,
+    **kept: int,
+) -> Part[T]:
     """The page that `offset` asks for. The links have the `kept` parameters too."""
 
     def link(start: int) -> str:
         return "?" + given.request.url.include_query_params(offset=start, **kept).query
 
-    size, offset, rest = size or ROWS, given.number("offset") or 0, iter(found)
-    before = sum(1 for _ in islice(rest, offset))
+    size, offset = size or ROWS, given.number("offset") or 0
+    before, rest = found(offset) if callable(found) else (0, found)
+    rest = iter(rest)
+    before += sum(1 for _ in islice(rest, offset - before))
     rows = list(islice(rest, size))
     after = sum(1 for _ in islice(rest, MOST_COUNTED + 1))
     return Part(

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Iterator
 
 from sqlalchemy import bindparam, column, func, select, text, union
 
+from rpvalidator.model.payloads import Vrp
 from rpvalidator.store import schema
-from rpvalidator.store.result import provenance
+from rpvalidator.store.result import payloads, provenance
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.provenance import POINTS, PublishedPoint
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 
 _OBJECTS_ENDING = (
     union(
@@ -63,3 +65,21 @@ def objects_ending(
     """The notAfter and file id of the point's first objects with payloads to end by `horizon`."""
     values = {"point": point_id, "horizon": horizon, "most": most}
     return list(map(tuple, published.connection.run(_OBJECTS_ENDING, values)))
+
+
+def vrps_after(published: Published, selection: Selection, most: int) -> tuple[int, Iterator[Vrp]]:
+    """Skips up to `most` VRPs. Gives their number and the rest. SQLite skips far more quickly."""
+    key = [
+        column(each.name, each.type) for each in schema.point_vrps.c["packed", "max_length", "asn"]
+    ]
+    chosen = (text(each.of_vrps("stated_vrps")) for each in (published.selection, selection))
+    keys = (
+        select(*key)
+        .select_from(text("stated_vrps"))
+        .where(column("expires") >= published.now, *chosen)
+        .group_by(*key)
+    )
+    if first := published.rows(keys.order_by(*key).offset(most).limit(1)).first():
+        from_there = "(packed, max_length, asn) >= (?, ?, ?)"
+        return most, payloads.selected_vrps(published, selection, from_there, *first)
+    return published.rows(select(func.count()).select_from(keys.subquery())).scalar_one(), iter(())
