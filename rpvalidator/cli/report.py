@@ -15,6 +15,7 @@ from rpvalidator.cli.options import (
 )
 from rpvalidator.cli.output import last_result, write_result
 from rpvalidator.model.resources import Prefix
+from rpvalidator.model.times import parse_since
 from rpvalidator.report.contents import Report, build_report, report_record
 from rpvalidator.report.text import report_text
 from rpvalidator.store.result.selection import Selection
@@ -44,6 +45,13 @@ def _one_host(
     callback=_one_host,
     help="Write a letter to this host's operator.",
 )
+@click.option(
+    "--since",
+    metavar="DURATION|TIME",
+    default="24h",
+    show_default=True,
+    help="The start of the period to cover.",
+)
 @asn_selector(help="Keep findings about this AS.")
 @prefix_selector(help="Or about this prefix.")
 @state_options
@@ -51,16 +59,18 @@ def command(
     style: str,
     output: Path | None,
     repository: str | None,
+    since: str,
     asns: tuple[int, ...],
     prefixes: tuple[Prefix, ...],
     data_dir: Path,
 ) -> None:
-    """Report the findings that need action.
+    """Report the findings that need action, and those that have ended.
 
     You may repeat --asn and --prefix. A finding is kept if it affects any of those resources.
     """
     with last_result(data_dir, to_examine=True) as published:
-        report = build_report(published, Selection(asns, prefixes, more_specifics=True), repository)
+        scope = Selection(asns, prefixes, more_specifics=True)
+        report = build_report(published, scope, repository, parse_since(since, published.now))
     write_result(map(str.encode, _rendered(report, style)), output)
 
 

@@ -7,7 +7,6 @@ import click
 
 from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import (
-    DURATION,
     Parsed,
     choice,
     query_options,
@@ -20,7 +19,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable, suggestion
-from rpvalidator.model.times import format_time
+from rpvalidator.model.times import format_time, parse_since
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.reports import PublishedFinding
@@ -42,7 +41,7 @@ def _parse_code(text: str) -> str:
 @selector("--repository", "repositories", metavar="HOST", help="Only findings about this host.")
 @resource_options
 @click.option("--new", is_flag=True, help="Only findings that are new in the last run.")
-@click.option("--since", type=DURATION, help="Only findings first seen within this time.")
+@click.option("--since", metavar="DURATION|TIME", help="Only findings first seen since then.")
 @query_options
 def command(
     letters: tuple[str, ...],
@@ -51,14 +50,14 @@ def command(
     asns: tuple[int, ...],
     prefixes: tuple[Prefix, ...],
     new: bool,
-    since: int | None,
+    since: str | None,
     style: str,
     data_dir: Path,
 ) -> None:
     """List the last run's findings, and the action taken for each."""
     with last_result(data_dir, to_examine=True) as published:
         hosts = [known_host(published, each) for each in repositories]
-        start = None if since is None else published.now - since
+        start = None if since is None else parse_since(since, published.now)
         chosen = reports.findings(
             published, letters=letters, codes=codes, hosts=hosts, new=new, since=start
         )

@@ -1,8 +1,8 @@
-"""What `report` shows, as data and as JSON: the last run's findings, most urgent first."""
+"""What `report` shows, as data and as JSON: the findings of a period, most urgent first."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from heapq import nsmallest
 from typing import Any
@@ -17,14 +17,14 @@ from rpvalidator.model import uri
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.rules import OUR_OWN, WATCHED, Rule, Severity
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import format_time
+from rpvalidator.model.times import DAY, format_time
 from rpvalidator.report.chart import VrpHistory, vrps_over_time
 from rpvalidator.report.effects import MOST_EXAMPLES, Effect, Effects, Key, key_of
 from rpvalidator.store.result import reports
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.provenance import VrpKey
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.reports import PastFinding, PublishedFinding
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Run
 
@@ -45,6 +45,9 @@ _IN_RFC_9286_OTHERWISE = "6.2"
 class ReportItem:
     finding: PublishedFinding
     state: str
+    started_at: int  # the first time, of those that touch the report's period
+    ended_at: int | None = None  # the last time, if the finding is resolved
+    times: int = 1
     lost: int = 0  # VRPs that were served, and are not now
     never_served: int = 0  # VRPs that an object claims, and that no run in the history served
     at_risk: int = 0  # VRPs that are served from a point or repository in trouble
@@ -52,6 +55,15 @@ class ReportItem:
     never_served_examples: Sequence[VrpClaim] = ()
     at_risk_examples: Sequence[VrpClaim] = ()
     contacts: Sequence[Contact] = ()
+
+    @property
+    def period(self) -> str:
+        start = format_time(self.started_at)
+        if self.ended_at is not None:
+            times = f", {self.times:,} times" if self.times > 1 else ""
+            return f"{start} to {format_time(self.ended_at)}{times}"
+        last = format_time(self.finding.first_seen)
+        return f"{last}; {self.times:,} times since {start}" if self.times > 1 else last
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +95,7 @@ class FindingGroup:
 @dataclass(frozen=True, slots=True)
 class Report:
     run: Run
+    since: int  # the start of the period that the report covers
     is_stale: bool
     health: Health
     scope: Selection
@@ -91,7 +104,7 @@ class Report:
     own: Sequence[ReportItem]
     publishers: FindingGroup  # all the repositories together
     repositories: Sequence[FindingGroup]
-    resolved: Sequence[ReportItem]
+    resolved: Sequence[ReportItem]  # of watched routes, then our own, then the publishers'
     vrp_history: VrpHistory
 
     @property
@@ -104,7 +117,8 @@ class Report:
         run = self.run
         text = f"Run {run.id} at {format_time(run.validated_at)}: {run.counts.of_payloads()}."
         change = f" VRPs since the run before: +{run.vrps_gained:,}, -{run.vrps_lost:,}."
-        return text + change if run.vrps_gained or run.vrps_lost else text
+        text += change if run.vrps_gained or run.vrps_lost else ""
+        return f"{text} Findings since {format_time(self.since)}."
 
     @property
     def other_problems(self) -> list[str]:
@@ -133,18 +147,28 @@ class Report:
         if found.never_served:
             parts.append(f"{counted(found.never_served, 'VRP')} claimed but never served")
         parts = parts or ["Nothing needs action"]
-        return "; ".join(parts + [f"{len(self.resolved):,} resolved"] * bool(self.resolved)) + "."
+        if self.resolved:
+            past = {each.finding.uri for each in self.resolved if each.finding.code in WATCHED}
+            about = f" ({counted(len(past), 'watched route')} had been in danger)" if past else ""
+            parts.append(f"{len(self.resolved):,} resolved{about}")
+        return "; ".join(parts) + "."
 
 
 def host_of(finding: PublishedFinding) -> str:
     return uri.host(finding.repository or finding.uri) or finding.uri
 
 
-def build_report(published: Published, scope: Selection, repository: str | None = None) -> Report:
+def build_report(
+    published: Published, scope: Selection, repository: str | None = None, since: int | None = None
+) -> Report:
+    """The findings that stand, and those that have ended `since`. By default that is a day ago."""
+    since = published.now - DAY if since is None else since
     explainer = Explainer(published, scope)
     effects = Effects(explainer)
     current = list(reports.findings(published))
-    resolved = list(reports.findings(published, resolved=True))
+    past = {each.finding.identity: each for each in reports.past_findings(published, since)}
+    standing = {each.identity for each in current}
+    resolved = [each.finding for identity, each in past.items() if identity not in standing]
     host = None
     if repository is not None:
         host = known_host(published, repository)
@@ -161,8 +185,12 @@ def build_report(published: Published, scope: Selection, repository: str | None 
             for each in resolved
             if is_own(each) or (each.publication_point or each.uri) in paths
         ]
+    resolved.sort(key=lambda each: (each.code not in WATCHED, not is_own(each), host_of(each)))
 
-    items = sorted(report_items(explainer, effects, current), key=_urgency)
+    found = report_items(explainer, effects, current, since)
+    items = sorted(
+        (_with_earlier_times(each, past.get(each.finding.identity)) for each in found), key=_urgency
+    )
     theirs = [each for each in items if not is_own(each.finding)]
     watched = (each for each in items if each.finding.code in WATCHED)
     by_host = defaultdict[str, list[ReportItem]](list)
@@ -171,6 +199,7 @@ def build_report(published: Published, scope: Selection, repository: str | None 
     groups = [_group(name, found, effects) for name, found in by_host.items()]
     return Report(
         published.run,
+        since,
         published.is_stale,
         judge_health(published),
         scope,
@@ -179,9 +208,16 @@ def build_report(published: Published, scope: Selection, repository: str | None 
         [each for each in items if host is None and each.finding.code in OUR_OWN],
         _group("", theirs, effects),
         sorted(groups, key=lambda each: (_urgency(each.items[0])[:2], _cost(each), each.name)),
-        [ReportItem(each, RESOLVED) for each in sorted(resolved, key=host_of)],
+        [ReportItem(each, RESOLVED, *past[each.identity][1:]) for each in resolved],
         vrps_over_time(published),
     )
+
+
+def _with_earlier_times(item: ReportItem, earlier: PastFinding | None) -> ReportItem:
+    """A finding that has come back is one entry."""
+    if earlier is None:
+        return item
+    return replace(item, started_at=earlier.started_at, times=earlier.times + 1)
 
 
 def _for_letter(
@@ -203,8 +239,13 @@ def _citing_rfc_9286(finding: PublishedFinding) -> PublishedFinding:
 
 
 def report_items(
-    explainer: Explainer, effects: Effects, findings: list[PublishedFinding]
+    explainer: Explainer,
+    effects: Effects,
+    findings: list[PublishedFinding],
+    since: int | None = None,
 ) -> Iterable[ReportItem]:
+    since = explainer.published.now - DAY if since is None else since
+
     @cache
     def contacts(directory: str | None) -> Sequence[Contact]:
         points = explainer.index.points_at(directory) if directory else []
@@ -224,9 +265,9 @@ def report_items(
         }
 
     for finding in findings:
-        state = NEW if finding.first_run == explainer.published.run.id else CONTINUING
-        people = contacts(finding.publication_point)
-        yield ReportItem(finding, state, contacts=people, **cost(key_of(finding)))
+        people, costs = contacts(finding.publication_point), cost(key_of(finding))
+        state = NEW if finding.first_seen >= since else CONTINUING
+        yield ReportItem(finding, state, finding.first_seen, contacts=people, **costs)
 
 
 def _examples(vrps: set[VrpKey]) -> list[VrpClaim]:
@@ -259,6 +300,7 @@ def report_record(report: Report) -> dict[str, object]:
         "headline": report.headline,
         "run": report.run.id,
         "validated_at": format_time(report.run.validated_at),
+        "since": format_time(report.since),
         "stale": report.is_stale,
         "health": None if report.host else report.health.record(),
         "vrps": report.run.counts.vrps,
@@ -292,6 +334,9 @@ def _vrp_counts(each: ReportItem | FindingGroup) -> dict[str, int]:
 def _item_record(item: ReportItem) -> dict[str, object]:
     return finding_record(item.finding) | {
         "state": item.state,
+        "started_at": format_time(item.started_at),
+        "ended_at": None if item.ended_at is None else format_time(item.ended_at),
+        "times": item.times,
         "advice": advice_for(item.finding.code),
         **_vrp_counts(item),
         "lost": [each.record() for each in item.lost_examples],

@@ -1,11 +1,13 @@
 """The report as wrapped plain text for mail. The overview has a limited length."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from textwrap import wrap
 
 from rpvalidator.explain.advice import advice_for
 from rpvalidator.explain.text import first_few
+from rpvalidator.model.rules import OUR_OWN, WATCHED
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
 from rpvalidator.report.contents import FindingGroup, Report, ReportItem, host_of
@@ -29,7 +31,8 @@ def notice_opening(report: Report) -> str:
     when = format_time(report.run.validated_at)
     opening = f"To the administrator of {report.host}: when we validated your repository at {when}"
     if not report.publishers.items:
-        return f"{opening}, we found nothing wrong."
+        earlier = " What we found earlier is listed below." if report.resolved else ""
+        return f"{opening}, we found nothing wrong.{earlier}"
     return (
         f"{opening}, we found the following. Networks that validate routes no longer see a lost "
         "VRP. A claimed VRP is in an object that we could never use. A VRP at risk is still "
@@ -61,7 +64,7 @@ def _overview(report: Report) -> Iterator[str]:
         yield from _repository(group)
     others = len(report.repositories) - _MOST_REPOSITORIES
     yield from _and_more(others, "host", "`rpvalidator report --repository HOST`")
-    yield from _resolved(report.resolved, _MOST_FINDINGS)
+    yield from _resolved(report, _MOST_FINDINGS)
     if report.vrp_history.runs > 1:
         yield from _heading(f"VRPs over {counted(report.vrp_history.runs, 'run')}")
         yield from _chart(report.vrp_history.samples)
@@ -75,7 +78,7 @@ def _notice(report: Report) -> Iterator[str]:
         yield from ("", *_wrapped(report.headline))
     for items in report.publishers.by_rule():
         yield from _rule(items, None)
-    yield from _resolved(report.resolved, len(report.resolved))
+    yield from _resolved(report, len(report.resolved))
     yield from ("", f"Found by rpvalidator {report.run.version}. Times are UTC.")
 
 
@@ -148,21 +151,42 @@ def _item(item: ReportItem, most: int | None) -> Iterator[str]:
             yield from _field(
                 label, f"{counted(count, 'VRP')}: {first_few(examples[:most], count)}"
             )
-    yield from _field("since", format_time(finding.first_seen))
+    yield from _field("since", item.period)
     for contact in item.contacts:
         yield from _field("contact", str(contact))
 
 
-def _resolved(items: Sequence[ReportItem], most: int) -> Iterator[str]:
-    if not items:
-        return
-    yield from _heading("Resolved since the run before")
-    if len(items) <= most:
-        yield from (f"  {_code_and_letter(each)}  {each.finding.uri}" for each in items)
-        return
-    counts = Counter((host_of(each.finding), _code_and_letter(each)) for each in items)
-    yield from (f"{n:7,}  {name}  {host}" for (host, name), n in counts.most_common(most))
-    others = len(items) - sum(n for _, n in counts.most_common(most))
+def _resolved(report: Report, most: int) -> Iterator[str]:
+    """Watched routes, our own problems and the publishers' each have room for `most` entries."""
+    if report.resolved:
+        yield from _heading(f"Resolved since {format_time(report.since)}")
+    for _, part in groupby(report.resolved, _whose):
+        items = list(part)
+        if len(items) > most:
+            yield from _summed_up(items, most)
+            continue
+        for item in items:
+            yield f"  * {_code_and_letter(item)}  {item.finding.uri}"
+            yield from _wrapped(item.finding.message, "    ")
+            yield from _field("from", item.period)
+
+
+def _whose(item: ReportItem) -> tuple[bool, bool]:
+    return item.finding.code in WATCHED, item.finding.code in OUR_OWN
+
+
+def _summed_up(items: Sequence[ReportItem], most: int) -> Iterator[str]:
+    """One entry for each host and code. The largest come first."""
+    together = defaultdict[str, list[ReportItem]](list)
+    for item in items:
+        together[f"{_code_and_letter(item)}  {host_of(item.finding)}"].append(item)
+    shown = sorted(together.items(), key=lambda each: -len(each[1]))[:most]
+    for name, same in shown:
+        start = min(each.started_at for each in same)
+        end = max(each.ended_at or 0 for each in same)
+        yield f"  * {name}: {counted(len(same), 'finding')}"
+        yield from _field("from", f"{format_time(start)} to {format_time(end)}")
+    others = len(items) - sum(len(same) for _, same in shown)
     yield from _and_more(others, "finding", "`rpvalidator report --format json`")
 
 

@@ -57,7 +57,8 @@ def hosts(record):
 
 
 def test_report_leads_with_what_needs_action(troubled, cli):
-    record = report(cli)
+    since = "--since", int(troubled.clock)
+    record = report(cli, *since)
     assert [each["code"] for each in record["own"]] == ["ta.unusable"]
     assert hosts(record) == ["rpki.new.example", "127.0.0.1", "rpki.old.example"]
     (new,), _, (old,) = (each["findings"] for each in record["repositories"])
@@ -72,7 +73,7 @@ def test_report_leads_with_what_needs_action(troubled, cli):
     assert (record["totals"]["vrps_never_served"], record["totals"]["vrps_at_risk"]) == (2, 2)
     assert [each["vrps"] for each in record["history"]] == [2, 3]
 
-    text = cli("report").out
+    text = cli("report", *since).out
     parts = ["Our own", "NEW warning D", "absent.roa", "CONTINUING", "Resolved", "VRPs over 2 runs"]
     assert sorted(parts, key=text.index) == parts
     assert text.isascii() and "\x1b" not in text

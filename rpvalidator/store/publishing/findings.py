@@ -1,25 +1,16 @@
-"""Replacing findings. One that is found again keeps its first date, and the others are resolved."""
+"""Replacing findings. One that is found again keeps its first date, and the others have ended."""
 
 import json
 from collections.abc import Iterable
 
-from sqlalchemy import (
-    ColumnElement,
-    Integer,
-    Table,
-    column,
-    func,
-    literal_column,
-    select,
-    table,
-    tuple_,
-)
+from sqlalchemy import ColumnElement, column, func, select, table
 
 from rpvalidator.model.findings import Finding, Reason
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.core import among, taking
+from rpvalidator.store.publishing.past_findings import note_withdrawn, settle_withdrawn
 from rpvalidator.store.runs import Run
-from rpvalidator.store.schema import findings, points, resolved_findings
+from rpvalidator.store.schema import findings, past_findings
 
 _SAME = findings.c["code", "uri", "publication_point"]
 _SHOWN = (
@@ -35,7 +26,6 @@ _SHOWN = (
 )
 _INSERT = taking(findings.insert(), "point_id", *Reason._fields, *_SHOWN, "first_seen", "first_run")
 _FIRST = func.min(findings.c.first_seen).label("seen"), func.min(findings.c.first_run).label("run")
-_ROWID = literal_column("rowid", Integer)
 
 
 class Findings:
@@ -44,12 +34,11 @@ class Findings:
     def __init__(self, connection: Connection, run: Run, previous: Run | None) -> None:
         self._connection, self._run = connection, run
         self._first_seen: dict[tuple[object, ...], tuple[int, int]] = {}
-        last = select(func.max(_ROWID)).select_from(resolved_findings)
-        self._last_resolved = connection.run(last).scalar() or 0
         self._resolve(findings.c.point_id.is_(None))
         if previous and previous.validated_at > run.validated_at:  # the clock has been put back
-            ahead = findings.update().where(findings.c.first_seen > run.validated_at)
-            connection.run(ahead.values(first_seen=run.validated_at))
+            for date in (findings.c.first_seen, *past_findings.c["first_seen", "ended_at"]):
+                ahead = date.table.update().where(date > run.validated_at)
+                connection.run(ahead.values({date: run.validated_at}))
 
     def withdraw(self, point_ids: list[int]) -> None:
         self._resolve(among(findings.c.point_id, point_ids))
@@ -62,36 +51,19 @@ class Findings:
         """Returns how many there are of each severity. A renewal has an earlier `run_id`."""
         run = self._connection.run
         self._backdate()
-        if run_id == self._run.id:
-            run(resolved_findings.delete().where(self._last_resolved >= _ROWID))
-        else:
-            self._forget_passing(run_id)
+        if run_id != self._run.id:
             run(findings.update().filter_by(first_run=self._run.id).values(first_run=run_id))
-        found_again = tuple_(*_identity(resolved_findings)).in_(select(*_identity(findings)))
-        run(resolved_findings.delete().where(found_again))
+        settle_withdrawn(self._connection)
         severity = table("warnings", column("severity")).c.severity  # the view
         return dict(run(select(severity, func.count()).group_by(severity)).all())
 
     def _resolve(self, chosen: ColumnElement[bool]) -> None:
         """`settle` takes back those that are found again."""
         run = self._connection.run
-        run(
-            resolved_findings.insert().from_select(
-                findings.c.keys(), select(findings).where(chosen)
-            )
-        )
+        note_withdrawn(self._connection, chosen, self._run.published_at)
         for row in run(select(*_SAME, *_FIRST).where(chosen).group_by(*_SAME)):
             self._first_seen[row[:3]] = min(row[3:], self._first_seen.get(row[:3], row[3:]))
         run(findings.delete().where(chosen))
-
-    def _forget_passing(self, run_id: int) -> None:
-        """Renewals have no end. Of what came and went within one run, a point keeps the latest."""
-        resolved, is_new = resolved_findings.c, self._last_resolved < _ROWID
-        kind = func.ifnull(resolved.point_id, 0), resolved.code
-        is_superseded = tuple_(*kind).in_(select(*kind).where(is_new).correlate(None))
-        is_orphan = resolved.point_id.not_in(select(points.c.id))
-        passing = ~is_new, resolved.first_run == run_id, is_orphan | is_superseded
-        self._connection.run(resolved_findings.delete().where(*passing))
 
     def _backdate(self) -> None:
         """A finding keeps its first date when a new path to the same point finds it again."""
@@ -127,7 +99,3 @@ class Findings:
             min(first_seen, now),
             first_run,
         )
-
-
-def _identity(rows: Table) -> tuple[ColumnElement[str], ...]:
-    return rows.c.code, rows.c.uri, func.ifnull(rows.c.publication_point, "")

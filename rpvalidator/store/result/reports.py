@@ -46,9 +46,23 @@ class PublishedFinding(NamedTuple):
     def label(self) -> str:
         return f"warning {self.letter}" if self.letter else self.severity
 
+    @property
+    def identity(self) -> tuple[str, str, str | None]:
+        """What stays the same while a finding lasts, and when it comes back."""
+        return self.code, self.uri, self.publication_point
+
     def concerns(self, host: str) -> bool:
         """An RRDP server and the rsync URIs it serves often have different host names."""
         return host in (uri.host(self.uri), uri.host(self.repository or ""))
+
+
+class PastFinding(NamedTuple):
+    """A finding that has ended, perhaps several times."""
+
+    finding: PublishedFinding  # as it was the last time
+    started_at: int  # the first time
+    ended_at: int  # the last time
+    times: int
 
 
 class ObjectStatus(NamedTuple):
@@ -66,17 +80,13 @@ def findings(
     hosts: Collection[str] = (),
     new: bool = False,
     since: int | None = None,
-    resolved: bool = False,
 ) -> Iterator[PublishedFinding]:
-    """In order of URI. What two paths both found appears once. An empty filter means any.
-
-    The `resolved` findings are those that the run before the last found, and the last did not.
-    """
+    """In order of URI. What two paths both found appears once. An empty filter means any."""
     from sqlalchemy import func, select
 
     from rpvalidator.store import schema
 
-    found = (schema.resolved_findings if resolved else schema.findings).c
+    found = schema.findings.c
     what = found[PublishedFinding._fields[:-2]]
     first_seen, first_run = func.min(found.first_seen), func.min(found.first_run)
     chosen = select(*what, first_seen, first_run).group_by(found.uri, *what)
@@ -89,6 +99,30 @@ def findings(
         chosen = chosen.having(first_seen >= since)
     rows = map(PublishedFinding.of_row, published.rows(chosen.order_by(found.uri, *what)))
     return (each for each in rows if not hosts or any(map(each.concerns, hosts)))
+
+
+def past_findings(published: Published, since: int = 0) -> Iterator[PastFinding]:
+    """The findings that ended at this time or later, in order of URI. Some may be back."""
+    from sqlalchemy import func, select
+
+    from rpvalidator.store import schema
+
+    past = schema.past_findings.c
+    each = (
+        select(
+            func.max(past.id).label("last"),
+            func.min(past.first_seen).label("started_at"),
+            func.count().label("times"),
+        )
+        .where(past.ended_at >= since)
+        .group_by(past.code, past.uri, past.publication_point)
+        .subquery()
+        .c
+    )
+    found = select(*past[PublishedFinding._fields], each.started_at, past.ended_at, each.times)
+    rows = published.rows(found.where(past.id == each.last).order_by(past.uri, past.id))
+    for *finding, started_at, ended_at, times in map(tuple, rows):
+        yield PastFinding(PublishedFinding.of_row(finding), started_at, ended_at, times)
 
 
 def messages_with_codes(published: Published, codes: Sequence[str]) -> Iterator[tuple[str, str]]:
