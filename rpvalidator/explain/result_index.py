@@ -1,9 +1,9 @@
 """Cached look-ups in the last result: each file's path, its status and its findings."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, cached_property
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple, TypeVar, cast
 
 from rpvalidator.model import uri
@@ -60,14 +60,12 @@ class ResultIndex:
         self._certificates_of = cache(self._index_certificates)
         self._paths_by_key: dict[tuple[str | None, bytes], PathToFile] = {}
 
-    def unused_files(self, *extensions: str, outside: Collection[int] = ()) -> Iterator[StoredFile]:
-        """`outside` has the ids of directories to leave out."""
-        found = (each for extension in extensions for each in self._unused_ids[extension].items())
-        ids = chain.from_iterable(ids for directory_id, ids in found if directory_id not in outside)
+    def unused_files(self, *extensions: str) -> Iterator[StoredFile]:
+        ids = (file_id for each in extensions for file_id in self.unused_ids[each])
         return provenance.stored_files(self.published, ids)
 
     @cached_property
-    def _unused_ids(self) -> dict[str, dict[int, list[int]]]:
+    def unused_ids(self) -> dict[str, list[int]]:
         return search.unused_file_ids(self.published)
 
     @cached_property

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from cryptography.hazmat import asn1
 
+from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.resources import Prefix, Resources
 from rpvalidator.model.rules import Rule
@@ -30,6 +31,7 @@ T = TypeVar("T")
 # Each marker is the DER that comes directly before the value.
 _BEFORE_SUBJECT_KEY_ID = bytes.fromhex("0603551d0e 0416 0414")
 _BEFORE_AUTHORITY_KEY_ID = bytes.fromhex("0603551d23 0418 3016 8014")
+_BEFORE_CA_REPOSITORY = bytes.fromhex("0608 2b06010505073005 86")  # then the length
 _BEFORE_CONTENT_TYPE_ARC = bytes.fromhex("060b 2a864886f70d01091001")  # id-ct
 _IS_CA = bytes.fromhex("0603551d13 0101ff 0405 3003 0101ff")  # the whole basicConstraints
 _LENGTH = rb"(?:[\0-\x7f]|\x81.|\x82..|\x83...)"
@@ -128,15 +130,17 @@ def resources_in(data: bytes) -> Resources:
 
 
 def directory_in(data: bytes) -> str | None:
-    """Where the CA of a `.cer` file publishes. Quick for a well-formed one."""
-    try:
-        values = read_unchecked(decode(Signed, data, Rule.CERT_MALFORMED))[1]
-        return extensions.read_publication(values[oids.SUBJECT_INFORMATION_ACCESS]).directory
-    except (Rejection, KeyError):
-        certificate = certificate_in(data)
-        return (
-            certificate.publication.directory if certificate and certificate.publication else None
-        )
+    """Where the CA of a `.cer` file publishes. Quick if it names one place, as nearly all do."""
+    _, *after = data.split(_BEFORE_CA_REPOSITORY, 2)
+    only = after[0] if len(after) == 1 else b""
+    if (
+        only
+        and only[0] < min(len(only), 0x80)
+        and (named := uri.rsync_uri(str(only[1 : 1 + only[0]], "latin-1")))
+    ):
+        return named.rstrip("/") + "/"
+    certificate = certificate_in(data)
+    return certificate.publication.directory if certificate and certificate.publication else None
 
 
 def _resources(values: dict[Oid, bytes]) -> Resources:

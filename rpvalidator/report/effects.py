@@ -1,7 +1,7 @@
 """What each finding costs: the VRPs that are lost, and the VRPs that are served but at risk."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from heapq import merge, nsmallest
@@ -58,7 +58,7 @@ class Effects:
         self._served = explainer.served
         self._once_served = cache(partial(provenance.once_served, self._published))
         if scope.is_everything:
-            self._add_unused_roas(outside=self._add_all_losses())
+            self._add_unused_roas(self._add_all_losses())
         else:
             self._add_selected(explainer)
             self._add_holders(explainer)
@@ -128,10 +128,10 @@ class Effects:
         return dict(by_point)
 
     def _add_all_losses(self) -> set[int]:
-        """Returns the ids of the directories whose ROAs need no decoding.
+        """Returns the ids of the unused ROAs that the history does not account for.
 
-        After the loss of a registry, that is nearly all: the CA has left the tree, its files have
-        not changed, and the history has the loss of each VRP that they gave.
+        After the loss of a registry, these are few. Most ROAs were in use when their CA left the
+        tree, and the history has the loss of each VRP that the CA gave.
         """
         last_losses: dict[int, tuple[int, set[VrpKey]]] = {}
         for key in provenance.costly_findings(self._published):
@@ -139,20 +139,22 @@ class Effects:
                 self._by_key[key].lost |= vrps
                 if point_id not in last_losses or last_losses[point_id][0] < run_id:
                     last_losses[point_id] = run_id, vrps
-        in_tree, accounted_for = {each.directory for each in self._points.values()}, set()
-        for point in search.departed_points(self._published):
+        in_tree = {each.directory for each in self._points.values()}
+        unused = set(self._index.unused_ids[".roa"])
+        for point, used in search.departed_points(self._published):
             _, vrps = last_losses.get(point.id, (0, set()))
-            if vrps and len(vrps) == point.vrp_count and point.directory not in in_tree:
-                accounted_for.add(point.directory_id)
+            is_recorded = vrps and len(vrps) == point.vrp_count
+            if is_recorded and point.directory not in in_tree and not unused.isdisjoint(used):
+                unused.difference_update(used)
                 for finding in self._keeping_from_use(self._index.path_to_departed(point)):
                     self._by_key[key_of(finding)].lost |= vrps
-        return accounted_for
+        return unused
 
-    def _add_unused_roas(self, outside: Collection[int]) -> None:
+    def _add_unused_roas(self, ids: set[int]) -> None:
         """A VRP whose loss is on record needs no look-up."""
         recorded = [each.lost for each in self._by_key.values()]
         known_losses = cache(lambda: set[VrpKey]().union(*recorded))
-        for file in self._index.unused_files(".roa", outside=outside):
+        for file in provenance.stored_files(self._published, ids):
             if findings := self._keeping_from_use(self._index.path_to(file)):
                 asn, entries = lenient.origins_in(file.content) or (0, [])
                 vrps = {(prefix.pack(), most, asn) for prefix, most in entries}

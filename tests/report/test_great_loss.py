@@ -11,9 +11,7 @@ from rpvalidator.store.result import search
 
 
 @pytest.mark.parametrize("loss", ["revoked", "stale"])
-def test_only_directories_that_the_history_cannot_account_for_are_decoded(
-    lab, cli, monkeypatch, loss
-):
+def test_only_the_roas_that_the_history_cannot_account_for_are_decoded(lab, cli, monkeypatch, loss):
     lab.begin_ago(2 * HOUR)
     registry = lab.ca("registry", "10.0.0.0/8", file="registry.cer")
     plain, grown, faulty = (registry.ca(name) for name in ("plain", "grown", "faulty"))
@@ -33,7 +31,7 @@ def test_only_directories_that_the_history_cannot_account_for_are_decoded(
     decoded, origins_in = [], lenient.origins_in
     monkeypatch.setattr(lenient, "origins_in", lambda d: decoded.append(d) or origins_in(d))
     quick = cli("report", "--format", "json").json
-    assert {origins_in(each)[0] for each in decoded} == {2, 3}
+    assert sorted(origins_in(each)[0] for each in decoded) == [2, 3, 3]
     assert (quick["totals"]["vrps_lost"], quick["totals"]["vrps_never_served"]) == (8, 2)
     monkeypatch.setattr(search, "departed_points", lambda published: [])
     assert cli("report", "--format", "json").json["repositories"] == quick["repositories"]

@@ -269,6 +269,11 @@ def _path_of_copy_in_use(published: Published) -> str:
     return "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
 
 
+def ids_in_use(published: Published) -> ColumnElement[str]:
+    """A JSON list of the files in a point's copy in use. It is taken from `point_memories`."""
+    return func.json_extract(_memory.memory, f"{_path_of_copy_in_use(published)}[6]")
+
+
 def _copy_in_use(published: Published, point_id: int) -> tuple[str, int, int] | None:
     rows = _rows(published, _COPY_IN_USE, point=point_id, copy=_path_of_copy_in_use(published))
     return next((tuple(row) for row in rows.all() if row[0]), None)
@@ -292,7 +297,7 @@ def is_on_manifest(published: Published, point_id: int, file_id: int) -> bool:
     status = file_status(published, point_id, manifest[0]) if manifest else None
     if status is None or status.status != Status.VALID:
         return False
-    ids = func.json_extract(_memory.memory, f"{_path_of_copy_in_use(published)}[6]")
+    ids = ids_in_use(published)
     listed = _rows(published, _MEMORY.with_only_columns(ids), point=point_id).scalar_one()
     return file_id in json.loads(listed)
 

@@ -6,7 +6,6 @@ No payload leads to these, so whoever asks about them must decode them all.
 import json
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from itertools import chain
 
 from sqlalchemy import exists, func, or_, select
 
@@ -21,8 +20,8 @@ _file, _directory, _repository = schema.files.c, schema.directories.c, schema.re
 _IS_VALID = _status.status == Status.VALID.value
 
 
-def unused_file_ids(published: Published) -> dict[str, dict[int, list[int]]]:
-    """The files that no point made valid, by their extension, such as `.roa`, and their directory.
+def unused_file_ids(published: Published) -> dict[str, list[int]]:
+    """The files that no point made valid, by their extension, such as `.roa`.
 
     A file can lie unused at a point that was not all valid, in a directory that has changed since
     it was judged, and in a directory that no point reads from any repository.
@@ -49,33 +48,27 @@ def unused_file_ids(published: Published) -> dict[str, dict[int, list[int]]]:
         _repository.id == _directory.repository_id,
         _repository.pending_from <= _file.id,
     )
-    group = _file.directory_id, func.substr(_file.name, -4)
-    unused = select(*group, func.json_group_array(_file.id)).where(
+    extension = func.substr(_file.name, -4)
+    unused = select(extension, func.json_group_array(_file.id)).where(
         _file.directory_id.in_(select(doubtful.id)), _file.id.not_in(used), ~is_pending
     )
-    by_extension = defaultdict[str, dict[int, list[int]]](dict)
-    for directory_id, extension, ids in map(tuple, published.rows(unused.group_by(*group))):
-        by_extension[extension][directory_id] = json.loads(ids)
-    return by_extension
+    rows = map(tuple, published.rows(unused.group_by(extension)))
+    return defaultdict(list, {name: json.loads(ids) for name, ids in rows})
 
 
 def unused_files(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
     ids = unused_file_ids(published)
-    lists = (found for each in extensions for found in ids[each].values())
-    return provenance.stored_files(published, chain.from_iterable(lists))
+    return provenance.stored_files(published, (n for each in extensions for n in ids[each]))
 
 
-def departed_points(published: Published) -> list[PublishedPoint]:
-    """The CAs that have left the tree, and whose directory holds only what they last made valid."""
-    has_retired = exists().where(_file.directory_id == _directory.id, _file.retired)
-    found = select(*_point[PublishedPoint._fields]).where(
-        _point.dormant_since.is_not(None),
-        _directory.id == _point.directory_id,
-        _directory.version == _point.version,
-        _directory.file_count == _point.valid_files,
-        ~has_retired,
+def departed_points(published: Published) -> Iterator[tuple[PublishedPoint, list[int]]]:
+    """The CAs that left the tree with no invalid file. Each has the ids of the files it used."""
+    memory = schema.point_memories.c
+    found = select(*_point[PublishedPoint._fields], provenance.ids_in_use(published)).where(
+        memory.point_id == _point.id, _point.dormant_since.is_not(None), _point.invalid_files == 0
     )
-    return list(provenance.points(published, found))
+    for *point, ids in map(tuple, published.rows(found)):
+        yield PublishedPoint._make(point), json.loads(ids or "[]")
 
 
 def valid_prefix_lists(published: Published) -> Iterator[StoredFile]:
