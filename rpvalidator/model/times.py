@@ -1,6 +1,7 @@
 """Instants are whole seconds of Unix time; people read and write them as RFC 3339."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from rpvalidator.model.errors import InputError
@@ -52,3 +53,11 @@ def format_duration(seconds: int) -> str:
         if abs(seconds) >= 2 * size:
             return f"{seconds // size}{unit}"
     return f"{seconds}s"
+
+
+def parse_since(text: str, now: int) -> int:
+    """Read a time, or a duration that ends now."""
+    for parse in (parse_time, lambda text: now - parse_duration(text)):
+        with suppress(InputError):
+            return max(parse(text), 0)
+    raise InputError(f"{text!r} is no duration or time; write it like 24h or 2026-01-31T12:00:00Z")

@@ -279,7 +279,19 @@ def _with_columns_of(model: Table, name: str, *indexes: Index) -> Table:
     return Table(name, metadata, *columns, *indexes, info=model.info)
 
 
-resolved_findings = _with_columns_of(findings, "resolved_findings")
+# A row for each time that a finding ended. `publishing/past_findings.py` shares out the room.
+past_findings = Table(
+    "past_findings",
+    metadata,
+    _key("id"),
+    *(Column(each.name, each.type, nullable=each.nullable) for each in findings.columns),
+    *_required(Integer, "ended_at"),
+    *_optional(Text, "lineage"),  # whose share it counts against
+    *_optional(Integer, "size"),
+    Index("past_findings_by_end", "ended_at"),
+    Index("past_findings_by_share", "lineage", "size"),
+    info=RECORD,
+)
 
 # Valid payloads that SLURM filters remove.
 withheld_vrps = _with_columns_of(

@@ -2,9 +2,8 @@ import json
 
 import pytest
 
-from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.store.result import history, reports
+from rpvalidator.store.result import history
 from rpvalidator.store.result.published import open_published
 from tests.support.catalogue import provokes
 from tests.support.lab import read_result
@@ -135,21 +134,6 @@ def test_attempts_are_dated_by_the_clock_whatever_time_was_validated(lab, cli):
     lab.sync(at=lab.now + HOUR)
     listed = [cli("history", "--attempts", "--within", each, "-f", "json") for each in ("6h", "4h")]
     assert [len(each.json) for each in listed] == [1, 0]
-
-
-def test_findings_that_the_last_run_resolved(lab):
-    def resolved():
-        with open_published(lab.data_dir, int(lab.clock)) as published:
-            return [
-                each.uri.rpartition("/")[2] for each in reports.findings(published, resolved=True)
-            ]
-
-    mended, continuing = lab.ca("mended"), lab.ca("continuing")
-    for ca in (mended, continuing):
-        publish_with_warning(ca, "B")
-    lab.validate()
-    mended.publish()
-    assert (lab.validate() and resolved(), lab.sync() and resolved()) == (["mended.mft"], [])
 
 
 @provokes("local.large-drop")

@@ -150,6 +150,11 @@ def test_a_page_beyond_the_last_change_does_not_deny_the_changes(varied):
     assert "There are no more" in text_of(varied, "/changes?run=2&offset=99999")
 
 
+def test_a_page_beyond_the_last_vrp_counts_them(varied):
+    part = ask(varied, "/vrps?offset=99999")[0]["part"]
+    assert (part.rows, part.counted) == ([], len(list(payloads.vrps(varied))))
+
+
 def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
     monkeypatch.setattr(troubles, "MOST_VRPS_SORTED", 5)
     assert rows(varied, "/expiring?prefix=10.4.0.0/16&within=400d")

@@ -205,7 +205,7 @@ def test_a_repository_goes_soon_after_the_last_memory_of_its_ca(lab, honest, rog
     assert ["first" in held, "second" in held, "third" in held] == [False, True, True]
 
 
-def test_findings_that_come_and_go_between_runs_do_not_pile_up(lab, rogue):
+def test_findings_that_come_and_go_between_runs_are_in_the_history(lab, rogue):
     class Operator(Observer):
         number = 0
 
@@ -219,7 +219,7 @@ def test_findings_that_come_and_go_between_runs_do_not_pile_up(lab, rogue):
 
     lab.validate()
     serve(lab, Operator())
-    assert (count(lab, "runs"), count(lab, "resolved_findings")) == (2, 1)
+    assert (count(lab, "runs"), count(lab, "past_findings")) == (2, 4)
 
 
 def test_the_exceptions_may_change_between_two_results_of_one_engine(lab, honest, monkeypatch):

@@ -1,6 +1,7 @@
 """The queries as JSON, with the fields that the commands of the same names give."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 from starlette.exceptions import HTTPException
@@ -17,11 +18,12 @@ from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule, Severity
-from rpvalidator.server.web.paging import part_of
+from rpvalidator.server.web.paging import Rows, part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result import browsing, payloads, reports
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
+from rpvalidator.store.result.selection import Selection
 
 T = TypeVar("T")
 
@@ -38,8 +40,8 @@ def vrps(request: Request, published: Published) -> Response:
     ta = given.get("ta", str)
     payloads.check_trust_anchor(published, ta)
     published.whole()
-    found = payloads.vrps(published, given.get("asn", parse_asn), prefix, more_specifics, ta)
-    return _page(given, published, found, vrp_record)
+    selection = Selection.of(given.get("asn", parse_asn), prefix, more_specifics, ta)
+    return _page(given, published, partial(browsing.vrps_after, published, selection), vrp_record)
 
 
 def keys(request: Request, published: Published) -> Response:
@@ -107,7 +109,7 @@ QUERIES = {view.__name__: view for view in (vrps, keys, aspas, warnings, objects
 
 
 def _page(
-    given: Parameters, published: Published, found: Iterable[T], record: Callable[[T], object]
+    given: Parameters, published: Published, found: Rows[T], record: Callable[[T], object]
 ) -> Response:
     """`next` names the run, so that a client cannot mix the pages of two results by mistake."""
     run = published.run.id

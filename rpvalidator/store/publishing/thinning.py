@@ -47,7 +47,7 @@ def make_room_in_history(
     oldest = select(func.min(runs.c.id)).scalar_subquery()
     run(history_sizes.delete().where(charge.run_id < oldest))
     run(history_gaps.delete().where(history_gaps.c.last_run < oldest))
-    new = {json.dumps(_lineage(connection, point_id)): size for point_id, size in sizes.items()}
+    new = {json.dumps(lineage_of(connection, point_id)): size for point_id, size in sizes.items()}
     connection.executemany(_CHARGE, ((run_id, *each) for each in new.items()))
 
     totals = select(charge.lineage, func.sum(charge.size)).group_by(charge.lineage)
@@ -117,7 +117,7 @@ def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
     held, emptied = {}, {}
     for point_id, text in run(MEMORIES_NEAR_RETIRED_FILES):
         memory = decode_memory(text)
-        held[_lineage(connection, point_id)] = sum(sizes.get(each, 0) for each in memory.file_ids)
+        held[lineage_of(connection, point_id)] = sum(sizes.get(each, 0) for each in memory.file_ids)
         emptied[point_id] = Memory(memory.latest and memory.latest._replace(file_ids=()))
     shares = fair_shares(held, limits.retired_bytes)
     over = {lineage[-1] for lineage, size in held.items() if size > shares[lineage]}
@@ -129,7 +129,7 @@ def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
     return over
 
 
-def _lineage(connection: Connection, point_id: int) -> _Ids:
+def lineage_of(connection: Connection, point_id: int) -> _Ids:
     ids = [point_id]
     # A departed point's parent may be forgotten, and its id given to another point.
     while (row := connection.execute(_PARENT, ids[:1]).fetchone()) and row[0] not in ids:

@@ -16,7 +16,8 @@ def known_host(published: Published, text: str) -> str:
     known = {uri.host(each.uri) for each in reports.fetches(published)} - {""}
     if host in known:  # the usual case, for which no finding has to be read
         return host
-    findings = chain(reports.findings(published), reports.findings(published, resolved=True))
+    past = (each.finding for each in reports.past_findings(published))
+    findings = chain(reports.findings(published), past)
     addresses = (address for each in findings for address in (each.uri, each.repository or ""))
     known |= set(map(uri.host, addresses)) - {""}
     if host not in known and not repositories_of_cas_at(published, host):

@@ -22,6 +22,7 @@ from rpvalidator.store.database import Database
 from rpvalidator.store.fetch_history import record_fetches
 from rpvalidator.store.last_counts import LastCounts, read_last_counts, save_last_counts
 from rpvalidator.store.publishing import held
+from rpvalidator.store.publishing.past_findings import forget_findings
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.record import forget_attempts, note_published, save_rolls
 from rpvalidator.store.publishing.thinning import give_up_copies
@@ -319,7 +320,7 @@ class Validator:
             self._limit_copies(connection)
             run = publisher.finish(round(self._clock.timer() - cycle.started, 3))
             note_published(connection, self._inputs.setup, clock)
-            for prune in (forget_runs, forget_attempts, record_fetches):
+            for prune in (forget_runs, forget_findings, forget_attempts, record_fetches):
                 prune(connection, confirmed - self._settings.history)
 
         is_renewal = previous is not None and run.id == previous.id

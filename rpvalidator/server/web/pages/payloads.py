@@ -1,5 +1,7 @@
 """The tables of VRPs, ASPAs and router keys."""
 
+from functools import partial
+
 from starlette.requests import Request
 
 from rpvalidator.model.payloads import parse_ski
@@ -7,8 +9,9 @@ from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.server.web.pages import Content
 from rpvalidator.server.web.paging import part_of
 from rpvalidator.server.web.parameters import Parameters
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import browsing, payloads
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
 
 
 def vrps(request: Request, published: Published) -> Content:
@@ -16,7 +19,7 @@ def vrps(request: Request, published: Published) -> Content:
     asn, prefix = given.get("asn", parse_asn), given.get("prefix", Prefix.parse)
     ta = given.get("ta", str)
     payloads.check_trust_anchor(published, ta)
-    found = payloads.vrps(published.whole(), asn, prefix, more_specifics=True, ta=ta)
+    found = partial(browsing.vrps_after, published.whole(), Selection.of(asn, prefix, True, ta))
     return "vrps.html", {"part": part_of(given, found)}
 
 
