@@ -47,6 +47,18 @@ def parse_duration(text: str) -> int:
     return int(match[1]) * _UNITS[match[2] or "s"]
 
 
+def parse_since(text: str, now: int) -> int:
+    """Read a time, or a duration before `now`. A bare number of nine digits or more is a time."""
+    if re.fullmatch(r"[0-9]{1,8}|[0-9]{1,9}\s*[smhd]", text.strip().lower()):
+        return max(now - parse_duration(text), 0)
+    try:
+        return parse_time(text)
+    except InputError:
+        raise InputError(
+            f"{text!r} is not a duration or a time; write it like 24h or 2026-01-31T12:00:00Z"
+        ) from None
+
+
 def format_duration(seconds: int) -> str:
     """The largest unit of which there are at least two, rounded down."""
     for unit, size in _UNITS.items():
