@@ -31,6 +31,7 @@ from rpvalidator.store.connection import Connection
 from rpvalidator.store.core import CrossJoin, taking
 from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 from rpvalidator.store.publishing.causes import Cause, Causes
+from rpvalidator.store.publishing.past import Past
 from rpvalidator.store.publishing.thinning import make_room_in_history
 from rpvalidator.store.schema import changes, metadata, point_vrps, points
 
@@ -150,13 +151,13 @@ class Journal:
         """By how much each trust anchor's count of distinct VRPs has changed."""
         return dict(self._connection.run(_VRPS_BY_ANCHOR).all())
 
-    def record(self, run_id: int, limits: Limits) -> Recorded:
+    def record(self, run_id: int, limits: Limits, past: Past | None = None) -> Recorded:
         """The totals are whole even if a CA's changes are left out, for lack of room.
 
         Call this before sweeping retired files.
         """
         connection, describe = self._connection, Causes(self._connection).describe
-        totals, sizes = Counter[tuple[str, int]](), Counter[int]()
+        totals, sizes = Counter[tuple[str, int]](), past.sizes() if past else Counter[int]()
         for kind in KINDS:
             source = _CHANGES[kind]["point_id", "file_id", "gained", "withheld"]
             by_source = select(*source, func.count()).group_by(*source)
@@ -165,6 +166,8 @@ class Journal:
                 sizes[point_id] += count * (_ROW_BYTES + sum(map(len, text)))
                 totals[kind.name, gained] += count
         left_out = make_room_in_history(connection, run_id, sizes, limits) if sizes else set()
+        if past:
+            past.record(left_out)
 
         def rows(kind: PayloadKind) -> Iterator[tuple[Any, ...]]:
             changed = connection.run(select(*_CHANGES[kind]))

@@ -14,6 +14,7 @@ from rpvalidator.store.cache.cleaning import MEMORIES_NEAR_RETIRED_FILES, RETIRE
 from rpvalidator.store.cache.encoding import decode_memory, encode_memory
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.core import among, compiled, replacing, slot, taking
+from rpvalidator.store.publishing.past import thin_past
 from rpvalidator.store.result.history import OTHER_CAS
 from rpvalidator.store.schema import (
     changes,
@@ -31,7 +32,13 @@ _MOST_GAPS = 1000  # further CAs are recorded together, or the record itself wou
 _FILE_SIZE = func.length(files.c.content) + 2 * func.length(files.c.name) + 100
 _PARENT = compiled(select(points.c.parent_id).where(points.c.id == slot(1), points.c.parent_id > 0))
 _DIRECTORY = compiled(select(points.c.directory).where(points.c.id == slot(1)))
-_CHARGE = taking(history_sizes.insert(), "run_id", "lineage", "size")
+# A renewal's lapses are charged to the next run, so one run may be charged several times.
+_CHARGE = taking(
+    insert(history_sizes).on_conflict_do_update(
+        index_elements=["lineage", "run_id"], set_={"size": history_sizes.c.size + slot(3)}
+    ),
+    *("run_id", "lineage", "size"),
+)
 
 _Ids = tuple[int, ...]  # of the points from a trust anchor down
 
@@ -61,6 +68,8 @@ def make_room_in_history(
         if used[lineage] > share:
             for each_run in _give_up_oldest(connection, lineage, used[lineage] - share):
                 dropped[each_run].append(lineage[-1])
+    for each_run, point_ids in dropped.items():
+        thin_past(connection, each_run, point_ids)
     unwritten = dropped.pop(run_id, [])
     for each_run, point_ids in dropped.items():
         theirs = changes.c.run_id == each_run, among(changes.c.point_id, point_ids)

@@ -1,11 +1,11 @@
 """The one reader of what is served. A repeated payload appears once, with its latest expiry.
 
-It reads only the three `stated_` views, as of `Published.now`. So a temporary table with a view's
-name and columns stands in for that view, in every command, export and answer. The quick commands
-come through here, so the SQL is text.
+It reads the three `stated_` views as of `Published.now`, and for the past their `past_` tables too.
+So a temporary table with a view's name and columns stands in for that view, in every command,
+export and answer. The quick commands come through here, so the SQL is text.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import groupby, starmap
 from operator import attrgetter
@@ -15,12 +15,14 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
+from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import EVERYTHING, Selection
 
-_VRPS_SQL = "SELECT asn, prefix, max_length, ta, expires FROM stated_vrps WHERE expires >= ?"
-_KEYS_SQL = "SELECT asn, ski, public_key, ta, expires FROM stated_router_keys WHERE expires >= ?"
-_PROVIDERS_SQL = "SELECT customer, provider, expires FROM stated_providers WHERE expires >= ?"
+_VRPS_SQL = "SELECT asn, prefix, max_length, ta, expires FROM stated_vrps"
+_KEYS_SQL = "SELECT asn, ski, public_key, ta, expires FROM stated_router_keys"
+_PROVIDERS_SQL = "SELECT customer, provider, expires FROM stated_providers"
+_PAST_ANCHOR_SQL = "SELECT 1 FROM past_vrps WHERE ta = ? LIMIT 1"
 
 _Payload = TypeVar("_Payload", Vrp, RouterKey)
 
@@ -29,9 +31,11 @@ def selected_vrps(
     published: Published, selection: Selection, clause: str = "1", *values: object
 ) -> Iterator[Vrp]:
     """In order of prefix, maxLength and AS. `clause` is further SQL, and takes the `values`."""
-    chosen = (each.of_vrps("stated_vrps") for each in (published.selection, selection))
-    query = " AND ".join([_VRPS_SQL, *chosen, clause]) + " ORDER BY packed, max_length, asn"
-    rows = published.query(query, published.now, *values)
+
+    def where(table: str) -> list[str]:
+        return [published.selection.of_vrps(table), selection.of_vrps(table), clause]
+
+    rows = _rows(published, VRPS, _VRPS_SQL, where, values)
     found: Iterator[Vrp] = map(partial(tuple.__new__, Vrp), rows)  # twice as quick as `_make`
     return _without_repeats(found)
 
@@ -40,22 +44,55 @@ def selected_keys(
     published: Published, selection: Selection, start: int = 0
 ) -> Iterator[RouterKey]:
     """In order of AS, from the AS `start`."""
-    rows = _from_as(published, _KEYS_SQL, selection, "asn", start)
+    rows = _from_as(published, ROUTER_KEYS, _KEYS_SQL, selection, start)
     return _without_repeats(map(RouterKey._make, rows))
 
 
 def selected_aspas(published: Published, selection: Selection, start: int = 0) -> Iterator[Aspa]:
     """In order of customer, from the AS `start`."""
-    rows = _from_as(published, _PROVIDERS_SQL, selection, "customer", start)
+    rows = _from_as(published, PROVIDERS, _PROVIDERS_SQL, selection, start)
     return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
 
 
 def _from_as(
-    published: Published, query: str, selection: Selection, asn: str, start: int
+    published: Published, kind: PayloadKind, query: str, selection: Selection, start: int
 ) -> Iterator[tuple[Any, ...]]:
-    chosen = (each.of_others(asn) for each in (published.selection, selection))
-    where = " AND ".join([query, *chosen, f"{asn} >= ?"])
-    return published.query(f"{where} ORDER BY 1, 2, 3", published.now, start)
+    asn = kind.asn_column
+    where = [published.selection.of_others(asn), selection.of_others(asn), f"{asn} >= ?"]
+    return _rows(published, kind, query, lambda table: where, (start,))
+
+
+def _rows(
+    published: Published,
+    kind: PayloadKind,
+    query: str,
+    where: Callable[[str], list[str]],
+    values: tuple[object, ...],
+) -> Iterator[tuple[Any, ...]]:
+    """The unexpired rows that pass the tests which `where` gives for a table, in order."""
+    stated, past, now = kind.stated_view, kind.past_table, published.now
+    order = ", ".join(kind.key)
+
+    def passing(table: str) -> str:
+        return " AND ".join([f"expires >= {now:d}", *where(table)])
+
+    def next_record(table: str) -> str:
+        same = " AND ".join(f"later.{name} = {table}.{name}" for name in (*kind.key, "ta"))
+        return (
+            f"(SELECT id FROM {past} AS later WHERE {same} AND later.at > {now:d} "
+            "ORDER BY later.at, later.id LIMIT 1)"
+        )
+
+    if not published.is_past:
+        last = "" if kind is VRPS else ", expires"
+        return published.query(f"{query} WHERE {passing(stated)} ORDER BY {order}{last}", *values)
+    columns = ", ".join(kind.past_columns)
+    both = (
+        f"(SELECT {columns} FROM {stated} WHERE {passing(stated)} AND {next_record(stated)} ISNULL"
+        " UNION ALL "
+        f"SELECT {columns} FROM {past} WHERE {passing(past)} AND id = {next_record(past)})"
+    )
+    return published.query(f"{query.replace(stated, both)} ORDER BY {order}, expires", *values * 2)
 
 
 def _without_repeats(found: Iterator[_Payload]) -> Iterator[_Payload]:
@@ -124,5 +161,7 @@ def united_aspas(rows: Iterable[ProviderRow], most_providers: int) -> Iterator[A
 def check_trust_anchor(published: Published, ta: str | None) -> None:
     """Refuse an unknown name, which would otherwise look like an anchor without VRPs."""
     names = [anchor.name for anchor in published.run.trust_anchors]
-    if ta not in (None, *names, ASSERTED_BY):
+    if ta in (None, *names, ASSERTED_BY):
+        return
+    if not (published.is_past and published.query(_PAST_ANCHOR_SQL, ta).fetchall()):
         raise InputError(f"the last run had no trust anchor {ta!r}; choose from {', '.join(names)}")

@@ -43,6 +43,7 @@ class Published:
     now: int  # payloads that expired before this are left out
     database: int  # its inode, since a new database may number its runs anew
     selection: Selection = EVERYTHING  # payloads outside this are left out too
+    is_past: bool = False  # `past.as_of` has put `now` back
 
     def query(self, statement: str, *values: object) -> sqlite3.Cursor:
         return self.connection.execute(statement, values)
