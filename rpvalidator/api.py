@@ -11,11 +11,12 @@ from pathlib import Path
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.times import to_datetime
+from rpvalidator.model.times import parse_time, to_datetime
 from rpvalidator.routes.check_one import announced_prefix, route_validity
 from rpvalidator.routes.origin import RouteValidity
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.default_directory import directory_of_the_commands
+from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published, open_published
 
 Location = str | PathLike[str]
@@ -108,10 +109,16 @@ class Result:
 
 
 @contextmanager
-def open_result(data_dir: Location | None = None) -> Iterator[Result]:
-    """The last published result. It does not change while it is open, and blocks no sync."""
+def open_result(
+    data_dir: Location | None = None, *, at: datetime | str | int | None = None
+) -> Iterator[Result]:
+    """The result as it stands, or as it stood `at` a time. A time without an offset is UTC.
+
+    It does not change while it is open, and blocks no sync.
+    """
+    instant = None if at is None else parse_time(str(at))
     with open_published(_data_dir(data_dir), int(time.time())) as published:
-        yield Result(published.whole())
+        yield Result(as_of(published, instant))
 
 
 def _data_dir(given: Location | None) -> Path:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, query_options, selector
+from rpvalidator.cli.options import ASN, at_option, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import aspa_record
 from rpvalidator.model.payloads import Aspa
@@ -17,10 +17,11 @@ from rpvalidator.store.result.selection import Selection
 @selector(
     "--customer", "--asn", "-a", "customers", type=ASN, help="Only the ASPA of this customer AS."
 )
+@at_option
 @query_options
-def command(customers: tuple[int, ...], style: str, data_dir: Path) -> None:
+def command(customers: tuple[int, ...], style: str, at: int | None, data_dir: Path) -> None:
     """List each customer AS's authorized providers."""
-    with last_result(data_dir) as published:
+    with last_result(data_dir, at) as published:
         print_aspas(payloads.selected_aspas(published, Selection(customers)), style)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import DURATION, FILE, input_name, query_options, resource_options
+from rpvalidator.cli.options import FILE, input_name, query_options, resource_options
 from rpvalidator.cli.output import Record, last_result, print_records, print_table, say
 from rpvalidator.compare.ca_differences import ONLY_OURS, ONLY_THEIRS
 from rpvalidator.compare.ccr_differences import Difference, compare_with_ccr
@@ -17,7 +17,7 @@ from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import format_time
+from rpvalidator.model.times import format_time, parse_since
 from rpvalidator.objects.ccr_reader import Ccr
 from rpvalidator.routes.files import whole_content
 from rpvalidator.store.attempts import Outcome, attempts
@@ -42,7 +42,7 @@ _SUBJECTS = {
 @click.argument("later", type=int, required=False)
 @click.option("--against", type=FILE, help="Another validator's JSON, CSV or CCR; - for stdin.")
 @click.option("--held", is_flag=True, help="The result that --max-drop holds back.")
-@click.option("--since", type=DURATION, help="The result of this long ago, such as 24h.")
+@click.option("--since", metavar="WHEN", help="The result of that time, or of so long ago.")
 @resource_options
 @query_options
 def command(
@@ -50,7 +50,7 @@ def command(
     later: int | None,
     against: Path | None,
     held: bool,
-    since: int | None,
+    since: str | None,
     asns: tuple[int, ...],
     prefixes: tuple[Prefix, ...],
     style: str,
@@ -105,9 +105,9 @@ def _held(published: Published) -> Iterable[Change]:
     return held_changes(published, held.last_at) if held else ()
 
 
-def _since(published: Published, seconds: int) -> tuple[int, int]:
+def _since(published: Published, since: str) -> tuple[int, int]:
     connection = published.connection
-    if earlier := last_run_before(connection, published.now - seconds):
+    if earlier := last_run_before(connection, parse_since(since, published.now)):
         return earlier, published.run.id
     oldest = oldest_run_id(connection)
     say(f"rpvalidator: the history does not reach so far back; it begins with run {oldest}")

@@ -6,7 +6,14 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, PREFIX, format_option, output_option, state_options
+from rpvalidator.cli.options import (
+    ASN,
+    PREFIX,
+    at_option,
+    format_option,
+    output_option,
+    state_options,
+)
 from rpvalidator.cli.output import last_result, say
 from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
 from rpvalidator.export.router_tables import omissions
@@ -37,6 +44,7 @@ _BINARY = {"ccr": "a CCR", "sqlite": "a database"}
     help="Select the VRPs that cover this prefix. Repeatable.",
 )
 @click.option("--more-specifics", is_flag=True, help="Also the VRPs within each selected prefix.")
+@at_option
 @state_options
 def command(
     style: str,
@@ -45,13 +53,14 @@ def command(
     asns: tuple[int, ...],
     prefixes: tuple[Prefix, ...],
     more_specifics: bool,
+    at: int | None,
     data_dir: Path,
 ) -> None:
-    """Write the last result for another program to read."""
+    """Write the result for another program to read."""
     name = with_aspas(style) if aspa else style
     if not output and name in _BINARY and sys.stdout.isatty():
         raise InputError(f"{_BINARY[name]} cannot be shown on a terminal; give --output FILE")
-    with last_result(data_dir, to_examine=style == "openmetrics") as whole:
+    with last_result(data_dir, at, to_examine=style == "openmetrics") as whole:
         published = replace(whole, selection=Selection(asns, prefixes, more_specifics))
         if output:
             export_to_file(published, name, output)

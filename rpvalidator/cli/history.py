@@ -6,9 +6,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import duration_option, query_options
+from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.run_json import attempt_record, run_record
+from rpvalidator.model.times import parse_since
 from rpvalidator.store.attempts import Attempt
 from rpvalidator.store.result.published import Results
 from rpvalidator.store.run_history import runs_since
@@ -28,16 +29,23 @@ _COLUMNS = (
 
 
 @click.command("history")
-@duration_option("--within", "30d", "Time to look back.")
+@click.option(
+    "--since",
+    "--within",
+    metavar="WHEN",
+    default="30d",
+    show_default=True,
+    help="A duration or a time.",
+)
 @click.option("--attempts", "of_attempts", is_flag=True, help="Also those that did not publish.")
 @query_options
-def command(within: int, of_attempts: bool, style: str, data_dir: Path) -> None:
+def command(since: str, of_attempts: bool, style: str, data_dir: Path) -> None:
     """List the published runs, or every attempt with its outcome. The newest comes first."""
     if of_attempts:
         with closing(Results(data_dir)) as results:
-            recent = results.attempts_since(int(time.time()) - within)
+            recent = results.attempts_since(parse_since(since, int(time.time())))
         print_records(map(attempt_record, recent), Attempt._fields[:-1], style)
         return
     with last_result(data_dir, to_examine=True) as published:
-        runs = runs_since(published.connection, published.now - within)
+        runs = runs_since(published.connection, parse_since(since, published.now))
         print_records(map(run_record, runs), _COLUMNS, style)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, asn_selector, query_options, selector
+from rpvalidator.cli.options import Parsed, asn_selector, at_option, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
 from rpvalidator.export.json_csv import key_record
 from rpvalidator.model.payloads import RouterKey, parse_ski
@@ -18,10 +18,13 @@ from rpvalidator.store.result.selection import Selection
 @selector(
     "--ski", "skis", type=Parsed("hex", parse_ski), help="Only the keys with this identifier."
 )
+@at_option
 @query_options
-def command(asns: tuple[int, ...], skis: tuple[bytes, ...], style: str, data_dir: Path) -> None:
+def command(
+    asns: tuple[int, ...], skis: tuple[bytes, ...], style: str, at: int | None, data_dir: Path
+) -> None:
     """List BGPsec router keys."""
-    with last_result(data_dir) as published:
+    with last_result(data_dir, at) as published:
         print_keys(payloads.selected_keys(published, Selection(asns, skis=skis)), style)
 
 

@@ -14,6 +14,7 @@ from rpvalidator.export.files import writing
 from rpvalidator.export.json_csv import csv_cell, json_array
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
+from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published, open_published
 
 Record = Mapping[str, object]
@@ -27,9 +28,14 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def last_result(data_dir: Path, *, to_examine: bool = False) -> Iterator[Published]:
+def last_result(
+    data_dir: Path, at: int | None = None, *, to_examine: bool = False
+) -> Iterator[Published]:
     """A result that is not whole gives no answers. It can only be examined, to learn why."""
     with open_published(data_dir, int(time.time())) as published:
+        if at is not None:
+            yield as_of(published, at)
+            return
         if not to_examine:
             published.whole()
         if not published.is_whole:

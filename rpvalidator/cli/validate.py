@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, FILE, choice, input_name, query_options
+from rpvalidator.cli.options import ASN, FILE, at_option, choice, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
@@ -40,6 +40,7 @@ _BAD_INPUT = 2
 )
 @click.option("--local-as", type=ASN, help="The AS of the router whose table this is.")
 @click.option("--noupdate", "-n", is_flag=True, expose_value=False, hidden=True)  # Routinator's
+@at_option
 @query_options
 def command(
     words: tuple[str, ...],
@@ -50,6 +51,7 @@ def command(
     role: str | None,
     local_as: int | None,
     style: str,
+    at: int | None,
     data_dir: Path,
 ) -> int:
     """Give the origin state (RFC 6811) of a route, or of every route in a file.
@@ -68,13 +70,13 @@ def command(
     if source is None:
         if only_invalid or role is not None or local_as is not None:
             raise click.UsageError("--only-invalid, --from and --local-as go with --input")
-        with last_result(data_dir) as published:
+        with last_result(data_dir, at) as published:
             prefix, asn = announced_prefix(published, prefixes[0]), parse_asn(asns[0])
             _print_route(published, prefix, asn, style)
         return 0
 
     name = input_name(source)
-    with last_result(data_dir) as published, _naming(name), opened(source) as (start, stream):
+    with last_result(data_dir, at) as published, _naming(name), opened(source) as (start, stream):
         if is_dump(start):
             sender = aspa.Role(role) if role else None
             dump = DumpCheck(published, Dump(stream), sender, local_as, only_invalid=only_invalid)

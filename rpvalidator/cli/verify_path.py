@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.colour import coloured
-from rpvalidator.cli.options import ASN, choice, query_options
+from rpvalidator.cli.options import ASN, at_option, choice, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
 from rpvalidator.routes import aspa
 from rpvalidator.store.result import payloads
@@ -16,16 +16,22 @@ from rpvalidator.store.result import payloads
 @click.argument("words", nargs=-1, required=True, metavar="ASN...")
 @click.option("--from", "role", type=choice(aspa.Role), required=True, help="The neighbour's role.")
 @click.option("--peer-as", type=ASN, help="The neighbour's AS. The path must begin with this AS.")
+@at_option
 @query_options
 def command(
-    words: tuple[str, ...], role: str, peer_as: int | None, style: str, data_dir: Path
+    words: tuple[str, ...],
+    role: str,
+    peer_as: int | None,
+    style: str,
+    at: int | None,
+    data_dir: Path,
 ) -> None:
     """Check an AS path against the ASPAs.
 
     Give the neighbour first and the origin last. Quote an AS_SET, as in '{64496,64497}'.
     """
     path = aspa.parse_path(" ".join(words))
-    with last_result(data_dir) as published:
+    with last_result(data_dir, at) as published:
         providers = aspa.providers_by_customer(payloads.aspas(published))
     validity = aspa.verify_path(path, aspa.Role(role), providers, peer_as)
     record = {

@@ -6,7 +6,13 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import asn_selector, prefix_selector, query_options, selector
+from rpvalidator.cli.options import (
+    asn_selector,
+    at_option,
+    prefix_selector,
+    query_options,
+    selector,
+)
 from rpvalidator.cli.output import last_result, print_records, say
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
@@ -21,6 +27,7 @@ from rpvalidator.store.result.selection import Selection
 @prefix_selector(help="Only the VRPs that cover this prefix or address.")
 @click.option("--more-specifics", is_flag=True, help="Also the VRPs within each prefix.")
 @selector("--ta", "tas", metavar="NAME", help="Only the VRPs under this trust anchor.")
+@at_option
 @query_options
 def command(
     asns: tuple[int, ...],
@@ -28,12 +35,13 @@ def command(
     more_specifics: bool,
     tas: tuple[str, ...],
     style: str,
+    at: int | None,
     data_dir: Path,
 ) -> None:
     """List validated ROA payloads."""
     if more_specifics and not prefixes:
         raise InputError("--more-specifics needs --prefix")
-    with last_result(data_dir) as published:
+    with last_result(data_dir, at) as published:
         for ta in tas:
             payloads.check_trust_anchor(published, ta)
         selection = Selection(asns, prefixes, more_specifics, needs_both=True, tas=tas)

@@ -46,6 +46,7 @@ _TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
 }
 FORMATS = (*_TEXT_FORMATS, "ccr", "sqlite")
 WITHOUT_SELECTORS = ("ccr", "openmetrics")
+_WITHOUT_A_PAST = ("csvext", "jsonext", "ccr", "sqlite", "openmetrics")  # more than the payloads
 
 _MEDIA_TYPES = {
     **dict.fromkeys(("json", "jsonext", "slurm", "slurm-aspa"), "application/json"),
@@ -77,7 +78,13 @@ def with_aspas(name: str) -> str:
     return f"{name}-aspa"
 
 
+def _check_time(published: Published, name: str) -> None:
+    if published.is_past and name in _WITHOUT_A_PAST:
+        raise InputError(f"the history keeps only payloads, and {name} has more; use json or csv")
+
+
 def export_to_file(published: Published, name: str, path: Path) -> None:
+    _check_time(published, name)
     if name != "sqlite" or is_special(path):
         with writing(path) as stream:
             export_to_stream(published, name, stream)
@@ -87,6 +94,7 @@ def export_to_file(published: Published, name: str, path: Path) -> None:
 
 
 def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
+    _check_time(published, name)
     if name in WITHOUT_SELECTORS and not published.selection.is_everything:
         raise InputError(f"{name} describes the whole run; leave out the selectors")
     if name != "openmetrics":  # monitoring needs the metrics to learn that the result is old

@@ -12,7 +12,7 @@ from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.runs import Counts, Run
+from rpvalidator.store.runs import Counts
 
 CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
@@ -36,9 +36,11 @@ def aspa_record(aspa: Aspa) -> dict[str, object]:
     return {"customer_asid": aspa.customer, "expires": aspa.expires, "providers": aspa.providers}
 
 
-def json_head(run: Run, selected: Counts | None = None) -> str:
-    """The start of the export. No other part depends on when the run was last renewed."""
-    counts = selected or run.counts
+def _json_head(published: Published) -> str:
+    """The history keeps no figures of trust anchors."""
+    run = published.run
+    is_all = published.selection.is_everything and not published.is_past
+    counts = run.counts if is_all else _count(published)
     metadata = {
         "buildtime": format_time(run.validated_at),
         "generator": f"rpvalidator {run.version}",
@@ -48,13 +50,14 @@ def json_head(run: Run, selected: Counts | None = None) -> str:
         "bgpsec_pubkeys": counts.router_keys,
         "uniquevaps": counts.aspas,
     }
+    if published.is_past:
+        del metadata["tals"], metadata["invalidtals"]
     return f'{{\n"metadata": {json.dumps(metadata)},\n'
 
 
 def as_json(published: Published) -> Iterator[str]:
     quoted = cache(json.dumps)
-    selected = None if published.selection.is_everything else _count(published)
-    yield json_head(published.run, selected) + '"roas": '
+    yield _json_head(published) + '"roas": '
     yield from json_array(  # each is a `vrp_record`
         f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
         f'"ta": {quoted(ta)}, "expires": {expires}}}'

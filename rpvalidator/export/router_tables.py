@@ -44,7 +44,7 @@ def as_openbgpd(published: Published) -> Iterator[str]:
     yield _HEADING + "\nroa-set {\n"
     yield from in_batches(
         f"\t{prefix}{'' if prefix.endswith(f'/{most}') else f' maxlen {most}'} "
-        f"source-as {asn}{_expiry(expires)}\n"
+        f"source-as {asn}{_expiry(published, expires)}\n"
         for asn, prefix, most, _, expires in payloads.vrps(published)
     )
     yield "}\n"
@@ -56,7 +56,7 @@ def as_openbgpd_with_aspas(published: Published) -> Iterator[str]:
     for aspa in payloads.aspas(published):
         if not _openbgpd_omission(aspa):
             yield (
-                f"\tcustomer-as {aspa.customer}{_expiry(aspa.expires)} "
+                f"\tcustomer-as {aspa.customer}{_expiry(published, aspa.expires)} "
                 f"provider-as {{ {_providers(aspa)} }}\n"
             )
     yield "}\n"
@@ -80,8 +80,9 @@ def _openbgpd_omission(aspa: Aspa) -> str | None:
     return f"the ASPA of AS{aspa.customer} is left out, because OpenBGPD refuses {refused}"
 
 
-def _expiry(expires: int) -> str:
-    return "" if expires == NEVER else f" expires {expires}"
+def _expiry(published: Published, expires: int) -> str:
+    """A table of the past has none, or the daemon would load only a part of it."""
+    return "" if expires == NEVER or published.is_past else f" expires {expires}"
 
 
 def _providers(aspa: Aspa) -> str:

@@ -25,12 +25,15 @@ def format_time(instant: int) -> str:
 
 
 def parse_time(text: str) -> int:
-    """Read RFC 3339 or Unix time. A time without an offset is UTC."""
+    """Read RFC 3339 or Unix time. A time without an offset is UTC.
+
+    A URL turns the plus sign of an offset into a space.
+    """
     text = text.strip()
     if re.fullmatch(r"[0-9]{9,11}", text):
         return int(text)
     try:
-        moment = datetime.fromisoformat(text.upper())
+        moment = datetime.fromisoformat(re.sub(r"(?<=:\d\d) (?=\d\d:\d\d$)", "+", text.upper()))
     except ValueError:
         raise InputError(f"{text!r} is not a time; write it like 2026-01-31T12:00:00Z") from None
     instant = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
@@ -45,18 +48,6 @@ def parse_duration(text: str) -> int:
     if not match:
         raise InputError(f"{text!r} is not a duration; write it like 90s, 15m, 24h or 7d")
     return int(match[1]) * _UNITS[match[2] or "s"]
-
-
-def parse_since(text: str, now: int) -> int:
-    """Read a time, or a duration before `now`. A bare number of nine digits or more is a time."""
-    if re.fullmatch(r"[0-9]{1,8}|[0-9]{1,9}\s*[smhd]", text.strip().lower()):
-        return max(now - parse_duration(text), 0)
-    try:
-        return parse_time(text)
-    except InputError:
-        raise InputError(
-            f"{text!r} is not a duration or a time; write it like 24h or 2026-01-31T12:00:00Z"
-        ) from None
 
 
 def format_duration(seconds: int) -> str:

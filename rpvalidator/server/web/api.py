@@ -18,9 +18,13 @@ from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.model.times import parse_since, parse_time
+from rpvalidator.routes import timeline as periods
+from rpvalidator.routes.check_one import announced_prefix
 from rpvalidator.server.web.paging import Rows, part_of
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.store.result import browsing, payloads, reports
+from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.reports import ObjectStatus, PublishedFinding
 from rpvalidator.store.result.selection import Selection
@@ -33,20 +37,22 @@ _USUAL_TRACES = 100
 
 
 def vrps(request: Request, published: Published) -> Response:
-    given = Parameters(request, "asn", "prefix", "more_specifics", "ta", *_PAGING)
+    given = Parameters(request, "asn", "prefix", "more_specifics", "ta", "at", *_PAGING)
     prefix, more_specifics = given.get("prefix", Prefix.parse), given.flag("more_specifics")
     if more_specifics and prefix is None:
         raise InputError("more_specifics needs prefix")
     ta = given.get("ta", str)
+    published = as_of(published, given.get("at", parse_time))
     payloads.check_trust_anchor(published, ta)
-    published.whole()
     selection = Selection.of(given.get("asn", parse_asn), prefix, more_specifics, ta)
+    if published.is_past:  # `vrps_after` skips among the VRPs of the present
+        return _page(given, published, payloads.selected_vrps(published, selection), vrp_record)
     return _page(given, published, partial(browsing.vrps_after, published, selection), vrp_record)
 
 
 def keys(request: Request, published: Published) -> Response:
-    given = Parameters(request, "asn", "ski", *_PAGING)
-    published.whole()
+    given = Parameters(request, "asn", "ski", "at", *_PAGING)
+    published = as_of(published, given.get("at", parse_time))
     found = payloads.router_keys(
         published, given.get("asn", parse_asn), given.get("ski", parse_ski)
     )
@@ -54,8 +60,8 @@ def keys(request: Request, published: Published) -> Response:
 
 
 def aspas(request: Request, published: Published) -> Response:
-    given = Parameters(request, "customer", *_PAGING)
-    published.whole()
+    given = Parameters(request, "customer", "at", *_PAGING)
+    published = as_of(published, given.get("at", parse_time))
     found = payloads.aspas(published, given.get("customer", parse_asn))
     return _page(given, published, found, aspa_record)
 
@@ -105,7 +111,22 @@ def explain(request: Request, published: Published) -> Response:
     return JSONResponse(explanation_record(answer))
 
 
-QUERIES = {view.__name__: view for view in (vrps, keys, aspas, warnings, objects, explain)}
+def timeline(request: Request, published: Published) -> Response:
+    given = Parameters(request, "prefix", "asn", "since", *_PAGING)
+    asn = given.get("asn", parse_asn)
+    prefix = given.get(
+        "prefix", Prefix.parse if asn is None else partial(announced_prefix, published)
+    )
+    if prefix is None:
+        raise InputError("give a prefix, as in /api/v1/timeline?prefix=192.0.2.0/24&asn=64496")
+    since = given.get("since", partial(parse_since, now=published.now)) or 0
+    found = periods.timeline(published, prefix, asn, since)
+    return _page(given, published, found, periods.period_record)
+
+
+QUERIES = {
+    view.__name__: view for view in (vrps, keys, aspas, warnings, objects, explain, timeline)
+}
 
 
 def _page(

@@ -15,10 +15,11 @@ from starlette.responses import Response
 from rpvalidator.export.formats import export_to_stream, media_type, next_expiry
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.times import MINUTE
+from rpvalidator.model.times import MINUTE, parse_time
 from rpvalidator.server.web.file_answers import FileAnswer, UnsharedAnswers
 from rpvalidator.server.web.parameters import Parameters
 from rpvalidator.server.web.state import State
+from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Run
@@ -61,13 +62,21 @@ class Download:
         self._edition_lock, self._writing = threading.Lock(), asyncio.Lock()
 
     async def respond(self, request: Request) -> Response:
-        selection = _selection(request)
-        if not selection.is_everything or self._name == "openmetrics":  # it has the result's age
+        given = Parameters(request, "at", repeatable=_SELECTORS)
+        selection, at = _selection(given), given.get("at", parse_time)
+        if at is not None:
+            answer = await self._unshared.make(partial(self._past, selection, at))
+        elif not selection.is_everything or self._name == "openmetrics":  # it has the result's age
             answer = await self._unshared.make(partial(self._selected, selection))
         else:
             async with self._writing:
                 answer = await to_thread.run_sync(self._whole, limiter=self._threads)
         return answer.response(request, media_type(self._name))
+
+    def _past(self, selection: Selection, at: int) -> FileAnswer:
+        with self._state.result() as published:
+            selected = replace(as_of(published, at), selection=selection)
+            return FileAnswer(partial(self._write, selected), None)
 
     def _selected(self, selection: Selection) -> FileAnswer:
         with self._state.result() as published:
@@ -98,8 +107,7 @@ class Download:
             return self._edition
 
 
-def _selection(request: Request) -> Selection:
-    given = Parameters(request, repeatable=_SELECTORS)
+def _selection(given: Parameters) -> Selection:
     return Selection(
         given.each("select-asn", parse_asn),
         given.each("select-prefix", Prefix.parse),

@@ -11,8 +11,9 @@ from starlette.responses import JSONResponse, Response
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.model.times import format_time
+from rpvalidator.model.times import format_time, parse_time
 from rpvalidator.routes.check_one import announced_prefix, validated_route
+from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published
 
 LARGEST_BODY = 100_000  # as in Routinator
@@ -26,8 +27,8 @@ def of_one_route(request: Request, published: Published) -> Response:
     given = request.path_params or request.query_params
     if not given.get("asn") or not given.get("prefix"):
         raise InputError("give both, as in /validity?asn=64496&prefix=192.0.2.0/24")
-    prefix, asn = _prefix(published, given["prefix"]), parse_asn(given["asn"])
-    published.whole()
+    asn, published = parse_asn(given["asn"]), _as_asked(request, published)
+    prefix = _prefix(published, given["prefix"])
     generated = {"generatedTime": format_time(published.run.validated_at)}
     return JSONResponse(validated_route(published, prefix, asn) | generated)
 
@@ -49,9 +50,9 @@ async def posted_body(request: Request) -> bytes:
     return bytes(body)
 
 
-def of_posted_routes(body: bytes, published: Published) -> Response:
+def of_posted_routes(body: bytes, request: Request, published: Published) -> Response:
     routes, answers, size = _routes(published, body), [], 0
-    published.whole()
+    published = _as_asked(request, published)
     for prefix, asn in routes:
         answers.append(json.dumps(validated_route(published, prefix, asn)["validated_route"]))
         size += len(answers[-1])
@@ -60,6 +61,11 @@ def of_posted_routes(body: bytes, published: Published) -> Response:
     generated = format_time(published.run.validated_at)
     document = f'{{"validated_routes": [{", ".join(answers)}], "generatedTime": "{generated}"}}'
     return Response(document, media_type="application/json")
+
+
+def _as_asked(request: Request, published: Published) -> Published:
+    at = request.query_params.get("at", "").strip()
+    return as_of(published, parse_time(at) if at else None)
 
 
 def _routes(published: Published, body: bytes) -> list[tuple[Prefix, int]]:
