@@ -24,6 +24,7 @@ from tests.support.serving import serving
 
 _MONTH = 30 * DAY
 _CHANGES_OF_A_RUN = 4
+_VRPS = 1_030_000
 _ANCHORS = tuple(
     AnchorReport(name, True, 11_200, 114_000, 120, 15, 206_000)
     for name in ("afrinic", "apnic", "arin", "lacnic", "ripe")
@@ -50,7 +51,7 @@ def invented_changes(run_id: int, chance: random.Random) -> Iterator[tuple[objec
 def write_month(connection: sqlite3.Connection, count: int) -> None:
     chance, run = random.Random(count), last_run(connection)
     assert run
-    start, vrps = run.published_at - _MONTH, 1_030_000
+    start, vrps = run.published_at - _MONTH, _VRPS
     connection.execute("BEGIN")
     for number in range(1, count + 1):
         at, vrps = start + number * _MONTH // count, vrps + chance.randrange(-4, 5)
@@ -77,13 +78,43 @@ def write_month(connection: sqlite3.Connection, count: int) -> None:
     connection.execute("COMMIT")
 
 
+def write_past(connection: sqlite3.Connection) -> None:
+    """Each change has its row of the past."""
+    connection.execute(
+        "INSERT INTO past_vrps (packed, max_length, asn, prefix, ta, expires, at, run_id, point_id,"
+        " signed_at) SELECT packed, max_length, asn, prefix, ta, (NOT gained) * (published_at - 1),"
+        " published_at, run_id, 0, published_at FROM changes JOIN runs ON runs.id = run_id"
+    )
+
+
+def time_the_past(count: int) -> None:
+    """With as many VRPs as the real RPKI has."""
+    with TemporaryDirectory() as directory:
+        publish(Path(directory), invented_vrps(_VRPS))
+        with closing(connect(Path(directory, DATABASE_NAME), "mode=rw")) as connection:
+            write_month(connection, count)
+            write_past(connection)
+            show_sizes(connection)
+        at = int(time.time()) - _MONTH + DAY
+        for query in (
+            f"validate {_PREFIX} {_ASN}",
+            f"validate {_PREFIX} {_ASN} --at {at}",
+            f"vrps --asn {_ASN} --at {at}",
+            f"timeline {_PREFIX} {_ASN}",
+            f"export --format csv --at {at}",
+        ):
+            command = [*RPVALIDATOR, *query.split(), "--data-dir", directory]
+            print(f"  {query}: {measure(command).cpu:.2f} s CPU", flush=True)
+
+
 def show_sizes(connection: sqlite3.Connection) -> None:
     for table, size in connection.execute(
         "SELECT tbl_name, sum(pgsize) FROM dbstat JOIN sqlite_master USING (name) "
-        "WHERE tbl_name IN ('runs', 'changes') GROUP BY 1"
+        "WHERE tbl_name IN ('runs', 'changes', 'past_vrps') GROUP BY 1"
     ).fetchall():
         (rows,) = connection.execute(f"SELECT count(*) FROM {table}").fetchone()
-        print(f"{rows:,} {table}: {size / 1e6:.1f} MB with indexes, {size / rows:.0f} bytes each")
+        each = size / max(rows, 1)
+        print(f"{rows:,} {table}: {size / 1e6:.1f} MB with indexes, {each:.0f} bytes each")
 
 
 def time_bookkeeping(connection: sqlite3.Connection, times: int = 200) -> None:
@@ -147,6 +178,7 @@ def main() -> None:
             time_bookkeeping(connection)
         time_commands(data_dir, count)
         time_pages(data_dir, count)
+    time_the_past(count)
 
 
 if __name__ == "__main__":

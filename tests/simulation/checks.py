@@ -31,6 +31,7 @@ from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.validator import jobs, validator, worker_pool
 from rpvalidator.validation import diagnosis, proofs
 from tests.simulation.network import Network
+from tests.simulation.past import RouterLog
 from tests.simulation.timeline import Timeline
 from tests.simulation.world import BOMB, COVERING_ASN, LIMITS, POLL, World
 from tests.support.lab import read_result
@@ -83,6 +84,7 @@ class Operator(Observer):
         )
         (root / "data").mkdir()
         self.is_revalidating = False
+        self._routers = RouterLog(root / "data", self.tally)
         self._served = None  # the last result's VRPs
         self._running_since = None
         self._troubles = Counter()  # our own, that go on now
@@ -120,6 +122,7 @@ class Operator(Observer):
             if not self._resident:
                 timeline.run_until(started + POLL)
         assert self._served is not None, "nothing was ever published"
+        self._routers.check_the_past(int(timeline.clock.now()))
 
     def _run_engine(self):
         self._running_since = self.timeline.now
@@ -184,6 +187,7 @@ class Operator(Observer):
     def published(self, summary):
         self.tally["publications"] += 1
         instant = summary.run.validated_at
+        self._routers.note_result(instant)
         seen = read_result(self._root / "data", instant)
         self._served = seen.full_vrps
         if not any(each.code == "local.worker-killed" for each in seen.findings):

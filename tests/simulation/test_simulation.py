@@ -14,6 +14,7 @@ from tests.simulation.checks import START, operating, simulate
 def test_every_result_is_right_fresh_and_whole(seed):
     tally = simulate(seed)
     assert tally["tables checked"] > tally["publications"] > 0
+    assert tally["past instants answered"] > 100 and tally["random instants unknown"] < 15
 
 
 def test_a_healthy_list_of_routes_raises_nothing_day_after_day():

@@ -4,6 +4,7 @@ import pytest
 
 from rpvalidator import NotPublishedError
 from rpvalidator.model.times import DAY, NEVER
+from rpvalidator.store.publishing import past
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import backoff, fetcher
 from rpvalidator.sync.validator import job_planning, shared_limits, whole
@@ -63,6 +64,18 @@ def take_every_result_for_whole(patch):
     patch(whole, "whole_until", lambda *arguments: NEVER)
 
 
+def record_no_lapses(patch):
+    def ignore_paths(self, event, statements, real=past.Past._on):
+        if "INSERT ON path_expiries" not in event:
+            real(self, event, statements)
+
+    patch(past.Past, "_on", ignore_paths)
+
+
+def record_no_blanks(patch):
+    patch(past, "note_blank", lambda *arguments: None)
+
+
 @pytest.mark.parametrize(
     ("undo", "first_seed", "complaint"),
     [
@@ -73,6 +86,8 @@ def take_every_result_for_whole(patch):
         (let_one_point_fail_the_run, 0, "nothing was published"),
         (blame_ourselves_for_any_oserror, 4, "nothing was published"),
         (back_off_whatever_lapses, 10, r"has set\(\)"),
+        (record_no_lapses, 0, "differs from the routers' table"),
+        (record_no_blanks, 0, "when routers had No Data|came twice"),
     ],
 )
 def test_undoing_a_rule_is_noticed(monkeypatch, undo, first_seed, complaint):
