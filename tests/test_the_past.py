@@ -223,7 +223,7 @@ def test_times_that_came_twice_are_refused(lab, isp):
 
 def test_the_history_of_a_release_answers_for_the_instants_of_its_runs(tmp_path):
     data_dir = released.unpack(tmp_path / "home")
-    upgrade(data_dir / "rpki.sqlite")
+    upgrade(data_dir)
     with open_published(data_dir, released.CLOCK) as published:
         runs = list(runs_since(published.connection, 0))
         assert len({run.counts.vrps for run in runs}) > 1
@@ -247,9 +247,7 @@ def test_one_route_reads_only_its_own_rows(lab, isp):
 
     first = step(lab, 0)
     few = steps()
-    lab.anchor.roa(
-        64501, *(f"11.{number}.{third}.0/24" for number in range(20) for third in range(50))
-    )
+    lab.anchor.roa(64501, *(f"11.{number // 50}.{number % 50}.0/24" for number in range(1000)))
     step(lab)
     assert steps() < few + 200
 
