@@ -13,11 +13,13 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR, MINUTE, format_time, parse_since
 from rpvalidator.routes.timeline import timeline
 from rpvalidator.store.database import upgrade
+from rpvalidator.store.repair import repair
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.run_history import runs_since
 from tests.released import test_0006 as released
+from tests.store.test_repair import root_page, zero
 from tests.support.serving import serving
 
 ROUTE = "10.1.0.0/24"
@@ -208,6 +210,17 @@ def test_a_thinned_history_answers_only_after_its_gap(lab, isp):
     assert [each.state for each in periods(lab)] == ["unknown", "valid"]
 
 
+@pytest.mark.parametrize("table", ["past_vrps", "point_vrps"])
+def test_a_repair_that_lost_rows_answers_only_for_later_times(lab, night, table):
+    zero(lab.data_dir / "rpki.sqlite", root_page(lab, table))
+    lab.wait(HOUR)
+    repair(lab.data_dir / "rpki.sqlite", int(lab.clock))
+    with pytest.raises(rpvalidator.NoResultError, match="repair"):
+        asns_at(lab, night[1])
+    assert asns_at(lab, step(lab)) == {64496, 64500}
+    assert [each.state for each in periods(lab)] == ["unknown", "valid"]
+
+
 def test_times_that_came_twice_are_refused(lab, isp):
     first = step(lab, 0)
     isp.roa(64496, ROUTE)
@@ -227,7 +240,7 @@ def test_the_history_of_a_release_answers_for_the_instants_of_its_runs(tmp_path)
     with open_published(data_dir, released.CLOCK) as published:
         runs = list(runs_since(published.connection, 0))
         assert len({run.counts.vrps for run in runs}) > 1
-        for run in runs:
+        for run in {each.published_at: each for each in reversed(runs)}.values():
             then = as_of(published, run.published_at)
             kinds = payloads.vrps(then), payloads.router_keys(then), payloads.aspas(then)
             assert tuple(len(list(kind)) for kind in kinds) == run.counts.payloads

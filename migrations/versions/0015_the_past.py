@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "0015"
-down_revision = "0014"
+down_revision = "0007"
 
 _PAYLOADS: dict[str, dict[str, Any]] = {
     "past_vrps": {"packed": sa.LargeBinary, "max_length": sa.Integer, "asn": sa.Integer},
