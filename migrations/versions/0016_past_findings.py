@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "0016"
-down_revision = "0007"
+down_revision = "0015"
 
 _REQUIRED = ("code", "severity", "uri", "action", "message", "found", "expected", "reference")
 _OPTIONAL = ("letter", "publication_point", "repository")

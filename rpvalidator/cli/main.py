@@ -21,7 +21,7 @@ COMMANDS_BY_TASK = {
     "Everyday": ("sync", "serve", "status", "validate", "explain", "vrps"),
     "Look at the result": ("aspas", "keys", "objects", "warnings", "report"),
     "Look after your routes": ("watch", "expiring", "what-if"),
-    "See what changed": ("diff", "history"),
+    "See what changed": ("timeline", "diff", "history"),
     "Feed routers and other programs": ("export", "filter", "rtr-relay"),
     "Check a path or a file": ("verify-path", "bgpsec", "verify-checklist", "inspect"),
     "Set up and try out": ("settings", "demo", "lab"),

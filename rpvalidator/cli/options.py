@@ -444,6 +444,12 @@ def text_or_json(function: Function) -> Function:
     )(printed_result(function))
 
 
+# This is not the setting of `sync`, so it has no variable or configuration key.
+at_option = click.option(
+    "--at", type=Parsed("time", parse_time), help="Answer as the result stood at this time."
+)
+
+
 def duration_option(flag: str, default: str, help: str) -> Callable[[Function], Function]:
     return click.option(flag, type=DURATION, default=default, show_default=True, help=help)
 

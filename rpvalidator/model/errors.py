@@ -20,6 +20,10 @@ class NoResultError(StoreError):
     """This data directory has no result, or its result is no longer whole."""
 
 
+class PastError(NoResultError):
+    """There was no whole result at that time, or the history cannot say what it was."""
+
+
 class BusyError(Error):
     """Another sync holds the data directory."""
 

@@ -36,6 +36,7 @@ _BEFORE_CONTENT_TYPE_ARC = bytes.fromhex("060b 2a864886f70d01091001")  # id-ct
 _IS_CA = bytes.fromhex("0603551d13 0101ff 0405 3003 0101ff")  # the whole basicConstraints
 _LENGTH = rb"(?:[\0-\x7f]|\x81.|\x82..|\x83...)"
 _AFTER_CONTENT_TYPE_ARC = re.compile(rb".\xa0%b\x04(%b)" % (_LENGTH, _LENGTH), re.DOTALL)
+_BEFORE_SIGNING_TIME = bytes.fromhex("0609 2a864886f70d010905")
 
 
 class PartialObject(NamedTuple):
@@ -80,6 +81,14 @@ def authority_key_id(data: bytes) -> bytes | None:
 def is_plainly_ca(data: bytes) -> bool:
     """Found without decoding. It is false if the extension is malformed."""
     return _IS_CA in data
+
+
+def signing_time_in(data: bytes) -> int | None:
+    """Of a signed object. The attribute is near the end of the file."""
+    _, marker, rest = data.rpartition(_BEFORE_SIGNING_TIME)
+    value = _first_element(rest)[1] if marker else b""
+    time = _decoded(asn1.UTCTime, value) or _decoded(asn1.GeneralizedTime, value)
+    return attempt(lambda: instant(time)) if time else None
 
 
 def _key_id_after(marker: bytes, data: bytes) -> bytes | None:

@@ -14,6 +14,19 @@ class PayloadKind(NamedTuple):
     asn_column: str = "asn"
     is_payload: str = "1"  # an SQL condition, false for a row that is only a marker
 
+    @property
+    def stated_view(self) -> str:
+        return self.table.replace("point_", "stated_")
+
+    @property
+    def past_table(self) -> str:
+        return self.table.replace("point_", "past_")
+
+    @property
+    def past_columns(self) -> tuple[str, ...]:
+        """What the `past_` table and the `stated_` view have in common."""
+        return *self.row_type._fields[:-2], "ta", "expires"
+
 
 VRPS = PayloadKind("vrp", VrpRow, "point_vrps", "withheld_vrps", ("packed", "max_length", "asn"))
 ROUTER_KEYS = PayloadKind(

@@ -49,8 +49,11 @@ from rpvalidator.store.connection import (
 from rpvalidator.store.database import Database, migrate, prepare
 from rpvalidator.store.key_rolls import stored_rolls
 from rpvalidator.store.last_counts import REPAIRED, read_last_counts
+from rpvalidator.store.payload_kinds import KINDS
+from rpvalidator.store.publishing.past import note_blank
 from rpvalidator.store.publishing.watching import watched_links
 from rpvalidator.store.result.history import OTHER_CAS
+from rpvalidator.store.result.past import Why
 from rpvalidator.store.run_history import runs_since, save_run
 from rpvalidator.store.runs import Counts, Run, last_run
 from rpvalidator.store.salvage import Losses, copy_rows
@@ -288,6 +291,9 @@ def _mend_record(connection: Connection, losses: Losses, data_dir: Path, now: in
         last = replace(last, whole_until=0)
         _note_gap(connection, last.id + 1, last.id + 1)  # it has nothing to be compared with
     save_run(connection, last)
+    of_the_past = (runs.name, schema.blanks.name, *(kind.past_table for kind in KINDS))
+    if not last.whole_until or any(losses[name] for name in of_the_past):
+        note_blank(connection, 0, max(now - 1, last.validated_at), Why.REPAIRED)
 
     for run_id in losses[runs.name]:
         after = run(select(func.min(runs.c.id)).where(runs.c.id >= run_id)).scalar()

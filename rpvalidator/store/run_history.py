@@ -10,7 +10,14 @@ from sqlalchemy import Executable, Integer, Text, func, select, type_coerce
 from rpvalidator.store.connection import Connection, decoding
 from rpvalidator.store.core import among, replacing
 from rpvalidator.store.runs import Counts, PastRun, Run, Sample
-from rpvalidator.store.schema import changes, runs
+from rpvalidator.store.schema import (
+    blanks,
+    changes,
+    past_providers,
+    past_router_keys,
+    past_vrps,
+    runs,
+)
 
 _KEPT_WHOLE = 2  # the published run and the run before it
 _COMPACT = json.JSONEncoder(separators=(",", ":"))
@@ -38,7 +45,12 @@ def forget_runs(connection: Connection, before: int) -> None:
     old = select(runs.c.id).where(runs.c.started_at < before, runs.c.id != newest)
     old = old.with_hint(runs, "INDEXED BY runs_by_start").correlate(None)
     connection.run(changes.delete().where(changes.c.run_id.in_(old)))
-    connection.run(runs.delete().where(runs.c.id.in_(old)))
+    if connection.run(runs.delete().where(runs.c.id.in_(old))).rowcount:
+        oldest = select(runs.c.id, runs.c.published_at).order_by(runs.c.id).limit(1)
+        run_id, published_at = connection.run(oldest).one()
+        for table in (past_vrps, past_router_keys, past_providers):
+            connection.run(table.delete().where(table.c.run_id < run_id))
+        connection.run(blanks.delete().where(blanks.c.until < published_at))
 
 
 def runs_since(connection: Connection, instant: int) -> Iterator[PastRun]:

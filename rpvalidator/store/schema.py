@@ -346,6 +346,39 @@ history_gaps = Table(
     info=RECORD,
 )
 
+
+def _past(name: str, model: Table, key: tuple[str, ...], *others: str) -> Table:
+    """`result/past.py` says what the rows mean, and `publishing/past.py` writes them."""
+    return Table(
+        name,
+        metadata,
+        _key("id"),
+        *(Column(each, model.c[each].type, nullable=False) for each in key + others),
+        *_required(Text, "ta"),
+        *_required(Integer, "expires", "at", "run_id", "point_id"),
+        *_optional(Integer, "signed_at"),
+        *_optional(Text, "expired_uri"),
+        Index(f"{name}_by_payload", *key, "ta", "at"),
+        Index(f"{name}_by_run", "run_id"),
+        info=RECORD,
+    )
+
+
+past_vrps = _past("past_vrps", point_vrps, ("packed", "max_length", "asn"), "prefix")
+past_router_keys = _past("past_router_keys", point_router_keys, ("asn", "ski", "public_key"))
+past_providers = _past("past_providers", point_providers, ("customer", "provider"))
+
+# `result.past.Blank` says what the columns mean.
+blanks = Table(
+    "blanks",
+    metadata,
+    _key("since"),
+    _key("reason", Text),
+    *_required(Integer, "until"),
+    Index("blanks_by_end", "until"),
+    info=RECORD,
+)
+
 # One row, which identifies the local exceptions that the result has.
 applied_exceptions = Table(
     "applied_exceptions", metadata, *_required(LargeBinary, "digest"), info=DERIVED

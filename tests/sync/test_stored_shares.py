@@ -61,7 +61,7 @@ def test_churn_thins_only_its_own_history_oldest_first(lab, honest, rogue, cli, 
     honest.roa(2, "10.0.0.0/8", file="1.roa")
     for asn in range(100, 106):
         rogue.roa(asn, *prefixes(50), file="churn.roa")
-        lab.validate(limits={limit: 50_000})
+        lab.validate(limits={limit: 75_000})
     assert count(lab, "changes", "group_concat(DISTINCT run_id)") == "2,6,7"
 
     last, whole = cli("diff", "--format", "json"), cli("diff", 1, 7, "--format", "json")

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
 
 import uvicorn
 from anyio import CancelScope, CapacityLimiter, to_thread
@@ -23,7 +22,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.export.formats import FORMATS
 from rpvalidator.health import Health
-from rpvalidator.model.errors import Error, InputError
+from rpvalidator.model.errors import Error, InputError, PastError
 from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION
 from rpvalidator.server.connection_cap import ConnectionCap
@@ -39,7 +38,6 @@ from rpvalidator.store.result.published import Published
 
 MOST_CONNECTIONS = 256
 
-T = TypeVar("T")
 View = Callable[[Request, Published], Response]
 
 _TICK = 0.5
@@ -179,13 +177,13 @@ def application(state: State) -> Starlette:
 
         return Route(path, endpoint)
 
-    def answer(view: Callable[[T, Published], Response], question: T) -> Response:
+    def answer(view: View, request: Request) -> Response:
         with state.result() as published:
-            return view(question, published)
+            return view(request, published)
 
     async def posted_routes(request: Request) -> Response:
-        body = await validity.posted_body(request)
-        return await to_thread.run_sync(answer, validity.of_posted_routes, body, limiter=selected)
+        view = partial(validity.of_posted_routes, await validity.posted_body(request))
+        return await to_thread.run_sync(answer, view, request, limiter=selected)
 
     async def version(request: Request) -> Response:
         return PlainTextResponse(VERSION)
@@ -224,15 +222,17 @@ async def _refuse(state: State, request: Request, error: Exception) -> Response:
         status, text, headers = error.status_code, error.detail, error.headers
     elif isinstance(error, InputError):
         status, text, headers = 400, str(error), None
+    elif isinstance(error, PastError):
+        status, text, headers = 404, str(error), None
     else:
         status, text, headers = 503, str(error), {"Retry-After": "60"}
-    path = request.url.path
+    path, is_of_past = request.url.path, isinstance(error, PastError)
     if status == 503 and path == "/healthz":
         answer = _health_answer(state.health_without_result(error))
     elif status == 503 and path in PAGES:
         health = state.health_without_result(error)
         answer = render(request, "unavailable.html", status, health=health)
-    elif status == 404 and not path.startswith("/api/"):
+    elif status == 404 and (path in PAGES if is_of_past else not path.startswith("/api/")):
         answer = not_found(request, text)
     else:
         answer = JSONResponse({"error": text}, status)

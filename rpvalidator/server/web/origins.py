@@ -8,6 +8,7 @@ from typing import IO
 from rpvalidator.export.json_csv import json_array
 from rpvalidator.export.routinator import jsonext_head
 from rpvalidator.export.slurm import unpadded_base64
+from rpvalidator.model.errors import InputError
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result import payloads
 from rpvalidator.store.result.published import Published
@@ -15,6 +16,8 @@ from rpvalidator.store.result.sources import Sources
 
 
 def write_origins(published: Published, file: IO[bytes]) -> None:
+    if published.is_past:
+        raise InputError("the history does not keep the trust anchors of ASPAs; use /json")
     file.writelines(text.encode() for text in _origins(published))
 
 

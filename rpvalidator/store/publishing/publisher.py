@@ -17,6 +17,7 @@ from rpvalidator.store.payload_kinds import ROUTER_KEYS
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.findings import Findings
 from rpvalidator.store.publishing.journal import Journal
+from rpvalidator.store.publishing.past import Past
 from rpvalidator.store.publishing.points import insert_results, store_points
 from rpvalidator.store.publishing.rows import PointRows
 from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
@@ -44,6 +45,7 @@ class Publisher:
         self._connection, self._run = connection, run
         self._previous, self._limits = previous, limits
         self._journal = Journal(connection) if previous else None
+        self._past = Past(connection, run, previous) if previous else None
         self._has_new_payloads = self._afresh = False
 
     def replace_points(
@@ -83,7 +85,7 @@ class Publisher:
         if self._journal and previous:
             by_anchor = Counter({each.name: each.vrps for each in previous.trust_anchors})
             by_anchor.update(self._journal.vrps_by_anchor())
-            gained, lost, has_changes = self._journal.record(run.id, self._limits)
+            gained, lost, has_changes = self._journal.record(run.id, self._limits, self._past)
             total = previous.counts.vrps + gained - lost
             has_changes |= (total, keys, aspas) != previous.counts.payloads
         if not previous or self._afresh:

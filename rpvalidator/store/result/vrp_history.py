@@ -111,11 +111,11 @@ def cause_of(published: Published, event: Event) -> Cause:
         return Cause(f"{vrp} was lost: {what} expired", expired)
 
     row = changes.c
-    recorded = select(row.cause, func.ifnull(row.cause_uri, row.uri)).filter_by(
+    recorded = select(row.cause, func.ifnull(row.cause_uri, row.uri).label("uri")).filter_by(
         packed=Prefix.parse(prefix).pack(), max_length=most, asn=asn, run_id=event.run_id
     )
     found = published.rows(recorded).first()
-    why, uri = (found[0], found[1]) if found else (None, None)
+    why, uri = (found.cause, found.uri) if found else (None, None)
     signed = f" signed at {format_time(event.signed_at)}" if event.signed_at else ""
     if event.is_served:
         source = "a SLURM file asserts it" if event.ta == ASSERTED_BY else f"a ROA{signed} holds it"
