@@ -12,9 +12,9 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import parse_time, to_datetime
-from rpvalidator.routes.check_one import announced_prefix, route_validity
+from rpvalidator.routes.one_route import announced_prefix, route_validity
 from rpvalidator.routes.origin import RouteValidity
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.default_directory import directory_of_the_commands
 from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published, open_published
@@ -90,18 +90,18 @@ class Result:
         """`prefix` selects the VRPs that cover it. `more_specifics` adds the VRPs within it."""
         if more_specifics and prefix is None:
             raise InputError("more_specifics needs a prefix")
-        payloads.check_trust_anchor(self._published, ta)
+        served_payloads.check_trust_anchor(self._published, ta)
         covered = None if prefix is None else Prefix.parse(str(prefix))
-        return payloads.vrps(self._published, _asn(asn), covered, more_specifics, ta)
+        return served_payloads.vrps(self._published, _asn(asn), covered, more_specifics, ta)
 
     def router_keys(
         self, *, asn: int | str | None = None, ski: bytes | str | None = None
     ) -> Iterator[RouterKey]:
         identifier = parse_ski(ski) if isinstance(ski, str) else ski
-        return payloads.router_keys(self._published, _asn(asn), identifier)
+        return served_payloads.router_keys(self._published, _asn(asn), identifier)
 
     def aspas(self, *, customer: int | str | None = None) -> Iterator[Aspa]:
-        return payloads.aspas(self._published, _asn(customer))
+        return served_payloads.aspas(self._published, _asn(customer))
 
     def validate_route(self, prefix: str, asn: int | str) -> RouteValidity:
         announced = announced_prefix(self._published, str(prefix))

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from rpvalidator.cli import system_config
 from rpvalidator.cli.main import run
 from rpvalidator.store.result import default_directory
-from rpvalidator.sync.validator.worker_pool import WorkerPool
+from rpvalidator.sync.workers.worker_pool import WorkerPool
 from tests.support.lab import Lab
 from tests.support.servers import https_server, rsync_daemon
 from tests.support.workers import judge_in_this_process

@@ -9,10 +9,10 @@ import pytest
 from starlette.requests import Request
 
 import rpvalidator
-from rpvalidator.server.web import api, paging
-from rpvalidator.server.web.pages.site import PAGES
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.result.published import open_published
+from rpvalidator.web import api, paging
+from rpvalidator.web.pages.site import PAGES
 from tests.simulation.checks import operating
 from tests.support.outside import data
 

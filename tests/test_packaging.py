@@ -42,7 +42,7 @@ def test_man_shows_a_page(pages):
     text = rendered(pages / "rpvalidator-sync.1")
     assert re.search(r"^ +Exit 75  another sync is using the data directory$", text, re.MULTILINE)
     assert "RPVALIDATOR_MANIFEST_POLICY" in text
-    assert "--resident" not in text
+    assert "--continuous" not in text
 
 
 def test_a_long_list_of_choices_fits_the_screen(pages):

@@ -14,7 +14,7 @@ from rpvalidator.model.times import DAY, HOUR, MINUTE, format_time, parse_since
 from rpvalidator.routes.timeline import timeline
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.repair import repair
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.run_history import runs_since
@@ -32,7 +32,7 @@ def step(lab, seconds=HOUR, **options):
 
 def asns_at(lab, at):
     with open_published(lab.data_dir, int(lab.clock) + DAY) as published:
-        return {vrp.asn for vrp in payloads.vrps(as_of(published, at))}
+        return {vrp.asn for vrp in served_payloads.vrps(as_of(published, at))}
 
 
 def periods(lab, origin=64496):
@@ -242,7 +242,11 @@ def test_the_history_of_a_release_answers_for_the_instants_of_its_runs(tmp_path)
         assert len({run.counts.vrps for run in runs}) > 1
         for run in {each.published_at: each for each in reversed(runs)}.values():
             then = as_of(published, run.published_at)
-            kinds = payloads.vrps(then), payloads.router_keys(then), payloads.aspas(then)
+            kinds = (
+                served_payloads.vrps(then),
+                served_payloads.router_keys(then),
+                served_payloads.aspas(then),
+            )
             assert tuple(len(list(kind)) for kind in kinds) == run.counts.payloads
         with pytest.raises(rpvalidator.NoResultError, match="earlier release"):
             as_of(published, released.WITHDRAWN + 1)
@@ -254,7 +258,7 @@ def test_one_route_reads_only_its_own_rows(lab, isp):
         counted = []
         with open_published(lab.data_dir, int(lab.clock)) as published:
             published.connection.set_progress_handler(lambda: counted.append(1), 1)
-            assert list(payloads.vrps(as_of(published, first), prefix=Prefix.parse(ROUTE)))
+            assert list(served_payloads.vrps(as_of(published, first), prefix=Prefix.parse(ROUTE)))
             assert timeline(published, Prefix.parse(ROUTE), 64496)
         return len(counted)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from rpvalidator.bgpsec import KeySet, Session, Verdict, verify_many
-from rpvalidator.bgpsec.files import Numbered, may_be_update
+from rpvalidator.bgpsec.input_files import Numbered, may_be_update
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.route_states import OriginChecker
 

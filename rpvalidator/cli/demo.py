@@ -11,9 +11,9 @@ import click
 
 from rpvalidator.cli.aspas import print_aspas
 from rpvalidator.cli.keys import print_keys
-from rpvalidator.cli.options import PATH
 from rpvalidator.cli.output import last_result
 from rpvalidator.cli.sync import summary_line
+from rpvalidator.cli.value_types import PATH
 from rpvalidator.cli.vrps import print_vrps
 from rpvalidator.cli.warnings import print_findings
 from rpvalidator.lab.demo import Demo, holder_name
@@ -21,7 +21,7 @@ from rpvalidator.lab.https_server import Server
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model.errors import InputError
 from rpvalidator.store.connection import DATABASE_NAME
-from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result import listings, served_payloads
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
 
@@ -82,13 +82,13 @@ def _holds_a_demo(data_dir: Path) -> bool:
 def _show(data_dir: Path) -> None:
     with last_result(data_dir) as published:
         _heading("Warnings")
-        print_findings(reports.findings(published), "table")
+        print_findings(listings.findings(published), "table")
         _heading("VRPs: each broken point serves its last good copy, and holder-b never had one")
-        print_vrps(payloads.vrps(published), "table")
+        print_vrps(served_payloads.vrps(published), "table")
         _heading("Router keys")
-        print_keys(payloads.router_keys(published), "table")
+        print_keys(served_payloads.router_keys(published), "table")
         _heading("ASPAs")
-        print_aspas(payloads.aspas(published), "table")
+        print_aspas(served_payloads.aspas(published), "table")
 
 
 def _heading(text: str) -> None:

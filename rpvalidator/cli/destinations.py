@@ -7,14 +7,14 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.export.files import is_special
+from rpvalidator.export.atomic_file import is_special
 from rpvalidator.model.errors import InputError, StoreError
 from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import looking_at
+from rpvalidator.store.json_records import TOLD
 from rpvalidator.store.last_counts import LAST_COUNTS
 from rpvalidator.store.locks import SERVER_LOCK
-from rpvalidator.store.told import TOLD
 
 _NOT_READ = ("output", "data_dir")
 

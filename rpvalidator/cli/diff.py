@@ -1,5 +1,6 @@
 """`rpvalidator diff`."""
 
+import re
 from collections.abc import Iterable
 from functools import partial
 from itertools import takewhile
@@ -7,19 +8,20 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import FILE, input_name, query_options, resource_options
+from rpvalidator.ccr.ca_differences import ONLY_OURS, ONLY_THEIRS
+from rpvalidator.ccr.payload_differences import Difference, compare_with_ccr
+from rpvalidator.ccr.reader import MOST_BYTES, Ccr, decode_ccr, is_ccr
+from rpvalidator.cli.options import input_name, query_options, resource_options
 from rpvalidator.cli.output import Record, last_result, print_records, print_table, say
-from rpvalidator.compare.ca_differences import ONLY_OURS, ONLY_THEIRS
-from rpvalidator.compare.ccr_differences import Difference, compare_with_ccr
+from rpvalidator.cli.value_types import FILE
 from rpvalidator.compare.differences import differences
-from rpvalidator.compare.other_validators import Payloads, decode_output, most_bytes
-from rpvalidator.export.run_json import CHANGE_FIELDS, change_record
+from rpvalidator.compare.other_validators import Payloads, decode_output
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.resources import Prefix
-from rpvalidator.model.text import counted
+from rpvalidator.model.text import counted, decode_text
 from rpvalidator.model.times import format_time, parse_since
-from rpvalidator.objects.ccr_reader import Ccr
-from rpvalidator.routes.files import whole_content
+from rpvalidator.monitoring.status_json import CHANGE_FIELDS, change_record
+from rpvalidator.routes.readers.opening import whole_content
 from rpvalidator.store.attempts import Outcome, attempts
 from rpvalidator.store.result.history import Change, gaps, held_changes, net_changes
 from rpvalidator.store.result.published import Published
@@ -35,6 +37,14 @@ _SUBJECTS = {
     "trust_anchor": "trust anchor {ski}",
     "ca": "CA {ski}",
 }
+
+_MOST_TEXT_BYTES = 1_000_000_000  # Routinator's `jsonext` takes some hundred bytes for a VRP
+
+
+def _most_bytes(start: bytes) -> int:
+    """How large a file that starts so may be, once it is unpacked."""
+    is_text = re.match(r"\s*+(\{|.*[,;\t])", decode_text(start[:4096], replace=True))
+    return _MOST_TEXT_BYTES if is_text and not is_ccr(start) else MOST_BYTES
 
 
 @click.command("diff")
@@ -132,7 +142,8 @@ def _runs(published: Published, earlier: int | None, later: int | None) -> tuple
 
 def _read(path: Path) -> Payloads | Ccr:
     with reading(input_name(path)):
-        return decode_output(whole_content(path, most_bytes))
+        data = whole_content(path, _most_bytes)
+        return decode_ccr(data) if is_ccr(data) else decode_output(data)
 
 
 def _print_comparison(

@@ -6,15 +6,9 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import (
-    ASN,
-    PREFIX,
-    at_option,
-    format_option,
-    output_option,
-    state_options,
-)
+from rpvalidator.cli.options import at_option, format_option, output_option, state_options
 from rpvalidator.cli.output import last_result, say
+from rpvalidator.cli.value_types import ASN, PREFIX
 from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
 from rpvalidator.export.router_tables import omissions
 from rpvalidator.model.errors import InputError

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, asn_selector, format_option, output_option, state_options
+from rpvalidator.cli.options import asn_selector, format_option, output_option, state_options
 from rpvalidator.cli.output import last_result, say, write_result
-from rpvalidator.routes.prefix_filters import DIALECTS, as_filters, permits_by_origin
+from rpvalidator.cli.value_types import ASN
+from rpvalidator.export.prefix_filters import DIALECTS, as_filters, permits_by_origin
 
 
 @click.command("filter")

@@ -8,8 +8,8 @@ import click
 
 from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import last_result, print_records
-from rpvalidator.export.run_json import attempt_record, run_record
 from rpvalidator.model.times import parse_since
+from rpvalidator.monitoring.status_json import attempt_record, run_record
 from rpvalidator.store.attempts import Attempt
 from rpvalidator.store.result.published import Results
 from rpvalidator.store.run_history import runs_since

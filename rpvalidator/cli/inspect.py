@@ -9,13 +9,14 @@ from tempfile import NamedTemporaryFile
 
 import click
 
-from rpvalidator.cli.options import choice, text_or_json
+from rpvalidator.cli.options import text_or_json
 from rpvalidator.cli.output import last_result, say
+from rpvalidator.cli.value_types import choice
+from rpvalidator.explain.outside_file import Assessment
 from rpvalidator.inspection.assessment import assess, inspection_record
 from rpvalidator.inspection.reading import InspectedFile, is_uri, read_cached, read_file
 from rpvalidator.inspection.tak import tal_from_tak
 from rpvalidator.inspection.text import inspection_text
-from rpvalidator.inspection.verdict import Assessment
 from rpvalidator.model.errors import InputError, NoResultError, StoreError
 from rpvalidator.model.findings import Status
 from rpvalidator.store.connection import DATABASE_NAME, translated_errors

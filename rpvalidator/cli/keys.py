@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import Parsed, asn_selector, at_option, query_options, selector
+from rpvalidator.cli.options import asn_selector, at_option, query_options, selector
 from rpvalidator.cli.output import last_result, print_records
+from rpvalidator.cli.value_types import Parsed
 from rpvalidator.export.json_csv import key_record
 from rpvalidator.model.payloads import RouterKey, parse_ski
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.selection import Selection
 
 
@@ -25,7 +26,7 @@ def command(
 ) -> None:
     """List BGPsec router keys."""
     with last_result(data_dir, at) as published:
-        print_keys(payloads.selected_keys(published, Selection(asns, skis=skis)), style)
+        print_keys(served_payloads.selected_keys(published, Selection(asns, skis=skis)), style)
 
 
 def print_keys(keys: Iterable[RouterKey], style: str) -> None:

@@ -9,9 +9,9 @@ from urllib.request import getproxies
 
 import click
 
-from rpvalidator.cli.checklist_files import PATH_AS_TYPED, hash_files
-from rpvalidator.cli.options import FILE, PATH, Parsed
+from rpvalidator.checklists.hashing import PATH_AS_TYPED, hash_files
 from rpvalidator.cli.output import say, write_result
+from rpvalidator.cli.value_types import FILE, PATH, Parsed
 from rpvalidator.lab.build import build
 from rpvalidator.lab.checklists import sign_checklist
 from rpvalidator.lab.directory import LabDirectory

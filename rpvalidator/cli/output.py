@@ -10,8 +10,9 @@ from itertools import chain, islice
 from pathlib import Path
 
 from rpvalidator.cli import colour
-from rpvalidator.export.files import writing
-from rpvalidator.export.json_csv import csv_cell, json_array
+from rpvalidator.export.atomic_file import writing
+from rpvalidator.export.json_csv import csv_cell
+from rpvalidator.model.streaming import json_array
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result.past import as_of

@@ -16,8 +16,8 @@ from rpvalidator.cli.options import (
 from rpvalidator.cli.output import last_result, write_result
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import parse_since
-from rpvalidator.report.contents import Report, build_report, report_record
-from rpvalidator.report.text import report_text
+from rpvalidator.monitoring.report.contents import Report, build_report, report_record
+from rpvalidator.monitoring.report.text import report_text
 from rpvalidator.store.result.selection import Selection
 
 
@@ -76,7 +76,7 @@ def command(
 
 def _rendered(report: Report, style: str) -> Iterable[str]:
     if style == "html":
-        from rpvalidator.report.html import report_page  # brings in Jinja
+        from rpvalidator.monitoring.report.html import report_page  # brings in Jinja
 
         return report_page(report)
     if style == "json":

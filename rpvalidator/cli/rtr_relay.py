@@ -5,10 +5,12 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import DEFAULT_RTR, Parsed, setting, state_options
+from rpvalidator.cli.options import state_options
+from rpvalidator.cli.setting_options import DEFAULT_RTR, setting
+from rpvalidator.cli.value_types import Parsed
+from rpvalidator.listening.endpoint import Endpoint
 from rpvalidator.model.errors import InputError
-from rpvalidator.server.routers.relay import relay
-from rpvalidator.server.settings import Endpoint
+from rpvalidator.rtr.ssh_relay import relay
 
 _RTR = setting(
     "--rtr",

@@ -9,25 +9,27 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from rpvalidator.cli.options import (
+from rpvalidator.cli.options import state_options
+from rpvalidator.cli.setting_options import (
     DEFAULT_RTR,
     as_configured,
     notify_options,
     reconfigure_option,
     serve_options,
-    state_options,
     sync_options,
 )
-from rpvalidator.export.files import descriptor_of
+from rpvalidator.export.atomic_file import descriptor_of
+from rpvalidator.listening.endpoint import Endpoint
+from rpvalidator.listening.log import log, start_logging
 from rpvalidator.model.errors import Error, InputError, StoreError
 from rpvalidator.rtr.pdu import Timers
-from rpvalidator.server.log import log, start_logging
-from rpvalidator.server.settings import Endpoint, RouterSettings, Settings, TlsFiles
+from rpvalidator.rtr.settings import RouterSettings, TlsFiles
+from rpvalidator.serve.settings import ServeSettings
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.locks import check_owner
 
 if TYPE_CHECKING:
-    from rpvalidator.sync.receivers import Receivers
+    from rpvalidator.monitoring.receivers import Receivers
 
 
 @click.command("serve", params=[*serve_options(), *sync_options(), *notify_options()])
@@ -49,7 +51,7 @@ def command(context: click.Context, /, **options: Any) -> None:
             )
     if options["interval"] == 0:
         raise InputError("--interval must be at least 1s; for no syncs at all, use --no-sync")
-    settings = Settings(
+    settings = ServeSettings(
         data_dir=options["data_dir"],
         rtr=options["rtr"] or (() if options["rtr_tls"] else (Endpoint.parse(DEFAULT_RTR),)),
         rtr_tls=options["rtr_tls"],
@@ -72,7 +74,7 @@ def command(context: click.Context, /, **options: Any) -> None:
     if not options["no_sync"]:
         _refuse_a_slip(context)
 
-    from rpvalidator.server.service import serve  # `--help` need not wait for the web libraries
+    from rpvalidator.serve.service import serve  # `--help` need not wait for the web libraries
 
     start_logging(quiet=options["quiet"] and not options["verbose"])
     if options["no_sync"] and options["slurm"]:  # `sync` may share the file or variable

@@ -8,14 +8,14 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from rpvalidator.cli.options import (
+from rpvalidator.cli.options import query_options
+from rpvalidator.cli.output import Record, last_result, print_records
+from rpvalidator.cli.setting_options import (
     as_configured,
     notify_options,
-    query_options,
     serve_options,
     sync_options,
 )
-from rpvalidator.cli.output import Record, last_result, print_records
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.times import format_time
 from rpvalidator.store.attempts import published_setup

@@ -7,18 +7,18 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.ccr.export import StateHashes, hash_fields, state_hashes
 from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
-from rpvalidator.export.ccr import StateHashes, hash_fields, state_hashes
-from rpvalidator.export.run_json import status_record
-from rpvalidator.health import CRITICAL_AGE, Health, judge_health
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_duration, format_time
-from rpvalidator.report.nagios import plugin_answer, unknown_answer
-from rpvalidator.store.result import reports
+from rpvalidator.monitoring.health import CRITICAL_AGE, Health, judge_health
+from rpvalidator.monitoring.nagios import plugin_answer, unknown_answer
+from rpvalidator.monitoring.status_json import status_record
+from rpvalidator.store.result import listings
 from rpvalidator.store.result.published import STALE_AFTER, Published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import AnchorReport
@@ -72,7 +72,7 @@ def command(check: bool, warning_age: int, critical_age: int, style: str, data_d
 
 
 def _csv_fields(published: Published) -> dict[str, object]:
-    anchors, fetches = published.run.trust_anchors, reports.fetches(published)
+    anchors, fetches = published.run.trust_anchors, listings.fetches(published)
     return {
         "stale": json.dumps(published.is_stale),
         "trust_anchors": [each.name for each in anchors],
@@ -91,7 +91,7 @@ def _print_tables(published: Published, health: Health, hashes: StateHashes) -> 
     print(f"Run        {run.id}, in {run.seconds:.1f} s, manifest policy {run.manifest_policy}")
     print(f"Payloads   {counts.of_payloads()}")
     print(f"Findings   {counts.of_findings()}")
-    for _, message in reports.messages_with_codes(published, _OF_KEY_ROLLS):
+    for _, message in listings.messages_with_codes(published, _OF_KEY_ROLLS):
         print(f"Key roll   {printable(message)}")  # the health has a successor that is due
     print()
     headings = [name.removesuffix("_objects") for name in AnchorReport._fields[2:]]
@@ -110,6 +110,6 @@ def _print_tables(published: Published, health: Health, hashes: StateHashes) -> 
         ("repository", "via", "state", "objects", "fetched", "error"),
         (
             (*each[:4], format_time(each.fetched_at) if each.fetched_at else "never", each.error)
-            for each in reports.fetches(published)
+            for each in listings.fetches(published)
         ),
     )

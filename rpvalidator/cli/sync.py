@@ -1,8 +1,9 @@
 """`rpvalidator sync`."""
 
+import logging
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from os.path import abspath
@@ -13,25 +14,27 @@ import click
 from click.core import ParameterSource
 
 from rpvalidator.cli.destinations import check_destination
-from rpvalidator.cli.options import notify_options, reconfigure_option, state_options, sync_options
+from rpvalidator.cli.options import state_options
 from rpvalidator.cli.output import say
+from rpvalidator.cli.setting_options import notify_options, reconfigure_option, sync_options
 from rpvalidator.cli.system_config import why_not_to_use
-from rpvalidator.cli.verbose import showing_fetches
 from rpvalidator.export.refreshing import Exports
+from rpvalidator.fetch.log import log
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
+from rpvalidator.model.times import format_time
+from rpvalidator.monitoring import systemd
+from rpvalidator.monitoring.health_changes import HealthChange, holding_outbox, look_after_a_sync
+from rpvalidator.monitoring.receivers import Receivers, receivers
+from rpvalidator.serve.sync_child import run_child
 from rpvalidator.store.attempts import Origin
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.locks import check_owner
-from rpvalidator.sync import systemd
 from rpvalidator.sync.engine import Observer, Progress
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import recorded_preparation
-from rpvalidator.sync.health_changes import Change, holding_outbox, look_after_a_sync
 from rpvalidator.sync.processes import make_threads_cheap
-from rpvalidator.sync.receivers import Receivers, receivers
-from rpvalidator.sync.resident import stay_resident
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import KEYWORDS, Settings
 from rpvalidator.sync.validator.validator import Summary
@@ -39,6 +42,30 @@ from rpvalidator.sync.validator.validator import Summary
 _ANCHOR_UNUSABLE = 3
 _OPTION_OF = {"tals": "tal", "limits": "limit", "rrdp": "no_rrdp", "rsync": "no_rsync"}
 _OVERRIDES = (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)
+
+
+class _Lines(logging.Handler):
+    def __init__(self, *, dated: bool) -> None:
+        super().__init__()
+        self._dated = dated
+
+    def emit(self, record: logging.LogRecord) -> None:
+        date = f"{format_time(int(record.created))} " if self._dated else ""
+        with suppress(OSError):  # or a closed pipe would count as the repository's failure
+            say(date + record.getMessage())
+
+
+@contextmanager
+def showing_fetches(*, dated: bool) -> Iterator[None]:
+    """`serve` dates the lines of its child itself."""
+    handler, level = _Lines(dated=dated), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+        log.removeHandler(handler)
 
 
 @click.command("sync", params=[*sync_options(), *notify_options()])
@@ -54,12 +81,12 @@ _OVERRIDES = (ParameterSource.COMMANDLINE, ParameterSource.ENVIRONMENT)
     is_flag=True,
     help="Only upgrade the database of an older release. Fetch and publish nothing.",
 )
-@click.option("--resident", is_flag=True, hidden=True)  # only `serve` gives these two
+@click.option("--continuous", is_flag=True, hidden=True)  # only `serve` gives these two
 @click.option("--interval", type=int, hidden=True)
 @state_options
 @click.pass_context
 def command(
-    context: click.Context, /, quiet: bool, verbose: bool, resident: bool, **options: Any
+    context: click.Context, /, quiet: bool, verbose: bool, continuous: bool, **options: Any
 ) -> int:
     """Fetch and validate the RPKI, and publish the result.
 
@@ -78,11 +105,11 @@ def command(
         return 0
     check_owner(data_dir)
     if verbose:
-        context.with_resource(showing_fetches(dated=not resident))
-    if resident:
+        context.with_resource(showing_fetches(dated=not continuous))
+    if continuous:
         settings, exports = _prepared(context)
         config = context.meta["config_in_use"]
-        stay_resident(settings, config, _ResidentReporter(exports, quiet=quiet).published)
+        run_child(settings, config, _ChildReporter(exports, quiet=quiet).published)
         return 0
 
     is_watched = sys.stderr.isatty()
@@ -162,7 +189,7 @@ def _telling(data_dir: Path, given: Receivers, *, cron: bool) -> Iterator[None]:
     tell(None)
 
 
-def _print_change(data_dir: Path, change: Change) -> None:
+def _print_change(data_dir: Path, change: HealthChange) -> None:
     """Cron mails whatever is printed. A sync that fails prints its own reason."""
     lines = [words for code, words in change.lines if code not in ("failed", "held", "no-result")]
     for line in lines:
@@ -171,7 +198,7 @@ def _print_change(data_dir: Path, change: Change) -> None:
         say(f"rpvalidator: the health of {data_dir} is now {change.health['state']}")
 
 
-class _ResidentReporter:
+class _ChildReporter:
     """For the child of `serve`. A lasting problem is printed once, not at each publication."""
 
     def __init__(self, exports: Exports, *, quiet: bool) -> None:

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, query_options
+from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import last_result, print_records
+from rpvalidator.cli.value_types import ASN
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import parse_since
-from rpvalidator.routes.check_one import announced_prefix
+from rpvalidator.routes.one_route import announced_prefix
 from rpvalidator.routes.timeline import Period, period_record, timeline
 
 

@@ -9,17 +9,18 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, FILE, at_option, choice, input_name, query_options
+from rpvalidator.cli.options import at_option, input_name, query_options
 from rpvalidator.cli.output import last_result, print_table, say
+from rpvalidator.cli.value_types import ASN, FILE, choice
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes import aspa
-from rpvalidator.routes.check_list import DumpCheck, ListCheck
-from rpvalidator.routes.check_one import announced_prefix, route_validity, validated_route
-from rpvalidator.routes.columns import BadRow, Entry
-from rpvalidator.routes.files import opened, text_entries
-from rpvalidator.routes.forms.recognition import KNOWN_FORMS
-from rpvalidator.routes.mrt_dumps import Dump, is_dump
+from rpvalidator.routes.many_routes import DumpCheck, ListCheck
+from rpvalidator.routes.one_route import announced_prefix, route_validity, validated_route
+from rpvalidator.routes.readers.columns import BadRow, Entry
+from rpvalidator.routes.readers.mrt_dumps import Dump, is_dump
+from rpvalidator.routes.readers.opening import opened, text_entries
+from rpvalidator.routes.readers.recognition import KNOWN_FORMS
 from rpvalidator.routes.route_states import COLUMNS, Row, rows_as_csv, rows_as_json
 from rpvalidator.store.result.published import Published
 

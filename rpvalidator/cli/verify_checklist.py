@@ -7,10 +7,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.checklist_files import PATH_AS_TYPED, check_standard_input, hash_files
+from rpvalidator.checklists.hashing import PATH_AS_TYPED, check_standard_input, hash_files
+from rpvalidator.checklists.verification import verification_record, verification_text, verify
 from rpvalidator.cli.options import text_or_json
 from rpvalidator.cli.output import say
-from rpvalidator.inspection.verification import verification_record, verification_text, verify
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.limits import Limits
 from rpvalidator.store.result.published import open_published

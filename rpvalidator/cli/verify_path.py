@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.colour import coloured
-from rpvalidator.cli.options import ASN, at_option, choice, query_options
+from rpvalidator.cli.options import at_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
+from rpvalidator.cli.value_types import ASN, choice
 from rpvalidator.routes import aspa
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 
 
 @click.command("verify-path")
@@ -32,7 +33,7 @@ def command(
     """
     path = aspa.parse_path(" ".join(words))
     with last_result(data_dir, at) as published:
-        providers = aspa.providers_by_customer(payloads.aspas(published))
+        providers = aspa.providers_by_customer(served_payloads.aspas(published))
     validity = aspa.verify_path(path, aspa.Role(role), providers, peer_as)
     record = {
         "as_path": aspa.format_path(path),

@@ -18,7 +18,7 @@ from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.selection import Selection
 
 
@@ -43,11 +43,11 @@ def command(
         raise InputError("--more-specifics needs --prefix")
     with last_result(data_dir, at) as published:
         for ta in tas:
-            payloads.check_trust_anchor(published, ta)
+            served_payloads.check_trust_anchor(published, ta)
         selection = Selection(asns, prefixes, more_specifics, needs_both=True, tas=tas)
-        print_vrps(payloads.selected_vrps(published, selection), style)
+        print_vrps(served_payloads.selected_vrps(published, selection), style)
         if prefixes and not more_specifics:
-            near = payloads.selected_vrps(published, selection._replace(more_specifics=True))
+            near = served_payloads.selected_vrps(published, selection._replace(more_specifics=True))
             if any(not any(map(Prefix.parse(each.prefix).covers, prefixes)) for each in near):
                 say("rpvalidator: more specific VRPs are left out; add --more-specifics")
 

@@ -6,23 +6,17 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.colour import coloured
-from rpvalidator.cli.options import (
-    Parsed,
-    choice,
-    query_options,
-    resource_options,
-    selector,
-)
+from rpvalidator.cli.options import query_options, resource_options, selector
 from rpvalidator.cli.output import last_result, print_records
-from rpvalidator.export.run_json import finding_record
+from rpvalidator.cli.value_types import Parsed, choice
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable, suggestion
 from rpvalidator.model.times import format_time, parse_since
-from rpvalidator.store.result import reports
+from rpvalidator.store.result import listings
 from rpvalidator.store.result.hosts import known_host
-from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.listings import PublishedFinding, finding_record
 
 
 def _parse_code(text: str) -> str:
@@ -58,11 +52,11 @@ def command(
     with last_result(data_dir, to_examine=True) as published:
         hosts = [known_host(published, each) for each in repositories]
         start = None if since is None else parse_since(since, published.now)
-        chosen = reports.findings(
+        chosen = listings.findings(
             published, letters=letters, codes=codes, hosts=hosts, new=new, since=start
         )
         if asns or prefixes:
-            from rpvalidator.report.effects import concerning  # it decodes objects
+            from rpvalidator.monitoring.report.effects import concerning  # it decodes objects
 
             chosen = concerning(published, chosen, asns, prefixes)
         print_findings(chosen, style)

@@ -7,7 +7,7 @@ import click
 from rpvalidator.cli.options import asn_selector, prefix_selector, query_options
 from rpvalidator.cli.output import last_result, print_records, say
 from rpvalidator.model.resources import Prefix
-from rpvalidator.watch.listing import FIELDS, listed_routes, route_record
+from rpvalidator.monitoring.watch.listing import FIELDS, listed_routes, route_record
 
 
 @click.command("watch")

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import ASN, FILE, Parsed, choice, input_name, query_options
+from rpvalidator.cli.options import input_name, query_options
 from rpvalidator.cli.output import last_result, print_records, say
+from rpvalidator.cli.value_types import ASN, FILE, Parsed, choice
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import counted
 from rpvalidator.routes import aspa
-from rpvalidator.routes.check_list import BAD_ROWS_NAMED
-from rpvalidator.routes.columns import Announcement, BadRow
-from rpvalidator.routes.files import announcements, opened
+from rpvalidator.routes.many_routes import BAD_ROWS_NAMED
+from rpvalidator.routes.readers.columns import Announcement, BadRow
+from rpvalidator.routes.readers.opening import announcements, opened
 from rpvalidator.routes.what_if import Proposal, Rehearsal, Roa, StateChange, parse_aspa
-from rpvalidator.slurm.merging import unite
-from rpvalidator.slurm.reader import Slurm, decode_slurm
+from rpvalidator.slurm.reader import Slurm, decode_slurm, unite
 
 _BAD_INPUT, _WOULD_BREAK = 2, 3
 

@@ -1,1 +1,1 @@
-"""Comparing our payloads with another validator's output: `diff --against`."""
+"""Comparing our payloads with another validator's JSON or CSV: `diff --against`."""

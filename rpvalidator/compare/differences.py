@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from rpvalidator.compare.other_validators import PayloadKey, Payloads
-from rpvalidator.routes.columns import parse_prefix
+from rpvalidator.routes.readers.columns import parse_prefix
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
-from rpvalidator.store.result import history, payloads
+from rpvalidator.store.result import history, served_payloads
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.published import Published
 
@@ -38,17 +38,17 @@ def change_of(
 
 
 def _vrps(published: Published) -> Iterable[tuple[PayloadKey, str]]:
-    for asn, prefix, max_length, ta, _ in payloads.vrps(published):
+    for asn, prefix, max_length, ta, _ in served_payloads.vrps(published):
         yield PayloadKey(parse_prefix(prefix), max_length, asn), ta
 
 
 def _router_keys(published: Published) -> Iterable[tuple[PayloadKey, str]]:
-    keys = payloads.router_keys(published)
+    keys = served_payloads.router_keys(published)
     return {PayloadKey(asn=key.asn, ski=key.ski): key.ta for key in keys}.items()
 
 
 def _providers(published: Published) -> Iterable[tuple[PayloadKey, str]]:
-    for aspa in payloads.aspas(published):
+    for aspa in served_payloads.aspas(published):
         yield from ((PayloadKey(asn=aspa.customer, provider=each), "") for each in aspa.providers)
 
 

@@ -1,4 +1,4 @@
-"""The JSON and CSV that rpki-client, Routinator and FORT write, or else a CCR."""
+"""The JSON and CSV that rpki-client, Routinator and FORT write."""
 
 import csv
 import json
@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import decode_text
-from rpvalidator.objects.ccr_reader import MOST_BYTES, Ccr, decode_ccr, is_ccr
-from rpvalidator.routes.columns import parse_prefix
+from rpvalidator.routes.readers.columns import parse_prefix
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
 
-_MOST_TEXT_BYTES = 1_000_000_000  # Routinator's `jsonext` takes some hundred bytes for a VRP
 _CSV_COLUMNS = (("ipprefix", "prefix"), ("maxlength", "maxprefixlength"), ("asn",))
 
 
@@ -31,15 +29,7 @@ class PayloadKey(NamedTuple):
 Payloads = dict[PayloadKind, set[PayloadKey]]  # only the kinds that the file has
 
 
-def most_bytes(start: bytes) -> int:
-    """How large a file that starts so may be, once it is unpacked."""
-    is_text = re.match(r"\s*+(\{|.*[,;\t])", decode_text(start[:4096], replace=True))
-    return _MOST_TEXT_BYTES if is_text and not is_ccr(start) else MOST_BYTES
-
-
-def decode_output(data: bytes) -> Payloads | Ccr:
-    if is_ccr(data):
-        return decode_ccr(data)
+def decode_output(data: bytes) -> Payloads:
     text = decode_text(data, replace=True).lstrip()  # the fields that we read are ASCII
     return _from_json(text) if text.startswith("{") else {VRPS: set(_from_csv(text))}
 

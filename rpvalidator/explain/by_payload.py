@@ -8,11 +8,12 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from operator import attrgetter
 from typing import NamedTuple
 
 from rpvalidator.explain.by_uri import explain_host, explain_uri
+from rpvalidator.explain.chain import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.claims import (
     AspaClaim,
     Claim,
@@ -20,10 +21,8 @@ from rpvalidator.explain.claims import (
     VrpClaim,
     in_words,
 )
-from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out
 from rpvalidator.explain.explanation import ExplainedObject, Explanation
 from rpvalidator.explain.lost_payloads import LostPayloads, claims_of, losses_in
-from rpvalidator.explain.prefix_lists import prefix_lists_in_scope
 from rpvalidator.explain.result_index import PathToFile
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
@@ -31,8 +30,8 @@ from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import payloads, provenance, search
-from rpvalidator.store.result.provenance import PublishedPoint
+from rpvalidator.store.result import payload_sources, provenance, search, served_payloads
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
@@ -40,6 +39,26 @@ Query = Prefix | int | str
 """A prefix, an AS number, or a URI or host name."""
 
 _HOST_NAME = re.compile(r"(localhost|([\w-]+\.)+[a-z][\w-]*)(:[0-9]+)?", re.ASCII | re.IGNORECASE)
+
+
+def prefix_lists_in_scope(explainer: Explainer) -> list[StoredFile]:
+    """One for each URI, in order: the copy that is in use, or else the newest."""
+    scope, copies = explainer.selection, defaultdict[str, list[StoredFile]](list)
+    valid = search.valid_prefix_lists(explainer.published)
+    for file in chain(valid, explainer.index.unused_files(".spl")):
+        listed = lenient.prefix_list_in(file.content)
+        if listed and (listed.asn in scope.asns or _names(scope, listed.prefixes)):
+            copies[file.uri].append(file)
+    return [explainer.in_use(same) or max(same) for _, same in sorted(copies.items())]
+
+
+def _names(scope: Selection, prefixes: tuple[Prefix, ...]) -> bool:
+    """Section 4 of the draft: a listed prefix does not stand for its more specifics."""
+    return any(
+        asked.covers(listed) if scope.more_specifics else asked == listed
+        for asked in scope.prefixes
+        for listed in prefixes
+    )
 
 
 class _Source(NamedTuple):
@@ -108,13 +127,13 @@ def explain(
 
 
 def _sources(published: Published, scope: Selection, withheld: bool = False) -> Iterator[_Source]:
-    for source in provenance.vrp_sources(published, scope, withheld=withheld):
+    for source in payload_sources.vrp_sources(published, scope, withheld=withheld):
         yield _Source(source.point_id, source.file_id, source.expires, VrpClaim.of(source))
     for asn in scope.asns:
-        for key in provenance.key_sources(published, asn, withheld):
+        for key in payload_sources.key_sources(published, asn, withheld):
             assert isinstance(key.detail, bytes)
             yield _Source(key.point_id, key.file_id, key.expires, RouterKeyClaim(asn, key.detail))
-        rows = provenance.provider_sources(published, asn, withheld)
+        rows = payload_sources.provider_sources(published, asn, withheld)
         by_file = attrgetter("point_id", "file_id", "not_after", "expires")
         for (point_id, file_id, _, expires), same in groupby(sorted(rows, key=by_file), by_file):
             claim = AspaClaim(asn, tuple(int(each.detail) for each in same))
@@ -220,7 +239,7 @@ def _summary(
     there, absent = _distinct(served), _distinct(missing)
     sentences = [f"{in_words(scope)}: {counted(there, noun) if there else f'no {noun}'} served"]
     sentences[0] += f", {absent:,} missing." if absent else "."
-    if any(provenance.customers_left_out(published, asn) for asn in scope.asns):
+    if any(payload_sources.customers_left_out(published, asn) for asn in scope.asns):
         sentences.append("All its ASPAs are left out, because they list too many providers.")
     elif not there and not absent and not lists:
         sentences.append("No object in the cache or the history claims it.")
@@ -231,7 +250,7 @@ def _summary(
         sentences.append(f"{counted(suspects, 'CA')} {holds} in trouble.")
     if scope.prefixes and not scope.more_specifics:
         (asked,) = scope.prefixes
-        near = payloads.vrps(published, prefix=asked, more_specifics=True)
+        near = served_payloads.vrps(published, prefix=asked, more_specifics=True)
         if any(Prefix.parse(each.prefix).length > asked.length for each in near):
             sentences.append("VRPs for more specific prefixes are not shown.")
     if lists:

@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
+from rpvalidator.explain.chain import Explainer, as_filtered, as_left_out, kind_of
 from rpvalidator.explain.claims import VrpClaim, claims_in
-from rpvalidator.explain.explainer import Explainer, as_filtered, as_left_out, kind_of
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Explanation, Link
 from rpvalidator.explain.lost_payloads import LostPayloads
 from rpvalidator.explain.result_index import VANISHED, PathToFile
 from rpvalidator.model import uri
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result import history, provenance, reports
+from rpvalidator.store.result import history, listings, provenance
 from rpvalidator.store.result.hosts import known_host, repositories_of_cas_at
 from rpvalidator.store.result.provenance import StoredFile
 from rpvalidator.store.result.published import Published
@@ -35,12 +35,12 @@ def explain_uri(published: Published, location: str) -> Explanation:
 
 def explain_host(published: Published, text: str) -> Explanation:
     host = known_host(published, text)
-    findings = tuple(reports.findings(published, hosts=[host]))
+    findings = tuple(listings.findings(published, hosts=[host]))
     of_its_cas = repositories_of_cas_at(published, host)
     sentences = [f"{host} has {counted(len(findings), 'finding')}."]
     sentences += [
         f"{fetch.uri}: {_last_fetch(fetch)}"
-        for fetch in reports.fetches(published)
+        for fetch in listings.fetches(published)
         if fetch.uri in of_its_cas or uri.host(fetch.uri) == host
     ][:_MOST_REPOSITORIES]
     return Explanation(host, " ".join(sentences), published.now, findings=findings)
@@ -154,9 +154,9 @@ def _as_unreached_directory(explainer: Explainer, answer: Explanation) -> Explan
 
 def _as_repository(explainer: Explainer, answer: Explanation) -> Explanation | None:
     published, uris = explainer.published, (answer.query, answer.query + "/")
-    of_run = reports.findings(published)
+    of_run = listings.findings(published)
     findings = tuple(each for each in of_run if each.repository in uris or each.uri in uris)
-    fetch = next((each for each in reports.fetches(published) if each.uri in uris), None)
+    fetch = next((each for each in listings.fetches(published) if each.uri in uris), None)
     if fetch is None and not findings:
         return None
     summary = f"{answer.query} has {counted(len(findings), 'finding')}."

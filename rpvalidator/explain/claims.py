@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import payloads, provenance
-from rpvalidator.store.result.provenance import VrpKey, VrpSource
+from rpvalidator.store.result import payload_sources, served_payloads
+from rpvalidator.store.result.payload_sources import VrpKey, VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
@@ -90,11 +90,15 @@ class ServedPayloads:
     def __init__(self, published: Published) -> None:
         self._published = published
         self._vrps = cache(
-            lambda asn: {(each.prefix, each.max_length) for each in payloads.vrps(published, asn)}
+            lambda asn: {
+                (each.prefix, each.max_length) for each in served_payloads.vrps(published, asn)
+            }
         )
-        self._keys = cache(lambda asn: {each.ski for each in payloads.router_keys(published, asn)})
+        self._keys = cache(
+            lambda asn: {each.ski for each in served_payloads.router_keys(published, asn)}
+        )
         self._providers = cache(self._look_up_providers)
-        self._left_out = cache(lambda asn: provenance.customers_left_out(published, asn))
+        self._left_out = cache(lambda asn: payload_sources.customers_left_out(published, asn))
 
     def __contains__(self, claim: Claim) -> bool:
         if isinstance(claim, VrpClaim):
@@ -110,7 +114,7 @@ class ServedPayloads:
 
     def _look_up_providers(self, customer: int) -> set[bytes | int]:
         """With AS0, which the served ASPA leaves out beside other providers."""
-        sources = provenance.provider_sources(self._published, customer)
+        sources = payload_sources.provider_sources(self._published, customer)
         return {each.detail for each in sources if each.expires >= self._published.now}
 
 

@@ -11,8 +11,9 @@ from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import browsing, provenance
-from rpvalidator.store.result.provenance import AsSource, PublishedPoint, VrpSource
+from rpvalidator.store.result import browsing, payload_sources, provenance
+from rpvalidator.store.result.payload_sources import AsSource, VrpSource
+from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
@@ -47,7 +48,9 @@ def expiring(
         chosen = matching_sources(published, asns, prefixes)
         sources = sorted(chosen, key=lambda each: (each.packed, each.max_length, each.asn))
     else:
-        sources = provenance.sources_ending(published, expiries.horizon, expiries.expiring_points())
+        sources = payload_sources.sources_ending(
+            published, expiries.horizon, expiries.expiring_points()
+        )
     payloads = [
         ExpiringPayload(last[0], VrpClaim(Prefix.unpack(packed), max_length, origin), last[1])
         for (origin, packed, max_length), same in groupby(sources, lambda each: each[:3])
@@ -55,10 +58,10 @@ def expiring(
     ]
     owners: Iterable[int | None] = () if prefixes else sorted(set(asns)) or [None]
     for asn in owners:
-        payloads += _of_keys(expiries, provenance.key_sources(published, asn))
+        payloads += _of_keys(expiries, payload_sources.key_sources(published, asn))
     for asn in owners:
-        left_out = provenance.customers_left_out(published, asn)
-        providers = provenance.provider_sources(published, asn)
+        left_out = payload_sources.customers_left_out(published, asn)
+        providers = payload_sources.provider_sources(published, asn)
         served = (each for each in providers if each.asn not in left_out)
         payloads += _of_providers(expiries, served)
     return sorted(payloads, key=lambda each: each.expiry)
@@ -69,7 +72,7 @@ def matching_sources(
 ) -> Iterator[VrpSource]:
     """Those with any of the ASes, and near any of the prefixes. One of the two may be empty."""
     near = Selection((), prefixes, more_specifics=True)
-    found = provenance.vrp_sources(published, Selection(asns) if asns else near)
+    found = payload_sources.vrp_sources(published, Selection(asns) if asns else near)
     return (each for each in found if selects(near, VrpClaim.of(each)))
 
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 from rpvalidator.explain.advice import advice_for
 from rpvalidator.explain.claims import Claim
 from rpvalidator.explain.contacts import Contact
-from rpvalidator.export.run_json import finding_record
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.objects.lenient import ListedPrefixes
-from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.listings import PublishedFinding, finding_record
 
 
 class Link(NamedTuple):

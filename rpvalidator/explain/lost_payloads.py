@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from rpvalidator.explain.advice import advice_for
+from rpvalidator.explain.chain import Explainer, kind_of
 from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, VrpClaim, selects
-from rpvalidator.explain.explainer import Explainer, kind_of
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Link
 from rpvalidator.explain.result_index import VANISHED
 from rpvalidator.model import uri

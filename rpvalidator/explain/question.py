@@ -9,11 +9,11 @@ from rpvalidator.explain.by_payload import Query, explain, parse_query
 from rpvalidator.explain.explanation import Explanation
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
-from rpvalidator.routes.check_one import route_validity
-from rpvalidator.routes.columns import BadRow, UnknownFormError, trimmed
-from rpvalidator.routes.forms.lines import ADDRESS
-from rpvalidator.routes.forms.recognition import read_text
+from rpvalidator.routes.one_route import route_validity
 from rpvalidator.routes.origin import RouteValidity
+from rpvalidator.routes.readers.columns import BadRow, UnknownFormError, trimmed
+from rpvalidator.routes.readers.lines import ADDRESS
+from rpvalidator.routes.readers.recognition import read_text
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result.published import Published
 

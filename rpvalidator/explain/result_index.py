@@ -13,10 +13,10 @@ from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import Role, decode_certificate
 from rpvalidator.store.attempts import published_setup
-from rpvalidator.store.result import provenance, reports, search
+from rpvalidator.store.result import listings, provenance, search
+from rpvalidator.store.result.listings import PublishedFinding
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import PublishedFinding
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -121,7 +121,7 @@ class ResultIndex:
     def _index_files(self, directory: str) -> dict[int, list[PublishedPoint]]:
         """For each file, the points that gave it a status, with the best status first."""
         statuses = provenance.statuses_at(self.published, directory)
-        best_first = sorted(statuses, key=lambda each: -reports.BY_RANK.index(each[1].status))
+        best_first = sorted(statuses, key=lambda each: -listings.BY_RANK.index(each[1].status))
         return _grouped((file.file_id, self.point(point_id)) for point_id, file in best_first)
 
     def _path_to_certificate(self, directory: str | None, key_id: bytes, depth: int) -> PathToFile:
@@ -212,7 +212,7 @@ class ResultIndex:
 
     @cached_property
     def _fetched(self) -> set[str]:
-        return {each.uri for each in reports.fetches(self.published) if each.state == "ok"}
+        return {each.uri for each in listings.fetches(self.published) if each.state == "ok"}
 
     @cached_property
     def _failed_fetches(self) -> dict[str | None, list[PublishedFinding]]:

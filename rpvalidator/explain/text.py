@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Explanation, Link, time_or_none
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result.reports import PublishedFinding
+from rpvalidator.store.result.listings import PublishedFinding
 
 
 def explanation_text(explanation: Explanation) -> Iterator[str]:

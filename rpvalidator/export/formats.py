@@ -6,9 +6,9 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import IO
 
+from rpvalidator.ccr.export import as_ccr
 from rpvalidator.export import router_tables, routinator, slurm
-from rpvalidator.export.ccr import as_ccr
-from rpvalidator.export.files import is_special, replacing, writing
+from rpvalidator.export.atomic_file import is_special, replacing, writing
 from rpvalidator.export.json_csv import as_csv, as_json
 from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.model.errors import InputError
@@ -16,7 +16,7 @@ from rpvalidator.store.result.published import Published
 
 
 def _as_openmetrics(published: Published) -> Iterator[str]:
-    from rpvalidator.export.metrics import as_openmetrics  # brings in prometheus_client
+    from rpvalidator.monitoring.metrics import as_openmetrics  # brings in prometheus_client
 
     return as_openmetrics(published)
 
@@ -64,7 +64,8 @@ def media_type(name: str) -> str:
 
 def next_expiry(published: Published, name: str) -> int:
     """The last instant at which nothing in the export has yet expired."""
-    from rpvalidator.store.result import all_vrps, cache_state
+    from rpvalidator.ccr import cache_state
+    from rpvalidator.store.result import all_vrps
 
     return cache_state.next_expiry(published) if name == "ccr" else all_vrps.next_expiry(published)
 

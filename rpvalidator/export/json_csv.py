@@ -5,12 +5,12 @@ import re
 from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from functools import cache
-from itertools import islice
 
 from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.streaming import in_batches, json_array
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Counts
 
@@ -18,7 +18,6 @@ CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
 
 # Many spreadsheets split at semicolons, and then our quotes protect nothing.
 _BEFORE_A_FORMULA = re.compile(r'(?:^|(?<=;))(?=[ "]*[-=+@])')
-_ROWS_AT_ONCE = 2000
 _LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file if a key expires later
 
 
@@ -61,34 +60,31 @@ def as_json(published: Published) -> Iterator[str]:
     yield from json_array(  # each is a `vrp_record`
         f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
         f'"ta": {quoted(ta)}, "expires": {expires}}}'
-        for asn, prefix, max_length, ta, expires in payloads.vrps(published)
+        for asn, prefix, max_length, ta, expires in served_payloads.vrps(published)
     )
     yield ',\n"bgpsec_keys": '
     yield from json_array(
         json.dumps(key_record(key) | {"expires": min(key.expires, _LATEST_KEY_EXPIRY)})
-        for key in payloads.router_keys(published)
+        for key in served_payloads.router_keys(published)
     )
     yield ',\n"aspas": '
-    yield from json_array(json.dumps(aspa_record(aspa)) for aspa in payloads.aspas(published))
+    yield from json_array(
+        json.dumps(aspa_record(aspa)) for aspa in served_payloads.aspas(published)
+    )
     yield "\n}\n"
 
 
 def _count(published: Published) -> Counts:
-    kinds = payloads.vrps(published), payloads.router_keys(published), payloads.aspas(published)
+    kinds = (
+        served_payloads.vrps(published),
+        served_payloads.router_keys(published),
+        served_payloads.aspas(published),
+    )
     return Counts(*(sum(1 for _ in kind) for kind in kinds))
 
 
-def json_array(items: Iterable[str]) -> Iterator[str]:
-    """One item to a line, streamed."""
-    remaining, opening = iter(items), "[\n  "
-    while rows := list(islice(remaining, _ROWS_AT_ONCE)):
-        yield opening + ",\n  ".join(rows)
-        opening = ",\n  "
-    yield "[]" if opening.startswith("[") else "\n]"
-
-
 def as_csv(published: Published) -> Iterator[str]:
-    return vrps_as_csv(payloads.vrps(published))
+    return vrps_as_csv(served_payloads.vrps(published))
 
 
 def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
@@ -97,11 +93,6 @@ def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
     yield from in_batches(
         f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps
     )
-
-
-def in_batches(lines: Iterator[str]) -> Iterator[str]:
-    while text := "".join(islice(lines, _ROWS_AT_ONCE)):
-        yield text
 
 
 def csv_cell(text: str) -> str:

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from rpvalidator.export import router_tables, slurm
 from rpvalidator.export.formats import export_to_file
-from rpvalidator.export.shell import run_command
 from rpvalidator.model.errors import Error
 from rpvalidator.model.times import MINUTE
+from rpvalidator.monitoring.hooks import run_command
+from rpvalidator.store.json_records import read_record, write_record
 from rpvalidator.store.result.published import Published, open_published
 from rpvalidator.store.runs import Run
-from rpvalidator.store.told import read_record, write_record
 
 _EXPIRIES_MAY_LAG = 4 * MINUTE  # the validator sets `is_news` on a more urgent renewal
 _DATE_MAY_LAG = 30 * MINUTE  # StayRTR refuses a file whose `buildtime` is a day old

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from rpvalidator.export.json_csv import in_batches
 from rpvalidator.model.payloads import Aspa
 from rpvalidator.model.resources import AS_TRANS, IPV4_WIDTH, IPV6_WIDTH
+from rpvalidator.model.streaming import in_batches
 from rpvalidator.model.times import NEVER
 from rpvalidator.rtr.payload_pdus import MOST_PROVIDERS
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 
 _HEADING = "# Written by rpvalidator, which will replace it.\n"
@@ -19,7 +19,7 @@ def as_bird(published: Published) -> Iterator[str]:
         yield _bird_table(f"roa{version}", f"ROAS{version}")
         yield from in_batches(
             f"\troute {prefix} max {max_length} as {asn};\n"
-            for asn, prefix, max_length, _, _ in payloads.vrps_of_family(published, width)
+            for asn, prefix, max_length, _, _ in served_payloads.vrps_of_family(published, width)
         )
         yield "}\n"
 
@@ -27,7 +27,7 @@ def as_bird(published: Published) -> Iterator[str]:
 def as_bird_with_aspas(published: Published) -> Iterator[str]:
     yield from as_bird(published)
     yield _bird_table("aspa", "ASPAS")
-    for aspa in payloads.aspas(published):
+    for aspa in served_payloads.aspas(published):
         yield f"\troute aspa {aspa.customer} providers {_providers(aspa)};\n"
     yield "}\n"
 
@@ -45,7 +45,7 @@ def as_openbgpd(published: Published) -> Iterator[str]:
     yield from in_batches(
         f"\t{prefix}{'' if prefix.endswith(f'/{most}') else f' maxlen {most}'} "
         f"source-as {asn}{_expiry(published, expires)}\n"
-        for asn, prefix, most, _, expires in payloads.vrps(published)
+        for asn, prefix, most, _, expires in served_payloads.vrps(published)
     )
     yield "}\n"
 
@@ -53,7 +53,7 @@ def as_openbgpd(published: Published) -> Iterator[str]:
 def as_openbgpd_with_aspas(published: Published) -> Iterator[str]:
     yield from as_openbgpd(published)
     yield "\naspa-set {\n"
-    for aspa in payloads.aspas(published):
+    for aspa in served_payloads.aspas(published):
         if not _openbgpd_omission(aspa):
             yield (
                 f"\tcustomer-as {aspa.customer}{_expiry(published, aspa.expires)} "
@@ -65,7 +65,7 @@ def as_openbgpd_with_aspas(published: Published) -> Iterator[str]:
 
 def omissions(published: Published, format_name: str) -> list[str]:
     """A sentence for each payload that would make the daemon refuse the whole file."""
-    aspas = payloads.aspas(published) if format_name == "openbgpd-aspa" else ()
+    aspas = served_payloads.aspas(published) if format_name == "openbgpd-aspa" else ()
     return list(filter(None, map(_openbgpd_omission, aspas)))
 
 

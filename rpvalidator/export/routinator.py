@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
-from rpvalidator.export.json_csv import csv_cell, in_batches, json_array
+from rpvalidator.export.json_csv import csv_cell
 from rpvalidator.export.slurm import unpadded_base64
+from rpvalidator.model.streaming import in_batches, json_array
 from rpvalidator.model.times import format_time
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Run
 
 if TYPE_CHECKING:
-    from rpvalidator.store.result.sources import Source, Sources, Stated
+    from rpvalidator.store.result.stating_objects import Stated, StatingObject, StatingObjects
 
 _ABSENT = "N/A"
 
@@ -23,7 +24,7 @@ def as_bird2(published: Published) -> Iterator[str]:
     """Only the routes, of both families. The operator's configuration has the tables."""
     return in_batches(
         f"route {prefix} max {max_length} as {asn};\n"
-        for asn, prefix, max_length, _, _ in payloads.vrps(published)
+        for asn, prefix, max_length, _, _ in served_payloads.vrps(published)
     )
 
 
@@ -38,7 +39,7 @@ def as_csvcompat(published: Published) -> Iterator[str]:
     yield '"ASN","IP Prefix","Max Length","Trust Anchor"\n'
     yield from in_batches(
         f'"AS{asn}","{prefix}","{max_length}",{quoted(ta)}\n'
-        for asn, prefix, max_length, ta, _ in payloads.vrps(published)
+        for asn, prefix, max_length, ta, _ in served_payloads.vrps(published)
     )
 
 
@@ -51,7 +52,7 @@ def as_csvext(published: Published) -> Iterator[str]:
 
 
 @lru_cache(256)
-def _csv_source(roa: "Source | None") -> tuple[str, str]:
+def _csv_source(roa: "StatingObject | None") -> tuple[str, str]:
     if roa is None:
         return _ABSENT, f"{_ABSENT},{_ABSENT}"
     dates = (
@@ -101,7 +102,7 @@ def _json_sources(kind: str, stated: "Stated") -> str:
 
 
 @lru_cache(4096)
-def _json_source(kind: str, source: "Source") -> str:
+def _json_source(kind: str, source: "StatingObject") -> str:
     uri, ta, not_before, not_after, path_not_before, expires, stale = source
     return (
         f'{{"type": "{kind}", "uri": {json.dumps(uri)}, "tal": {json.dumps(ta)}, '
@@ -116,7 +117,7 @@ def _time(instant: int | None) -> str:
     return "null" if instant is None else f'"{format_time(instant)}"'
 
 
-def _sources(published: Published) -> "Sources":
-    from rpvalidator.store.result.sources import Sources  # brings in the decoders
+def _sources(published: Published) -> "StatingObjects":
+    from rpvalidator.store.result.stating_objects import StatingObjects  # brings in the decoders
 
-    return Sources(published)
+    return StatingObjects(published)

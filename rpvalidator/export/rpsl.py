@@ -5,13 +5,13 @@ from itertools import groupby
 from operator import attrgetter
 
 from rpvalidator.model.text import printable
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 
 
 def as_rpsl(published: Published) -> Iterator[str]:
     """One object for each prefix and origin. RPSL cannot forbid a route, so AS0 is left out."""
-    for prefix, vrps in groupby(payloads.vrps(published), attrgetter("prefix")):
+    for prefix, vrps in groupby(served_payloads.vrps(published), attrgetter("prefix")):
         longest = {vrp.asn: vrp for vrp in vrps if vrp.asn}  # they come in order of maxLength
         kind = "route6:" if ":" in prefix else "route:"
         for asn, vrp in sorted(longest.items()):

@@ -5,8 +5,8 @@ from base64 import urlsafe_b64encode
 from collections.abc import Iterator
 from functools import cache
 
-from rpvalidator.export.json_csv import json_array
-from rpvalidator.store.result import payloads
+from rpvalidator.model.streaming import json_array
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 
 
@@ -18,7 +18,7 @@ def as_slurm_with_aspas(published: Published) -> Iterator[str]:
     """Version 2 (draft-ietf-sidrops-aspa-slurm), which a reader of version 1 must refuse."""
     aspas = (
         json.dumps({"customerAsn": aspa.customer, "providerAsns": aspa.providers})
-        for aspa in payloads.aspas(published)
+        for aspa in served_payloads.aspas(published)
     )
     return _document(2, {"prefix": _prefixes(published), "bgpsec": _keys(published), "aspa": aspas})
 
@@ -36,7 +36,7 @@ def _document(version: int, assertions: dict[str, Iterator[str]]) -> Iterator[st
 
 def _prefixes(published: Published) -> Iterator[str]:
     quoted = cache(json.dumps)
-    for asn, prefix, max_length, ta, _ in payloads.vrps(published):
+    for asn, prefix, max_length, ta, _ in served_payloads.vrps(published):
         yield (
             f'{{"asn": {asn}, "prefix": "{prefix}", "maxPrefixLength": {max_length}, '
             f'"comment": {quoted(ta)}}}'
@@ -44,7 +44,7 @@ def _prefixes(published: Published) -> Iterator[str]:
 
 
 def _keys(published: Published) -> Iterator[str]:
-    for key in payloads.router_keys(published):
+    for key in served_payloads.router_keys(published):
         ski, public_key = unpadded_base64(key.ski), unpadded_base64(key.public_key)
         yield json.dumps(
             {"asn": key.asn, "SKI": ski, "routerPublicKey": public_key, "comment": key.ta}

@@ -12,17 +12,17 @@ from sqlalchemy.schema import CreateTable
 
 from rpvalidator.store import schema
 from rpvalidator.store.connection import connect, translated_errors
-from rpvalidator.store.core import DIALECT
-from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result import listings, served_payloads
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.statements import DIALECT
 
 
 def write_standalone(published: Published, path: Path) -> None:
     """`path` is a new, empty file."""
-    keys, aspas = payloads.router_keys(published), payloads.aspas(published)
+    keys, aspas = served_payloads.router_keys(published), served_payloads.aspas(published)
     warning_row = itemgetter(*schema.warnings.c.keys())
     contents: dict[TableClause, Iterable[Any]] = {
-        schema.vrps: payloads.vrps(published),
+        schema.vrps: served_payloads.vrps(published),
         schema.router_keys: (
             (key.asn, key.ski.hex().upper(), key.public_key, key.ta, key.expires) for key in keys
         ),
@@ -32,7 +32,7 @@ def write_standalone(published: Published, path: Path) -> None:
         ),
         schema.warnings: (
             warning_row(each._asdict() | {"files": json.dumps(each.files)})
-            for each in reports.findings(published)
+            for each in listings.findings(published)
         ),
     }
     # On macOS, the BSDs and NFS, SQLite's lock would clash with our `flock` on the draft.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 from urllib.parse import urljoin
 
-from rpvalidator.fetch.addresses import Network
+from rpvalidator.fetch.address_policy import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection

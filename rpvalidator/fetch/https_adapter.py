@@ -24,7 +24,7 @@ from urllib3.connection import HTTPSConnection
 from urllib3.exceptions import HTTPError
 from urllib3.util import Retry, parse_url
 
-from rpvalidator.fetch.addresses import Network, RetryLater, proxy_failure
+from rpvalidator.fetch.address_policy import Network, RetryLater, proxy_failure
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection

@@ -7,12 +7,12 @@ server never keeps another repository from being written.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from rpvalidator.fetch.addresses import RetryLater
+from rpvalidator.fetch.address_policy import RetryLater
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Downloads, Skipped, Target, Update
 from rpvalidator.fetch.https import CacheHeaders, Client
 from rpvalidator.fetch.log import log
-from rpvalidator.fetch.rrdp_xml import Change, Notification, parse_changes, parse_notification
+from rpvalidator.fetch.rrdp_xml import FileChange, Notification, parse_changes, parse_notification
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Action, Rejection
 from rpvalidator.model.limits import Limits
@@ -194,7 +194,9 @@ class RrdpFetch:
                     raise
                 log.debug("%s: broke off after %d bytes", location, size)
 
-    def _changes(self, chunks: Iterator[bytes], kind: str, expected: Header) -> Iterator[Change]:
+    def _changes(
+        self, chunks: Iterator[bytes], kind: str, expected: Header
+    ) -> Iterator[FileChange]:
         header, changes = parse_changes(chunks, kind, self.limits.object_bytes)
         if header != expected:
             found, wanted = (
@@ -214,7 +216,7 @@ def _may_pass(failure: Rejection) -> bool:
     return failure.rule in {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT, Rule.FETCH_TLS, *OUR_OWN}
 
 
-def _apply_change(update: Update, change: Change, skipped: Skipped) -> None:
+def _apply_change(update: Update, change: FileChange, skipped: Skipped) -> None:
     location = uri.rsync_file_uri(change.uri)
     if location is None:
         skipped.add(Rule.RRDP_BAD_URI, change.uri)

@@ -58,7 +58,7 @@ class Notification(NamedTuple):
     deltas: Deltas
 
 
-class Change(NamedTuple):
+class FileChange(NamedTuple):
     """A publish or withdraw element."""
 
     uri: str
@@ -88,7 +88,7 @@ def parse_notification(chunks: Iterable[bytes]) -> Notification:
 
 def parse_changes(
     chunks: Iterable[bytes], kind: str, most_bytes: int
-) -> tuple[Header, Iterator[Change]]:
+) -> tuple[Header, Iterator[FileChange]]:
     """Read a file of the `kind` snapshot or delta. The iterator raises if the rest is malformed."""
     elements = _elements(chunks, 2 * most_bytes + 1024)  # room for base64 and line breaks
     header = _header(next(elements), kind)
@@ -99,7 +99,7 @@ def root_name(chunks: Iterable[bytes]) -> str:
     return next(_elements(chunks, 0)).name
 
 
-def _change(element: Element, kind: str, most_bytes: int) -> Change:
+def _change(element: Element, kind: str, most_bytes: int) -> FileChange:
     location = _attribute(element, "uri")
     withdraws = element.name == "withdraw" and kind == "delta"
     if not withdraws and element.name != "publish":
@@ -108,9 +108,9 @@ def _change(element: Element, kind: str, most_bytes: int) -> Change:
     if withdraws or (kind == "delta" and "hash" in element.attributes):
         replaces = bytes.fromhex(_attribute(element, "hash", _HASH))
     if withdraws or element.text is None:
-        return Change(location, replaces, withdraws, None)
+        return FileChange(location, replaces, withdraws, None)
     content = _base64(element.text, location)
-    return Change(location, replaces, False, content if len(content) <= most_bytes else None)
+    return FileChange(location, replaces, False, content if len(content) <= most_bytes else None)
 
 
 def _base64(text: str, location: str) -> bytes:

@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from rpvalidator.fetch import local_tree
-from rpvalidator.fetch.addresses import Network, proxy_failure
+from rpvalidator.fetch.address_policy import Network, proxy_failure
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped, Target
 from rpvalidator.fetch.local_tree import read_file, store_directory

@@ -6,13 +6,11 @@ the CA that has its issuer's key. The file need not be listed on that CA's manif
 
 from hashlib import sha256
 
+from rpvalidator.ccr.fields import differing_states
+from rpvalidator.checklists.path import validate_checklist
 from rpvalidator.explain.by_uri import explain_file
-from rpvalidator.explain.explainer import Explainer
-from rpvalidator.inspection.ccr import differing_states
-from rpvalidator.inspection.checklist_path import validate_checklist
-from rpvalidator.inspection.fields import DecodedFile
-from rpvalidator.inspection.reading import InspectedFile
-from rpvalidator.inspection.verdict import (
+from rpvalidator.explain.chain import Explainer
+from rpvalidator.explain.outside_file import (
     UNKNOWN,
     Assessment,
     authority_of,
@@ -21,6 +19,8 @@ from rpvalidator.inspection.verdict import (
     invalid,
     policy_of,
 )
+from rpvalidator.inspection.fields import DecodedFile
+from rpvalidator.inspection.reading import InspectedFile
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Reason, Rejection, Status
@@ -184,7 +184,7 @@ def _of_a_tal(tal: Tal, published: Published) -> Assessment:
 
 
 def _of_a_ccr(decoded: DecodedFile, published: Published) -> Assessment:
-    if differing := ", ".join(differing_states(decoded, published)):
+    if differing := ", ".join(differing_states(decoded.fields, published)):
         summary = f"well formed, but the last run has other {differing}; `diff --against` says why"
         return Assessment(UNKNOWN, summary)
     return Assessment(Status.VALID.value, "each of its states is that of the last run")

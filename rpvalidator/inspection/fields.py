@@ -244,7 +244,7 @@ def decode_rrdp(chunks: Callable[[], Iterable[bytes]]) -> DecodedFile:
     return DecodedFile(kind, fields)
 
 
-def _element_fields(change: rrdp_xml.Change) -> Fields:
+def _element_fields(change: rrdp_xml.FileChange) -> Fields:
     content = change.content
     return {
         "action": "withdraw" if change.withdraws else "publish",

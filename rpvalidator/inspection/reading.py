@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
-from rpvalidator.explain.explainer import Explainer
-from rpvalidator.inspection.ccr import decode_ccr_file
+from rpvalidator.ccr.fields import ccr_fields
+from rpvalidator.ccr.reader import MOST_BYTES, is_ccr
+from rpvalidator.explain.chain import Explainer
 from rpvalidator.inspection.fields import (
     DecodedFile,
     decode_object,
@@ -21,7 +22,6 @@ from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.text import decode_text
-from rpvalidator.objects.ccr_reader import MOST_BYTES, is_ccr
 from rpvalidator.objects.tal import Tal, decode_tal
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.published import Published
@@ -101,7 +101,8 @@ def _read(file: Path, name: str) -> InspectedFile:
     if is_xml:
         return InspectedFile(name, digest.hexdigest(), size, decode_rrdp(chunks))
     if is_ccr(start):
-        return InspectedFile(name, digest.hexdigest(), size, decode_ccr_file(b"".join(parts)))
+        decoded = DecodedFile("ccr", ccr_fields(b"".join(parts)))
+        return InspectedFile(name, digest.hexdigest(), size, decoded)
     return _read_object(name, der_from_pem(b"".join(parts)))
 
 

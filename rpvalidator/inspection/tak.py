@@ -3,7 +3,7 @@
 import time
 from base64 import b64encode
 
-from rpvalidator.inspection.verdict import Assessment
+from rpvalidator.explain.outside_file import Assessment
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Rejection, Status
 from rpvalidator.model.policy import Policy

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
-from rpvalidator.explain.explanation import ExplainedObject
-from rpvalidator.explain.text import cause_lines, object_lines
+from rpvalidator.explain.outside_file import Assessment, assessment_lines
 from rpvalidator.inspection.assessment import inspection_record
 from rpvalidator.inspection.fields import field_text
 from rpvalidator.inspection.reading import InspectedFile
-from rpvalidator.inspection.verdict import Assessment
 from rpvalidator.model.text import printable
 
 _LABEL_WIDTH = 21
@@ -23,15 +21,6 @@ def _lines(inspected: InspectedFile, assessment: Assessment) -> Iterator[str]:
     yield from _field_lines(record, "")
     yield from ("", f"{assessment.status.upper()}: {assessment.summary}")
     yield from assessment_lines(assessment, inspected.file)
-
-
-def assessment_lines(assessment: Assessment, file: str) -> Iterator[str]:
-    if assessment.chain:
-        location, causes = assessment.uri or file, assessment.causes
-        yield from object_lines([ExplainedObject(location, (), assessment.chain, None, causes)])
-    else:
-        for cause in assessment.causes:
-            yield from ("  " + line for line in cause_lines(cause, "why", file))
 
 
 def _field_lines(fields: Mapping[str, object], margin: str) -> Iterator[str]:

@@ -69,7 +69,7 @@ class HeldVersion:
 
 
 @dataclass(frozen=True, slots=True)
-class Health:
+class FetchHealth:
     """How fetching has gone. These times are the real clock's, whatever `--at` says."""
 
     fetched_at: float | None = None  # the last success
@@ -88,6 +88,6 @@ class Repository:
     address: Address
     id: int | None = None  # None until something is stored
     held_version: HeldVersion = field(default_factory=HeldVersion)
-    health: Health = field(default_factory=Health)
+    health: FetchHealth = field(default_factory=FetchHealth)
     file_count: int = 0
     byte_count: int = 0

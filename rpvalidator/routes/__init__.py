@@ -1,1 +1,1 @@
-"""Checking routes against the payloads: the commands `validate`, `verify-path` and `filter`."""
+"""Checking routes against the payloads: `validate`, `verify-path`, `timeline` and `what-if`."""

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
 
-from rpvalidator.export.json_csv import json_array
 from rpvalidator.model.resources import Prefix, format_address
+from rpvalidator.model.streaming import json_array
 from rpvalidator.model.text import counted
 from rpvalidator.routes.origin import validate_origin
 from rpvalidator.routes.vrp_index import OriginState, VrpIndex
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 
 Row = tuple[Prefix, int | None, OriginState, tuple[str | int | None, ...]]
@@ -34,13 +34,13 @@ class OriginChecker:
 
     def state_of(self, prefix: Prefix, origin: int | None) -> OriginState:
         if self._queries_left > 0:
-            covering = list(payloads.vrps(self._published, prefix=prefix))
+            covering = list(served_payloads.vrps(self._published, prefix=prefix))
             self._queries_left -= 1 + len(covering) // _VRPS_FOR_EACH_QUERY
             validity = validate_origin(prefix.length, origin, covering)
             state = validity.state, validity.reason
         else:
             if self._index is None:
-                self._index = VrpIndex(payloads.vrps(self._published))
+                self._index = VrpIndex(served_payloads.vrps(self._published))
             state = self._index.state_of(prefix, origin)
         self.totals[state] += 1
         return state

@@ -9,8 +9,8 @@ from typing import Literal
 
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, Prefix
-from rpvalidator.routes.columns import parse_prefix
 from rpvalidator.routes.origin import State
+from rpvalidator.routes.readers.columns import parse_prefix
 
 OriginState = tuple[State, Literal["as", "length"] | None]
 

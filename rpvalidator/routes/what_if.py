@@ -11,11 +11,11 @@ from rpvalidator.model.payloads import ProviderRow, Vrp, VrpRow
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import NEVER
 from rpvalidator.routes import aspa
-from rpvalidator.routes.columns import Announcement, parse_prefix
 from rpvalidator.routes.origin import State
+from rpvalidator.routes.readers.columns import Announcement, parse_prefix
 from rpvalidator.routes.vrp_index import VrpIndex
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY, LocalExceptions
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 
 _MOST_QUERIES = 1000  # for the VRPs near a change; beyond that, all the VRPs are read
@@ -124,7 +124,7 @@ class _Origins:
             _check_signed(published, roa)
         for _, asn, prefix, _ in filters:  # RFC 8416 3.3.1
             shortest = prefix.length if prefix else 0
-            for vrp in payloads.vrps(published, asn, prefix, more_specifics=True):
+            for vrp in served_payloads.vrps(published, asn, prefix, more_specifics=True):
                 if vrp.ta != ASSERTED_BY and int(vrp.prefix.partition("/")[2]) >= shortest:
                     going.add(vrp[:3])
                     places.add(prefix or parse_prefix(vrp.prefix))
@@ -157,7 +157,7 @@ class _Origins:
 
 def _check_signed(published: Published, roa: Roa) -> None:
     """A mistyped withdrawal would seem harmless."""
-    vrps = payloads.vrps(published, roa.asn, roa.prefix)
+    vrps = served_payloads.vrps(published, roa.asn, roa.prefix)
     signed = [Roa.of(each) for each in vrps if each.ta != ASSERTED_BY]
     if roa not in signed:
         nearest = f"; did you mean '{signed[-1]}'?" if signed else ""
@@ -167,19 +167,19 @@ def _check_signed(published: Published, roa: Roa) -> None:
 def _near(published: Published, prefixes: set[Prefix]) -> list[Vrp]:
     """At least the VRPs that cover the prefixes or lie within them, in the store's order."""
     if len(prefixes) > _MOST_QUERIES:
-        return list(payloads.vrps(published))
+        return list(served_payloads.vrps(published))
     outermost: list[Prefix] = []
     for prefix in sorted(prefixes):
         if not (outermost and outermost[-1].covers(prefix)):
             outermost.append(prefix)
-    found = (payloads.vrps(published, None, each, more_specifics=True) for each in outermost)
+    found = (served_payloads.vrps(published, None, each, more_specifics=True) for each in outermost)
     return list(dict.fromkeys(chain.from_iterable(found)))
 
 
 class _Paths:
     def __init__(self, published: Published, proposal: Proposal, role: aspa.Role) -> None:
         self._role = role
-        self._before = aspa.providers_by_customer(payloads.aspas(published))
+        self._before = aspa.providers_by_customer(served_payloads.aspas(published))
         self._after = after = self._before | proposal.aspas
         for selector in proposal.exceptions.filters:
             if selector.row_type is ProviderRow:

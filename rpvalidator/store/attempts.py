@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     stands_for: tuple[str, str, Any] | None = None  # the entry that goes when this one joins
 
 
-class Entry(NamedTuple):
+class SetupEntry(NamedTuple):
     """One setting of the directory's set-up, or one that is on trial. See `sync/setup.py`."""
 
     kind: str  # of an `InputFile`, or a keyword of `run_sync`
@@ -58,7 +58,7 @@ class Entry(NamedTuple):
 class Setup(NamedTuple):
     options: Mapping[str, object]  # those without their default value, by keyword
     files: tuple[InputFile, ...] = ()
-    entries: tuple[Entry, ...] = ()  # the directory's set-up, if this attempt publishes
+    entries: tuple[SetupEntry, ...] = ()  # the directory's set-up, if this attempt publishes
 
     @classmethod
     def decode(cls, options: Any, files: Any, entries: Any) -> "Setup":
@@ -68,7 +68,7 @@ class Setup(NamedTuple):
             if trial:
                 since, vrps_before, stands_for = trial
                 trial = Trial(since, vrps_before, stands_for and (*stands_for,))
-            decoded.append(Entry._make((*plain, origin and Origin(*origin), trial)))
+            decoded.append(SetupEntry._make((*plain, origin and Origin(*origin), trial)))
         return cls(options, tuple(map(InputFile._make, files)), tuple(decoded))
 
 

@@ -37,7 +37,7 @@ class Connection(sqlite3.Connection):
 
     @cached_property
     def _engine(self) -> "Engine":
-        from rpvalidator.store.core import engine_on
+        from rpvalidator.store.statements import engine_on
 
         return engine_on(self)
 

@@ -16,9 +16,9 @@ from rpvalidator.model.text import printable
 from rpvalidator.model.times import HOUR, NEVER
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.core import CrossJoin
 from rpvalidator.store.runs import FetchReport
 from rpvalidator.store.schema import fetches, repositories
+from rpvalidator.store.statements import CrossJoin
 
 _LONGEST_DETAIL = 120  # characters; a dead repository repeats its error in every hour
 

@@ -30,7 +30,7 @@ from sqlalchemy import (
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason
-from rpvalidator.model.repository import Health, HeldVersion, Transport
+from rpvalidator.model.repository import FetchHealth, HeldVersion, Transport
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store import schema
 from rpvalidator.store.attempts import attempts
@@ -75,7 +75,7 @@ def _check_repository(transport: str, address: str, held_version: str, health: s
         raise ValueError("it is not a URI")
     for reason, _ in HeldVersion(**json.loads(held_version)).notes:
         Reason(*reason)
-    if error := Health(**json.loads(health)).error:
+    if error := FetchHealth(**json.loads(health)).error:
         Reason(*error)
 
 
@@ -259,7 +259,7 @@ def _mend_cache(connection: Connection) -> None:
     """No sound file is deleted here, because a last good copy may need it."""
     run = connection.run
     discard_pending(connection)
-    unfetched = {"held_version": asdict(HeldVersion()), "health": asdict(Health())}
+    unfetched = {"held_version": asdict(HeldVersion()), "health": asdict(FetchHealth())}
     for repository_id in run(_miscounted()).scalars().all():
         run(update(repositories).where(repositories.c.id == repository_id).values(unfetched))
     known = select(repositories.c.id)

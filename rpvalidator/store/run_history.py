@@ -8,7 +8,6 @@ from itertools import chain, pairwise
 from sqlalchemy import Executable, Integer, Text, func, select, type_coerce
 
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.core import among, replacing
 from rpvalidator.store.runs import Counts, PastRun, Run, Sample
 from rpvalidator.store.schema import (
     blanks,
@@ -18,6 +17,7 @@ from rpvalidator.store.schema import (
     past_vrps,
     runs,
 )
+from rpvalidator.store.statements import among, replacing
 
 _KEPT_WHOLE = 2  # the published run and the run before it
 _COMPACT = json.JSONEncoder(separators=(",", ":"))

@@ -26,11 +26,11 @@ from rpvalidator.sync.collector.sources import Sources
 from rpvalidator.sync.events import Events, SystemClock
 from rpvalidator.sync.failures import record_exports, record_failure
 from rpvalidator.sync.inputs import Inputs
-from rpvalidator.sync.validator.key_rolls import KeyRolls
+from rpvalidator.sync.key_rolls.switching import KeyRolls
 from rpvalidator.sync.validator.result_checks import FALL_MEASURED_OVER
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.validator import Cycle, Publication, Summary, Validator
-from rpvalidator.sync.validator.worker_pool import WorkerPool
+from rpvalidator.sync.workers.worker_pool import WorkerPool
 
 # How long a whole result waits, in seconds, from when there is first something to publish.
 _PATIENCE = 5  # for a repository's first fetch
@@ -52,7 +52,7 @@ class Progress:
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class OperatorRequest:
     """What an operator asks of a running engine."""
 
     poll: bool = False  # fetch every repository now
@@ -67,7 +67,7 @@ class Observer:
     patience = inf  # the most seconds between calls of `wants_to_stop`
     publications = 0
 
-    def next_request(self) -> Request | None:
+    def next_request(self) -> OperatorRequest | None:
         """Asked as often as `wants_to_stop`."""
         return None
 
@@ -84,7 +84,7 @@ class Observer:
 
 
 class Engine:
-    """Runs until nothing is left to do, or if `resident`, until its observer wants it to stop."""
+    """Runs until nothing is left to do, or if `continuous`, until its observer wants it to stop."""
 
     def __init__(
         self,
@@ -95,32 +95,34 @@ class Engine:
         clock: SystemClock,
         resources: ExitStack,
         *,
-        resident: bool,
+        continuous: bool,
     ) -> None:
         settings = self._settings = inputs.settings
         self._database, self._observer, self._clock = database, observer, clock
-        self._resident, self._setup = resident, inputs.setup
+        self._continuous, self._setup = continuous, inputs.setup
         self._cycle = Cycle(clock.timer(), int(clock.now()))
         self._events = events = Events(clock)
         cache = CacheWriter(database, settings.policy.limits, clock.now)
-        fetcher = Fetcher(settings, cache, clock, resident=resident)
+        fetcher = Fetcher(settings, cache, clock, continuous=continuous)
         prefer_rrdp = "rrdp" in settings.transports_after(previous)
         sources = Sources(cache, CacheReader(database.reader), prefer_rrdp=prefer_rrdp)
         # The last gap alone would mislead after a sync by hand, or after a restart.
         now = self._cycle.started_at
-        pace = settings.interval or 0 if resident else longest_gap(database.reader, now - DAY, now)
+        pace = (
+            settings.interval or 0 if continuous else longest_gap(database.reader, now - DAY, now)
+        )
         collector = Collector(
-            settings, fetcher, sources, events, clock, resident=resident, pace=pace
+            settings, fetcher, sources, events, clock, continuous=continuous, pace=pace
         )
         self._collector = resources.enter_context(closing(collector))
         self._tries = FairTries(
             collector,
             clock,
-            pace=0 if resident else usual_gap(database.reader),
+            pace=0 if continuous else usual_gap(database.reader),
             answered_at=fetcher.answered_at,
             offline=settings.offline,
         )
-        pause = settings.interval or OTHER_INTERVAL if resident else inf
+        pause = settings.interval or OTHER_INTERVAL if continuous else inf
         keys = KeyRolls(inputs.tals, settings, database, fetcher, events, clock, pause)
         self._keys = resources.enter_context(closing(keys))
         workers = WorkerPool(events, database, settings.policy, settings.jobs)
@@ -131,7 +133,7 @@ class Engine:
         )
         self._walk = self._validator.walk
         self._walk.set_time(self._now())
-        self._requests: list[Request] = []
+        self._requests: list[OperatorRequest] = []
         self._busy_since: float | None = self._cycle.started  # None when everything is published
         self._checked, self._seen_at = clock.timer(), clock.now()
         self._published = self._rests_until = self._shares_until = self._fetch_due = -inf
@@ -209,7 +211,7 @@ class Engine:
 
     @property
     def _has_ended_its_work(self) -> bool:
-        return not self._resident and (self._is_settled or self._is_out_of_time)
+        return not self._continuous and (self._is_settled or self._is_out_of_time)
 
     @property
     def _is_done(self) -> bool:
@@ -261,9 +263,9 @@ class Engine:
             self._collector.poll_everything("the clock has leapt")
 
     def _begin_cycle(self) -> None:
-        """For a resident engine, the work that leads to each publication is a run of its own."""
+        """For a continuous engine, the work that leads to each publication is a run of its own."""
         self._busy_since = self._clock.timer()
-        if self._resident:
+        if self._continuous:
             self._cycle = Cycle(self._busy_since, int(self._clock.now()))
 
     def _check_daily(self) -> None:
@@ -276,9 +278,9 @@ class Engine:
     def _publication_due(self) -> float:
         if self._is_done:
             return -inf
-        end = inf if self._resident else self._end_of_cycle
+        end = inf if self._continuous else self._end_of_cycle
         if self._busy_since is None:
-            if not self._resident:
+            if not self._continuous:
                 return end
             pause = self._settings.interval or _RENEWAL_WAITS
             pause = min(pause, _RENEWAL_WAITS) if self._walk.unpublished else pause
@@ -344,7 +346,7 @@ class Engine:
     def _publish(self) -> Publication | None:
         """Returns None if more work has turned up that is worth waiting for, or on a stop."""
         walk, clock, validator = self._walk, self._clock, self._validator
-        if self._resident and self._busy_since is None:
+        if self._continuous and self._busy_since is None:
             self._cycle = Cycle(clock.timer(), int(clock.now()))
         with self._database.turn(), walk.at_final_instant(instant := self._now()):
             self._settle(instant)
@@ -352,7 +354,7 @@ class Engine:
                 return None
             if not self._is_idle and self._observer.wants_to_stop():
                 return None
-            if self._resident:
+            if self._continuous:
                 validator.forget_results_before(clock.timer() - FALL_MEASURED_OVER)
             accept_drop = self._settings.accept_drop or any(r.accept_drop for r in self._requests)
             has_time = not self._is_out_of_time

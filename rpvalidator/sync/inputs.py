@@ -14,8 +14,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.tal import Tal
 from rpvalidator.slurm.local_exceptions import LocalExceptions
-from rpvalidator.slurm.merging import unite
-from rpvalidator.slurm.reader import decode_slurm
+from rpvalidator.slurm.reader import decode_slurm, unite
 from rpvalidator.store.attempts import InputFile, Setup
 from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.tal_files import (
@@ -100,6 +99,8 @@ def _load_slurm(given: Iterable[Path]) -> tuple[LocalExceptions, list[Finding]]:
 def _load_watched(paths: tuple[Path, ...]) -> tuple[list[tuple[Prefix, int]], list[Finding]]:
     if not paths:
         return [], []
-    from rpvalidator.watch.files import read_watch_files  # other syncs should not wait for this
+    from rpvalidator.monitoring.watch.route_lists import (
+        read_watch_files,  # other syncs should not wait for this
+    )
 
     return read_watch_files(paths)

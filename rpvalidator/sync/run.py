@@ -13,14 +13,14 @@ from rpvalidator.store.connection import DATABASE_NAME, DamagedError, translated
 from rpvalidator.store.database import Database, upgrade
 from rpvalidator.store.locks import check_owner, exclusive, is_served
 from rpvalidator.store.repair import check, repair
-from rpvalidator.store.result import reports
+from rpvalidator.store.result import listings
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.runs import Run, last_run
-from rpvalidator.sync.asking import ask
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import load_or_record_failure, recorded_attempt
 from rpvalidator.sync.inputs import Inputs
+from rpvalidator.sync.server_requests import ask
 from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.setup import admitted, allowing_for_a_trial
 from rpvalidator.sync.validator.validator import Summary
@@ -44,7 +44,7 @@ def synchronise(
     with suppress(DamagedError):  # the set-up is read in the newest format
         upgrade(settings.data_dir)
     with exclusive(settings.data_dir):
-        summary = run_engine(admit(), observer, clock, resident=False, again=admit)
+        summary = run_engine(admit(), observer, clock, continuous=False, again=admit)
     assert summary
     return summary
 
@@ -62,7 +62,7 @@ def _from_the_server(inputs: Inputs, observer: Observer, clock: SystemClock) -> 
         for reason, uri, action, point, files in ask(data_dir, inputs.setup, observer.wants_to_stop)
     )
     with open_published(data_dir, int(clock.now())) as published:
-        run, fetches = published.run, tuple(reports.fetches(published))
+        run, fetches = published.run, tuple(listings.fetches(published))
     summary = Summary(run, fetches, findings, points_judged=0, is_renewal=False, is_news=True)
     observer.published(summary)
     return summary
@@ -73,7 +73,7 @@ def run_engine(
     observer: Observer,
     clock: SystemClock,
     *,
-    resident: bool,
+    continuous: bool,
     again: Callable[[], Inputs] | None = None,
 ) -> Summary | None:
     """The caller holds the data directory. `again` gives the inputs for each further engine.
@@ -88,7 +88,7 @@ def run_engine(
         before = observer.publications
         try:
             with_news = replace(inputs, findings=(*inputs.findings, *told))
-            return _attempt(with_news, observer, clock, resident, in_doubt=doubted_at == before)
+            return _attempt(with_news, observer, clock, continuous, in_doubt=doubted_at == before)
         except DamagedError as damage:
             if repaired_at == observer.publications:
                 raise
@@ -107,7 +107,7 @@ def run_engine(
 
 
 def _attempt(
-    inputs: Inputs, observer: Observer, clock: SystemClock, resident: bool, *, in_doubt: bool
+    inputs: Inputs, observer: Observer, clock: SystemClock, continuous: bool, *, in_doubt: bool
 ) -> Summary | None:
     settings = inputs.settings
     path = settings.data_dir / DATABASE_NAME
@@ -123,11 +123,13 @@ def _attempt(
         if thorough or (previous and _is_check_due(path, previous, clock.now())):
             check(path, thorough=thorough)
         resources.enter_context(
-            recorded_attempt(database, inputs.setup, clock, may_be_stopped=resident)
+            recorded_attempt(database, inputs.setup, clock, may_be_stopped=continuous)
         )
         if previous and not previous.whole_until:  # a repair has had to give up its result
             previous = None
-        engine = Engine(inputs, previous, database, observer, clock, resources, resident=resident)
+        engine = Engine(
+            inputs, previous, database, observer, clock, resources, continuous=continuous
+        )
         return engine.run()
 
 

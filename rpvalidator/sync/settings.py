@@ -20,7 +20,6 @@ from rpvalidator.store.runs import Run
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.processes import usable_cores
 
-_DECIDING_PACKAGES = ("model", "objects", "slurm", "validation", "store", "sync")
 _MOST_DEFAULT_JOBS = 8  # more workers would only wait for the one process that writes
 
 DEFAULT_HISTORY = "30d"
@@ -142,8 +141,6 @@ def _plain(value: object) -> object:
 def fingerprint(policy: Policy) -> str:
     """A hash of the policy and of the source code, so that any patch ends the reuse of results."""
     digest = sha256(repr((policy, sys.version, cryptography.__version__)).encode())
-    package = Path(__file__).parent.parent
-    for name in _DECIDING_PACKAGES:
-        for source in sorted((package / name).rglob("*.py")):
-            digest.update(source.read_bytes())
+    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(source.read_bytes())
     return digest.hexdigest()

@@ -17,9 +17,9 @@ from typing import Any
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY, HOUR, MINUTE, parse_duration
 from rpvalidator.store.attempts import (
-    Entry,
     Origin,
     Setup,
+    SetupEntry,
     Trial,
     last_publication,
     published_setup,
@@ -49,7 +49,7 @@ def admitted(inputs: Inputs, now: int) -> Inputs:
     settings = inputs.settings
     origin_of = partial(_origin, settings, inputs.setup)
     entries = [each._replace(origin=origin_of(each)) for each in _entries(inputs.setup)]
-    missing: list[Entry] = []
+    missing: list[SetupEntry] = []
     with looking_at(settings.data_dir) as connection:
         if connection and not settings.reconfigure and (run := last_run(connection)):
             trial, rolls = Trial(now, run.counts.vrps), stored_rolls(connection)
@@ -102,28 +102,28 @@ def not_given_by(server: Setup, ours: Setup) -> list[str]:
     ]
 
 
-def _entries(setup: Setup) -> Iterator[Entry]:
+def _entries(setup: Setup) -> Iterator[SetupEntry]:
     for kind, name, path in setup.files:
         if kind == "tal":
-            yield Entry(kind, anchor_name(Path(path)), name, path)
+            yield SetupEntry(kind, anchor_name(Path(path)), name, path)
         elif kind == "constraints":
-            yield Entry(kind, name, None, path)
+            yield SetupEntry(kind, name, None, path)
         else:
-            yield Entry(kind, path, None, path, content=name)
+            yield SetupEntry(kind, path, None, path, content=name)
     # Even the default history is a promise, because a shorter one deletes runs for good.
     options: dict[str, Any] = {"keep_history": parse_duration(DEFAULT_HISTORY), **setup.options}
-    yield from (Entry(kind, "", options[kind]) for kind in _OPTIONS if kind in options)
-    yield from (Entry("tolerate", "", code) for code in options.get("tolerate", ()))
+    yield from (SetupEntry(kind, "", options[kind]) for kind in _OPTIONS if kind in options)
+    yield from (SetupEntry("tolerate", "", code) for code in options.get("tolerate", ()))
     for name, number in options.get("limits", {}).items():
         if name not in _LIMITS_OF_ONE_RUN:
-            yield Entry("limits", name, number)
+            yield SetupEntry("limits", name, number)
 
 
-def _keyword(entry: Entry) -> str:
+def _keyword(entry: SetupEntry) -> str:
     return "tals" if entry.kind in ("tal", "constraints") else entry.kind
 
 
-def _origin(settings: Settings, setup: Setup, entry: Entry) -> Origin | None:
+def _origin(settings: Settings, setup: Setup, entry: SetupEntry) -> Origin | None:
     """What this run's configuration says about the entry's setting."""
     keyword = _keyword(entry)
     origin = settings.configured.get(keyword)
@@ -140,7 +140,7 @@ def _is_edit(before: Origin | None, now: Origin | None) -> bool:
     return before.file == now.file and before.says != now.says
 
 
-def _recorded(connection: Connection) -> list[Entry]:
+def _recorded(connection: Connection) -> list[SetupEntry]:
     last = last_publication(connection)
     if last is None:
         return []
@@ -158,12 +158,12 @@ def _recorded(connection: Connection) -> list[Entry]:
 
 
 def _follow(
-    recorded: list[Entry],
-    given: list[Entry],
-    origin_of: Callable[[Entry], Origin | None],
+    recorded: list[SetupEntry],
+    given: list[SetupEntry],
+    origin_of: Callable[[SetupEntry], Origin | None],
     rolls: Mapping[str, KeyRoll],
     trial: Trial,
-) -> tuple[list[Entry], list[Entry]]:
+) -> tuple[list[SetupEntry], list[SetupEntry]]:
     """The entries to record, and those of the set-up that are missing."""
     before = {each.identity: each for each in recorded}
     entries = {each.identity: _continued(before.get(each.identity), each, trial) for each in given}
@@ -192,7 +192,7 @@ def _follow(
     return list(entries.values()), missing
 
 
-def _continued(old: Entry | None, new: Entry, trial: Trial) -> Entry:
+def _continued(old: SetupEntry | None, new: SetupEntry, trial: Trial) -> SetupEntry:
     """An entry stays with the configuration file that gave it, though another repeats it."""
     if old is None:
         return new._replace(trial=trial)
@@ -205,7 +205,7 @@ def _continued(old: Entry | None, new: Entry, trial: Trial) -> Entry:
     return old._replace(path=new.path, content=new.content, origin=origin)
 
 
-def _may_replace(new: Entry, old: Entry, rolls: Mapping[str, KeyRoll]) -> bool:
+def _may_replace(new: SetupEntry, old: SetupEntry, rolls: Mapping[str, KeyRoll]) -> bool:
     if new.kind != old.kind:
         return False
     if new.trial and new.trial.stands_for == old.identity:
@@ -224,14 +224,14 @@ def _may_replace(new: Entry, old: Entry, rolls: Mapping[str, KeyRoll]) -> bool:
     return False
 
 
-def _is_same_file(one: Entry, other: Entry) -> bool:
+def _is_same_file(one: SetupEntry, other: SetupEntry) -> bool:
     """For SLURM and watch files, which have no name of their own."""
     if one.kind != other.kind or not one.content:
         return False
     return one.content == other.content or realpath(one.path) == realpath(other.path)
 
 
-def _in_words(entry: Entry) -> str:
+def _in_words(entry: SetupEntry) -> str:
     flag = "--" + entry.kind.replace("_", "-")
     match entry.kind:
         case "tal":

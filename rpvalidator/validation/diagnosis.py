@@ -15,9 +15,9 @@ from rpvalidator.model.times import format_time
 from rpvalidator.model.uri import split_file
 from rpvalidator.objects.crl import Crl, decode_crl
 from rpvalidator.objects.manifest import Manifest, decode_manifest
+from rpvalidator.validation.cache_interface import Cache, Copy, File, Listing
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded
-from rpvalidator.validation.files import Cache, Copy, File, Listing
 from rpvalidator.validation.path import Authority, check_deviations, check_issued_by
 from rpvalidator.validation.proofs import as_reason
 

@@ -12,6 +12,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects.crl import Crl
 from rpvalidator.objects.manifest import decode_manifest
+from rpvalidator.validation.cache_interface import Copy, Listing, Memory
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import (
     Context,
@@ -21,7 +22,6 @@ from rpvalidator.validation.diagnosis import (
     diagnose,
     some_of,
 )
-from rpvalidator.validation.files import Copy, Listing, Memory
 from rpvalidator.validation.products import ProductChecker, Products
 from rpvalidator.validation.proofs import PRODUCT_EXTENSIONS, Proofs
 

@@ -18,8 +18,8 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.objects.extensions import first_written_location
 from rpvalidator.objects.manifest import Manifest
+from rpvalidator.validation.cache_interface import File, Listing
 from rpvalidator.validation.diagnosis import Context
-from rpvalidator.validation.files import File, Listing
 from rpvalidator.validation.path import Subject, check_deviations, check_resources, check_validity
 from rpvalidator.validation.proofs import (
     PRODUCT_EXTENSIONS,

@@ -19,8 +19,8 @@ from rpvalidator.objects.prefix_list import decode_prefix_list
 from rpvalidator.objects.roa import decode_roa
 from rpvalidator.objects.signed import SignedObject
 from rpvalidator.objects.tak import decode_tak
+from rpvalidator.validation.cache_interface import Cache, File
 from rpvalidator.validation.decoded import decoded
-from rpvalidator.validation.files import Cache, File
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.tak import TaKeys, decode_tak
+from rpvalidator.validation.cache_interface import File
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import Context, some_of
-from rpvalidator.validation.files import File
 
 
 class ValidTak(NamedTuple):

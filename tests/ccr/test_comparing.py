@@ -5,13 +5,13 @@ import re
 
 import pytest
 
-from rpvalidator.export.ccr import as_ccr
-from rpvalidator.export.run_json import CHANGE_FIELDS
+from rpvalidator.ccr import writer
+from rpvalidator.ccr.export import as_ccr
+from rpvalidator.ccr.reader import decode_ccr
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import HOUR
-from rpvalidator.objects import ccr
-from rpvalidator.objects.ccr_reader import decode_ccr
+from rpvalidator.monitoring.status_json import CHANGE_FIELDS
 from rpvalidator.store.result.published import open_published
 from tests.support.outside import ROOT
 from tests.support.slurm import slurm_file
@@ -26,14 +26,14 @@ def their_ccr(lab, **options):
 def edited(data, **changes):
     found = decode_ccr(data)._replace(**changes)
     states = [
-        ccr.manifest_state(found.manifests),
-        ccr.roa_payload_state(sorted(found.vrps.items())),
-        ccr.aspa_payload_state(sorted(found.aspas.items())),
-        ccr.trust_anchor_state(found.trust_anchors),
-        ccr.router_key_state(found.router_keys.items()),
+        writer.manifest_state(found.manifests),
+        writer.roa_payload_state(sorted(found.vrps.items())),
+        writer.aspa_payload_state(sorted(found.aspas.items())),
+        writer.trust_anchor_state(found.trust_anchors),
+        writer.router_key_state(found.router_keys.items()),
     ]
     kept = [each for each in states if each.aspect in found.hashes]
-    return b"".join(ccr.encode_ccr(found.produced_at, kept))
+    return b"".join(writer.encode_ccr(found.produced_at, kept))
 
 
 def addresses(text):
@@ -267,7 +267,7 @@ def test_slurm_is_no_difference_and_an_absent_state_is_not_compared(lab, diff, t
     theirs = their_ccr(lab)
     lab.validate(slurm=(slurm_file(tmp_path / "slurm.json", ["10.0.0.0/8"], ["9.0.0.0/8"]),))
     assert diff(theirs).json == []
-    output = diff(edited(theirs, hashes={ccr.VRPS: b""}, vrps={}))
+    output = diff(edited(theirs, hashes={writer.VRPS: b""}, vrps={}))
     assert (outline(output), output.err) == ([("only-ours", "vrp 1", None, "")], "")
 
 

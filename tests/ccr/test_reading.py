@@ -5,33 +5,35 @@ from hashlib import sha256
 
 import pytest
 
-from rpvalidator.compare import other_validators
+from rpvalidator.ccr import writer
+from rpvalidator.ccr.reader import decode_ccr
+from rpvalidator.cli import diff
 from rpvalidator.inspection import reading
 from rpvalidator.lab import der
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import format_time
-from rpvalidator.objects import ccr
-from rpvalidator.objects.ccr_reader import decode_ccr
 from tests.support.outside import data
 
 LOW, HIGH = bytes(20), b"\xff" * 20
-MANIFEST = ccr.ManifestInstance(bytes(32), 1000, LOW, 1, 5, ("rsync://h/m/a.mft",), ())
+MANIFEST = writer.ManifestInstance(bytes(32), 1000, LOW, 1, 5, ("rsync://h/m/a.mft",), ())
 TEN = Prefix.parse("10.0.0.0/8").pack() + bytes([8])
-IPV4, IPV6 = ccr.ADDRESS_FAMILIES.values()
+IPV4, IPV6 = writer.ADDRESS_FAMILIES.values()
 
 
 def file_of(*states):
-    return b"".join(ccr.encode_ccr(10, states))
+    return b"".join(writer.encode_ccr(10, states))
 
 
 def manifests(*changes):
-    return ccr.manifest_state([MANIFEST._replace(**each) for each in changes])
+    return writer.manifest_state([MANIFEST._replace(**each) for each in changes])
 
 
 def families(*blocks):
     listed = (der.sequence(afi, der.sequence(*addresses)) for afi, *addresses in blocks)
-    return ccr.State.of(ccr.VRPS, [der.sequence(der.integer(1), der.sequence(*listed))])
+    return writer.EncodedState.of(
+        writer.VRPS, [der.sequence(der.integer(1), der.sequence(*listed))]
+    )
 
 
 def address(bits, *max_length):
@@ -47,7 +49,7 @@ def test_inspect_reads_what_rpki_client_reads(cli, tmp_path, name):
     assert ours | {"file": str(path)} == cli("inspect", path, "--format", "json").json
     assert (ours["type"], ours["produced_at"]) == ("ccr", format_time(theirs["produced_at"]))
     states = "manifest", "roapayload", "aspapayload", "trustanchor", "routerkey"
-    assert [ours[f"ccr_{each.name}_hash"] for each in ccr.ASPECTS] == [
+    assert [ours[f"ccr_{each.name}_hash"] for each in writer.ASPECTS] == [
         theirs[f"{each}_state"]["hash"] for each in states
     ]
     assert ours["manifests"] == [
@@ -90,8 +92,8 @@ def test_the_abandoned_order_is_refused(cli):
         (manifests({"locations": ()}), "no signedObject URI"),
         (manifests({})._replace(metadata=der.generalized_time(6)), "mostRecentUpdate is not"),
         (manifests({})._replace(sha256=bytes(32)), "manifests do not match their hash"),
-        (ccr.roa_payload_state([(2, [TEN])] * 2), "origin ASes has a repeat"),
-        (ccr.roa_payload_state([(2**32, [TEN])]), "an AS number before"),
+        (writer.roa_payload_state([(2, [TEN])] * 2), "origin ASes has a repeat"),
+        (writer.roa_payload_state([(2**32, [TEN])]), "an AS number before"),
         (families(), "address families before byte"),
         (families([IPV4]), "prefixes before byte"),
         (families([IPV6, address("00")], [IPV4, address("00")]), "families is not in ascending"),
@@ -102,11 +104,14 @@ def test_the_abandoned_order_is_refused(cli):
         (families([IPV4, address("000a", 33)]), "not from 8 to 32"),
         (families([IPV4, address("000a00000000")]), "40 bits"),
         (families([IPV4, address("010b")]), "unused bits"),
-        (ccr.aspa_payload_state([(1, [3, 2])]), "providers is not in ascending order"),
-        (ccr.aspa_payload_state([(2, [3]), (1, [3])]), "customers is not in ascending order"),
-        (ccr.trust_anchor_state([HIGH, LOW]), "trust anchors is not in ascending order"),
-        (ccr.router_key_state([(1, [(HIGH, b"0\0"), (LOW, b"0\0")])]), "keys is not in ascending"),
-        (ccr.State.of(ccr.Aspect(6, "", ""), []), "no state that is known"),
+        (writer.aspa_payload_state([(1, [3, 2])]), "providers is not in ascending order"),
+        (writer.aspa_payload_state([(2, [3]), (1, [3])]), "customers is not in ascending order"),
+        (writer.trust_anchor_state([HIGH, LOW]), "trust anchors is not in ascending order"),
+        (
+            writer.router_key_state([(1, [(HIGH, b"0\0"), (LOW, b"0\0")])]),
+            "keys is not in ascending",
+        ),
+        (writer.EncodedState.of(writer.Aspect(6, "", ""), []), "no state that is known"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -116,7 +121,7 @@ def test_one_defect(state, words):
 
 
 def test_a_damaged_file_is_refused():
-    whole = file_of(manifests({}), ccr.trust_anchor_state([LOW]))
+    whole = file_of(manifests({}), writer.trust_anchor_state([LOW]))
     produced_at = whole.index(b"19700101")
     for place in {*range(len(whole))} - {*range(produced_at, produced_at + 14)}:
         flipped = whole[:place] + bytes([whole[place] ^ 0x40]) + whole[place + 1 :]
@@ -126,10 +131,10 @@ def test_a_damaged_file_is_refused():
 
 
 def test_a_later_state_is_skipped_and_as0_may_stand_beside_providers():
-    later = ccr.State.of(ccr.Aspect(6, "", ""), [der.NULL])
-    read = decode_ccr(file_of(ccr.aspa_payload_state([(1, [0, 2])]), later))
+    later = writer.EncodedState.of(writer.Aspect(6, "", ""), [der.NULL])
+    read = decode_ccr(file_of(writer.aspa_payload_state([(1, [0, 2])]), later))
     listed = der.sequence(der.sequence(der.integer(1), der.sequence(*map(der.integer, (0, 2)))))
-    assert (read.aspas, read.hashes) == ({1: [0, 2]}, {ccr.ASPAS: sha256(listed).digest()})
+    assert (read.aspas, read.hashes) == ({1: [0, 2]}, {writer.ASPAS: sha256(listed).digest()})
 
 
 def test_a_ca_with_two_certificates_may_be_a_subordinate_twice():
@@ -139,7 +144,7 @@ def test_a_ca_with_two_certificates_may_be_a_subordinate_twice():
 
 def test_a_file_may_not_unpack_without_end(lab, cli, tmp_path, monkeypatch):
     lab.validate()
-    for module in (reading, other_validators):
+    for module in (reading, diff):
         monkeypatch.setattr(module, "MOST_BYTES", 2_000_000)
     path = tmp_path / "large.ccr.gz"
     packed = gzip.compress(file_of(manifests({})) + bytes(5_000_000))

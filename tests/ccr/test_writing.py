@@ -18,17 +18,16 @@ from alembic.operations import Operations
 from cryptography.hazmat.primitives.asymmetric import ec
 from sqlalchemy import NullPool, create_engine
 
-from rpvalidator.export import ccr as export
+from rpvalidator.ccr import export, writer
+from rpvalidator.ccr.reader import decode_ccr
 from rpvalidator.lab import contents, der, drafts, extensions
 from rpvalidator.lab.keys import describe_router_key
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.objects import ccr
-from rpvalidator.objects.ccr_reader import decode_ccr
-from rpvalidator.server.web import status
-from rpvalidator.server.web.downloads import Download
 from rpvalidator.store.result.published import open_published
+from rpvalidator.web import api
+from rpvalidator.web.downloads import Download
 from tests.support.lab import EVERYTHING
 from tests.support.outside import ROOT, data
 from tests.support.serving import following
@@ -53,7 +52,7 @@ def instance(ca, *subordinates):
     manifest = ca.repository.files[location]
     below = tuple(sorted(each.key.identifier for each in subordinates))
     facts = sha256(manifest).digest(), len(manifest), ca.key.identifier, ca.number
-    return ccr.ManifestInstance(*facts, ca.practice.now, (location,), below)
+    return writer.ManifestInstance(*facts, ca.practice.now, (location,), below)
 
 
 def issue_awkward_things(lab):
@@ -143,7 +142,7 @@ def test_awkward_things_byte_for_byte(lab):
     assert written == der.sequence(der.oid("1.2.840.113549.1.9.16.1.54"), der.tagged(0, content))
     read = decode_ccr(written)
     assert (read.manifests, read.router_keys, read.trust_anchors) == (manifests, keys, anchors)
-    assert {n: list(map(ccr.split_roa_address, read.vrps[n])) for n in read.vrps} == {
+    assert {n: list(map(writer.split_roa_address, read.vrps[n])) for n in read.vrps} == {
         n: list(map(with_max_length, AWKWARD[n])) for n in AWKWARD
     }
 
@@ -282,7 +281,9 @@ def test_what_has_expired_since_the_run_is_left_out(lab):
 
 def test_without_a_current_trust_anchor_that_state_is_absent(lab):
     lab.validate()
-    assert set(decode_ccr(exported(lab, 10**9)).hashes) == set(ccr.ASPECTS) - {ccr.TRUST_ANCHORS}
+    assert set(decode_ccr(exported(lab, 10**9)).hashes) == set(writer.ASPECTS) - {
+        writer.TRUST_ANCHORS
+    }
 
 
 def hash_fields(lab):
@@ -307,9 +308,9 @@ def test_status_shows_the_hashes_and_a_check_does_not_pay_for_them(lab, cli, mon
 def test_the_server_keeps_the_hashes_until_the_result_changes(lab, monkeypatch):
     lab.anchor.roa(1, "10.0.0.0/8", not_after=lab.now + 2 * HOUR)
     lab.validate()
-    hashed, view = [], status.Status(None)
+    hashed, view = [], api.StatusAnswer(None)
     monkeypatch.setattr(
-        status, "state_hashes", lambda each: hashed.append(1) or export.state_hashes(each)
+        api, "state_hashes", lambda each: hashed.append(1) or export.state_hashes(each)
     )
 
     def ask(later=0):
@@ -318,7 +319,7 @@ def test_the_server_keeps_the_hashes_until_the_result_changes(lab, monkeypatch):
 
     first = ask()
     assert (ask(60), len(hashed)) == (first, 1)
-    assert ask(2 * HOUR)[ccr.VRPS] != first[ccr.VRPS]
+    assert ask(2 * HOUR)[writer.VRPS] != first[writer.VRPS]
     assert ask() == first
 
 
@@ -329,7 +330,7 @@ def test_the_server_notices_new_manifests_in_a_renewed_run(lab):
             yield replace(published, run=replace(published.run, id=1, published_at=0))
 
     download = Download(SimpleNamespace(result=renewed), None, "ccr", None)
-    view = status.Status(None)
+    view = api.StatusAnswer(None)
     for _ in range(2):
         lab.anchor.publish()
         lab.validate()

@@ -8,7 +8,7 @@ from hashlib import sha256
 
 import pytest
 
-from rpvalidator.cli.checklist_files import hash_files
+from rpvalidator.checklists.hashing import hash_files
 from rpvalidator.lab import der, drafts
 from rpvalidator.lab import extensions as x
 from rpvalidator.lab.renewing import BACKDATE

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.main import COMMANDS, program
-from rpvalidator.cli.options import serve_options, sync_options
+from rpvalidator.cli.setting_options import serve_options, sync_options
 from rpvalidator.export.formats import FORMATS
 from rpvalidator.model.limits import Limits
 from rpvalidator.store.connection import default_data_dir

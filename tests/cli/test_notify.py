@@ -11,10 +11,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from rpvalidator.export import shell
 from rpvalidator.model.times import HOUR
+from rpvalidator.monitoring import hooks, receivers
 from rpvalidator.store.locks import is_locked
-from rpvalidator.sync import receivers
 from tests.support.outside import eventually
 from tests.support.serving import following, serving
 
@@ -230,6 +229,6 @@ def test_a_failed_command_is_shown_and_tried_again(lab, cli, exporting):
 
 
 def test_a_command_that_hangs_is_killed_and_one_without_a_file_is_refused(lab, sync, monkeypatch):
-    monkeypatch.setattr(shell, "COMMAND_SECONDS", 0.1)
+    monkeypatch.setattr(hooks, "COMMAND_SECONDS", 0.1)
     assert "killed" in sync("--export", f"csv:{lab.root}/out", "--after-export", "sleep 99").err
     assert sync("--after-export", "true").code == 2

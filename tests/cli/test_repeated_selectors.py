@@ -7,7 +7,7 @@ import pytest
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Prefix
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
 
@@ -77,6 +77,6 @@ def test_a_narrow_question_does_not_read_the_table(lab, asns, prefixes):
     with open_published(lab.data_dir, int(lab.clock)) as published:
         published.connection.set_progress_handler(lambda: steps.append(1), 1)
         selection = Selection(asns, tuple(map(Prefix.parse, prefixes)), True, True, ("test",))
-        found = list(payloads.selected_vrps(published, selection))
+        found = list(served_payloads.selected_vrps(published, selection))
     assert [vrp.asn for vrp in found] == [1]
     assert len(steps) < 2000  # SQLite needs at least one step for each row that it reads

@@ -14,7 +14,7 @@ import pytest
 from rpvalidator import InputError, run_sync
 from rpvalidator.cli import serve, sync
 from rpvalidator.model.policy import Policy
-from rpvalidator.server import service
+from rpvalidator.serve import service
 from rpvalidator.sync import run
 from rpvalidator.sync.settings import KEYWORDS, Settings
 from tests.support.outside import ROOT
@@ -131,7 +131,7 @@ def test_run_sync_refuses(settings_of, keywords, error):
 def test_a_query_does_not_import_the_settings():
     script = "import sys, rpvalidator.cli.main, rpvalidator.cli.vrps; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()
-    slow = ("rpvalidator.sync", "rpvalidator.server", "cryptography")
+    slow = ("rpvalidator.sync", "rpvalidator.serve", "rpvalidator.web", "cryptography")
     assert [name for name in loaded if name.startswith(slow)] == []
 
 

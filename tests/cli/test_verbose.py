@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from rpvalidator.cli.verbose import showing_fetches
+from rpvalidator.cli.sync import showing_fetches
 from rpvalidator.fetch.log import log
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.sync.collector import collector, slots
@@ -131,7 +131,7 @@ def test_a_changed_certificate_is_named_as_the_cause(lab, server, logged, monkey
     monkeypatch.setattr(collector.Collector, "_end", poll_the_child_seldom)
     observer = ForAnHour(timeline)
     observer._end = timeline.now + 5 * MINUTE
-    run_engine(load_inputs(lab.settings()), observer, timeline.clock, resident=True)
+    run_engine(load_inputs(lab.settings()), observer, timeline.clock, continuous=True)
     causes = re.findall("fetching by rrdp: (.*)", "\n".join(logged(elsewhere.notify)))
     assert causes == ["first sight", "on schedule", "a CA's certificate has changed"]
 

@@ -5,7 +5,7 @@ import pytest
 from rpvalidator.explain.by_payload import explain
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR, format_time
-from rpvalidator.report import html
+from rpvalidator.monitoring.report import html
 from rpvalidator.store.result.published import open_published
 
 NOC = {"FN": "Network Operations", "EMAIL": "noc@example.net"}

@@ -2,8 +2,8 @@ import pytest
 from prometheus_client.openmetrics import parser as openmetrics
 from prometheus_client.parser import text_string_to_metric_families
 
-from rpvalidator.export.metrics import as_openmetrics
 from rpvalidator.lab.warnings import publish_with_warning
+from rpvalidator.monitoring.metrics import as_openmetrics
 from rpvalidator.store.result.published import open_published
 
 

@@ -2,12 +2,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from rpvalidator.cli.sync import _ResidentReporter
+from rpvalidator.ccr.reader import decode_ccr
+from rpvalidator.cli.sync import _ChildReporter
 from rpvalidator.export import refreshing
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.errors import Error
 from rpvalidator.model.times import MINUTE
-from rpvalidator.objects.ccr_reader import decode_ccr
 from rpvalidator.sync.collector import slots
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.inputs import load_inputs
@@ -31,7 +31,7 @@ def test_serve_rewrites_a_ccr_for_a_new_manifest_and_else_leaves_it(lab, monkeyp
     timeline, path, seen = Timeline(lab.clock), lab.root / "ours.ccr", {}
     monkeypatch.setattr(slots, "Thread", timeline.thread)
     monkeypatch.setattr(refreshing, "time", SimpleNamespace(monotonic=lambda: timeline.now))
-    reporter = _ResidentReporter(Exports(lab.data_dir, [("ccr", path)]), quiet=True)
+    reporter = _ChildReporter(Exports(lab.data_dir, [("ccr", path)]), quiet=True)
 
     class Reissuing(Observer):
         def published(self, summary):
@@ -47,7 +47,7 @@ def test_serve_rewrites_a_ccr_for_a_new_manifest_and_else_leaves_it(lab, monkeyp
             return timeline.now > lab.clock + 25 * MINUTE
 
     run_engine(
-        load_inputs(lab.settings(interval=MINUTE)), Reissuing(), timeline.clock, resident=True
+        load_inputs(lab.settings(interval=MINUTE)), Reissuing(), timeline.clock, continuous=True
     )
     assert list(seen.values()) == [(2, 1), (2, 2)]
     assert 10 * MINUTE < max(seen) - lab.clock < 15 * MINUTE

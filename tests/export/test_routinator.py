@@ -15,7 +15,7 @@ from asn1crypto import cms, crl, x509
 from rpvalidator.export.formats import _TEXT_FORMATS, FORMATS
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR, format_time
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
 from tests.export.test_formats import assert_locally
@@ -188,4 +188,4 @@ def test_a_selection_is_the_union_of_its_selectors(tmp_path):
 
         many = tuple(Prefix(128, number << 100 | 1, 128) for number in range(600))
         selected = replace(whole, selection=Selection(tuple(range(4, 40_000)), many, True))
-        assert {vrp.prefix for vrp in payloads.vrps(selected)} == {"::/0"}
+        assert {vrp.prefix for vrp in served_payloads.vrps(selected)} == {"::/0"}

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from rpvalidator.fetch.addresses import Network, check_name
+from rpvalidator.fetch.address_policy import Network, check_name
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.rsync import Rsync
 from rpvalidator.model.findings import Rejection

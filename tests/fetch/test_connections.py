@@ -14,7 +14,7 @@ import psutil
 import pytest
 import trustme
 
-from rpvalidator.fetch.addresses import Network, RetryLater
+from rpvalidator.fetch.address_policy import Network, RetryLater
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Client
 from rpvalidator.fetch.https_adapter import _load_cas

@@ -5,7 +5,7 @@ from hashlib import sha256
 
 import pytest
 
-from rpvalidator.fetch.addresses import Network
+from rpvalidator.fetch.address_policy import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.https import Client
 from rpvalidator.fetch.rrdp import RrdpFetch

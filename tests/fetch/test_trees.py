@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from rpvalidator.fetch import local_tree
-from rpvalidator.fetch.addresses import Network
+from rpvalidator.fetch.address_policy import Network
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped
 from rpvalidator.fetch.local_tree import store_directory

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from rpvalidator.store.result import cache_state, history
+from rpvalidator.ccr import cache_state
+from rpvalidator.store.result import history
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.run_history import runs_since, sample_vrps
 from rpvalidator.sync.events import SystemClock

@@ -11,6 +11,7 @@ import pytest
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY, format_time
+from rpvalidator.monitoring.watch.listing import listed_routes
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.result import history
 from rpvalidator.store.result.published import open_published
@@ -18,7 +19,6 @@ from rpvalidator.store.run_history import runs_since
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
 from rpvalidator.sync.settings import Settings
-from rpvalidator.watch.listing import listed_routes
 from tests.support.lab import read_result
 from tests.support.servers import https_server, proxy
 

@@ -13,7 +13,7 @@ from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.inspection.assessment import assess
 from rpvalidator.inspection.reading import read_file
 from rpvalidator.model.resources import Prefix
-from rpvalidator.report.contents import build_report, report_record
+from rpvalidator.monitoring.report.contents import build_report, report_record
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection

@@ -9,7 +9,7 @@ from rpvalidator.model.errors import Error
 from rpvalidator.model.times import HOUR, MINUTE, format_time
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.publishing import past_findings
-from rpvalidator.store.result import reports
+from rpvalidator.store.result import listings
 from rpvalidator.store.result.published import open_published
 from tests.released.test_0006 import CLOCK, unpack
 
@@ -138,6 +138,6 @@ def test_what_a_release_had_resolved_is_kept(tmp_path):
         resolved = set(database.execute("SELECT code, uri FROM resolved_findings"))
     upgrade(data_dir)
     with open_published(data_dir, CLOCK) as published:
-        past = list(reports.past_findings(published))
+        past = list(listings.past_findings(published))
         assert {each.finding.identity[:2] for each in past} == resolved != set()
         assert {each.ended_at for each in past} == {published.run.published_at}

@@ -8,10 +8,10 @@ from rpvalidator.explain.by_payload import explain
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import HOUR
-from rpvalidator.report.chart import VrpHistory, chart_of
-from rpvalidator.report.contents import FindingGroup, build_report
-from rpvalidator.report.html import environment, report_page
-from rpvalidator.report.text import report_text
+from rpvalidator.monitoring.report.chart import VrpHistory, chart_of
+from rpvalidator.monitoring.report.contents import FindingGroup, build_report
+from rpvalidator.monitoring.report.html import environment, report_page
+from rpvalidator.monitoring.report.text import report_text
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Sample

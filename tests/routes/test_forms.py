@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.columns import AggregateRoute, BadRow
-from rpvalidator.routes.files import listed_routes, opened
-from rpvalidator.routes.forms.recognition import LONGEST_LINE, read_text
+from rpvalidator.routes.readers.columns import AggregateRoute, BadRow
+from rpvalidator.routes.readers.opening import listed_routes, opened
+from rpvalidator.routes.readers.recognition import LONGEST_LINE, read_text
 from tests.routes import speakers
 from tests.routes.speakers import LEARNT, LOCAL_AS, OWN
 from tests.support.outside import eventually

@@ -1,10 +1,10 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rpvalidator.export.prefix_filters import permits
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.origin import validate_origin
-from rpvalidator.routes.prefix_filters import permits
 from rpvalidator.routes.vrp_index import VrpIndex
 from tests.support.work import work_of
 

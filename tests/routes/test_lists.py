@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.columns import BadRow
-from rpvalidator.routes.csv_lists import read_list
-from rpvalidator.routes.json_lists import read_json
+from rpvalidator.routes.readers.columns import BadRow
+from rpvalidator.routes.readers.csv_lists import read_list
+from rpvalidator.routes.readers.json_lists import read_json
 
 A, B = "10.0.0.0/8", "2001:db8::/32"
 

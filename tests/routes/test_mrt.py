@@ -3,7 +3,7 @@ import struct
 
 import pytest
 
-from rpvalidator.routes.mrt_dumps import Dump, is_dump
+from rpvalidator.routes.readers.mrt_dumps import Dump, is_dump
 from tests.routes.speakers import attribute, mrt_update, packed_path, packed_prefix, update
 from tests.support.outside import data
 from tests.support.routers import mrt_record, output_of

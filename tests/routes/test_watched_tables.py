@@ -1,7 +1,7 @@
 import pytest
 
 from rpvalidator.model.resources import Prefix
-from rpvalidator.watch.files import read_watch_files
+from rpvalidator.monitoring.watch.route_lists import read_watch_files
 from tests.support.routers import mrt_table
 
 OWN, LEARNT = "10.1.0.0/16", "10.2.0.0/16"

@@ -5,11 +5,12 @@ import socket
 import threading
 from contextlib import ExitStack, contextmanager
 
+from rpvalidator.listening.endpoint import Endpoint, listen
+from rpvalidator.rtr import listener as adapter
 from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
+from rpvalidator.rtr.settings import RouterSettings
 from rpvalidator.rtr.table import Prefixes, Table
-from rpvalidator.server.routers import listener as adapter
-from rpvalidator.server.settings import Endpoint, RouterSettings, listen
 from tests.support import router
 from tests.support.outside import eventually
 from tests.support.router import Router, reset_query

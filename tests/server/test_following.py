@@ -17,14 +17,13 @@ from rpvalidator.export.formats import _TEXT_FORMATS
 from rpvalidator.export.json_csv import vrp_record, vrps_as_csv
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY, HOUR, MINUTE, NEVER, format_time
-from rpvalidator.server.routers import follower as following
-from rpvalidator.server.routers import payloads as in_memory
-from rpvalidator.server.routers.follower import Follower
-from rpvalidator.server.web import downloads
-from rpvalidator.server.web.state import State
+from rpvalidator.rtr import follower as following
+from rpvalidator.rtr.follower import Follower
 from rpvalidator.store.connection import set_aside
-from rpvalidator.store.result import all_vrps, payloads
+from rpvalidator.store.result import all_vrps, served_payloads
 from rpvalidator.store.result.published import Results, open_published
+from rpvalidator.web import downloads
+from rpvalidator.web.running_server import RunningServer
 from tests.support.lab import read_result
 from tests.support.outside import eventually
 from tests.support.publisher import Publishing
@@ -91,7 +90,7 @@ def change_at_random(store, chance):
 def test_routers_get_the_result_at_every_instant_from_memory(store, follower, monkeypatch, seed):
     chance, reads = (
         random.Random(seed),
-        counting(monkeypatch, in_memory.Payloads, "__init__"),
+        counting(monkeypatch, following.ExpiringPayloads, "__init__"),
     )
     for _ in range(25):
         for _ in range(chance.randrange(1, 4)):
@@ -109,7 +108,7 @@ def test_the_exports_hold_what_the_query_gives(store, seed):
     for _ in range(40):
         change_at_random(store, chance)
         with open_published(store.data_dir, NOW + chance.randrange(11)) as published:
-            vrps = list(payloads.vrps(published))
+            vrps = list(served_payloads.vrps(published))
             text = {
                 name: "".join(_TEXT_FORMATS[name](published)) for name in ("json", "csv", "bird")
             }
@@ -160,7 +159,7 @@ def test_the_table_returns_when_the_clock_is_put_right(store, follower, started)
 
 @pytest.mark.parametrize(("early", "stale"), [(5 * MINUTE, False), (5 * MINUTE + 1, True)])
 def test_a_result_from_the_future_is_not_fresh(store, follower, early, stale):
-    state = State(store.data_dir, follower, SimpleNamespace(cache_version=True), None)
+    state = RunningServer(store.data_dir, follower, SimpleNamespace(cache_version=True), None)
     with open_published(store.data_dir, NOW - early) as published:
         assert published.is_stale == stale == ("clock" in state.health(published).reasons)
 
@@ -177,7 +176,7 @@ def test_an_unfinished_cursor_does_not_keep_an_old_result_open(store):
     store.point(2, [(2, f"11.{number}.0.0/16", FAR) for number in range(9)]).commit()
     results = Results(store.data_dir)
     with results.open(NOW) as first:
-        next(unfinished := payloads.vrps(first))
+        next(unfinished := served_payloads.vrps(first))
     store.point(2).commit()
     with results.open(NOW) as second:
         assert second.run.id == first.run.id + 1 and unfinished
@@ -202,7 +201,7 @@ def megabytes_read_when_idle(data_dir, counters):
         return int(os.pread(counters.fileno(), 100, 0).split()[1])
 
     follower = Follower(data_dir)
-    state = State(data_dir, follower, None, None)
+    state = RunningServer(data_dir, follower, None, None)
     assert served(follower, NOW)[0]
     with state.result():
         before = so_far()

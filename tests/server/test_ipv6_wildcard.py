@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 from unittest.mock import MagicMock
 
-from rpvalidator.server import service
-from rpvalidator.server.settings import Endpoint
+from rpvalidator.listening.endpoint import Endpoint
+from rpvalidator.serve import service
 
 
 def test_the_log_line_says_that_ipv4_needs_a_listener_of_its_own(monkeypatch, caplog):

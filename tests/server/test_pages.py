@@ -12,20 +12,20 @@ from starlette.requests import Request
 
 from rpvalidator.explain.expiring import expiring
 from rpvalidator.export.formats import FORMATS
-from rpvalidator.health import judge_health
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.report.contents import build_report
-from rpvalidator.report.html import report_page
-from rpvalidator.server.web import paging
-from rpvalidator.server.web.pages import troubles
-from rpvalidator.server.web.pages.site import PAGES, render
+from rpvalidator.monitoring.health import judge_health
+from rpvalidator.monitoring.report.contents import build_report
+from rpvalidator.monitoring.report.html import report_page
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.fetch_history import fetch_hours
-from rpvalidator.store.result import history, payloads, reports
+from rpvalidator.store.result import history, listings, served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
+from rpvalidator.web import paging
+from rpvalidator.web.pages import findings
+from rpvalidator.web.pages.site import PAGES, render
 from tests.support.lab import Lab
 from tests.support.work import work_of
 
@@ -115,24 +115,24 @@ def near(text):
 @pytest.mark.parametrize(
     ("link", "expected"),
     [
-        ("/vrps", payloads.vrps),
-        ("/vrps?asn=AS1&ta=", lambda p: payloads.vrps(p, asn=1)),
-        ("/vrps?asn=9&ta=other", lambda p: payloads.vrps(p, asn=9, ta="other")),
-        ("/vrps?ta=test", lambda p: payloads.vrps(p, ta="test")),
-        ("/vrps?ta=other&prefix=10.1.0.0/16", lambda p: payloads.vrps(p, ta="other")),
-        ("/vrps?prefix=10.1.2.3", lambda p: payloads.vrps(p, **near("10.1.2.3"))),
-        ("/vrps?prefix=10.0.0.0/14", lambda p: payloads.vrps(p, **near("10.0.0.0/14"))),
-        ("/aspas", payloads.aspas),
-        ("/aspas?customer=2", lambda p: payloads.aspas(p, 2)),
-        ("/aspas?provider=2001", lambda p: (a for a in payloads.aspas(p) if a.customer % 2)),
-        ("/keys", payloads.router_keys),
-        ("/keys?asn=5", lambda p: payloads.router_keys(p, 5)),
-        ("/warnings", reports.findings),
-        ("/warnings?letter=D&new=true", lambda p: reports.findings(p, letters=["D"])),
-        ("/warnings?repository=127.0.0.1&offset=4", lambda p: list(reports.findings(p))[4:]),
+        ("/vrps", served_payloads.vrps),
+        ("/vrps?asn=AS1&ta=", lambda p: served_payloads.vrps(p, asn=1)),
+        ("/vrps?asn=9&ta=other", lambda p: served_payloads.vrps(p, asn=9, ta="other")),
+        ("/vrps?ta=test", lambda p: served_payloads.vrps(p, ta="test")),
+        ("/vrps?ta=other&prefix=10.1.0.0/16", lambda p: served_payloads.vrps(p, ta="other")),
+        ("/vrps?prefix=10.1.2.3", lambda p: served_payloads.vrps(p, **near("10.1.2.3"))),
+        ("/vrps?prefix=10.0.0.0/14", lambda p: served_payloads.vrps(p, **near("10.0.0.0/14"))),
+        ("/aspas", served_payloads.aspas),
+        ("/aspas?customer=2", lambda p: served_payloads.aspas(p, 2)),
+        ("/aspas?provider=2001", lambda p: (a for a in served_payloads.aspas(p) if a.customer % 2)),
+        ("/keys", served_payloads.router_keys),
+        ("/keys?asn=5", lambda p: served_payloads.router_keys(p, 5)),
+        ("/warnings", listings.findings),
+        ("/warnings?letter=D&new=true", lambda p: listings.findings(p, letters=["D"])),
+        ("/warnings?repository=127.0.0.1&offset=4", lambda p: list(listings.findings(p))[4:]),
         (
             "/warnings?severity=error",
-            lambda p: (each for each in reports.findings(p) if each.severity == "error"),
+            lambda p: (each for each in listings.findings(p) if each.severity == "error"),
         ),
         ("/expiring?asn=1&within=400d", lambda p: expiring(p, 400 * DAY, (1,))),
     ],
@@ -152,11 +152,11 @@ def test_a_page_beyond_the_last_change_does_not_deny_the_changes(varied):
 
 def test_a_page_beyond_the_last_vrp_counts_them(varied):
     part = ask(varied, "/vrps?offset=99999")[0]["part"]
-    assert (part.rows, part.counted) == ([], len(list(payloads.vrps(varied))))
+    assert (part.rows, part.counted) == ([], len(list(served_payloads.vrps(varied))))
 
 
 def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
-    monkeypatch.setattr(troubles, "MOST_VRPS_SORTED", 5)
+    monkeypatch.setattr(findings, "MOST_VRPS_SORTED", 5)
     assert rows(varied, "/expiring?prefix=10.4.0.0/16&within=400d")
     with pytest.raises(InputError, match="over 5 VRPs"):
         ask(varied, "/expiring?prefix=10.0.0.0/8")
@@ -204,7 +204,7 @@ def test_every_link_to_a_ca_object_or_repository_leads_to_its_page(varied):
         new = {link.partition("?")[0] + e if e[0] == "?" else f"/{e}" for e in found} - seen
         seen |= new
         waiting += new
-    assert shown.keys() >= {each.uri for each in reports.objects(varied)}
+    assert shown.keys() >= {each.uri for each in listings.objects(varied)}
     (card,) = (page for location, page in shown.items() if location.endswith(".gbr"))
     assert MARKUP in html.unescape(card)
 
@@ -290,8 +290,8 @@ def test_unused_objects_are_those_of_the_whole_list(lab):
     lab.sync()
     with result_of(lab) as published:
         for status in ("invalid", "ignored"):
-            (only,) = (each for each in reports.objects(published) if each.status == status)
-            assert list(reports.objects(published, status)) == [only]
+            (only,) = (each for each in listings.objects(published) if each.status == status)
+            assert list(listings.objects(published, status)) == [only]
 
 
 def test_the_work_of_listing_invalid_objects_does_not_grow_with_the_valid(lab):
@@ -300,7 +300,7 @@ def test_the_work_of_listing_invalid_objects_does_not_grow_with_the_valid(lab):
         with result_of(lab) as published:
             found = []
             work = work_of(
-                lambda: found.extend(reports.objects(published, "invalid")), published.connection
+                lambda: found.extend(listings.objects(published, "invalid")), published.connection
             )
         assert len(found) == 1
         return work[1]
@@ -314,7 +314,7 @@ def test_the_work_of_listing_invalid_objects_does_not_grow_with_the_valid(lab):
 
 def hours_of(lab):
     with result_of(lab) as published:
-        (fetch,) = reports.fetches(published)
+        (fetch,) = listings.fetches(published)
         return list(fetch_hours(published.connection, fetch))
 
 
@@ -341,7 +341,7 @@ def test_a_repository_s_fetches_add_up_by_the_hour(tmp_path, server):
     assert (new.fetches, new.failures, new.serial, new.error) == (1, 0, "2", None)
     assert new.hour - old.hour == 2 * HOUR and 0 < old.longest_ms <= old.total_ms
     with result_of(lab) as published:
-        shown = text_of(published, f"/repository?uri={reports.fetches(published)[0].uri}")
+        shown = text_of(published, f"/repository?uri={listings.fetches(published)[0].uri}")
     assert "Serial 2" in shown and "4 fetches, 1 failed" in shown and old.error in shown
 
     lab.sync(history=HOUR)
@@ -368,7 +368,7 @@ def test_a_failed_fetch_leaves_the_anchor_valid(tmp_path, server):
     (server.root / "main/notification.xml").unlink()
     lab.sync()
     with result_of(lab) as published:
-        for location, _, status in reports.objects(published):
+        for location, _, status in listings.objects(published):
             values, _ = ask(published, "/object?" + urlencode({"uri": location}))
             assert values["file_status"] == status == "valid" and values["answer"].present
 

@@ -13,19 +13,18 @@ from starlette.routing import Route
 
 from rpvalidator import Error
 from rpvalidator.cli import serve
-from rpvalidator.cli.options import sync_options
+from rpvalidator.cli.setting_options import sync_options
 from rpvalidator.cli.sync import command as sync_command
+from rpvalidator.listening.connection_cap import ConnectionCap
 from rpvalidator.model.times import DAY, HOUR
+from rpvalidator.rtr import follower as following
 from rpvalidator.rtr.cache_version import CacheVersion
-from rpvalidator.server import service
-from rpvalidator.server.connection_cap import ConnectionCap
-from rpvalidator.server.routers import follower as following
-from rpvalidator.server.routers import payloads
-from rpvalidator.server.routers.follower import Follower
-from rpvalidator.server.web import api
-from rpvalidator.server.web import listener as http
+from rpvalidator.rtr.follower import Follower
+from rpvalidator.serve import service
 from rpvalidator.store.result import all_vrps
 from rpvalidator.store.result.published import open_published
+from rpvalidator.web import api
+from rpvalidator.web import app as http
 from tests.support.lab import read_result
 from tests.support.outside import ROOT, data
 from tests.support.router import loaded
@@ -43,7 +42,7 @@ def test_the_table_is_the_query_s_answer_on_real_data(cli, tmp_path, monkeypatch
     source = "--tal", pilot / "ripe-pilot.tal", "--mirror", pilot / "mirror"
     assert cli("sync", *source, "--at", "2023-08-04T12:00:00Z").code == 0
     with open_published(tmp_path / "data", 0) as published:
-        table = payloads.Payloads(published).table(published.now)
+        table = following.ExpiringPayloads(published).table(published.now)
     seen = read_result(tmp_path / "data")
     assert loaded(CacheVersion(table)).vrps == seen.vrps and len(seen.vrps) == 782
 

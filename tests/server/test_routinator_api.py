@@ -25,8 +25,8 @@ from rpvalidator.export import formats
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.model.version import VERSION
 from rpvalidator.rtr import cache_version
-from rpvalidator.server.routers.follower import Follower
-from rpvalidator.server.web import api, deltas, file_answers, listener, validity
+from rpvalidator.rtr.follower import Follower
+from rpvalidator.web import api, app, deltas, file_answers, validity
 from tests.support.outside import ROOT, eventually
 from tests.support.publisher import Publishing
 
@@ -40,7 +40,7 @@ class Site:
     def __init__(self, data_dir, port, clock):
         self.follower, self.port, self.url = Follower(data_dir), port, f"http://127.0.0.1:{port}"
         self.look(clock)
-        self.server = listener.HttpServer(self)
+        self.server = app.HttpServer(self)
 
     def result(self):
         return self.follower.results.open(self.clock)
@@ -78,7 +78,7 @@ def running(data_dir, clock=NOW):
 
 @pytest.fixture(autouse=True)
 def quick_and_quiet(monkeypatch, caplog):
-    monkeypatch.setattr(listener, "_TICK", 0.01)
+    monkeypatch.setattr(app, "_TICK", 0.01)
     monkeypatch.setattr(deltas, "_POLL_INTERVAL", 0.01)
     yield
     assert [each.message for each in caplog.get_records("call") if each.levelname == "ERROR"] == []
@@ -237,7 +237,7 @@ def test_stopping_ends_a_wait_and_an_export_that_is_being_written(site, monkeypa
         has_begun.set()
         return repeat("", 10**9)
 
-    monkeypatch.setattr(listener, "_TIME_TO_FINISH", 0.3)
+    monkeypatch.setattr(app, "_TIME_TO_FINISH", 0.3)
     monkeypatch.setitem(formats._TEXT_FORMATS, "jsonext", endless)
     with site.ask(notify_path(site)) as waiting, site.ask("/jsonext") as exporting:
         eventually(lambda: waits(site) and has_begun.is_set())
@@ -308,7 +308,7 @@ def test_a_client_that_stops_reading_is_dropped_and_its_file_closed(store, site,
         assert [each.closed for each in files] == [False, False]
         gc.disable()
         try:
-            monkeypatch.setattr(listener, "_LONGEST_STALL", 0.05)
+            monkeypatch.setattr(app, "_LONGEST_STALL", 0.05)
             eventually(lambda: files[0].closed)
         finally:
             gc.enable()
@@ -318,13 +318,13 @@ def test_a_client_that_stops_reading_is_dropped_and_its_file_closed(store, site,
 
 def test_clients_that_stop_reading_make_way_for_their_own_address(store, monkeypatch):
     monkeypatch.setitem(formats._TEXT_FORMATS, "rpsl", lambda published: repeat("x" * 2**20, 16))
-    monkeypatch.setattr(listener, "MOST_CONNECTIONS", 1)
+    monkeypatch.setattr(app, "MOST_CONNECTIONS", 1)
     with running(store.data_dir) as site, site.ask("/rpsl") as stalled:
-        monkeypatch.setattr(listener, "_IDLE_AFTER", 600)
+        monkeypatch.setattr(app, "_IDLE_AFTER", 600)
         assert stalled.getresponse().status == 200
         with pytest.raises(requests.ConnectionError):
             site.get("/version")
-        monkeypatch.setattr(listener, "_IDLE_AFTER", 0)
+        monkeypatch.setattr(app, "_IDLE_AFTER", 0)
         eventually(lambda: site.server._cap.clients()[0].stalled_for > 0.2)
         assert site.get("/version").ok
 

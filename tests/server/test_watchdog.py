@@ -9,8 +9,8 @@ from contextlib import suppress
 import psutil
 import pytest
 
+from rpvalidator.monitoring import systemd
 from rpvalidator.store.locks import exclusive
-from rpvalidator.sync import systemd
 from tests.support.lab import PROGRAM
 from tests.support.outside import ROOT, eventually
 from tests.support.router import Router
@@ -69,7 +69,7 @@ def test_a_server_that_cannot_listen_is_never_ready(lab, manager):
 def test_the_watchdog_is_let_go_when_the_routers_table_hangs(lab, manager, monkeypatch):
     hang = program_after(
         "import signal, time\n"
-        "from rpvalidator.server import service\n"
+        "from rpvalidator.serve import service\n"
         "def hang(*_): service.Follower._read = lambda *_: time.sleep(600)\n"
         "signal.signal(signal.SIGUSR1, hang)"
     )
@@ -114,7 +114,7 @@ def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, cli, monke
     """The server's patience is cut short only between the two signals."""
     impatient = program_after(
         "import signal\n"
-        "from rpvalidator.server import sync_process as watch\n"
+        "from rpvalidator.serve import supervisor as watch\n"
         "def hurry(*_): watch._LONGEST_SILENCE = 3\n"
         "def relax(*_): watch._LONGEST_SILENCE = 300\n"
         "signal.signal(signal.SIGUSR1, hurry), signal.signal(signal.SIGUSR2, relax)"
@@ -145,7 +145,7 @@ def test_a_sync_that_hangs_is_replaced_and_the_router_stays(lab, isp, cli, monke
 def test_a_first_sync_that_waits_gives_signs_of_life(lab, server, isp, awaited):
     asked = []
     server.answers["/main/notification.xml"] = lambda to: (asked.append(1), server.closing.wait())
-    command = [*PROGRAM, "sync", "--resident", *lab.arguments()]
+    command = [*PROGRAM, "sync", "--continuous", *lab.arguments()]
     command += ["--limit=silence_seconds=600"]
     with (
         exclusive(lab.data_dir if awaited == "directory" else lab.root / "other"),

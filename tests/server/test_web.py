@@ -14,9 +14,9 @@ from selenium.webdriver.common.by import By
 
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.times import HOUR
-from rpvalidator.server.web.pages.site import PAGES
-from rpvalidator.server.web.state import State
 from rpvalidator.store.result.published import open_published
+from rpvalidator.web.pages.site import PAGES
+from rpvalidator.web.running_server import RunningServer
 from tests.support.browser import chromium
 from tests.support.lab import Lab
 from tests.support.outside import eventually
@@ -181,7 +181,7 @@ def test_a_failed_first_sync_is_told_as_the_check_tells_it(lab, cli):
 def test_a_server_that_syncs_does_not_advise_a_sync(tmp_path, failure, words):
     with pytest.raises(NoResultError) as raised, open_published(tmp_path, 0):
         pass
-    state = State(tmp_path, None, None, SimpleNamespace(failure=failure))
+    state = RunningServer(tmp_path, None, None, SimpleNamespace(failure=failure))
     assert state.health_without_result(raised.value).reasons.endswith(words)
 
 

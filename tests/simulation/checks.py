@@ -15,12 +15,12 @@ from unittest.mock import patch
 
 from rpvalidator import NotPublishedError
 from rpvalidator.fetch.deadline import Deadline
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.times import DAY, HOUR, MINUTE, format_time
 from rpvalidator.objects import signatures
 from rpvalidator.store.publishing.publisher import Publisher
-from rpvalidator.store.publishing.tree import Point
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync import run
 from rpvalidator.sync.collector import fair_tries, slots, transports
@@ -28,7 +28,8 @@ from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.settings import Settings
-from rpvalidator.sync.validator import jobs, validator, worker_pool
+from rpvalidator.sync.validator import validator
+from rpvalidator.sync.workers import jobs, worker_pool
 from rpvalidator.validation import diagnosis, proofs
 from tests.simulation.network import Network
 from tests.simulation.past import RouterLog
@@ -92,7 +93,7 @@ class Operator(Observer):
         self._well_since = self.waited_until = 0
         self._known = set(self.world.holders)  # later ones join when we first serve them
         self._fresh_as_of = 0  # all that was signed before this must be in the result
-        self._stop_at, self._resident, self.kill_in_publishing = 0, False, False
+        self._stop_at, self._continuous, self.kill_in_publishing = 0, False, False
 
     def work(self):
         timeline, chance, end = self.timeline, self._chance, START + self._days * DAY
@@ -110,7 +111,7 @@ class Operator(Observer):
             if self._troubles["downtime"]:
                 timeline.run_until(timeline.now + HOUR)
                 continue
-            started, self._resident = timeline.now, chance.random() < 0.2
+            started, self._continuous = timeline.now, chance.random() < 0.2
             self._stop_at = started + chance.uniform(1.2, 2.5) * POLL
             try:
                 self._run_engine()
@@ -119,20 +120,20 @@ class Operator(Observer):
                 shutil.rmtree(self._root / "data")
                 (self._root / "at the kill").rename(self._root / "data")
                 continue
-            if not self._resident:
+            if not self._continuous:
                 timeline.run_until(started + POLL)
         assert self._served is not None, "nothing was ever published"
         self._routers.check_the_past(int(timeline.clock.now()))
 
     def _run_engine(self):
         self._running_since = self.timeline.now
-        self.tally["serves" if self._resident else "syncs"] += 1
+        self.tally["serves" if self._continuous else "syncs"] += 1
         try:
-            run.run_engine(self.inputs, self, self.timeline.clock, resident=self._resident)
+            run.run_engine(self.inputs, self, self.timeline.clock, continuous=self._continuous)
         except NotPublishedError as why:
             self.held_back(why)
         else:
-            self._note_schedule(has_ended=not self._resident)
+            self._note_schedule(has_ended=not self._continuous)
             self._check_holders()
         finally:
             self._running_since = None
@@ -178,7 +179,9 @@ class Operator(Observer):
         self._suffer("clock steps", self._chance.uniform(0.5, 1.2) * POLL, put_right)
 
     def wants_to_stop(self):
-        return self._resident and (self.timeline.now >= self._stop_at or self._troubles["downtime"])
+        return self._continuous and (
+            self.timeline.now >= self._stop_at or self._troubles["downtime"]
+        )
 
     def held_back(self, why):
         self.tally["results held back"] += 1
@@ -229,7 +232,7 @@ class Operator(Observer):
             if not published.is_whole:
                 self.tally["moments of No Data"] += 1
                 return
-            served = {(each.asn, each.prefix) for each in payloads.vrps(published)}
+            served = {(each.asn, each.prefix) for each in served_payloads.vrps(published)}
         self.tally["tables checked"] += 1
         for holder in self.world.holders:
             if (holder.asn, holder.announced) in served:
@@ -246,7 +249,7 @@ class Operator(Observer):
         if since is None or self._is_unwell or self._served is None:
             return
         if has_ended or now > min(max(since, self.waited_until), since + LONGEST_WAIT) + GRACE:
-            self._fresh_as_of = max(since, now - 1.05 * POLL - GRACE if self._resident else 0)
+            self._fresh_as_of = max(since, now - 1.05 * POLL - GRACE if self._continuous else 0)
 
     def _check_against_revalidation(self, instant):
         twin = self._root / "twin"
@@ -265,7 +268,7 @@ class Operator(Observer):
             inputs = replace(self.inputs, settings=settings, watched=[])
             clock = SystemClock(lambda: instant)
             with patch.object(self, "is_revalidating", True):
-                run.run_engine(inputs, Observer(), clock, resident=False)
+                run.run_engine(inputs, Observer(), clock, continuous=False)
             with closing(sqlite3.connect(twin / "rpki.sqlite")) as again:
                 for name, query in _RESULT.items():
                     difference = set(ours.execute(query)) ^ set(again.execute(query))

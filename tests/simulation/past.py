@@ -8,8 +8,8 @@ from rpvalidator.model.errors import PastError
 from rpvalidator.model.resources import IPV4_WIDTH, Prefix
 from rpvalidator.model.times import format_time
 from rpvalidator.routes.timeline import timeline
-from rpvalidator.server.routers.payloads import Payloads
-from rpvalidator.store.result import all_vrps, payloads
+from rpvalidator.rtr.follower import ExpiringPayloads
+from rpvalidator.store.result import all_vrps, served_payloads
 from rpvalidator.store.result.past import Why, as_of
 from rpvalidator.store.result.published import open_published
 
@@ -26,7 +26,7 @@ class RouterLog:
 
     def note_result(self, instant):
         with open_published(self._data_dir, instant) as published:
-            self._results.append((instant, Payloads(published), _with_expiries(published)))
+            self._results.append((instant, ExpiringPayloads(published), _with_expiries(published)))
 
     def check_the_past(self, now):
         """Around each publication and expiry, and at random instants."""
@@ -70,10 +70,12 @@ class RouterLog:
         assert held.run.is_whole_at(at), f"--at answers for {when}, when routers had No Data"
         assert not any(back <= at <= last for back, last in steps), f"{when} came twice"
         table = {vrp for vrp, expires in vrps.items() if expires >= at}
-        answer = {vrp[:3] for vrp in payloads.vrps(then)}
+        answer = {vrp[:3] for vrp in served_payloads.vrps(then)}
         assert answer == table, f"--at {when} differs from the routers' table: {answer ^ table}"
         assert len(table) == held.table(at).counts()[0]
-        assert [each[:2] for each in payloads.aspas(then)] == [each[:2] for each in held.aspas(at)]
+        assert [each[:2] for each in served_payloads.aspas(then)] == [
+            each[:2] for each in held.aspas(at)
+        ]
         for route, periods in timelines.items():
             period = periods[bisect_right(periods, at, key=lambda each: each.start) - 1]
             covering = {vrp for vrp in table if Prefix.parse(vrp[1]).covers(route)}

@@ -38,7 +38,7 @@ def bytes_of_a_rough_day():
         inputs, observer = replace(operator.inputs, settings=settings, watched=[]), Observer()
         for end in (START + 11 * HOUR, START + DAY):
             observer.wants_to_stop = lambda end=end: timeline.now > end
-            run.run_engine(inputs, observer, timeline.clock, resident=True)
+            run.run_engine(inputs, observer, timeline.clock, continuous=True)
             timeline.run_until(timeline.now + 10 * MINUTE)
         published = sum(map(len, net.objects))
         return net.bytes["rrdp"] / published, net.bytes["rsync"] / published

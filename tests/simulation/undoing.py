@@ -7,7 +7,8 @@ from rpvalidator.model.times import DAY, NEVER
 from rpvalidator.store.publishing import past
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import backoff, fetcher
-from rpvalidator.sync.validator import job_planning, shared_limits, whole
+from rpvalidator.sync.validator import shared_limits, whole
+from rpvalidator.sync.workers import job_planning
 from tests.simulation import network
 from tests.simulation.checks import simulate
 from tests.simulation.test_simulation import bytes_of_a_rough_day
@@ -16,7 +17,9 @@ from tests.simulation.test_simulation import bytes_of_a_rough_day
 def read_the_clock_once(patch):
     now = engine.Engine._now
     patch(
-        engine.Engine, "_now", lambda self: now(self) if self._resident else self._cycle.started_at
+        engine.Engine,
+        "_now",
+        lambda self: now(self) if self._continuous else self._cycle.started_at,
     )
 
 

@@ -12,7 +12,7 @@ import pytest
 import rpvalidator
 from rpvalidator.store.database import Database
 from rpvalidator.sync.processes import child_environment
-from rpvalidator.sync.validator import worker_pool
+from rpvalidator.sync.workers import worker_pool
 
 PACKAGE = Path(rpvalidator.__file__).parent
 COMMAND = (

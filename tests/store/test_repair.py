@@ -7,9 +7,9 @@ from contextlib import closing
 import pytest
 
 from rpvalidator import NotPublishedError
-from rpvalidator.health import State, judge_health
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.times import DAY
+from rpvalidator.monitoring.health import HealthState, judge_health
 from rpvalidator.store import salvage
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.connection import connect, set_aside
@@ -287,7 +287,7 @@ def test_the_health_tells_of_a_read_that_is_held_open(lab, far, monkeypatch):
         lab.sync()
         with open_published(lab.data_dir, int(lab.clock)) as published:
             (problem,) = judge_health(published).problems
-    assert (problem.code, problem.state) == ("local.long-read", State.WARNING)
+    assert (problem.code, problem.state) == ("local.long-read", HealthState.WARNING)
     assert "local.long-read" not in lab.sync().codes
 
 

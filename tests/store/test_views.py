@@ -13,7 +13,7 @@ import pytest
 import rpvalidator
 from rpvalidator.export.formats import _TEXT_FORMATS
 from rpvalidator.model.times import DAY, HOUR, NEVER, format_time
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import open_published
 from tests.server.test_following import NOW, change_at_random
 from tests.support.outside import data
@@ -36,8 +36,11 @@ def test_the_views_of_payloads_hold_what_the_reader_gives(tmp_path, seed):
             store.now = NOW + chance.randrange(11)
             change_at_random(store, chance)
             with open_published(tmp_path, 0) as published:
-                vrps, keys = set(payloads.vrps(published)), list(payloads.router_keys(published))
-                aspas = list(payloads.aspas(published))
+                vrps, keys = (
+                    set(served_payloads.vrps(published)),
+                    list(served_payloads.router_keys(published)),
+                )
+                aspas = list(served_payloads.aspas(published))
             assert sorted(store.execute("SELECT * FROM vrps")) == sorted(vrps)
             rows = store.execute("SELECT * FROM router_keys ORDER BY 1")
             assert [(asn, bytes.fromhex(ski), *rest) for asn, ski, *rest in rows] == keys
@@ -135,7 +138,7 @@ def test_a_vrp_that_is_signed_and_asserted_keeps_its_anchor_while_it_is_signed(l
         assert (vrp["ta"], vrp["expires"]) == ("test", NEVER)
     assert '"AS1","10.0.0.0/8","8","test"' in cli("export", "-f", "csvcompat").out
     with open_published(lab.data_dir, lab.now + DAY + 1) as published:
-        assert next(payloads.vrps(published)).ta == "slurm"
+        assert next(served_payloads.vrps(published)).ta == "slurm"
 
 
 def test_the_counts_of_a_json_export_follow_its_selectors(lab, cli):
@@ -162,7 +165,7 @@ def test_a_temporary_table_stands_in_for_the_present_one(lab):
             "SELECT packed, prefix, max_length, 7 AS asn, ta, ? AS expires FROM main.stated_vrps",
             lab.now + DAY,
         )
-        assert [vrp.asn for vrp in payloads.vrps(published, asn=7)] == [7]
+        assert [vrp.asn for vrp in served_payloads.vrps(published, asn=7)] == [7]
         assert "route 10.0.0.0/8 max 8 as 7;" in "".join(_TEXT_FORMATS["bird"](published))
 
 

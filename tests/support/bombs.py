@@ -2,7 +2,7 @@
 
 _SITECUSTOMIZE = """
 import os, resource, sys
-if "rpvalidator.sync.validator.worker" in sys.orig_argv:
+if "rpvalidator.sync.workers.worker" in sys.orig_argv:
     from rpvalidator.validation import proofs
 
     def decode(data, real=proofs.decode_roa):

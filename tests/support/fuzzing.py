@@ -16,15 +16,15 @@ if __name__ == "__main__":
 with atheris.instrument_imports(["rpvalidator"]) if __name__ == "__main__" else nullcontext():
     from rpvalidator import bgpsec
     from rpvalidator.bgpsec.hex_text import read_hex
+    from rpvalidator.ccr import reader
+    from rpvalidator.ccr.export import as_ccr
     from rpvalidator.explain import claims
-    from rpvalidator.export.ccr import as_ccr
     from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
     from rpvalidator.model.errors import InputError
     from rpvalidator.model.findings import Rejection
     from rpvalidator.model.resources import Resources
     from rpvalidator.objects import (
         aspa,
-        ccr_reader,
         certificate,
         checklist,
         crl,
@@ -133,8 +133,8 @@ def update(data):
 
 def ccr(data):
     """Any writer can give its states the right hashes, so a fuzzer must get past them."""
-    with patch.object(ccr_reader, "sha256", AnyDigest), suppress(InputError):
-        ccr_reader.decode_ccr(data)
+    with patch.object(reader, "sha256", AnyDigest), suppress(InputError):
+        reader.decode_ccr(data)
 
 
 TARGETS = {"ccr": ccr, "objects": objects, "tal": tal, "rrdp": rrdp, "update": update}

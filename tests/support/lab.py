@@ -11,7 +11,7 @@ from rpvalidator.lab.repository import Repository
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy
 from rpvalidator.model.times import HOUR
-from rpvalidator.store.result import payloads, reports
+from rpvalidator.store.result import listings, served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
@@ -63,11 +63,11 @@ def read_result(data_dir, clock=None, summary=None):
     with open_published(data_dir, int(clock or time.time())) as published:
         return Seen(
             summary,
-            list(payloads.vrps(published)),
-            list(payloads.router_keys(published)),
-            list(payloads.aspas(published)),
-            list(reports.findings(published)),
-            {each.uri: each.status for each in reports.objects(published)},
+            list(served_payloads.vrps(published)),
+            list(served_payloads.router_keys(published)),
+            list(served_payloads.aspas(published)),
+            list(listings.findings(published)),
+            {each.uri: each.status for each in listings.objects(published)},
         )
 
 

@@ -4,7 +4,7 @@ from contextlib import closing
 from functools import partial
 
 from rpvalidator.store.connection import connect
-from rpvalidator.sync.validator import jobs, worker_pool
+from rpvalidator.sync.workers import jobs, worker_pool
 
 
 def judge_in_this_process(pool):

@@ -6,7 +6,7 @@ from math import inf
 import pytest
 
 from rpvalidator.sync import processes
-from rpvalidator.sync.cpu_quota import cpu_quota
+from rpvalidator.sync.processes import cpu_quota
 
 V1, V2 = "cgroup cgroup rw,cpu,cpuacct", "cgroup2 cgroup2 rw,nsdelegate"
 

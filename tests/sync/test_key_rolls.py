@@ -8,13 +8,13 @@ import pytest
 from rpvalidator import NotPublishedError
 from rpvalidator.lab.authority import trust_anchor
 from rpvalidator.model.times import DAY, HOUR, format_time
+from rpvalidator.store.key_rolls import AcceptanceTimer
 from rpvalidator.sync import engine
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.validator.walk import Walk
-from rpvalidator.validation.acceptance_timer import AcceptanceTimer
 from tests.support.catalogue import provokes
 from tests.support.kills import published
 from tests.support.lab import EVERYTHING, read_result
@@ -347,7 +347,7 @@ def test_serve_switches_and_then_follows_the_new_key(lab, server, due):
         (ACCEPTED, lambda roll: roll.new.withdraw("isp.cer")),
     ],
 )
-def test_a_resident_engine_tells_what_a_sync_tells_and_then_rests(lab, server, due, code, spoil):
+def test_a_continuous_engine_tells_what_a_sync_tells_and_then_rests(lab, server, due, code, spoil):
     spoil(due)
     lab.publish()
     observer, turns, told = Observer(), [], []
@@ -361,7 +361,7 @@ def test_a_resident_engine_tells_what_a_sync_tells_and_then_rests(lab, server, d
     give_up = time.monotonic() + 30
     observer.wants_to_stop = lambda: time.monotonic() > (told[0] + 1 if told else give_up)
     inputs = load_inputs(lab.settings(switch_keys=True))
-    run_engine(inputs, observer, SystemClock(lambda: lab.clock), resident=True)
+    run_engine(inputs, observer, SystemClock(lambda: lab.clock), continuous=True)
     assert [observer.publications, len(server.requests)] == told[1:3]
     assert len(turns) < told[3] + 10
     message = read_result(lab.data_dir).finding(code).message

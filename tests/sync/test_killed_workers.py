@@ -9,8 +9,8 @@ from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.run import run_engine
-from rpvalidator.sync.validator import worker_pool
 from rpvalidator.sync.validator.walk import Walk
+from rpvalidator.sync.workers import worker_pool
 from tests.support.catalogue import provokes
 from tests.support.lab import read_result
 
@@ -120,7 +120,7 @@ def test_a_server_tries_again_after_a_pause(lab, killer):
     lab.publish()
     killer.left = 99
     inputs = load_inputs(lab.settings(interval=HOUR))
-    run_engine(inputs, Operator(), SystemClock(lambda: lab.clock), resident=True)
+    run_engine(inputs, Operator(), SystemClock(lambda: lab.clock), continuous=True)
     assert results == [({1, 2}, {"local.worker-killed"}), ({1, 2, 3, 4}, set())]
 
 

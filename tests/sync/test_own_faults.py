@@ -18,7 +18,7 @@ from rpvalidator.model.errors import StoreError
 from rpvalidator.store import database
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.sync.collector import transports
-from rpvalidator.sync.validator import jobs, worker_pool
+from rpvalidator.sync.workers import jobs, worker_pool
 from rpvalidator.validation import proofs
 from tests.support.catalogue import provokes
 from tests.support.kills import leftovers, make_busy, published, soak, start_sync, strays

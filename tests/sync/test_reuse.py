@@ -12,7 +12,7 @@ from rpvalidator import NotPublishedError
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import INHERIT
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.sync.validator import job_planning, jobs
+from rpvalidator.sync.workers import job_planning, jobs
 from rpvalidator.validation import proofs
 from tests.support.lab import Lab
 

@@ -1,4 +1,4 @@
-"""A resident engine's pace, on the simulation's clock."""
+"""A continuous engine's pace, on the simulation's clock."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -49,7 +49,7 @@ def test_each_repository_is_polled_at_its_pace_with_jitter(
     monkeypatch.setattr(transports.Transports, "anchor_uris", lambda self, tal: [])
     observer = ForAnHour(timeline)
     inputs = load_inputs(Settings(lab.data_dir, (lab.tals,), interval=interval))
-    run_engine(inputs, observer, timeline.clock, resident=True)
+    run_engine(inputs, observer, timeline.clock, continuous=True)
 
     for transport, pause in pauses.items():
         gaps = [later - earlier for earlier, later in pairwise(polls[transport])]
@@ -111,7 +111,7 @@ def test_a_key_is_activated_just_after_we_polled_its_ca(lab, server, monkeypatch
     monkeypatch.setattr(collector.Collector, "_end", poll_the_parent_often)
     observer = ForAnHour(timeline)
     observer._end = timeline.now + 100
-    run_engine(load_inputs(lab.settings()), observer, timeline.clock, resident=True)
+    run_engine(load_inputs(lab.settings()), observer, timeline.clock, continuous=True)
     assert {each.run.counts.vrps for each in observer.summaries} == {202}
     assert read_result(lab.data_dir).statuses[new.directory + "new-1.roa"] == "valid"
     assert 60 <= polls[1] - polls[0] < 61  # RFC 8182 3.4.4

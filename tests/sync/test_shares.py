@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.shares import FairQueue
-from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.validator.shared_limits import Claim, SharedLimits
 from tests.support.catalogue import provokes

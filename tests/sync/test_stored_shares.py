@@ -6,14 +6,15 @@ from hypothesis import strategies as st
 
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import HOUR, MINUTE
-from rpvalidator.server.routers.follower import Follower
-from rpvalidator.store.publishing import slurm, thinning, tree
+from rpvalidator.rtr.follower import Follower
+from rpvalidator.store.publishing import slurm, thinning
 from rpvalidator.store.publishing.publisher import Publisher
+from rpvalidator.sync import stored_tree
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.run import run_engine
-from rpvalidator.sync.validator import job_planning, jobs
+from rpvalidator.sync.workers import job_planning, jobs
 from rpvalidator.validation import point
 from tests.support.churn import count, name_directory, prefixes, replace_children
 from tests.support.lab import read_result
@@ -44,7 +45,7 @@ def serve(lab, operator):
     lab.publish()
     lab.data_dir.mkdir(exist_ok=True)
     clock = SystemClock(lambda: lab.clock, lambda: lab.clock, wait)
-    run_engine(load_inputs(lab.settings(interval=MINUTE)), operator, clock, resident=True)
+    run_engine(load_inputs(lab.settings(interval=MINUTE)), operator, clock, continuous=True)
 
 
 @given(st.dictionaries(st.lists(st.integers(0, 2), max_size=3).map(tuple), st.integers(0, 50)))
@@ -146,8 +147,8 @@ def test_a_long_directory_name_counts_against_the_share_of_objects(lab, rogue):
 
 @pytest.mark.parametrize("limit", ["_EARLIER_DEPARTED", "_MOST_DEPARTED"])
 def test_departed_cas_are_forgotten_with_their_files(lab, honest, rogue, monkeypatch, limit):
-    monkeypatch.setattr(tree, "_EARLIER_DEPARTED", 4)
-    monkeypatch.setattr(tree, limit, 4)
+    monkeypatch.setattr(stored_tree, "_EARLIER_DEPARTED", 4)
+    monkeypatch.setattr(stored_tree, limit, 4)
     customer = honest.ca("customer")
     lab.validate()
     honest.withdraw("customer.cer")
@@ -162,7 +163,7 @@ def test_departed_cas_are_forgotten_with_their_files(lab, honest, rogue, monkeyp
 
 
 def test_a_registry_that_fails_keeps_the_memory_of_all_its_members(lab, monkeypatch):
-    monkeypatch.setattr(tree, "_EARLIER_DEPARTED", 2)
+    monkeypatch.setattr(stored_tree, "_EARLIER_DEPARTED", 2)
     lab.anchor.roa(1, "10.0.0.0/8")
     replace_children(lab.ca("registry"), 6, 0, publish=True)
     lab.validate()
@@ -196,7 +197,7 @@ def test_proofs_go_with_the_objects(lab, rogue):
 
 
 def test_a_repository_goes_soon_after_the_last_memory_of_its_ca(lab, honest, rogue, monkeypatch):
-    monkeypatch.setattr(tree, "_EARLIER_DEPARTED", 0)
+    monkeypatch.setattr(stored_tree, "_EARLIER_DEPARTED", 0)
     for name in ("first", "second", "third"):
         rogue.ca(name, repository=lab.new_repository(name), file="child.cer")
         lab.wait(4 * HOUR)

@@ -7,7 +7,7 @@ from rpvalidator.model.times import DAY, HOUR, MINUTE
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.run import synchronise
-from rpvalidator.sync.validator import jobs
+from rpvalidator.sync.workers import jobs
 from tests.support.lab import read_result
 
 NOTIFY = "/far/notification.xml"

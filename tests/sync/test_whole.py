@@ -11,7 +11,7 @@ from rpvalidator import NoResultError, NotPublishedError
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY, HOUR, MINUTE
-from rpvalidator.server.routers.follower import Follower
+from rpvalidator.rtr.follower import Follower
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector.transports import Transports
 from tests.support.lab import read_result

@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 from rpvalidator.model.times import DAY
-from rpvalidator.sync.validator import worker_pool
+from rpvalidator.sync.workers import worker_pool
 from rpvalidator.validation import diagnosis
 from tests.support.bombs import Bombs
 from tests.support.catalogue import provokes

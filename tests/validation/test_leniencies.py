@@ -6,7 +6,7 @@ import pytest
 
 from rpvalidator.lab import contents, der, drafts, extensions
 from rpvalidator.model.rules import TOLERABLE, TOLERATED_BY_DEFAULT
-from rpvalidator.sync.validator.jobs import WORTH_KEEPING
+from rpvalidator.sync.workers.jobs import WORTH_KEEPING
 from rpvalidator.validation import proofs
 from tests.support.catalogue import case, provokes
 from tests.support.lab import EVERYTHING

@@ -8,7 +8,7 @@ import pytest
 
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.watch import checks, files, lateness
+from rpvalidator.monitoring.watch import checks, lateness, route_lists
 from tests.support.catalogue import provokes
 from tests.support.serving import following
 from tests.support.slurm import slurm_file
@@ -309,7 +309,7 @@ def test_a_bad_watch_file_stops_no_result(watching, cli, monkeypatch):
     assert "routes.txt: line 2" in watching.after()["local.watch-file"].message
     assert (len(cli("watch", "--format", "json").json), cli("status", "--check").code) == (1, 1)
     watching.list("192.0.2.0/24 => 64496", "192.0.2.0/25 => 1")
-    monkeypatch.setattr(files, "MOST_ROUTES", 1)
+    monkeypatch.setattr(route_lists, "MOST_ROUTES", 1)
     assert "over 1 routes" in watching.after()["local.watch-file"].message
     watching.file.unlink()
     assert "No such file" in watching.after()["local.watch-file"].message

@@ -5,10 +5,11 @@ from pathlib import Path
 import click
 
 from rpvalidator.bgpsec.fields import message_lines, message_record
-from rpvalidator.bgpsec.files import read_messages
+from rpvalidator.bgpsec.input_files import read_messages
 from rpvalidator.cli.bgpsec.options import attribute_type_option
-from rpvalidator.cli.options import PATH, query_options
+from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import print_records
+from rpvalidator.cli.value_types import PATH
 
 _COLUMNS = ("message", "type", "length", "prefixes", "withdrawn", "next_hop", "as_path", "error")
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from rpvalidator.bgpsec import credentials
-from rpvalidator.cli.options import ASN, FILE, Parsed
 from rpvalidator.cli.output import say
+from rpvalidator.cli.value_types import ASN, FILE, Parsed
 from rpvalidator.model.errors import Error, InputError
 
 

@@ -3,7 +3,8 @@
 import click
 
 from rpvalidator.bgpsec.attributes import BGPSEC_PATH, check_bgpsec_type
-from rpvalidator.cli.options import ASN, Function
+from rpvalidator.cli.options import Function
+from rpvalidator.cli.value_types import ASN
 
 
 def _checked_type(context: click.Context, option: click.Parameter, value: int) -> int:

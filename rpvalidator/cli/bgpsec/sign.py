@@ -8,13 +8,14 @@ from typing import Any, get_args
 import click
 
 from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
-from rpvalidator.bgpsec.files import Numbered, may_be_update, read_credential, read_messages
+from rpvalidator.bgpsec.input_files import Numbered, may_be_update, read_credential, read_messages
 from rpvalidator.bgpsec.sending import parse_next_hop
 from rpvalidator.bgpsec.session import PeerKind
 from rpvalidator.bgpsec.signing import came_unsigned
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.options import ASN, FILE, PATH, PREFIX, choice, format_option, output_option
+from rpvalidator.cli.options import format_option, output_option
 from rpvalidator.cli.output import say, write_result
+from rpvalidator.cli.value_types import ASN, FILE, PATH, PREFIX, choice
 from rpvalidator.model.errors import Error, InputError
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted

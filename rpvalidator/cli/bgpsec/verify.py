@@ -12,16 +12,18 @@ from typing import Any, get_args
 import click
 
 from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
-from rpvalidator.bgpsec.files import Numbered, read_credential, read_messages
+from rpvalidator.bgpsec.input_files import Numbered, read_credential, read_messages
 from rpvalidator.bgpsec.route_states import Route, verify_routes, with_origin_state
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
-from rpvalidator.cli.options import ASN, FILE, PATH, query_options, setting
+from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say
+from rpvalidator.cli.setting_options import setting
+from rpvalidator.cli.value_types import ASN, FILE, PATH
 from rpvalidator.model.errors import NoResultError
 from rpvalidator.model.text import counted
 from rpvalidator.routes.route_states import OriginChecker
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result import served_payloads
 from rpvalidator.sync.processes import usable_cores
 
 _BATCH = 200
@@ -70,7 +72,9 @@ def command(
             if not trusted:
                 raise NoResultError(f"{error}, or give keys with --router-cert") from None
             published = None
-        keys = KeySet(payloads.router_keys(published) if published and not trusted else trusted)
+        keys = KeySet(
+            served_payloads.router_keys(published) if published and not trusted else trusted
+        )
         judged = _in_threads(
             partial(verify_routes, session, keys), read_messages(file), jobs or usable_cores()
         )

@@ -8,7 +8,6 @@ from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.encoding import decode_memory
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import among
 from rpvalidator.store.schema import (
     anchors,
     directories,
@@ -18,6 +17,7 @@ from rpvalidator.store.schema import (
     points,
     repositories,
 )
+from rpvalidator.store.statements import among
 
 GRACE = 7 * DAY
 """How long the state of a CA or repository is kept after it leaves the tree."""

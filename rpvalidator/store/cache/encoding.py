@@ -11,7 +11,7 @@ from typing import Any
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.resources import Resources
 from rpvalidator.store.connection import DamagedError, decoding
-from rpvalidator.validation.files import Copy, Memory
+from rpvalidator.validation.cache_interface import Copy, Memory
 from rpvalidator.validation.path import Subject
 from rpvalidator.validation.proofs import Origins, Proof, Proofs, Providers, Router
 

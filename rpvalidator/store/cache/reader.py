@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rpvalidator.store.cache.encoding import decode_memory, thaw_proofs
 from rpvalidator.store.connection import AMONG, Connection, DamagedError
-from rpvalidator.validation.files import File, Listing, Memory
+from rpvalidator.validation.cache_interface import File, Listing, Memory
 from rpvalidator.validation.proofs import Proofs
 
 _USUAL_FILE = 3000  # bytes; what a file has beyond this is payloads or resources

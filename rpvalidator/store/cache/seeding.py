@@ -25,8 +25,8 @@ from rpvalidator.objects.der import Signed, Time, decode, instant
 from rpvalidator.objects.manifest import read_content
 from rpvalidator.store.cache.downloads import check_room
 from rpvalidator.store.connection import connect, translated_errors
-from rpvalidator.store.core import compiled, slot
 from rpvalidator.store.schema import directories, files
+from rpvalidator.store.statements import compiled, slot
 
 _FILES = compiled(
     select(files.c.name, cast(files.c.content, LargeBinary)).where(

@@ -16,10 +16,10 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.uri import split_file
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import compiled, slot, taking
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import directories, files, repositories
-from rpvalidator.validation.files import File
+from rpvalidator.store.statements import compiled, slot, taking
+from rpvalidator.validation.cache_interface import File
 
 _BYTES_AT_ONCE = 2 << 20
 

@@ -14,14 +14,14 @@ from sqlalchemy import select
 
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.limits import Limits
-from rpvalidator.model.repository import Address, Health, HeldVersion, Repository, Transport
+from rpvalidator.model.repository import Address, FetchHealth, HeldVersion, Repository, Transport
 from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.update import Update, discard_pending
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.core import replacing
 from rpvalidator.store.database import Database
 from rpvalidator.store.schema import anchors, repositories
+from rpvalidator.store.statements import replacing
 
 
 class HeldAnchor(NamedTuple):
@@ -84,7 +84,7 @@ class CacheWriter:
             if directories := change.changed_directories:
                 self._updated.append((repository.address, directories))
 
-    def save_health(self, repository: Repository, health: Health) -> None:
+    def save_health(self, repository: Repository, health: FetchHealth) -> None:
         """Goes ahead of waiting updates, because a first copy cannot be used before this."""
         with self._database.turn():
             if repository.id is None:
@@ -96,7 +96,7 @@ class CacheWriter:
                 self._save(repository, health=asdict(health), used_at=int(self._clock()))
             repository.health = health
 
-    def note_error(self, repository: Repository, health: Health, error: Reason) -> None:
+    def note_error(self, repository: Repository, health: FetchHealth, error: Reason) -> None:
         """Record the error of a fetch that began with `health`, unless that fetch has ended."""
         with self._database.turn():
             if repository.health is health:
@@ -149,4 +149,4 @@ def _repository(row: Any) -> Repository:
     held_version["notes"] = tuple((Reason(*what), action) for what, action in held_version["notes"])
     health["error"] = health["error"] and Reason(*health["error"])
     address, counts = Address(Transport(row.transport), row.uri), (row.file_count, row.byte_count)
-    return Repository(address, row.id, HeldVersion(**held_version), Health(**health), *counts)
+    return Repository(address, row.id, HeldVersion(**held_version), FetchHealth(**health), *counts)

@@ -14,13 +14,13 @@ from typing import NamedTuple
 from sqlalchemy import Executable, Text, case, cast, func, literal, select, union_all
 
 from rpvalidator.model import uri
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import CrossJoin, among
 from rpvalidator.store.payload_kinds import VRPS
-from rpvalidator.store.publishing.tree import Point
-from rpvalidator.store.result.reports import BY_RANK
+from rpvalidator.store.result.listings import BY_RANK
 from rpvalidator.store.schema import file_statuses, path_expiries, point_vrps
+from rpvalidator.store.statements import CrossJoin, among
 
 
 class VrpCounts(NamedTuple):

@@ -9,8 +9,8 @@ from sqlalchemy import select
 from rpvalidator.model.rules import Rule
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import compiled, slot
 from rpvalidator.store.schema import file_statuses, files, findings, points
+from rpvalidator.store.statements import compiled, slot
 
 _SOURCE = compiled(
     select(points.c.ta, points.c.directory, files.c.name).where(

@@ -7,10 +7,10 @@ from sqlalchemy import ColumnElement, column, func, select, table
 
 from rpvalidator.model.findings import Finding, Reason
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import among, taking
 from rpvalidator.store.publishing.past_findings import note_withdrawn, settle_withdrawn
 from rpvalidator.store.runs import Run
 from rpvalidator.store.schema import findings, past_findings
+from rpvalidator.store.statements import among, taking
 
 _SAME = findings.c["code", "uri", "publication_point"]
 _SHOWN = (

@@ -6,7 +6,6 @@ from typing import IO
 from sqlalchemy import Integer, literal_column, select
 
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import compiled, taking
 from rpvalidator.store.schema import (
     changes,
     held_changes,
@@ -14,6 +13,7 @@ from rpvalidator.store.schema import (
     watched_routes,
     watched_vrps,
 )
+from rpvalidator.store.statements import compiled, taking
 
 _ROWS_AT_ONCE = 5000
 _SAME_CHANGE = ("asn", "kind", "gained", "packed", "ski", "max_length", "provider")

@@ -6,8 +6,8 @@ from itertools import count
 from sqlite3 import Cursor
 from typing import Any
 
-from rpvalidator.store.core import compiled, slot
 from rpvalidator.store.schema import metadata
+from rpvalidator.store.statements import compiled, slot
 
 _ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
 

@@ -28,12 +28,12 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.resources import Prefix
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import CrossJoin, taking
 from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 from rpvalidator.store.publishing.causes import Cause, Causes
 from rpvalidator.store.publishing.past import Past
 from rpvalidator.store.publishing.thinning import make_room_in_history
 from rpvalidator.store.schema import changes, metadata, point_vrps, points
+from rpvalidator.store.statements import CrossJoin, taking
 
 _EVENTS = {"old": "DELETE", "new": "INSERT"}
 _DETAILS = ("packed", "max_length", "ski", "provider")  # in `changes`; NULL if not in a kind's key

@@ -27,12 +27,12 @@ from rpvalidator.model.times import NEVER
 from rpvalidator.objects.lenient import signing_time_in
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import CrossJoin, among, compiled, slot, taking
 from rpvalidator.store.payload_kinds import KINDS, VRPS, PayloadKind
 from rpvalidator.store.result.past import Why
 from rpvalidator.store.result.vrp_history import what_expired
 from rpvalidator.store.runs import Run
 from rpvalidator.store.schema import blanks, files, metadata, runs
+from rpvalidator.store.statements import CrossJoin, among, compiled, slot, taking
 
 _ROW_BYTES = 120  # with its index entries, and without its URI
 _CONTENT = compiled(select(files.c.content).where(files.c.id == slot(1)))

@@ -14,9 +14,9 @@ from sqlalchemy import ColumnElement, LargeBinary, Row, Table, func, literal, se
 from rpvalidator.model.rules import OUR_OWN, WATCHED
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import among, compiled, slot
 from rpvalidator.store.publishing.thinning import lineage_of
 from rpvalidator.store.schema import findings, past_findings, points
+from rpvalidator.store.statements import among, compiled, slot
 
 MOST_BYTES = 100_000_000
 MOST_BYTES_IN_A_SHARE = 2_000_000

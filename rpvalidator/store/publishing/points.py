@@ -1,20 +1,21 @@
 """Storing the points that have changed, and the results of those that were judged."""
 
 from collections.abc import Container, Iterable, Sequence
+from dataclasses import fields
+from operator import attrgetter
 from typing import NamedTuple
 
 from sqlalchemy import select
 from sqlalchemy.schema import CreateIndex, DropIndex
 
+from rpvalidator.model.ca_tree import Point, TreeChanges
 from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.payloads import ManifestRow
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import among, compiled, replacing, slot, taking
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.findings import Findings
 from rpvalidator.store.publishing.inserting import insert_rows
 from rpvalidator.store.publishing.rows import PointRows, decode_payloads, flatten
-from rpvalidator.store.publishing.tree import COLUMNS, Point, TreeChanges, row_of
 from rpvalidator.store.schema import (
     file_statuses,
     metadata,
@@ -26,11 +27,17 @@ from rpvalidator.store.schema import (
     point_vrps,
     points,
 )
+from rpvalidator.store.statements import among, compiled, replacing, slot, taking
 
 _MANY_FILES = 100
 _PAYLOAD_TABLES = [
     metadata.tables[name] for kind in KINDS for name in (kind.table, kind.withheld_table)
 ]
+
+
+_NAMES = [each.name for each in fields(Point)]
+COLUMNS = _NAMES[: _NAMES.index("expires")]
+row_of = attrgetter(*COLUMNS)
 _SAVE_POINT = taking(replacing(points), *COLUMNS[:-1])  # the last column is `dormant_since`
 _SAVE_SUBJECT = taking(replacing(point_subjects), "point_id", "subject")
 _SAVE_EXPIRY = taking(replacing(path_expiries), "point_id", "expires", "ta")

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from sqlalchemy import distinct, func, select
 
+from rpvalidator.model.ca_tree import Point, TreeChanges
 from rpvalidator.model.findings import Action, Finding, Reason, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import CrossJoin, taking
 from rpvalidator.store.payload_kinds import ROUTER_KEYS
 from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
 from rpvalidator.store.publishing.findings import Findings
@@ -21,7 +21,6 @@ from rpvalidator.store.publishing.past import Past
 from rpvalidator.store.publishing.points import insert_results, store_points
 from rpvalidator.store.publishing.rows import PointRows
 from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
-from rpvalidator.store.publishing.tree import Point, TreeChanges
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.run_history import save_run
 from rpvalidator.store.runs import Counts, FetchReport, Run
@@ -31,6 +30,7 @@ from rpvalidator.store.schema import (
     point_router_keys,
     point_vrps,
 )
+from rpvalidator.store.statements import CrossJoin, taking
 
 _ADD_FETCH = taking(schema.fetches.insert(), *FetchReport._fields)
 

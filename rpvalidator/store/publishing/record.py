@@ -6,9 +6,9 @@ from sqlalchemy import func, select, type_coerce
 
 from rpvalidator.store.attempts import BEGUN, Outcome, Setup, last_attempt
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.core import replacing
 from rpvalidator.store.key_rolls import KeyRoll
 from rpvalidator.store.schema import attempts, key_rolls
+from rpvalidator.store.statements import replacing
 
 _IS_NEWEST = attempts.c.id == select(func.max(attempts.c.id)).correlate(None).scalar_subquery()
 _NEVER_ENDED = "it was stopped or killed before it could publish"

@@ -13,7 +13,6 @@ from rpvalidator.model.shares import fair_shares
 from rpvalidator.store.cache.cleaning import MEMORIES_NEAR_RETIRED_FILES, RETIRED_FILES
 from rpvalidator.store.cache.encoding import decode_memory, encode_memory
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import among, compiled, replacing, slot, taking
 from rpvalidator.store.publishing.past import thin_past
 from rpvalidator.store.result.history import OTHER_CAS
 from rpvalidator.store.schema import (
@@ -25,7 +24,8 @@ from rpvalidator.store.schema import (
     points,
     runs,
 )
-from rpvalidator.validation.files import Memory
+from rpvalidator.store.statements import among, compiled, replacing, slot, taking
+from rpvalidator.validation.cache_interface import Memory
 
 _MOST_GAPS = 1000  # further CAs are recorded together, or the record itself would have no bound
 # With its row and its index entry.

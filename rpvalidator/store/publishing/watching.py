@@ -7,8 +7,8 @@ from sqlalchemy import exists, select
 from rpvalidator.model.times import DAY
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.core import replacing, taking
 from rpvalidator.store.schema import watched_routes, watched_vrps
+from rpvalidator.store.statements import replacing, taking
 from rpvalidator.store.watched import Renewal, WatchedLink, WatchedRoute
 
 _KEPT_UNLISTED = DAY  # so that one sync without --watch loses nothing

@@ -7,7 +7,7 @@ from sqlalchemy import bindparam, column, func, select, text, union
 
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.store import schema
-from rpvalidator.store.result import payloads, provenance
+from rpvalidator.store.result import provenance, served_payloads
 from rpvalidator.store.result.history import Change
 from rpvalidator.store.result.provenance import POINTS, PublishedPoint
 from rpvalidator.store.result.published import Published
@@ -81,5 +81,5 @@ def vrps_after(published: Published, selection: Selection, most: int) -> tuple[i
     )
     if first := published.rows(keys.order_by(*key).offset(most).limit(1)).first():
         from_there = "(packed, max_length, asn) >= (?, ?, ?)"
-        return most, payloads.selected_vrps(published, selection, from_there, *first)
+        return most, served_payloads.selected_vrps(published, selection, from_there, *first)
     return published.rows(select(func.count()).select_from(keys.subquery())).scalar_one(), iter(())

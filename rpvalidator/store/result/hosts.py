@@ -6,18 +6,18 @@ from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import suggestion
 from rpvalidator.store import schema
-from rpvalidator.store.result import provenance, reports
+from rpvalidator.store.result import listings, provenance
 from rpvalidator.store.result.published import Published
 
 
 def known_host(published: Published, text: str) -> str:
     """The host in a user's text. Refuses one that has no repository, CA or finding."""
     host = uri.host_named(text)
-    known = {uri.host(each.uri) for each in reports.fetches(published)} - {""}
+    known = {uri.host(each.uri) for each in listings.fetches(published)} - {""}
     if host in known:  # the usual case, for which no finding has to be read
         return host
-    past = (each.finding for each in reports.past_findings(published))
-    findings = chain(reports.findings(published), past)
+    past = (each.finding for each in listings.past_findings(published))
+    findings = chain(listings.findings(published), past)
     addresses = (address for each in findings for address in (each.uri, each.repository or ""))
     known |= set(map(uri.host, addresses)) - {""}
     if host not in known and not repositories_of_cas_at(published, host):

@@ -1,35 +1,25 @@
-"""Following a payload or a file back through the published tree and the cache."""
+"""Following a file back through the published tree and the cache."""
 
 import json
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
     ColumnElement,
     CursorResult,
     Executable,
-    Select,
-    Table,
     Text,
     bindparam,
     column,
-    exists,
     func,
     select,
-    union_all,
 )
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import FileStatus, Status
 from rpvalidator.store import schema
-from rpvalidator.store.result import payloads
+from rpvalidator.store.result.listings import PublishedFinding
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.reports import PublishedFinding
-from rpvalidator.store.result.selection import Selection
-
-VrpKey = tuple[bytes, int, int]
-"""A VRP's packed prefix, maxLength and AS. These sort as the VRPs do."""
 
 
 class PublishedPoint(NamedTuple):
@@ -75,53 +65,15 @@ class StoredFile(NamedTuple):
         return self.id
 
 
-class VrpSource(NamedTuple):
-    """One ROA's statement of one VRP. A local assertion has point 0 and file 0."""
-
-    asn: int
-    packed: bytes
-    max_length: int
-    point_id: int
-    file_id: int
-    not_after: int
-    expires: int
-
-
-class AsSource(NamedTuple):
-    """A router key with its SKI, or one provider of an ASPA's customer."""
-
-    asn: int
-    detail: bytes | int
-    point_id: int
-    file_id: int
-    not_after: int
-    expires: int
-
-
 def among(field: ColumnElement[Any], values: Iterable[int | str]) -> ColumnElement[bool]:
     """For more values than SQLite takes parameters."""
     listed = func.json_each(json.dumps(list(values))).table_valued("value")
     return field.in_(select(listed.c.value))
 
 
-def _expires(table: Table) -> ColumnElement[int]:
-    return func.min(table.c.not_after, schema.path_expiries.c.expires)
-
-
-def _sources(table: Table, *payload: str) -> Select[Any]:
-    paths = schema.path_expiries
-    columns = table.c[*payload, "point_id", "file_id", "not_after"]
-    return select(*columns, _expires(table)).join(paths, paths.c.point_id == table.c.point_id)
-
-
-def _vrp_sources(table: Table) -> Select[Any]:
-    return _sources(table, "asn", "packed", "max_length")
-
-
 # The statements that run for each point or file are built once. Building costs more than running.
 _point, _status, _file = schema.points.c, schema.file_statuses.c, schema.files.c
-_directory, _vrp, _change = schema.directories.c, schema.point_vrps.c, schema.changes.c
-_memory = schema.point_memories.c
+_directory, _memory = schema.directories.c, schema.point_memories.c
 
 POINTS = select(*_point[PublishedPoint._fields]).where(_point.dormant_since.is_(None))
 _POINT = POINTS.where(_point.id == bindparam("id"))
@@ -163,14 +115,9 @@ _COPY_IN_USE = _MEMORY.with_only_columns(
         for n in (0, 3, 4)
     )
 )
-_SOURCES = _vrp_sources(schema.point_vrps)
-_SOURCES_AT = _SOURCES.where(_vrp.point_id == bindparam("point"))
-_ONCE_SERVED = select(*_change["packed", "max_length", "asn"]).where(
-    _change.asn == bindparam("asn"), _change.packed.is_not(None), ~_change.gained
-)
 
 
-def _rows(published: Published, statement: Executable, **values: object) -> CursorResult[Any]:
+def bound_rows(published: Published, statement: Executable, **values: object) -> CursorResult[Any]:
     return published.connection.run(statement, values)
 
 
@@ -180,11 +127,11 @@ def points(published: Published, statement: Executable = POINTS) -> Iterator[Pub
 
 
 def point(published: Published, point_id: int) -> PublishedPoint:
-    return PublishedPoint._make(_rows(published, _POINT, id=point_id).one())
+    return PublishedPoint._make(bound_rows(published, _POINT, id=point_id).one())
 
 
 def points_at(published: Published, directory: str) -> list[PublishedPoint]:
-    return list(map(PublishedPoint._make, _rows(published, _POINTS_AT, directory=directory)))
+    return list(map(PublishedPoint._make, bound_rows(published, _POINTS_AT, directory=directory)))
 
 
 def points_with_key(published: Published, key_id: bytes) -> list[PublishedPoint]:
@@ -206,29 +153,29 @@ def anchor_certificate(published: Published, ta: str) -> bytes:
 
 def file_status(published: Published, point_id: int, name: str) -> FileStatus | None:
     """The file that the point judged under this name, and what that point made of it."""
-    row = _rows(published, _STATUS, point=point_id, name=name).first()
+    row = bound_rows(published, _STATUS, point=point_id, name=name).first()
     return FileStatus._make(row) if row else None
 
 
 def file_statuses(published: Published, point_id: int) -> dict[str, FileStatus]:
     """All of them, by name."""
-    found = map(FileStatus._make, _rows(published, _STATUSES, point=point_id))
+    found = map(FileStatus._make, bound_rows(published, _STATUSES, point=point_id))
     return {each.name: each for each in found}
 
 
 def statuses_at(published: Published, directory: str) -> list[tuple[int, FileStatus]]:
     """Each status that any point gave to a file in this directory, after the id of that point."""
-    rows = _rows(published, _STATUSES_AT, directory=directory)
+    rows = bound_rows(published, _STATUSES_AT, directory=directory)
     return [(row.point_id, FileStatus._make(row[1:])) for row in rows]
 
 
 def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
-    rows = _rows(published, _VALID_FILES, point=point_id, pattern=f"*{extension}")
+    rows = bound_rows(published, _VALID_FILES, point=point_id, pattern=f"*{extension}")
     return [each.name for each in rows]
 
 
 def stored_file(published: Published, file_id: int) -> StoredFile | None:
-    row = _rows(published, _FILE, id=file_id).first()
+    row = bound_rows(published, _FILE, id=file_id).first()
     return StoredFile._make(row) if row else None
 
 
@@ -237,17 +184,19 @@ def stored_files(published: Published, ids: Iterable[int]) -> Iterator[StoredFil
 
 
 def file_name(published: Published, file_id: int) -> str:
-    return _rows(published, _FILE_NAME, id=file_id).scalar() or ""
+    return bound_rows(published, _FILE_NAME, id=file_id).scalar() or ""
 
 
 def stored_at(published: Published, location: str) -> list[StoredFile]:
     """Every repository's copy, those still published first."""
     directory, name = uri.split_file(location)
-    return list(map(StoredFile._make, _rows(published, _HELD_AT, directory=directory, name=name)))
+    return list(
+        map(StoredFile._make, bound_rows(published, _HELD_AT, directory=directory, name=name))
+    )
 
 
 def stored_in(published: Published, directory: str, extension: str) -> Iterator[StoredFile]:
-    rows = _rows(published, _HELD_IN, directory=directory, pattern=f"*{extension}")
+    rows = bound_rows(published, _HELD_IN, directory=directory, pattern=f"*{extension}")
     return map(StoredFile._make, rows)
 
 
@@ -261,7 +210,7 @@ def stored_with_hash(
 
 def point_findings(published: Published, point_id: int | None) -> list[PublishedFinding]:
     """With no point, the findings of the run as a whole."""
-    return list(map(PublishedFinding.of_row, _rows(published, _FINDINGS, point=point_id)))
+    return list(map(PublishedFinding.of_row, bound_rows(published, _FINDINGS, point=point_id)))
 
 
 def _path_of_copy_in_use(published: Published) -> str:
@@ -275,7 +224,7 @@ def ids_in_use(published: Published) -> ColumnElement[str]:
 
 
 def _copy_in_use(published: Published, point_id: int) -> tuple[str, int, int] | None:
-    rows = _rows(published, _COPY_IN_USE, point=point_id, copy=_path_of_copy_in_use(published))
+    rows = bound_rows(published, _COPY_IN_USE, point=point_id, copy=_path_of_copy_in_use(published))
     return next((tuple(row) for row in rows.all() if row[0]), None)
 
 
@@ -298,113 +247,8 @@ def is_on_manifest(published: Published, point_id: int, file_id: int) -> bool:
     if status is None or status.status != Status.VALID:
         return False
     ids = ids_in_use(published)
-    listed = _rows(published, _MEMORY.with_only_columns(ids), point=point_id).scalar_one()
+    listed = bound_rows(published, _MEMORY.with_only_columns(ids), point=point_id).scalar_one()
     return file_id in json.loads(listed)
-
-
-def vrp_sources(
-    published: Published, selection: Selection, *, withheld: bool = False
-) -> Iterator[VrpSource]:
-    """Also those that have expired since the run. A source that matches twice may come twice."""
-    table = schema.withheld_vrps if withheld else schema.point_vrps
-    asns, prefixes, packed = selection.asns, selection.prefixes, table.c.packed
-    conditions = [among(table.c.asn, asns)] if asns else []
-    conditions += [packed.in_(each.packed_ancestry()) for each in prefixes]
-    if selection.more_specifics:
-        spans = (each.packed_span() for each in prefixes)
-        conditions += [(packed > low) & (packed <= high) for low, high in spans]
-    for condition in conditions:
-        yield from map(VrpSource._make, published.rows(_vrp_sources(table).where(condition)))
-
-
-def sources_at(published: Published, point_id: int) -> Iterator[VrpSource]:
-    return map(VrpSource._make, _rows(published, _SOURCES_AT, point=point_id))
-
-
-def sources_ending(
-    published: Published, horizon: int, point_ids: Collection[int]
-) -> Iterator[VrpSource]:
-    """All sources of each prefix that has a source ending by `horizon` or at one of the points."""
-    other = schema.point_vrps.alias().c
-    ending = select(other.packed).where(
-        (other.not_after <= horizon) | among(other.point_id, point_ids)
-    )
-    found = _SOURCES.where(_vrp.packed.in_(ending)).order_by(*_vrp["packed", "max_length", "asn"])
-    return map(VrpSource._make, published.rows(found))
-
-
-def signed_sources(
-    published: Published, spans: Iterable[tuple[bytes, bytes]]
-) -> Iterator[VrpSource]:
-    """The unexpired sources within these spans of packed prefixes, as they were before SLURM."""
-    statement = union_all(
-        *(
-            _vrp_sources(table).where(table.c.packed.between(bindparam("low"), bindparam("high")))
-            for table in (schema.point_vrps, schema.withheld_vrps)
-        )
-    )
-    for low, high in spans:
-        found = map(VrpSource._make, _rows(published, statement, low=low, high=high))
-        yield from (each for each in found if each.point_id and each.expires >= published.now)
-
-
-def lost_through(
-    published: Published, code: str, location: str
-) -> dict[tuple[int, int], set[VrpKey]]:
-    """The VRPs that were lost through this finding and are still absent, by point and run."""
-    key = "packed", "max_length", "asn"
-    lost = select(*_change["point_id", "run_id", *key]).where(
-        _change.cause_code == code,
-        _change.cause_uri == location,
-        _change.packed.is_not(None),
-        ~exists().where(*(_vrp[name] == _change[name] for name in key)),
-    )
-    found = defaultdict[tuple[int, int], set[VrpKey]](set)
-    for row in map(tuple, published.rows(lost)):
-        found[row[:2]].add(row[2:])
-    return found
-
-
-def costly_findings(published: Published) -> list[tuple[str, str]]:
-    """The code and URI of each finding through which the history has lost a payload."""
-    found = schema.findings.c
-    has_loss = exists().where(_change.cause_code == found.code, _change.cause_uri == found.uri)
-    return list(
-        map(tuple, published.rows(select(found.code, found.uri).where(has_loss).distinct()))
-    )
-
-
-def once_served(published: Published, asn: int) -> set[VrpKey]:
-    """The VRPs of this AS of which the history has a loss."""
-    return set(map(tuple, _rows(published, _ONCE_SERVED, asn=asn)))
-
-
-def key_sources(published: Published, asn: int | None, withheld: bool = False) -> list[AsSource]:
-    table = schema.withheld_router_keys if withheld else schema.point_router_keys
-    return _as_sources(published, _sources(table, "asn", "ski"), asn)
-
-
-def provider_sources(
-    published: Published, asn: int | None, withheld: bool = False
-) -> list[AsSource]:
-    table = schema.withheld_providers if withheld else schema.point_providers
-    listed = _sources(table, "customer", "provider").where(table.c.provider >= 0)
-    return _as_sources(published, listed, asn)  # for the others, see `UNKEPT_PROVIDERS`
-
-
-def _as_sources(published: Published, sources: Select[Any], asn: int | None) -> list[AsSource]:
-    owner, detail, *_ = sources.selected_columns
-    chosen = sources if asn is None else sources.where(owner == asn)
-    return list(map(AsSource._make, published.rows(chosen.order_by(owner, detail))))
-
-
-def customers_left_out(published: Published, customer: int | None) -> set[int]:
-    """The customers that have no ASPA, because they list too many providers."""
-    rows = _as_sources(
-        published, _sources(schema.point_providers, "customer", "provider"), customer
-    )
-    stated = {each.asn for each in rows if each.expires >= published.now}
-    return stated - {each.customer for each in payloads.aspas(published, customer)}
 
 
 def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:

@@ -10,10 +10,10 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.core import compiled, slot
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.schema import changes, files, past_vrps, path_expiries, points, stated_vrps
+from rpvalidator.store.statements import compiled, slot
 
 _FILE = compiled(
     select(points.c.directory + files.c.name).where(points.c.id == slot(1), files.c.id == slot(2))

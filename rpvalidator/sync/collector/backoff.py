@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from math import inf
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.findings import Reason
-from rpvalidator.model.repository import Health
+from rpvalidator.model.repository import FetchHealth
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR, MINUTE
-from rpvalidator.store.publishing.tree import Point
 
 LONGEST_PAUSE = 4 * HOUR
 _LONGEST_RETRY_AFTER = HOUR
@@ -16,8 +16,8 @@ _SOON = 2 * HOUR
 
 
 def after_failure(
-    health: Health, error: Reason, now: float, retry_after: int, others_answered_at: float
-) -> Health:
+    health: FetchHealth, error: Reason, now: float, retry_after: int, others_answered_at: float
+) -> FetchHealth:
     """A repository that has been dead for over an hour rests for a quarter of that time.
 
     Unless others have answered meanwhile, the outage may be ours, and may end at any moment.
@@ -37,11 +37,11 @@ def after_failure(
     )
 
 
-def is_resting(health: Health, now: float) -> bool:
+def is_resting(health: FetchHealth, now: float) -> bool:
     return (health.attempted_at or 0) <= now < health.retry_at
 
 
-def age_of_copy(health: Health, now: float) -> float:
+def age_of_copy(health: FetchHealth, now: float) -> float:
     """Infinite if there is no copy, or if its date is in the future and so proves nothing."""
     return inf if health.fetched_at is None or health.fetched_at > now else now - health.fetched_at
 
@@ -81,7 +81,7 @@ def is_worth_an_rsync(point: Point, tried_at: float, now: float, within: float) 
     return now >= tried_at + max(tried_at - lapses, 10 * MINUTE)
 
 
-def pause_in_words(health: Health) -> str:
+def pause_in_words(health: FetchHealth) -> str:
     if health.asked_to_wait:
         return "the server sent Retry-After"
     return f"back-off after {counted(health.failures, 'failure')}"

@@ -8,7 +8,7 @@ from math import inf
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.log import log
 from rpvalidator.model.findings import Reason
-from rpvalidator.model.repository import Address, Health, Repository, Transport
+from rpvalidator.model.repository import Address, FetchHealth, Repository, Transport
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.text import counted
@@ -30,12 +30,12 @@ SHORTEST_INTERVAL = MINUTE  # RFC 8182 3.4.4, for a poll that is brought forward
 _FETCHING_SHARE = 0.75  # of a run's time, so that slow servers cannot keep it unpublished
 _JITTER = 0.05  # so that validators do not all come at the same moment
 _DIRECTORIES_AT_ONCE = 4  # by rsync, for one RRDP repository
-_NEVER_FETCHED = Health()
+_NEVER_FETCHED = FetchHealth()
 _NO_TIME = Reason.of(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
 
 
 class Collector:
-    """Fetches everything once, or if `resident`, again and again."""
+    """Fetches everything once, or if `continuous`, again and again."""
 
     def __init__(
         self,
@@ -45,14 +45,14 @@ class Collector:
         events: Events,
         clock: SystemClock,
         *,
-        resident: bool,
+        continuous: bool,
         pace: float,
     ) -> None:
         """`pace` is the longest time that may pass before the next poll, as far as is known."""
         self.sources = sources
         self.uplink = Uplink()
         self._settings, self._fetcher, self._clock = settings, fetcher, clock
-        self._resident, self._pace = resident, pace
+        self._continuous, self._pace = continuous, pace
         self._anchors: dict[str, AnchorPoll] = {}
         self._polls: dict[Address, RepositoryPoll] = {}
         self._slots = Slots(events, self._new_deadline)
@@ -83,7 +83,7 @@ class Collector:
 
     @property
     def can_fetch(self) -> bool:
-        return not self._settings.offline and (self._resident or self._clock.timer() < self._ends)
+        return not self._settings.offline and (self._continuous or self._clock.timer() < self._ends)
 
     @property
     def misses_rsync(self) -> bool:
@@ -115,7 +115,7 @@ class Collector:
         lately = backoff.LONGEST_PAUSE
         return not any(self._is_lapsing(each, within, lately) for each in poll.sources)
 
-    def health(self, address: Address) -> Health:
+    def health(self, address: Address) -> FetchHealth:
         repository = self._fetcher.cache.repositories.get(address)
         return repository.health if repository else _NEVER_FETCHED
 
@@ -158,7 +158,7 @@ class Collector:
             if poll.has_ended and self.health(poll.address).error is None:
                 if is_needed:
                     self._await(poll, self._soonest(poll), cause)
-                elif self._resident:
+                elif self._continuous:
                     poll.bring_forward(self._soonest(poll), cause)
 
     def test_uplink(self) -> None:
@@ -200,7 +200,7 @@ class Collector:
             poll.awaited_since = None
             if timer >= poll.ended + SHORTEST_INTERVAL or poll.due <= timer:
                 del self._polls[poll.address]
-        if self._resident and self.nothing_answers:
+        if self._continuous and self.nothing_answers:
             self.uplink.went_down()
 
         for anchor in () if self._settings.offline else self._anchors.values():
@@ -334,7 +334,7 @@ class Collector:
         if poll.due == inf:  # else it was asked for again meanwhile
             poll.awaited_since, poll.is_for_a_ca = None, False
         is_rrdp = isinstance(poll, RepositoryPoll) and poll.address.transport is Transport.RRDP
-        if self._resident:
+        if self._continuous:
             interval = self._settings.interval or (_RRDP_INTERVAL if is_rrdp else OTHER_INTERVAL)
             pause = interval * random.uniform(1 - _JITTER, 1 + _JITTER)
             poll.bring_forward(poll.ended + pause, poll.cause)
@@ -347,7 +347,7 @@ class Collector:
                 poll.lapsing = None
 
     def _new_deadline(self) -> Deadline:
-        left = inf if self._resident else self._ends - self._clock.timer()
+        left = inf if self._continuous else self._ends - self._clock.timer()
         return Deadline(self._settings.policy.limits.repository_seconds, left)
 
     # What follows runs in the threads of the slots.

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.log import log
-from rpvalidator.model.repository import Address, Health, Repository
+from rpvalidator.model.repository import Address, FetchHealth, Repository
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.text import counted
 from rpvalidator.objects.tal import Tal
@@ -21,9 +21,9 @@ from rpvalidator.sync.settings import Settings
 
 class Fetcher:
     def __init__(
-        self, settings: Settings, cache: CacheWriter, clock: SystemClock, *, resident: bool
+        self, settings: Settings, cache: CacheWriter, clock: SystemClock, *, continuous: bool
     ) -> None:
-        self.transports = Transports(settings, cache, resident=resident)
+        self.transports = Transports(settings, cache, continuous=continuous)
         self.cache = cache
         self._settings, self._clock = settings, clock
         self._locks = WeakValueDictionary[Address, Lock]()
@@ -64,7 +64,7 @@ class Fetcher:
         )
         now, seconds = self._clock.now(), round(self._clock.timer() - started, 3)
         if not isinstance(failure, Failure):
-            health, self._answered_at = Health(now, now), now
+            health, self._answered_at = FetchHealth(now, now), now
             stored = counted(repository.file_count, "object")
             log.debug("%s: fetched in %.2f s; %s stored", location, seconds, stored)
         elif deadline.cancelled:

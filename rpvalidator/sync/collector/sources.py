@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from rpvalidator.model import uri
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.shares import Lineage
 from rpvalidator.store.cache.reader import ABSENT, CacheReader, Directory
 from rpvalidator.store.cache.writer import CacheWriter
-from rpvalidator.store.publishing.tree import Point
 
 _MOST_CLAIMS = 64  # of one source for a slot; more would only say the same
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from rpvalidator.fetch import local_tree
-from rpvalidator.fetch.addresses import Network, RetryLater
+from rpvalidator.fetch.address_policy import Network, RetryLater
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Skipped
 from rpvalidator.fetch.https import Client
@@ -67,15 +67,15 @@ def _failing_alone(location: str) -> Iterator[None]:
 
 
 class Transports:
-    def __init__(self, settings: Settings, cache: CacheWriter, *, resident: bool) -> None:
+    def __init__(self, settings: Settings, cache: CacheWriter, *, continuous: bool) -> None:
         self.rsync_was_missed = False
         self._settings = settings
         self._cache = cache
         self._limits = settings.policy.limits
         self._network = Network(self._limits, settings.ca_bundle, settings.allow_dubious_hosts)
-        # A link may move. One sync stays with the tree it began on, and a resident one follows.
+        # A link may move. One sync stays with the tree it began on, and a continuous one follows.
         self._mirror = settings.mirror and (
-            settings.mirror if resident else settings.mirror.resolve()
+            settings.mirror if continuous else settings.mirror.resolve()
         )
         self._rsync_root = settings.data_dir / "rsync"
         self._may_have_files = set(cache.repositories)  # beside the database

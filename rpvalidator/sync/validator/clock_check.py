@@ -6,15 +6,15 @@ for its share of the tree. So no single CA can hold up a result by misdating wha
 
 from collections.abc import Collection, Mapping
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import DAY, HOUR, format_time
-from rpvalidator.store.publishing.tree import Point
 from rpvalidator.store.runs import Run
-from rpvalidator.sync.validator.anchors import Anchor
-from rpvalidator.sync.validator.jobs import Timing
+from rpvalidator.sync.anchors import Anchor
 from rpvalidator.sync.validator.walk import Unpublished, Walk
+from rpvalidator.sync.workers.jobs import Timing
 
 CONFIRMS_FOR = DAY  # a manifest confirms a clock that is this near to its thisUpdate
 

@@ -2,16 +2,17 @@
 
 from collections import Counter
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.errors import HeldBackError
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import OUR_OWN, Rule, Severity
 from rpvalidator.model.times import MINUTE, format_time
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.last_counts import LastCounts
-from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.runs import AnchorReport
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.stored_tree import Tree
 from rpvalidator.sync.validator.walk import Walk
 
 # A fall is large when it is both of these; in a handful of VRPs, one is always a tenth.

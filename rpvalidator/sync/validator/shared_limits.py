@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from heapq import heapify, heappop, heapreplace
 from typing import NamedTuple, TypeVar
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
-from rpvalidator.store.publishing.tree import Point
 
 Key = TypeVar("Key", bound=Hashable)
 

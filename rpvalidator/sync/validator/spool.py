@@ -5,9 +5,9 @@ import pickle
 from pathlib import Path
 from tempfile import TemporaryFile
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.errors import own_disk
 from rpvalidator.store.publishing.rows import PointRows
-from rpvalidator.store.publishing.tree import Point
 
 _WASTE_ALLOWED = 64 << 20
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from tempfile import TemporaryFile
 from typing import NamedTuple
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.errors import HeldBackError, NotPublishedError, StoreError, own_disk
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.repository import Repository
@@ -26,12 +27,12 @@ from rpvalidator.store.publishing.past_findings import forget_findings
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.record import forget_attempts, note_published, save_rolls
 from rpvalidator.store.publishing.thinning import give_up_copies
-from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.publishing.watching import save_watched
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.run_history import forget_runs
 from rpvalidator.store.runs import Counts, FetchReport, Run, last_run
 from rpvalidator.store.vacuum import vacuum_if_worthwhile
+from rpvalidator.sync.anchors import Anchor, judge_anchor
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
 from rpvalidator.sync.collector.fetch_findings import (
@@ -41,10 +42,10 @@ from rpvalidator.sync.collector.fetch_findings import (
 )
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import Inputs
+from rpvalidator.sync.key_rolls.switching import KeyRolls
 from rpvalidator.sync.settings import fingerprint
-from rpvalidator.sync.validator.anchors import Anchor, judge_anchor
+from rpvalidator.sync.stored_tree import Tree
 from rpvalidator.sync.validator.clock_check import CONFIRMS_FOR, check_clock, is_confirmed
-from rpvalidator.sync.validator.key_rolls import KeyRolls
 from rpvalidator.sync.validator.result_checks import (
     anchor_reports,
     judge_drop,
@@ -54,7 +55,7 @@ from rpvalidator.sync.validator.result_checks import (
 from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.walk import Walk
 from rpvalidator.sync.validator.whole import Wholeness
-from rpvalidator.sync.validator.worker_pool import WorkerPool
+from rpvalidator.sync.workers.worker_pool import WorkerPool
 from rpvalidator.validation.proofs import as_reason
 
 _REBUILD_TOLD_FOR = HOUR
@@ -391,7 +392,9 @@ class Validator:
         if not self._inputs.watched:
             save_watched(connection, run.validated_at)
             return []
-        from rpvalidator.watch.checks import check_routes  # other syncs should not wait for this
+        from rpvalidator.monitoring.watch.checks import (
+            check_routes,  # other syncs should not wait for this
+        )
 
         try:
             published = Published(connection, run, run.validated_at, database=0)

@@ -16,6 +16,7 @@ from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.resources import Resources
@@ -24,14 +25,14 @@ from rpvalidator.model.text import counted
 from rpvalidator.model.times import DAY, MINUTE, NEVER
 from rpvalidator.store.cache.encoding import thaw_subject
 from rpvalidator.store.cache.reader import CacheReader, Directory
-from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Source
-from rpvalidator.sync.validator.job_planning import JobPlanner, Request
-from rpvalidator.sync.validator.jobs import Certified, Killed, Outcome, Timing, failed
+from rpvalidator.sync.stored_tree import Tree
 from rpvalidator.sync.validator.shared_limits import Claim, SharedLimits
 from rpvalidator.sync.validator.spool import Spool
-from rpvalidator.sync.validator.worker_pool import WorkerPool
+from rpvalidator.sync.workers.job_planning import JobPlanner, JudgeRequest
+from rpvalidator.sync.workers.jobs import Certified, Killed, PointOutcome, Timing, failed
+from rpvalidator.sync.workers.worker_pool import WorkerPool
 
 _RENEWAL_CAN_WAIT = 10 * MINUTE  # unless what is published lapses sooner than this
 _PAUSE_AFTER_KILLS = MINUTE
@@ -88,8 +89,8 @@ class Walk:
         self._ready: deque[Point] = deque()
         self._unshared = defaultdict[str, set[Point]](set)  # wait to hear of their share
         self._unfetched = defaultdict[Source, set[Point]](set)  # wait for a first copy
-        self._requests: dict[Point, Request] = {}
-        self._unsent: list[Request] = []
+        self._requests: dict[Point, JudgeRequest] = {}
+        self._unsent: list[JudgeRequest] = []
         self._killed: set[Point] = set()  # wait for the pause to end
         self._pause: range | None = None  # begins with the first `advance` after a kill
         self._source_of: dict[Point, Source] = {}
@@ -325,14 +326,16 @@ class Walk:
         old = self._requests.get(point)
         if not old or old.directory != directory or old.without_payloads != without_payloads:
             self._cancel(point)
-            self._requests[point] = Request(point, directory, without_payloads=without_payloads)
+            self._requests[point] = JudgeRequest(
+                point, directory, without_payloads=without_payloads
+            )
             self._unsent.append(self._requests[point])
 
     def _cancel(self, point: Point) -> None:
         if request := self._requests.pop(point, None):
             request.cancel()
 
-    def _take_outcome(self, request: Request, outcome: Outcome | Killed) -> None:
+    def _take_outcome(self, request: JudgeRequest, outcome: PointOutcome | Killed) -> None:
         point, directory = request.point, request.directory
         del self._requests[point]
         self._ready.append(point)
@@ -377,7 +380,7 @@ class Walk:
             self._record(point, files, failed(point.id, finding))
         point.until, point.changed = 0, True
 
-    def _record(self, point: Point, directory: Directory, outcome: Outcome) -> None:
+    def _record(self, point: Point, directory: Directory, outcome: PointOutcome) -> None:
         files, before = (point.directory_id, point.version), self.unpublished.get(point)
         if before:
             self.unpublished[point] = before._replace(timing=outcome.timing)

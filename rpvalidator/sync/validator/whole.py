@@ -8,12 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from math import inf
 
+from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.times import NEVER
 from rpvalidator.store.last_counts import REPAIRED, LastCounts
-from rpvalidator.store.publishing.tree import Point, Tree
 from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
+from rpvalidator.sync.stored_tree import Tree
 from rpvalidator.sync.validator.walk import Walk
 
 _MAY_LACK = 1 / 100

@@ -1,0 +1,1 @@
+"""The Canonical Cache Representation: writing, reading and comparing one."""

@@ -1,0 +1,1 @@
+"""Signed checklists (RFC 9323): `verify-checklist`. `objects/checklist.py` decodes one."""

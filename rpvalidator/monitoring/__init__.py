@@ -1,0 +1,1 @@
+"""Whether all is well, and each way of telling the operator."""

@@ -1,0 +1,1 @@
+"""The command `report`, and the templates that it shares with the web pages."""

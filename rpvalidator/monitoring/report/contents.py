@@ -1,0 +1,345 @@
+"""What `report` shows, as data and as JSON: the findings of a period, most urgent first."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from heapq import nsmallest
+from typing import Any
+
+from rpvalidator.explain.advice import advice_for
+from rpvalidator.explain.chain import Explainer
+from rpvalidator.explain.claims import VrpClaim, in_words
+from rpvalidator.explain.contacts import MOST_CONTACTS, Contact
+from rpvalidator.model import uri
+from rpvalidator.model.policy import ManifestPolicy
+from rpvalidator.model.rules import OUR_OWN, WATCHED, Rule, Severity
+from rpvalidator.model.text import counted
+from rpvalidator.model.times import DAY, format_time
+from rpvalidator.monitoring.health import Health, judge_health
+from rpvalidator.monitoring.report.chart import VrpHistory, vrps_over_time
+from rpvalidator.monitoring.report.effects import MOST_EXAMPLES, Effect, Effects, Key, key_of
+from rpvalidator.store.result import listings
+from rpvalidator.store.result.hosts import known_host
+from rpvalidator.store.result.listings import PastFinding, PublishedFinding, finding_record
+from rpvalidator.store.result.payload_sources import VrpKey
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
+from rpvalidator.store.runs import Run
+
+NEW, CONTINUING, RESOLVED = "new", "continuing", "resolved"
+
+# The letters come from a draft. These clauses say the same in the RFC that publishers know.
+_OUR_FAILED_FETCH = (Rule.LOCAL_PROXY, Rule.LOCAL_CA_BUNDLE, Rule.LOCAL_DISK)
+_IN_RFC_9286 = {
+    Rule.MANIFEST_STALE.code: "6.3",
+    Rule.MANIFEST_EXPIRED.code: "6.3",
+    Rule.MANIFEST_MISSING_FILES.code: "6.4",
+    Rule.MANIFEST_WRONG_HASH.code: "6.5",
+}
+_IN_RFC_9286_OTHERWISE = "6.2"
+
+
+@dataclass(frozen=True, slots=True)
+class ReportItem:
+    finding: PublishedFinding
+    state: str
+    started_at: int  # the first time, of those that touch the report's period
+    ended_at: int | None = None  # the last time, if the finding is resolved
+    times: int = 1
+    lost: int = 0  # VRPs that were served, and are not now
+    never_served: int = 0  # VRPs that an object claims, and that no run in the history served
+    at_risk: int = 0  # VRPs that are served from a point or repository in trouble
+    lost_examples: Sequence[VrpClaim] = ()
+    never_served_examples: Sequence[VrpClaim] = ()
+    at_risk_examples: Sequence[VrpClaim] = ()
+    contacts: Sequence[Contact] = ()
+
+    @property
+    def period(self) -> str:
+        start = format_time(self.started_at)
+        if self.ended_at is not None:
+            times = f", {self.times:,} times" if self.times > 1 else ""
+            return f"{start} to {format_time(self.ended_at)}{times}"
+        last = format_time(self.finding.first_seen)
+        return f"{last}; {self.times:,} times since {start}" if self.times > 1 else last
+
+
+@dataclass(frozen=True, slots=True)
+class FindingGroup:
+    """Several findings with their totals. A VRP that several of them cost is counted once."""
+
+    name: str
+    items: Sequence[ReportItem]  # the most urgent first
+    lost: int
+    never_served: int
+    at_risk: int
+
+    @property
+    def new(self) -> int:
+        return sum(each.state == NEW for each in self.items)
+
+    @property
+    def continuing(self) -> int:
+        return len(self.items) - self.new
+
+    def by_rule(self) -> list[list[ReportItem]]:
+        """The items grouped by state and by rule."""
+        together = defaultdict[tuple[str, str], list[ReportItem]](list)
+        for item in self.items:
+            together[item.state, item.finding.code].append(item)
+        return list(together.values())
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    run: Run
+    since: int  # the start of the period that the report covers
+    is_stale: bool
+    health: Health
+    scope: Selection
+    host: str | None  # set for the notice to one repository's administrator
+    watched: Sequence[ReportItem]
+    own: Sequence[ReportItem]
+    publishers: FindingGroup  # all the repositories together
+    repositories: Sequence[FindingGroup]
+    resolved: Sequence[ReportItem]  # of watched routes, then our own, then the publishers'
+    vrp_history: VrpHistory
+
+    @property
+    def title(self) -> str:
+        title = f"RPKI problems at {self.host}" if self.host else "RPKI report"
+        return title if self.scope.is_everything else f"{title} for {in_words(self.scope)}"
+
+    @property
+    def about_the_run(self) -> str:
+        run = self.run
+        text = f"Run {run.id} at {format_time(run.validated_at)}: {run.counts.of_payloads()}."
+        change = f" VRPs since the run before: +{run.vrps_gained:,}, -{run.vrps_lost:,}."
+        text += change if run.vrps_gained or run.vrps_lost else ""
+        return f"{text} Findings since {format_time(self.since)}."
+
+    @property
+    def other_problems(self) -> list[str]:
+        """Sentences about our own problems that no finding of the run can state."""
+        problems = () if self.host else self.health.problems
+        messages = (each.message for each in problems if not each.is_finding)
+        return [f"{message[0].upper()}{message[1:]}." for message in messages]
+
+    @property
+    def own_count(self) -> int:
+        serious = sum(each.finding.severity != Severity.NOTICE for each in self.own)
+        return serious + len(self.other_problems)
+
+    @property
+    def headline(self) -> str:
+        found, routes = self.publishers, len({each.finding.uri for each in self.watched})
+        parts = [f"{counted(routes, 'watched route')} in danger"] if routes else []
+        if self.own_count:
+            parts.append(f"{counted(self.own_count, 'problem')} of our own")
+        if found.items:
+            where = counted(len(self.repositories), "repository", "repositories")
+            findings = f"{counted(len(found.items), 'finding')} ({found.new:,} new)"
+            parts.append(findings if self.host else f"{findings} at {where}")
+        if found.lost or found.at_risk:
+            parts.append(f"{counted(found.lost, 'VRP')} lost and {found.at_risk:,} at risk")
+        if found.never_served:
+            parts.append(f"{counted(found.never_served, 'VRP')} claimed but never served")
+        parts = parts or ["Nothing needs action"]
+        if self.resolved:
+            past = {each.finding.uri for each in self.resolved if each.finding.code in WATCHED}
+            about = f" ({counted(len(past), 'watched route')} had been in danger)" if past else ""
+            parts.append(f"{len(self.resolved):,} resolved{about}")
+        return "; ".join(parts) + "."
+
+
+def host_of(finding: PublishedFinding) -> str:
+    return uri.host(finding.repository or finding.uri) or finding.uri
+
+
+def build_report(
+    published: Published, scope: Selection, repository: str | None = None, since: int | None = None
+) -> Report:
+    """The findings that stand, and those that have ended `since`. By default that is a day ago."""
+    since = published.now - DAY if since is None else since
+    explainer = Explainer(published, scope)
+    effects = Effects(explainer)
+    current = list(listings.findings(published))
+    past = {each.finding.identity: each for each in listings.past_findings(published, since)}
+    standing = {each.identity for each in current}
+    resolved = [each.finding for identity, each in past.items() if identity not in standing]
+    host = None
+    if repository is not None:
+        host = known_host(published, repository)
+        current, resolved = (_for_letter(published, each, host) for each in (current, resolved))
+
+    def is_own(finding: PublishedFinding) -> bool:
+        return host is None and (finding.code in OUR_OWN or finding.code in WATCHED)
+
+    if not scope.is_everything:
+        paths = effects.paths_in_scope()
+        current = [each for each in current if is_own(each) or each in effects]
+        resolved = [
+            each
+            for each in resolved
+            if is_own(each) or (each.publication_point or each.uri) in paths
+        ]
+    resolved.sort(key=lambda each: (each.code not in WATCHED, not is_own(each), host_of(each)))
+
+    found = report_items(explainer, effects, current, since)
+    items = sorted(
+        (_with_earlier_times(each, past.get(each.finding.identity)) for each in found), key=_urgency
+    )
+    theirs = [each for each in items if not is_own(each.finding)]
+    watched = (each for each in items if each.finding.code in WATCHED)
+    by_host = defaultdict[str, list[ReportItem]](list)
+    for item in theirs:
+        by_host[host or host_of(item.finding)].append(item)
+    groups = [_group(name, found, effects) for name, found in by_host.items()]
+    return Report(
+        published.run,
+        since,
+        published.is_stale,
+        judge_health(published),
+        scope,
+        host,
+        sorted(watched, key=lambda each: each.finding.code != Rule.WATCH_INVALID),
+        [each for each in items if host is None and each.finding.code in OUR_OWN],
+        _group("", theirs, effects),
+        sorted(groups, key=lambda each: (_urgency(each.items[0])[:2], _cost(each), each.name)),
+        [ReportItem(each, RESOLVED, *past[each.identity][1:]) for each in resolved],
+        vrps_over_time(published),
+    )
+
+
+def _with_earlier_times(item: ReportItem, earlier: PastFinding | None) -> ReportItem:
+    """A finding that has come back is one entry."""
+    if earlier is None:
+        return item
+    return replace(item, started_at=earlier.started_at, times=earlier.times + 1)
+
+
+def _for_letter(
+    published: Published, findings: list[PublishedFinding], host: str
+) -> list[PublishedFinding]:
+    # A repository that we failed to fetch may be in good order, whatever our copy says.
+    unfetched = {each.uri for each in findings if each.code in _OUR_FAILED_FETCH}
+    fetched = (each for each in findings if each.repository not in unfetched)
+    of_others = (each for each in fetched if not each.code.startswith("local."))
+    theirs = [each for each in of_others if each.concerns(host)]
+    if published.run.manifest_policy != ManifestPolicy.RFC9286:
+        return theirs
+    return [_citing_rfc_9286(each) if each.letter else each for each in theirs]
+
+
+def _citing_rfc_9286(finding: PublishedFinding) -> PublishedFinding:
+    cited = f"RFC 9286 {_IN_RFC_9286.get(finding.code, _IN_RFC_9286_OTHERWISE)} and 6.6"
+    return finding._replace(reference=f"{cited}; the letter is from {finding.reference}")
+
+
+def report_items(
+    explainer: Explainer,
+    effects: Effects,
+    findings: list[PublishedFinding],
+    since: int | None = None,
+) -> Iterable[ReportItem]:
+    since = explainer.published.now - DAY if since is None else since
+
+    @cache
+    def contacts(directory: str | None) -> Sequence[Contact]:
+        points = explainer.index.points_at(directory) if directory else []
+        found = dict.fromkeys(c for each in points for c in explainer.contacts(each))
+        return list(found)[:MOST_CONTACTS]
+
+    @cache  # many paths may lead to one file, each with a finding of its own
+    def cost(key: Key) -> dict[str, Any]:
+        effect = effects.of(key)
+        return {
+            "lost": len(effect.lost),
+            "never_served": len(effect.never_served),
+            "at_risk": effects.count(effect.points_at_risk),
+            "lost_examples": _examples(effect.lost),
+            "never_served_examples": _examples(effect.never_served),
+            "at_risk_examples": effects.examples(effect.points_at_risk),
+        }
+
+    for finding in findings:
+        people, costs = contacts(finding.publication_point), cost(key_of(finding))
+        state = NEW if finding.first_seen >= since else CONTINUING
+        yield ReportItem(finding, state, finding.first_seen, contacts=people, **costs)
+
+
+def _examples(vrps: set[VrpKey]) -> list[VrpClaim]:
+    return list(map(VrpClaim.of_key, nsmallest(MOST_EXAMPLES, vrps)))
+
+
+def _cost(each: ReportItem | FindingGroup) -> tuple[int, int, int]:
+    """Sorts the most costly first."""
+    return -each.lost, -each.never_served, -each.at_risk
+
+
+def _urgency(item: ReportItem) -> tuple[bool, bool, tuple[int, int, int], bool]:
+    is_harmless = item.finding.severity == Severity.NOTICE and not (item.lost or item.never_served)
+    return is_harmless, item.state != NEW, _cost(item), item.finding.letter is None
+
+
+def _group(name: str, items: list[ReportItem], effects: Effects) -> FindingGroup:
+    total = Effect()
+    for effect in map(effects.of, {key_of(each.finding) for each in items}):
+        total.lost |= effect.lost
+        total.never_served |= effect.never_served
+        total.points_at_risk |= effect.points_at_risk
+    at_risk = effects.count(total.points_at_risk)
+    return FindingGroup(name, items, len(total.lost), len(total.never_served), at_risk)
+
+
+def report_record(report: Report) -> dict[str, object]:
+    """The documented JSON."""
+    return {
+        "headline": report.headline,
+        "run": report.run.id,
+        "validated_at": format_time(report.run.validated_at),
+        "since": format_time(report.since),
+        "stale": report.is_stale,
+        "health": None if report.host else report.health.record(),
+        "vrps": report.run.counts.vrps,
+        "asns": report.scope.asns,
+        "prefixes": list(map(str, report.scope.prefixes)),
+        "totals": _totals(report.publishers)
+        | {"own": report.own_count, "watched": len(report.watched)}
+        | {"resolved": len(report.resolved)},
+        "watched": list(map(_item_record, report.watched)),
+        "own": list(map(_item_record, report.own)),
+        "repositories": [
+            {"host": each.name, **_totals(each), "findings": list(map(_item_record, each.items))}
+            for each in report.repositories
+        ],
+        "resolved": list(map(_item_record, report.resolved)),
+        "history": [
+            {"at": format_time(at), "vrps": vrps} for at, vrps in report.vrp_history.samples
+        ],
+    }
+
+
+def _totals(group: FindingGroup) -> dict[str, int]:
+    return {"new": group.new, "continuing": group.continuing} | _vrp_counts(group)
+
+
+def _vrp_counts(each: ReportItem | FindingGroup) -> dict[str, int]:
+    names = ("lost", "never_served", "at_risk")
+    return {f"vrps_{name}": getattr(each, name) for name in names}
+
+
+def _item_record(item: ReportItem) -> dict[str, object]:
+    return finding_record(item.finding) | {
+        "state": item.state,
+        "started_at": format_time(item.started_at),
+        "ended_at": None if item.ended_at is None else format_time(item.ended_at),
+        "times": item.times,
+        "advice": advice_for(item.finding.code),
+        **_vrp_counts(item),
+        "lost": [each.record() for each in item.lost_examples],
+        "never_served": [each.record() for each in item.never_served_examples],
+        "at_risk": [each.record() for each in item.at_risk_examples],
+        "contacts": [each._asdict() for each in item.contacts],
+    }

@@ -1,0 +1,1 @@
+"""Reading routes. Each form has a module, and `recognition` chooses among the text forms."""

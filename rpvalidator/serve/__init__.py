@@ -1,0 +1,1 @@
+"""`serve`: starts the RTR and HTTP listeners, and keeps a sync running in a child process."""

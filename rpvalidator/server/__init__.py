@@ -1,1 +1,0 @@
-"""RTR and HTTP listeners over the published result."""

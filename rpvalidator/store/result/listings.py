@@ -1,0 +1,196 @@
+"""Looking up what the published run said of findings, objects and repositories.
+
+The quick commands import this module. So each function that needs SQLAlchemy imports it itself.
+"""
+
+import json
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from heapq import merge
+from itertools import groupby, product
+from typing import Any, NamedTuple, Self
+
+from rpvalidator.model import uri
+from rpvalidator.model.times import format_time
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.runs import FetchReport
+
+_EXTENSION_OF = {"aspa": "asa", "certificate": "cer", "ghostbusters": "gbr", "manifest": "mft"}
+# A file is valid if any point makes it so, and else invalid if any does.
+BY_RANK = ("ignored", "invalid", "valid")
+
+_FETCHES_SQL = f"SELECT {', '.join(FetchReport._fields)} FROM fetches ORDER BY uri, transport"
+_MESSAGES_SQL = """SELECT DISTINCT code, message FROM findings
+    WHERE code IN (SELECT value FROM json_each(?)) ORDER BY code, message"""
+
+
+class PublishedFinding(NamedTuple):
+    """A finding as it was published."""
+
+    code: str
+    letter: str | None
+    severity: str
+    uri: str
+    publication_point: str | None
+    repository: str | None
+    files: tuple[str, ...]
+    action: str
+    message: str
+    found: str
+    expected: str
+    reference: str
+    first_seen: int
+    first_run: int
+
+    @classmethod
+    def of_row(cls, row: Sequence[Any]) -> Self:
+        return cls._make((*row[:6], tuple(row[6]), *row[7:]))
+
+    @property
+    def label(self) -> str:
+        return f"warning {self.letter}" if self.letter else self.severity
+
+    @property
+    def identity(self) -> tuple[str, str, str | None]:
+        """What stays the same while a finding lasts, and when it comes back."""
+        return self.code, self.uri, self.publication_point
+
+    def concerns(self, host: str) -> bool:
+        """An RRDP server and the rsync URIs it serves often have different host names."""
+        return host in (uri.host(self.uri), uri.host(self.repository or ""))
+
+
+class PastFinding(NamedTuple):
+    """A finding that has ended, perhaps several times."""
+
+    finding: PublishedFinding  # as it was the last time
+    started_at: int  # the first time
+    ended_at: int  # the last time
+    times: int
+
+
+class ObjectStatus(NamedTuple):
+    uri: str
+    type: str
+    status: str
+
+
+def findings(
+    published: Published,
+    *,
+    severities: Collection[str] = (),
+    letters: Collection[str] = (),
+    codes: Collection[str] = (),
+    hosts: Collection[str] = (),
+    new: bool = False,
+    since: int | None = None,
+) -> Iterator[PublishedFinding]:
+    """In order of URI. What two paths both found appears once. An empty filter means any."""
+    from sqlalchemy import func, select
+
+    from rpvalidator.store import schema
+
+    found = schema.findings.c
+    what = found[PublishedFinding._fields[:-2]]
+    first_seen, first_run = func.min(found.first_seen), func.min(found.first_run)
+    chosen = select(*what, first_seen, first_run).group_by(found.uri, *what)
+    for name, values in (("severity", severities), ("letter", letters), ("code", codes)):
+        if values:
+            chosen = chosen.where(found[name].in_(list(values)))
+    if new:
+        chosen = chosen.having(first_run == published.run.id)
+    if since is not None:
+        chosen = chosen.having(first_seen >= since)
+    rows = map(PublishedFinding.of_row, published.rows(chosen.order_by(found.uri, *what)))
+    return (each for each in rows if not hosts or any(map(each.concerns, hosts)))
+
+
+def past_findings(published: Published, since: int = 0) -> Iterator[PastFinding]:
+    """The findings that ended at this time or later, in order of URI. Some may be back."""
+    from sqlalchemy import func, select
+
+    from rpvalidator.store import schema
+
+    past = schema.past_findings.c
+    each = (
+        select(
+            func.max(past.id).label("last"),
+            func.min(past.first_seen).label("started_at"),
+            func.count().label("times"),
+        )
+        .where(past.ended_at >= since)
+        .group_by(past.code, past.uri, past.publication_point)
+        .subquery()
+        .c
+    )
+    found = select(*past[PublishedFinding._fields], each.started_at, past.ended_at, each.times)
+    rows = published.rows(found.where(past.id == each.last).order_by(past.uri, past.id))
+    for *finding, started_at, ended_at, times in map(tuple, rows):
+        yield PastFinding(PublishedFinding.of_row(finding), started_at, ended_at, times)
+
+
+def messages_with_codes(published: Published, codes: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """The code and the message of each finding with one of these codes, in order of code."""
+    return published.query(_MESSAGES_SQL, json.dumps(codes))
+
+
+def objects(
+    published: Published,
+    status: str | None = None,
+    kind: str | None = None,
+    *,
+    directory: str | None = None,
+    name: str | None = None,
+) -> Iterator[ObjectStatus]:
+    """Each file's status, in order of URI. Several CAs may have judged it, as when two keys share
+    a directory. The best of their verdicts counts."""
+    from sqlalchemy import case, func, literal, select, union_all
+
+    from rpvalidator.store import schema
+
+    point, file = schema.points.c, schema.file_statuses.c
+    rank = case({each: n for n, each in enumerate(BY_RANK)}, value=file.status)
+    judged = select((point.directory + file.name).label("uri"), rank.label("rank")).join_from(
+        schema.points, schema.file_statuses, file.point_id == point.id
+    )
+    anchors = select(point.name, literal(BY_RANK.index("valid"))).where(
+        point.parent_id.is_(None), point.dormant_since.is_(None)
+    )
+    if directory is not None:
+        judged = judged.where(point.directory == directory)
+        anchors = anchors.where(func.substr(point.name, 1, len(directory)) == directory)
+        anchors = anchors.where(func.instr(func.substr(point.name, len(directory) + 1), "/") == 0)
+    elif status in ("invalid", "ignored"):  # the other directories need not be read
+        other = schema.points.alias().c
+        has_unused = other.invalid_files.op("OR")(other.ignored_files)  # as its index has it
+        judged = judged.where(point.directory.in_(select(other.directory).where(has_unused)))
+    if name is not None:
+        judged = judged.where(file.name == name)
+        anchors = anchors.where(point.name == f"{directory}{name}")
+    verdicts = union_all(judged, anchors).subquery().c
+    best = select(verdicts.uri, func.max(verdicts.rank)).group_by(verdicts.uri)
+    if kind is not None:
+        kind = kind.lower().removeprefix(".")
+        kind = _EXTENSION_OF.get(kind, kind)
+    for location, place in map(tuple, published.rows(best.order_by(verdicts.uri))):
+        _, dot, extension = uri.split_file(location)[1].rpartition(".")
+        found = ObjectStatus(location, extension if dot else "", BY_RANK[place])
+        if status in (None, found.status) and kind in (None, found.type):
+            yield found
+
+
+def fetches(published: Published) -> list[FetchReport]:
+    return list(map(FetchReport._make, published.query(_FETCHES_SQL)))
+
+
+def finding_record(finding: PublishedFinding) -> dict[str, object]:
+    record: dict[str, object] = finding._asdict() | {"first_seen": format_time(finding.first_seen)}
+    del record["first_run"]
+    return record
+
+
+def objects_of_any(
+    published: Published, statuses: Iterable[str], kinds: Iterable[str]
+) -> Iterator[ObjectStatus]:
+    questions = product({*statuses} or [None], {*kinds} or [None])
+    answers = (objects(published, status, kind) for status, kind in questions)
+    return (each for each, _ in groupby(merge(*answers)))

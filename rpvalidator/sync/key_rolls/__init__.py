@@ -1,0 +1,1 @@
+"""Following a trust anchor to its successor key (RFC 9691)."""

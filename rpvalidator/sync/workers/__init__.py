@@ -1,0 +1,1 @@
+"""Judging publication points in worker processes, each within its budget."""

@@ -1,0 +1,178 @@
+"""The queries as JSON, with the fields that the commands of the same names give."""
+
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
+
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+
+from rpvalidator.ccr import cache_state
+from rpvalidator.ccr.export import StateHashes, state_hashes
+from rpvalidator.explain import question as explaining
+from rpvalidator.explain.explanation import explanation_record
+from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
+from rpvalidator.model import uri
+from rpvalidator.model.errors import InputError
+from rpvalidator.model.findings import Status
+from rpvalidator.model.payloads import parse_ski
+from rpvalidator.model.resources import Prefix, parse_asn
+from rpvalidator.model.rules import Rule, Severity
+from rpvalidator.model.times import parse_since, parse_time
+from rpvalidator.monitoring.status_json import status_record
+from rpvalidator.routes import timeline as periods
+from rpvalidator.routes.one_route import announced_prefix
+from rpvalidator.store.result import browsing, listings, served_payloads
+from rpvalidator.store.result.listings import ObjectStatus, PublishedFinding, finding_record
+from rpvalidator.store.result.past import as_of
+from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.selection import Selection
+from rpvalidator.web.paging import Rows, part_of
+from rpvalidator.web.parameters import Parameters
+from rpvalidator.web.running_server import RunningServer
+
+T = TypeVar("T")
+
+_PAGING = ("limit", "offset", "run")
+_USUAL_PAGE, _LARGEST_PAGE = 1000, 10_000
+_USUAL_TRACES = 100
+
+
+def vrps(request: Request, published: Published) -> Response:
+    given = Parameters(request, "asn", "prefix", "more_specifics", "ta", "at", *_PAGING)
+    prefix, more_specifics = given.get("prefix", Prefix.parse), given.flag("more_specifics")
+    if more_specifics and prefix is None:
+        raise InputError("more_specifics needs prefix")
+    ta = given.get("ta", str)
+    published = as_of(published, given.get("at", parse_time))
+    served_payloads.check_trust_anchor(published, ta)
+    selection = Selection.of(given.get("asn", parse_asn), prefix, more_specifics, ta)
+    if published.is_past:  # `vrps_after` skips among the VRPs of the present
+        return _page(
+            given, published, served_payloads.selected_vrps(published, selection), vrp_record
+        )
+    return _page(given, published, partial(browsing.vrps_after, published, selection), vrp_record)
+
+
+def keys(request: Request, published: Published) -> Response:
+    given = Parameters(request, "asn", "ski", "at", *_PAGING)
+    published = as_of(published, given.get("at", parse_time))
+    found = served_payloads.router_keys(
+        published, given.get("asn", parse_asn), given.get("ski", parse_ski)
+    )
+    return _page(given, published, found, key_record)
+
+
+def aspas(request: Request, published: Published) -> Response:
+    given = Parameters(request, "customer", "at", *_PAGING)
+    published = as_of(published, given.get("at", parse_time))
+    found = served_payloads.aspas(published, given.get("customer", parse_asn))
+    return _page(given, published, found, aspa_record)
+
+
+def warnings(request: Request, published: Published) -> Response:
+    given = Parameters(request, "severity", "letter", "code", "repository", "new", *_PAGING)
+    return _page(
+        given, published, chosen_findings(given, published, uri.host_named), finding_record
+    )
+
+
+def chosen_findings(
+    given: Parameters, published: Published, host_in: Callable[[str], str]
+) -> Iterator[PublishedFinding]:
+    values = (
+        given.choice("severity", [each.value for each in Severity]),
+        given.choice("letter", "ABCDEFG"),
+        given.choice("code", [rule.code for rule in Rule]),
+        given.get("repository", host_in),
+    )
+    severities, letters, codes, hosts = ([each] if each else [] for each in values)
+    new = given.flag("new")
+    return listings.findings(
+        published, severities=severities, letters=letters, codes=codes, hosts=hosts, new=new
+    )
+
+
+def objects(request: Request, published: Published) -> Response:
+    given = Parameters(request, "status", "type", *_PAGING)
+    status = given.choice("status", [each.value for each in Status])
+    found = listings.objects(published, status, given.get("type", str))
+    return _page(given, published, found, ObjectStatus._asdict)
+
+
+def explain(request: Request, published: Published) -> Response:
+    given = Parameters(request, "q", "more_specifics", "limit")
+    question, more_specifics = (
+        given.get("q", explaining.parse_question),
+        given.flag("more_specifics"),
+    )
+    if question is None:
+        raise InputError("give a prefix, an AS or a URI, as in /api/v1/explain?q=192.0.2.0/24")
+    if more_specifics and not isinstance(question.query, Prefix):
+        raise InputError("more_specifics needs a prefix")
+    most = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_TRACES
+    answer = explaining.answer(published, question, more_specifics=more_specifics, most=most)
+    return JSONResponse(explanation_record(answer))
+
+
+def timeline(request: Request, published: Published) -> Response:
+    given = Parameters(request, "prefix", "asn", "since", *_PAGING)
+    asn = given.get("asn", parse_asn)
+    prefix = given.get(
+        "prefix", Prefix.parse if asn is None else partial(announced_prefix, published)
+    )
+    if prefix is None:
+        raise InputError("give a prefix, as in /api/v1/timeline?prefix=192.0.2.0/24&asn=64496")
+    since = given.get("since", partial(parse_since, now=published.now)) or 0
+    found = periods.timeline(published, prefix, asn, since)
+    return _page(given, published, found, periods.period_record)
+
+
+QUERIES = {
+    view.__name__: view for view in (vrps, keys, aspas, warnings, objects, explain, timeline)
+}
+
+
+def _page(
+    given: Parameters, published: Published, found: Rows[T], record: Callable[[T], object]
+) -> Response:
+    """`next` names the run, so that a client cannot mix the pages of two results by mistake."""
+    run = published.run.id
+    if given.number("run") not in (None, run):
+        raise HTTPException(409, f"run {run} has been published since; start again without `run`")
+    limit = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_PAGE
+    part, path = part_of(given, found, limit, run=run), given.request.url.path
+    return JSONResponse(
+        {
+            "run": run,
+            "items": list(map(record, part.rows)),
+            "count": part.counted if part.is_all_counted else None,
+            "previous": part.previous and path + part.previous,
+            "next": part.next and path + part.next,
+        }
+    )
+
+
+class StatusAnswer:
+    """`/api/v1/status`. Its CCR hashes take seconds, so they are kept until the result changes."""
+
+    def __init__(self, state: RunningServer) -> None:
+        self._state, self._lock = state, threading.Lock()
+        self._hashes: StateHashes = {}
+        self._result: tuple[int, ...] = ()  # the one that was hashed
+        self._period = range(0)  # in which nothing in it expires
+
+    def respond(self, request: Request, published: Published) -> Response:
+        health = self._state.health(published)
+        return JSONResponse(status_record(published, health, self._hashes_of(published)))
+
+    def _hashes_of(self, published: Published) -> StateHashes:
+        run = published.run
+        result = published.database, run.id, run.published_at, run.revision
+        with self._lock:
+            if result != self._result or published.now not in self._period:
+                period = range(published.now, cache_state.next_expiry(published) + 1)
+                self._hashes, self._result, self._period = state_hashes(published), result, period
+            return self._hashes
