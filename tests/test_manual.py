@@ -15,13 +15,8 @@ from rpvalidator.model.constraints import Constraints
 from rpvalidator.model.limits import Limits
 from tests.support import codes
 from tests.support.lab import PROGRAM, read_result
+from tests.support.manual import blocks
 from tests.support.outside import ROOT, program
-
-
-def blocks(page, language):
-    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert found
-    return found
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +59,8 @@ def test_querying(shell, tmp_path):
 
 def test_backup_and_restore(shell):
     program("sqlite3")
-    back_up, restore = blocks("docs/database.md", "sh")
+    (back_up,) = blocks("docs/installing.md", "sh", "Back up")
+    (restore,) = blocks("docs/installing.md", "sh", "Restore")
     before = shell(f"{back_up} rpvalidator vrps; rpvalidator history")
     shell('echo spoilt | tee "$RPVALIDATOR_DATA_DIR"/rpki.sqlite{,-wal}')
     assert shell(f"{restore} rpvalidator vrps; rpvalidator history") == before
@@ -92,13 +88,18 @@ def test_monitoring(shell):
 
 
 def test_warnings(shell):
-    assert "holder-d" in shell("".join(blocks("docs/warnings.md", "sh")))
+    assert "holder-d" in shell("".join(blocks("docs/explaining.md", "sh", "Warnings A to G")))
+
+
+def test_completion(shell):
+    line = blocks("docs/installing.md", "sh", "pip")[-1]
+    complete = "COMP_WORDS=(rpvalidator vrps --more); COMP_CWORD=2; "
+    complete += '_rpvalidator_completion rpvalidator; echo "${COMPREPLY[@]}"'
+    assert shell(line + complete) == "--more-specifics\n"
 
 
 def test_syncing(shell, tmp_path):
-    complete = "COMP_WORDS=(rpvalidator vrps --more); COMP_CWORD=2; "
-    complete += '_rpvalidator_completion rpvalidator; echo "${COMPREPLY[@]}"'
-    assert shell("".join(blocks("docs/syncing.md", "sh")) + complete) == "--more-specifics\n"
+    assert shell("".join(blocks("docs/syncing.md", "sh"))) == ""
     assert (tmp_path / "vrps.json").exists()
     (tmp_path / "local.json").write_text(blocks("docs/syncing.md", "json")[0])
     shell("rpvalidator sync --slurm local.json")
@@ -109,13 +110,15 @@ def test_checklists(shell):
     def without_times(text):
         return re.sub(r"\S+Z\n", "\n", text)
 
-    shown = shell("unset RPVALIDATOR_OFFLINE\n" + blocks("docs/checklists.md", "sh")[0])
-    assert without_times(shown) == without_times(blocks("docs/checklists.md", "text")[0])
+    (steps,) = blocks("docs/lab.md", "sh", "Sign a checklist")
+    (shown,) = blocks("docs/explaining.md", "text", "Verify a signed checklist")
+    assert without_times(shell("unset RPVALIDATOR_OFFLINE\n" + steps)) == without_times(shown)
 
 
 def test_constraints():
     held, kept_out = (
-        Constraints.parse(each.encode()) for each in blocks("docs/constraints.md", "text")
+        Constraints.parse(each.encode())
+        for each in blocks("docs/trust.md", "text", "Constrain a trust anchor")
     )
     assert held.allowed == kept_out.denied
 
@@ -167,7 +170,7 @@ def test_the_public_api_is_what_is_documented():
 
 
 def test_every_link_leads_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")):
         for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name}: {target}"

@@ -13,7 +13,7 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import HOUR
 from rpvalidator.monitoring.status_json import CHANGE_FIELDS
 from rpvalidator.store.result.published import open_published
-from tests.support.outside import ROOT
+from tests.support.manual import section
 from tests.support.slurm import slurm_file
 
 
@@ -275,7 +275,8 @@ def test_the_manual_s_examples(lab, cli, tmp_path, monkeypatch):
     lab.anchor.roa(1, "10.0.0.0/8")
     lab.validate()
     monkeypatch.chdir(tmp_path)
-    examples = re.findall(r"^rpvalidator (.*)", (ROOT / "docs/comparing.md").read_text(), re.M)
+    manual = section("docs/coming-from.md", "Compare the results")
+    examples = re.findall(r"^rpvalidator (.*)", manual, re.M)
     status, export, inspect, diff = (cli(*each.split()) for each in examples)
     assert {each.code for each in (status, export, inspect, diff)} == {0}
     assert ("CCR STATE" in status.out, "\nVALID: " in inspect.out) == (True, True)

@@ -14,7 +14,7 @@ from rpvalidator.store.connection import default_data_dir
 from tests.support.outside import ROOT
 from tests.support.serving import following
 
-PAGE = (ROOT / "docs/coming-from.md").read_text()
+PAGE = (ROOT / "docs/coming-from.md").read_text().partition("## Compare the results")[0]
 KEYS = {"data-dir", *(each.opts[0][2:] for each in (*sync_options(), *serve_options()))}
 LIMITS = {f"limits.{name}" for name in asdict(Limits())}
 

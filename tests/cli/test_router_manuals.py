@@ -6,6 +6,7 @@ import shlex
 
 import pytest
 
+from tests.support.manual import blocks
 from tests.support.outside import ROOT
 from tests.support.routers import bird_accepts, mrt_table, openbgpd_reads, output_of
 
@@ -24,10 +25,10 @@ def follow(lab, cli, tmp_path, monkeypatch):
     def run(page):
         text = (ROOT / "docs" / page).read_text()
         text = re.sub(r"/(etc|var/lib)/[\w-]+/", rf"{tmp_path}/", text)
-        blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
-        first_of_kind = dict(reversed(blocks))
+        fenced = re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
+        first_of_kind = dict(reversed(fenced))
         (tmp_path / "routes.csv").write_text(first_of_kind.get("csv", ""))
-        session = "".join(body for kind, body in blocks if kind == "console")
+        session = "".join(body for kind, body in fenced if kind == "console")
         examples = session.split("$ rpvalidator ")[1:]
         for example in examples:
             command, _, shown = example.partition("\n")
@@ -45,17 +46,19 @@ def follow(lab, cli, tmp_path, monkeypatch):
 
 def test_feeding_routers(follow, tmp_path):
     checked = []
-    for arguments, blocks in follow("routers.md"):
+    for arguments, first_of_kind in follow("routers.md"):
         if arguments[-1].startswith("bird:"):
-            (tmp_path / "whole.conf").write_text(blocks["bird"])
+            (tmp_path / "whole.conf").write_text(first_of_kind["bird"])
             output_of("bird", "-p", "-c", tmp_path / "whole.conf")
-            without_session = blocks["bird"].partition("protocol bgp")[0]
+            without_session = first_of_kind["bird"].partition("protocol bgp")[0]
             kept = [("192.0.2.0/24", 64496), ("2001:db8::/48", 64496), ("10.0.0.0/8", 1)]
             dropped = [("192.0.2.0/24", 1), ("192.0.2.0/25", 64496), ("2001:db8::/49", 64496)]
             assert bird_accepts(tmp_path, without_session, "drop_invalid", kept + dropped) == kept
             checked.append("bird")
         elif "openbgpd" in arguments:
-            assert "192.0.2.0/24 source-as 64496" in openbgpd_reads(tmp_path, blocks["openbgpd"])
+            (lines,) = blocks("docs/routers.md", "openbgpd", "Export a file")
+            lines = lines.replace("/etc/openbgpd", str(tmp_path))
+            assert "192.0.2.0/24 source-as 64496" in openbgpd_reads(tmp_path, lines)
             checked.append("openbgpd")
     assert checked == ["bird", "openbgpd"]
 
@@ -66,12 +69,10 @@ def test_replacing_rpki_client(follow, tmp_path):
 
 
 def test_openbgpd_and_frr_read_the_lines_for_rtr(tmp_path):
-    section = (ROOT / "docs/routers.md").read_text().partition("## Connect over RTR")[2]
-    blocks = dict(re.findall(r"(?ms)^```(\w+)\n(.*?)```", section))
-    assert re.search(
-        r"rtr 127.0.0.1 \{[^}]*port 3323", openbgpd_reads(tmp_path, blocks["openbgpd"])
-    )
-    (tmp_path / "frr.conf").write_text(blocks["frr"])
+    (openbgpd,) = blocks("docs/routers.md", "openbgpd", "Connect over RTR")
+    assert re.search(r"rtr 127.0.0.1 \{[^}]*port 3323", openbgpd_reads(tmp_path, openbgpd))
+    (frr,) = blocks("docs/routers.md", "frr", "Connect over RTR")
+    (tmp_path / "frr.conf").write_text(frr)
     output_of("vtysh", "--dryrun", "-f", tmp_path / "frr.conf")
 
 

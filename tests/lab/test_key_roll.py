@@ -12,7 +12,8 @@ from rpvalidator.lab.authority import trust_anchor
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.times import DAY
 from tests.support.lab import EVERYTHING
-from tests.support.outside import ROOT, program
+from tests.support.manual import blocks
+from tests.support.outside import program
 from tests.support.peer import run_rpki_client
 from tests.support.plans import ANCHOR, ISP, Planned, roa
 
@@ -68,8 +69,7 @@ def test_rpki_client_accepts_the_taks_and_we_verify_them_over_rsync(lab, daemon)
 
 
 def steps_in_the_manual():
-    recipe = (ROOT / "docs/key-rolls.md").read_text().partition("## Rehearse")[2]
-    return re.findall(r"```sh\n(.*?)```", recipe, re.DOTALL)
+    return blocks("docs/lab.md", "sh", "Rehearse a key roll")
 
 
 def follow(directory, *steps):

@@ -1,8 +1,6 @@
-import re
-
 import pytest
 
-from tests.support.outside import ROOT
+from tests.support.manual import blocks
 
 
 @pytest.fixture
@@ -15,6 +13,15 @@ def isp(lab):
 
 @pytest.fixture
 def documented():
-    """The manual's examples in one language."""
-    manual = (ROOT / "docs/serving.md").read_text()
-    return lambda language: "".join(re.findall(rf"(?s)```{language}\n(.*?)```", manual))
+    """The manual's examples for the server, in one language."""
+    places = {
+        "toml": ("docs/serving.md", None),
+        "sh": ("docs/serving.md", "Ask over HTTP"),
+        "bird": ("docs/routers.md", "Connect over RTR"),
+    }
+
+    def examples(language):
+        page, heading = places[language]
+        return "".join(blocks(page, language, heading))
+
+    return examples

@@ -458,7 +458,7 @@ def test_a_body_that_never_arrives_is_given_up(site, monkeypatch):
 
 
 def test_the_manual_s_requests_succeed(site):
-    manual = (ROOT / "docs/http.md").read_text()
+    manual = (ROOT / "docs/serving.md").read_text()
     commands = [shlex.split(line) for line in re.findall(r"(?m)^curl .*", manual)]
     assert any("-d" in words for words in commands)
     for *words, url in commands:

@@ -14,7 +14,7 @@ To list the findings that have one code:
 
 - An **error** means that an object was rejected.
 - A **warning** means trouble with a publication point or a repository. Its `action` says what was
-  done. Some warnings have [a letter from A to G](warnings.md).
+  done. Some warnings have [a letter from A to G](explaining.md#warnings-a-to-g).
 - A **notice** means that nothing was lost.
 - A **tolerable** error can be [accepted](trust.md#leniencies) with `--tolerate`.
 - A code that begins with `local.` is a problem on your side, not the publisher's.
