@@ -8,10 +8,9 @@ from pathlib import Path
 
 import click
 
+from rpvalidator.cli.routinator_config import refuse_routinators_keys
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text, suggestion
-
-_FOR_ROUTINATORS_KEYS = 'for Routinator\'s keys, see "Coming from another validator" in the manual'
 
 
 def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, object]:
@@ -24,12 +23,13 @@ def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, objec
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
     options = {option.opts[0].removeprefix("--"): option for option in settings}
+    refuse_routinators_keys(path, document, {*options, "limits"})
     values: dict[str, object] = {}
     for key, value in document.items():
         option = options.get("limit" if key == "limits" else key.replace("_", "-"))
         if option is None:
             remedy = suggestion(key, options) or "`rpvalidator serve --help` lists the options"
-            raise InputError(f"{path}: unknown key {key!r}; {remedy} ({_FOR_ROUTINATORS_KEYS})")
+            raise InputError(f"{path}: unknown key {key!r}; {remedy}")
         if option.name in values:
             raise InputError(f"{path}: {key!r} is given twice; keep one")
         try:

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any, NoReturn, cast
@@ -87,7 +88,7 @@ def run(arguments: list[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         return _fail("interrupted", 128 + signal.SIGINT)
     except InputError as error:
-        return _fail(str(error), 2)
+        return _fail(str(error), 2, getattr(error, "__notes__", ()))
     except BusyError as error:
         return _fail(str(error), os.EX_TEMPFAIL)
     except Error as error:
@@ -126,8 +127,10 @@ def _repeat_lost_signal(lost: "sys.UnraisableHookArgs") -> None:
             sys.__unraisablehook__(lost)
 
 
-def _fail(message: str, code: int) -> int:
+def _fail(message: str, code: int, notes: Iterable[str] = ()) -> int:
     say(f"rpvalidator: {message}")
+    for note in notes:
+        say(f"  {note}")
     return code
 
 

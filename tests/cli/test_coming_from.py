@@ -1,12 +1,14 @@
-"""Every name of ours in docs/coming-from.md exists, and Routinator's file leads there."""
+"""Every name of ours in docs/coming-from.md exists, and Routinator's keys get our names."""
 
 import re
 from dataclasses import asdict
 from pathlib import Path
 
 import click
+import pytest
 
 from rpvalidator.cli.main import COMMANDS, program
+from rpvalidator.cli.routinator_config import COUNTERPARTS
 from rpvalidator.cli.setting_options import serve_options, sync_options
 from rpvalidator.export.formats import FORMATS
 from rpvalidator.model.limits import Limits
@@ -69,8 +71,46 @@ def test_every_name_of_ours_exists(lab, monkeypatch):
         assert not any(map(exists, [*invented, "/log", "rpvalidator_serial", "limits.size"]))
 
 
-def test_routinators_file_is_refused_with_the_name_of_this_page(cli, tmp_path):
-    (tmp_path / "routinator.conf").write_text('rrdp-proxies = ["http://a:secret@proxy.example"]')
-    output = cli("settings", "--config", tmp_path / "routinator.conf")
-    assert (output.code, "secret" in output.err) == (2, False)
-    assert "'rrdp-proxies'" in output.err and PAGE.splitlines()[0].lstrip("# ") in output.err
+def test_a_key_that_both_programs_have_says_how_it_differs():
+    shared = KEYS & COUNTERPARTS.keys()
+    assert shared == {"strict", "allow-dubious-hosts"}
+    assert all(COUNTERPARTS[key].key == key and COUNTERPARTS[key].note for key in shared)
+
+
+@pytest.fixture
+def configured(cli, tmp_path):
+    def run(text):
+        (tmp_path / "routinator.conf").write_text(text)
+        return cli("settings", "--config", tmp_path / "routinator.conf")
+
+    return run
+
+
+def test_one_error_names_every_key(configured):
+    output = configured(
+        'strict = "yes"\nrepository-dir = "/x"\ntals = ["nlnetlabs-testbed"]\nretry = 600\n'
+        'rrdp-proxies = ["http://a:secret@proxy.example"]\njobs = 2\n"a\\u001b\\n" = 1\n'
+    )
+    headline, *notes = output.err.splitlines()
+    assert (output.code, output.out, "keys of Routinator's" in headline) == (2, "", True)
+    assert notes == [
+        "  strict: keep it. The faults that it rejects are not the same",
+        "  repository-dir: use `data-dir`. Name a new directory",
+        "  tals: use `tal`. It takes files, not names, and replaces the five RIRs' TALs",
+        "  retry: use `rtr-retry`",
+        "  rrdp-proxies: no counterpart. Set the variable `https_proxy`. SOCKS is refused",
+        "  jobs: keep it",
+        r"  a\x1b\n: neither program has this key",
+    ]
+
+
+def test_shared_keys_alone_do_not_make_a_file_routinator_s(configured):
+    assert configured("strict = true\nallow-dubious-hosts = true").code == 0
+
+
+def test_routinator_s_values_suit_the_keys_that_are_only_renamed(configured):
+    values = {"exceptions": '["a.json"]', "disable-rsync": "true", "rrdp-fallback-time": "3600"}
+    values |= {"refresh": "600", "retry": "600", "expire": "7200", "validation-threads": "4"}
+    values |= {"rtr-listen": '["[::1]:3323"]', "max-ca-depth": "32", "rrdp-timeout": "600"}
+    output = configured("".join(f"{COUNTERPARTS[k].key} = {v}\n" for k, v in values.items()))
+    assert output.code == 0 and "\nrtr-expire,7200," in output.out

@@ -75,7 +75,8 @@ def test_a_rebuilt_database_is_followed_though_its_run_has_the_same_number(lab, 
     isp.roa(1, "10.0.0.0/8")
     first = lab.validate()
     follower.look(lab.clock)
-    (lab.data_dir / "rpki.sqlite").write_bytes(b"rubbish" * 1000)
+    for path in lab.data_dir.glob("rpki.sqlite*"):
+        path.unlink()
     isp.roa(2, "10.0.0.0/8")
     second = lab.validate()
     follower.look(lab.clock)

@@ -53,9 +53,7 @@ def test_a_signal_while_workers_and_rsync_are_running(lab, server, daemon, chang
         lab.publish()
         with start_sync(lab, "--jobs", "2") as process:
             assert connected.wait(30)
-            eventually(
-                lambda: any("validator.worker" in each.cmdline()[-1] for each in strays(lab))
-            )
+            eventually(lambda: any("workers.worker" in each.cmdline()[-1] for each in strays(lab)))
             assert cli("vrps").out.count("\n") == 2
             assert cli("sync", *lab.arguments()).code == 75
             process.send_signal(ending)

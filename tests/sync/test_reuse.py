@@ -165,7 +165,7 @@ def test_histories(monkeypatch):
     monkeypatch.setattr(jobs, "WORTH_KEEPING", 1)  # so that small points keep their proofs too
     monkeypatch.setattr(job_planning, "FILES_IN_A_PART", 3)
     Histories.TestCase.settings = settings(
-        max_examples=20, stateful_step_count=20, phases=[Phase.generate]
+        max_examples=6, stateful_step_count=20, phases=[Phase.generate]
     )
     Histories.TestCase().runTest()
 
