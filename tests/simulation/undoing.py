@@ -83,9 +83,9 @@ def record_no_blanks(patch):
     ("undo", "first_seed", "complaint"),
     [
         (take_every_result_for_whole, 0, "the good route .* is invalid"),
-        (read_the_clock_once, 1, "it has had only"),
+        (read_the_clock_once, 1, "a false alarm: .* not valid yet"),
         (wait_for_laggards, 1, "it has had only"),
-        (serve_whoever_comes_first, 0, "it has had only"),
+        (serve_whoever_comes_first, 0, "is invalid; .*limit.payloads"),
         (let_one_point_fail_the_run, 0, "nothing was published"),
         (blame_ourselves_for_any_oserror, 4, "nothing was published"),
         (back_off_whatever_lapses, 10, r"has set\(\)"),
