@@ -200,5 +200,10 @@ def resource_options(function: Function) -> Function:
     return asn_selector(help="Only what concerns this AS.")(function)
 
 
+local_as_option = click.option(
+    "--local-as", type=ASN, help="The AS of the router whose table this is."
+)
+
+
 def input_name(path: Path) -> str:
     return "standard input" if path == _STANDARD_STREAM else str(path)

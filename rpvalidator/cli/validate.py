@@ -3,16 +3,15 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import at_option, input_name, query_options
+from rpvalidator.cli.options import at_option, input_name, local_as_option, query_options
 from rpvalidator.cli.output import last_result, print_table, say
-from rpvalidator.cli.value_types import ASN, FILE, choice
-from rpvalidator.model.errors import InputError
+from rpvalidator.cli.value_types import FILE, choice
+from rpvalidator.model.errors import InputError, naming
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes import aspa
 from rpvalidator.routes.many_routes import DumpCheck, ListCheck
@@ -39,7 +38,7 @@ _BAD_INPUT = 2
     type=choice(aspa.Role),
     help="Also check an MRT dump's AS paths against the ASPAs. Every neighbour gets this role.",
 )
-@click.option("--local-as", type=ASN, help="The AS of the router whose table this is.")
+@local_as_option
 @click.option("--noupdate", "-n", is_flag=True, expose_value=False, hidden=True)  # Routinator's
 @at_option
 @query_options
@@ -77,7 +76,7 @@ def command(
         return 0
 
     name = input_name(source)
-    with last_result(data_dir, at) as published, _naming(name), opened(source) as (start, stream):
+    with last_result(data_dir, at) as published, naming(name), opened(source) as (start, stream):
         if is_dump(start):
             sender = aspa.Role(role) if role else None
             dump = DumpCheck(published, Dump(stream), sender, local_as, only_invalid=only_invalid)
@@ -93,14 +92,6 @@ def command(
 def _is_address(word: str) -> bool:
     """An AS number has at most one dot."""
     return "/" in word or ":" in word or word.count(".") > 1
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> None:

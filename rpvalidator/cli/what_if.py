@@ -7,10 +7,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import input_name, query_options
+from rpvalidator.cli.options import input_name, local_as_option, query_options
 from rpvalidator.cli.output import last_result, print_records, say
-from rpvalidator.cli.value_types import ASN, FILE, Parsed, choice
-from rpvalidator.model.errors import InputError, reading
+from rpvalidator.cli.value_types import FILE, Parsed, choice
+from rpvalidator.model.errors import InputError, naming, reading
 from rpvalidator.model.text import counted
 from rpvalidator.routes import aspa
 from rpvalidator.routes.many_routes import BAD_ROWS_NAMED
@@ -48,7 +48,7 @@ _roa_option = partial(click.option, type=Parsed("roa", Roa.parse), multiple=True
     type=choice(aspa.Role),
     help="Also check the AS paths against the ASPAs. Every neighbour gets this role.",
 )
-@click.option("--local-as", type=ASN, help="The AS of the router whose table this is.")
+@local_as_option
 @query_options
 def command(
     source: Path,
@@ -81,15 +81,12 @@ def command(
 
     def routes() -> Iterator[Announcement]:
         nonlocal bad_rows
-        try:
-            with opened(source) as (start, stream):
-                for each in announcements(start, stream, local_as):
-                    if not isinstance(each, BadRow):
-                        yield each
-                    elif (bad_rows := bad_rows + 1) <= BAD_ROWS_NAMED:
-                        say(f"rpvalidator: {name}: line {each.line}: {each.message}")
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+        with naming(name), opened(source) as (start, stream):
+            for each in announcements(start, stream, local_as):
+                if not isinstance(each, BadRow):
+                    yield each
+                elif (bad_rows := bad_rows + 1) <= BAD_ROWS_NAMED:
+                    say(f"rpvalidator: {name}: line {each.line}: {each.message}")
 
     with last_result(data_dir) as published:
         rehearsal = Rehearsal(published, proposal, aspa.Role(role) if role else None)

@@ -40,9 +40,8 @@ class HeldBackError(NotPublishedError):
 def reading(name: object, kind: str = "") -> Iterator[None]:
     """Turn any failure with a user's file into an `InputError` that names the file."""
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        with naming(name):
+            yield
     except OSError as error:
         what = f"the {kind} {name}" if kind else name
         raise InputError(f"cannot read {what}: {error.strerror or error}") from None
@@ -55,3 +54,12 @@ def own_disk(verb: str, directory: object) -> Iterator[None]:
         yield
     except OSError as error:
         raise StoreError(f"cannot {verb} in {directory}: {error.strerror or error}") from None
+
+
+@contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Begins the message of any `InputError` with the name of the input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from starlette.requests import Request
 
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, naming
 
 T = TypeVar("T")
 
@@ -27,10 +27,8 @@ class Parameters:
 
     def each(self, name: str, parse: Callable[[str], T]) -> tuple[T, ...]:
         """Every value is parsed, even an empty one."""
-        try:
+        with naming(name):
             return tuple(parse(text.strip()) for text in self._values.getlist(name))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
 
     def choice(self, name: str, choices: Collection[str]) -> str | None:
         def choose(text: str) -> str:
