@@ -94,9 +94,9 @@ class Rehearsal:
             self.routes += 1
             found = []
             if states := self._origins.change(prefix, origin):
-                is_mendable = states[1] == "invalid" and origin
-                remedy = f"add the ROA {prefix} AS{origin}" if is_mendable else None
-                found.append(StateChange(str(prefix), origin, *states, "origin", path, remedy))
+                text, is_mendable = str(prefix), states[1] == "invalid" and origin
+                remedy = f"add the ROA {text} AS{origin}" if is_mendable else None
+                found.append(StateChange(text, origin, *states, "origin", path, remedy))
             if self._paths and path:
                 self.paths += 1
                 try:
