@@ -1,5 +1,6 @@
 """Validating a real cache, beside rpki-client. Neither side fetches. `make bench ARGS=--cache`."""
 
+import os
 import shutil
 from hashlib import sha256
 from pathlib import Path
@@ -26,15 +27,24 @@ def compare_on_cache(cache: Path, at: int, peer: Peer | None, runs: int) -> None
             scratch = Path(name)
             scratch.chmod(0o777)  # started as root, the peer becomes a user of its own
             copies = [Path(shutil.copy(each, scratch)) for each in tals]
+            _read_through(cache)
             ours.append(_run_ours(cache, at, copies, scratch))
             print(f"Ours: {ours[-1]}", flush=True)
             if peer:
+                _read_through(cache)
                 theirs.append(_run_peer(peer, cache, at, copies, scratch))
                 print(f"rpki-client: {theirs[-1]}; {_compare(scratch)}", flush=True)
     if peer:
         our_cost, their_cost = median_cost(ours), median_cost(theirs)
         print(f"Medians of {runs}: ours {our_cost}; rpki-client {their_cost}")
         report("A real cache, over the peer's time", our_cost.wall / their_cost.wall, 0.75)
+
+
+def _read_through(cache: Path) -> None:
+    """Otherwise the side that runs first would fill the page cache for the other."""
+    for directory, _, names in os.walk(cache):
+        for name in names:
+            Path(directory, name).read_bytes()
 
 
 def _run_ours(cache: Path, at: int, tals: list[Path], scratch: Path) -> Cost:
