@@ -11,6 +11,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects import oids
 from rpvalidator.objects.der import check_version, decode
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
+from rpvalidator.objects.steps import Stepwise
 
 
 @asn1.sequence
@@ -27,8 +28,9 @@ class Aspa(NamedTuple):
     providers: tuple[int, ...]
 
 
-def decode_aspa(data: bytes) -> Aspa:
-    signed = decode_signed_object(data, oids.ASPA)
+@Stepwise
+async def decode_aspa(data: bytes) -> Aspa:
+    signed = await decode_signed_object.steps(data, oids.ASPA)
     content = decode(AsProviderAttestation, signed.content, Rule.ASPA_MALFORMED)
     check_version(content.version, content.mistagged_version, 1, Rule.ASPA_VERSION)
     customer = content.customer

@@ -7,6 +7,7 @@ from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects import oids
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
+from rpvalidator.objects.steps import Stepwise
 
 _VERSION, _OLD_VERSION = "VERSION:4.0", "VERSION:3.0"
 _CONTACT_PROPERTIES = {"ADR", "TEL", "EMAIL"}
@@ -21,8 +22,9 @@ class Ghostbusters(NamedTuple):
     properties: tuple[tuple[str, str], ...]  # name and value, without BEGIN, VERSION and END
 
 
-def decode_ghostbusters(data: bytes) -> Ghostbusters:
-    signed = decode_signed_object(data, oids.GHOSTBUSTERS)
+@Stepwise
+async def decode_ghostbusters(data: bytes) -> Ghostbusters:
+    signed = await decode_signed_object.steps(data, oids.GHOSTBUSTERS)
     if any(signed.certificate.resources):
         raise Rejection(Rule.GBR_RESOURCES, signed.certificate.resources)
     version, lines = _read_vcard(signed.content)

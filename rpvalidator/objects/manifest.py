@@ -12,6 +12,7 @@ from rpvalidator.objects import oids
 from rpvalidator.objects.der import LARGEST_NUMBER, Time, check_version, decode, instant
 from rpvalidator.objects.oids import Oid
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
+from rpvalidator.objects.steps import Stepwise
 
 # Any three-letter extension is allowed, so a new object type does not invalidate a manifest.
 _FILE_NAME = re.compile(r"[A-Za-z0-9_-]{1,251}\.[A-Za-z]{3}")
@@ -43,8 +44,9 @@ class Manifest(NamedTuple):
     size: int  # of the whole file
 
 
-def decode_manifest(data: bytes, most_entries: int) -> Manifest:
-    signed = decode_signed_object(data, oids.MANIFEST)
+@Stepwise
+async def decode_manifest(data: bytes, most_entries: int) -> Manifest:
+    signed = await decode_signed_object.steps(data, oids.MANIFEST)
     if any(signed.certificate.resources):
         raise Rejection(Rule.MANIFEST_RESOURCES, signed.certificate.resources)
     number, this_update, next_update, hashes = read_content(signed.content, most_entries)

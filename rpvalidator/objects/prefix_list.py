@@ -13,6 +13,7 @@ from rpvalidator.objects import oids
 from rpvalidator.objects.delegations import WIDTH_OF_FAMILY, read_prefix
 from rpvalidator.objects.der import check_version, decode
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
+from rpvalidator.objects.steps import Stepwise
 
 
 @asn1.sequence
@@ -35,9 +36,10 @@ class PrefixList(NamedTuple):
     prefixes: tuple[Prefix, ...]  # none if the AS originates nothing
 
 
-def decode_prefix_list(data: bytes) -> PrefixList:
+@Stepwise
+async def decode_prefix_list(data: bytes) -> PrefixList:
     """The steps of section 5."""
-    signed = decode_signed_object(data, oids.PREFIX_LIST)
+    signed = await decode_signed_object.steps(data, oids.PREFIX_LIST)
     content = decode(RpkiSignedPrefixList, signed.content, Rule.SPL_MALFORMED)
     check_version(content.version, content.mistagged_version, 0, Rule.SPL_VERSION)
     asn = content.asn

@@ -12,6 +12,7 @@ from rpvalidator.objects import oids
 from rpvalidator.objects.delegations import WIDTH_OF_FAMILY, read_prefix
 from rpvalidator.objects.der import check_version, decode
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
+from rpvalidator.objects.steps import Stepwise
 
 _IPV4_MAPPED = Prefix.parse("::ffff:0:0/96")
 
@@ -42,8 +43,9 @@ class Roa(NamedTuple):
     prefixes: list[tuple[Prefix, int]]  # each with its maxLength
 
 
-def decode_roa(data: bytes) -> Roa:
-    signed = decode_signed_object(data, oids.ROA)
+@Stepwise
+async def decode_roa(data: bytes) -> Roa:
+    signed = await decode_signed_object.steps(data, oids.ROA)
     content = decode(RouteOriginAttestation, signed.content, Rule.ROA_MALFORMED)
     check_version(content.version, content.mistagged_version, 0, Rule.ROA_VERSION)
     if not 0 <= content.asn <= MAX_ASN:

@@ -12,6 +12,7 @@ from rpvalidator.objects.ber import wrapper_as_der
 from rpvalidator.objects.certificate import Certificate, Role, read_certificate
 from rpvalidator.objects.der import AlgorithmIdentifier, Signed, Time, decode, instant
 from rpvalidator.objects.oids import Oid
+from rpvalidator.objects.steps import Stepwise, next_step
 
 _ATTRIBUTE_NAMES = {
     oids.CONTENT_TYPE: "content-type",
@@ -79,13 +80,16 @@ class SignedObject(NamedTuple):
         return self._replace(deviations=(*self.deviations, rule.code))
 
 
-def decode_signed_object(
+@Stepwise
+async def decode_signed_object(
     data: bytes, content_type: Oid, role: Role = Role.END_ENTITY
 ) -> SignedObject:
     """RFC 6488 3, steps 1 and 2. Step 3, the path, needs the issuer."""
     signed_data, deviations = _decode_wrapper(data)
     content, signed_certificate, signer = _check_signed_data(signed_data, content_type)
-    certificate = read_certificate(signed_certificate, role)
+    await next_step()
+    certificate = await read_certificate(signed_certificate, role)
+    await next_step()
     _check_signer(signer, certificate)
 
     attributes = _index_attributes(signer.signed_attributes)
@@ -103,7 +107,9 @@ def decode_signed_object(
 
     # RFC 5652 5.4: the signature covers the attributes encoded as a SET OF.
     signed_bytes = asn1.encode_der(signer.signed_attributes)
+    await next_step()
     signatures.verify(certificate.key_info, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
+    await next_step()
     signed_at = None if signing_time is None else instant(signing_time)
     return SignedObject(content, certificate, signed_at, deviations + certificate.deviations)
 

@@ -14,6 +14,7 @@ from rpvalidator.objects import oids
 from rpvalidator.objects.der import check_version, decode
 from rpvalidator.objects.keys import SubjectPublicKeyInfo, rsa_key_identifier
 from rpvalidator.objects.signed import SignedObject, decode_signed_object
+from rpvalidator.objects.steps import Stepwise
 from rpvalidator.objects.tal import certificate_uri
 
 _NOT_NET_UNICODE = re.compile("^\ufeff|[\x80-\x9f]")  # RFC 5198 2: a leading BOM, or a C1 control
@@ -64,8 +65,9 @@ class Tak(NamedTuple):
     keys: TaKeys
 
 
-def decode_tak(data: bytes) -> Tak:
-    signed = decode_signed_object(data, oids.TAK)
+@Stepwise
+async def decode_tak(data: bytes) -> Tak:
+    signed = await decode_signed_object.steps(data, oids.TAK)
     if any(signed.certificate.resources):
         raise Rejection(Rule.TAK_RESOURCES, signed.certificate.resources)
     return Tak(signed, read_keys(signed.content))

@@ -1,6 +1,6 @@
 """What validation needs from the cache, and what it asks the cache to remember."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 
@@ -17,8 +17,7 @@ class Cache(Protocol):
     def listing(self, file_ids: Sequence[int]) -> Listing:
         """The files of a remembered copy, whether or not they are still published."""
 
-    def contents(self, file_ids: Sequence[int]) -> Iterator[bytes]:
-        """The bytes of each file, in the order asked."""
+    def read(self, file: File) -> bytes: ...
 
 
 class Copy(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from rpvalidator.model.findings import Reason, Rejection
+from rpvalidator.objects.steps import Stepwise
 
 T = TypeVar("T")
 
@@ -11,6 +12,12 @@ LARGE = 64 << 10  # bytes. The limit on objects already bounds the work on small
 _MOST_BYTES = 48 << 20
 
 _outcomes: dict[tuple[Any, ...], Any] = {}  # by file and decoder, the longest unused first
+
+
+async def decoded_in_steps(decode: Stepwise[..., T], data: bytes, *arguments: object) -> T:
+    if len(data) < LARGE:
+        return await decode.steps(data, *arguments)
+    return decoded(decode, data, *arguments)
 
 
 def decoded(decode: Callable[..., T], data: bytes, *arguments: object) -> T:

@@ -15,9 +15,10 @@ from rpvalidator.model.times import format_time
 from rpvalidator.model.uri import split_file
 from rpvalidator.objects.crl import Crl, decode_crl
 from rpvalidator.objects.manifest import Manifest, decode_manifest
+from rpvalidator.objects.steps import Stepwise
 from rpvalidator.validation.cache_interface import Cache, Copy, File, Listing
 from rpvalidator.validation.clock import Clock
-from rpvalidator.validation.decoded import decoded
+from rpvalidator.validation.decoded import decoded_in_steps
 from rpvalidator.validation.path import Authority, check_deviations, check_issued_by
 from rpvalidator.validation.proofs import as_reason
 
@@ -31,9 +32,6 @@ class Context:
     policy: Policy
     clock: Clock
     constraints: Constraints | None = None  # of its trust anchor
-
-    def read(self, file: File) -> bytes:
-        return next(self.cache.contents([file.id]))
 
     @property
     def directory(self) -> str:
@@ -59,17 +57,20 @@ class Diagnosis:
         self.findings.append(Finding(found, uri, "", self.directory, files))
 
 
-def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None) -> Diagnosis:
+@Stepwise
+async def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None) -> Diagnosis:
     """Examine the manifest `name` among `listing`. The manifest must not predate `newest`."""
     diagnosis = Diagnosis(context.directory, name)
-    manifest = _acquire_manifest(context, diagnosis, listing, newest)  # 6.2
+    manifest = await _acquire_manifest(context, diagnosis, listing, newest)  # 6.2
     if manifest is None:
         return diagnosis
 
     # The CRL is read even if its hash is wrong, since a newer one may have revoked this manifest.
     certificate = manifest.signed.certificate
     crl_name = _name_of_crl(context, manifest)
-    crl = acquire_crl(context, crl_name, listing[crl_name]) if crl_name in listing else None
+    crl = None
+    if crl_name in listing:
+        crl = await acquire_crl.steps(context, listing[crl_name])
     if isinstance(crl, Crl) and certificate.serial in crl.revoked:
         diagnosis.revoked = True
         diagnosis.note(Reason.of(Rule.MANIFEST_EE_REVOKED, f"serial {certificate.serial}"))
@@ -86,11 +87,12 @@ def diagnose(context: Context, name: str, listing: Listing, newest: Copy | None)
     return diagnosis
 
 
-def acquire_crl(context: Context, name: str, file: File) -> Crl | Reason:
-    data = context.read(file)
+@Stepwise
+async def acquire_crl(context: Context, file: File) -> Crl | Reason:
+    data = context.cache.read(file)
     try:
-        crl = decoded(decode_crl, data)
-        check_issued_by(crl.signature, context.authority)
+        crl = await decoded_in_steps(decode_crl, data)
+        await check_issued_by.steps(crl.signature, context.authority)
         check_deviations(crl.deviations, context.policy)
         if context.clock.before(crl.this_update):
             raise Rejection(Rule.CRL_PREMATURE, f"its thisUpdate is {format_time(crl.this_update)}")
@@ -109,15 +111,15 @@ def adopt_crl(clock: Clock, diagnosis: Diagnosis, name: str, crl: Crl | Reason) 
         diagnosis.note(Reason.of(Rule.CRL_STALE, f"it was due at {due}"), name)
 
 
-def _acquire_manifest(
+async def _acquire_manifest(
     context: Context, diagnosis: Diagnosis, listing: Listing, newest: Copy | None
 ) -> Manifest | None:
     name = diagnosis.manifest_name
     cause = f"{name} is absent"
     if name in listing:
-        data = context.read(listing[name])
+        data = context.cache.read(listing[name])
         try:
-            manifest = _verify_manifest(context, name, data)
+            manifest = await _verify_manifest(context, name, data)
             if newest and newest.sha256 != listing[name].sha256:
                 _check_newer(context, name, manifest, newest)
             return manifest
@@ -129,10 +131,10 @@ def _acquire_manifest(
     return None
 
 
-def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
-    manifest = decoded(decode_manifest, data, context.policy.limits.manifest_entries)
+async def _verify_manifest(context: Context, name: str, data: bytes) -> Manifest:
+    manifest = await decoded_in_steps(decode_manifest, data, context.policy.limits.manifest_entries)
     certificate = manifest.signed.certificate
-    check_issued_by(certificate.signature, context.authority)
+    await check_issued_by.steps(certificate.signature, context.authority)
     check_deviations(manifest.signed.deviations, context.policy)
     if context.uri(name) not in certificate.locations:  # RFC 9981 4
         if context.policy.rejects(Rule.MANIFEST_LOCATION):

@@ -12,6 +12,7 @@ from rpvalidator.model.times import format_time
 from rpvalidator.objects import keys, signatures
 from rpvalidator.objects.certificate import Certificate
 from rpvalidator.objects.names import same_name
+from rpvalidator.objects.steps import Stepwise, next_step
 from rpvalidator.validation.clock import Clock
 
 
@@ -56,14 +57,17 @@ class Authority:
         return cls(lineage[0], keys.load_rsa_key(lineage[0].key_info), resources, path)
 
 
-def check_issued_by(signature: keys.IssuerSignature, issuer: Authority) -> None:
+@Stepwise
+async def check_issued_by(signature: keys.IssuerSignature, issuer: Authority) -> None:
     """Conditions 1 and 7. Their outcome never changes, so it can be stored."""
     subject = issuer.subject
     if signature.authority_key_id not in (None, subject.key_id):
         raise Rejection(Rule.PATH_ISSUER_KEY, signature.authority_key_id, subject.key_id)
     if not same_name(signature.issuer, subject.name):
         raise Rejection(Rule.PATH_ISSUER_NAME, signature.issuer, subject.name)
+    await next_step()
     signatures.verify(issuer.key, signature.value, signature.signed_bytes, Rule.PATH_SIGNATURE)
+    await next_step()
 
 
 def check_validity(not_before: int, not_after: int, clock: Clock) -> None:

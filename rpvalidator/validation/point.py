@@ -48,16 +48,22 @@ class _Choice:
     listing: Listing | None = None
 
 
-def judge_point(context: Context, present: Listing, memory: Memory, known: Proofs) -> Judgement:
-    fresh = diagnose(context, _manifest_name(context, memory), present, memory.latest)
-    return _judge(context, fresh, present, _remember(context, memory, fresh, present), known)
+async def judge_point(
+    context: Context, present: Listing, memory: Memory, known: Proofs
+) -> Judgement:
+    name = _manifest_name(context, memory)
+    fresh = await diagnose.steps(context, name, present, memory.latest)
+    memory = _remember(context, memory, fresh, present)
+    return await _judge(context, fresh, present, memory, known)
 
 
-def judge_failed_point(context: Context, why: Reason, memory: Memory, known: Proofs) -> Judgement:
+async def judge_failed_point(
+    context: Context, why: Reason, memory: Memory, known: Proofs
+) -> Judgement:
     """For a point whose files cannot be examined, which is a failed fetch (RFC 9286 6.6)."""
     failed = Diagnosis(context.directory, _manifest_name(context, memory))
     failed.note(why)
-    return _judge(context, failed, {}, memory, known)
+    return await _judge(context, failed, {}, memory, known)
 
 
 def lists_most_files(context: Context, present: Listing, memory: Memory) -> bool:
@@ -66,11 +72,11 @@ def lists_most_files(context: Context, present: Listing, memory: Memory) -> bool
     return 2 * len(fresh.files) >= len(present)
 
 
-def _judge(
+async def _judge(
     context: Context, fresh: Diagnosis, present: Listing, memory: Memory, known: Proofs
 ) -> Judgement:
     choice = _choose(context, fresh, present, memory)
-    products, crl_expires = _products_of(context, choice, known)
+    products, crl_expires = await _products_of(context, choice, known)
     _report(context, products, fresh, choice, present, memory)
     used = choice.diagnosis.manifest if choice.diagnosis else None
     ends = [used.next_update, used.signed.certificate.not_after] if used else []
@@ -127,7 +133,7 @@ def _choose_under_warn(
 
     unlisted = Diagnosis(context.directory, fresh.manifest_name, files=present)
     names = sorted(name for name in present if name.endswith(".crl"))[: 1 + _MOST_OTHER_CAS]
-    candidates = ((name, acquire_crl(context, name, present[name])) for name in names)
+    candidates = ((name, acquire_crl(context, present[name])) for name in names)
     signed = ((name, crl) for name, crl in candidates if isinstance(crl, Crl))
     if newest := max(signed, key=lambda each: each[1].this_update, default=None):
         adopt_crl(context.clock, unlisted, *newest)
@@ -141,7 +147,7 @@ def _use_remembered_copy(context: Context, copy: Copy, action: Action) -> _Choic
     return _Choice(action, diagnose(context, copy.name, listing, None), listing)
 
 
-def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Products, int]:
+async def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Products, int]:
     used, listing = choice.diagnosis, choice.listing
     if used is None or used.crl is None or listing is None:
         return Products(), NEVER
@@ -149,7 +155,8 @@ def _products_of(context: Context, choice: _Choice, known: Proofs) -> tuple[Prod
     checker.accept(used.crl_name, listing[used.crl_name], used.crl.deviations)
     if used.manifest:
         checker.accept_manifest(used.manifest_name, listing[used.manifest_name], used.manifest)
-    checker.gather(used.files, known, listed=used.manifest.hashes if used.manifest else ())
+    listed = used.manifest.hashes if used.manifest else ()
+    await checker.gather(used.files, known, listed)
     # If the operator accepts a stale CRL, its nextUpdate must not make the payloads expire.
     stale = context.clock.after(used.crl.next_update)
     return checker.products, NEVER if stale else used.crl.next_update
@@ -225,7 +232,7 @@ def _without_files_of_other_cas(
 ) -> list[str]:
     """Leave out the files of other CAs that share the directory (RFC 9286 6.1)."""
     for name in sorted(each for each in unlisted if each.endswith(".mft"))[:_MOST_OTHER_CAS]:
-        data = context.read(present[name])
+        data = context.cache.read(present[name])
         try:
             other = decoded(decode_manifest, data, context.policy.limits.manifest_entries)
         except Exception:  # this manifest is not used, so its faults do not matter

@@ -18,18 +18,19 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.objects.extensions import first_written_location
 from rpvalidator.objects.manifest import Manifest
+from rpvalidator.objects.steps import next_step
 from rpvalidator.validation.cache_interface import File, Listing
 from rpvalidator.validation.diagnosis import Context
 from rpvalidator.validation.path import Subject, check_deviations, check_resources, check_validity
 from rpvalidator.validation.proofs import (
-    PRODUCT_EXTENSIONS,
     Origins,
     Proof,
     Proofs,
     Providers,
     Router,
     bulk,
-    prove_each,
+    proof_key,
+    prove_in_groups,
 )
 from rpvalidator.validation.tak import ValidTak, check_tak
 
@@ -67,10 +68,6 @@ class Products:
         self.payloads = {ProviderRow: [*markers]}
 
 
-def product_files(files: Listing) -> list[tuple[str, File]]:
-    return sorted(item for item in files.items() if item[0].endswith(PRODUCT_EXTENSIONS))
-
-
 class ProductChecker:
     """Checks the objects of one point against its CRL, the time and the CA's resources."""
 
@@ -83,24 +80,28 @@ class ProductChecker:
         self._certified: dict[tuple[bytes, str], int] = {}  # the number of certificates, by CA
         self._entries_left = context.policy.limits.point_payloads
 
-    def gather(self, files: Listing, known: Proofs, *, listed: Collection[str]) -> None:
+    async def gather(self, files: Listing, known: Proofs, listed: Collection[str]) -> None:
         """Without a manifest (`listed` empty), other CAs' files may be among `files`."""
-        context, candidates = self._context, product_files(files)
-        proofs = prove_each(candidates, known, context.authority, context.cache)
-        for (name, file), (key, proof) in zip(candidates, proofs, strict=True):
-            if isinstance(proof, Reason):
-                if proof.code != Rule.LOCAL_BUG:
-                    self.products.proofs[key] = proof
-                if listed or proof.code != Rule.PATH_ISSUER_KEY:
-                    self._reject(name, file, proof)
-                continue
-            try:
-                deviations = self._check_and_keep_proof(key, name, file, proof)
-                self._add_statement(name, file, proof, listed)
-            except Rejection as rejection:
-                self._reject(name, file, rejection.reason)
-            else:
-                self.accept(name, file, deviations)
+        for group in prove_in_groups(files, known, self._context.authority, self._context.cache):
+            for name, proof in await group:
+                self._take(name, files[name], proof, listed)
+            await next_step()
+
+    def _take(self, name: str, file: File, proof: Proof | Reason, listed: Collection[str]) -> None:
+        key = proof_key(name, file)
+        if isinstance(proof, Reason):
+            if proof.code != Rule.LOCAL_BUG:
+                self.products.proofs[key] = proof
+            if listed or proof.code != Rule.PATH_ISSUER_KEY:
+                self._reject(name, file, proof)
+            return
+        try:
+            deviations = self._check_and_keep_proof(key, name, file, proof)
+            self._add_statement(name, file, proof, listed)
+        except Rejection as rejection:
+            self._reject(name, file, rejection.reason)
+        else:
+            self.accept(name, file, deviations)
 
     def accept(self, name: str, file: File, deviations: tuple[str, ...]) -> None:
         self.products.statuses[name] = _new(FileStatus, (file.id, _VALID, name))

@@ -4,23 +4,24 @@ A proof depends only on the object's bytes and its issuer's name and key. So a p
 after a new manifest, a new CRL or a change of resources, and under another file name.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
+from itertools import starmap
 from pathlib import PurePath
 from traceback import extract_tb
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.resources import Ranges, Resources
 from rpvalidator.model.rules import Rule
-from rpvalidator.objects.aspa import decode_aspa
+from rpvalidator.objects.aspa import Aspa, decode_aspa
 from rpvalidator.objects.certificate import Certificate, Role, decode_certificate
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
 from rpvalidator.objects.prefix_list import decode_prefix_list
-from rpvalidator.objects.roa import decode_roa
-from rpvalidator.objects.signed import SignedObject
+from rpvalidator.objects.roa import Roa, decode_roa
+from rpvalidator.objects.steps import Steps, Stepwise, together
 from rpvalidator.objects.tak import decode_tak
-from rpvalidator.validation.cache_interface import Cache, File
-from rpvalidator.validation.decoded import decoded
+from rpvalidator.validation.cache_interface import Cache, File, Listing
+from rpvalidator.validation.decoded import decoded_in_steps
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
 
@@ -60,50 +61,20 @@ class Proof(NamedTuple):
 Proofs = dict[bytes, Proof | Reason]
 """By `proof_key`. A `Reason` records that the object can never be valid."""
 
-_Reading = tuple[Certificate, tuple[str, ...], Statement]
+Named = tuple[str, Proof | Reason]
 
-
-class _Signed(Protocol):
-    @property
-    def signed(self) -> SignedObject: ...
-
-
-def _read_certificate(data: bytes) -> _Reading:
-    certificate = decode_certificate(data)
-    if certificate.role is Role.CA:
-        return certificate, certificate.deviations, Subject.of(certificate)
-    router = Router(certificate.resources.asns or (), certificate.key_id, certificate.key_info)
-    return certificate, certificate.deviations, router
-
-
-def _read_roa(data: bytes) -> _Reading:
-    signed, asn, prefixes = decode_roa(data)
-    entries = [(prefix.pack(), str(prefix), max_length) for prefix, max_length in prefixes]
-    return signed.certificate, signed.deviations, Origins(asn, entries)
-
-
-def _read_aspa(data: bytes) -> _Reading:
-    signed, customer, providers = decode_aspa(data)
-    return signed.certificate, signed.deviations, Providers(customer, providers)
-
-
-def _without_statement(decode: Callable[[bytes], _Signed]) -> Callable[[bytes], _Reading]:
-    def read(data: bytes) -> _Reading:
-        signed = decode(data).signed
-        return signed.certificate, signed.deviations, None
-
-    return read
-
-
-_READERS: dict[str, Callable[[bytes], _Reading]] = {
-    ".cer": _read_certificate,
-    ".roa": _read_roa,
-    ".asa": _read_aspa,
-    ".gbr": _without_statement(decode_ghostbusters),
-    ".spl": _without_statement(decode_prefix_list),
-    ".tak": _without_statement(decode_tak),
+_DECODERS: dict[str, Stepwise[[bytes], Any]] = {
+    ".cer": decode_certificate,
+    ".roa": decode_roa,
+    ".asa": decode_aspa,
+    ".gbr": decode_ghostbusters,
+    ".spl": decode_prefix_list,
+    ".tak": decode_tak,
 }
-PRODUCT_EXTENSIONS = tuple(_READERS)
+PRODUCT_EXTENSIONS = tuple(_DECODERS)
+
+_BYTES_IN_A_GROUP = 128 << 10
+_LEAST_BYTES = 1000  # that a file counts for
 
 
 def proof_key(name: str, file: File) -> bytes:
@@ -111,10 +82,14 @@ def proof_key(name: str, file: File) -> bytes:
     return file.sha256 + name[-3:].encode()
 
 
-def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
+@Stepwise
+async def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
     try:
-        certificate, deviations, statement = decoded(_READERS[name[-4:]], data)
-        check_issued_by(certificate.signature, issuer)
+        product = await decoded_in_steps(_DECODERS[name[-4:]], data)
+        is_certificate = isinstance(product, Certificate)
+        certificate = product if is_certificate else product.signed.certificate
+        await check_issued_by.steps(certificate.signature, issuer)
+        statement = _statement(product)
     except Exception as error:
         return as_reason(error)
     return Proof(
@@ -124,23 +99,42 @@ def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
         certificate.crl_uris,
         certificate.locations,
         certificate.resources,
-        deviations,
+        product.deviations if is_certificate else product.signed.deviations,
         statement,
     )
 
 
-def prove_each(
-    files: Sequence[tuple[str, File]],
-    known: Mapping[bytes, Proof | Reason],
-    issuer: Authority,
-    cache: Cache,
-) -> Iterator[tuple[bytes, Proof | Reason]]:
-    """The key and proof of each file in turn, reading only the files not yet proved."""
-    keys = [proof_key(name, file) for name, file in files]
-    unproved = [file.id for (_, file), key in zip(files, keys, strict=True) if key not in known]
-    contents = cache.contents(unproved)
-    for (name, _), key in zip(files, keys, strict=True):
-        yield key, known.get(key) or prove(name, next(contents), issuer)
+def _statement(product: object) -> Statement:
+    match product:
+        case Roa(_, asn, prefixes):
+            return Origins(asn, [(each.pack(), str(each), most) for each, most in prefixes])
+        case Certificate(role=Role.CA):
+            return Subject.of(product)
+        case Certificate():
+            return Router(product.resources.asns or (), product.key_id, product.key_info)
+        case Aspa(_, customer, providers):
+            return Providers(customer, providers)
+    return None
+
+
+def prove_in_groups(
+    files: Listing, known: Proofs, issuer: Authority, cache: Cache
+) -> Iterator[Steps[list[Named]]]:
+    """Each product's name and proof, in order of name. A group is small enough to hold at once."""
+
+    async def named(name: str, proof: Proof | Reason | None, data: bytes) -> Named:
+        return name, proof or await prove.steps(name, data, issuer)
+
+    group, size = [], 0
+    for name in sorted(each for each in files if each.endswith(PRODUCT_EXTENSIONS)):
+        proof = known.get(proof_key(name, files[name]))
+        data = b"" if proof else cache.read(files[name])
+        group.append((name, proof, data))
+        size += max(len(data), _LEAST_BYTES)
+        if size >= _BYTES_IN_A_GROUP:
+            yield together(starmap(named, group))
+            group, size = [], 0
+    yield together(starmap(named, group))
 
 
 def _entries(statement: Statement) -> int:

@@ -24,7 +24,7 @@ def check_tak(context: Context, name: str, file: File, listed: Iterable[str]) ->
     taks = [each for each in listed if each.endswith(".tak")]
     if taks != [name]:
         raise Rejection(Rule.TAK_NOT_ALONE, some_of(taks) or "there is no manifest")
-    keys = decoded(decode_tak, context.read(file)).keys
+    keys = decoded(decode_tak, context.cache.read(file)).keys
     if keys.current.key_info != authority.subject.key_info:
         raise Rejection(Rule.TAK_CURRENT_KEY, keys.current.key_id, authority.subject.key_id)
     return ValidTak(context.uri(name), keys)

@@ -344,7 +344,7 @@ def _stand_ins(operator):
             operator.waited_until = operator.timeline.now
         return waits
 
-    def decoded(decode, data, *arguments):
+    async def decoded(decode, data, *arguments):
         return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
 
     def verify(key, signature, message, rule, real=signatures.verify):
@@ -370,8 +370,8 @@ def _stand_ins(operator):
         (Engine, "_should_wait_to_be_whole", note_waiting),
         (fair_tries, "LONGEST_PACE", POLL),
         (Publisher, "finish", finish_unless_killed),
-        (diagnosis, "decoded", decoded),
-        (proofs, "decoded", decoded),
+        (diagnosis, "decoded_in_steps", decoded),
+        (proofs, "decoded_in_steps", decoded),
         (validator, "fingerprint", lambda policy: "simulated"),
         (run, "_is_check_due", lambda *arguments: False),
     ]

@@ -5,7 +5,7 @@ import os, resource, sys
 if "rpvalidator.sync.workers.worker" in sys.orig_argv:
     from rpvalidator.validation import proofs
 
-    def decode(data, real=proofs.decode_roa):
+    def decode(data, real=proofs.decode_roa.steps):
         if data.startswith(b"bomb "):
             with open({log!r}, "a") as log:
                 log.write("met\\n")
@@ -18,7 +18,7 @@ if "rpvalidator.sync.workers.worker" in sys.orig_argv:
             os.abort()
         return real(data)
 
-    proofs.decode_roa = decode
+    proofs.decode_roa.steps = decode
 """
 
 

@@ -173,12 +173,12 @@ def test_writes_that_the_system_refuses(lab, server, changed, room):
 
 @provokes("local.bug")
 def test_an_unexpected_exception_costs_one_object_for_one_run(lab, changed, monkeypatch):
-    def decode(data, real=proofs.decode_roa):
+    def decode(data, real=proofs.decode_roa.steps):
         return 1 / 0 if data == changed.products["2.roa"] else real(data)
 
     with monkeypatch.context() as patch:
         patch.setattr(jobs, "WORTH_KEEPING", 1)
-        patch.setattr(proofs, "decode_roa", decode)
+        patch.setattr(proofs.decode_roa, "steps", decode)
         seen = lab.sync()
     assert (seen.asns, seen.finding("local.bug").uri) == ({1}, changed.directory + "2.roa")
     assert "ZeroDivisionError" in seen.findings[0].message

@@ -172,9 +172,9 @@ def test_histories(monkeypatch):
 
 @pytest.fixture
 def proved(monkeypatch):
-    names, prove = [], proofs.prove
+    names, prove = [], proofs.prove.steps
     monkeypatch.setattr(
-        proofs, "prove", lambda name, *rest: (names.append(name), prove(name, *rest))[1]
+        proofs.prove, "steps", lambda name, *rest: (names.append(name), prove(name, *rest))[1]
     )
     return names
 

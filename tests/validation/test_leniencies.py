@@ -93,9 +93,9 @@ def test_a_stored_proof_is_judged_under_each_name(lab, isp, monkeypatch):
     for _ in range(WORTH_KEEPING):
         isp.roa(2, "10.0.0.0/8")
     lab.validate()
-    proved, prove = [], proofs.prove
+    proved, prove = [], proofs.prove.steps
     monkeypatch.setattr(
-        proofs, "prove", lambda name, *rest: proved.append(name) or prove(name, *rest)
+        proofs.prove, "steps", lambda name, *rest: proved.append(name) or prove(name, *rest)
     )
 
     def outcome():

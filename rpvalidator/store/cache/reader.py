@@ -1,7 +1,7 @@
 """Reading the cache, for the processes that judge publication points."""
 
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ _PRESENT_SQL = """SELECT name, id, sha256 FROM files WHERE directory_id = ?1 AND
         ON owner.id = repository_id WHERE directories.id = ?1), 1 << 62)
     ORDER BY name LIMIT ?2 OFFSET ?3"""
 _LISTING_SQL = f"SELECT name, id, sha256 FROM files WHERE id {AMONG}"
-_CONTENT_SQL = "SELECT sha256, content FROM files WHERE id = ?"
+_CONTENT_SQL = "SELECT content FROM files WHERE id = ?"
 _MEMORY_SQL = "SELECT memory FROM point_memories WHERE point_id = ?"
 _PROOFS_SQL = "SELECT proofs FROM point_proofs WHERE point_id = ?"
 _SUBJECT_SQL = "SELECT subject FROM point_subjects WHERE point_id = ?"
@@ -71,13 +71,12 @@ class CacheReader:
         rows = self._execute(_LISTING_SQL, (json.dumps(file_ids),))
         return {name: File(file_id, digest) for name, file_id, digest in rows}
 
-    def contents(self, file_ids: Sequence[int]) -> Iterator[bytes]:
-        for file_id in file_ids:
-            row = self._execute(_CONTENT_SQL, (file_id,)).fetchone()
-            # SQLite has no checksums, and a flipped bit must not be blamed on the publisher.
-            if row is None or type(row[1]) is not bytes or sha256(row[1]).digest() != row[0]:
-                raise DamagedError("a cached object no longer has its hash")
-            yield row[1]
+    def read(self, file: File) -> bytes:
+        row = self._execute(_CONTENT_SQL, (file.id,)).fetchone()
+        # SQLite has no checksums, and a flipped bit must not be blamed on the publisher.
+        if row is None or type(row[0]) is not bytes or sha256(row[0]).digest() != file.sha256:
+            raise DamagedError("a cached object no longer has its hash")
+        return row[0]
 
     def memory(self, point_id: int) -> Memory:
         row = self._execute(_MEMORY_SQL, (point_id,)).fetchone()

@@ -19,9 +19,9 @@ from sqlalchemy import LargeBinary, Select, cast, select
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
-from rpvalidator.objects import lenient, oids
+from rpvalidator.objects import lenient
 from rpvalidator.objects.crl import TbsCertList
-from rpvalidator.objects.der import Signed, Time, decode, instant
+from rpvalidator.objects.der import Signed, decode, instant
 from rpvalidator.objects.manifest import read_content
 from rpvalidator.store.cache.downloads import check_room
 from rpvalidator.store.connection import connect, translated_errors
@@ -95,10 +95,4 @@ def _time_of(suffix: str, content: bytes) -> int:
     if suffix == ".cer":
         certificate = lenient.certificate_in(content)
         return (certificate and certificate.not_before) or 0
-    wrapped = lenient.signed_data(content)
-    for signer in wrapped.signers.as_list() if wrapped else ():
-        for attribute in signer.signed_attributes.as_list() if signer.signed_attributes else ():
-            for value in attribute.values.as_list():
-                if attribute.type == oids.SIGNING_TIME and isinstance(value, Time):
-                    return instant(value)
-    return 0
+    return lenient.signing_time_in(content) or 0

@@ -14,6 +14,7 @@ from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import MINUTE, NEVER
+from rpvalidator.objects.steps import finish, together
 from rpvalidator.store.cache.encoding import (
     encode_memory,
     freeze,
@@ -36,8 +37,8 @@ from rpvalidator.validation.point import (
     judge_point,
     lists_most_files,
 )
-from rpvalidator.validation.products import Child, product_files
-from rpvalidator.validation.proofs import Proofs, as_reason, bulk, prove_each
+from rpvalidator.validation.products import Child
+from rpvalidator.validation.proofs import Proofs, as_reason, bulk, proof_key, prove_in_groups
 from rpvalidator.validation.tak import ValidTak
 
 WORTH_KEEPING = 16
@@ -207,36 +208,35 @@ class Judge:
         """An outcome for each point, and frozen proofs for each part."""
         self._connection.execute("BEGIN")  # one lock for the batch, not one for each file
         try:
-            return [self._do(job) for job in jobs]
+            works = [self._prove(job, job.part) if job.part else self._judge(job) for job in jobs]
+            return finish(together(works))
         finally:
             self._connection.rollback()
 
-    def _do(self, job: Job) -> PointOutcome | Split | bytes:
-        return self._prove(job, job.part) if job.part else self._judge(job)
-
-    def _prove(self, job: Job, part: DirectoryPart) -> bytes:
-        files = product_files(self._cache.present(job.directory_id, part.start, part.size))
+    async def _prove(self, job: Job, part: DirectoryPart) -> bytes:
+        files = self._cache.present(job.directory_id, part.start, part.size)
         proofs: Proofs = {}
         room = part.most_payloads
-        for key, proof in prove_each(files, {}, _authority(job), self._cache):
-            room -= bulk(proof)
-            if room < 0:
-                break
-            proofs[key] = proof
+        for group in prove_in_groups(files, {}, _authority(job), self._cache):
+            for name, proof in await group:
+                room -= bulk(proof)
+                if room < 0:
+                    return freeze_proofs(proofs)
+                proofs[proof_key(name, files[name])] = proof
         return freeze_proofs(proofs)
 
     def _present(self, job: Job) -> Listing:
         (commits,) = self._connection.execute("PRAGMA data_version").fetchone()
         return self._listing(job.directory_id, commits)
 
-    def _judge(self, job: Job) -> PointOutcome | Split:
+    async def _judge(self, job: Job) -> PointOutcome | Split:
         constraints = self._policy.constraints.get(job.ta)
         context = Context(_authority(job), self._cache, self._policy, Clock(job.now), constraints)
         try:
             memory = self._cache.memory(job.memory_of)
             if job.may_split and lists_most_files(context, self._present(job), memory):
                 return Split()
-            return self._outcome(job, context, memory)
+            return await self._outcome(job, context, memory)
         except (StoreError, sqlite3.Error):  # only reading the cache raises these
             raise
         except Exception as error:
@@ -244,7 +244,7 @@ class Judge:
             finding = Finding(as_reason(error), directory, Action.NOTHING, directory)
             return failed(job.point_id, finding)._replace(until=job.now + _RETRY_BUG_AFTER)
 
-    def _outcome(self, job: Job, context: Context, memory: Memory) -> PointOutcome:
+    async def _outcome(self, job: Job, context: Context, memory: Memory) -> PointOutcome:
         point_id, cache = job.point_id, self._cache
         stored = cache.proofs(point_id) if job.use_stored_proofs else {}
         known = dict(stored) if job.proved else stored
@@ -252,9 +252,9 @@ class Judge:
             known |= thaw_proofs(proved)
         if job.overran:
             why = Reason.of(Rule.LIMIT_POINT_WORK, job.overran)
-            judgement = judge_failed_point(context, why, memory, known)
+            judgement = await judge_failed_point(context, why, memory, known)
         else:
-            judgement = judge_point(context, self._present(job), memory, known)
+            judgement = await judge_point(context, self._present(job), memory, known)
 
         products = judgement.products
         payload_count = sum(map(len, products.payloads.values()))
