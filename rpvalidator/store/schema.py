@@ -15,6 +15,7 @@ from sqlalchemy import (
     MetaData,
     Select,
     String,
+    Subquery,
     Table,
     TableClause,
     Text,
@@ -31,6 +32,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects import sqlite
 
+from rpvalidator.model.findings import Status
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 
 metadata = MetaData()
@@ -44,7 +46,8 @@ class Kind(Enum):
     DERIVED = auto()  # is derived again
 
 
-RECORD, CACHE, DERIVED = ({"kind": kind} for kind in Kind)
+def _table(name: str, kind: Kind, *parts: Column[Any] | Index, **options: Any) -> Table:
+    return Table(name, metadata, *parts, info={"kind": kind}, **options)
 
 
 def _key(name: str, kind: Any = Integer) -> Column[Any]:
@@ -59,51 +62,51 @@ def _optional(kind: Any, *names: str) -> list[Column[Any]]:
     return [Column(name, kind) for name in names]
 
 
+def _columns_of(model: Table) -> list[Column[Any]]:
+    """So that rows can be moved across whole."""
+    return [Column(each.name, each.type, nullable=each.nullable) for each in model.columns]
+
+
 # The cache. It changes as repositories are fetched, whether or not the run is published.
 
-anchors = Table(
+anchors = _table(
     "anchors",
-    metadata,
+    Kind.CACHE,
     _key("name", Text),
     _key("key_info", LargeBinary),
     *_required(Text, "uri"),
     *_required(LargeBinary, "certificate"),
     *_required(Integer, "used_at"),
-    info=CACHE,
 )
 
-repositories = Table(
+repositories = _table(
     "repositories",
-    metadata,
+    Kind.CACHE,
     _key("id"),
     *_required(Text, "transport", "uri"),
-    *_required(
-        JSON, "held_version", "health"
-    ),  # a `HeldVersion` and a `Health`, of `model.repository`
+    *_required(JSON, "held_version", "health"),  # a `HeldVersion` and a `FetchHealth`
     *_required(Integer, "file_count", "byte_count", "used_at"),
     *_optional(Integer, "pending_from"),  # the first file of an update that is not yet whole
     Index("repositories_by_address", "transport", "uri", unique=True),
-    info=CACHE,
 )
 
 # An id is never given twice and `version` rises with each change, so together they identify the
 # directory's whole content.
-directories = Table(
+directories = _table(
     "directories",
-    metadata,
+    Kind.CACHE,
     _key("id"),
     *_required(Integer, "repository_id", "version", "file_count", "byte_count"),
     *_required(Text, "uri"),
     Index("directories_by_uri", "repository_id", "uri", unique=True),
     Index("directories_by_place", "uri"),
     sqlite_autoincrement=True,
-    info=CACHE,
 )
 
 # A file that is replaced or withdrawn is only retired, since a last good copy may still need it.
-files = Table(
+files = _table(
     "files",
-    metadata,
+    Kind.CACHE,
     _key("id"),
     *_required(Integer, "directory_id"),
     *_required(Boolean, "retired"),
@@ -112,14 +115,13 @@ files = Table(
     Index("files_by_name", "directory_id", "retired", "name", "sha256"),
     Index("files_retired", "directory_id", sqlite_where=text("retired")),
     sqlite_autoincrement=True,
-    info=CACHE,
 )
 
 # The result. It changes only in the one transaction that publishes a run.
 
-runs = Table(
+runs = _table(
     "runs",
-    metadata,
+    Kind.RECORD,
     _key("id"),
     *_required(Integer, "started_at", "published_at", "validated_at", "revision", "most_providers"),
     *_required(Integer, "vrps_gained", "vrps_lost", "whole_until"),
@@ -129,15 +131,14 @@ runs = Table(
     *_required(JSON, "counts", "trust_anchors"),
     Index("runs_by_start", "started_at"),
     sqlite_autoincrement=True,
-    info=RECORD,
 )
 
 # Each is a `key_rolls.KeyRoll`, under its trust anchor's name.
-key_rolls = Table("key_rolls", metadata, _key("name", Text), *_required(JSON, "roll"), info=RECORD)
+key_rolls = _table("key_rolls", Kind.RECORD, _key("name", Text), *_required(JSON, "roll"))
 
-fetches = Table(
+fetches = _table(
     "fetches",
-    metadata,
+    Kind.DERIVED,
     _key("uri", Text),
     _key("transport", Text),
     *_required(Text, "state"),
@@ -145,13 +146,12 @@ fetches = Table(
     *_required(Float, "seconds"),
     *_optional(Integer, "fetched_at", "attempted_at", "failing_since", "next_try"),
     *_optional(Text, "serial", "error"),
-    info=DERIVED,
 )
 
-# A row for each path to a CA; `publishing.tree.Point` says what the columns mean.
-points = Table(
+# A row for each path to a CA; `model.ca_tree.Point` says what the columns mean.
+points = _table(
     "points",
-    metadata,
+    Kind.RECORD,
     _key("id"),
     *_optional(Integer, "parent_id"),
     *_required(LargeBinary, "identity", "fingerprint", "key_id", "payload_hash"),
@@ -170,59 +170,53 @@ points = Table(
         text("min(until, not_after)"),
         sqlite_where=text("usable AND dormant_since IS NULL"),
     ),
-    info=RECORD,
 )
 
 # The earliest expiry on a point's path. A payload stores only its own certificate's expiry, so a
 # new CRL high in the tree rewrites these narrow rows and nothing else.
-path_expiries = Table(
+path_expiries = _table(
     "path_expiries",
-    metadata,
+    Kind.DERIVED,
     _key("point_id"),
     *_required(Integer, "expires"),
     *_required(Text, "ta"),
-    info=DERIVED,
 )
 
-point_memories = Table(
-    "point_memories", metadata, _key("point_id"), *_required(Text, "memory"), info=RECORD
-)
+point_memories = _table("point_memories", Kind.RECORD, _key("point_id"), *_required(Text, "memory"))
 
 # These two tables can be rebuilt from the files. Only the version that wrote them reads them.
-point_subjects = Table(
-    "point_subjects", metadata, _key("point_id"), *_required(LargeBinary, "subject"), info=DERIVED
+point_subjects = _table(
+    "point_subjects", Kind.DERIVED, _key("point_id"), *_required(LargeBinary, "subject")
 )
-point_proofs = Table(
-    "point_proofs", metadata, _key("point_id"), *_required(LargeBinary, "proofs"), info=DERIVED
+point_proofs = _table(
+    "point_proofs", Kind.DERIVED, _key("point_id"), *_required(LargeBinary, "proofs")
 )
 
 # The status that each point gave to each of its files: valid, invalid or ignored.
-file_statuses = Table(
+file_statuses = _table(
     "file_statuses",
-    metadata,
+    Kind.DERIVED,
     _key("point_id"),
     _key("name", Text),
     *_required(Integer, "file_id"),
     *_required(Text, "status"),
     sqlite_with_rowid=False,
-    info=DERIVED,
 )
 
 # `payloads.ManifestRow` says what the columns mean.
-point_manifests = Table(
+point_manifests = _table(
     "point_manifests",
-    metadata,
+    Kind.DERIVED,
     _key("point_id"),
     *_required(LargeBinary, "sha256"),
     *_required(Integer, "size", "this_update"),
     *_required(Text, "number", "location"),
-    info=DERIVED,
 )
 
 # Kept in the order of the export, which is also the index for prefix lookups.
-point_vrps = Table(
+point_vrps = _table(
     "point_vrps",
-    metadata,
+    Kind.DERIVED,
     _key("packed", LargeBinary),
     _key("max_length"),
     _key("asn"),
@@ -234,32 +228,29 @@ point_vrps = Table(
     Index("point_vrps_by_prefix", "prefix", "max_length", "asn"),  # for users of the views
     Index("point_vrps_by_point", "point_id"),
     sqlite_with_rowid=False,
-    info=DERIVED,
 )
 
-point_router_keys = Table(
+point_router_keys = _table(
     "point_router_keys",
-    metadata,
+    Kind.DERIVED,
     *_required(Integer, "point_id", "asn", "file_id", "not_after"),
     *_required(LargeBinary, "ski", "public_key"),
     Index("point_router_keys_by_asn", "asn", "ski"),
     Index("point_router_keys_by_point", "point_id"),
-    info=DERIVED,
 )
 
-point_providers = Table(
+point_providers = _table(
     "point_providers",
-    metadata,
+    Kind.DERIVED,
     *_required(Integer, "point_id", "customer", "provider", "file_id", "not_after"),
     Index("point_providers_by_customer", "customer", "provider"),
     Index("point_providers_by_point", "point_id"),
-    info=DERIVED,
 )
 
 # Findings without a point belong to the run as a whole, and each run replaces them.
-findings = Table(
+findings = _table(
     "findings",
-    metadata,
+    Kind.DERIVED,
     *_optional(Integer, "point_id"),
     *_required(Text, "code", "severity", "uri", "action", "message", "found", "expected"),
     *_required(Text, "reference"),
@@ -269,45 +260,34 @@ findings = Table(
     Index("findings_by_point", "point_id"),
     Index("findings_by_uri", "uri"),
     Index("findings_by_code", "code"),
-    info=DERIVED,
 )
 
 
-def _with_columns_of(model: Table, name: str, *indexes: Index) -> Table:
-    """The same columns, so that rows can be moved across whole."""
-    columns = [Column(each.name, each.type, nullable=each.nullable) for each in model.columns]
-    return Table(name, metadata, *columns, *indexes, info=model.info)
-
-
 # A row for each time that a finding ended. `publishing/past_findings.py` shares out the room.
-past_findings = Table(
+past_findings = _table(
     "past_findings",
-    metadata,
+    Kind.RECORD,
     _key("id"),
-    *(Column(each.name, each.type, nullable=each.nullable) for each in findings.columns),
+    *_columns_of(findings),
     *_required(Integer, "ended_at"),
     *_optional(Text, "lineage"),  # whose share it counts against
     *_optional(Integer, "size"),
     Index("past_findings_by_end", "ended_at"),
     Index("past_findings_by_share", "lineage", "size"),
-    info=RECORD,
 )
 
 # Valid payloads that SLURM filters remove.
-withheld_vrps = _with_columns_of(
-    point_vrps, "withheld_vrps", Index("withheld_by_prefix", "packed", "max_length", "asn")
-)
-withheld_router_keys = _with_columns_of(
-    point_router_keys, "withheld_router_keys", Index("withheld_by_asn", "asn", "ski")
-)
-withheld_providers = _with_columns_of(
-    point_providers, "withheld_providers", Index("withheld_by_customer", "customer", "provider")
-)
+withheld_vrps = _table("withheld_vrps", Kind.DERIVED, *_columns_of(point_vrps))
+withheld_router_keys = _table("withheld_router_keys", Kind.DERIVED, *_columns_of(point_router_keys))
+withheld_providers = _table("withheld_providers", Kind.DERIVED, *_columns_of(point_providers))
+Index("withheld_by_prefix", *withheld_vrps.c["packed", "max_length", "asn"])
+Index("withheld_by_asn", *withheld_router_keys.c["asn", "ski"])
+Index("withheld_by_customer", *withheld_providers.c["customer", "provider"])
 
 # `result.history.Change` says what the columns mean.
-changes = Table(
+changes = _table(
     "changes",
-    metadata,
+    Kind.RECORD,
     *_required(Integer, "run_id", "asn"),
     *_required(Text, "kind", "ta"),
     *_required(Boolean, "gained"),
@@ -319,39 +299,36 @@ changes = Table(
     Index("changes_by_asn", "asn"),
     Index("changes_by_prefix", "packed"),
     Index("changes_by_fault", "cause_code", "cause_uri", sqlite_where=text("cause_code NOT NULL")),
-    info=RECORD,
 )
 
 # What the result that `--max-drop` holds back would change.
-held_changes = _with_columns_of(changes, "held_changes")
+held_changes = _table("held_changes", Kind.RECORD, *_columns_of(changes))
 
 # The bytes that each point's changes in each run take. A lineage is a JSON list of point ids.
-history_sizes = Table(
+history_sizes = _table(
     "history_sizes",
-    metadata,
+    Kind.RECORD,
     _key("lineage", Text),
     _key("run_id"),
     *_required(Integer, "size"),
     Index("history_sizes_by_run", "run_id"),
     sqlite_with_rowid=False,
-    info=RECORD,
 )
 
 # `result.history.Gap` says what the columns mean.
-history_gaps = Table(
+history_gaps = _table(
     "history_gaps",
-    metadata,
+    Kind.RECORD,
     _key("directory", Text),
     *_required(Integer, "first_run", "last_run"),
-    info=RECORD,
 )
 
 
 def _past(name: str, model: Table, key: tuple[str, ...], *others: str) -> Table:
     """`result/past.py` says what the rows mean, and `publishing/past.py` writes them."""
-    return Table(
+    return _table(
         name,
-        metadata,
+        Kind.RECORD,
         _key("id"),
         *(Column(each, model.c[each].type, nullable=False) for each in key + others),
         *_required(Text, "ta"),
@@ -360,58 +337,53 @@ def _past(name: str, model: Table, key: tuple[str, ...], *others: str) -> Table:
         *_optional(Text, "expired_uri"),
         Index(f"{name}_by_payload", *key, "ta", "at"),
         Index(f"{name}_by_run", "run_id"),
-        info=RECORD,
     )
 
 
 past_vrps = _past("past_vrps", point_vrps, ("packed", "max_length", "asn"), "prefix")
 past_router_keys = _past("past_router_keys", point_router_keys, ("asn", "ski", "public_key"))
 past_providers = _past("past_providers", point_providers, ("customer", "provider"))
+PAST_TABLES = past_vrps, past_router_keys, past_providers
 
 # `result.past.Blank` says what the columns mean.
-blanks = Table(
+blanks = _table(
     "blanks",
-    metadata,
+    Kind.RECORD,
     _key("since"),
     _key("reason", Text),
     *_required(Integer, "until"),
     Index("blanks_by_end", "until"),
-    info=RECORD,
 )
 
 # One row, which identifies the local exceptions that the result has.
-applied_exceptions = Table(
-    "applied_exceptions", metadata, *_required(LargeBinary, "digest"), info=DERIVED
-)
+applied_exceptions = _table("applied_exceptions", Kind.DERIVED, *_required(LargeBinary, "digest"))
 
 # `attempts.Attempt` says what the columns mean. A failed attempt is written without a result.
-attempts = Table(
+attempts = _table(
     "attempts",
-    metadata,
+    Kind.RECORD,
     _key("id"),
     *_required(Integer, "first_at", "last_at", "times"),
     *_required(Text, "outcome", "reason"),
     *_required(JSON, "setup"),
-    info=RECORD,
 )
 
 # `fetch_history.FetchHour` says what the columns mean. The hour leads the key, so that a
 # publication writes only the table's last page, and pruning only its first.
-fetch_hours = Table(
+fetch_hours = _table(
     "fetch_hours",
-    metadata,
+    Kind.RECORD,
     _key("hour"),
     _key("repository_id"),
     *_required(Integer, "fetches", "failures", "total_ms", "longest_ms", "last_at_ms"),
     *_optional(Text, "serial", "error_code", "error_detail"),
     sqlite_with_rowid=False,
-    info=RECORD,
 )
 
 # `watched.py` says what the columns of these three mean.
-watched_routes = Table(
+watched_routes = _table(
     "watched_routes",
-    metadata,
+    Kind.RECORD,
     _key("packed", LargeBinary),
     _key("asn"),
     *_required(Text, "state"),
@@ -419,28 +391,25 @@ watched_routes = Table(
     *_optional(Integer, "expires"),
     *_optional(Text, "cause", "roa"),
     *_required(Boolean, "is_listed"),
-    info=RECORD,
 )
 
-watched_vrps = Table(
+watched_vrps = _table(
     "watched_vrps",
-    metadata,
+    Kind.RECORD,
     _key("asn"),
     _key("packed", LargeBinary),
     _key("max_length"),
     *_required(Integer, "first_seen"),
     *_optional(Integer, "gone_at"),
     sqlite_with_rowid=False,
-    info=RECORD,
 )
 
-watched_links = Table(
+watched_links = _table(
     "watched_links",
-    metadata,
+    Kind.RECORD,
     _key("uri", Text),
     *_required(Integer, "expires", "checked_at"),
     *_required(JSON, "renewals"),
-    info=RECORD,
 )
 
 # The database's format, as Alembic records it. It is none of our data, so it is not in `metadata`.
@@ -567,23 +536,27 @@ def _warnings() -> _Query:
     )
 
 
-def _objects() -> _Query:
-    """Several points may judge one file, as when two keys share a directory. It is valid if any
-    point uses it as valid, and otherwise invalid if any point rejects it."""
-    point, ranks = points.c, {"ignored": 0, "invalid": 1, "valid": 2}
-    judged = select(
-        (point.directory + file_statuses.c.name).label("uri"),
-        case(ranks, value=file_statuses.c.status).label("rank"),
-    ).join_from(file_statuses, points, point.id == file_statuses.c.point_id)
-    of_anchors = select(point.name, literal(ranks["valid"])).where(
+def verdicts(*of_files: ColumnElement[bool]) -> Subquery:
+    """The status that each point gave to each chosen file, and the trust anchors' certificates.
+
+    Several points may judge one file, as when two keys share a directory. The best verdict counts,
+    which is also the last in the alphabet: ignored, invalid, valid.
+    """
+    point, file = points.c, file_statuses.c
+    judged = select(point.ta, (point.directory + file.name).label("uri"), file.status)
+    of_anchors = select(point.ta, point.name, literal(Status.VALID.value)).where(
         point.parent_id.is_(None), point.dormant_since.is_(None)
     )
-    row = union_all(judged, of_anchors).subquery("judged").c
+    return union_all(judged.where(point.id == file.point_id, *of_files), of_anchors).subquery()
+
+
+def _objects() -> _Query:
+    row = verdicts().c
     # This ends at the last full stop or slash.
     stem = func.rtrim(row.uri, func.replace(func.replace(row.uri, ".", ""), "/", ""))
     extension = case((stem.like("%."), func.substr(row.uri, func.length(stem) + 1)), else_="")
-    status = case({rank: name for name, rank in ranks.items()}, value=func.max(row.rank))
-    return select(row.uri, extension.label("type"), status.label("status")).group_by(row.uri)
+    status = func.max(row.status).label("status")
+    return select(row.uri, extension.label("type"), status).group_by(row.uri)
 
 
 def _history() -> _Query:

@@ -24,13 +24,7 @@ from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptio
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.run_history import save_run
 from rpvalidator.store.runs import Counts, FetchReport, Run
-from rpvalidator.store.schema import (
-    path_expiries,
-    point_providers,
-    point_router_keys,
-    point_vrps,
-)
-from rpvalidator.store.statements import CrossJoin, taking
+from rpvalidator.store.statements import taking
 
 _ADD_FETCH = taking(schema.fetches.insert(), *FetchReport._fields)
 
@@ -77,7 +71,7 @@ class Publisher:
         """Apply the local exceptions, and record what changed. Returns whether anything did."""
         if exceptions is not None:
             apply_exceptions(self._connection, exceptions, has_new_payloads=self._has_new_payloads)
-        distinct_keys = select(*point_router_keys.c[ROUTER_KEYS.key]).distinct().subquery()
+        distinct_keys = select(*schema.point_router_keys.c[ROUTER_KEYS.key]).distinct().subquery()
         keys = self._connection.run(select(func.count()).select_from(distinct_keys)).scalar_one()
         aspas = self._count_aspas()
         run, previous = replace(self._run, whole_until=self._while_any_vrp_lasts()), self._previous
@@ -97,16 +91,11 @@ class Publisher:
 
     def _while_any_vrp_lasts(self) -> int:
         """A result also stops being whole when the last of its signed VRPs expires."""
-        until, vrp, path = self._run.whole_until, point_vrps.c, path_expiries.c
-        expires = func.min(vrp.not_after, path.expires)
-        signed = (
-            select(expires)
-            .select_from(CrossJoin(point_vrps, path_expiries, path.point_id == vrp.point_id))
-            .where(vrp.point_id != ASSERTING_POINT)
-        )
-        if self._connection.run(signed.where(expires >= until).limit(1)).first():
+        until, vrp, run = self._run.whole_until, schema.stated_vrps.c, self._connection.run
+        is_signed = vrp.point_id != ASSERTING_POINT
+        if run(select(vrp.asn).where(is_signed, vrp.expires >= until).limit(1)).first():
             return until
-        return self._connection.run(signed.with_only_columns(func.max(expires))).scalar() or until
+        return run(select(func.max(vrp.expires)).where(is_signed)).scalar() or until
 
     def _count_objects(self, points: Iterable[Point]) -> None:
         found = count_objects(self._connection, points)
@@ -145,7 +134,7 @@ class Publisher:
 
     def _count_aspas(self) -> int:
         """Also reports each customer that is left out for having too many providers."""
-        row = point_providers.c
+        row = schema.point_providers.c
         providers = func.count(distinct(func.nullif(row.provider, 0)))
         too_many = (func.min(row.provider) < 0) | (providers > self._run.most_providers)
         customers = self._connection.run(

@@ -141,40 +141,29 @@ def objects(
     directory: str | None = None,
     name: str | None = None,
 ) -> Iterator[ObjectStatus]:
-    """Each file's status, in order of URI. Several CAs may have judged it, as when two keys share
-    a directory. The best of their verdicts counts."""
-    from sqlalchemy import case, func, literal, select, union_all
+    """Each file's status, in order of URI."""
+    from sqlalchemy import func, select
 
     from rpvalidator.store import schema
 
-    point, file = schema.points.c, schema.file_statuses.c
-    rank = case({each: n for n, each in enumerate(BY_RANK)}, value=file.status)
-    judged = select((point.directory + file.name).label("uri"), rank.label("rank")).join_from(
-        schema.points, schema.file_statuses, file.point_id == point.id
-    )
-    anchors = select(point.name, literal(BY_RANK.index("valid"))).where(
-        point.parent_id.is_(None), point.dormant_since.is_(None)
-    )
+    point, other, chosen = schema.points.c, schema.points.alias().c, []
     if directory is not None:
-        judged = judged.where(point.directory == directory)
-        anchors = anchors.where(func.substr(point.name, 1, len(directory)) == directory)
-        anchors = anchors.where(func.instr(func.substr(point.name, len(directory) + 1), "/") == 0)
+        chosen.append(point.directory == directory)
     elif status in ("invalid", "ignored"):  # the other directories need not be read
-        other = schema.points.alias().c
         has_unused = other.invalid_files.op("OR")(other.ignored_files)  # as its index has it
-        judged = judged.where(point.directory.in_(select(other.directory).where(has_unused)))
+        chosen.append(point.directory.in_(select(other.directory).where(has_unused)))
     if name is not None:
-        judged = judged.where(file.name == name)
-        anchors = anchors.where(point.name == f"{directory}{name}")
-    verdicts = union_all(judged, anchors).subquery().c
-    best = select(verdicts.uri, func.max(verdicts.rank)).group_by(verdicts.uri)
+        chosen.append(schema.file_statuses.c.name == name)
     if kind is not None:
         kind = kind.lower().removeprefix(".")
         kind = _EXTENSION_OF.get(kind, kind)
-    for location, place in map(tuple, published.rows(best.order_by(verdicts.uri))):
-        _, dot, extension = uri.split_file(location)[1].rpartition(".")
-        found = ObjectStatus(location, extension if dot else "", BY_RANK[place])
-        if status in (None, found.status) and kind in (None, found.type):
+    row = schema.verdicts(*chosen).c
+    best = select(row.uri, func.max(row.status)).group_by(row.uri).order_by(row.uri)
+    for location, verdict in map(tuple, published.rows(best)):
+        place, file = uri.split_file(location)
+        found = ObjectStatus(location, file.rpartition(".")[2] if "." in file else "", verdict)
+        is_there = directory in (None, place) and name in (None, file)
+        if is_there and status in (None, verdict) and kind in (None, found.type):
             yield found
 
 
