@@ -9,12 +9,11 @@ from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import Any
 
-from sqlalchemy import ColumnElement, LargeBinary, Row, Table, func, literal, select, tuple_
+from sqlalchemy import ColumnElement, LargeBinary, Row, Table, func, select, tuple_
 
 from rpvalidator.model.rules import OUR_OWN, WATCHED
-from rpvalidator.model.shares import fair_shares
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.publishing.thinning import lineage_of
+from rpvalidator.store.publishing.thinning import lineage_of, trim_to_shares
 from rpvalidator.store.schema import findings, past_findings, points
 from rpvalidator.store.statements import among, compiled, slot
 
@@ -34,25 +33,20 @@ _SIZE = sum(
 _CHARGE = compiled(
     past_findings.update().where(_past.id == slot(1)).values(lineage=slot(2), size=_SIZE)
 )
-_IS_UNSETTLED = _past.lineage.is_(None)
-
-
-def note_withdrawn(connection: Connection, chosen: ColumnElement[bool], now: int) -> None:
-    """These findings have ended, unless `settle_withdrawn` sees that they were found again."""
-    withdrawn = select(findings, literal(now)).where(chosen)
-    connection.run(past_findings.insert().from_select([*findings.c.keys(), "ended_at"], withdrawn))
+IS_UNSETTLED = _past.lineage.is_(None)  # withdrawn by this publication, which may find it again
 
 
 def settle_withdrawn(connection: Connection) -> None:
-    run, unsettled = connection.run, past_findings.delete().where(_IS_UNSETTLED)
+    run, unsettled = connection.run, past_findings.delete().where(IS_UNSETTLED)
     run(unsettled.where(tuple_(*_identity(past_findings)).in_(select(*_identity(findings)))))
     # Several paths may have found the same.
-    first = select(func.min(_past.id)).where(_IS_UNSETTLED).group_by(*_identity(past_findings))
+    first = select(func.min(_past.id)).where(IS_UNSETTLED).group_by(*_identity(past_findings))
     run(unsettled.where(_past.id.not_in(first.correlate(None))))
-    ended = run(select(*_past["id", "point_id", "code", "uri"]).where(_IS_UNSETTLED)).all()
+    ended = run(select(*_past["id", "point_id", "code", "uri"]).where(IS_UNSETTLED)).all()
     if ended:
-        connection.executemany(_CHARGE, list(_with_lineages(connection, ended)))
-        _keep_within_shares(connection)
+        lineages = dict(_with_lineages(connection, ended))
+        connection.executemany(_CHARGE, lineages.items())
+        trim_to_shares(connection, _past.id, lineages.values(), MOST_BYTES, MOST_BYTES_IN_A_SHARE)
 
 
 def forget_findings(connection: Connection, before: int) -> None:
@@ -78,20 +72,3 @@ def _with_lineages(connection: Connection, ended: Sequence[Row[Any]]) -> Iterato
         ca = point_id or named_by.get(location) or connection.run(oldest).scalar()
         lineage = of_point(ca) if ca else ["no CA"]
         yield row_id, json.dumps([*lineage] if point_id else [*lineage, location])
-
-
-def _keep_within_shares(connection: Connection) -> None:
-    totals = select(_past.lineage, func.sum(_past.size)).group_by(_past.lineage)
-    if connection.run(select(func.total(_past.size))).scalar_one() <= MOST_BYTES:
-        totals = totals.having(func.sum(_past.size) > MOST_BYTES_IN_A_SHARE)
-    used = {tuple(json.loads(lineage)): size for lineage, size in connection.run(totals)}
-    wanted = {lineage: min(size, MOST_BYTES_IN_A_SHARE) for lineage, size in used.items()}
-    over = (
-        (json.dumps(lineage), share)
-        for lineage, share in fair_shares(wanted, MOST_BYTES).items()
-        if used[lineage] > share
-    )
-    with_newer = func.sum(_past.size).over(order_by=_past.id.desc()).label("size")
-    theirs = select(_past.id, with_newer).where(_past.lineage == slot(1)).subquery().c
-    beyond = select(theirs.id).where(theirs.size > slot(2))
-    connection.executemany(compiled(past_findings.delete().where(_past.id.in_(beyond))), over)

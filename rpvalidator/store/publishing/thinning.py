@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from sqlalchemy import case, func, select
+from sqlalchemy import Column, case, func, select
 from sqlalchemy.dialects.sqlite import insert
 
 from rpvalidator.model import uri
@@ -40,8 +40,6 @@ _CHARGE = taking(
     *("run_id", "lineage", "size"),
 )
 
-_Ids = tuple[int, ...]  # of the points from a trust anchor down
-
 
 def make_room_in_history(
     connection: Connection, run_id: int, sizes: Mapping[int, int], limits: Limits
@@ -57,17 +55,10 @@ def make_room_in_history(
     new = {json.dumps(lineage_of(connection, point_id)): size for point_id, size in sizes.items()}
     connection.executemany(_CHARGE, ((run_id, *each) for each in new.items()))
 
-    totals = select(charge.lineage, func.sum(charge.size)).group_by(charge.lineage)
-    if run(select(func.total(charge.size))).scalar_one() <= limits.history_bytes:
-        totals = totals.where(among(charge.lineage, new))  # no other CA can be over its share
-    used = {tuple(json.loads(lineage)): size for lineage, size in run(totals)}
-    wanted = {lineage: min(size, limits.point_history_bytes) for lineage, size in used.items()}
-
     dropped = defaultdict[int, list[int]](list)  # points, by run
-    for lineage, share in fair_shares(wanted, limits.history_bytes).items():
-        if used[lineage] > share:
-            for each_run in _give_up_oldest(connection, lineage, used[lineage] - share):
-                dropped[each_run].append(lineage[-1])
+    room = limits.history_bytes, limits.point_history_bytes
+    for lineage, each_run in trim_to_shares(connection, charge.run_id, new, *room):
+        dropped[each_run].append(json.loads(lineage)[-1])
     for each_run, point_ids in dropped.items():
         thin_past(connection, each_run, point_ids)
     unwritten = dropped.pop(run_id, [])
@@ -81,18 +72,28 @@ def make_room_in_history(
     return set(unwritten)
 
 
-def _give_up_oldest(connection: Connection, lineage: _Ids, excess: int) -> list[int]:
-    """The runs in which the CA loses its changes."""
-    charge, run_ids = history_sizes.c, []
-    theirs = charge.lineage == json.dumps(lineage)
-    for run_id, size in connection.run(
-        select(charge.run_id, charge.size).where(theirs).order_by(charge.run_id)
-    ):
-        if excess > 0:
-            run_ids.append(run_id)
-        excess -= size
-    connection.run(history_sizes.delete().where(theirs, charge.run_id <= run_ids[-1]))
-    return run_ids
+def trim_to_shares(
+    connection: Connection, age: Column[int], grown: Iterable[str], room: int, most_for_one: int
+) -> list[tuple[str, int]]:
+    """Each lineage that is over its share loses its oldest rows. Returns their lineage and age.
+
+    `age` is a column of a table that also has `lineage` and `size`.
+    """
+    run, row = connection.run, age.table.c
+    totals = select(row.lineage, func.sum(row.size)).group_by(row.lineage)
+    if run(select(func.total(row.size))).scalar_one() <= room:
+        totals = totals.where(among(row.lineage, grown))  # no other can be over its share
+    used = {tuple(json.loads(lineage)): size for lineage, size in run(totals)}
+    shares = fair_shares({each: min(size, most_for_one) for each, size in used.items()}, room)
+
+    with_newer = func.sum(row.size).over(order_by=age.desc()).label("size")
+    theirs = select(row.lineage, age, with_newer).where(row.lineage == slot(1)).subquery().c
+    beyond = compiled(select(theirs.lineage, theirs[age.name]).where(theirs.size > slot(2)))
+    over = ((json.dumps(each), share) for each, share in shares.items() if used[each] > share)
+    dropped = [found for each in over for found in connection.execute(beyond, each)]
+    deletion = age.table.delete().where(row.lineage == slot(1), age == slot(2))
+    connection.executemany(compiled(deletion), dropped)
+    return dropped
 
 
 def _note_gaps(connection: Connection, run_id: int, sources: Iterable[str | None]) -> None:
@@ -117,10 +118,8 @@ def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
     It still knows its manifest's number and dates. Returns those points.
     """
     run = connection.run
-    if (
-        run(RETIRED_FILES.with_only_columns(func.total(_FILE_SIZE))).scalar_one()
-        <= limits.retired_bytes
-    ):
+    total = run(RETIRED_FILES.with_only_columns(func.total(_FILE_SIZE))).scalar_one()
+    if total <= limits.retired_bytes:
         return set()
     sizes = dict[int, int](run(RETIRED_FILES.add_columns(_FILE_SIZE)).all())
     held, emptied = {}, {}
@@ -138,7 +137,8 @@ def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
     return over
 
 
-def lineage_of(connection: Connection, point_id: int) -> _Ids:
+def lineage_of(connection: Connection, point_id: int) -> tuple[int, ...]:
+    """The ids of the points from its trust anchor down."""
     ids = [point_id]
     # A departed point's parent may be forgotten, and its id given to another point.
     while (row := connection.execute(_PARENT, ids[:1]).fetchone()) and row[0] not in ids:
