@@ -11,25 +11,15 @@ from sqlalchemy.schema import CreateIndex, DropIndex
 from rpvalidator.model.ca_tree import Point, TreeChanges
 from rpvalidator.model.findings import FileStatus
 from rpvalidator.model.payloads import ManifestRow
+from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.findings import Findings
 from rpvalidator.store.publishing.inserting import insert_rows
-from rpvalidator.store.publishing.rows import PointRows, decode_payloads, flatten
-from rpvalidator.store.schema import (
-    file_statuses,
-    metadata,
-    path_expiries,
-    point_manifests,
-    point_memories,
-    point_proofs,
-    point_subjects,
-    point_vrps,
-    points,
-)
+from rpvalidator.store.publishing.rows import PointRows, decode_payloads
+from rpvalidator.store.schema import metadata, points
 from rpvalidator.store.statements import among, compiled, replacing, slot, taking
 
-_MANY_FILES = 100
 _PAYLOAD_TABLES = [
     metadata.tables[name] for kind in KINDS for name in (kind.table, kind.withheld_table)
 ]
@@ -39,20 +29,17 @@ _NAMES = [each.name for each in fields(Point)]
 COLUMNS = _NAMES[: _NAMES.index("expires")]
 row_of = attrgetter(*COLUMNS)
 _SAVE_POINT = taking(replacing(points), *COLUMNS[:-1])  # the last column is `dormant_since`
-_SAVE_SUBJECT = taking(replacing(point_subjects), "point_id", "subject")
-_SAVE_EXPIRY = taking(replacing(path_expiries), "point_id", "expires", "ta")
-_SAVE_MEMORY = taking(replacing(point_memories), "point_id", "memory")
-_SAVE_PROOFS = taking(replacing(point_proofs), "point_id", "proofs")
-_DELETE_PROOFS = compiled(point_proofs.delete().filter_by(point_id=slot(1)))
-_STATUSES = compiled(select(*file_statuses.c[FileStatus._fields]).filter_by(point_id=slot(1)))
-_DELETE_STATUS = compiled(file_statuses.delete().filter_by(point_id=slot(1), name=slot(2)))
+_SAVE_SUBJECT = taking(replacing(schema.point_subjects), "point_id", "subject")
+_SAVE_EXPIRY = taking(replacing(schema.path_expiries), "point_id", "expires", "ta")
+_SAVE_MEMORY = taking(replacing(schema.point_memories), "point_id", "memory")
+_SAVE_PROOFS = taking(replacing(schema.point_proofs), "point_id", "proofs")
+_DELETE_PROOFS = compiled(schema.point_proofs.delete().filter_by(point_id=slot(1)))
 
 
 class Kept(NamedTuple):
     """The judged points whose rows have stayed."""
 
     payloads: Container[int] = ()  # they are unchanged
-    statuses: Container[int] = ()  # they are many, and most will be unchanged
 
 
 def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[Point]) -> Kept:
@@ -60,19 +47,15 @@ def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[
     hashes = {point.id: None if point.afresh else point.payload_hash for point in judged}
     query = select(points.c.id, points.c.payload_hash).filter_by(dormant_since=None)
     stored = connection.run(query.where(among(points.c.id, hashes))).all()
-    kept = Kept(
-        payloads={each for each, held in stored if held == hashes[each]},
-        statuses={point.id for point in judged if point.valid_files > _MANY_FILES},
-    )
+    kept = Kept({each for each, held in stored if held == hashes[each]})
     lost = [point.id for point in changes.lost]
     replaced = [*(each for each, _ in stored), *lost]
     forgotten = [point.id for point in changes.forgotten if point.stored]
     for tables, point_ids in (
-        ([file_statuses], [each for each in replaced if each not in kept.statuses]),
-        ([point_manifests], replaced),
+        ([schema.file_statuses, schema.point_manifests], replaced),
         (_PAYLOAD_TABLES, [each for each in replaced if each not in kept.payloads]),
-        ([point_proofs, point_subjects, path_expiries], lost),
-        ([point_memories], forgotten),
+        ([schema.point_proofs, schema.point_subjects, schema.path_expiries], lost),
+        ([schema.point_memories], forgotten),
     ):
         for table in tables if point_ids else ():
             connection.run(table.delete().where(among(table.c.point_id, point_ids)))
@@ -96,7 +79,7 @@ def insert_results(
     is_first: bool,
 ) -> None:
     """Each result comes with the URI of its point's repository."""
-    indexes = point_vrps.indexes if is_first else ()
+    indexes = schema.point_vrps.indexes if is_first else ()
     for index in indexes:  # building an index afterwards is much quicker
         connection.run(DropIndex(index))
     cursor = connection.cursor()  # saves making a cursor for each of many inserts
@@ -106,9 +89,8 @@ def insert_results(
         for kind in KINDS:
             if values := payloads.get(kind.name):
                 insert_rows(cursor, kind.table, kind.row_type._fields, point_id, values)
-        statuses = _new_statuses(connection, rows) if point_id in kept.statuses else rows.statuses
-        insert_rows(cursor, file_statuses.name, FileStatus._fields, point_id, statuses)
-        insert_rows(cursor, point_manifests.name, ManifestRow._fields, point_id, rows.manifest)
+        insert_rows(cursor, "file_statuses", FileStatus._fields, point_id, rows.statuses)
+        insert_rows(cursor, "point_manifests", ManifestRow._fields, point_id, rows.manifest)
         if rows.memory:
             cursor.execute(_SAVE_MEMORY, (point_id, rows.memory))
         if rows.proofs:
@@ -119,14 +101,3 @@ def insert_results(
             findings.add((finding, repository, point_id) for finding in rows.findings)
     for index in indexes:
         connection.run(CreateIndex(index))
-
-
-def _new_statuses(connection: Connection, rows: PointRows) -> Sequence[object]:
-    """Delete a large point's outdated statuses, and return those that are not stored."""
-    stored = set(connection.execute(_STATUSES, (rows.point_id,)))
-    if not stored:
-        return rows.statuses
-    current = list(zip(*[iter(rows.statuses)] * len(FileStatus._fields), strict=True))
-    outdated = stored.difference(current)
-    connection.executemany(_DELETE_STATUS, ((rows.point_id, name) for _, _, name in outdated))
-    return flatten(row for row in current if row not in stored)
