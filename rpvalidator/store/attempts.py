@@ -6,16 +6,17 @@
 import json
 from collections.abc import Iterator, Mapping
 from enum import StrEnum
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from rpvalidator.store.connection import Connection, decoding
 
-BEGUN = "begun"  # marks an attempt that has no outcome yet
-_ATTEMPTS_SQL = f"""SELECT first_at, last_at, times, outcome, reason, setup FROM attempts
-    WHERE outcome != '{BEGUN}' ORDER BY id DESC"""
+_ATTEMPTS_SQL = """SELECT first_at, last_at, times, outcome, reason, setup FROM attempts
+    WHERE outcome != 'begun' ORDER BY id DESC"""
 
 
 class Outcome(StrEnum):
+    BEGUN = "begun"  # it has no outcome yet
     PUBLISHED = "published"
     HELD = "held"  # by --max-drop
     FAILED = "failed"
@@ -83,11 +84,14 @@ class Attempt(NamedTuple):
 
 def attempts(connection: Connection) -> Iterator[Attempt]:
     """Newest first. One that is under way is left out."""
-    for first_at, last_at, times, outcome, reason, stored in connection.execute(_ATTEMPTS_SQL):
-        with decoding("an attempt's record"):
-            setup = Setup.decode(*json.loads(stored))
-            attempt = Attempt(first_at, last_at, times, Outcome(outcome), reason, setup)
-        yield attempt
+    return starmap(decode_attempt, connection.execute(_ATTEMPTS_SQL))
+
+
+def decode_attempt(
+    first: int, last: int, times: int, outcome: str, why: str, setup: str
+) -> Attempt:
+    with decoding("an attempt's record"):
+        return Attempt(first, last, times, Outcome(outcome), why, Setup.decode(*json.loads(setup)))
 
 
 def last_attempt(connection: Connection) -> Attempt | None:

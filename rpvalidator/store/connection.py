@@ -32,11 +32,11 @@ class Connection(sqlite3.Connection):
         self, statement: "Executable", parameters: Any = None
     ) -> "CursorResult[*tuple[Any, ...]]":
         """Execute a Core statement. A list of parameters executes it once for each."""
-        with self._engine.connect() as core:
+        with self.engine.connect() as core:
             return core.execute(statement, parameters)
 
     @cached_property
-    def _engine(self) -> "Engine":
+    def engine(self) -> "Engine":
         from rpvalidator.store.statements import engine_on
 
         return engine_on(self)
@@ -74,30 +74,29 @@ def connect(path: Path, parameters: str = "mode=ro") -> Connection:
     )
 
 
+def _code(error: sqlite3.DatabaseError) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 def is_damage(error: sqlite3.DatabaseError) -> bool:
     """A statement that names an unknown table or column is our mistake, and no sign of damage."""
-    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     is_not_text = str(error).startswith("Could not decode to UTF-8")
-    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or is_not_text
+    return _code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or is_not_text
 
 
 @contextmanager
 def translated_errors(path: Path) -> Iterator[None]:
     try:
         yield
-    except Exception as error:
-        cause = getattr(error, "orig", error)  # SQLAlchemy wraps the driver's exceptions
-        if not isinstance(cause, sqlite3.DatabaseError):
-            raise
-        code = getattr(cause, "sqlite_errorcode", 0) & 0xFF
-        if is_damage(cause):
-            raise DamagedError(f"{path} is damaged ({cause})") from error
-        if code == sqlite3.SQLITE_FULL:
+    except sqlite3.DatabaseError as error:
+        if is_damage(error):
+            raise DamagedError(f"{path} is damaged ({error})") from error
+        if _code(error) == sqlite3.SQLITE_FULL:
             raise StoreError(f"the disk that holds {path} is full; free some space") from error
-        if code == sqlite3.SQLITE_ERROR:
-            raise StoreError(f"cannot use {path}: {cause}; please report this bug") from error
-        if isinstance(cause, sqlite3.OperationalError):
-            raise StoreError(f"cannot use {path}: {cause}; check space and permissions") from error
+        if _code(error) == sqlite3.SQLITE_ERROR:
+            raise StoreError(f"cannot use {path}: {error}; please report this bug") from error
+        if isinstance(error, sqlite3.OperationalError):
+            raise StoreError(f"cannot use {path}: {error}; check space and permissions") from error
         raise
 
 

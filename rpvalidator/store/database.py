@@ -24,10 +24,8 @@ from rpvalidator.store.writer_turns import Turns
 
 _CACHE_KIB = 8 << 10
 _BULK_CACHE_KIB = 48 << 10
-_FOR_A_NEW_FILE = (
-    "page_size = 16384",  # objects average 2 kB, so smaller pages are left part empty
-)
 _FOR_EACH_RUN = (
+    "page_size = 16384",  # of a new file. Objects average 2 kB, and leave smaller pages part empty
     "journal_mode = WAL",
     "synchronous = NORMAL",  # a power cut may undo the last commits, but damages nothing
     f"cache_size = -{_CACHE_KIB}",
@@ -53,7 +51,7 @@ class Database:
                 raise
 
     def _open(self, revision: str | None) -> None:
-        prepare(self.driver, is_new=revision is None)
+        prepare(self.driver)
         if revision is None:
             _create(self.driver)
         elif revision != known_revisions()[-1]:
@@ -143,8 +141,8 @@ class Database:
             self.reader.close()
 
 
-def prepare(driver: Connection, *, is_new: bool) -> None:
-    for pragma in (_FOR_A_NEW_FILE if is_new else ()) + _FOR_EACH_RUN:
+def prepare(driver: Connection) -> None:
+    for pragma in _FOR_EACH_RUN:
         driver.execute(f"PRAGMA {pragma}").fetchall()
 
 
@@ -206,12 +204,9 @@ def migrate(driver: Connection, revision: str = "head") -> None:
     """Upgrade in one transaction, so that an interruption changes nothing."""
     from alembic import command  # slow to import, and seldom needed
     from alembic.config import Config
-    from sqlalchemy import create_engine, event
-    from sqlalchemy.pool import StaticPool
 
-    engine = create_engine("sqlite://", creator=lambda: driver, poolclass=StaticPool)
-    event.listen(engine, "begin", lambda each: each.exec_driver_sql("BEGIN IMMEDIATE"))
-    with engine.begin() as connection:
+    with driver, driver.engine.begin() as connection:
+        driver.execute("BEGIN IMMEDIATE")
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
         command.upgrade(config, revision)

@@ -1,7 +1,7 @@
 """Each trust anchor's key roll (RFC 9691 4). It changes only when a result is published."""
 
 import json
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.store.connection import Connection, decoding
@@ -51,10 +51,7 @@ class AnchorKey(NamedTuple):
 
     def is_same(self, other: "AnchorKey | None") -> bool:
         """RFC 9691 9.1: the set of URIs counts as well as the key."""
-        return other is not None and (self.key_info, {*self.uris}) == (
-            other.key_info,
-            {*other.uris},
-        )
+        return bool(other and self.key_info == other.key_info and {*self.uris} == {*other.uris})
 
 
 class Successor(NamedTuple):
@@ -83,9 +80,7 @@ class KeyRoll(NamedTuple):
 
 
 def stored_rolls(connection: Connection) -> dict[str, KeyRoll]:
-    rows = connection.execute(_ROLLS_SQL)
-    with decoding("a key roll's record"):
-        return {name: _roll(*json.loads(text)) for name, text in rows}
+    return {name: decode_roll(text) for name, text in connection.execute(_ROLLS_SQL)}
 
 
 def published_rolls(published: "Published") -> dict[str, KeyRoll]:
@@ -96,7 +91,9 @@ def published_rolls(published: "Published") -> dict[str, KeyRoll]:
     }
 
 
-def _roll(configured: Any, switched: Any, switched_at: int | None, successor: Any) -> KeyRoll:
+@decoding("a key roll's record")
+def decode_roll(text: str) -> KeyRoll:
+    configured, switched, switched_at, successor = json.loads(text)
     if successor:
         key, tak, failure, timer, obstacle = successor
         successor = Successor(_key(*key), tak, failure, timer and AcceptanceTimer(*timer), obstacle)

@@ -7,33 +7,21 @@ The repair is made in a new file, so a kill or a full disk leaves the old file a
 
 import json
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import (
-    JSON,
-    Integer,
-    Select,
-    Table,
-    column,
-    delete,
-    false,
-    func,
-    insert,
-    select,
-    update,
-)
+from sqlalchemy import JSON, Integer, Select, Table, column, delete, false, func, select, update
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import FetchHealth, HeldVersion, Transport
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store import schema
-from rpvalidator.store.attempts import attempts
+from rpvalidator.store.attempts import Attempt, attempts, decode_attempt
 from rpvalidator.store.cache.encoding import decode_memory, thaw_subject
 from rpvalidator.store.cache.update import discard_pending
 from rpvalidator.store.connection import (
@@ -47,17 +35,18 @@ from rpvalidator.store.connection import (
     translated_errors,
 )
 from rpvalidator.store.database import Database, migrate, prepare
-from rpvalidator.store.key_rolls import stored_rolls
+from rpvalidator.store.key_rolls import decode_roll
 from rpvalidator.store.last_counts import REPAIRED, read_last_counts
-from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.past import note_blank
-from rpvalidator.store.publishing.watching import watched_links
+from rpvalidator.store.publishing.watching import decode_link
 from rpvalidator.store.result.history import OTHER_CAS
 from rpvalidator.store.result.past import Why
-from rpvalidator.store.run_history import runs_since, save_run
-from rpvalidator.store.runs import Counts, Run, last_run
+from rpvalidator.store.run_history import save_run
+from rpvalidator.store.runs import RUN_COLUMNS, Counts, Run, decode_run, last_run
 from rpvalidator.store.salvage import Losses, copy_rows
 from rpvalidator.store.schema import Kind, changes, directories, files, points, repositories, runs
+from rpvalidator.store.statements import replacing
+from rpvalidator.store.watched import WatchedLink
 
 _ROWID = column("rowid", Integer)
 _STORED_AS = {int: "integer", bool: "integer", float: "real", bytes: "blob"}  # or else as text
@@ -79,19 +68,17 @@ def _check_repository(transport: str, address: str, held_version: str, health: s
         Reason(*error)
 
 
-# What SQLite cannot check: either the columns of one row, or a table as its own module reads it.
-_ROW_CHECKS: dict[Table, tuple[Callable[..., object], list[str]]] = {
+# What SQLite cannot check. Each function takes these columns of one row.
+_ROW_CHECKS: dict[Table, tuple[Callable[..., object], Sequence[str]]] = {
     files: (_check_file, ["sha256", "content"]),
     repositories: (_check_repository, ["transport", "uri", "held_version", "health"]),
+    runs: (decode_run, RUN_COLUMNS),
+    schema.attempts: (decode_attempt, Attempt._fields),
+    schema.key_rolls: (decode_roll, ["roll"]),
+    schema.watched_links: (decode_link, WatchedLink._fields),
     schema.point_memories: (decode_memory, ["memory"]),
     schema.point_subjects: (thaw_subject, ["subject"]),
     schema.point_vrps: (Prefix.unpack, ["packed"]),
-}
-_READERS: dict[Table, Callable[[Connection], object]] = {
-    runs: lambda connection: (last_run(connection), list(runs_since(connection, 0))),
-    schema.attempts: lambda connection: list(attempts(connection)),
-    schema.key_rolls: stored_rolls,
-    schema.watched_links: watched_links,
 }
 
 
@@ -145,7 +132,7 @@ def _salvage(source: Connection, path: Path, new: Path) -> Losses:
     with suppress(DamagedError), translated_errors(path):
         revision = revision_of(source, path)
     with closing(connect(new, "mode=rwc")) as target:
-        prepare(target, is_new=True)
+        prepare(target)
         migrate(target, revision or "head")
         target.execute("BEGIN")
         losses = copy_rows(source, target)
@@ -173,10 +160,6 @@ def _drop_unsound_rows(
     if table.info["kind"] is Kind.CACHE and has_rowid:
         for rowid in list(_unlike_their_index(source, connection, table)):
             drop(rowid == _ROWID)
-    if table in _READERS:
-        rowids = list(connection.run(select(_ROWID).select_from(table).order_by(_ROWID)).scalars())
-        for rowid in list(_unreadable(connection, table, rowids)):
-            drop(rowid == _ROWID)
 
 
 def _unsound_rows(connection: Connection, table: Table) -> Iterator[Any]:
@@ -201,26 +184,6 @@ def _unlike_their_index(source: Connection, connection: Connection, table: Table
                 with suppress(sqlite3.DatabaseError):  # an unreadable index says nothing
                     if (row[0],) not in source.execute(query, row[1:]):
                         yield row[0]
-
-
-def _unreadable(connection: Connection, table: Table, rowids: list[int]) -> Iterator[int]:
-    """Halve the rows until the table's reader fails on one alone."""
-    if not rowids:
-        return
-    connection.execute("SAVEPOINT some_rows")
-    try:
-        connection.run(delete(table).where(~_ROWID.between(rowids[0], rowids[-1])))
-        with suppress(*_UNSOUND):
-            _READERS[table](connection)
-            return
-    finally:
-        connection.execute("ROLLBACK TO some_rows")
-        connection.execute("RELEASE some_rows")
-    if half := len(rowids) // 2:
-        yield from _unreadable(connection, table, rowids[:half])
-        yield from _unreadable(connection, table, rowids[half:])
-    else:
-        yield rowids[0]
 
 
 def _totals() -> dict[Table, dict[str, Any]]:
@@ -291,8 +254,8 @@ def _mend_record(connection: Connection, losses: Losses, data_dir: Path, now: in
         last = replace(last, whole_until=0)
         _note_gap(connection, last.id + 1, last.id + 1)  # it has nothing to be compared with
     save_run(connection, last)
-    of_the_past = (runs.name, schema.blanks.name, *(kind.past_table for kind in KINDS))
-    if not last.whole_until or any(losses[name] for name in of_the_past):
+    of_the_past = runs, schema.blanks, *schema.PAST_TABLES
+    if not last.whole_until or any(losses[each.name] for each in of_the_past):
         note_blank(connection, 0, max(now - 1, last.validated_at), Why.REPAIRED)
 
     for run_id in losses[runs.name]:
@@ -338,4 +301,4 @@ def _note_gap(connection: Connection, first: int, last: int) -> None:
     for known in connection.run(select(gaps).where(of_any_ca)):
         first, last = min(first, known.first_run), max(last, known.last_run)
     row = {"directory": OTHER_CAS, "first_run": first, "last_run": last}
-    connection.run(insert(gaps).prefix_with("OR REPLACE").values(row))
+    connection.run(replacing(gaps).values(row))

@@ -2,21 +2,13 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import fields
 from itertools import chain, pairwise
 
 from sqlalchemy import Executable, Integer, Text, func, select, type_coerce
 
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.runs import Counts, PastRun, Run, Sample
-from rpvalidator.store.schema import (
-    blanks,
-    changes,
-    past_providers,
-    past_router_keys,
-    past_vrps,
-    runs,
-)
+from rpvalidator.store.runs import RUN_COLUMNS, Counts, PastRun, Run, Sample
+from rpvalidator.store.schema import PAST_TABLES, blanks, changes, runs
 from rpvalidator.store.statements import among, replacing
 
 _KEPT_WHOLE = 2  # the published run and the run before it
@@ -33,7 +25,7 @@ def save_run(connection: Connection, run: Run) -> None:
     """
     older = runs.update().where(runs.c.id == run.id - _KEPT_WHOLE)
     connection.run(older.values(fingerprint="", trust_anchors=[]))
-    row = {each.name: getattr(run, each.name) for each in fields(Run)}
+    row = {name: getattr(run, name) for name in RUN_COLUMNS}
     for name in ("counts", "trust_anchors"):
         row[name] = type_coerce(_COMPACT.encode(row[name]), Text)
     connection.run(replacing(runs).values(row))
@@ -48,7 +40,7 @@ def forget_runs(connection: Connection, before: int) -> None:
     if connection.run(runs.delete().where(runs.c.id.in_(old))).rowcount:
         oldest = select(runs.c.id, runs.c.published_at).order_by(runs.c.id).limit(1)
         run_id, published_at = connection.run(oldest).one()
-        for table in (past_vrps, past_router_keys, past_providers):
+        for table in PAST_TABLES:
             connection.run(table.delete().where(table.c.run_id < run_id))
         connection.run(blanks.delete().where(blanks.c.until < published_at))
 
@@ -75,13 +67,10 @@ def longest_gap(connection: Connection, since: int, now: int) -> int:
     Gaps that ended before `since` are left out.
     """
     start = runs.c.started_at
-    first = connection.run(
-        select(func.ifnull(func.max(start), since)).where(start < since)
-    ).scalar()
-    starts = connection.run(select(start).where(start.between(first, now)).order_by(start))
-    return max(
-        (later - earlier for earlier, later in pairwise([*starts.scalars(), now])), default=0
-    )
+    first = select(func.ifnull(func.max(start), since)).where(start < since).correlate(None)
+    chosen = select(start).where(start.between(first.scalar_subquery(), now)).order_by(start)
+    starts = [*connection.run(chosen).scalars(), now]
+    return max((later - earlier for earlier, later in pairwise(starts)), default=0)
 
 
 def usual_gap(connection: Connection) -> int:

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER, format_time
@@ -85,8 +85,8 @@ class Run:
         return f"the result stopped being whole at {when}, because too many VRPs have expired"
 
 
-_COLUMNS = [each.name for each in fields(Run)]
-_LAST_RUN_SQL = f"SELECT {', '.join(_COLUMNS)} FROM runs ORDER BY id DESC LIMIT 1"
+RUN_COLUMNS = [each.name for each in fields(Run)]
+_LAST_RUN_SQL = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs ORDER BY id DESC LIMIT 1"
 
 
 class PastRun(NamedTuple):
@@ -107,9 +107,11 @@ class Sample(NamedTuple):
 
 def last_run(connection: Connection) -> Run | None:
     found = connection.execute(_LAST_RUN_SQL).fetchall()
-    if not found:
-        return None
-    row = dict(zip(_COLUMNS, found[0], strict=True))
+    return decode_run(*found[0]) if found else None
+
+
+def decode_run(*values: Any) -> Run:
+    row = dict(zip(RUN_COLUMNS, values, strict=True))
     with decoding("a run's record"):
         row["fixed_time"] = bool(row["fixed_time"])
         row["counts"] = Counts._make(json.loads(row["counts"]))

@@ -188,7 +188,7 @@ def test_the_set_up_outlasts_the_runs(lab, far, cli):
 def test_an_older_format_is_repaired_and_upgraded(tmp_path):
     path = tmp_path / "rpki.sqlite"
     with closing(connect(path, "mode=rwc")) as old:
-        prepare(old, is_new=True)
+        prepare(old)
         migrate(old, "0006")
         old.execute("INSERT INTO watched_vrps VALUES (1, x'200a00000008', 8, 5, NULL)")
         ((page,),) = old.execute("SELECT rootpage FROM sqlite_master WHERE name = 'files'")

@@ -2,29 +2,30 @@
 
 from collections.abc import Mapping
 
-from sqlalchemy import func, select, type_coerce
+from sqlalchemy import func, select
 
-from rpvalidator.store.attempts import BEGUN, Outcome, Setup, last_attempt
+from rpvalidator.store.attempts import Outcome, Setup, last_attempt
 from rpvalidator.store.connection import Connection, decoding
 from rpvalidator.store.key_rolls import KeyRoll
 from rpvalidator.store.schema import attempts, key_rolls
 from rpvalidator.store.statements import replacing
 
 _IS_NEWEST = attempts.c.id == select(func.max(attempts.c.id)).correlate(None).scalar_subquery()
+_IS_BEGUN = attempts.c.outcome == Outcome.BEGUN.value
 _NEVER_ENDED = "it was stopped or killed before it could publish"
 
 
 def begin_attempt(connection: Connection, setup: Setup, now: int) -> None:
     """A process that is killed cannot record that, so the next attempt does."""
-    unended = select(attempts.c.first_at, attempts.c.setup).where(attempts.c.outcome == BEGUN)
+    unended = select(attempts.c.first_at, attempts.c.setup).where(_IS_BEGUN)
     with decoding("an attempt's record"):
         for began, its_setup in connection.run(unended).all():
             end_attempt(connection, its_setup, began, Outcome.FAILED, _NEVER_ENDED)
-    _insert(connection, now, outcome=BEGUN, reason="", setup=setup)
+    _insert(connection, now, outcome=Outcome.BEGUN.value, reason="", setup=setup)
 
 
 def cancel_attempt(connection: Connection) -> None:
-    connection.run(attempts.delete().where(_IS_NEWEST, attempts.c.outcome == BEGUN))
+    connection.run(attempts.delete().where(_IS_NEWEST, _IS_BEGUN))
 
 
 def end_attempt(
@@ -33,11 +34,7 @@ def end_attempt(
     cancel_attempt(connection)
     alike = {"outcome": str(outcome), "reason": reason, "setup": setup}
     repeat = attempts.update().where(_IS_NEWEST).values(last_at=now, times=attempts.c.times + 1)
-    is_alike = (
-        attempts.c[name] == type_coerce(value, attempts.c[name].type)
-        for name, value in alike.items()
-    )
-    if not connection.run(repeat.where(*is_alike)).rowcount:
+    if not connection.run(repeat.filter_by(**alike)).rowcount:
         _insert(connection, now, **alike)
 
 

@@ -1,5 +1,6 @@
 """Carrying what is remembered of the watched routes from one publication to the next."""
 
+import json
 from collections.abc import Collection, Iterable
 
 from sqlalchemy import exists, select
@@ -8,7 +9,7 @@ from rpvalidator.model.times import DAY
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection, decoding
 from rpvalidator.store.schema import watched_routes, watched_vrps
-from rpvalidator.store.statements import replacing, taking
+from rpvalidator.store.statements import compiled, replacing, taking
 from rpvalidator.store.watched import Renewal, WatchedLink, WatchedRoute
 
 _KEPT_UNLISTED = DAY  # so that one sync without --watch loses nothing
@@ -16,16 +17,14 @@ _KEPT_GONE = 30 * DAY
 _VRP_COLUMNS = ("asn", "packed", "max_length", "first_seen", "gone_at")
 _SAVE_VRP = taking(replacing(watched_vrps), *_VRP_COLUMNS)
 _SAVE_ROUTE = taking(replacing(watched_routes), "packed", *WatchedRoute._fields[1:])
+_LINKS = compiled(select(*schema.watched_links.c[WatchedLink._fields]))
 
 VrpKey = tuple[int, bytes, int]
 """The AS, the packed prefix and the maxLength."""
 
 
 def note_vrps(
-    connection: Connection,
-    now: int,
-    present: Collection[VrpKey],
-    baseline: Collection[VrpKey],
+    connection: Connection, now: int, present: Collection[VrpKey], baseline: Collection[VrpKey]
 ) -> dict[VrpKey, int]:
     """Returns when each VRP came. Those of the `baseline` were always there, even if now absent.
 
@@ -47,13 +46,12 @@ def note_vrps(
 
 
 def watched_links(connection: Connection) -> dict[str, WatchedLink]:
-    with decoding("a watched link's record"):
-        return {
-            row.uri: WatchedLink(
-                row.uri, row.expires, row.checked_at, tuple(map(Renewal._make, row.renewals))
-            )
-            for row in connection.run(select(schema.watched_links))
-        }
+    return {row[0]: decode_link(*row) for row in connection.execute(_LINKS)}
+
+
+@decoding("a watched link's record")
+def decode_link(uri: str, expires: int, checked_at: int, renewals: str) -> WatchedLink:
+    return WatchedLink(uri, expires, checked_at, tuple(map(Renewal._make, json.loads(renewals))))
 
 
 def save_watched(
