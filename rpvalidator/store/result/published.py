@@ -120,36 +120,27 @@ class Stamp(NamedTuple):
         return cls(main, log, abs(time.time() - max(main.written, log.written)) > _SETTLES_IN)
 
 
-class _StampedConnection(NamedTuple):
-    connection: Connection
-    stamp: Stamp  # taken before the connection's last transaction began
-
-    def can_be_reused(self, stamp: Stamp) -> bool:
-        if self.connection.in_transaction:
-            return stamp == self.stamp
-        return (stamp.main, stamp.log.inode) == (self.stamp.main, self.stamp.log.inode)
-
-
 class Results:
     """Opens the result again and again, from any thread, on connections that it keeps.
 
     When no writer is running, a new connection has to read the whole write-ahead log. A connection
-    is reused only while the main file is unchanged, so never after the database is replaced.
+    is reused only while the files are unchanged, so never after the database is replaced.
     """
 
     def __init__(self, data_dir: Path) -> None:
         require_sqlite()
         self._path = data_dir / DATABASE_NAME
-        self._idle: list[_StampedConnection] = []
-        self._lock = threading.Lock()
+        self._idle: list[Connection] = []
+        self._stamp: Stamp | None = None  # of the files, as the idle connections know them
+        self._lock = threading.RLock()
 
     def stamp(self) -> Stamp:
         """Also closes the idle connections that are out of date, so call this often."""
         with self._lock:
             stamp = Stamp.of(self._path)
-            for kept in [each for each in self._idle if not each.can_be_reused(stamp)]:
-                self._idle.remove(kept)
-                kept.connection.close()
+            if stamp != self._stamp:
+                self.close()
+            self._stamp = stamp
             return stamp
 
     @contextmanager
@@ -166,48 +157,49 @@ class Results:
         with self._reading() as (connection, _):
             return [each for each in attempts(connection) if each.last_at >= start]
 
-    @contextmanager
-    def _reading(self) -> Iterator[_StampedConnection]:
-        try:
-            with translated_errors(self._path), self._snapshot() as kept:
-                yield kept
-        except DamagedError as error:
-            raise StoreError(f"{error}; `rpvalidator sync --revalidate` will repair it") from error
-
     def close(self) -> None:
         with self._lock:
             while self._idle:
-                self._idle.pop().connection.close()
+                self._idle.pop().close()
 
     @contextmanager
-    def _snapshot(self) -> Iterator[_StampedConnection]:
-        path, stamp = self._path, self.stamp()
+    def _reading(self) -> Iterator[tuple[Connection, Stamp]]:
+        path = self._path
+        with self._lock:
+            stamp, idle = self.stamp(), self._idle.pop() if self._idle else None
         # SQLite needs its -wal file even to read. Another program may have removed it on closing,
         # and this user may be unable to make one; but then the main file holds everything.
         frozen = not stamp.log.inode and not os.access(path.parent, os.W_OK)
-        with self._lock:
-            idle = self._idle.pop() if self._idle else None
-        kept = _StampedConnection(idle.connection if idle else _connect(path, frozen), stamp)
+        try:
+            with (
+                translated_errors(path),
+                self._snapshot(idle or _connect(path, frozen), stamp) as it,
+            ):
+                yield it, stamp
+        except DamagedError as error:
+            raise StoreError(f"{error}; `rpvalidator sync --revalidate` will repair it") from error
+        if frozen and Stamp.of(path).main != stamp.main:
+            raise StoreError(f"{path} changed while it was being read; ask again")
+
+    @contextmanager
+    def _snapshot(self, connection: Connection, stamp: Stamp) -> Iterator[Connection]:
         # For a user who may only read, each new transaction rereads what a killed writer left
         # uncommitted in the log. So the transaction stays open while the files do not change.
-        is_unchanged = stamp.is_settled and idle is not None and idle.stamp == stamp
-        stays_open = is_unchanged and not os.access(f"{path}-shm", os.W_OK)
+        stays_open = stamp.is_settled and not os.access(f"{self._path}-shm", os.W_OK)
         is_sound = True
         try:
-            if not kept.connection.in_transaction:
-                _begin(kept.connection, path)
-            yield kept
+            if not connection.in_transaction:
+                _begin(connection, self._path)
+            yield connection
         except (sqlite3.Error, DamagedError):
             is_sound = False
             raise
         finally:
-            if is_sound and _end_transaction(kept.connection, stays_open):
-                with self._lock:
-                    self._idle.append(kept)
-            else:
-                kept.connection.close()
-        if frozen and Stamp.of(path).main != stamp.main:
-            raise StoreError(f"{path} changed while it was being read; ask again")
+            with self._lock:
+                if is_sound and stamp == self._stamp and _end_transaction(connection, stays_open):
+                    self._idle.append(connection)
+                else:
+                    connection.close()
 
 
 @contextmanager
