@@ -8,17 +8,16 @@ is counted.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import func, literal, select
+from sqlalchemy import func, select
 from sqlalchemy.dialects.sqlite import insert
 
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.text import printable
-from rpvalidator.model.times import HOUR, NEVER
+from rpvalidator.model.times import HOUR
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection, decoding
 from rpvalidator.store.runs import FetchReport
 from rpvalidator.store.schema import fetches, repositories
-from rpvalidator.store.statements import CrossJoin
 
 _LONGEST_DETAIL = 120  # characters; a dead repository repeats its error in every hour
 
@@ -80,15 +79,9 @@ def _row(repository_id: int, health: dict[str, Any], serial: str | None) -> dict
 
 
 def fetch_hours(connection: Connection, fetch: FetchReport) -> Iterator[FetchHour]:
-    """Newest first. The query steps from hour to hour, so it reads no other repository's rows."""
-    steps = select(literal(NEVER).label("hour")).cte(recursive=True)
-    earlier = select(func.max(_HOURS.c.hour)).where(_HOURS.c.hour < steps.c.hour).scalar_subquery()
-    steps = steps.union_all(select(earlier).where(steps.c.hour.is_not(None)))
+    """Newest first."""
     repository = select(repositories.c.id).filter_by(transport=fetch.transport, uri=fetch.uri)
-    query = (
-        select(*_HOURS.c[FetchHour._fields])
-        .select_from(CrossJoin(steps, _HOURS, _HOURS.c.hour == steps.c.hour))
-        .where(_HOURS.c.repository_id == repository.scalar_subquery())
-        .order_by(steps.c.hour.desc())
+    query = select(*_HOURS.c[FetchHour._fields]).filter_by(
+        repository_id=repository.scalar_subquery()
     )
-    return map(FetchHour._make, connection.run(query))
+    return map(FetchHour._make, connection.run(query.order_by(_HOURS.c.hour.desc())))

@@ -8,32 +8,24 @@ from sqlalchemy import bindparam, column, func, select, text, union
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.store import schema
 from rpvalidator.store.result import provenance, served_payloads
-from rpvalidator.store.result.history import Change
+from rpvalidator.store.result.history import CHANGES, Change
 from rpvalidator.store.result.provenance import POINTS, PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
-_OBJECTS_ENDING = (
-    union(
-        *(
-            select(table.c.not_after, table.c.file_id).where(
-                table.c.point_id == bindparam("point"), table.c.not_after <= bindparam("horizon")
-            )
-            for table in (schema.point_vrps, schema.point_router_keys, schema.point_providers)
-        )
+_ENDING = (
+    select(table.c.not_after, table.c.file_id).where(
+        table.c.point_id == bindparam("point"), table.c.not_after <= bindparam("horizon")
     )
-    .order_by("not_after", "file_id")
-    .limit(bindparam("most"))
+    for table in (schema.point_vrps, schema.point_router_keys, schema.point_providers)
 )
+_OBJECTS_ENDING = union(*_ENDING).order_by("not_after", "file_id").limit(bindparam("most"))
 
 
 def changes(published: Published, run_id: int) -> Iterator[Change]:
     """For each kind of payload, the losses come first."""
-    change, run = schema.changes.c, schema.runs.c
-    at = select(run.published_at).where(run.id == run_id).scalar_subquery()
-    found = select(*(at if name == "at" else change[name] for name in Change._fields))
-    rows = published.rows(found.where(change.run_id == run_id).order_by(column("rowid")))
-    return map(Change._make, rows)
+    as_written = CHANGES.order_by(None).order_by(column("rowid"))
+    return map(Change._make, published.rows(as_written.where(schema.changes.c.run_id == run_id)))
 
 
 def other_changes(published: Published, run_ids: Iterable[int]) -> Counter[tuple[int, bool]]:
@@ -69,16 +61,10 @@ def objects_ending(
 
 def vrps_after(published: Published, selection: Selection, most: int) -> tuple[int, Iterator[Vrp]]:
     """Skips up to `most` VRPs. Gives their number and the rest. SQLite skips far more quickly."""
-    key = [
-        column(each.name, each.type) for each in schema.point_vrps.c["packed", "max_length", "asn"]
-    ]
+    vrp = schema.stated_vrps.c
+    key = vrp["packed", "max_length", "asn"]
     chosen = (text(each.of_vrps("stated_vrps")) for each in (published.selection, selection))
-    keys = (
-        select(*key)
-        .select_from(text("stated_vrps"))
-        .where(column("expires") >= published.now, *chosen)
-        .group_by(*key)
-    )
+    keys = select(*key).where(vrp.expires >= published.now, *chosen).group_by(*key)
     if first := published.rows(keys.order_by(*key).offset(most).limit(1)).first():
         from_there = "(packed, max_length, asn) >= (?, ?, ?)"
         return most, served_payloads.selected_vrps(published, selection, from_there, *first)

@@ -1,8 +1,8 @@
-"""Looking up gained and lost payloads, and the VRPs that SLURM withholds."""
+"""Looking up gained and lost payloads."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from itertools import groupby
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Select, Table, func, literal, select, text, tuple_
 
@@ -31,10 +31,6 @@ class Change(NamedTuple):
     cause_uri: str | None = None  # what was at fault, which may be a certificate far above
     cause_code: str | None = None  # None when nothing was wrong, as when a ROA is withdrawn
 
-    @classmethod
-    def of_row(cls, row: Sequence[Any]) -> Self:
-        return cls._make((*row[:6], bool(row[6]), *row[7:]))  # SQLite has no booleans
-
     @property
     def payload(self) -> tuple[object, ...]:
         return self.kind, self.asn, self.prefix, self.max_length, self.ski, self.provider
@@ -47,7 +43,6 @@ class Change(NamedTuple):
         return not prefixes or (own is not None and any(map(own.overlaps, prefixes)))
 
 
-CHANGE_COLUMNS = ", ".join("published_at" if name == "at" else name for name in Change._fields)
 OTHER_CAS = ""
 
 
@@ -59,14 +54,15 @@ class Gap(NamedTuple):
     last_run: int
 
 
-class Withheld(NamedTuple):
-    """A valid VRP that a SLURM filter removes."""
+def _in_order(changes: Table, at: ColumnElement[int]) -> Select[Any]:
+    row = changes.c
+    payload = row.kind.desc(), row.packed, row.max_length, row.asn, row.ski, row.provider
+    columns = (at if name == "at" else row[name] for name in Change._fields)
+    return select(*columns).order_by(*payload, row.run_id, row.gained)
 
-    asn: int
-    prefix: str
-    max_length: int
-    point_id: int
-    file_id: int
+
+_PUBLISHED_AT = select(schema.runs.c.published_at).filter_by(id=schema.changes.c.run_id)
+CHANGES = _in_order(schema.changes, _PUBLISHED_AT.scalar_subquery())
 
 
 def net_changes(published: Published, after_run: int, to_run: int) -> Iterator[Change]:
@@ -86,7 +82,7 @@ def gaps(connection: Connection, after_run: int, to_run: int) -> list[Gap]:
 
 def held_changes(published: Published, at: int) -> Iterator[Change]:
     """What the result that was held back at this time would change."""
-    return map(Change.of_row, published.rows(_in_order(schema.held_changes, literal(at))))
+    return map(Change._make, published.rows(_in_order(schema.held_changes, literal(at))))
 
 
 def losses(
@@ -117,25 +113,7 @@ def losses_of_ases(published: Published, asns: Collection[int]) -> Iterator[Chan
     return (last for *_, last in histories if not last.gained)
 
 
-def withheld_vrps(
-    published: Published, *, asn: int | None = None, prefix: Prefix | None = None
-) -> Iterator[Withheld]:
-    row = schema.withheld_vrps.c
-    selected = text(Selection.of(asn, prefix, True).of_vrps("withheld_vrps"))
-    query = select(*row[Withheld._fields]).where(selected)
-    return map(Withheld._make, published.rows(query.order_by(row.packed, row.max_length, row.asn)))
-
-
 def _histories(published: Published, *where: Any) -> Iterator[list[Change]]:
     """The selected changes of each payload, oldest first."""
-    run = schema.runs.c
-    at = select(run.published_at).where(run.id == schema.changes.c.run_id).scalar_subquery()
-    found = map(Change.of_row, published.rows(_in_order(schema.changes, at).where(*where)))
+    found = map(Change._make, published.rows(CHANGES.where(*where)))
     return (list(each) for _, each in groupby(found, lambda change: change.payload))
-
-
-def _in_order(changes: Table, at: ColumnElement[int]) -> Select[Any]:
-    row = changes.c
-    payload = row.kind.desc(), row.packed, row.max_length, row.asn, row.ski, row.provider
-    columns = (at if name == "at" else row[name] for name in Change._fields)
-    return select(*columns).order_by(*payload, row.run_id, row.gained)

@@ -5,7 +5,7 @@ So a temporary table with a view's name and columns stands in for that view, in 
 export and answer. The quick commands come through here, so the SQL is text.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import groupby, starmap
 from operator import attrgetter
@@ -31,11 +31,7 @@ def selected_vrps(
     published: Published, selection: Selection, clause: str = "1", *values: object
 ) -> Iterator[Vrp]:
     """In order of prefix, maxLength and AS. `clause` is further SQL, and takes the `values`."""
-
-    def where(table: str) -> list[str]:
-        return [published.selection.of_vrps(table), selection.of_vrps(table), clause]
-
-    rows = _rows(published, VRPS, _VRPS_SQL, where, values)
+    rows = _rows(published, VRPS, _VRPS_SQL, selection, clause, *values)
     found: Iterator[Vrp] = map(partial(tuple.__new__, Vrp), rows)  # twice as quick as `_make`
     return _without_repeats(found)
 
@@ -44,37 +40,34 @@ def selected_keys(
     published: Published, selection: Selection, start: int = 0
 ) -> Iterator[RouterKey]:
     """In order of AS, from the AS `start`."""
-    rows = _from_as(published, ROUTER_KEYS, _KEYS_SQL, selection, start)
+    rows = _rows(published, ROUTER_KEYS, _KEYS_SQL, selection, "asn >= ?", start)
     return _without_repeats(map(RouterKey._make, rows))
 
 
 def selected_aspas(published: Published, selection: Selection, start: int = 0) -> Iterator[Aspa]:
     """In order of customer, from the AS `start`."""
-    rows = _from_as(published, PROVIDERS, _PROVIDERS_SQL, selection, start)
+    rows = _rows(published, PROVIDERS, _PROVIDERS_SQL, selection, "customer >= ?", start)
     return united_aspas(starmap(ProviderRow, rows), published.run.most_providers)
-
-
-def _from_as(
-    published: Published, kind: PayloadKind, query: str, selection: Selection, start: int
-) -> Iterator[tuple[Any, ...]]:
-    asn = kind.asn_column
-    where = [published.selection.of_others(asn), selection.of_others(asn), f"{asn} >= ?"]
-    return _rows(published, kind, query, lambda table: where, (start,))
 
 
 def _rows(
     published: Published,
     kind: PayloadKind,
     query: str,
-    where: Callable[[str], list[str]],
-    values: tuple[object, ...],
+    chosen: Selection,
+    clause: str,
+    *values: Any,
 ) -> Iterator[tuple[Any, ...]]:
-    """The unexpired rows that pass the tests which `where` gives for a table, in order."""
+    """The unexpired rows that are chosen and pass the clause, in order."""
     stated, past, now = kind.stated_view, kind.past_table, published.now
     order = ", ".join(kind.key)
 
     def passing(table: str) -> str:
-        return " AND ".join([f"expires >= {now:d}", *where(table)])
+        tests = (
+            each.of_vrps(table) if kind is VRPS else each.of_others(kind.asn_column)
+            for each in (published.selection, chosen)
+        )
+        return " AND ".join([f"expires >= {now:d}", *tests, clause])
 
     def next_record(table: str) -> str:
         same = " AND ".join(f"later.{name} = {table}.{name}" for name in (*kind.key, "ta"))
