@@ -10,11 +10,10 @@ from rpvalidator import NotPublishedError
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.times import DAY
 from rpvalidator.monitoring.health import HealthState, judge_health
-from rpvalidator.store import salvage
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.connection import connect, set_aside
 from rpvalidator.store.database import Database, migrate, prepare
-from rpvalidator.store.repair import check, repair
+from rpvalidator.store.repair import check, copy_rows, repair
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.schema import Kind, metadata
 from rpvalidator.sync.validator import validator
@@ -138,7 +137,7 @@ def test_only_the_rows_of_a_bad_page_are_lost(tmp_path, shape):
         for page in (8,) if "WITHOUT" in shape else (3, 8, 9, 14):
             zero(old, page)
         with closing(connect(old)) as damaged:
-            losses = salvage.copy_rows(damaged, target)
+            losses = copy_rows(damaged, target)
         left = old.read_bytes()
         lost = {row for row in rows if row[1].encode() not in left}
         assert lost and losses["t"]

@@ -2,8 +2,11 @@
 
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import fields
+from functools import cache
+from itertools import count
 from operator import attrgetter
-from typing import NamedTuple
+from sqlite3 import Cursor
+from typing import Any, NamedTuple
 
 from sqlalchemy import select
 from sqlalchemy.schema import CreateIndex, DropIndex
@@ -15,7 +18,6 @@ from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.findings import Findings
-from rpvalidator.store.publishing.inserting import insert_rows
 from rpvalidator.store.publishing.rows import PointRows, decode_payloads
 from rpvalidator.store.schema import metadata, points
 from rpvalidator.store.statements import among, compiled, replacing, slot, taking
@@ -34,6 +36,8 @@ _SAVE_EXPIRY = taking(replacing(schema.path_expiries), "point_id", "expires", "t
 _SAVE_MEMORY = taking(replacing(schema.point_memories), "point_id", "memory")
 _SAVE_PROOFS = taking(replacing(schema.point_proofs), "point_id", "proofs")
 _DELETE_PROOFS = compiled(schema.point_proofs.delete().filter_by(point_id=slot(1)))
+
+_ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
 
 
 class Kept(NamedTuple):
@@ -101,3 +105,23 @@ def insert_results(
             findings.add((finding, repository, point_id) for finding in rows.findings)
     for index in indexes:
         connection.run(CreateIndex(index))
+
+
+def insert_rows(
+    cursor: Cursor, table: str, columns: tuple[str, ...], point_id: int, values: Sequence[Any]
+) -> None:
+    """Several flattened rows to a statement. A ROA may repeat a prefix, so repeats are ignored."""
+    step = _ROWS_IN_AN_INSERT * len(columns)
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        cursor.execute(_insert_of_many(table, columns, len(part)), (point_id, *part))
+
+
+@cache
+def _insert_of_many(table: str, columns: tuple[str, ...], value_count: int) -> str:
+    slots = map(slot, count(2))
+    rows = [
+        {"point_id": slot(1)} | {name: next(slots) for name in columns}
+        for _ in range(value_count // len(columns))
+    ]
+    return compiled(metadata.tables[table].insert().prefix_with("OR IGNORE").values(rows))

@@ -1,11 +1,15 @@
 """Replacing the published result with the validator's, inside one transaction."""
 
-from collections import Counter
+import json
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import product
+from operator import attrgetter
 
 from sqlalchemy import distinct, func, select
 
+from rpvalidator.model import uri
 from rpvalidator.model.ca_tree import Point, TreeChanges
 from rpvalidator.model.findings import Action, Finding, Reason, Status
 from rpvalidator.model.limits import Limits
@@ -13,8 +17,7 @@ from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.payload_kinds import ROUTER_KEYS
-from rpvalidator.store.publishing.anchor_counts import count_objects, count_vrps
+from rpvalidator.store.payload_kinds import ROUTER_KEYS, VRPS
 from rpvalidator.store.publishing.findings import Findings
 from rpvalidator.store.publishing.journal import Journal
 from rpvalidator.store.publishing.past import Past
@@ -24,7 +27,8 @@ from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptio
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.run_history import save_run
 from rpvalidator.store.runs import Counts, FetchReport, Run
-from rpvalidator.store.statements import taking
+from rpvalidator.store.schema import path_expiries, point_vrps
+from rpvalidator.store.statements import among, taking
 
 _ADD_FETCH = taking(schema.fetches.insert(), *FetchReport._fields)
 
@@ -83,7 +87,7 @@ class Publisher:
             total = previous.counts.vrps + gained - lost
             has_changes |= (total, keys, aspas) != previous.counts.payloads
         if not previous or self._afresh:
-            total, by_anchor = count_vrps(self._connection)
+            total, by_anchor = _count_vrps(self._connection)
         anchors = tuple(each._replace(vrps=by_anchor[each.name]) for each in run.trust_anchors)
         run = replace(run, counts=Counts(total, keys, aspas), trust_anchors=anchors)
         self._run = replace(run, vrps_gained=gained, vrps_lost=lost)
@@ -98,7 +102,7 @@ class Publisher:
         return run(select(func.max(vrp.expires)).where(is_signed)).scalar() or until
 
     def _count_objects(self, points: Iterable[Point]) -> None:
-        found = count_objects(self._connection, points)
+        found = _count_files(self._connection, points)
         anchors = tuple(
             each._replace(
                 valid_objects=found[each.name, Status.VALID],
@@ -154,3 +158,53 @@ class Publisher:
 def _renewal(previous: Run, run: Run) -> Run:
     kept = ("id", "started_at", "published_at", "vrps_gained", "vrps_lost")
     return replace(run, **{name: getattr(previous, name) for name in kept})
+
+
+def _count_files(connection: Connection, points: Iterable[Point]) -> Counter[tuple[str, Status]]:
+    """What `objects` lists, by trust anchor and status. The statuses must be stored already.
+
+    Adding up the points' own counts would count twice a file in a shared directory.
+    """
+    reached = [point for point in points if point.reached]
+    uses = Counter([point.directory for point in reached])
+    uses.update(uri.split_file(point.name)[0] for point in reached if point.parent is None)
+    shared, alone = [], defaultdict[str, list[Point]](list)
+    for point in reached:
+        if uses[point.directory] > 1:
+            shared.append(point.id)
+        else:
+            alone[point.ta].append(point)
+    counts = Counter[tuple[str, Status]]()
+    for ta, status in product(alone, Status):
+        counts[ta, status] = sum(map(attrgetter(f"{status}_files"), alone[ta]))
+
+    # A file counts under the trust anchor that gives its best status, and in a tie, the last.
+    # SQLite takes the other columns from the row that has the maximum.
+    given = schema.verdicts(among(schema.points.c.id, shared)).c
+    best = select(given.ta, given.status, func.max(given.status + given.ta)).group_by(given.uri)
+    figure = best.subquery().c["ta", "status"]
+    for ta, status, count in connection.run(select(*figure, func.count()).group_by(*figure)):
+        counts[ta, Status(status)] += count
+    return counts
+
+
+def _count_vrps(connection: Connection) -> tuple[int, Counter[str]]:
+    """The distinct VRPs, in all and by trust anchor. This reads every VRP, so later runs add the
+    journal's changes instead."""
+    vrp, other, path = point_vrps.c, point_vrps.alias().c, path_expiries.c
+    of_point = select(vrp.point_id, func.count().label("vrps")).group_by(vrp.point_id).subquery().c
+    rows = select(path.ta, func.sum(of_point.vrps)).where(path.point_id == of_point.point_id)
+    by_anchor = Counter[str](dict(connection.run(rows.group_by(path.ta)).all()))
+    total = by_anchor.total()
+
+    # Few VRPs have several rows. Each of those gives the trust anchors of its rows.
+    of_its_rows = select(func.json_group_array(path.ta)).where(
+        path.point_id == other.point_id, *(other[name] == vrp[name] for name in VRPS.key)
+    )
+    each = select(of_its_rows.scalar_subquery()).select_from(point_vrps).group_by(*vrp[VRPS.key])
+    for listed, vrps in Counter(connection.run(each.having(func.count() > 1)).scalars()).items():
+        tas = json.loads(listed)
+        total -= (len(tas) - 1) * vrps
+        for ta, rows_of_one in Counter(tas).items():
+            by_anchor[ta] -= (rows_of_one - 1) * vrps
+    return total, by_anchor
