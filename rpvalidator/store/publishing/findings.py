@@ -69,7 +69,12 @@ class Findings:
         )
         dates = func.min(older.first_seen).label("seen"), func.min(older.first_run).label("run")
         first = select(*older[_SAME], *dates).group_by(*older[_SAME]).subquery().c
-        again = findings.update().where(is_new, *(row[name].is_(first[name]) for name in _SAME))
+        again = findings.update().where(
+            is_new,
+            row.uri == first.uri,
+            row.code + "" == first.code,  # so that SQLite cannot choose the index of the few codes
+            row.publication_point.is_(first.publication_point),
+        )
         seen = func.min(first.seen, row.first_seen)
         self._connection.run(again.values(first_seen=seen, first_run=first.run))
 
