@@ -123,7 +123,7 @@ def time_bookkeeping(connection: sqlite3.Connection, times: int = 200) -> None:
     started = time.process_time()
     for _ in range(times):
         connection.execute("BEGIN")
-        Journal(connection).record(run.id, Limits())
+        Journal(connection, run, run).record(Limits())
         save_run(connection, run)
         forget_runs(connection, run.started_at - _MONTH)
         connection.execute("COMMIT")

@@ -15,7 +15,7 @@ from rpvalidator.model.version import VERSION
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import Database
-from rpvalidator.store.publishing.points import Kept, insert_results
+from rpvalidator.store.publishing.points import insert_results
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.publishing.rows import PointRows, encode_payloads
 from rpvalidator.store.runs import Counts, Run, last_run
@@ -68,7 +68,7 @@ def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
                 (PointRows(point, payloads=encode_payloads({VrpRow: rows})), "")
                 for point, rows in by_point.items()
             )
-            insert_results(connection, results, Kept(), publisher.findings, is_first=not previous)
+            insert_results(connection, results, publisher.findings, is_first=not previous)
             publisher.record_run(LocalExceptions(), (), may_renew=False)
             publisher.finish(0)
         return time.perf_counter()

@@ -26,10 +26,16 @@ from sqlalchemy import (
 from rpvalidator.ccr.writer import ManifestInstance, RoaAddress
 from rpvalidator.model.payloads import ProviderRow
 from rpvalidator.model.times import NEVER
-from rpvalidator.store.payload_kinds import KINDS, PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
+from rpvalidator.store.payload_kinds import (
+    ASSERTING_POINT,
+    KINDS,
+    PROVIDERS,
+    ROUTER_KEYS,
+    VRPS,
+    PayloadKind,
+)
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.served_payloads import united_aspas
-from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.schema import metadata, path_expiries, point_manifests, points
 
 # A packed prefix and a maxLength. The first octet is the width, which gives the size.

@@ -13,8 +13,8 @@ from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.database import looking_at
 from rpvalidator.store.json_records import TOLD
-from rpvalidator.store.last_counts import LAST_COUNTS
 from rpvalidator.store.locks import SERVER_LOCK
+from rpvalidator.store.runs import LAST_COUNTS
 
 _NOT_READ = ("output", "data_dir")
 

@@ -19,8 +19,8 @@ from rpvalidator.monitoring.health import CRITICAL_AGE, Health, judge_health
 from rpvalidator.monitoring.nagios import plugin_answer, unknown_answer
 from rpvalidator.monitoring.status_json import status_record
 from rpvalidator.store.result import listings
+from rpvalidator.store.result.listings import slurm_share
 from rpvalidator.store.result.published import STALE_AFTER, Published
-from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import AnchorReport
 
 _NESTED = ("key_rolls", "slurm")

@@ -15,8 +15,8 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable, suggestion
 from rpvalidator.model.times import format_time, parse_since
 from rpvalidator.store.result import listings
-from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.listings import PublishedFinding, finding_record
+from rpvalidator.store.result.search import known_host
 
 
 def _parse_code(text: str) -> str:

@@ -11,9 +11,9 @@ from rpvalidator.model import uri
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
 from rpvalidator.store.result import history, listings, provenance
-from rpvalidator.store.result.hosts import known_host, repositories_of_cas_at
 from rpvalidator.store.result.provenance import StoredFile
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.search import known_host, repositories_of_cas_at
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import FetchReport
 

@@ -10,7 +10,7 @@ from typing import Any
 from sqlalchemy import Column, MetaData, Table, TableClause, insert
 from sqlalchemy.schema import CreateTable
 
-from rpvalidator.store import schema
+from rpvalidator.store import views
 from rpvalidator.store.connection import connect, translated_errors
 from rpvalidator.store.result import listings, served_payloads
 from rpvalidator.store.result.published import Published
@@ -20,17 +20,17 @@ from rpvalidator.store.statements import DIALECT
 def write_standalone(published: Published, path: Path) -> None:
     """`path` is a new, empty file."""
     keys, aspas = served_payloads.router_keys(published), served_payloads.aspas(published)
-    warning_row = itemgetter(*schema.warnings.c.keys())
+    warning_row = itemgetter(*views.warnings.c.keys())
     contents: dict[TableClause, Iterable[Any]] = {
-        schema.vrps: served_payloads.vrps(published),
-        schema.router_keys: (
+        views.vrps: served_payloads.vrps(published),
+        views.router_keys: (
             (key.asn, key.ski.hex().upper(), key.public_key, key.ta, key.expires) for key in keys
         ),
-        schema.aspas: (
+        views.aspas: (
             (aspa.customer, json.dumps(aspa.providers, separators=(",", ":")), aspa.expires)
             for aspa in aspas
         ),
-        schema.warnings: (
+        views.warnings: (
             warning_row(each._asdict() | {"files": json.dumps(each.files)})
             for each in listings.findings(published)
         ),

@@ -7,9 +7,8 @@ from rpvalidator.model.times import format_time
 from rpvalidator.monitoring.health import Health
 from rpvalidator.store.attempts import Attempt
 from rpvalidator.store.key_rolls import KeyRoll, published_rolls
-from rpvalidator.store.result.listings import fetches
+from rpvalidator.store.result.listings import fetches, slurm_share
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import PastRun
 
 if TYPE_CHECKING:

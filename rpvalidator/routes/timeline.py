@@ -10,9 +10,9 @@ from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
 from rpvalidator.routes.origin import validate_origin
+from rpvalidator.store.result.history import Cause, Event, cause_of, events
 from rpvalidator.store.result.past import Why, blanks, history_begins
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.vrp_history import Cause, Event, cause_of, events
 
 _MOST_LISTED = 200_000  # VRPs in all periods together, since a CA can issue and change many
 _CAUSES_NAMED = 3

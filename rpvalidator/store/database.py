@@ -1,7 +1,9 @@
-"""The one writing connection, and the migrations that bring a database up to date."""
+"""The one writing connection, at which the CAs get fair turns, and the migrations."""
 
 import os
 import sqlite3
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Self
 
 from rpvalidator.model.bundled import bundled
 from rpvalidator.model.errors import StoreError
-from rpvalidator.model.shares import Lineage
+from rpvalidator.model.shares import FairQueue, Lineage
 from rpvalidator.store.connection import (
     DATABASE_NAME,
     Connection,
@@ -20,7 +22,6 @@ from rpvalidator.store.connection import (
     translated_errors,
 )
 from rpvalidator.store.locks import check_owner, exclusive
-from rpvalidator.store.writer_turns import Turns
 
 _CACHE_KIB = 8 << 10
 _BULK_CACHE_KIB = 48 << 10
@@ -32,6 +33,8 @@ _FOR_EACH_RUN = (
     "secure_delete = OFF",
     "journal_size_limit = 33554432",  # what a large transaction leaves of the WAL
 )
+
+LONGEST_TURN = 0.25  # seconds, while others wait
 
 
 class Database:
@@ -216,8 +219,57 @@ def migrate(driver: Connection, revision: str = "head") -> None:
 
 def _make_views(driver: Connection) -> None:
     """They hold nothing, so no migration has them."""
-    from rpvalidator.store.schema import VIEWS
+    from rpvalidator.store import schema, views
 
-    for name, query in VIEWS.items():
+    for name, query in (schema.VIEWS | views.VIEWS).items():
         driver.execute(f"DROP VIEW IF EXISTS {name}")
         driver.execute(f"CREATE VIEW {name} AS {query}")
+
+
+class Turns:
+    """A lock that goes to the lineage that has held it least. An empty lineage goes first."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._waiting = FairQueue[tuple[int, threading.Event]]()
+        self._holder: int | None = None
+        self._lineage: Lineage = ()
+        self._since = 0.0
+        self._given_up: set[threading.Event] = set()
+
+    @property
+    def is_mine(self) -> bool:
+        return self._holder == threading.get_ident()
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self._waiting) and time.monotonic() - self._since > LONGEST_TURN
+
+    def take(self, lineage: Lineage) -> None:
+        granted = threading.Event()
+        try:
+            with self._lock:
+                self._waiting.push(lineage, (threading.get_ident(), granted))
+                if self._holder is None:
+                    self._grant_next()
+            granted.wait()
+        except BaseException:  # a signal
+            with self._lock:
+                self._given_up.add(granted)
+                if self.is_mine:
+                    self._grant_next()
+            raise
+
+    def release(self) -> None:
+        with self._lock:
+            self._waiting.charge(self._lineage, time.monotonic() - self._since)
+            self._grant_next()
+
+    def _grant_next(self) -> None:
+        while self._waiting:
+            lineage, (thread, granted) = self._waiting.pop()
+            if granted not in self._given_up:
+                self._holder, self._lineage, self._since = thread, lineage, time.monotonic()
+                granted.set()
+                return
+        self._holder, self._waiting = None, FairQueue()  # nobody waits, so the charges are reset

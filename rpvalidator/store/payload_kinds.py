@@ -4,15 +4,25 @@ from typing import NamedTuple
 
 from rpvalidator.model.payloads import PayloadRow, ProviderRow, RouterKeyRow, VrpRow
 
+ASSERTING_POINT = 0  # holds the SLURM assertions, and has no row in `points`
+
 
 class PayloadKind(NamedTuple):
     name: str  # as the history and `diff` give it
-    row_type: type[PayloadRow]  # its fields are the columns of both tables, beside `point_id`
+    row_type: type[PayloadRow]  # its fields are the columns of `table`, beside `point_id`
     table: str
-    withheld_table: str  # holds the rows that SLURM filters remove
     key: tuple[str, ...]  # the columns that tell one payload from another
     asn_column: str = "asn"
-    is_payload: str = "1"  # an SQL condition, false for a row that is only a marker
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those of the payload itself, without its source."""
+        return self.row_type._fields[:-2]
+
+    @property
+    def withheld_table(self) -> str:
+        """Holds the rows that SLURM filters remove."""
+        return self.table.replace("point_", "withheld_")
 
     @property
     def stated_view(self) -> str:
@@ -22,27 +32,12 @@ class PayloadKind(NamedTuple):
     def past_table(self) -> str:
         return self.table.replace("point_", "past_")
 
-    @property
-    def past_columns(self) -> tuple[str, ...]:
-        """What the `past_` table and the `stated_` view have in common."""
-        return *self.row_type._fields[:-2], "ta", "expires"
 
-
-VRPS = PayloadKind("vrp", VrpRow, "point_vrps", "withheld_vrps", ("packed", "max_length", "asn"))
+VRPS = PayloadKind("vrp", VrpRow, "point_vrps", ("packed", "max_length", "asn"))
 ROUTER_KEYS = PayloadKind(
-    "router_key",
-    RouterKeyRow,
-    "point_router_keys",
-    "withheld_router_keys",
-    ("asn", "ski", "public_key"),
+    "router_key", RouterKeyRow, "point_router_keys", ("asn", "ski", "public_key")
 )
 PROVIDERS = PayloadKind(
-    "aspa",
-    ProviderRow,
-    "point_providers",
-    "withheld_providers",
-    ("customer", "provider"),
-    asn_column="customer",
-    is_payload="{row}.provider >= 0",  # see `UNKEPT_PROVIDERS`
+    "aspa", ProviderRow, "point_providers", ("customer", "provider"), "customer"
 )
 KINDS = (VRPS, ROUTER_KEYS, PROVIDERS)

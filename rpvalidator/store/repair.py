@@ -38,15 +38,20 @@ from rpvalidator.store.connection import (
 )
 from rpvalidator.store.database import Database, migrate, prepare
 from rpvalidator.store.key_rolls import decode_roll
-from rpvalidator.store.last_counts import REPAIRED, read_last_counts
-from rpvalidator.store.publishing.past import note_blank
-from rpvalidator.store.publishing.watching import decode_link
-from rpvalidator.store.result.history import OTHER_CAS
+from rpvalidator.store.publishing.record import decode_link
+from rpvalidator.store.publishing.thinning import note_gaps
 from rpvalidator.store.result.past import Why
-from rpvalidator.store.run_history import save_run
-from rpvalidator.store.runs import RUN_COLUMNS, Counts, Run, decode_run, last_run
+from rpvalidator.store.run_history import note_blank, save_run
+from rpvalidator.store.runs import (
+    REPAIRED,
+    RUN_COLUMNS,
+    Counts,
+    Run,
+    decode_run,
+    last_run,
+    read_last_counts,
+)
 from rpvalidator.store.schema import Kind, changes, directories, files, points, repositories, runs
-from rpvalidator.store.statements import replacing
 from rpvalidator.store.watched import WatchedLink
 
 _ROWID = column("rowid", Integer)
@@ -260,7 +265,7 @@ def _mend_record(connection: Connection, losses: Losses, data_dir: Path, now: in
         left = {"until": 0, "fingerprint": b"", "usable": False, "payload_count": 0}
         run(update(points).values(dormant_since=func.ifnull(points.c.dormant_since, now), **left))
         last = replace(last, whole_until=0)
-        _note_gap(connection, last.id + 1, last.id + 1)  # it has nothing to be compared with
+        note_gaps(connection, last.id + 1, last.id + 1)  # it has nothing to be compared with
     save_run(connection, last)
     of_the_past = runs, schema.blanks, *schema.PAST_TABLES
     if not last.whole_until or any(losses[each.name] for each in of_the_past):
@@ -268,13 +273,13 @@ def _mend_record(connection: Connection, losses: Losses, data_dir: Path, now: in
 
     for run_id in losses[runs.name]:
         after = run(select(func.min(runs.c.id)).where(runs.c.id >= run_id)).scalar()
-        _note_gap(connection, min(run_id, last.id), after or last.id)
+        note_gaps(connection, min(run_id, last.id), after or last.id)
     for rowid in losses[changes.name]:
         before = run(select(func.max(changes.c.run_id)).where(rowid > _ROWID)).scalar()
         after = run(select(func.min(changes.c.run_id)).where(rowid <= _ROWID)).scalar()
-        _note_gap(connection, before or 1, after or last.id)
+        note_gaps(connection, before or 1, after or last.id)
     if losses[schema.history_gaps.name]:
-        _note_gap(connection, 1, last.id)
+        note_gaps(connection, 1, last.id)
     run(delete(changes).where(changes.c.run_id.not_in(select(runs.c.id))))  # they have no date
 
 
@@ -301,15 +306,6 @@ def _in_place_of_the_last_run(
         counts=Counts(counts.vrps),
         trust_anchors=(),
     )
-
-
-def _note_gap(connection: Connection, first: int, last: int) -> None:
-    gaps = schema.history_gaps
-    of_any_ca = gaps.c.directory == OTHER_CAS
-    for known in connection.run(select(gaps).where(of_any_ca)):
-        first, last = min(first, known.first_run), max(last, known.last_run)
-    row = {"directory": OTHER_CAS, "first_run": first, "last_run": last}
-    connection.run(replacing(gaps).values(row))
 
 
 def copy_rows(source: Connection, target: Connection) -> Losses:

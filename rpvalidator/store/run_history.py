@@ -1,20 +1,45 @@
-"""The record of published runs. A month may hold 100,000, so rows are small and read as needed."""
+"""The history of runs and of fetches. A month may hold 100,000 runs, so rows are small."""
 
 import json
 from collections.abc import Iterator
 from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
-from sqlalchemy import Executable, Integer, Text, func, select, type_coerce
+from sqlalchemy import Executable, Integer, Text, case, func, select, type_coerce
+from sqlalchemy.dialects.sqlite import insert
 
+from rpvalidator.model.findings import Reason
+from rpvalidator.model.text import printable
+from rpvalidator.model.times import HOUR, NEVER
+from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection, decoding
-from rpvalidator.store.runs import RUN_COLUMNS, Counts, PastRun, Run, Sample
-from rpvalidator.store.schema import PAST_TABLES, blanks, changes, runs
+from rpvalidator.store.result.past import Why
+from rpvalidator.store.runs import RUN_COLUMNS, Counts, FetchReport, PastRun, Run, Sample
+from rpvalidator.store.schema import PAST_TABLES, blanks, changes, fetches, repositories, runs
 from rpvalidator.store.statements import among, replacing
 
 _KEPT_WHOLE = 2  # the published run and the run before it
 _COMPACT = json.JSONEncoder(separators=(",", ":"))
 _VRPS = func.json_extract(runs.c.counts, "$[0]", type_=Integer)
 _NEWEST_FIRST = select(*runs.c[PastRun._fields]).order_by(runs.c.id.desc())
+
+_LONGEST_DETAIL = 120  # characters; a dead repository repeats its error in every hour
+
+_HOURS = schema.fetch_hours
+_LAST_FETCHES = select(repositories.c.id, repositories.c.health, fetches.c.serial).where(
+    fetches.c.transport == repositories.c.transport, fetches.c.uri == repositories.c.uri
+)
+_old, _new = _HOURS.c, insert(_HOURS).excluded
+_ADD_FETCH = insert(_HOURS).on_conflict_do_update(
+    index_elements=[_old.hour, _old.repository_id],
+    set_={
+        **{name: _old[name] + _new[name] for name in ("fetches", "failures", "total_ms")},
+        **{name: _new[name] for name in ("last_at_ms", "serial")},
+        **{name: func.ifnull(_new[name], _old[name]) for name in ("error_code", "error_detail")},
+        "longest_ms": func.max(_old.longest_ms, _new.longest_ms),
+    },
+    where=_old.last_at_ms != _new.last_at_ms,
+)
 
 
 def save_run(connection: Connection, run: Run) -> None:
@@ -43,6 +68,34 @@ def forget_runs(connection: Connection, before: int) -> None:
         for table in PAST_TABLES:
             connection.run(table.delete().where(table.c.run_id < run_id))
         connection.run(blanks.delete().where(blanks.c.until < published_at))
+
+
+def note_blanks(connection: Connection, run: Run, previous: Run, whole_until: int) -> None:
+    """Record which times between two results have no answer."""
+    at, last = run.published_at, max(previous.published_at, previous.validated_at)
+    note_blank(connection, whole_until + 1, at - 1, Why.NOT_WHOLE if whole_until else Why.REPAIRED)
+    if run.fixed_time != previous.fixed_time:
+        is_open = blanks.c.reason == Why.FIXED_TIME.value, blanks.c.until == NEVER
+        connection.run(blanks.update().where(*is_open).values(until=at - 1))
+        note_blank(connection, last + 1, NEVER if run.fixed_time else at - 1, Why.FIXED_TIME)
+    if at < last:
+        # The clock may have been ahead ever since the last publication that is not dated later.
+        dated = case((runs.c.validated_at <= at, runs.c.validated_at), else_=runs.c.published_at)
+        sound = select(runs.c.id, dated).where(runs.c.published_at <= at).order_by(runs.c.id.desc())
+        run_id, since = connection.run(sound.limit(1)).first() or (0, at)
+        note_blank(connection, min(since + 1, at), last, Why.CLOCK)
+        for table in PAST_TABLES:  # which keeps the rows in order of time
+            later = table.c.run_id > run_id, table.c.at > at
+            connection.run(table.update().where(*later).values(at=at))
+
+
+def note_blank(connection: Connection, since: int, until: int, why: Why) -> None:
+    if since <= until:
+        noting = insert(blanks).values(since=since, until=until, reason=why.value)
+        longer = {"until": func.max(blanks.c.until, until)}
+        connection.run(
+            noting.on_conflict_do_update(index_elements=["since", "reason"], set_=longer)
+        )
 
 
 def runs_since(connection: Connection, instant: int) -> Iterator[PastRun]:
@@ -113,3 +166,56 @@ def _past_runs(connection: Connection, query: Executable) -> Iterator[PastRun]:
     with decoding("a run's record"):
         for *others, counts in connection.run(query):
             yield PastRun._make((*others, Counts._make(counts)))
+
+
+class FetchHour(NamedTuple):
+    """The fetches of one repository that ended within one hour."""
+
+    hour: int  # when it began
+    fetches: int
+    failures: int
+    total_ms: int
+    longest_ms: int
+    serial: str | None  # held after the last of them
+    error_code: str | None  # of the last that failed
+    error_detail: str | None
+
+    @property
+    def mean_seconds(self) -> float:
+        return self.total_ms / self.fetches / 1000
+
+    @property
+    def error(self) -> str | None:
+        return self.error_code and Reason(self.error_code, self.error_detail or "").message
+
+
+def record_fetches(connection: Connection, forget_before: int) -> None:
+    """Call this on publishing, once `fetches` is written. It also drops the hours that are old.
+
+    The cache holds each repository's last fetch, which this adds to its hour. So the history needs
+    no transaction of its own. Of several fetches between two publications, only the last counts.
+    """
+    first_hour = forget_before // HOUR * HOUR
+    connection.run(_HOURS.delete().where(_HOURS.c.hour < first_hour))
+    with decoding("a repository's record"):
+        tried = (each for each in connection.run(_LAST_FETCHES) if each.health["attempted_at"])
+        rows = [row for each in tried if (row := _hour_row(*each))["hour"] >= first_hour]
+    if rows:
+        connection.run(_ADD_FETCH, rows)
+
+
+def _hour_row(repository_id: int, health: dict[str, Any], serial: str | None) -> dict[str, Any]:
+    at, ms, failed = health["attempted_at"], round(health["seconds"] * 1000), health["failures"] > 0
+    error = Reason(*health["error"]) if failed and health["error"] else None
+    code, detail = (error.code, printable(error.found)[:_LONGEST_DETAIL]) if error else (None, None)
+    hour = FetchHour(int(at) // HOUR * HOUR, 1, int(failed), ms, ms, serial, code, detail)
+    return {**hour._asdict(), "repository_id": repository_id, "last_at_ms": int(at * 1000)}
+
+
+def fetch_hours(connection: Connection, fetch: FetchReport) -> Iterator[FetchHour]:
+    """Newest first."""
+    repository = select(repositories.c.id).filter_by(transport=fetch.transport, uri=fetch.uri)
+    query = select(*_HOURS.c[FetchHour._fields]).filter_by(
+        repository_id=repository.scalar_subquery()
+    )
+    return map(FetchHour._make, connection.run(query.order_by(_HOURS.c.hour.desc())))

@@ -1,12 +1,17 @@
 """A published run. Every command reads the last one, so this module needs no SQLAlchemy."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.store.connection import Connection, decoding
+
+LAST_COUNTS = "last-counts.json"
+REPAIRED = "repaired"  # the last run's fingerprint, from a repair until the next publication
 
 
 class AnchorReport(NamedTuple):
@@ -117,3 +122,28 @@ def decode_run(*values: Any) -> Run:
         row["counts"] = Counts._make(json.loads(row["counts"]))
         row["trust_anchors"] = tuple(map(AnchorReport._make, json.loads(row["trust_anchors"])))
     return Run(**row)
+
+
+class LastCounts(NamedTuple):
+    """The size of the last result. It has a file of its own, so that it outlasts a lost result."""
+
+    vrps: int
+    by_anchor: dict[str, int]
+    whole_until: int
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        by_anchor = {anchor.name: anchor.vrps for anchor in run.trust_anchors}
+        return cls(run.counts.vrps, by_anchor, run.whole_until)
+
+
+def read_last_counts(data_dir: Path) -> LastCounts | None:
+    with suppress(OSError, ValueError, TypeError):
+        return LastCounts(*json.loads((data_dir / LAST_COUNTS).read_bytes()))
+    return None
+
+
+def save_last_counts(data_dir: Path, counts: LastCounts) -> None:
+    """The result is published already, and holds the same counts. So a failure is let pass."""
+    with suppress(OSError):
+        (data_dir / LAST_COUNTS).write_text(json.dumps(counts))

@@ -1,7 +1,7 @@
-"""The tables, which are private, and the views. `docs/querying.md` has the public views."""
+"""The tables, and the three views that define what is served. All of them are private."""
 
 from enum import Enum, auto
-from typing import Any, TypeAlias
+from typing import Any
 
 from sqlalchemy import (
     JSON,
@@ -27,7 +27,6 @@ from sqlalchemy import (
     select,
     table,
     text,
-    type_coerce,
     union_all,
 )
 from sqlalchemy.dialects import sqlite
@@ -263,7 +262,7 @@ findings = _table(
 )
 
 
-# A row for each time that a finding ended. `publishing/past_findings.py` shares out the room.
+# A row for each time that a finding ended. `publishing/findings.py` shares out the room.
 past_findings = _table(
     "past_findings",
     Kind.RECORD,
@@ -325,7 +324,7 @@ history_gaps = _table(
 
 
 def _past(name: str, model: Table, key: tuple[str, ...], *others: str) -> Table:
-    """`result/past.py` says what the rows mean, and `publishing/past.py` writes them."""
+    """`result/past.py` says what the rows mean, and `publishing/journal.py` writes them."""
     return _table(
         name,
         Kind.RECORD,
@@ -368,7 +367,7 @@ attempts = _table(
     *_required(JSON, "setup"),
 )
 
-# `fetch_history.FetchHour` says what the columns mean. The hour leads the key, so that a
+# `run_history.FetchHour` says what the columns mean. The hour leads the key, so that a
 # publication writes only the table's last page, and pruning only its first.
 fetch_hours = _table(
     "fetch_hours",
@@ -418,13 +417,12 @@ alembic_version = Table("alembic_version", MetaData(), _key("version_num", Strin
 # The views. They hold nothing, so each upgrade makes them anew.
 
 VIEWS: dict[str, str] = {}
-_Value = ColumnElement[Any]
-_Query: TypeAlias = "Select[*tuple[Any, ...]]"
 
 
-def _view(name: str, query: _Query) -> TableClause:
+def view(views: dict[str, str], name: str, query: "Select[*tuple[Any, ...]]") -> TableClause:
+    """Adds its SQL to `views`."""
     compiled = query.compile(dialect=sqlite.dialect(), compile_kwargs={"literal_binds": True})
-    VIEWS[name] = str(compiled)
+    views[name] = str(compiled)
     return table(name, *(column(each.name, each.type) for each in query.selected_columns))
 
 
@@ -441,99 +439,13 @@ def _stated(name: str, rows: Table) -> TableClause:
     derived = path.ta, path.expires.label("path_expires"), expires.label("expires")
     query = select(rows, *derived, preference.label("preference"))
     # An outer join makes SQLite read the payloads first, which are already in order.
-    return _view(name, query.outerjoin(path_expiries, path.point_id == rows.c.point_id))
+    return view(VIEWS, name, query.outerjoin(path_expiries, path.point_id == rows.c.point_id))
 
 
 # Every reader of what is served reads these three, and so do the public views.
 stated_vrps = _stated("stated_vrps", point_vrps)
 stated_router_keys = _stated("stated_router_keys", point_router_keys)
 stated_providers = _stated("stated_providers", point_providers)
-
-
-def _of_last_run(value: _Value) -> _Value:
-    return select(value).order_by(runs.c.id.desc()).limit(1).scalar_subquery()
-
-
-def _served(stated: TableClause, *columns: _Value) -> _Query:
-    """While the result is not whole, the time is NULL, so that no row passes."""
-    clock = cast(func.strftime("%s", "now"), Integer)
-    now = case((runs.c.fixed_time, runs.c.validated_at), else_=clock)
-    while_whole = _of_last_run(case((now <= runs.c.whole_until, now)))
-    latest = func.max(stated.c.expires).label("expires")
-    return select(*columns, latest).where(stated.c.expires >= while_whole)
-
-
-def _ta(stated: TableClause) -> _Value:
-    return func.substr(func.min(stated.c.preference), 13, type_=Text).label("ta")
-
-
-def _vrps() -> _Query:
-    """SQLite applies a user's condition before grouping only if it is on a grouped column."""
-    row = stated_vrps.c
-    served = _served(stated_vrps, row.asn, row.prefix, row.max_length, _ta(stated_vrps))
-    return served.group_by(row.prefix, row.max_length, row.asn)
-
-
-def _vrp_sources() -> _Query:
-    row, digits = stated_vrps.c, "0123456789ABCDEF"
-    first = func.hex(func.substr(row.packed, 2, func.length(row.packed) - 2), type_=Text)
-    length = cast(func.substr(row.prefix, func.instr(row.prefix, "/") + 1), Integer)
-    kept, spare_bits = length.op(">>")(2), literal(15).op(">>")(length % 4)
-    split = func.substr(digits, func.instr(digits, func.substr(first, kept + 1, 1)) + spare_bits, 1)
-    filled = func.substr(first, 1, kept, type_=Text).concat(split).concat("F" * 32)
-    last = func.substr(filled, 1, func.length(first))
-    version = case((func.length(first) == 8, "4:"), else_="6:")
-    uri = select(directories.c.uri + files.c.name).where(
-        files.c.id == row.file_id, directories.c.id == files.c.directory_id
-    )
-    return (
-        _served(stated_vrps, row.asn, row.prefix, row.max_length, row.ta)
-        .add_columns(
-            uri.scalar_subquery().label("uri"),
-            version.concat(first).label("first_address"),
-            version.concat(last).label("last_address"),
-        )
-        .group_by(row.prefix, row.max_length, row.asn, row.ta, row.file_id)
-    )
-
-
-def _router_keys() -> _Query:
-    stated, row = stated_router_keys, stated_router_keys.c
-    ski = func.hex(row.ski, type_=Text).label("ski")
-    served = _served(stated, row.asn, ski, row.public_key, _ta(stated))
-    return served.group_by(row.asn, row.ski, row.public_key)
-
-
-def _aspas() -> _Query:
-    """`payloads.united_aspas` gives the reasons."""
-    key = stated_providers.c.customer, stated_providers.c.provider
-    listed = _served(stated_providers, *key).group_by(*key).cte("listed")
-    with_providers = select(listed.c.customer).where(listed.c.provider > 0).correlate(None)
-    row = (
-        select(listed)
-        .where((listed.c.provider != 0) | listed.c.customer.not_in(with_providers))
-        .order_by(listed.c.customer, listed.c.provider)
-        .subquery("kept")
-    ).c
-    providers = func.json_group_array(row.provider, type_=Text).label("providers")
-    return (
-        select(row.customer.label("customer_asid"), providers)
-        .add_columns(func.min(row.expires).label("expires"))
-        .group_by(row.customer)
-        .having(func.min(row.provider) >= 0, func.count() <= _of_last_run(runs.c.most_providers))
-    )
-
-
-def _warnings() -> _Query:
-    row = findings.c
-    files = type_coerce(row.files, Text).label("files")
-    what = row.code, row.letter, row.severity
-    details = row.publication_point, row.repository, files, row.action
-    words = row.message, row.found, row.expected, row.reference
-    first_seen = func.min(row.first_seen).label("first_seen")
-    return select(*what, row.uri, *details, *words, first_seen).group_by(
-        row.uri, *what, *details, *words
-    )
 
 
 def verdicts(*of_files: ColumnElement[bool]) -> Subquery:
@@ -548,50 +460,3 @@ def verdicts(*of_files: ColumnElement[bool]) -> Subquery:
         point.parent_id.is_(None), point.dormant_since.is_(None)
     )
     return union_all(judged.where(point.id == file.point_id, *of_files), of_anchors).subquery()
-
-
-def _objects() -> _Query:
-    row = verdicts().c
-    # This ends at the last full stop or slash.
-    stem = func.rtrim(row.uri, func.replace(func.replace(row.uri, ".", ""), "/", ""))
-    extension = case((stem.like("%."), func.substr(row.uri, func.length(stem) + 1)), else_="")
-    status = func.max(row.status).label("status")
-    return select(row.uri, extension.label("type"), status).group_by(row.uri)
-
-
-def _history() -> _Query:
-    run, counted = runs.c, ("vrps", "router_keys", "aspas", "errors", "warnings", "notices")
-    vrps, *others = (
-        func.json_extract(run.counts, f"$[{place}]").label(name)
-        for place, name in enumerate(counted)
-    )
-    when = run.published_at.label("validated_at")
-    return select(
-        run.id.label("run"), when, run.seconds, vrps, run.vrps_gained, run.vrps_lost, *others
-    )
-
-
-def _payload_changes() -> _Query:
-    row = changes.c
-    return select(
-        row.run_id.label("run"),
-        case((row.gained, "gained"), else_="lost").label("change"),
-        row.kind.label("type"),
-        *(row.asn, row.prefix, row.max_length),
-        func.nullif(func.hex(row.ski), "").label("ski"),
-        row.provider,
-        func.nullif(row.ta, "").label("ta"),
-        row.uri,
-        runs.c.published_at.label("time"),
-        *(row.cause, row.cause_code, row.cause_uri),
-    ).join_from(changes, runs, runs.c.id == row.run_id)
-
-
-vrps = _view("vrps", _vrps())
-vrp_sources = _view("vrp_sources", _vrp_sources())
-router_keys = _view("router_keys", _router_keys())
-aspas = _view("aspas", _aspas())
-warnings = _view("warnings", _warnings())
-objects = _view("objects", _objects())
-history = _view("history", _history())
-payload_changes = _view("payload_changes", _payload_changes())

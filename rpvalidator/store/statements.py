@@ -14,7 +14,6 @@ from sqlalchemy import (
     ColumnElement,
     Engine,
     Insert,
-    Join,
     NullPool,
     Table,
     event,
@@ -29,22 +28,9 @@ from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.util import LRUCache
 
 
-class CrossJoin(Join):
-    """SQLite keeps the left side of such a join as the outer loop."""
-
-    __visit_name__ = "cross_join"
-    inherit_cache = True
-
-
 class _Compiler(SQLiteCompiler):
     def get_from_hint_text(self, table: Any, text: str | None) -> str | None:
         return text  # INDEXED BY
-
-    def visit_cross_join(self, join: Any, asfrom: bool = False, **options: Any) -> str:
-        left, right = (
-            self.process(side, asfrom=True, **options) for side in (join.left, join.right)
-        )
-        return f"{left} CROSS JOIN {right} ON {self.process(join.onclause, **options)}"
 
 
 class _Guest(SQLiteDialect_pysqlite):

@@ -8,7 +8,7 @@ import pytest
 from rpvalidator.model.errors import Error
 from rpvalidator.model.times import HOUR, MINUTE, format_time
 from rpvalidator.store.database import upgrade
-from rpvalidator.store.publishing import past_findings
+from rpvalidator.store.publishing import findings
 from rpvalidator.store.result import listings
 from rpvalidator.store.result.published import open_published
 from tests.released.test_0006 import CLOCK, unpack
@@ -94,7 +94,7 @@ def test_they_are_pruned_with_the_history(lab, isp):
 
 @pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_BYTES_IN_A_SHARE"])
 def test_a_flood_pushes_out_only_its_own(lab, isp, limit, monkeypatch, tmp_path):
-    monkeypatch.setattr(past_findings, limit, 6000)
+    monkeypatch.setattr(findings, limit, 6000)
     rogue = lab.ca("rogue")
     children = [rogue.ca(f"child{number}") for number in range(3)]
     (watch := tmp_path / "watch").write_text("192.0.2.0/24 AS64496\n")

@@ -19,10 +19,10 @@ from rpvalidator.monitoring.health import judge_health
 from rpvalidator.monitoring.report.contents import build_report
 from rpvalidator.monitoring.report.html import report_page
 from rpvalidator.store.connection import DATABASE_NAME, connect
-from rpvalidator.store.fetch_history import fetch_hours
 from rpvalidator.store.result import history, listings, served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
+from rpvalidator.store.run_history import fetch_hours
 from rpvalidator.web import paging
 from rpvalidator.web.pages import findings
 from rpvalidator.web.pages.site import PAGES, render

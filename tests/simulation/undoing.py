@@ -4,7 +4,8 @@ import pytest
 
 from rpvalidator import NotPublishedError
 from rpvalidator.model.times import DAY, NEVER
-from rpvalidator.store.publishing import past
+from rpvalidator.store import run_history
+from rpvalidator.store.publishing import journal
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import backoff, fetcher
 from rpvalidator.sync.validator import shared_limits, whole
@@ -68,15 +69,14 @@ def take_every_result_for_whole(patch):
 
 
 def record_no_lapses(patch):
-    def ignore_paths(self, event, statements, real=past.Past._on):
-        if "INSERT ON path_expiries" not in event:
-            real(self, event, statements)
+    def ignoring_paths(last_answered, real=journal._triggers):
+        return (each for each in real(last_answered) if "INSERT ON path_expiries" not in each[0])
 
-    patch(past.Past, "_on", ignore_paths)
+    patch(journal, "_triggers", ignoring_paths)
 
 
 def record_no_blanks(patch):
-    patch(past, "note_blank", lambda *arguments: None)
+    patch(run_history, "note_blank", lambda *arguments: None)
 
 
 @pytest.mark.parametrize(

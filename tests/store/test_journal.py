@@ -1,18 +1,25 @@
 """The journal on one long-lived connection, and what it costs."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
 from rpvalidator.model.limits import Limits
 from rpvalidator.store.connection import DATABASE_NAME, connect
 from rpvalidator.store.publishing.journal import Journal
+from rpvalidator.store.runs import last_run
 from tests.support.lab import Lab
 from tests.support.work import assert_linear, work_of
 
 
 def writer(lab):
     return closing(connect(lab.data_dir / DATABASE_NAME, "mode=rw"))
+
+
+def journal_of(connection, run_id):
+    last = last_run(connection)
+    return Journal(connection, replace(last, id=run_id), last)
 
 
 def recorded(connection, run_id):
@@ -35,10 +42,10 @@ def test_each_publication_on_a_connection_records_only_its_own_changes(connectio
     unfinished = connection.execute("SELECT * FROM files")
     for asn, ending in ((1, "COMMIT"), (2, "ROLLBACK"), (3, "COMMIT")):
         connection.execute("BEGIN")
-        journal = Journal(connection)
+        journal = journal_of(connection, 10 + asn)
         connection.execute("DELETE FROM point_vrps WHERE asn = ?", (asn,))
         if ending == "COMMIT":
-            assert journal.record(10 + asn, Limits()) == (0, 1, True)
+            assert journal.record(Limits()) == (0, 1, True, {"test": -1})
             assert recorded(connection, 10 + asn) == [("vrp", asn, None, 0)]
         unfinished.close()
         connection.execute(ending)
@@ -55,9 +62,9 @@ def test_the_mark_of_a_list_that_was_not_kept_is_no_payload(connection):
         ),
         2,
     ):
-        journal = Journal(connection)
+        journal = journal_of(connection, run_id)
         assert connection.execute(statement).rowcount == 1
-        journal.record(run_id, Limits())
+        journal.record(Limits())
         assert recorded(connection, run_id) == []
 
 
@@ -81,9 +88,9 @@ def test_causes_cost_what_was_lost(tmp_path, fault):
         with writer(lab) as connection:
             connection.executemany("INSERT INTO point_vrps VALUES (?,?,?,?,?,?,?)", before)
             connection.execute("BEGIN")
-            journal = Journal(connection)
+            journal = journal_of(connection, 9)
             connection.execute("DELETE FROM point_vrps")
-            work = work_of(lambda: journal.record(9, Limits()), connection)
+            work = work_of(lambda: journal.record(Limits()), connection)
             causes = connection.execute("SELECT cause_code FROM changes WHERE run_id = 9")
             assert causes.fetchall() == [(fault,)] * count
         return work

@@ -7,7 +7,7 @@ import pytest
 
 from rpvalidator import NoResultError
 from rpvalidator.model.times import HOUR, MINUTE
-from rpvalidator.store import writer_turns
+from rpvalidator.store import database
 from rpvalidator.store.cache.update import Update
 from rpvalidator.sync import engine
 from rpvalidator.sync.collector import slots
@@ -113,7 +113,7 @@ def test_a_long_update_gives_way_and_is_never_seen_in_part(lab, server, slow, mo
         publish(self, uri, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(writer_turns, "LONGEST_TURN", 0.05)
+        patch.setattr(database, "LONGEST_TURN", 0.05)
         patch.setattr(Update, "publish", publish_until_the_other_is_out)
         patch.setitem(
             server.answers,

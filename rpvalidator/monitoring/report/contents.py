@@ -20,10 +20,10 @@ from rpvalidator.monitoring.health import Health, judge_health
 from rpvalidator.monitoring.report.chart import VrpHistory, vrps_over_time
 from rpvalidator.monitoring.report.effects import MOST_EXAMPLES, Effect, Effects, Key, key_of
 from rpvalidator.store.result import listings
-from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.listings import PastFinding, PublishedFinding, finding_record
 from rpvalidator.store.result.payload_sources import VrpKey
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.search import known_host
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.runs import Run
 

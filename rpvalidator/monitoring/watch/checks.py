@@ -19,11 +19,11 @@ from rpvalidator.monitoring.watch.overlapping_vrps import NEW_FOR, NearbyVrps
 from rpvalidator.monitoring.watch.paths import Danger, Paths
 from rpvalidator.routes.one_route import route_validity
 from rpvalidator.routes.readers.columns import Route
-from rpvalidator.store.publishing.watching import save_watched
+from rpvalidator.store.publishing.record import save_watched
 from rpvalidator.store.result import history, served_payloads
+from rpvalidator.store.result.listings import slurm_share
 from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.watched import WatchedRoute, watched_routes
 
 _MOST_NEWCOMERS = 20  # examined for one route

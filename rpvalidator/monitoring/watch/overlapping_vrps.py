@@ -13,7 +13,7 @@ from rpvalidator.explain.claims import VrpClaim
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import DAY
 from rpvalidator.routes.readers.columns import Route
-from rpvalidator.store.publishing.watching import note_vrps
+from rpvalidator.store.publishing.record import note_vrps
 from rpvalidator.store.result import payload_sources
 from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.published import Published

@@ -11,7 +11,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.times import HOUR, NEVER, format_duration, format_time
 from rpvalidator.monitoring.watch.lateness import is_late, seen_again, usual_margin
 from rpvalidator.objects import lenient
-from rpvalidator.store.publishing.watching import watched_links
+from rpvalidator.store.publishing.record import watched_links
 from rpvalidator.store.result import listings, provenance
 from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.provenance import PublishedPoint

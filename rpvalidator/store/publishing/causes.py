@@ -12,7 +12,7 @@ from rpvalidator.store.connection import Connection
 from rpvalidator.store.schema import file_statuses, files, findings, points
 from rpvalidator.store.statements import compiled, slot
 
-_SOURCE = compiled(
+_FILE = compiled(
     select(points.c.ta, points.c.directory, files.c.name).where(
         points.c.id == slot(1), files.c.id == slot(2)
     )
@@ -38,14 +38,6 @@ class Cause(NamedTuple):
     cause_code: str | None = None  # of the finding, when there is one
 
 
-class _Faults(NamedTuple):
-    """The findings of one point that best explain the loss of each file."""
-
-    by_uri: dict[str, Cause]
-    by_listed_file: dict[str, Cause]
-    of_all_files: Cause | None
-
-
 class Causes:
     """Reads each point and its findings once, however many of its files were lost."""
 
@@ -61,17 +53,14 @@ class Causes:
     ) -> tuple[str | None, ...]:
         """A change's trust anchor, its object's URI, and the fields of its cause."""
         ta, directory, name = self._source(point_id, file_id)
-        if gained:
-            cause = Cause()
-        elif withheld:
-            cause = Cause("a SLURM filter removes it")
+        if gained or withheld:
+            cause = Cause(None if gained else "a SLURM filter removes it")
         else:
             cause = self._of_loss(point_id, name)
         return ta, directory + name or None, *cause
 
     def _look_up_source(self, point_id: int, file_id: int) -> tuple[str, str, str]:
-        row = self._execute(_SOURCE, (point_id, file_id)).fetchone()
-        return row or (ASSERTED_BY, "", "")
+        return self._execute(_FILE, (point_id, file_id)).fetchone() or (ASSERTED_BY, "", "")
 
     def _work_out_cause(self, point_id: int, name: str) -> Cause:
         """Why a payload or CA from the file `name` at this point was lost."""
@@ -84,28 +73,24 @@ class Causes:
                 return self._of_loss(parent_id, certificate)
             return self._of_anchor(ta, certificate)
 
-        uri, faults = directory + name, self._faults(point_id, usable)
-        fault = faults.by_uri.get(uri) or faults.of_all_files or faults.by_listed_file.get(name)
-        if fault:
+        uri, faults = directory + name, self._faults(point_id)
+        of_all_files = None if usable else next(iter(faults.values()), None)
+        if fault := faults.get(uri) or of_all_files or faults.get(name):
             return fault
         (status,) = self._execute(_STATUS, (point_id, name)).fetchone() or ("",)
         what = "the certificate" if name.endswith(".cer") else "the object"
         fate = {"valid": "was replaced", "ignored": "is no longer on the manifest"}
         return Cause(f"{what} {fate.get(status, 'was withdrawn')}", uri)
 
-    def _read_faults(self, point_id: int, usable: bool) -> _Faults:
-        by_uri: dict[str, Cause] = {}
-        by_listed_file: dict[str, Cause] = {}
+    def _read_faults(self, point_id: int) -> dict[str, Cause]:
+        """The finding that best explains each URI, and each name that a finding lists."""
+        faults: dict[str, Cause] = {}
         for message, uri, code, listed in self._execute(_FAULTS_OF_POINT, (point_id,)):
-            cause = Cause(message, uri, code)
-            by_uri.setdefault(uri, cause)
-            for name in json.loads(listed):
-                by_listed_file.setdefault(name, cause)
-        first = next(iter(by_uri.values()), None)
-        return _Faults(by_uri, by_listed_file, None if usable else first)
+            for subject in (uri, *json.loads(listed)):
+                faults.setdefault(subject, Cause(message, uri, code))
+        return faults
 
     def _work_out_anchor_cause(self, ta: str, certificate: str) -> Cause:
-        unusable = self._execute(_FAULT_OF_ANCHOR, (ta,)).fetchone()
-        if unusable:
+        if unusable := self._execute(_FAULT_OF_ANCHOR, (ta,)).fetchone():
             return Cause(*unusable)
         return Cause(f"the trust anchor {ta} was removed or replaced", certificate)

@@ -6,7 +6,7 @@ from functools import cache
 from itertools import count
 from operator import attrgetter
 from sqlite3 import Cursor
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import select
 from sqlalchemy.schema import CreateIndex, DropIndex
@@ -40,24 +40,21 @@ _DELETE_PROOFS = compiled(schema.point_proofs.delete().filter_by(point_id=slot(1
 _ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
 
 
-class Kept(NamedTuple):
-    """The judged points whose rows have stayed."""
+def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[Point]) -> set[int]:
+    """Also clears the results that are replaced, and those of points that have left the tree.
 
-    payloads: Container[int] = ()  # they are unchanged
-
-
-def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[Point]) -> Kept:
-    """Also clears the results that are replaced, and those of points that have left the tree."""
+    Returns the judged points whose payloads are unchanged, and so have stayed.
+    """
     hashes = {point.id: None if point.afresh else point.payload_hash for point in judged}
     query = select(points.c.id, points.c.payload_hash).filter_by(dormant_since=None)
     stored = connection.run(query.where(among(points.c.id, hashes))).all()
-    kept = Kept({each for each, held in stored if held == hashes[each]})
+    kept = {each for each, held in stored if held == hashes[each]}
     lost = [point.id for point in changes.lost]
     replaced = [*(each for each, _ in stored), *lost]
     forgotten = [point.id for point in changes.forgotten if point.stored]
     for tables, point_ids in (
         ([schema.file_statuses, schema.point_manifests], replaced),
-        (_PAYLOAD_TABLES, [each for each in replaced if each not in kept.payloads]),
+        (_PAYLOAD_TABLES, [each for each in replaced if each not in kept]),
         ([schema.point_proofs, schema.point_subjects, schema.path_expiries], lost),
         ([schema.point_memories], forgotten),
     ):
@@ -77,8 +74,8 @@ def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[
 def insert_results(
     connection: Connection,
     results: Iterable[tuple[PointRows, str]],
-    kept: Kept,
     findings: Findings,
+    kept: Container[int] = (),
     *,
     is_first: bool,
 ) -> None:
@@ -89,7 +86,7 @@ def insert_results(
     cursor = connection.cursor()  # saves making a cursor for each of many inserts
     for rows, repository in results:
         point_id = rows.point_id
-        payloads = {} if point_id in kept.payloads else decode_payloads(rows.payloads)
+        payloads = {} if point_id in kept else decode_payloads(rows.payloads)
         for kind in KINDS:
             if values := payloads.get(kind.name):
                 insert_rows(cursor, kind.table, kind.row_type._fields, point_id, values)

@@ -17,14 +17,12 @@ from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.slurm.local_exceptions import LocalExceptions
 from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.payload_kinds import ROUTER_KEYS, VRPS
+from rpvalidator.store.payload_kinds import ASSERTING_POINT, ROUTER_KEYS, VRPS
 from rpvalidator.store.publishing.findings import Findings
 from rpvalidator.store.publishing.journal import Journal
-from rpvalidator.store.publishing.past import Past
 from rpvalidator.store.publishing.points import insert_results, store_points
 from rpvalidator.store.publishing.rows import PointRows
 from rpvalidator.store.publishing.slurm import apply_exceptions, forget_exceptions
-from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.run_history import save_run
 from rpvalidator.store.runs import Counts, FetchReport, Run
 from rpvalidator.store.schema import path_expiries, point_vrps
@@ -42,8 +40,7 @@ class Publisher:
         self.findings = Findings(connection, run, previous)
         self._connection, self._run = connection, run
         self._previous, self._limits = previous, limits
-        self._journal = Journal(connection) if previous else None
-        self._past = Past(connection, run, previous) if previous else None
+        self._journal = Journal(connection, run, previous) if previous else None
         self._has_new_payloads = self._afresh = False
 
     def replace_points(
@@ -67,8 +64,8 @@ class Publisher:
         replaced = [*(point.id for point in judged if point.stored), *lost]
         self.findings.withdraw(replaced)
         kept = store_points(connection, changes, judged)
-        insert_results(connection, results, kept, self.findings, is_first=not self._previous)
-        self._has_new_payloads = bool(lost) or any(each.id not in kept.payloads for each in judged)
+        insert_results(connection, results, self.findings, kept, is_first=not self._previous)
+        self._has_new_payloads = bool(lost) or len(kept) < len(judged)
         self._count_objects(tree)
 
     def _settle_payloads(self, exceptions: LocalExceptions | None) -> bool:
@@ -81,9 +78,9 @@ class Publisher:
         run, previous = replace(self._run, whole_until=self._while_any_vrp_lasts()), self._previous
         gained, lost, has_changes = 0, 0, True
         if self._journal and previous:
+            gained, lost, has_changes, moved = self._journal.record(self._limits)
             by_anchor = Counter({each.name: each.vrps for each in previous.trust_anchors})
-            by_anchor.update(self._journal.vrps_by_anchor())
-            gained, lost, has_changes = self._journal.record(run.id, self._limits, self._past)
+            by_anchor.update(moved)
             total = previous.counts.vrps + gained - lost
             has_changes |= (total, keys, aspas) != previous.counts.payloads
         if not previous or self._afresh:

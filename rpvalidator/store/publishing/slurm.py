@@ -11,10 +11,9 @@ from sqlalchemy import ColumnElement, Table, select
 from rpvalidator.model.times import NEVER
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY, LocalExceptions, Selector
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.payload_kinds import KINDS, PayloadKind
+from rpvalidator.store.payload_kinds import ASSERTING_POINT, KINDS, PayloadKind
 from rpvalidator.store.publishing.points import insert_rows
 from rpvalidator.store.publishing.rows import flatten
-from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.schema import applied_exceptions, metadata, path_expiries
 from rpvalidator.store.statements import replacing
 

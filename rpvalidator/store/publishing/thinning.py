@@ -4,26 +4,20 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from sqlalchemy import Column, case, func, select
+from sqlalchemy import Column, ColumnElement, Table, case, func, select
 from sqlalchemy.dialects.sqlite import insert
 
 from rpvalidator.model import uri
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.shares import fair_shares
+from rpvalidator.store import schema
 from rpvalidator.store.cache.cleaning import MEMORIES_NEAR_RETIRED_FILES, RETIRED_FILES
 from rpvalidator.store.cache.encoding import decode_memory, encode_memory
 from rpvalidator.store.connection import Connection
-from rpvalidator.store.publishing.past import thin_past
 from rpvalidator.store.result.history import OTHER_CAS
-from rpvalidator.store.schema import (
-    changes,
-    files,
-    history_gaps,
-    history_sizes,
-    point_memories,
-    points,
-    runs,
-)
+from rpvalidator.store.result.past import Why
+from rpvalidator.store.run_history import note_blank
+from rpvalidator.store.schema import changes, files, history_gaps, history_sizes, points
 from rpvalidator.store.statements import among, compiled, replacing, slot, taking
 from rpvalidator.validation.cache_interface import Memory
 
@@ -42,14 +36,16 @@ _CHARGE = taking(
 
 
 def make_room_in_history(
-    connection: Connection, run_id: int, sizes: Mapping[int, int], limits: Limits
+    connection: Connection, run_id: int, at: int, sizes: Mapping[int, int], limits: Limits
 ) -> set[int]:
     """Charge each point for its changes in this run. A CA over its share loses its oldest changes.
 
     Returns the points whose changes in this run do not fit either.
     """
+    if not sizes:
+        return set()
     run, charge = connection.run, history_sizes.c
-    oldest = select(func.min(runs.c.id)).scalar_subquery()
+    oldest = select(func.min(schema.runs.c.id)).scalar_subquery()
     run(history_sizes.delete().where(charge.run_id < oldest))
     run(history_gaps.delete().where(history_gaps.c.last_run < oldest))
     new = {json.dumps(lineage_of(connection, point_id)): size for point_id, size in sizes.items()}
@@ -60,16 +56,28 @@ def make_room_in_history(
     for lineage, each_run in trim_to_shares(connection, charge.run_id, new, *room):
         dropped[each_run].append(json.loads(lineage)[-1])
     for each_run, point_ids in dropped.items():
-        thin_past(connection, each_run, point_ids)
-    unwritten = dropped.pop(run_id, [])
-    for each_run, point_ids in dropped.items():
-        theirs = changes.c.run_id == each_run, among(changes.c.point_id, point_ids)
-        sources = select(func.min(changes.c.uri)).where(*theirs).group_by(changes.c.point_id)
-        _note_gaps(connection, each_run, run(sources).scalars().all())
-        run(changes.delete().where(*theirs))
-    found = [connection.execute(_DIRECTORY, (each,)).fetchone() for each in unwritten]
-    _note_gaps(connection, run_id, (row and row[0] for row in found))
+        _drop_changes(connection, each_run, point_ids)
+    if unwritten := dropped.get(run_id, []):
+        note_blank(connection, 0, at - 1, Why.THINNED)
+        found = [connection.execute(_DIRECTORY, (each,)).fetchone() for each in unwritten]
+        note_gaps(connection, run_id, run_id, (row and row[0] for row in found))
     return set(unwritten)
+
+
+def _drop_changes(connection: Connection, run_id: int, point_ids: list[int]) -> None:
+    """Without these points' rows of one run, no earlier instant has an answer."""
+    run = connection.run
+
+    def theirs(table: Table) -> ColumnElement[bool]:
+        return (table.c.run_id == run_id) & among(table.c.point_id, point_ids)
+
+    for table in schema.PAST_TABLES:
+        if at := run(select(func.max(table.c.at)).where(theirs(table))).scalar():
+            note_blank(connection, 0, at - 1, Why.THINNED)
+            run(table.delete().where(theirs(table)))
+    sources = select(func.min(changes.c.uri)).where(theirs(changes)).group_by(changes.c.point_id)
+    note_gaps(connection, run_id, run_id, run(sources).scalars().all())
+    run(changes.delete().where(theirs(changes)))
 
 
 def trim_to_shares(
@@ -96,16 +104,15 @@ def trim_to_shares(
     return dropped
 
 
-def _note_gaps(connection: Connection, run_id: int, sources: Iterable[str | None]) -> None:
-    """Each source is a URI in a CA's directory, or None for the local exceptions."""
+def note_gaps(
+    connection: Connection, first: int, last: int, sources: Iterable[str | None] = (None,)
+) -> None:
+    """These runs have lost changes. A source is a URI in a CA's directory, or None for any CA."""
     gap = history_gaps.c
     has_room = select(func.count()).select_from(history_gaps).scalar_subquery() < _MOST_GAPS
     directory = case((has_room | slot(1).in_(select(gap.directory)), slot(1)), else_=OTHER_CAS)
-    wider = {
-        "first_run": func.min(gap.first_run, run_id),
-        "last_run": func.max(gap.last_run, run_id),
-    }
-    noting = insert(history_gaps).values(directory=directory, first_run=run_id, last_run=run_id)
+    wider = {"first_run": func.min(gap.first_run, first), "last_run": func.max(gap.last_run, last)}
+    noting = insert(history_gaps).values(directory=directory, first_run=first, last_run=last)
     connection.executemany(
         compiled(noting.on_conflict_do_update(index_elements=[gap.directory], set_=wider)),
         ((uri.split_file(source)[0] if source else OTHER_CAS,) for source in sources),
@@ -130,7 +137,7 @@ def give_up_copies(connection: Connection, limits: Limits) -> set[int]:
     shares = fair_shares(held, limits.retired_bytes)
     over = {lineage[-1] for lineage, size in held.items() if size > shares[lineage]}
     connection.executemany(
-        taking(replacing(point_memories), "point_id", "memory"),
+        taking(replacing(schema.point_memories), "point_id", "memory"),
         ((point_id, encode_memory(emptied[point_id])) for point_id in over),
     )
     run(points.update().where(among(points.c.id, over)).values(until=0))

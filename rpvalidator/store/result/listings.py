@@ -1,4 +1,4 @@
-"""Looking up what the published run said of findings, objects and repositories.
+"""Looking up what the published run said of findings, objects, repositories and SLURM.
 
 The quick commands import this module. So each function that needs SQLAlchemy imports it itself.
 """
@@ -10,7 +10,9 @@ from itertools import groupby, product
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
+from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
+from rpvalidator.store.payload_kinds import ASSERTING_POINT
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import FetchReport
 
@@ -183,3 +185,37 @@ def objects_of_any(
     questions = product({*statuses} or [None], {*kinds} or [None])
     answers = (objects(published, status, kind) for status, kind in questions)
     return (each for each, _ in groupby(merge(*answers)))
+
+
+class SlurmShare(NamedTuple):
+    """How the trust anchors' VRPs and the local exceptions add up to the total."""
+
+    asserted: int  # VRPs that SLURM adds
+    filtered: int  # valid VRPs that SLURM removes. The trust anchors' figures leave them out
+    repeated: int  # by how much the anchors and the assertions together exceed the total
+
+    @property
+    def in_words(self) -> str:
+        parts = (
+            (self.asserted, "SLURM adds {}."),
+            (self.filtered, "SLURM removes {}, which the trust anchors' figures leave out."),
+            (self.repeated, "The total is less by {} that several sources give."),
+        )
+        return " ".join(text.format(counted(count, "VRP")) for count, text in parts if count)
+
+
+def slurm_share(published: Published) -> SlurmShare:
+    from sqlalchemy import func, select
+
+    from rpvalidator.store.schema import point_vrps, withheld_vrps
+
+    served, withheld = (
+        select(table.c.packed, table.c.max_length, table.c.asn).distinct()
+        for table in (point_vrps, withheld_vrps)
+    )
+    asserted, filtered = (
+        published.rows(select(func.count()).select_from(rows.subquery())).scalar_one()
+        for rows in (served.where(point_vrps.c.point_id == ASSERTING_POINT), withheld)
+    )
+    signed = sum(each.vrps for each in published.run.trust_anchors)
+    return SlurmShare(asserted, filtered, signed + asserted - published.run.counts.vrps)

@@ -1,17 +1,21 @@
-"""Finding the unused files, the CAs in trouble and the signed prefix lists.
+"""Finding the unused files, the CAs in trouble, the signed prefix lists and the known hosts.
 
-No payload leads to these, so whoever asks about them must decode them all.
+No payload leads to these files, so whoever asks about them must decode them all.
 """
 
 import json
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from itertools import chain
 
 from sqlalchemy import exists, func, or_, select
 
+from rpvalidator.model import uri
+from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Status
+from rpvalidator.model.text import suggestion
 from rpvalidator.store import schema
-from rpvalidator.store.result import provenance
+from rpvalidator.store.result import listings, provenance
 from rpvalidator.store.result.provenance import POINTS, PublishedPoint, StoredFile
 from rpvalidator.store.result.published import Published
 
@@ -89,3 +93,27 @@ def troubled_points(published: Published) -> list[PublishedPoint]:
         _point.directory_id.in_(unfetched),
     )
     return list(provenance.points(published, POINTS.where(is_troubled)))
+
+
+def known_host(published: Published, text: str) -> str:
+    """The host in a user's text. Refuses one that has no repository, CA or finding, so that a
+    typing error does not look like a clean answer."""
+    host = uri.host_named(text)
+    known = {uri.host(each.uri) for each in listings.fetches(published)} - {""}
+    if host in known:  # the usual case, for which no finding has to be read
+        return host
+    past = (each.finding for each in listings.past_findings(published))
+    findings = chain(listings.findings(published), past)
+    addresses = (address for each in findings for address in (each.uri, each.repository or ""))
+    known |= set(map(uri.host, addresses)) - {""}
+    if host not in known and not repositories_of_cas_at(published, host):
+        remedy = suggestion(host, known) or "`rpvalidator status` lists them"
+        raise InputError(f"the last run found no repository at {text!r}; {remedy}")
+    return host
+
+
+def repositories_of_cas_at(published: Published, host: str) -> set[str]:
+    """Of the CAs whose directory is on this host. Their RRDP server may have another name."""
+    near = provenance.POINTS.where(schema.points.c.directory.contains(host, autoescape=True))
+    points = provenance.points(published, near)
+    return {each.repository for each in points if uri.host(each.directory) == host}

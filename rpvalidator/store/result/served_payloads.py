@@ -79,7 +79,7 @@ def _rows(
     if not published.is_past:
         last = "" if kind is VRPS else ", expires"
         return published.query(f"{query} WHERE {passing(stated)} ORDER BY {order}{last}", *values)
-    columns = ", ".join(kind.past_columns)
+    columns = ", ".join((*kind.columns, "ta", "expires"))
     both = (
         f"(SELECT {columns} FROM {stated} WHERE {passing(stated)} AND {next_record(stated)} ISNULL"
         " UNION ALL "

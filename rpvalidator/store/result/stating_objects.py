@@ -14,9 +14,9 @@ from sqlalchemy import ColumnElement, Select, TableClause, bindparam, func, sele
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects.validity_start import not_before
 from rpvalidator.store import schema
+from rpvalidator.store.payload_kinds import ASSERTING_POINT
 from rpvalidator.store.result import provenance, served_payloads
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.unexpired import ASSERTING_POINT
 from rpvalidator.store.schema import directories, file_statuses, files, points
 
 _PAYLOADS_AT_ONCE = 4096  # their files are read together. The prefixes of a ROA are usually near

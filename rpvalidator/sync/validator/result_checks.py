@@ -8,8 +8,7 @@ from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.rules import OUR_OWN, Rule, Severity
 from rpvalidator.model.times import MINUTE, format_time
 from rpvalidator.objects.tal import Tal
-from rpvalidator.store.last_counts import LastCounts
-from rpvalidator.store.runs import AnchorReport
+from rpvalidator.store.runs import AnchorReport, LastCounts
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.stored_tree import Tree

@@ -20,17 +20,27 @@ from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.database import Database
-from rpvalidator.store.fetch_history import record_fetches
-from rpvalidator.store.last_counts import LastCounts, read_last_counts, save_last_counts
 from rpvalidator.store.publishing import held
-from rpvalidator.store.publishing.past_findings import forget_findings
+from rpvalidator.store.publishing.findings import forget_findings
 from rpvalidator.store.publishing.publisher import Publisher
-from rpvalidator.store.publishing.record import forget_attempts, note_published, save_rolls
+from rpvalidator.store.publishing.record import (
+    forget_attempts,
+    note_published,
+    save_rolls,
+    save_watched,
+)
 from rpvalidator.store.publishing.thinning import give_up_copies
-from rpvalidator.store.publishing.watching import save_watched
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.run_history import forget_runs
-from rpvalidator.store.runs import Counts, FetchReport, Run, last_run
+from rpvalidator.store.run_history import forget_runs, record_fetches
+from rpvalidator.store.runs import (
+    Counts,
+    FetchReport,
+    LastCounts,
+    Run,
+    last_run,
+    read_last_counts,
+    save_last_counts,
+)
 from rpvalidator.store.vacuum import vacuum_if_worthwhile
 from rpvalidator.sync.anchors import Anchor, judge_anchor
 from rpvalidator.sync.collector.collector import Collector

@@ -10,8 +10,7 @@ from math import inf
 
 from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.times import NEVER
-from rpvalidator.store.last_counts import REPAIRED, LastCounts
-from rpvalidator.store.runs import Run
+from rpvalidator.store.runs import REPAIRED, LastCounts, Run
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
 from rpvalidator.sync.stored_tree import Tree

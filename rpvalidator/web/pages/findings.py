@@ -21,9 +21,9 @@ from rpvalidator.monitoring.report.effects import Effects
 from rpvalidator.monitoring.watch.listing import listed_routes
 from rpvalidator.objects import lenient
 from rpvalidator.store.result import browsing, listings, provenance
-from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.listings import PublishedFinding
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.search import known_host
 from rpvalidator.web.api import chosen_findings
 from rpvalidator.web.pages import Content
 from rpvalidator.web.paging import part_of

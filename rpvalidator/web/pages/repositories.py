@@ -4,9 +4,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.store.fetch_history import fetch_hours
 from rpvalidator.store.result import listings
 from rpvalidator.store.result.published import Published
+from rpvalidator.store.run_history import fetch_hours
 from rpvalidator.web.pages import Content
 from rpvalidator.web.paging import part_of
 from rpvalidator.web.parameters import Parameters

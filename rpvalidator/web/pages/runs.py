@@ -10,8 +10,8 @@ from rpvalidator.monitoring.report.chart import chart_of, vrps_over_time
 from rpvalidator.monitoring.watch.listing import listed_routes
 from rpvalidator.store import run_history
 from rpvalidator.store.result import browsing, listings, provenance
+from rpvalidator.store.result.listings import slurm_share
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.web.pages import Content
 from rpvalidator.web.paging import part_of
 from rpvalidator.web.parameters import Parameters
