@@ -7,33 +7,22 @@ The repair is made in a new file, so a kill or a full disk leaves the old file a
 
 import json
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import (
-    JSON,
-    Integer,
-    Select,
-    Table,
-    column,
-    delete,
-    false,
-    func,
-    insert,
-    select,
-    update,
-)
+from sqlalchemy import JSON, Integer, Select, Table, column, delete, false, func, select, update
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import FetchHealth, HeldVersion, Transport
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store import schema
-from rpvalidator.store.attempts import attempts
+from rpvalidator.store.attempts import Attempt, attempts, decode_attempt
 from rpvalidator.store.cache.encoding import decode_memory, thaw_subject
 from rpvalidator.store.cache.update import discard_pending
 from rpvalidator.store.connection import (
@@ -41,27 +30,40 @@ from rpvalidator.store.connection import (
     Connection,
     DamagedError,
     connect,
+    is_damage,
     known_revisions,
     revision_of,
     set_aside,
     translated_errors,
 )
 from rpvalidator.store.database import Database, migrate, prepare
-from rpvalidator.store.key_rolls import stored_rolls
-from rpvalidator.store.last_counts import REPAIRED, read_last_counts
-from rpvalidator.store.payload_kinds import KINDS
-from rpvalidator.store.publishing.past import note_blank
-from rpvalidator.store.publishing.watching import watched_links
-from rpvalidator.store.result.history import OTHER_CAS
+from rpvalidator.store.key_rolls import decode_roll
+from rpvalidator.store.publishing.record import decode_link
+from rpvalidator.store.publishing.thinning import note_gaps
 from rpvalidator.store.result.past import Why
-from rpvalidator.store.run_history import runs_since, save_run
-from rpvalidator.store.runs import Counts, Run, last_run
-from rpvalidator.store.salvage import Losses, copy_rows
+from rpvalidator.store.run_history import note_blank, save_run
+from rpvalidator.store.runs import (
+    REPAIRED,
+    RUN_COLUMNS,
+    Counts,
+    Run,
+    decode_run,
+    last_run,
+    read_last_counts,
+)
 from rpvalidator.store.schema import Kind, changes, directories, files, points, repositories, runs
+from rpvalidator.store.watched import WatchedLink
 
 _ROWID = column("rowid", Integer)
 _STORED_AS = {int: "integer", bool: "integer", float: "real", bytes: "blob"}  # or else as text
 _UNSOUND = (DamagedError, ValueError, TypeError, LookupError, AttributeError)
+
+Losses = defaultdict[str, list[int]]
+"""For each table that has lost rows, the rowids at which they are missing."""
+
+_LAST_ROWID = 2**63 - 1
+_NOT_TEXT = object()
+_Row = tuple[Any, ...]
 
 
 def _check_file(digest: bytes, content: bytes) -> None:
@@ -79,19 +81,17 @@ def _check_repository(transport: str, address: str, held_version: str, health: s
         Reason(*error)
 
 
-# What SQLite cannot check: either the columns of one row, or a table as its own module reads it.
-_ROW_CHECKS: dict[Table, tuple[Callable[..., object], list[str]]] = {
+# What SQLite cannot check. Each function takes these columns of one row.
+_ROW_CHECKS: dict[Table, tuple[Callable[..., object], Sequence[str]]] = {
     files: (_check_file, ["sha256", "content"]),
     repositories: (_check_repository, ["transport", "uri", "held_version", "health"]),
+    runs: (decode_run, RUN_COLUMNS),
+    schema.attempts: (decode_attempt, Attempt._fields),
+    schema.key_rolls: (decode_roll, ["roll"]),
+    schema.watched_links: (decode_link, WatchedLink._fields),
     schema.point_memories: (decode_memory, ["memory"]),
     schema.point_subjects: (thaw_subject, ["subject"]),
     schema.point_vrps: (Prefix.unpack, ["packed"]),
-}
-_READERS: dict[Table, Callable[[Connection], object]] = {
-    runs: lambda connection: (last_run(connection), list(runs_since(connection, 0))),
-    schema.attempts: lambda connection: list(attempts(connection)),
-    schema.key_rolls: stored_rolls,
-    schema.watched_links: watched_links,
 }
 
 
@@ -145,7 +145,7 @@ def _salvage(source: Connection, path: Path, new: Path) -> Losses:
     with suppress(DamagedError), translated_errors(path):
         revision = revision_of(source, path)
     with closing(connect(new, "mode=rwc")) as target:
-        prepare(target, is_new=True)
+        prepare(target)
         migrate(target, revision or "head")
         target.execute("BEGIN")
         losses = copy_rows(source, target)
@@ -173,10 +173,6 @@ def _drop_unsound_rows(
     if table.info["kind"] is Kind.CACHE and has_rowid:
         for rowid in list(_unlike_their_index(source, connection, table)):
             drop(rowid == _ROWID)
-    if table in _READERS:
-        rowids = list(connection.run(select(_ROWID).select_from(table).order_by(_ROWID)).scalars())
-        for rowid in list(_unreadable(connection, table, rowids)):
-            drop(rowid == _ROWID)
 
 
 def _unsound_rows(connection: Connection, table: Table) -> Iterator[Any]:
@@ -201,26 +197,6 @@ def _unlike_their_index(source: Connection, connection: Connection, table: Table
                 with suppress(sqlite3.DatabaseError):  # an unreadable index says nothing
                     if (row[0],) not in source.execute(query, row[1:]):
                         yield row[0]
-
-
-def _unreadable(connection: Connection, table: Table, rowids: list[int]) -> Iterator[int]:
-    """Halve the rows until the table's reader fails on one alone."""
-    if not rowids:
-        return
-    connection.execute("SAVEPOINT some_rows")
-    try:
-        connection.run(delete(table).where(~_ROWID.between(rowids[0], rowids[-1])))
-        with suppress(*_UNSOUND):
-            _READERS[table](connection)
-            return
-    finally:
-        connection.execute("ROLLBACK TO some_rows")
-        connection.execute("RELEASE some_rows")
-    if half := len(rowids) // 2:
-        yield from _unreadable(connection, table, rowids[:half])
-        yield from _unreadable(connection, table, rowids[half:])
-    else:
-        yield rowids[0]
 
 
 def _totals() -> dict[Table, dict[str, Any]]:
@@ -289,21 +265,21 @@ def _mend_record(connection: Connection, losses: Losses, data_dir: Path, now: in
         left = {"until": 0, "fingerprint": b"", "usable": False, "payload_count": 0}
         run(update(points).values(dormant_since=func.ifnull(points.c.dormant_since, now), **left))
         last = replace(last, whole_until=0)
-        _note_gap(connection, last.id + 1, last.id + 1)  # it has nothing to be compared with
+        note_gaps(connection, last.id + 1, last.id + 1)  # it has nothing to be compared with
     save_run(connection, last)
-    of_the_past = (runs.name, schema.blanks.name, *(kind.past_table for kind in KINDS))
-    if not last.whole_until or any(losses[name] for name in of_the_past):
+    of_the_past = runs, schema.blanks, *schema.PAST_TABLES
+    if not last.whole_until or any(losses[each.name] for each in of_the_past):
         note_blank(connection, 0, max(now - 1, last.validated_at), Why.REPAIRED)
 
     for run_id in losses[runs.name]:
         after = run(select(func.min(runs.c.id)).where(runs.c.id >= run_id)).scalar()
-        _note_gap(connection, min(run_id, last.id), after or last.id)
+        note_gaps(connection, min(run_id, last.id), after or last.id)
     for rowid in losses[changes.name]:
         before = run(select(func.max(changes.c.run_id)).where(rowid > _ROWID)).scalar()
         after = run(select(func.min(changes.c.run_id)).where(rowid <= _ROWID)).scalar()
-        _note_gap(connection, before or 1, after or last.id)
+        note_gaps(connection, before or 1, after or last.id)
     if losses[schema.history_gaps.name]:
-        _note_gap(connection, 1, last.id)
+        note_gaps(connection, 1, last.id)
     run(delete(changes).where(changes.c.run_id.not_in(select(runs.c.id))))  # they have no date
 
 
@@ -332,10 +308,90 @@ def _in_place_of_the_last_run(
     )
 
 
-def _note_gap(connection: Connection, first: int, last: int) -> None:
-    gaps = schema.history_gaps
-    of_any_ca = gaps.c.directory == OTHER_CAS
-    for known in connection.run(select(gaps).where(of_any_ca)):
-        first, last = min(first, known.first_run), max(last, known.last_run)
-    row = {"directory": OTHER_CAS, "first_run": first, "last_run": last}
-    connection.run(insert(gaps).prefix_with("OR REPLACE").values(row))
+def copy_rows(source: Connection, target: Connection) -> Losses:
+    """Fill the target's empty tables. Rowids are kept, and indexes are made anew.
+
+    This takes the tables as the files have them, because the database may be of an older format.
+    """
+    source.text_factory = _text
+    present = set()
+    with suppress(sqlite3.DatabaseError):
+        source.execute("PRAGMA writable_schema = ON")  # or a truncated file is not read at all
+        for (name,) in source.execute("SELECT name FROM sqlite_master"):
+            present.add(name)
+    losses = Losses(list)
+    listed = "SELECT name, sql LIKE '%WITHOUT ROWID%' FROM sqlite_master WHERE type = 'table'"
+    for table, is_keyed in target.execute(listed).fetchall():
+        if table in ("alembic_version", "sqlite_sequence"):
+            continue
+        described = target.execute("SELECT name, pk FROM pragma_table_info(?)", (table,)).fetchall()
+        columns = [f"[{name}]" for name, _ in described]
+        if is_keyed:
+            key = [f"[{name}]" for name, place in sorted(described, key=lambda c: c[1]) if place]
+            rows = _from_both_ends(source, f"SELECT {', '.join(columns)} FROM {table}", key)
+        else:
+            columns.insert(0, "rowid")
+            rows = _by_rowid(source, f"SELECT {', '.join(columns)} FROM {table}")
+        marks, rowid = ",".join("?" * len(columns)), 0
+        insert = f"INSERT OR IGNORE INTO {table} ({', '.join(columns)}) VALUES ({marks})"
+        for row in rows if table in present else [None]:
+            if row and _NOT_TEXT not in row and target.execute(insert, row).rowcount:
+                rowid = 0 if is_keyed else row[0]
+            else:
+                losses[table].append(rowid + 1)
+    return losses
+
+
+def _text(data: bytes) -> object:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return _NOT_TEXT
+
+
+def _read(source: Connection, query: str, *values: int) -> Iterator[_Row | None]:
+    """The last item is None if damage ended the reading."""
+    count = 0
+    try:
+        for row in source.execute(query, values):
+            count += 1
+            yield row
+    except sqlite3.DatabaseError as error:
+        if not is_damage(error):
+            raise
+        with suppress(sqlite3.DatabaseError):  # the driver reads ahead, and so drops a good row
+            yield from source.execute(f"{query} LIMIT 1 OFFSET {count}", values).fetchall()
+        yield None
+
+
+def _by_rowid(source: Connection, rows: str) -> Iterator[_Row | None]:
+    """None stands for each stretch that cannot be read."""
+    query, start = f"{rows} WHERE rowid >= ? ORDER BY rowid", 0
+
+    def can_start_at(rowid: int) -> bool:
+        return next(_read(source, query, rowid), ()) is not None
+
+    while True:
+        for row in _read(source, query, start):
+            yield row
+            if row is None:
+                break
+            start = max(start, row[0] + 1)
+        else:
+            return
+        bad, good = start, start + 1
+        while good <= _LAST_ROWID and not can_start_at(good):
+            bad, good = good, good + 1 + (good - start) // 8
+        if good > _LAST_ROWID:
+            return
+        while good - bad > 1:
+            middle = (bad + good) // 2
+            bad, good = (bad, middle) if can_start_at(middle) else (middle, good)
+        start = good
+
+
+def _from_both_ends(source: Connection, rows: str, key: list[str]) -> Iterator[_Row | None]:
+    for row in _read(source, f"{rows} ORDER BY {', '.join(key)}"):
+        yield row
+        if row is None:
+            yield from _read(source, f"{rows} ORDER BY {' DESC, '.join(key)} DESC")

@@ -1,12 +1,17 @@
 """A published run. Every command reads the last one, so this module needs no SQLAlchemy."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.store.connection import Connection, decoding
+
+LAST_COUNTS = "last-counts.json"
+REPAIRED = "repaired"  # the last run's fingerprint, from a repair until the next publication
 
 
 class AnchorReport(NamedTuple):
@@ -85,8 +90,8 @@ class Run:
         return f"the result stopped being whole at {when}, because too many VRPs have expired"
 
 
-_COLUMNS = [each.name for each in fields(Run)]
-_LAST_RUN_SQL = f"SELECT {', '.join(_COLUMNS)} FROM runs ORDER BY id DESC LIMIT 1"
+RUN_COLUMNS = [each.name for each in fields(Run)]
+_LAST_RUN_SQL = f"SELECT {', '.join(RUN_COLUMNS)} FROM runs ORDER BY id DESC LIMIT 1"
 
 
 class PastRun(NamedTuple):
@@ -107,11 +112,38 @@ class Sample(NamedTuple):
 
 def last_run(connection: Connection) -> Run | None:
     found = connection.execute(_LAST_RUN_SQL).fetchall()
-    if not found:
-        return None
-    row = dict(zip(_COLUMNS, found[0], strict=True))
+    return decode_run(*found[0]) if found else None
+
+
+def decode_run(*values: Any) -> Run:
+    row = dict(zip(RUN_COLUMNS, values, strict=True))
     with decoding("a run's record"):
         row["fixed_time"] = bool(row["fixed_time"])
         row["counts"] = Counts._make(json.loads(row["counts"]))
         row["trust_anchors"] = tuple(map(AnchorReport._make, json.loads(row["trust_anchors"])))
     return Run(**row)
+
+
+class LastCounts(NamedTuple):
+    """The size of the last result. It has a file of its own, so that it outlasts a lost result."""
+
+    vrps: int
+    by_anchor: dict[str, int]
+    whole_until: int
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        by_anchor = {anchor.name: anchor.vrps for anchor in run.trust_anchors}
+        return cls(run.counts.vrps, by_anchor, run.whole_until)
+
+
+def read_last_counts(data_dir: Path) -> LastCounts | None:
+    with suppress(OSError, ValueError, TypeError):
+        return LastCounts(*json.loads((data_dir / LAST_COUNTS).read_bytes()))
+    return None
+
+
+def save_last_counts(data_dir: Path, counts: LastCounts) -> None:
+    """The result is published already, and holds the same counts. So a failure is let pass."""
+    with suppress(OSError):
+        (data_dir / LAST_COUNTS).write_text(json.dumps(counts))

@@ -10,11 +10,10 @@ from rpvalidator import NotPublishedError
 from rpvalidator.model.errors import StoreError
 from rpvalidator.model.times import DAY
 from rpvalidator.monitoring.health import HealthState, judge_health
-from rpvalidator.store import salvage
 from rpvalidator.store.cache.reader import CacheReader
 from rpvalidator.store.connection import connect, set_aside
 from rpvalidator.store.database import Database, migrate, prepare
-from rpvalidator.store.repair import check, repair
+from rpvalidator.store.repair import check, copy_rows, repair
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.schema import Kind, metadata
 from rpvalidator.sync.validator import validator
@@ -138,7 +137,7 @@ def test_only_the_rows_of_a_bad_page_are_lost(tmp_path, shape):
         for page in (8,) if "WITHOUT" in shape else (3, 8, 9, 14):
             zero(old, page)
         with closing(connect(old)) as damaged:
-            losses = salvage.copy_rows(damaged, target)
+            losses = copy_rows(damaged, target)
         left = old.read_bytes()
         lost = {row for row in rows if row[1].encode() not in left}
         assert lost and losses["t"]
@@ -188,7 +187,7 @@ def test_the_set_up_outlasts_the_runs(lab, far, cli):
 def test_an_older_format_is_repaired_and_upgraded(tmp_path):
     path = tmp_path / "rpki.sqlite"
     with closing(connect(path, "mode=rwc")) as old:
-        prepare(old, is_new=True)
+        prepare(old)
         migrate(old, "0006")
         old.execute("INSERT INTO watched_vrps VALUES (1, x'200a00000008', 8, 5, NULL)")
         ((page,),) = old.execute("SELECT rootpage FROM sqlite_master WHERE name = 'files'")

@@ -1,4 +1,4 @@
-"""Looking up what the published run said of findings, objects and repositories.
+"""Looking up what the published run said of findings, objects, repositories and SLURM.
 
 The quick commands import this module. So each function that needs SQLAlchemy imports it itself.
 """
@@ -10,7 +10,9 @@ from itertools import groupby, product
 from typing import Any, NamedTuple, Self
 
 from rpvalidator.model import uri
+from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
+from rpvalidator.store.payload_kinds import ASSERTING_POINT
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import FetchReport
 
@@ -141,40 +143,29 @@ def objects(
     directory: str | None = None,
     name: str | None = None,
 ) -> Iterator[ObjectStatus]:
-    """Each file's status, in order of URI. Several CAs may have judged it, as when two keys share
-    a directory. The best of their verdicts counts."""
-    from sqlalchemy import case, func, literal, select, union_all
+    """Each file's status, in order of URI."""
+    from sqlalchemy import func, select
 
     from rpvalidator.store import schema
 
-    point, file = schema.points.c, schema.file_statuses.c
-    rank = case({each: n for n, each in enumerate(BY_RANK)}, value=file.status)
-    judged = select((point.directory + file.name).label("uri"), rank.label("rank")).join_from(
-        schema.points, schema.file_statuses, file.point_id == point.id
-    )
-    anchors = select(point.name, literal(BY_RANK.index("valid"))).where(
-        point.parent_id.is_(None), point.dormant_since.is_(None)
-    )
+    point, other, chosen = schema.points.c, schema.points.alias().c, []
     if directory is not None:
-        judged = judged.where(point.directory == directory)
-        anchors = anchors.where(func.substr(point.name, 1, len(directory)) == directory)
-        anchors = anchors.where(func.instr(func.substr(point.name, len(directory) + 1), "/") == 0)
+        chosen.append(point.directory == directory)
     elif status in ("invalid", "ignored"):  # the other directories need not be read
-        other = schema.points.alias().c
         has_unused = other.invalid_files.op("OR")(other.ignored_files)  # as its index has it
-        judged = judged.where(point.directory.in_(select(other.directory).where(has_unused)))
+        chosen.append(point.directory.in_(select(other.directory).where(has_unused)))
     if name is not None:
-        judged = judged.where(file.name == name)
-        anchors = anchors.where(point.name == f"{directory}{name}")
-    verdicts = union_all(judged, anchors).subquery().c
-    best = select(verdicts.uri, func.max(verdicts.rank)).group_by(verdicts.uri)
+        chosen.append(schema.file_statuses.c.name == name)
     if kind is not None:
         kind = kind.lower().removeprefix(".")
         kind = _EXTENSION_OF.get(kind, kind)
-    for location, place in map(tuple, published.rows(best.order_by(verdicts.uri))):
-        _, dot, extension = uri.split_file(location)[1].rpartition(".")
-        found = ObjectStatus(location, extension if dot else "", BY_RANK[place])
-        if status in (None, found.status) and kind in (None, found.type):
+    row = schema.verdicts(*chosen).c
+    best = select(row.uri, func.max(row.status)).group_by(row.uri).order_by(row.uri)
+    for location, verdict in map(tuple, published.rows(best)):
+        place, file = uri.split_file(location)
+        found = ObjectStatus(location, file.rpartition(".")[2] if "." in file else "", verdict)
+        is_there = directory in (None, place) and name in (None, file)
+        if is_there and status in (None, verdict) and kind in (None, found.type):
             yield found
 
 
@@ -194,3 +185,37 @@ def objects_of_any(
     questions = product({*statuses} or [None], {*kinds} or [None])
     answers = (objects(published, status, kind) for status, kind in questions)
     return (each for each, _ in groupby(merge(*answers)))
+
+
+class SlurmShare(NamedTuple):
+    """How the trust anchors' VRPs and the local exceptions add up to the total."""
+
+    asserted: int  # VRPs that SLURM adds
+    filtered: int  # valid VRPs that SLURM removes. The trust anchors' figures leave them out
+    repeated: int  # by how much the anchors and the assertions together exceed the total
+
+    @property
+    def in_words(self) -> str:
+        parts = (
+            (self.asserted, "SLURM adds {}."),
+            (self.filtered, "SLURM removes {}, which the trust anchors' figures leave out."),
+            (self.repeated, "The total is less by {} that several sources give."),
+        )
+        return " ".join(text.format(counted(count, "VRP")) for count, text in parts if count)
+
+
+def slurm_share(published: Published) -> SlurmShare:
+    from sqlalchemy import func, select
+
+    from rpvalidator.store.schema import point_vrps, withheld_vrps
+
+    served, withheld = (
+        select(table.c.packed, table.c.max_length, table.c.asn).distinct()
+        for table in (point_vrps, withheld_vrps)
+    )
+    asserted, filtered = (
+        published.rows(select(func.count()).select_from(rows.subquery())).scalar_one()
+        for rows in (served.where(point_vrps.c.point_id == ASSERTING_POINT), withheld)
+    )
+    signed = sum(each.vrps for each in published.run.trust_anchors)
+    return SlurmShare(asserted, filtered, signed + asserted - published.run.counts.vrps)
