@@ -65,9 +65,8 @@ class Deadline:
         return check
 
     def _timeout(self) -> Rejection:
-        return Rejection(
-            Rule.FETCH_TIMEOUT, f"the fetch had not finished after {self.seconds:.0f} s"
-        )
+        found = f"the fetch had not finished after {self.seconds:.0f} s"
+        return Rejection(Rule.FETCH_TIMEOUT, found)
 
     def cancel(self) -> None:
         self.cancelled = True

@@ -7,7 +7,3 @@ must escape them, because they quote publishers.
 import logging
 
 log = logging.getLogger("rpvalidator.fetch")
-
-
-def is_logging() -> bool:
-    return log.isEnabledFor(logging.DEBUG)

@@ -6,11 +6,11 @@ server never keeps another repository from being written.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from rpvalidator.fetch.address_policy import RetryLater
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.fetch.destination import Downloads, Skipped, Target, Update
-from rpvalidator.fetch.https import CacheHeaders, Client
 from rpvalidator.fetch.log import log
 from rpvalidator.fetch.rrdp_xml import FileChange, Notification, parse_changes, parse_notification
 from rpvalidator.model import uri
@@ -20,6 +20,9 @@ from rpvalidator.model.repository import Header, HeldVersion, Snapshot
 from rpvalidator.model.rules import OUR_OWN, Rule
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR
+
+if TYPE_CHECKING:
+    from rpvalidator.fetch.https import Client
 
 _MOST_REMEMBERED_DELTAS = 1000
 _USUAL_LAG = 2  # serials by which a node of a CDN may be behind, as in rpki-client
@@ -32,7 +35,7 @@ _BROKEN_OFF = (Rule.FETCH_INTERRUPTED, Rule.FETCH_TIMEOUT)
 @dataclass(frozen=True, slots=True)
 class RrdpFetch:
     notify: str
-    client: Client
+    client: "Client"
     target: Target
     limits: Limits
     deadline: Deadline
@@ -41,8 +44,7 @@ class RrdpFetch:
     def run(self, stored: HeldVersion, *, stored_age: float) -> None:
         """RFC 8182 3.4.1."""
         chunks: list[bytes] = []
-        conditions = CacheHeaders(stored.etag, stored.last_modified)
-        most = self.limits.notification_bytes
+        most, conditions = self.limits.notification_bytes, (stored.etag, stored.last_modified)
         headers = self.client.download(self.notify, chunks.append, most, unless=conditions)
         if headers is None:
             log.debug("%s: the notification file is not modified", self.notify)
@@ -52,7 +54,7 @@ class RrdpFetch:
         self._check_origins(notification)
         newest = sorted(notification.deltas)[-_MOST_REMEMBERED_DELTAS:]
         hashes = {str(each): notification.deltas[each].sha256 for each in newest}
-        new = HeldVersion(*notification.header, headers.etag, headers.last_modified, hashes)
+        new = HeldVersion(*notification.header, *headers, hashes)
         self._advance(notification, stored, new, stored.lag_seconds + stored_age)
 
     def _advance(
@@ -130,7 +132,7 @@ class RrdpFetch:
             check_time = self.deadline.for_storing()
             for number, read in zip(needed, files, strict=True):
                 for change in self._changes(read(check_time), "delta", Header(session, number)):
-                    _apply_change(update, change, skipped)
+                    _apply_change(update, change, skipped, is_delta=True)
             update.held_version = replace(new, notes=skipped.notes())
 
     def _finish_snapshot_before(
@@ -157,13 +159,7 @@ class RrdpFetch:
         with self.downloads.snapshot(snapshot, self._download) as read, self.target() as update:
             chunks = read(self.deadline.for_storing())
             for change in self._changes(chunks, "snapshot", snapshot.header):
-                location = uri.rsync_file_uri(change.uri)
-                if location is None:
-                    skipped.add(Rule.RRDP_BAD_URI, change.uri)
-                elif change.content is None:
-                    skipped.add(Rule.LIMIT_OBJECT_SIZE, location)
-                else:
-                    update.publish(location, change.content)
+                _apply_change(update, change, skipped, is_delta=False)
             if repeated := update.withdraw_the_rest():
                 raise Rejection(Rule.RRDP_DUPLICATE_URI, repeated)
             update.held_version = replace(new, notes=new.notes + skipped.notes())
@@ -216,18 +212,18 @@ def _may_pass(failure: Rejection) -> bool:
     return failure.rule in {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT, Rule.FETCH_TLS, *OUR_OWN}
 
 
-def _apply_change(update: Update, change: FileChange, skipped: Skipped) -> None:
+def _apply_change(update: Update, change: FileChange, skipped: Skipped, *, is_delta: bool) -> None:
     location = uri.rsync_file_uri(change.uri)
     if location is None:
         skipped.add(Rule.RRDP_BAD_URI, change.uri)
         return
-    stored = update.hash_at(location)
-    if stored != change.replaces:
+    if is_delta and (stored := update.hash_at(location)) != change.replaces:
         state = "is not stored" if stored is None else "is stored with a different hash"
         raise Rejection(Rule.RRDP_DELTA_CONFLICT, f"{location} {state}")
     if change.content is not None:
         update.publish(location, change.content)
         return
-    update.withdraw(location)
+    if is_delta:
+        update.withdraw(location)
     if not change.withdraws:
         skipped.add(Rule.LIMIT_OBJECT_SIZE, location)

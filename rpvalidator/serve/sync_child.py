@@ -8,11 +8,11 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from hashlib import sha256
+from itertools import count
 from math import inf
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from rpvalidator.store.locks import exclusive
 from rpvalidator.sync.engine import Observer, OperatorRequest
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.failures import load_or_record_failure
-from rpvalidator.sync.inputs import Inputs, anchor_files, load_inputs
+from rpvalidator.sync.inputs import Inputs, anchor_files, hash_of, load_inputs
 from rpvalidator.sync.processes import release_memory
 from rpvalidator.sync.run import run_engine
 from rpvalidator.sync.server_requests import SyncRequest, open_requests
@@ -42,8 +42,14 @@ def run_child(
     """`published` is called after each publication, and returns an error message or None."""
     child = _Child(settings, config, published)
     threading.Thread(target=_listen, args=(child.hangup,), daemon=True).start()
-    with _once_free(settings.data_dir, child.beat):
-        run_engine(child.inputs(), child, SystemClock(), continuous=True, again=child.inputs)
+    for tries in count():
+        with suppress(BusyError), exclusive(settings.data_dir):
+            run_engine(child.inputs(), child, SystemClock(), continuous=True, again=child.inputs)
+            return
+        if not tries:  # a sync has begun before the server did
+            _tell("busy")
+        child.beat()
+        time.sleep(_PATIENCE)
 
 
 class _Child(Observer):
@@ -58,7 +64,6 @@ class _Child(Observer):
         self._fixed_hash, self._live_hash = self._hash_fixed_files(), self._hash_live_files()
         self._loaded = load_or_record_failure(settings, SystemClock())
         self._unusable_edit: str | None = None
-        self._requests: list[OperatorRequest] = []
         self._taken: set[Path] = set()  # the questions that the engine has yet to answer
         self._asked = self._looked = time.monotonic()
         self._is_outdated = self._has_outcome = False
@@ -88,28 +93,21 @@ class _Child(Observer):
         self.beat()
         return self._is_outdated and self._has_outcome
 
-    def next_request(self) -> OperatorRequest | None:
-        if time.monotonic() > self._asked + _PATIENCE / 2:
-            self._asked = time.monotonic()
-            self._gather_requests()
-        return self._requests.pop(0) if self._requests else None
-
-    def _gather_requests(self) -> None:
-        questions = [
-            each for each in open_requests(self._settings.data_dir) if each.path not in self._taken
-        ]
+    def new_requests(self) -> Iterator[OperatorRequest]:
+        if time.monotonic() < self._asked + _PATIENCE / 2:
+            return
+        self._asked, settings = time.monotonic(), self._settings
+        questions = [q for q in open_requests(settings.data_dir) if q.path not in self._taken]
         if poll := self.hangup.is_set():
             self.hangup.clear()
-            self._requests.append(OperatorRequest(poll=True))
-        pause = min(self._settings.interval or MINUTE, MINUTE)
-        if poll or questions or time.monotonic() > self._looked + pause:
-            self._looked = time.monotonic()
-            self._look_at_files()
+            yield OperatorRequest(poll=True)
+        if poll or questions or self._asked > self._looked + min(settings.interval or inf, MINUTE):
+            self._looked = self._asked
+            yield from self._look_at_files()
         if not self._is_outdated:  # or else the next child answers
-            for question in questions:
-                self._take(question)
+            yield from filter(None, map(self._take, questions))
 
-    def _look_at_files(self) -> None:
+    def _look_at_files(self) -> Iterator[OperatorRequest]:
         self._is_outdated |= self._hash_fixed_files() != self._fixed_hash
         if self._is_outdated or (edited := self._hash_live_files()) == self._live_hash:
             return
@@ -119,49 +117,34 @@ class _Child(Observer):
             inputs = admitted(loaded, int(time.time()))
         except Error as error:
             self._unusable_edit = f"{error}; the files as they were before stay in use"
-            self._requests.append(OperatorRequest())  # a publication records the failure
+            yield OperatorRequest()  # a publication records the failure
         else:
             self._loaded, self._unusable_edit = loaded, None
-            self._requests.append(OperatorRequest(inputs=inputs))
+            yield OperatorRequest(inputs=inputs)
 
-    def _take(self, question: SyncRequest) -> None:
-        options = question.setup.options
+    def _take(self, question: SyncRequest) -> OperatorRequest | None:
         if ignored := not_given_by(self._loaded.setup, question.setup):
             why = (
                 f"`serve` is syncing in {self._settings.data_dir}, and does not have "
                 f"{', '.join(ignored)}. Stop `serve` first, or choose another --data-dir"
             )
             question.answer(InputError(why))
-            return
+            return None
 
         def answer(outcome: Summary | NotPublishedError) -> None:
             self._taken.discard(question.path)
             question.answer(outcome if isinstance(outcome, Error) else list(outcome.own_findings))
 
         self._taken.add(question.path)
-        poll, accept_drop = "offline" not in options, "accept_drop" in options
-        self._requests.append(OperatorRequest(poll, accept_drop, answer=answer))
+        options = question.setup.options
+        return OperatorRequest("offline" not in options, "accept_drop" in options, answer=answer)
 
-    def _hash_fixed_files(self) -> bytes:
+    def _hash_fixed_files(self) -> dict[Path, str]:
         others = filter(None, (self._config, self._settings.ca_bundle))
-        return _hash_files([*anchor_files(self._settings), *others])
+        return {path: hash_of(path) for path in (*anchor_files(self._settings), *others)}
 
-    def _hash_live_files(self) -> bytes:
-        return _hash_files([*self._settings.slurm, *self._settings.watch])
-
-
-def _once_free(data_dir: Path, beat: Beat) -> ExitStack:
-    """A sync may have begun before the server did."""
-    held, has_told = ExitStack(), False
-    while True:
-        with suppress(BusyError):
-            held.enter_context(exclusive(data_dir))
-            return held
-        if not has_told:
-            has_told = True
-            _tell("busy")
-        beat()
-        time.sleep(_PATIENCE)
+    def _hash_live_files(self) -> list[str]:
+        return [hash_of(path) for path in (*self._settings.slurm, *self._settings.watch)]
 
 
 def _listen(hangup: threading.Event) -> None:
@@ -177,12 +160,3 @@ def _tell(outcome: str) -> None:
     """Once the server has gone, `_listen` ends the child."""
     with suppress(BrokenPipeError):
         os.write(1, f"{printable(outcome)}\n".encode())
-
-
-def _hash_files(paths: Iterable[Path]) -> bytes:
-    digest = sha256()
-    for path in paths:
-        with suppress(OSError):
-            if path.is_file():
-                digest.update(os.fsencode(path) + sha256(path.read_bytes()).digest())
-    return digest.digest()

@@ -1,4 +1,4 @@
-"""Judges the stored certificate of each trust anchor, from which the walk starts."""
+"""Judges the stored certificate of each trust anchor, and says why none is usable."""
 
 from collections.abc import Iterator
 from hashlib import sha256
@@ -7,16 +7,31 @@ from typing import NamedTuple
 from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.policy import Policy
 from rpvalidator.model.resources import Resources
-from rpvalidator.model.rules import Rule
+from rpvalidator.model.rules import OUR_OWN, Rule, Severity
+from rpvalidator.model.times import format_time
 from rpvalidator.objects.tal import Tal
 from rpvalidator.store.cache.writer import HeldAnchor
-from rpvalidator.sync.collector.anchor_fetch import AnchorFetch
+from rpvalidator.sync.collector.fetcher import AnchorFetch
+from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.workers.jobs import Certified, certify
+from rpvalidator.sync.workspace import Workspace
 from rpvalidator.validation.anchor import check_anchor
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.path import Subject
 from rpvalidator.validation.products import Child
 from rpvalidator.validation.proofs import as_reason
+
+_NO_CAUSE = OUR_OWN - {Rule.LOCAL_RSYNC_MISSING, Rule.LOCAL_BUG, Rule.LIMIT_RUN_TIME}
+_NO_CAUSE -= {Rule.LOCAL_PROXY, Rule.LOCAL_CA_BUNDLE, Rule.LOCAL_DISK}
+_NO_CAUSE |= {Rule.TA_SUCCESSOR_FAILED}
+_OF_THE_NETWORK = {Rule.FETCH_UNREACHABLE, Rule.FETCH_TIMEOUT}
+_OF_THE_CLOCK = {
+    Rule.PATH_EXPIRED,
+    Rule.PATH_NOT_YET_VALID,
+    Rule.MANIFEST_EXPIRED,
+    Rule.MANIFEST_PREMATURE,
+    Rule.MANIFEST_STALE,
+}
 
 
 class Anchor(NamedTuple):
@@ -45,15 +60,43 @@ class Anchor(NamedTuple):
         yield from (Finding(why, uri, Action.NOTHING) for uri, why in failures)
 
 
-def judge_anchor(tal: Tal, held: HeldAnchor | None, policy: Policy, now: int) -> Anchor:
-    span = Clock(now)
+def judge_anchor(workspace: Workspace, tal: Tal, now: int) -> Anchor:
+    held, span = workspace.cache.held_anchor(tal), Clock(now)
     if held is None:
         return Anchor(tal, held, span)
     try:
-        certificate = check_anchor(held.certificate, tal, policy, span)
+        certificate = check_anchor(held.certificate, tal, workspace.settings.policy, span)
     except Exception as error:
         return Anchor(tal, held, span, rejected=as_reason(error))
     digest, subject = sha256(held.certificate).digest(), Subject.of(certificate)
     root = Child(held.uri, digest, certificate.not_after, subject)
     certified = certify(tal.name.encode(), Resources(), root)
     return Anchor(tal, held, span, certified, deviations=certificate.deviations)
+
+
+def why_nothing_is_usable(findings: list[Finding], settings: Settings, now: int) -> str:
+    causes = [
+        each for each in findings if each.rule not in _NO_CAUSE and each.severity != Severity.NOTICE
+    ]
+    if not causes:
+        remedy = (
+            "give the --tal of the last sync, or leave out --offline"
+            if settings.offline
+            else "allow rsync, or add an HTTPS URI"
+        )
+        return f"no trust anchor certificate is held or can be fetched; {remedy}"
+
+    of_publishers = [each for each in causes if each.rule is not Rule.LOCAL_RSYNC_MISSING] or causes
+    first = of_publishers[0]
+    example = f"{first.uri}: {first.reason.message} [{first.reason.code}]"
+    if all(each.rule in _OF_THE_NETWORK for each in of_publishers):
+        return (
+            f"no trust anchor can be reached, so the network seems to be down ({example}); "
+            "check it and any proxy, or try `rpvalidator demo`, which needs no network"
+        )
+    message = f"no trust anchor is usable ({example})"
+    if any(each.rule in _OF_THE_CLOCK for each in causes):
+        return f"{message}; is the time really {format_time(now)}? An archive needs --at"
+    if first.rule is Rule.FETCH_TLS:
+        return f"{message}; a private HTTPS CA needs --ca-bundle"
+    return message

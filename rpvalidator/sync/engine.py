@@ -4,8 +4,7 @@ A result is valid as of one instant. To publish, the engine first stops other th
 It then reads the clock. Each point whose result does not apply at that instant is judged again.
 """
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from math import inf
@@ -13,24 +12,14 @@ from threading import Thread
 
 from rpvalidator.model.errors import NotPublishedError
 from rpvalidator.model.times import DAY, MINUTE
-from rpvalidator.store.cache.reader import CacheReader
-from rpvalidator.store.cache.writer import CacheWriter
-from rpvalidator.store.database import Database
 from rpvalidator.store.repair import check
-from rpvalidator.store.run_history import longest_gap, usual_gap
 from rpvalidator.store.runs import Run
-from rpvalidator.sync.collector.collector import OTHER_INTERVAL, SHORTEST_INTERVAL, Collector
+from rpvalidator.sync.collector.collector import SHORTEST_INTERVAL, Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
-from rpvalidator.sync.collector.fetcher import Fetcher
-from rpvalidator.sync.collector.sources import Sources
-from rpvalidator.sync.events import Events, SystemClock
 from rpvalidator.sync.failures import record_exports, record_failure
 from rpvalidator.sync.inputs import Inputs
-from rpvalidator.sync.key_rolls.switching import KeyRolls
-from rpvalidator.sync.validator.result_checks import FALL_MEASURED_OVER
-from rpvalidator.sync.validator.spool import Spool
 from rpvalidator.sync.validator.validator import Cycle, Publication, Summary, Validator
-from rpvalidator.sync.workers.worker_pool import WorkerPool
+from rpvalidator.sync.workspace import Workspace
 
 # How long a whole result waits, in seconds, from when there is first something to publish.
 _PATIENCE = 5  # for a repository's first fetch
@@ -67,9 +56,9 @@ class Observer:
     patience = inf  # the most seconds between calls of `wants_to_stop`
     publications = 0
 
-    def next_request(self) -> OperatorRequest | None:
+    def new_requests(self) -> Iterable[OperatorRequest]:
         """Asked as often as `wants_to_stop`."""
-        return None
+        return ()
 
     def progress(self, progress: Progress) -> None: ...
 
@@ -84,94 +73,55 @@ class Observer:
 
 
 class Engine:
-    """Runs until nothing is left to do, or if `continuous`, until its observer wants it to stop."""
+    """Runs until nothing is left to do, or if continuous, until its observer wants it to stop."""
 
     def __init__(
-        self,
-        inputs: Inputs,
-        previous: Run | None,
-        database: Database,
-        observer: Observer,
-        clock: SystemClock,
-        resources: ExitStack,
-        *,
-        continuous: bool,
+        self, workspace: Workspace, inputs: Inputs, previous: Run | None, observer: Observer
     ) -> None:
-        settings = self._settings = inputs.settings
-        self._database, self._observer, self._clock = database, observer, clock
-        self._continuous, self._setup = continuous, inputs.setup
+        clock = self._clock = workspace.clock
+        self._workspace, self._settings, self._observer = workspace, workspace.settings, observer
+        self._database, self._events = workspace.database, workspace.events
+        self._continuous = workspace.continuous
         self._cycle = Cycle(clock.timer(), int(clock.now()))
-        self._events = events = Events(clock)
-        cache = CacheWriter(database, settings.policy.limits, clock.now)
-        fetcher = Fetcher(settings, cache, clock, continuous=continuous)
-        prefer_rrdp = "rrdp" in settings.transports_after(previous)
-        sources = Sources(cache, CacheReader(database.reader), prefer_rrdp=prefer_rrdp)
-        # The last gap alone would mislead after a sync by hand, or after a restart.
-        now = self._cycle.started_at
-        pace = (
-            settings.interval or 0 if continuous else longest_gap(database.reader, now - DAY, now)
-        )
-        collector = Collector(
-            settings, fetcher, sources, events, clock, continuous=continuous, pace=pace
-        )
-        self._collector = resources.enter_context(closing(collector))
-        self._tries = FairTries(
-            collector,
-            clock,
-            pace=0 if continuous else usual_gap(database.reader),
-            answered_at=fetcher.answered_at,
-            offline=settings.offline,
-        )
-        pause = settings.interval or OTHER_INTERVAL if continuous else inf
-        keys = KeyRolls(inputs.tals, settings, database, fetcher, events, clock, pause)
-        self._keys = resources.enter_context(closing(keys))
-        workers = WorkerPool(events, database, settings.policy, settings.jobs)
-        resources.enter_context(closing(workers))
-        spool = resources.enter_context(closing(Spool(settings.data_dir)))
-        self._validator = Validator(
-            inputs, previous, database, cache, collector, self._tries, keys, workers, spool, clock
-        )
+        self._collector = Collector(workspace, previous)
+        self._tries = FairTries(workspace, self._collector)
+        self._validator = Validator(workspace, inputs, previous, self._collector, self._tries)
         self._walk = self._validator.walk
         self._walk.set_time(self._now())
         self._requests: list[OperatorRequest] = []
         self._busy_since: float | None = self._cycle.started  # None when everything is published
-        self._checked, self._seen_at = clock.timer(), clock.now()
+        self._checked = clock.timer()
         self._published = self._rests_until = self._shares_until = self._fetch_due = -inf
+
+    def close(self) -> None:
+        self._validator.close()
+        self._collector.close()
 
     def run(self) -> Summary | None:
         """Returns the last publication, unless it was stopped."""
+        keys = self._validator.keys
         last: Summary | None = None  # unless something was still being fetched or judged then
         while not self._observer.wants_to_stop():
             self._check_daily()
             self._take_requests()
             self._advance()
-            if last and self._is_done and not self._validator.has_unsaved_rolls:
-                break
+            if last and self._is_done and keys.rolls == keys.published:
+                return last
             due, timer = self._publication_due(), self._clock.timer()
             if timer < due or self._should_wait_to_be_whole():
-                self._pass_time(due if timer < due else self._end_of_cycle)
+                self._wait_until(due if timer < due else self._end_of_cycle)
             elif summary := self._try_to_publish():
                 last = summary if self._has_ended_its_work else None
-                if last and (self._is_done or self._is_out_of_time):
-                    break
-        else:
-            return None
-        return last
-
-    def _pass_time(self, until: float) -> None:
-        if self._keeps_time and not self._validator.holds_at(now := self._now()):
-            self._walk.set_time(now)
-        else:
-            resharing = self._shares_until if self._walk.needs_sharing else inf
-            self._wait_until(min(until, self._fetch_due, resharing))
+                if last and self._is_done:
+                    return last
+        return None
 
     def _take_requests(self) -> bool:
         """Returns whether there were any."""
-        new = list(iter(self._observer.next_request, None))
+        new = list(self._observer.new_requests())
         for request in new:
             if request.inputs:
-                self._validator.use(request.inputs)
-                self._setup = request.inputs.setup
+                self._validator.inputs = request.inputs
             if request.poll:
                 self._collector.poll_everything("a sync has asked for it")
             self._rests_until = -inf
@@ -179,22 +129,24 @@ class Engine:
         return bool(new)
 
     def _wait_until(self, wake: float) -> None:
-        """Returns early if a thread has finished something, or if a result stops applying."""
-        clock, observer = self._clock, self._observer
-        while (left := wake - clock.timer()) > 0 and not observer.wants_to_stop():
-            self._database.check_in_place()
-            if self._take_requests():
-                return
+        """Returns early if other work is due, a thread has finished, or a result stops applying."""
+        wake = min(wake, self._fetch_due, self._shares_until if self._walk.needs_sharing else inf)
+        while True:
+            left = wake - self._clock.timer()
             if self._keeps_time:
                 since, until = self._validator.span()
                 if not since <= (now := self._now()) < until:
+                    self._walk.set_time(now)
                     return
                 left = min(left, until - now)
-            if self._events.wait(min(left, observer.patience, DAY)):
+            if left <= 0 or self._observer.wants_to_stop():
+                return
+            self._database.check_in_place()
+            if self._take_requests() or self._events.wait(min(left, self._observer.patience, DAY)):
                 return
 
     def _now(self) -> int:
-        return self._settings.time_at(self._clock)
+        return self._workspace.validation_time()
 
     @property
     def _is_idle(self) -> bool:
@@ -215,11 +167,12 @@ class Engine:
 
     @property
     def _is_done(self) -> bool:
-        return self._has_ended_its_work and (self._is_out_of_time or not self._keys.is_verifying)
+        is_verifying = self._validator.keys.is_verifying and not self._is_out_of_time
+        return self._has_ended_its_work and not is_verifying
 
     @property
     def _end_of_cycle(self) -> float:
-        return self._cycle.started + self._settings.policy.limits.run_seconds * _JUDGING_SHARE
+        return self._cycle.started + self._workspace.limits.run_seconds * _JUDGING_SHARE
 
     @property
     def _is_out_of_time(self) -> bool:
@@ -229,7 +182,7 @@ class Engine:
         """Collect finished fetches and judgements, and start the work that follows from them."""
         walk, collector = self._walk, self._collector
         self._events.make_calls()
-        self._notice_absence()
+        self._tries.notice_absence()
         changed = collector.sources.refresh()
         now = self._now() if instant is None else instant
         self._validator.take_up_anchors(now)
@@ -254,13 +207,6 @@ class Engine:
         self._observer.progress(
             Progress(len(wanted), fetched, points, points - walk.points_waiting)
         )
-
-    def _notice_absence(self) -> None:
-        """The machine was suspended or its clock has leapt, so earlier fetches prove little."""
-        gap, self._seen_at = self._clock.now() - self._seen_at, self._clock.now()
-        if gap > 2 * (self._settings.interval or 0) + self._settings.policy.limits.run_seconds:
-            self._tries.forget()
-            self._collector.poll_everything("the clock has leapt")
 
     def _begin_cycle(self) -> None:
         """For a continuous engine, the work that leads to each publication is a run of its own."""
@@ -291,9 +237,9 @@ class Engine:
             due = since + _LONGEST_GATHERING
         elif asked is None:
             due = since
-        elif self._walk.is_coming_back:
+        elif self._walk.moves.is_coming_back:
             due = since + _LONGEST_JUDGING
-        elif self._walk.may_be_mid_move:  # an early poll may have to wait for its turn
+        elif self._walk.moves.may_be_mid_move:  # an early poll may have to wait for its turn
             due = min(asked, since + SHORTEST_INTERVAL) + _LONGEST_GATHERING
         else:
             due = min(asked + _PATIENCE, since + _LONGEST_GATHERING)
@@ -324,7 +270,7 @@ class Engine:
         if why := outcome.refusal:
             if self._has_ended_its_work:
                 raise why
-            record_failure(self._database, self._setup, self._clock, why)
+            record_failure(self._database, self._validator.inputs.setup, self._clock, why)
             self._observer.held_back(why)
             self._answer(why)
             self._rests_until = self._clock.timer() + min(self._settings.interval or inf, MINUTE)
@@ -354,8 +300,6 @@ class Engine:
                 return None
             if not self._is_idle and self._observer.wants_to_stop():
                 return None
-            if self._continuous:
-                validator.forget_results_before(clock.timer() - FALL_MEASURED_OVER)
             accept_drop = self._settings.accept_drop or any(r.accept_drop for r in self._requests)
             has_time = not self._is_out_of_time
             may_wait = has_time and not self._is_settled

@@ -25,6 +25,7 @@ from rpvalidator.sync.tal_files import (
     tal_files,
     unused_files,
 )
+from rpvalidator.sync.watching import load_watched
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +41,7 @@ class Inputs:
 def load_inputs(settings: Settings) -> Inputs:
     tals = load_tals(settings.tals)
     exceptions, of_slurm = _load_slurm(settings.slurm)
-    watched, of_watch = _load_watched(settings.watch)
+    watched, of_watch = load_watched(settings.watch)
 
     files = [InputFile("tal", key_name(tal.key_info), abspath(path)) for tal, path in tals]
     files += [
@@ -49,7 +50,7 @@ def load_inputs(settings: Settings) -> Inputs:
         if tal.constraints
     ]
     for kind, paths in (("slurm", settings.slurm), ("watch", settings.watch)):
-        files += dict.fromkeys(InputFile(kind, _hash_of(path), abspath(path)) for path in paths)
+        files += dict.fromkeys(InputFile(kind, hash_of(path), abspath(path)) for path in paths)
     used = [*anchor_files(settings), *settings.slurm, *settings.watch]
     used += filter(None, [settings.ca_bundle])
     findings = (*repeated_keys(tals), *unused_files(settings.tals, used), *of_slurm, *of_watch)
@@ -73,7 +74,7 @@ def key_name(key_info: bytes) -> str:
     return sha256(key_info).hexdigest()[:16]
 
 
-def _hash_of(path: Path) -> str:
+def hash_of(path: Path) -> str:
     """A pipe can be read only once, and a watch file may be absent. These go by their path."""
     with suppress(OSError):
         if path.is_file():
@@ -94,13 +95,3 @@ def _load_slurm(given: Iterable[Path]) -> tuple[LocalExceptions, list[Finding]]:
             reason = Reason.of(Rule.LOCAL_SLURM_KEY, ", ".join(file.unusable_keys))
             findings.append(Finding(reason, file.name, Action.LEFT_OUT))
     return exceptions, findings
-
-
-def _load_watched(paths: tuple[Path, ...]) -> tuple[list[tuple[Prefix, int]], list[Finding]]:
-    if not paths:
-        return [], []
-    from rpvalidator.monitoring.watch.route_lists import (
-        read_watch_files,  # other syncs should not wait for this
-    )
-
-    return read_watch_files(paths)

@@ -1,7 +1,7 @@
 """Opens the data directory, runs the engine on it, and repairs a damaged database."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from rpvalidator.sync.server_requests import ask
 from rpvalidator.sync.settings import Settings
 from rpvalidator.sync.setup import admitted, allowing_for_a_trial
 from rpvalidator.sync.validator.validator import Summary
+from rpvalidator.sync.workspace import Workspace
 
 _QUICK_TO_CHECK = 32 << 20  # bytes of database; a larger one is checked once a day
 
@@ -111,37 +112,28 @@ def _attempt(
 ) -> Summary | None:
     settings = inputs.settings
     path = settings.data_dir / DATABASE_NAME
-    with translated_errors(path), Database(path) as database, ExitStack() as resources:
-        resources.enter_context(_checked_on_failure(path))
-        previous = last_run(database.reader)
-        if previous and settings.at is not None and not previous.fixed_time:
-            raise InputError(
-                f"{settings.data_dir} holds runs made by the real clock, which --at would replace; "
-                "give --at a --data-dir of its own"
-            )
-        thorough = in_doubt or settings.revalidate
-        if thorough or (previous and _is_check_due(path, previous, clock.now())):
-            check(path, thorough=thorough)
-        resources.enter_context(
-            recorded_attempt(database, inputs.setup, clock, may_be_stopped=continuous)
-        )
-        if previous and not previous.whole_until:  # a repair has had to give up its result
-            previous = None
-        engine = Engine(
-            inputs, previous, database, observer, clock, resources, continuous=continuous
-        )
-        return engine.run()
-
-
-@contextmanager
-def _checked_on_failure(path: Path) -> Iterator[None]:
-    """A flipped bit can cause any exception. So can a bug, and then the check finds nothing."""
-    try:
-        yield
-    except Exception as error:
-        if type(error) is StoreError or not isinstance(error, Error):
-            check(path, thorough=True)
-        raise
+    with translated_errors(path), Database(path) as database:
+        try:
+            previous = last_run(database.reader)
+            if previous and settings.at is not None and not previous.fixed_time:
+                raise InputError(
+                    f"{settings.data_dir} holds runs made by the real clock, which --at would "
+                    "replace; give --at a --data-dir of its own"
+                )
+            thorough = in_doubt or settings.revalidate
+            if thorough or (previous and _is_check_due(path, previous, clock.now())):
+                check(path, thorough=thorough)
+            if previous and not previous.whole_until:  # a repair has had to give up its result
+                previous = None
+            with recorded_attempt(database, inputs.setup, clock, may_be_stopped=continuous):
+                workspace = Workspace(settings, database, clock, continuous=continuous)
+                with closing(Engine(workspace, inputs, previous, observer)) as engine:
+                    return engine.run()
+        except Exception as error:
+            # A flipped bit can cause any exception. So can a bug, and then the check finds nothing.
+            if type(error) is StoreError or not isinstance(error, Error):
+                check(path, thorough=True)
+            raise
 
 
 def _is_check_due(path: Path, previous: Run, now: float) -> bool:

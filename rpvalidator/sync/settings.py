@@ -16,8 +16,6 @@ from rpvalidator.model.limits import Limits
 from rpvalidator.model.policy import ManifestPolicy, Policy, tolerable_codes
 from rpvalidator.model.times import HOUR, parse_duration, parse_time
 from rpvalidator.store.attempts import Origin
-from rpvalidator.store.runs import Run
-from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.processes import usable_cores
 
 _MOST_DEFAULT_JOBS = 8  # more workers would only wait for the one process that writes
@@ -118,16 +116,6 @@ class Settings:
     def _value(self, keyword: str) -> object:
         name = _FIELD_OF.get(keyword, keyword)
         return getattr(self.policy if name in _OF_THE_POLICY else self, name)
-
-    def transports_after(self, previous: Run | None) -> str:
-        """An offline run keeps the last run's transports, so that it chooses the same copies."""
-        if self.offline:
-            return previous.transports if previous else "rrdp rsync"
-        return "mirror" if self.mirror else " ".join(["rrdp"] * self.rrdp + ["rsync"] * self.rsync)
-
-    def time_at(self, clock: SystemClock) -> int:
-        """The validation time."""
-        return int(clock.now()) if self.at is None else self.at
 
 
 def _plain(value: object) -> object:

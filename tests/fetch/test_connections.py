@@ -16,8 +16,7 @@ import trustme
 
 from rpvalidator.fetch.address_policy import Network, RetryLater
 from rpvalidator.fetch.deadline import Deadline
-from rpvalidator.fetch.https import Client
-from rpvalidator.fetch.https_adapter import _load_cas
+from rpvalidator.fetch.https import Client, _load_cas
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from tests.support.servers import dead_address, https_server, proxy, tcp_server
@@ -316,7 +315,7 @@ def test_the_bundle_is_loaded_once_until_it_changes(site):
 
 
 def test_urllib3_is_not_imported_until_a_server_is_asked():
-    script = "import sys, rpvalidator.fetch.rrdp, rpvalidator.fetch.rsync; print(*sys.modules)"
+    script = "import sys, rpvalidator.sync.collector.fetcher; print(*sys.modules)"
     imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"requests", "urllib3"}.intersection(imported)
 

@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 from rpvalidator import NotPublishedError
+from rpvalidator.fetch import https
 from rpvalidator.fetch.deadline import Deadline
 from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.policy import Policy
@@ -23,7 +24,7 @@ from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync import run
-from rpvalidator.sync.collector import fair_tries, slots, transports
+from rpvalidator.sync.collector import fair_tries, fetcher, slots
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
@@ -69,8 +70,8 @@ class Operator(Observer):
         self.network = Network(timeline, self._chance, LIMITS)
         self.world = World(timeline, self.network, self._chance, root / "served", days, **world)
         for anchor in self.world.anchors:
-            https = [f"https://{anchor.server.host}/{anchor.ca.name}.cer"]
-            (root / f"{anchor.ca.name}.tal").write_text(anchor.ca.tal(*https))
+            location = f"https://{anchor.server.host}/{anchor.ca.name}.cer"
+            (root / f"{anchor.ca.name}.tal").write_text(anchor.ca.tal(location))
         self._watched = {f"{each.announced} AS{each.asn}": each for each in self.world.holders}
         (root / "routes.txt").write_text("\n".join(self._watched))
         self.inputs = load_inputs(
@@ -357,9 +358,9 @@ def _stand_ins(operator):
         (Point, "__hash__", lambda self: self.id),  # so that a seed's sets keep their order
         (signatures, "verify", verify),
         (Deadline, "__enter__", lambda self: self),  # its timer would count real seconds
-        (transports, "Client", operator.network.client),
-        (transports, "Rsync", operator.network.rsync),
-        (transports, "find_rsync", lambda: "rsync"),
+        (https, "Client", operator.network.client),
+        (fetcher, "Rsync", operator.network.rsync),
+        (fetcher, "find_rsync", lambda: "rsync"),
         (slots, "Thread", operator.timeline.thread),
         (slots, "SLOTS", 12),
         (slots, "_SPARE_SLOTS", 2),

@@ -5,7 +5,6 @@ import os
 from collections import Counter
 from contextlib import nullcontext
 
-from rpvalidator.fetch.https import CacheHeaders
 from rpvalidator.lab.repository import Repository
 from rpvalidator.model import uri
 from rpvalidator.model.findings import Rejection
@@ -101,7 +100,7 @@ class _Client:
 
     def download(self, location, write, most_bytes, *, unless=None, same_origin=True, start=0):
         body = self._network.connect(location, self._deadline).rrdp_file(location.split("/", 3)[3])
-        validators = CacheHeaders(str(hash(body)))
+        validators = str(hash(body)), None
         if unless == validators:
             return None
         self._network.send(location, body[start:], write)

@@ -2,6 +2,7 @@
 
 import random
 from bisect import bisect_right
+from functools import cache
 from itertools import pairwise
 
 from rpvalidator.model.errors import PastError
@@ -15,6 +16,7 @@ from rpvalidator.store.result.published import open_published
 
 _RANDOM_INSTANTS = 100
 _ROUTES = 5
+_prefix = cache(Prefix.parse)
 
 
 class RouterLog:
@@ -78,7 +80,7 @@ class RouterLog:
         ]
         for route, periods in timelines.items():
             period = periods[bisect_right(periods, at, key=lambda each: each.start) - 1]
-            covering = {vrp for vrp in table if Prefix.parse(vrp[1]).covers(route)}
+            covering = {vrp for vrp in table if _prefix(vrp[1]).covers(route)}
             assert set(period.vrps) == covering, f"the timeline of {route} is wrong at {when}"
         return "answered"
 

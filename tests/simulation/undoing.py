@@ -50,13 +50,12 @@ def let_one_point_fail_the_run(patch):
 
 
 def blame_ourselves_for_any_oserror(patch):
-    def attempt(fetch, real=fetcher.attempt):
-        outcome = real(fetch)
-        if outcome and "OSError" in outcome.reason.found:
-            raise NotPublishedError(outcome.reason.found)
-        return outcome
+    def why_it_failed(error, location, real=fetcher._why_it_failed):
+        if isinstance(error, OSError):
+            raise NotPublishedError(str(error))
+        return real(error, location)
 
-    patch(fetcher, "attempt", attempt)
+    patch(fetcher, "_why_it_failed", why_it_failed)
 
 
 def back_off_whatever_lapses(patch):

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from rpvalidator.model.times import DAY, HOUR, MINUTE
-from rpvalidator.sync.collector.transports import Transports
+from rpvalidator.sync.collector.fetcher import Fetcher
 from tests.support.outside import eventually
 from tests.support.serving import serving
 
@@ -26,12 +26,12 @@ def isp(lab, server, daemon):
 def rsyncs(monkeypatch):
     asked = []
 
-    def fetch(self, repository, *others, real=Transports.fetch, **options):
+    def fetch(self, repository, *others, real=Fetcher._transfer, **options):
         if repository.address.transport == "rsync":
             asked.append(repository.address.uri)
         real(self, repository, *others, **options)
 
-    monkeypatch.setattr(Transports, "fetch", fetch)
+    monkeypatch.setattr(Fetcher, "_transfer", fetch)
     return asked
 
 

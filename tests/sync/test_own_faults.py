@@ -17,7 +17,7 @@ from rpvalidator import NotPublishedError
 from rpvalidator.model.errors import StoreError
 from rpvalidator.store import database
 from rpvalidator.store.cache.reader import CacheReader
-from rpvalidator.sync.collector import transports
+from rpvalidator.sync.collector import fetcher
 from rpvalidator.sync.workers import jobs, worker_pool
 from rpvalidator.validation import proofs
 from tests.support.catalogue import provokes
@@ -94,13 +94,13 @@ def test_a_worker_that_is_killed_or_frozen_once_costs_nothing(
 
 @pytest.mark.parametrize("error", [OSError(36, "File name too long"), sqlite3.Error(), KeyError()])
 def test_whatever_a_fetch_raises_costs_only_its_publisher(lab, changed, monkeypatch, error):
-    def store_directory(module, *rest, real=transports.store_directory):
+    def store_directory(module, *rest, real=fetcher.store_directory):
         if module.endswith("/odd/"):
             raise error
         real(module, *rest)
 
     lab.ca("odd", repository=lab.new_repository("odd"))
-    monkeypatch.setattr(transports, "store_directory", store_directory)
+    monkeypatch.setattr(fetcher, "store_directory", store_directory)
     assert lab.validate().asns == {1, 2}
 
 

@@ -8,7 +8,7 @@ import pytest
 from rpvalidator.export import refreshing
 from rpvalidator.export.refreshing import Exports
 from rpvalidator.model.times import HOUR, MINUTE
-from rpvalidator.sync.collector import collector, slots, transports
+from rpvalidator.sync.collector import collector, fetcher, slots
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.inputs import load_inputs
 from rpvalidator.sync.run import run_engine
@@ -42,11 +42,11 @@ def test_each_repository_is_polled_at_its_pace_with_jitter(
     timeline, polls = Timeline(lab.clock), {"rrdp": [], "rsync": []}
     monkeypatch.setattr(slots, "Thread", timeline.thread)
     monkeypatch.setattr(
-        transports.Transports,
-        "fetch",
+        fetcher.Fetcher,
+        "_transfer",
         lambda self, repository, *_, **__: polls[repository.address.transport].append(timeline.now),
     )
-    monkeypatch.setattr(transports.Transports, "anchor_uris", lambda self, tal: [])
+    monkeypatch.setattr(fetcher.Fetcher, "_anchor_uris", lambda self, tal: [])
     observer = ForAnHour(timeline)
     inputs = load_inputs(Settings(lab.data_dir, (lab.tals,), interval=interval))
     run_engine(inputs, observer, timeline.clock, continuous=True)

@@ -13,7 +13,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import DAY, HOUR, MINUTE
 from rpvalidator.rtr.follower import Follower
 from rpvalidator.sync import engine
-from rpvalidator.sync.collector.transports import Transports
+from rpvalidator.sync.collector.fetcher import Fetcher
 from tests.support.lab import read_result
 from tests.support.serving import serving
 from tests.support.slurm import slurm_file
@@ -64,12 +64,12 @@ def slowly(to):
 
 
 def fail(patch, which, rejection):
-    def fetch(self, repository, *others, real=Transports.fetch, **options):
+    def fetch(self, repository, *others, real=Fetcher._transfer, **options):
         if which in repository.address.uri:
             raise rejection
         real(self, repository, *others, **options)
 
-    patch.setattr(Transports, "fetch", fetch)
+    patch.setattr(Fetcher, "_transfer", fetch)
 
 
 def test_after_downtime_the_result_waits_for_a_slow_repository(lab, server, customer):
@@ -126,7 +126,7 @@ def test_a_network_that_dies_during_a_first_sync_gives_no_result(
     lab, server, customer, monkeypatch
 ):
     def die(to):
-        monkeypatch.setattr(Transports, "fetch_anchor", lambda *_: 1 / 0)
+        monkeypatch.setattr(Fetcher, "_transfer_anchor", lambda *_: 1 / 0)
         monkeypatch.setattr("rpvalidator.sync.collector.collector.SHORTEST_INTERVAL", 0)
         fail(monkeypatch, "https:", Rejection(Rule.FETCH_UNREACHABLE))
         to.reply(502)

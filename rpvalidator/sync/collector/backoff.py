@@ -7,7 +7,6 @@ from math import inf
 from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.repository import FetchHealth
-from rpvalidator.model.text import counted
 from rpvalidator.model.times import HOUR, MINUTE
 
 LONGEST_PAUSE = 4 * HOUR
@@ -79,9 +78,3 @@ def is_worth_an_rsync(point: Point, tried_at: float, now: float, within: float) 
     if tried_at <= lapses:
         return now >= (tried_at + lapses) / 2
     return now >= tried_at + max(tried_at - lapses, 10 * MINUTE)
-
-
-def pause_in_words(health: FetchHealth) -> str:
-    if health.asked_to_wait:
-        return "the server sent Retry-After"
-    return f"back-off after {counted(health.failures, 'failure')}"

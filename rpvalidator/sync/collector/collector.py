@@ -1,7 +1,7 @@
 """Decides what to fetch and when. If a fetch fails, the stored copy is used, with a finding."""
 
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from math import inf
 
@@ -12,16 +12,16 @@ from rpvalidator.model.repository import Address, FetchHealth, Repository, Trans
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.shares import Lineage
 from rpvalidator.model.text import counted
-from rpvalidator.model.times import MINUTE, format_time
+from rpvalidator.model.times import DAY, MINUTE, format_time
 from rpvalidator.objects.tal import Tal
+from rpvalidator.store.run_history import longest_gap
+from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector import backoff
-from rpvalidator.sync.collector.anchor_fetch import AnchorFetch
-from rpvalidator.sync.collector.fetcher import Fetcher
-from rpvalidator.sync.collector.polls import AnchorPoll, Poll, RepositoryPoll, Uplink
-from rpvalidator.sync.collector.slots import Claims, Fetch, Slots, Work
+from rpvalidator.sync.collector.fetcher import AnchorFetch, Fetcher
+from rpvalidator.sync.collector.polls import ON_SCHEDULE, AnchorPoll, Poll, RepositoryPoll, Uplink
+from rpvalidator.sync.collector.slots import Fetch, Slots, Work
 from rpvalidator.sync.collector.sources import Source, Sources
-from rpvalidator.sync.events import Events, SystemClock
-from rpvalidator.sync.settings import Settings
+from rpvalidator.sync.workspace import Workspace
 
 _RRDP_INTERVAL = 2 * MINUTE
 OTHER_INTERVAL = 10 * MINUTE
@@ -35,28 +35,22 @@ _NO_TIME = Reason.of(Rule.FETCH_TIMEOUT, "the run had no time left to try it")
 
 
 class Collector:
-    """Fetches everything once, or if `continuous`, again and again."""
+    """Fetches everything once, or if the engine is continuous, again and again."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        fetcher: Fetcher,
-        sources: Sources,
-        events: Events,
-        clock: SystemClock,
-        *,
-        continuous: bool,
-        pace: float,
-    ) -> None:
-        """`pace` is the longest time that may pass before the next poll, as far as is known."""
-        self.sources = sources
-        self.uplink = Uplink()
-        self._settings, self._fetcher, self._clock = settings, fetcher, clock
-        self._continuous, self._pace = continuous, pace
+    def __init__(self, workspace: Workspace, previous: Run | None) -> None:
+        self.fetcher, self.uplink = Fetcher(workspace), Uplink()
+        self.sources = Sources(workspace, previous)
+        self._workspace, self._continuous = workspace, workspace.continuous
+        self._settings, self._clock = workspace.settings, workspace.clock
         self._anchors: dict[str, AnchorPoll] = {}
         self._polls: dict[Address, RepositoryPoll] = {}
-        self._slots = Slots(events, self._new_deadline)
-        self._ends = clock.timer() + settings.policy.limits.run_seconds * _FETCHING_SHARE
+        self._slots = Slots(workspace.events, self._new_deadline)
+        self._ends = self._clock.timer() + workspace.limits.run_seconds * _FETCHING_SHARE
+        # The longest time that may pass before the next poll, as far as is known. The last gap
+        # between syncs alone would mislead after a sync by hand, or after a restart.
+        self._pace, now = self._settings.interval or 0, int(self._clock.now())
+        if not self._continuous:
+            self._pace = longest_gap(workspace.database.reader, now - DAY, now)
 
     # What has been fetched.
 
@@ -85,9 +79,14 @@ class Collector:
     def can_fetch(self) -> bool:
         return not self._settings.offline and (self._continuous or self._clock.timer() < self._ends)
 
-    @property
-    def misses_rsync(self) -> bool:
-        return self._fetcher.transports.rsync_was_missed
+    def repositories(self) -> list[Repository]:
+        """Those that are being fetched, and those whose copies are read."""
+        used, known = set(self.wanted), self._workspace.cache.repositories
+        for source in self.sources:
+            if source.copy and source.points:
+                used.add(source.copy.address)
+                used.update(Address(Transport.RSYNC, directory) for directory in source.by_rsync)
+        return [known[each] for each in sorted(used) if each in known]
 
     def polls_of(self, source: Source) -> list[RepositoryPoll]:
         return [self._poll(address) for address in self._wanted_of(source)]
@@ -116,7 +115,7 @@ class Collector:
         return not any(self._is_lapsing(each, within, lately) for each in poll.sources)
 
     def health(self, address: Address) -> FetchHealth:
-        repository = self._fetcher.cache.repositories.get(address)
+        repository = self._workspace.cache.repositories.get(address)
         return repository.health if repository else _NEVER_FETCHED
 
     def error_of(self, address: Address) -> Reason | None:
@@ -183,13 +182,13 @@ class Collector:
             if poll.lapsing is None:
                 points = (point for source in poll.sources for point in source.points)
                 lapsing = (each for each in points if each.lapses < now + within)
-                poll.lapsing = []
+                directories: dict[Address, None] = {}
                 for point in sorted(lapsing, key=lambda each: (each.lapses, each.id)):
                     address = Address(Transport.RSYNC, point.directory)
                     tried_at = self.health(address).attempted_at or 0
                     if backoff.is_worth_an_rsync(point, tried_at, now, within):
-                        poll.lapsing.append(address)
-                poll.lapsing = list(dict.fromkeys(poll.lapsing))
+                        directories[address] = None
+                poll.lapsing = list(directories)
 
     def schedule(self) -> float:
         """Start what is due, and drop what is no longer wanted. Returns when more will be due."""
@@ -205,7 +204,7 @@ class Collector:
 
         for anchor in () if self._settings.offline else self._anchors.values():
             if anchor.due <= timer and anchor not in self._slots:
-                self._start(anchor, partial(self._fetch_anchor, anchor), lambda: [()])
+                self._start(anchor, partial(self._fetch_anchor, anchor))
         wanted = self.wanted.values()
         for poll in wanted:
             if poll not in self._slots:
@@ -214,11 +213,6 @@ class Collector:
         # A date in the past belongs to a repository that is resting.
         dates = (each.due for each in (*self._anchors.values(), *wanted))
         return min((date for date in dates if date > timer), default=inf)
-
-    def tidy(self, in_use: Iterable[Repository]) -> None:
-        """Call this after a publication."""
-        self.sources.forget_unwanted()
-        self._fetcher.transports.remove_files_except([each.address for each in in_use])
 
     def close(self) -> None:
         self._slots.close()
@@ -236,16 +230,14 @@ class Collector:
             if poll.lapsing and poll.sources:
                 poll.lapsing = [each for each in poll.lapsing if not self.has_tried(each)]
                 for directory in map(self._poll, poll.lapsing[:_DIRECTORIES_AT_ONCE]):
-                    directory.sources, directory.is_for_a_ca = (
-                        directory.sources or poll.sources,
-                        True,
-                    )
+                    directory.sources = directory.sources or poll.sources
+                    directory.is_for_a_ca = True
                     directory.cause = f"{poll.address.uri} does not renew its manifest or CRL"
 
     def _wanted_of(self, source: Source) -> Iterator[Address]:
         """RRDP, and also rsync while RRDP fails and the stored copy is not good enough."""
         for address in source.addresses:
-            if self._fetcher.transports.allows(address.transport):
+            if self.fetcher.allows(address.transport):
                 yield address
                 if address.transport is not Transport.RRDP or not self._need_for_rsync(source):
                     return
@@ -273,7 +265,7 @@ class Collector:
         fetched_at = source.copy and source.copy.health.fetched_at
         if not fetched_at:
             return False
-        now = self._settings.time_at(self._clock)
+        now = self._workspace.validation_time()
         return backoff.is_lapsing(source.points, fetched_at, now, within, lately)
 
     def _soonest(self, poll: Poll) -> float:
@@ -291,14 +283,14 @@ class Collector:
         if poll.due > timer or all(self._waits_for_rrdp(poll, each) for each in poll.sources):
             return
         if not self.is_resting(poll):
-            repository, cause = self._fetcher.repository(address), self._cause(poll)
-            work = partial(self._fetch, poll, repository, cause)
-            self._start(poll, work, lambda: _claims(poll.sources))
+            repository, cause = self.fetcher.repository(address), self._cause(poll)
+            self._start(poll, partial(self._fetch, poll, repository, cause))
             return
         poll.awaited_since = None
         if poll.pause_logged != health.retry_at:
             poll.pause_logged, end = health.retry_at, format_time(int(health.retry_at))
-            why = backoff.pause_in_words(health)
+            failures = f"back-off after {counted(health.failures, 'failure')}"
+            why = "the server sent Retry-After" if health.asked_to_wait else failures
             log.debug("%s: not fetched until %s: %s", address.uri, end, why)
 
     def _waits_for_rrdp(self, poll: RepositoryPoll, source: Source) -> bool:
@@ -310,7 +302,7 @@ class Collector:
 
     def _cause(self, poll: RepositoryPoll) -> str:
         health, cause = self.health(poll.address), poll.cause
-        if health.attempted_at is None and health.fetched_at is None and cause == Poll().cause:
+        if health.attempted_at is None and health.fetched_at is None and cause == ON_SCHEDULE:
             cause = "first sight"
         elif backoff.is_resting(health, self._clock.now()):
             cause = "its copy is about to lapse, which ends the pause"
@@ -322,12 +314,12 @@ class Collector:
                 return f"{cause}; fallback, as {first.uri} fails and {need}"
         return cause
 
-    def _start(self, poll: Poll, work: Work, claims: Claims) -> None:
+    def _start(self, poll: Poll, work: Work) -> None:
         timer = self._clock.timer()
         if not poll.has_ended:
             poll.awaited_since = timer
-        poll.due, poll.cause = inf, Poll().cause
-        self._slots.request(poll, Fetch(work, claims, partial(self._end, poll, timer)))
+        poll.due, poll.cause = inf, ON_SCHEDULE
+        self._slots.request(poll, Fetch(work, poll.claims, partial(self._end, poll, timer)))
 
     def _end(self, poll: Poll, began: float) -> None:
         poll.began, poll.ended = began, self._clock.timer()
@@ -343,17 +335,17 @@ class Collector:
         elif isinstance(poll, RepositoryPoll) and self.error_of(poll.address) is None:
             self.uplink.answered(poll.ended)
             poll.is_behind = False
-            if is_rrdp and self._settings.at is None and self._fetcher.transports.has_rsync:
+            if is_rrdp and self._settings.at is None and self.fetcher.rsync_program:
                 poll.lapsing = None
 
     def _new_deadline(self) -> Deadline:
         left = inf if self._continuous else self._ends - self._clock.timer()
-        return Deadline(self._settings.policy.limits.repository_seconds, left)
+        return Deadline(self._workspace.limits.repository_seconds, left)
 
     # What follows runs in the threads of the slots.
 
     def _fetch_anchor(self, poll: AnchorPoll, deadline: Deadline, lineage: Lineage) -> None:
-        outcome = self._fetcher.fetch_anchor(poll.tal, deadline)
+        outcome = self.fetcher.fetch_anchor(poll.tal, deadline)
         if not deadline.cancelled:
             poll.fetch = outcome
 
@@ -369,8 +361,4 @@ class Collector:
         if poll.had_no_time:
             log.debug("%s: not fetched: %s", poll.address.uri, _NO_TIME.message)
         else:
-            self._fetcher.fetch(repository, cause, deadline, lineage)
-
-
-def _claims(sources: Iterable[Source]) -> list[Lineage]:
-    return [each for source in sources for each in source.claims()]
+            self.fetcher.fetch(repository, cause, deadline, lineage)

@@ -10,10 +10,11 @@ from math import inf
 from rpvalidator.model.findings import Reason
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import HOUR
+from rpvalidator.store.run_history import usual_gap
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.polls import RepositoryPoll
 from rpvalidator.sync.collector.sources import Source
-from rpvalidator.sync.events import SystemClock
+from rpvalidator.sync.workspace import Workspace
 
 LONGEST_PACE = HOUR  # a longer gap between syncs is downtime
 
@@ -23,27 +24,24 @@ _ABOUT_DATES = re.compile("has expired|is not yet valid")  # OpenSSL's words for
 
 
 class FairTries:
-    def __init__(
-        self,
-        collector: Collector,
-        clock: SystemClock,
-        *,
-        pace: float,
-        answered_at: float,
-        offline: bool,
-    ) -> None:
-        """`pace` is the usual gap between syncs, or 0 if this engine does all the polling."""
+    def __init__(self, workspace: Workspace, collector: Collector) -> None:
+        pace = 0 if workspace.continuous else usual_gap(workspace.database.reader)
         self.next_sync_within = int(1.5 * min(pace, LONGEST_PACE))
-        self._collector, self._clock, self._offline = collector, clock, offline
+        self._collector, self._clock = collector, workspace.clock
+        self._settings = workspace.settings
         self._fair: set[Source] = set()
-        self._forgot_at = -inf
+        self._seen_at, self._forgot_at = self._clock.now(), -inf
         # A sync that comes on time goes on where the last one stopped.
-        earliest, now = clock.now() - self.next_sync_within, clock.now()
-        self._last_sync = (earliest, now) if answered_at > earliest else None
+        earliest = self._seen_at - self.next_sync_within
+        is_on_time = collector.fetcher.answered_at > earliest
+        self._last_sync = (earliest, self._seen_at) if is_on_time else None
 
-    def forget(self) -> None:
-        """Call this when we have been away."""
-        self._fair, self._last_sync, self._forgot_at = set(), None, self._clock.timer()
+    def notice_absence(self) -> None:
+        """If the machine was suspended or its clock has leapt, earlier fetches prove little."""
+        gap, self._seen_at = self._clock.now() - self._seen_at, self._clock.now()
+        if gap > 2 * (self._settings.interval or 0) + self._settings.policy.limits.run_seconds:
+            self._fair, self._last_sync, self._forgot_at = set(), None, self._clock.timer()
+            self._collector.poll_everything("the clock has leapt")
 
     def sources(self, *, is_clock_confirmed: bool) -> set[Source]:
         """Those that have had a fair try."""
@@ -61,7 +59,7 @@ class FairTries:
             return False
         if source in self._fair or self._was_tried_by_the_last_sync(source):
             return True
-        return not self._offline and all(map(self._has_had_a_fair_try, polls[-1:]))
+        return not self._settings.offline and all(map(self._has_had_a_fair_try, polls[-1:]))
 
     def _was_tried_by_the_last_sync(self, source: Source) -> bool:
         if self._last_sync is None:

@@ -1,11 +1,11 @@
 """The state of each repository, and the findings about fetching, for a published result."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 from rpvalidator.model.findings import Action, Finding, Reason
-from rpvalidator.model.repository import Address, Repository, Transport
+from rpvalidator.model.repository import Address, Transport
 from rpvalidator.model.rules import Rule
-from rpvalidator.store.cache.writer import CacheWriter
 from rpvalidator.store.runs import FetchReport
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.sources import Source
@@ -14,19 +14,9 @@ from rpvalidator.validation.diagnosis import some_of
 _BY_HARM = (Action.RSYNC, Action.HELD, Action.NOTHING)
 
 
-def repositories_in_use(collector: Collector, cache: CacheWriter) -> list[Repository]:
-    """Those that are being fetched, and those whose copies are read."""
-    used = set(collector.wanted)
-    for source in collector.sources:
-        if source.copy and source.points:
-            used.add(source.copy.address)
-            used.update(Address(Transport.RSYNC, directory) for directory in source.by_rsync)
-    return [cache.repositories[each] for each in sorted(used) if each in cache.repositories]
-
-
-def fetch_reports(collector: Collector, repositories: list[Repository]) -> Iterator[FetchReport]:
+def fetch_reports(collector: Collector) -> Iterator[FetchReport]:
     wanted = collector.wanted
-    for repository in repositories:
+    for repository in collector.repositories():
         address, health, held = repository.address, repository.health, repository.held_version
         error = collector.error_of(address)
         last_error = error if wanted else health.error  # an offline run hides no outage
@@ -50,10 +40,10 @@ def _whole(seconds: float | None) -> int | None:
     return None if seconds is None else int(seconds)
 
 
-def fetch_findings(collector: Collector, repositories: list[Repository]) -> Iterator[Finding]:
+def fetch_findings(collector: Collector) -> Iterator[Finding]:
     """Each finding has its repository's URI."""
     wanted = collector.wanted
-    for repository in repositories:
+    for repository in collector.repositories():
         address = repository.address
         if error := collector.error_of(address):
             # Points may differ in what served them. The worst is reported.
@@ -77,16 +67,12 @@ def _instead(collector: Collector, source: Source) -> Action:
 
 def _intrusions(collector: Collector) -> Iterator[tuple[Address, list[str]]]:
     """RRDP repositories that serve a directory whose CA publishes in another repository."""
-    read: dict[Address, set[str]] = {}
-    held: dict[Address, Source] = {}
+    read, held = defaultdict[Address, set[str]](set), dict[Address, Source]()
     for source in collector.sources:
         if source.copy and source.points and source.copy.address.transport is Transport.RRDP:
-            directories = read.setdefault(source.copy.address, set())
-            directories.update([point.directory for point in source.points])
+            read[source.copy.address].update([point.directory for point in source.points])
             held[source.copy.address] = source
-    unread = {address: held[address].directories.keys() - read[address] for address in held}
-    if suspects := set[str]().union(*unread.values()):
-        foreign = set[str]().union(*(each & suspects for each in read.values()))
-        for address in sorted(held):
-            if directories := unread[address] & foreign:
-                yield address, list(directories)
+    read_anywhere = set[str]().union(*read.values())
+    for address in sorted(held):
+        if foreign := (held[address].directories.keys() - read[address]) & read_anywhere:
+            yield address, list(foreign)

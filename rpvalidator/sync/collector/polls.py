@@ -4,9 +4,12 @@ from dataclasses import dataclass, field
 from math import inf
 
 from rpvalidator.model.repository import Address
+from rpvalidator.model.shares import Lineage
 from rpvalidator.objects.tal import Tal
-from rpvalidator.sync.collector.anchor_fetch import AnchorFetch
+from rpvalidator.sync.collector.fetcher import AnchorFetch
 from rpvalidator.sync.collector.sources import Source
+
+ON_SCHEDULE = "on schedule"
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -14,7 +17,7 @@ class Poll:
     """The times are readings of the timer."""
 
     due: float = -inf  # when the next fetch begins
-    cause: str = "on schedule"  # of the next fetch, for the log
+    cause: str = ON_SCHEDULE  # of the next fetch, for the log
     awaited_since: float | None = None  # if a result may wait for this fetch or the next
     is_for_a_ca: bool = False  # the awaited fetch may bring products that a CA has lost
     began: float = -inf  # the last fetch that has ended
@@ -27,6 +30,10 @@ class Poll:
     def bring_forward(self, when: float, cause: str) -> None:
         if when < self.due:
             self.due, self.cause = when, cause
+
+    def claims(self) -> list[Lineage]:
+        """On a slot. A trust anchor's certificate goes ahead of every CA."""
+        return [()]
 
 
 @dataclass(slots=True, eq=False)
@@ -44,6 +51,9 @@ class RepositoryPoll(Poll):
     pause_logged: float = 0  # the end of that pause
     # The directories that rsync is to fetch alone. None until the last answer has been judged.
     lapsing: list[Address] | None = field(default_factory=list)
+
+    def claims(self) -> list[Lineage]:
+        return [each for source in self.sources for each in source.claims()]
 
 
 class Uplink:

@@ -15,13 +15,12 @@ SLOTS = 128  # one for each repository of the real RPKI
 _SPARE_SLOTS = 32  # so that a tie between shares breaks off no fetch
 
 Work = Callable[[Deadline, Lineage], None]
-Claims = Callable[[], Collection[Lineage]]  # the CAs that want a fetch
 
 
 @dataclass(slots=True, eq=False)
 class Fetch:
     work: Work
-    claims: Claims
+    claims: Callable[[], Collection[Lineage]]  # the CAs that want it
     then: Callable[[], None]
     deadline: Deadline | None = None  # while it runs
 

@@ -7,8 +7,10 @@ from rpvalidator.model import uri
 from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.repository import Address, Repository, Transport
 from rpvalidator.model.shares import Lineage
-from rpvalidator.store.cache.reader import ABSENT, CacheReader, Directory
+from rpvalidator.store.cache.reader import ABSENT, Directory
 from rpvalidator.store.cache.writer import CacheWriter
+from rpvalidator.store.runs import Run
+from rpvalidator.sync.workspace import Workspace
 
 _MOST_CLAIMS = 64  # of one source for a slot; more would only say the same
 
@@ -41,57 +43,59 @@ class Source:
     key: tuple[str | None, str]  # the notification URI and the module
     addresses: list[Address]
     points: set[Point] = field(default_factory=set)  # that want it fetched
+    unfetched: set[Point] = field(default_factory=set)  # those that wait for a first copy
     copy: Repository | None = None
     directories: dict[str, Directory] = field(default_factory=dict)  # of the copy
     by_rsync: dict[str, Directory] = field(default_factory=dict)  # those newer than RRDP's
-    _claims: list[Lineage] | None = None
+    known_claims: list[Lineage] | None = None  # until its points change
 
     def directory_of(self, point: Point) -> Directory:
         return self.by_rsync.get(point.directory) or self.directories.get(point.directory, ABSENT)
 
-    def add(self, point: Point) -> None:
-        self.points.add(point)
-        self._claims = None
-
-    def remove(self, point: Point) -> None:
-        self.points.discard(point)
-        self._claims = None
-
     def claims(self) -> list[Lineage]:
         """One claim for each issuer, highest in the tree first. Siblings have equal claims."""
-        if self._claims is None:
+        if self.known_claims is None:
             by_issuer = {point.parent: point for point in self.points}
             highest = sorted(by_issuer.values(), key=lambda point: (point.depth, point.id))
-            self._claims = [point.ids_from_the_top() for point in highest[:_MOST_CLAIMS]]
-        return self._claims
+            self.known_claims = [point.ids_from_the_top() for point in highest[:_MOST_CLAIMS]]
+        return self.known_claims
 
 
 class Sources:
     """The choice of a copy rests on what is stored, so an offline run makes the same one."""
 
-    def __init__(self, cache: CacheWriter, reader: CacheReader, *, prefer_rrdp: bool) -> None:
-        self._cache = cache
-        self._reader = reader
-        self._prefer_rrdp = prefer_rrdp
+    def __init__(self, workspace: Workspace, previous: Run | None) -> None:
+        settings = workspace.settings
+        allowed = " ".join(["rrdp"] * settings.rrdp + ["rsync"] * settings.rsync)
+        self.transports = "mirror" if settings.mirror else allowed  # whose copies are preferred
+        if settings.offline:
+            self.transports = previous.transports if previous else "rrdp rsync"
+        self.wanted_by: dict[Point, Source] = {}
+        self._cache, self._reader = workspace.cache, workspace.reader
+        self._prefer_rrdp = "rrdp" in self.transports
         self._sources: dict[tuple[str | None, str], Source] = {}
-        self._last: Source | None = None
         self._directories: dict[Address, dict[str, Directory]] = {}
 
     def __iter__(self) -> Iterator[Source]:
         return iter(self._sources.values())
 
     def of(self, point: Point) -> Source:
-        last = self._last
-        if last and last.key[0] == point.notify and point.directory.startswith(last.key[1]):
-            return last  # siblings mostly share one
         key = point.notify, uri.module(point.directory)
         source = self._sources.get(key)
         if source is None:
             source = self._sources[key] = Source(key, addresses_of(point.notify, point.directory))
             self._read_from_best_copy(source)
-            self._read_newer_by_rsync(source)
-        self._last = source
+            source.by_rsync = self._newer_by_rsync(source)
         return source
+
+    def want(self, point: Point, source: Source | None) -> None:
+        """The point gives up the source that it wanted before."""
+        if before := self.wanted_by.pop(point, None):
+            before.points.discard(point)
+            before.known_claims = None
+        if source:
+            self.wanted_by[point], source.known_claims = source, None
+            source.points.add(point)
 
     def refresh(self) -> list[Point]:
         """Take up what has been fetched. Returns the points whose files may have changed."""
@@ -104,21 +108,18 @@ class Sources:
         changed: list[Point] = []
         by_rsync = any(address.transport is Transport.RSYNC for address in updated)
         for source in self:
-            is_another_copy = self._read_from_best_copy(source)
-            directories = updated.get(source.copy.address, set()) if source.copy else set()
-            if is_another_copy or directories or by_rsync:
-                directories = directories | self._read_newer_by_rsync(source)
-            if is_another_copy:
-                changed += source.points
-            elif directories:
-                changed += [point for point in source.points if point.directory in directories]
+            has_changed = self._read_from_best_copy(source)
+            has_changed |= source.copy is not None and source.copy.address in updated
+            if has_changed or by_rsync:
+                before, source.by_rsync = source.by_rsync, self._newer_by_rsync(source)
+                if has_changed or source.by_rsync != before:
+                    changed += source.points
         for address in self._directories.keys() - {each.copy.address for each in self if each.copy}:
             del self._directories[address]
         return changed
 
     def forget_unwanted(self) -> None:
         self._sources = {key: source for key, source in self._sources.items() if source.points}
-        self._last = None
 
     def _read_from_best_copy(self, source: Source) -> bool:
         """Returns whether the source now reads from a different copy."""
@@ -130,17 +131,14 @@ class Sources:
         before, source.directories = source.directories, self._directories[copy.address]
         return source.directories is not before
 
-    def _read_newer_by_rsync(self, source: Source) -> set[str]:
-        """A CA's directory that rsync fetched alone is read until RRDP brings a later file.
-
-        Returns the directories that this changes.
-        """
-        before, source.by_rsync = source.by_rsync, {}
-        is_rrdp = source.copy is not None and source.copy.address.transport is Transport.RRDP
-        newest = self._reader.newest_file
-        for (transport, place), copy in list(self._cache.repositories.items()) if is_rrdp else ():
+    def _newer_by_rsync(self, source: Source) -> dict[str, Directory]:
+        """A CA's directory that rsync fetched alone is read until RRDP brings a later file."""
+        if source.copy is None or source.copy.address.transport is not Transport.RRDP:
+            return {}
+        newer, newest = {}, self._reader.newest_file
+        for (transport, place), copy in list(self._cache.repositories.items()):
             if transport is Transport.RSYNC and place.startswith(source.key[1]):
                 theirs = self._reader.directories(copy.id, [place]).get(place, ABSENT)
                 if newest(theirs.id) > newest(source.directories.get(place, ABSENT).id):
-                    source.by_rsync[place] = theirs
-        return {place for place, _ in before.items() ^ source.by_rsync.items()}
+                    newer[place] = theirs
+        return newer

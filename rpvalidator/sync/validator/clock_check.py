@@ -4,7 +4,8 @@ One expired manifest says nothing about the clock, because CAs do stop. Each CA'
 for its share of the tree. So no single CA can hold up a result by misdating what it signs.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.errors import NotPublishedError
@@ -13,6 +14,7 @@ from rpvalidator.model.text import counted
 from rpvalidator.model.times import DAY, HOUR, format_time
 from rpvalidator.store.runs import Run
 from rpvalidator.sync.anchors import Anchor
+from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.validator.walk import Unpublished, Walk
 from rpvalidator.sync.workers.jobs import Timing
 
@@ -29,28 +31,21 @@ def is_confirmed(walk: Walk, now: int) -> bool:
 
 
 def check_clock(
-    walk: Walk,
-    anchors: Collection[Anchor],
-    unanswered: Collection[Point],
-    previous: Run | None,
-    now: int,
+    walk: Walk, collector: Collector, anchors: Iterable[Anchor], previous: Run | None, now: int
 ) -> None:
     """Refuse a result that a wrong clock has spoilt.
 
-    The `unanswered` points are those whose repositories fail, so that they lapse by any clock.
-    They count neither for the clock nor against it.
+    Points whose repositories fail lapse by any clock. They count neither for it nor against it.
     """
+    failing = (s for s in collector.sources if s.copy and collector.error_of(s.copy.address))
+    unanswered = {point for source in failing for point in source.points}
     judged = {point: was for point, was in walk.unpublished.items() if point.reached}
     served = {each.name for each in previous.trust_anchors if each.usable} if previous else set()
     causes = [each.rejected.code for each in anchors if each.tal.name in served and each.rejected]
     lost_anchors = [_TIMING_OF[code] for code in causes if code in _TIMING_OF]
     evidence = _Evidence(walk.roots, lost_anchors, judged)
-    premature = [point for point, was in judged.items() if was.timing is Timing.PREMATURE]
-    lapsed = [
-        point
-        for point, was in judged.items()
-        if was.timing is Timing.LAPSED and point not in unanswered
-    ]
+    premature = evidence.dated(Timing.PREMATURE)
+    lapsed = [point for point in evidence.dated(Timing.LAPSED) if point not in unanswered]
 
     if previous and now < previous.validated_at:
         harmed = [each for each in premature if _products(each) < judged[each].products_before]
@@ -77,41 +72,34 @@ def check_clock(
             _refuse("most manifests have lapsed at once, and no newer ones are current", now)
 
 
-class _Evidence:
-    def __init__(
-        self,
-        roots: Mapping[str, Point],
-        lost_anchors: list[Timing],
-        judged: Mapping[Point, Unpublished],
-    ) -> None:
-        self._roots, self._lost_anchors, self._judged = roots, lost_anchors, judged
+class _Evidence(NamedTuple):
+    roots: Mapping[str, Point]
+    lost_anchors: list[Timing]
+    judged: Mapping[Point, Unpublished]
+
+    def dated(self, timing: Timing) -> list[Point]:
+        return [point for point, was in self.judged.items() if was.timing is timing]
 
     def outvote(self, misdated: list[Point]) -> bool:
         """Whether, of what has newly arrived, more agrees with the clock than is misdated."""
-        renewed = [point for point, was in self._judged.items() if was.timing is Timing.RENEWED]
-        return self.share(renewed) > self.share(self.newly_arrived(misdated))
+        return self.share(self.dated(Timing.RENEWED)) > self.share(self.newly_arrived(misdated))
 
     def newly_arrived(self, points: list[Point]) -> list[Point]:
-        judged = self._judged
-        return [
-            each
-            for each in points
-            if judged[each].files_before != (each.directory_id, each.version)
-        ]
+        return [p for p in points if self.judged[p].files_before != (p.directory_id, p.version)]
 
     def share(self, points: list[Point], of_anchors: Timing | None = None) -> float:
         """How much of the tree lies at or below them, or below an anchor with that timing."""
-        if not (points or self._lost_anchors):
+        if not (points or self.lost_anchors):
             return 0
-        shares = [self._below(root, set(points)) for root in self._roots.values()]
-        shares += [timing is of_anchors for timing in self._lost_anchors]
+        shares = [self._below(root, set(points)) for root in self.roots.values()]
+        shares += [timing is of_anchors for timing in self.lost_anchors]
         return _mean(shares) or 0
 
     def _below(self, point: Point, points: set[Point]) -> float | None:
         """None for a CA that gives no payloads and gave none."""
         if point in points:
             return 1
-        was = self._judged.get(point)
+        was = self.judged.get(point)
         has_own = point.payload_count or (was and was.products_before and not point.children)
         shares = [self._below(child, points) for child in point.children]
         return _mean([*shares, 0 if has_own else None])

@@ -10,13 +10,11 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from heapq import heapify, heappop, heapreplace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from rpvalidator.model.ca_tree import Point
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
-
-Key = TypeVar("Key", bound=Hashable)
 
 
 class Claim(NamedTuple):
@@ -43,10 +41,10 @@ class SharedLimits:
     def __init__(self, limits: Limits) -> None:
         self.cuts: dict[Point, Rule] = {}
         self.is_outdated = False  # the cuts may not be those of the claims
+        self.waiting: set[Point] = set()  # to hear of their share
         self._limits = limits
         self._claims: dict[Point, Claim] = {}
-        self._repositories: dict[Hashable, int] = {}
-        self._routes: dict[int, int] = {}
+        self._repositories, self._routes = Counter[Hashable](), Counter[Hashable]()
         self._objects = self._payloads = self._surplus_paths = 0
 
     def claim(self, point: Point, claim: Claim | None) -> None:
@@ -69,13 +67,14 @@ class SharedLimits:
         return more > 0 and self._payloads + more > self._limits.payloads
 
     def share_out(self, root: Point | None) -> list[Point]:
-        """Work out the cuts. Returns the points whose cut has changed."""
+        """Work out the cuts. Returns the points whose cut has changed, and those that waited."""
         before, self.cuts, self.is_outdated = self.cuts, {}, False
         if root and self._is_crowded:
             self._share_files(root)
         if root and self._payloads > self._limits.payloads:
             self._share_payloads(root)
-        return list({point: None for point, _ in before.items() ^ self.cuts.items()})
+        waited, self.waiting = self.waiting, set()
+        return [*{point: None for point, _ in before.items() ^ self.cuts.items()}, *waited]
 
     @property
     def _is_crowded(self) -> bool:
@@ -171,9 +170,8 @@ class SharedLimits:
                 heappop(heap)
 
 
-def _add(counts: dict[Key, int], key: Key, sign: int) -> int:
-    if total := counts.get(key, 0) + sign:
-        counts[key] = total
-    else:
-        del counts[key]
+def _add(counts: Counter[Hashable], key: Hashable, sign: int) -> int:
+    total = counts[key] = counts.get(key, 0) + sign
+    if not total:
+        counts.pop(key)
     return total

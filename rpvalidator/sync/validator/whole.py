@@ -9,12 +9,12 @@ from collections.abc import Callable, Collection, Iterable
 from math import inf
 
 from rpvalidator.model.ca_tree import Point
-from rpvalidator.model.times import NEVER
+from rpvalidator.model.times import NEVER, format_time
 from rpvalidator.store.last_counts import REPAIRED, LastCounts
 from rpvalidator.store.runs import Run
 from rpvalidator.sync.collector.collector import Collector
 from rpvalidator.sync.collector.fair_tries import FairTries
-from rpvalidator.sync.stored_tree import Tree
+from rpvalidator.sync.validator.clock_check import is_confirmed
 from rpvalidator.sync.validator.walk import Walk
 
 _MAY_LACK = 1 / 100
@@ -37,8 +37,7 @@ def whole_until(
         lapsing[end] += point.vrp_count
         if not excused:
             lapsing[0] += point.owed
-        if point.children:
-            pending += [(child, end) for child in point.children]
+        pending += [(child, end) for child in point.children]
 
     allowed = _MAY_LACK * lapsing.total()
     if missing > allowed:
@@ -51,12 +50,11 @@ def whole_until(
 
 
 class Wholeness:
-    """Puts that question about the walk as it stands."""
+    """Puts that question about the walk as it stands, after the result that was last published."""
 
     def __init__(
         self,
         anchors: Collection[str],
-        tree: Tree,
         walk: Walk,
         collector: Collector,
         tries: FairTries,
@@ -66,22 +64,15 @@ class Wholeness:
         self._anchors, self._walk, self._collector, self._tries = anchors, walk, collector, tries
         self._last_counts = last_counts
         self._is_rebuilt = previous is None or previous.fingerprint == REPAIRED
-        self._given_up = (
-            {a.name for a in previous.trust_anchors if not a.usable} if previous else ()
-        )
-        roots = (each for each in tree if each.parent_id is None and each.expires is not None)
+        reports = previous.trust_anchors if previous else ()
+        self._given_up = {anchor.name for anchor in reports if not anchor.usable}
+        roots = (each for each in walk.tree if each.parent_id is None and each.expires is not None)
         self._served = {root for root in roots if root.usable}
 
-    def note_published(self, counts: LastCounts) -> None:
-        roots = self._walk.roots
-        self._last_counts, self._is_rebuilt = counts, False
-        self._served = {root for root in roots.values() if root.usable}
-        self._given_up = {name for name in self._anchors if roots.get(name) not in self._served}
-
-    def has_had_a_fair_try(self, *, is_clock_confirmed: bool) -> Callable[[Point], bool]:
+    def has_had_a_fair_try(self, now: int) -> Callable[[Point], bool]:
         """A point that is cut by a limit has no repository to wait for."""
-        fair = {None, *self._tries.sources(is_clock_confirmed=is_clock_confirmed)}
-        waiting, source_of = self._walk.waiting(), self._walk.source_of
+        fair = {None, *self._tries.sources(is_clock_confirmed=is_confirmed(self._walk, now))}
+        waiting, source_of = set(self._walk.unjudged()), self._collector.sources.wanted_by.get
         return lambda point: point.reached and point not in waiting and source_of(point) in fair
 
     def whole_until(
@@ -113,7 +104,7 @@ class Wholeness:
 
         def lacks_a_copy() -> bool:
             """Damage may have cost the copy that would have stood in for a failing server."""
-            counts, sources = self._last_counts, map(walk.source_of, points())
+            counts, sources = self._last_counts, map(collector.sources.wanted_by.get, points())
             if not (self._is_rebuilt and counts and now <= counts.whole_until):
                 return False
             return root is None or any(source and source.copy is None for source in sources)
@@ -124,7 +115,7 @@ class Wholeness:
         if name in self._given_up and not (root and root.usable):
             return 0
         # The anchor is new, has a new key, or has come back. It joins the result in one piece.
-        is_judging = any(each.ta == name and not each.usable for each in walk.waiting())
+        is_judging = any(each.ta == name and not each.usable for each in walk.unjudged())
         if (
             is_judging
             or collector.is_anchor_coming(name)
@@ -132,3 +123,25 @@ class Wholeness:
         ):
             return inf if has_time and (is_judging or collector.can_fetch) else before
         return fall() if lacks_a_copy() else 0
+
+
+def why_not_whole(collector: Collector, walk: Walk, now: int) -> str:
+    if any(walk.killed):
+        cause = "worker processes were killed; check the memory"
+    elif walk.is_judging:
+        cause = "there was no time to validate every publication point"
+    elif collector.nothing_answers:
+        cause = "no repository could be fetched; check the network"
+    elif not collector.wanted:
+        cause = "stored copies have lapsed; sync without --offline"
+    else:
+        errors = ((each.uri, collector.error_of(each)) for each in sorted(collector.wanted))
+        failed = next((f" ({uri}: {error.message})" for uri, error in errors if error), "")
+        cause = (
+            f"not every repository had a fair try{failed}; check the network, and that today is "
+            f"really {format_time(now)[:10]}"
+        )
+    return (
+        "the result would lack over a hundredth of the VRPs, so good routes would be invalid: "
+        f"{cause}. `rpvalidator sync --accept-drop` publishes it anyway"
+    )

@@ -1,1 +1,0 @@
-"""Following a trust anchor to its successor key (RFC 9691)."""
