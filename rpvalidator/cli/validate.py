@@ -1,7 +1,6 @@
 """`rpvalidator validate`."""
 
 import json
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -10,6 +9,7 @@ import click
 
 from rpvalidator.cli.options import at_option, input_name, local_as_option, query_options
 from rpvalidator.cli.output import last_result, print_table, say
+from rpvalidator.cli.route_lists import print_routes
 from rpvalidator.cli.value_types import FILE, choice
 from rpvalidator.model.errors import InputError, naming
 from rpvalidator.model.resources import Prefix, parse_asn
@@ -20,7 +20,7 @@ from rpvalidator.routes.readers.columns import BadRow, Entry
 from rpvalidator.routes.readers.mrt_dumps import Dump, is_dump
 from rpvalidator.routes.readers.opening import opened, text_entries
 from rpvalidator.routes.readers.recognition import KNOWN_FORMS
-from rpvalidator.routes.route_states import COLUMNS, Row, rows_as_csv, rows_as_json
+from rpvalidator.routes.route_states import Row
 from rpvalidator.store.result.published import Published
 
 _BAD_INPUT = 2
@@ -99,7 +99,7 @@ def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> 
         print(json.dumps(validated_route(published, prefix, asn), indent=2))
         return
     validity = route_validity(published, prefix, asn)
-    _print_rows([(prefix, asn, (validity.state, validity.reason), ())], (), style)
+    _print_rows([(prefix, asn, (validity.state, validity.reason))], (), style)
     covering = [
         (f"AS{vrp.asn}", vrp.prefix, vrp.max_length, vrp.ta, outcome)
         for vrps, outcome in (
@@ -115,16 +115,7 @@ def _print_route(published: Published, prefix: Prefix, asn: int, style: str) -> 
 
 
 def _print_rows(rows: Iterable[Row], more_columns: Sequence[str], style: str) -> None:
-    if style == "table":
-        cells = (
-            (str(prefix), "none" if origin is None else f"AS{origin}", *state, *more)
-            for prefix, origin, state, more in rows
-        )
-        print_table((*COLUMNS, *more_columns), cells)
-    else:
-        render = rows_as_json if style == "json" else rows_as_csv
-        sys.stdout.writelines(render(rows, more_columns))
-    sys.stdout.flush()
+    print_routes(rows, ("state", "reason", *more_columns), style)
 
 
 def _print_list(check: ListCheck, routes: Iterator[Entry], name: str, style: str) -> None:

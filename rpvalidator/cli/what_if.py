@@ -8,20 +8,22 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.options import input_name, local_as_option, query_options
-from rpvalidator.cli.output import last_result, print_records, say
+from rpvalidator.cli.output import last_result, say
+from rpvalidator.cli.route_lists import print_routes
 from rpvalidator.cli.value_types import FILE, Parsed, choice
 from rpvalidator.model.errors import InputError, naming, reading
+from rpvalidator.model.payloads import VrpRow
 from rpvalidator.model.text import counted
 from rpvalidator.routes import aspa
 from rpvalidator.routes.many_routes import BAD_ROWS_NAMED
 from rpvalidator.routes.readers.columns import Announcement, BadRow
 from rpvalidator.routes.readers.opening import announcements, opened
-from rpvalidator.routes.what_if import Proposal, Rehearsal, Roa, StateChange, parse_aspa
+from rpvalidator.routes.what_if import COLUMNS, Proposal, Rehearsal, parse_aspa, parse_roa
 from rpvalidator.slurm.reader import Slurm, decode_slurm, unite
 
 _BAD_INPUT, _WOULD_BREAK = 2, 3
 
-_roa_option = partial(click.option, type=Parsed("roa", Roa.parse), multiple=True)
+_roa_option = partial(click.option, type=Parsed("roa", parse_roa), multiple=True)
 
 
 @click.command("what-if")
@@ -52,8 +54,8 @@ _roa_option = partial(click.option, type=Parsed("roa", Roa.parse), multiple=True
 @query_options
 def command(
     source: Path,
-    add_roa: tuple[Roa, ...],
-    remove_roa: tuple[Roa, ...],
+    add_roa: tuple[VrpRow, ...],
+    remove_roa: tuple[VrpRow, ...],
     set_aspa: tuple[tuple[int, frozenset[int]], ...],
     slurm: tuple[Path, ...],
     role: str | None,
@@ -92,7 +94,7 @@ def command(
         rehearsal = Rehearsal(published, proposal, aspa.Role(role) if role else None)
     changes = rehearsal.changes(routes())
     first = list(islice(changes, 1))  # so that nothing is printed if the file is not a list
-    print_records(map(StateChange._asdict, chain(first, changes)), StateChange._fields, style)
+    print_routes(chain(first, changes), COLUMNS, style, mark="")
     if role and not rehearsal.paths:
         raise InputError(f"{name} has no AS paths from neighbours, so no ASPA state was checked")
     of_paths = f", {rehearsal.paths:,} with a path" if role else ""

@@ -33,7 +33,7 @@ class ListCheck:
             prefix, origin = (route.prefix, None) if isinstance(route, AggregateRoute) else route
             state = self._checker.state_of(prefix, origin)
             if not self._only_invalid or state[0] == "invalid":
-                yield prefix, origin, state, ()
+                yield prefix, origin, state
 
     @property
     def has_only_bad_rows(self) -> bool:
@@ -90,7 +90,7 @@ class DumpCheck:
                 of_path = verify(path, role, peer.asn) if external else (None, None)
                 self._path_states[of_path[0] or "internal"] += 1
             if not self._only_invalid or "invalid" in (state[0], *of_path):
-                yield prefix, origin, state, (peer.asn, peer.address, path, *of_path)
+                yield prefix, origin, (*state, peer.asn, peer.address, path, *of_path)
 
     def summaries(self) -> Iterator[str]:
         """The totals of a part would pass for those of the whole, so damage raises."""

@@ -46,6 +46,17 @@ def test_a_provider_s_roa_breaks_its_customer(lab, what_if):
     assert stored() == before
 
 
+def test_a_vrp_that_is_also_asserted_stays(lab, what_if):
+    lab.anchor.roa(1, "10.0.0.0/16")
+    withdrawal = ("--remove-roa", "10.0.0.0/16 AS1")
+    lab.validate()
+    assert changes(what_if(ROUTES, *withdrawal))[0] == ("10.0.0.0/16", 1, "valid", "not-found")
+    lab.validate(slurm=(slurm_file(lab.root / "ours.json", [], ["10.0.0.0/16"]),))
+    filters = slurm_file(lab.root / "more.json", ["10.0.0.0/8"], [])
+    assert what_if(ROUTES, *withdrawal).json == []
+    assert changes(what_if(ROUTES, "--slurm", filters)) == [("10.0.2.0/24", 3, "valid", "invalid")]
+
+
 @pytest.mark.parametrize("most_queries", [0, 1000])
 def test_it_agrees_with_making_the_change(lab, cli, what_if, monkeypatch, most_queries):
     monkeypatch.setattr(rehearsing, "_MOST_QUERIES", most_queries)
