@@ -107,11 +107,6 @@ def _ramp_ends(
     return tuple(ends) if total < len(directions[0]) else ()
 
 
-def is_from_confederation(path: str) -> bool:
-    """Brackets mark such a path. The draft is only for routes received on external sessions."""
-    return "(" in path or "[" in path
-
-
 def parse_path(text: str) -> AsPath:
     """Read a path as routers print it: `64496 64497 {64498,64499}`."""
     path: list[int | frozenset[int]] = []

@@ -1,18 +1,19 @@
 """`what-if`: the routes whose state a proposed ROA, ASPA or SLURM file would change."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import ProviderRow, Vrp, VrpRow
 from rpvalidator.model.resources import Prefix, parse_asn
+from rpvalidator.model.text import counted
 from rpvalidator.model.times import NEVER
 from rpvalidator.routes import aspa
+from rpvalidator.routes.many_routes import NO_PATHS, RouteList, Row
 from rpvalidator.routes.origin import State
-from rpvalidator.routes.readers.columns import Announcement, parse_prefix
-from rpvalidator.routes.route_states import Row
+from rpvalidator.routes.readers.columns import BadRow, own_route_advice, parse_prefix
 from rpvalidator.routes.vrp_index import VrpIndex
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY, Bounds, LocalExceptions
 from rpvalidator.store.result import served_payloads
@@ -20,6 +21,9 @@ from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import EVERYTHING, Selection
 
 COLUMNS = ("before", "after", "check", "as_path", "remedy")
+
+_Change = tuple[str, str, str | None]
+"""The state before and after, and the remedy if the route would become invalid."""
 
 _MOST_QUERIES = 1000  # for the VRPs near a change; beyond that, all the VRPs are read
 
@@ -65,29 +69,34 @@ class Rehearsal:
     def __init__(self, published: Published, proposal: Proposal, role: aspa.Role | None) -> None:
         self._origins = _Origins(published, proposal)
         self._paths = _Paths(published, proposal, role) if role else None
-        self.routes = self.paths = self.bad_paths = self.changed = self.broken = 0
+        self.routes = self.changed = self.broken = 0
 
-    def changes(self, routes: Iterable[Announcement]) -> Iterator[Row]:
-        for prefix, origin, path, neighbor in routes:
+    def changes(self, routes: RouteList) -> Iterator[Row]:
+        for route in routes:
+            line, prefix, origin, path, _ = route
+            if route.lacks_local_as:
+                routes.leave_out(BadRow(line, own_route_advice(prefix)))
+                continue
             self.routes += 1
-            found: list[tuple[str | None, ...]] = []
-            if states := self._origins.change(prefix, origin):
-                is_mendable = states[1] == "invalid" and origin
-                remedy = f"add the ROA {prefix} AS{origin}" if is_mendable else None
-                found.append((*states, "origin", path, remedy))
-            if self._paths and path:
-                self.paths += 1
-                try:
-                    if change := self._paths.change(path, neighbor):
-                        before, after, remedy = change
-                        found.append((before, after, "aspa", path, remedy))
-                except InputError:  # such as a long path that BIRD has cut short
-                    self.bad_paths += 1
-            if found:
+            of_origin = self._origins.change(prefix, origin)
+            of_path = self._paths and routes.check_path(route, self._paths.change)
+            if of_origin or of_path:
                 self.changed += 1
-                self.broken += "invalid" in (found[0][1], found[-1][1])
-                for cells in found:
-                    yield prefix, origin, cells
+                is_broken = False
+                for check, change in ("origin", of_origin), ("aspa", of_path):
+                    if change:
+                        before, after, remedy = change
+                        is_broken |= after == "invalid"
+                        yield prefix, origin, (before, after, check, path, remedy)
+                self.broken += is_broken
+
+    def summary(self, routes: RouteList) -> str:
+        losses = routes.losses()
+        if self._paths and not routes.paths:
+            raise InputError(NO_PATHS)
+        of_paths = f", {routes.paths:,} with a path" if self._paths else ""
+        totals = f"{self.changed:,} would change, {self.broken:,} would become invalid"
+        return "; ".join([f"{counted(self.routes, 'route')}{of_paths}: {totals}", *losses])
 
 
 class _Origins:
@@ -106,16 +115,20 @@ class _Origins:
         self._going = VrpIndex(vrp for vrp in near if vrp[:3] in going)
         self._coming = VrpIndex(coming)
 
-    def change(self, prefix: Prefix, origin: int | None) -> tuple[State, State] | None:
-        """RFC 6811 2: any matching VRP makes a route valid, and else any covering VRP invalid."""
-        before = self._going.state_of(prefix, origin)[0]
-        after = self._coming.state_of(prefix, origin)[0]
-        if before == after:
+    def change(self, prefix: Prefix, origin: int | None) -> _Change | None:
+        going = self._going.state_of(prefix, origin)[0]
+        coming = self._coming.state_of(prefix, origin)[0]
+        if going == coming:
             return None
         staying = self._staying.state_of(prefix, origin)[0]
-        if staying == "invalid" and "valid" in (before, after):
-            return ("valid", "invalid") if before == "valid" else ("invalid", "valid")
-        return (before, after) if staying == "not-found" else None
+        before, after = _together(staying, going), _together(staying, coming)
+        remedy = f"add the ROA {prefix} AS{origin}" if after == "invalid" and origin else None
+        return None if before == after else (before, after, remedy)
+
+
+def _together(one: State, other: State) -> State:
+    """RFC 6811 2: any matching VRP makes a route valid, and else any covering VRP invalid."""
+    return one if one == "valid" or other == "not-found" else other
 
 
 def _signed(published: Published, roa: VrpRow) -> Vrp:
@@ -154,7 +167,7 @@ class _Paths:
         self._customers = {str(asn) for asn, _ in self._before.items() ^ after.items()}
         self.change = lru_cache(maxsize=100_000)(self._change)
 
-    def _change(self, text: str, neighbor: int | None) -> tuple[str, str, str | None] | None:
+    def _change(self, text: str, neighbor: int | None) -> _Change | None:
         is_plain = text.replace(" ", "").isdecimal()
         if is_plain and self._customers.isdisjoint(text.split()):
             return None

@@ -124,6 +124,20 @@ def test_a_routers_table_with_its_own_route_and_an_aggregate(validate):
     assert (output.code, len(output.json), "--local-as" in output.err) == (2, 1, True)
 
 
+def test_the_paths_of_a_list(validate):
+    paths = "2 1", "3 1", "2 {1}", "(7 8) 1", "", "2 4294967296 1"
+    content = "prefix,as_path\n" + "".join(f"10.0.0.0/8,{path}\n" for path in paths)
+    output = validate(content.encode(), "--from", "customer", "--local-as", 1)
+    states = "valid", "invalid", "invalid", None, None, None
+    assert fields(output, "as_path", "aspa_state") == list(zip(paths, states, strict=True))
+    assert output.code == 2
+    assert output.err.endswith(
+        "; 1 path could not be read\nPaths: 1 valid, 2 invalid, 0 unknown, 2 internal\n"
+    )
+    without = validate(LIST.encode(), "--from", "customer")
+    assert (without.code, "no AS paths" in without.err) == (2, True)
+
+
 def test_misuse(cli):
     for arguments in (
         *("", "10.0.0.0/8", "10.0.0.1/8 1", "10.0.0.0/8 1 --input x", "10.0.0.0/8 1 --from peer"),
@@ -165,10 +179,13 @@ def test_what_is_no_list_gets_one_line(validate):
         assert words in output.err
 
 
-def test_a_list_of_only_bad_rows_gets_the_known_forms(validate):
-    output = validate(b"network 10.0.0.0/8")
+@pytest.mark.parametrize("content", [b"\nnetwork 10.0.0.0/8", b'\n{"NN": ["10.0.0.0/8"]}'])
+def test_a_list_of_only_bad_rows_gets_the_known_forms(validate, tmp_path, content):
+    assert validate(content, "-o", tmp_path / "answer").code == 2
+    assert not (tmp_path / "answer").exists()
+    output = validate(content)
     assert (output.code, output.json) == (2, [])
-    assert "line 1" in output.err
+    assert "line 2" in output.err
     assert "The known forms are CSV" in output.err
 
 
@@ -273,7 +290,9 @@ def test_a_cut_off_file_gets_no_totals_and_replaces_no_output(validate, tmp_path
     whole, answer = CAN_BE_CUT[form], tmp_path / "answer"
     assert validate(whole, "-o", answer).code == 0
     before = answer.read_text()
-    for length in (0, *range(2, len(whole))):  # gzip's first byte alone is white space
+    # Compression has a header and a trailer. gzip's first byte alone is white space.
+    size = len(whole)
+    for length in {0, *range(2, 14), *range(14, size, 7), *range(size - 12, size)}:
         output = validate(whole[:length], "-o", answer)
         assert (output.code, "invalid" in output.err) == (2, False), length
     assert answer.read_text() == before

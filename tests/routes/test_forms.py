@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.readers.columns import AggregateRoute, BadRow
+from rpvalidator.routes.readers.columns import BadRow
 from rpvalidator.routes.readers.opening import listed_routes, opened
-from rpvalidator.routes.readers.recognition import LONGEST_LINE, read_text
+from rpvalidator.routes.readers.recognition import LONGEST_LINE, read_entries
 from tests.routes import speakers
 from tests.routes.speakers import LEARNT, LOCAL_AS, OWN
 from tests.support.outside import eventually
@@ -27,11 +27,9 @@ def read(text, local_as=None):
     """A bad row is given as its line."""
 
     def plain(entry):
-        if isinstance(entry, AggregateRoute):
-            return str(entry.prefix), None
-        return entry.line if isinstance(entry, BadRow) else (str(entry[0]), entry[1])
+        return entry.line if isinstance(entry, BadRow) else (str(entry.prefix), entry.origin)
 
-    return list(map(plain, read_text(io.StringIO(text), local_as)))
+    return list(map(plain, read_entries(io.StringIO(text), local_as)))
 
 
 def test_frr(tmp_path):
@@ -232,7 +230,6 @@ def test_a_row_that_does_not_show_its_origin_is_bad(text, rows):
         (f" * >      {A}    192.0.2.1   0   -   100   0   65001 i", "line 1: columns"),
         (f'```\n{{\n"network": "{A}",\n"weight": 5\n}}', "line 1: only comments"),
         (f'Ours\n[{{"prefix": "{A}", "asn": 1}}]', "line 1"),
-        (f'\n{{"NN": ["{A}"]}}', "line 2: this is not a prefix"),
     ],
 )
 def test_another_form_is_refused_with_the_known_ones(text, message):
@@ -262,7 +259,7 @@ def test_a_known_form_without_routes_to_read(text, message):
 def test_an_endless_line_is_refused_without_reading_it(before, filling):
     text = io.StringIO(before + filling * 10 * LONGEST_LINE)
     with pytest.raises(InputError, match="over 65,536 characters"):
-        list(read_text(text, None))
+        list(read_entries(text, None))
     assert text.tell() < 3 * LONGEST_LINE
 
 

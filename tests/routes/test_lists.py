@@ -16,7 +16,7 @@ A, B = "10.0.0.0/8", "2001:db8::/32"
 def read(text):
     text = text.replace("<A>", A).replace("<B>", B)
     rows = read_json(text) if text.startswith(("[", "{")) else read_list(io.StringIO(text))
-    return [row.line if isinstance(row, BadRow) else (str(row[0]), row[1]) for row in rows]
+    return [row.line if isinstance(row, BadRow) else (str(row.prefix), row.origin) for row in rows]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ def read(content):
     """The routes, how many more could not be decoded, and how many records had no unicast."""
     dump = Dump(io.BytesIO(content))
     return (
-        [(str(prefix), path.text) for prefix, path, _ in dump],
+        [(str(prefix), path) for _, prefix, _, path, _ in dump],
         dump.undecoded,
         dump.other_records,
     )
@@ -38,7 +38,7 @@ def test_real_dumps_as_bgpdump_reads_them(name):
         if row[2] in ("A", "B")
     ]
     dump = Dump(io.BytesIO(path.read_bytes()))
-    ours = [(peer.address, str(peer.asn), str(prefix), each.text) for prefix, each, peer in dump]
+    ours = [(peer.address, str(peer.asn), str(prefix), each) for _, prefix, _, each, peer in dump]
     assert (ours, dump.undecoded, dump.damage) == (theirs, 0, None)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from rpvalidator.model.resources import Prefix
 from rpvalidator.routes import what_if as rehearsing
-from tests.support.routers import mrt_table
+from tests.support.routers import mrt_record, mrt_table
 from tests.support.slurm import slurm_file
 
 ROUTES = "10.0.0.0/16 => 1\n10.0.1.0/24 => 2\n10.0.2.0/24 => 3\n192.0.2.0/24 => 4\n"
@@ -108,10 +108,14 @@ def test_it_agrees_with_making_the_change(lab, cli, what_if, monkeypatch, most_q
     ],
     ids=["csv", "beside", "json", "frr", "bgpdump", "bird", "bgpctl", "cisco", "mrt"],
 )
-def test_a_new_aspa_in_any_form_with_paths(what_if, content):
+def test_a_new_aspa_in_any_form_with_paths(lab, cli, what_if, content):
     output = what_if(content, "--from", "customer", "--set-aspa", "AS2 AS8")
     assert (output.code, changes(output)) == (3, [("10.0.1.0/24", 2, "valid", "invalid")])
     assert output.json[0]["remedy"] == "list AS7 in the ASPA of AS2"
+    now = cli("validate", "-i", lab.root / "input", "-j", "--from", "customer")
+    assert (now.code, now.json[0]["aspa_state"]) == (0, "valid")
+    assert now.json[0]["as_path"] == output.json[0]["as_path"]
+    assert "Paths: 1 valid, 0 invalid, 0 unknown" in now.err
 
 
 def test_slurm_changes_aspas_too(lab, what_if):
@@ -146,3 +150,13 @@ def test_slurm_changes_aspas_too(lab, what_if):
 def test_what_is_not_checked_does_not_pass_for_harmless(what_if, content, arguments, words):
     output = what_if(content, *arguments)
     assert (output.code, words in output.err) == (2, True)
+
+
+def test_the_losses_of_a_dump_do_not_hide_a_broken_route(what_if):
+    table = b"".join(mrt_table(("10.0.1.0/24", 7, [7, 2]), ("10.0.3.0/24", 0, [])))
+    output = what_if(table + mrt_record(13, 2, b"abc"), "--add-roa", "10.0.0.0/16 AS1")
+    assert (output.code, changes(output)) == (3, [("10.0.1.0/24", 2, "not-found", "invalid")])
+    assert "route 2: 10.0.3.0/24 is the router's own" in output.err
+    assert output.err.endswith("; 1 bad row left out; 1 route could not be decoded\n")
+    cut = what_if(table[:-1], "--add-roa", "10.0.0.0/16 AS1")
+    assert (cut.code, "cut off" in cut.err, "would" in cut.err) == (2, True, False)

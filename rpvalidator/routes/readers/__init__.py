@@ -1,1 +1,1 @@
-"""Reading routes. Each form has a module, and `recognition` chooses among the text forms."""
+"""Reading routes. `opening` tells MRT from text, and `recognition` chooses among the text forms."""

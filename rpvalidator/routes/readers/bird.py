@@ -12,20 +12,12 @@ Tables of anything but IPv4 and IPv6 routes, such as ROAs, are passed over.
 
 import re
 from collections.abc import Iterator
+from itertools import chain
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.readers.columns import (
-    BadRow,
-    Entry,
-    UnknownFormError,
-    parse_origin,
-    parse_prefix,
-    route_with_path,
-    with_path,
-)
-from rpvalidator.routes.readers.lines import PREFIX, Lines, is_comment_or_prompt, stray
-
-NAME = "`birdc show route`"
+from rpvalidator.routes.readers import columns
+from rpvalidator.routes.readers.columns import Announcement, Entry, UnknownFormError, or_bad_row
+from rpvalidator.routes.readers.lines import PREFIX, Form, Lines, is_comment_or_prompt
 
 _ROUTE = re.compile(
     rf"\s*+(?:(?P<network>{PREFIX})\s+|(?<=\s))"
@@ -33,9 +25,6 @@ _ROUTE = re.compile(
     r"\s+\[\S+ [^]]*\][ *!\w]*\([0-9][^)]*\)"
     r"(?: \[(?:AS(?P<origin>[0-9]+))?(?P<bgp>[ie?])\]|(?: \[[0-9a-f.:]+\])*)$"
 )
-_BANNER = r"BIRD \S+ ready\.$"
-SIGNATURE = re.compile(f"{_BANNER}|{_ROUTE.pattern}")
-
 _TABLE = re.compile(r"Table \S+:$")
 # How an entry begins in a table of ROAs, ASPAs or labels, flows, VPN routes or source routes.
 _OTHER_ENTRY = re.compile(
@@ -48,42 +37,32 @@ _DETAIL = re.compile(
 )
 
 
-def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
-    for row in _rows(lines):
-        if isinstance(row, BadRow):
-            yield row
-            continue
-        number, network, route, path = row
-        try:
-            if network is None:
-                raise InputError("this route has no network above it")
-            if route["origin"]:
-                yield with_path(parse_prefix(network), parse_origin(route["origin"]), path or "")
-            elif route["bgp"] and path is None:
-                raise InputError(f"BIRD shows no origin for {network}; use `show route all`")
-            else:
-                yield route_with_path(number, parse_prefix(network), path or "", local_as)
-        except InputError as error:
-            yield BadRow(number, str(error))
-
-
-def _rows(lines: Lines) -> Iterator[tuple[int, str | None, re.Match[str], str | None] | BadRow]:
-    """The line number, network, first line and AS path of each route."""
+def _read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
     start, network, route, path = 0, None, None, None
-    for number, line in _of_route_tables(lines):
+    for number, line in chain(_of_route_tables(lines), [(0, "")]):  # which ends the last route
         following = _ROUTE.match(line)
         if not following and _DETAIL.match(line):
             if shown := _PATH.match(line):
-                path = shown[1]
+                path = shown[1].strip()
             continue
         if route:
-            yield start, network, route, path
+            yield or_bad_row(_announcement, start, network, route, path, local_as)
         start, route, path = number, following, None
         network = (following["network"] or network) if following else None
         if not following:
-            yield from stray(number, line, NAME, begins_route=bool(_FURTHER_PATH.match(line)))
-    if route:
-        yield start, network, route, path
+            yield from BIRD.stray(number, line, is_route=bool(_FURTHER_PATH.match(line)))
+
+
+def _announcement(
+    line: int, network: str | None, route: re.Match[str], path: str | None, local_as: int | None
+) -> Announcement:
+    if network is None:
+        raise InputError("this route has no network above it")
+    if origin := route["origin"]:
+        return Announcement(line, columns.parse_prefix(network), columns.parse_origin(origin), path)
+    if route["bgp"] and path is None:
+        raise InputError(f"BIRD shows no origin for {network}; use `show route all`")
+    return columns.route_with_path(line, network, path or "", local_as)
 
 
 def _of_route_tables(lines: Lines) -> Lines:
@@ -94,8 +73,11 @@ def _of_route_tables(lines: Lines) -> Lines:
             is_other = _OTHER_ENTRY.match(line) is not None
         if not has_table:
             has_table = bool(is_other or _TABLE.match(line) or _ROUTE.match(line))
-            has_text |= not (SIGNATURE.match(line) or is_comment_or_prompt(line))
+            has_text |= not (BIRD.signature.match(line) or is_comment_or_prompt(line))
         if not is_other:
             yield number, line
     if has_text and not has_table:
-        raise UnknownFormError(f"this is BIRD's output, but not that of {NAME}")
+        raise UnknownFormError(f"this is BIRD's output, but not that of {BIRD.name}")
+
+
+BIRD = Form("`birdc show route`", re.compile(rf"BIRD \S+ ready\.$|{_ROUTE.pattern}"), _read)

@@ -1,10 +1,12 @@
-"""What the readers of routes yield, and fast parsers for a prefix, origin, path and heading."""
+"""What the readers of routes yield, and fast parsers for a prefix, an origin and a path."""
 
 import lzma
 import re
 import zlib
+from collections.abc import Callable
+from functools import lru_cache
 from socket import AF_INET, AF_INET6, inet_pton
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH, MAX_ASN, Prefix, parse_asn
@@ -25,29 +27,26 @@ class BadRow(NamedTuple):
     message: str
 
 
-class AggregateRoute(NamedTuple):
-    """A route whose path ends in an AS_SET, and which so has no origin (RFC 6811 2)."""
+class Peer(NamedTuple):
+    asn: int
+    address: str
+    is_external: bool  # whether the route was received from another AS
 
-    line: int
+
+class Announcement(NamedTuple):
+    line: int  # a dump has no lines, so its routes are numbered instead
     prefix: Prefix
+    origin: int | None  # None if the path ends in an AS_SET, or the route `lacks_local_as`
+    path: str | None = None  # as routers print it, if the form shows it
+    peer: Peer | None = None  # only an MRT dump names it
+
+    @property
+    def lacks_local_as(self) -> bool:
+        """Whether this is the router's own route, and the router's AS is not known."""
+        return self.origin is None and self.path is not None and not self.path.endswith("}")
 
 
-class RouteWithPath(tuple[Prefix, int]):
-    """A `Route` from a form that shows its AS path. Only `what-if` looks at the path."""
-
-    path: str  # as routers print it
-
-
-def with_path(prefix: Prefix, origin: int, path: str) -> Route:
-    route = RouteWithPath((prefix, origin))
-    route.path = path
-    return route
-
-
-Announcement = tuple[Prefix, int | None, str | None, int | None]
-"""The prefix and origin; then the path and the neighbour, if known and from an external session."""
-
-Entry = Route | AggregateRoute | BadRow
+Entry = Announcement | BadRow
 
 
 class UnknownFormError(InputError):
@@ -85,20 +84,29 @@ def parse_origin(text: str) -> int:
     return parse_asn(text)
 
 
-def route_with_path(
-    line: int, prefix: Prefix, path: str, local_as: int | None
-) -> Route | AggregateRoute:
-    """Derives the origin from an AS path as routers print it (RFC 6811 2)."""
-    path = path.strip(_PADDING)
+@lru_cache(maxsize=1 << 14)
+def origin_of(path: str, local_as: int | None) -> int | None:
+    """RFC 6811 2. A path that is empty, or ends within a confederation, is the router's own."""
+    if not path or path.endswith((")", "]")):
+        return local_as
+    return None if path.endswith("}") else parse_asn(path.rsplit(None, 1)[-1])
+
+
+def route_with_path(line: int, prefix: str, path: str, local_as: int | None) -> Announcement:
+    path = path.strip(_PADDING).strip()
     if not _PATH.fullmatch(path):
         raise InputError(f"{trimmed(path)!r} is not an AS path")
-    if path.endswith("}"):
-        return AggregateRoute(line, prefix)
-    if path.strip() and not path.endswith((")", "]")):
-        return with_path(prefix, parse_asn(path.rsplit(None, 1)[-1]), path)
-    if local_as is None:
-        raise InputError(own_route_advice(prefix))
-    return prefix, local_as
+    route = Announcement(line, parse_prefix(prefix), origin_of(path, local_as), path)
+    if route.lacks_local_as:
+        raise InputError(own_route_advice(route.prefix))
+    return route
+
+
+def or_bad_row(read: Callable[..., Announcement], line: int, *arguments: Any) -> Entry:
+    try:
+        return read(line, *arguments)
+    except InputError as error:
+        return BadRow(line, str(error))
 
 
 def own_route_advice(prefix: Prefix) -> str:
@@ -121,19 +129,3 @@ def trimmed(text: str) -> str:
     """Without the padding and quotes that copying leaves, and short enough for a message."""
     text = text.strip(_PADDING).strip()
     return text if len(text) <= _LONGEST_QUOTED else text[:_LONGEST_QUOTED] + "..."
-
-
-def normalized(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower())
-
-
-# The headings of the two columns, normalized. If a list has several, the earliest here wins.
-PREFIX_NAMES = (
-    *("prefix", "ipprefix", "routeprefix", "announcedprefix", "route", "route6", "network"),
-    *("cidr", "nlri", "subnet", "net", "pfx"),
-)
-ORIGIN_NAMES = (
-    *("originasn", "originas", "originatingas", "sourceas", "asn", "as", "asnumber", "asnum"),
-    *("asid", "autnum", "autonomoussystem", "origin"),
-)
-PATH_NAMES = ("aspath", "path")

@@ -3,27 +3,31 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
+from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.readers.columns import (
-    ORIGIN_NAMES,
-    PATH_NAMES,
-    PREFIX_NAMES,
-    AggregateRoute,
+    Announcement,
     BadRow,
     Entry,
-    Route,
     UnknownFormError,
     is_asn,
-    normalized,
+    or_bad_row,
     parse_origin,
     parse_prefix,
     trimmed,
 )
-from rpvalidator.routes.readers.named_fields import is_same_field, named_route, origin_fields
+from rpvalidator.routes.readers.named_fields import (
+    ORIGIN_NAMES,
+    PATH_NAMES,
+    PREFIX_NAMES,
+    is_same_field,
+    named_route,
+    normalized,
+    origin_fields,
+)
 
 _LINES_TO_STUDY = 200
 _SEPARATORS = ("\t", ",", ";", "|", " ")  # a space stands for any run of blanks, or an arrow
@@ -40,9 +44,10 @@ _ADVICE = "write each route like 192.0.2.0/24,AS64496"
 _NOT_A_ROUTE = f"is not a prefix and an AS number; {_ADVICE}"
 _SECOND_NUMBER = "may have a second AS number; give one, or name the columns in a header"
 
+_announcement = partial(tuple.__new__, Announcement)  # twice as quick as calling the class
 
-@dataclass(frozen=True, slots=True)
-class _Layout:
+
+class _Layout(NamedTuple):
     separator: str
     prefix: int
     origin: int
@@ -50,10 +55,8 @@ class _Layout:
     skipped: int  # the lines of title and header
     header: tuple[str, ...]
     fields: tuple[int, ...]  # the columns whose headings say that they tell the origin
+    paths: list[int]  # those of the `fields` that hold an AS path
     unknown: tuple[int, ...]  # the columns of which no heading says that they hold no route
-
-    def heading(self, column: int) -> str:
-        return self.header[column] if column < len(self.header) else ""
 
 
 def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Entry]:
@@ -73,20 +76,18 @@ def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Ent
         if _PREFIX_FIRST.match(line):
             yield BadRow(number, f"{trimmed(line)!r} stands above the header")
     prefix, origin, columns = layout.prefix, layout.origin, layout.columns
-    is_plain = not layout.unknown and len(layout.fields) < 2
-    is_plain &= layout.heading(origin) not in PATH_NAMES
+    is_plain = not (layout.unknown or layout.paths or layout.fields[1:])
     for number, cells in _rows(islice(chain(first, remaining), layout.skipped, None), layout):
         try:
             if is_plain and len(cells) == columns and (asn := parse_origin(cells[origin])):
-                yield parse_prefix(cells[prefix]), asn
+                yield _announcement((number, parse_prefix(cells[prefix]), asn, None, None))
                 continue
         except InputError:
             pass
-        try:
-            if route := _read_row(number, cells, layout, local_as):
-                yield route
-        except InputError as error:
-            yield BadRow(number, str(error))
+        line = layout.separator.join(cells)
+        is_header = "/" not in line and normalized(line) == "".join(layout.header)
+        if not (is_header or _is_blank(line, layout.separator)):
+            yield or_bad_row(_read_row, number, cells, layout, local_as)
 
 
 def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
@@ -126,15 +127,9 @@ def _holds_route(line: str, layout: _Layout) -> bool:
     return line.count('"') % 2 == 0 and any(map(_is_address, _split(line, layout.separator)))
 
 
-def _read_row(
-    number: int, cells: list[str], layout: _Layout, local_as: int | None
-) -> Route | AggregateRoute | None:
-    """The slow path for a row. Returns None for a blank line, a comment or a repeated header."""
-    line = layout.separator.join(cells)
-    is_header = "/" not in line and normalized(line) == "".join(layout.header)
-    if is_header or _is_blank(line, layout.separator):
-        return None
-    paths = [n for n in layout.fields if layout.header[n] in PATH_NAMES]
+def _read_row(number: int, cells: list[str], layout: _Layout, local_as: int | None) -> Announcement:
+    """For a row that is more than a clean prefix and origin."""
+    line, paths = layout.separator.join(cells), layout.paths
     if layout.separator == " ":
         cells = _split(re.sub(r"\s#.*", "", line), " ")
         if paths == [len(layout.header) - 1]:
@@ -151,15 +146,16 @@ def _read_row(
             cells = words if "/" in words[layout.prefix] else words[::-1]
     if len(cells) <= max(layout.prefix, layout.origin):
         raise InputError(f"{trimmed(line)!r} {_NOT_A_ROUTE}")
-    prefix = parse_prefix(cells[layout.prefix])
     fields = [(layout.header[n], cells[n]) for n in layout.fields if n < len(cells)]
-    route = named_route(number, prefix, fields or [("asn", cells[layout.origin])], local_as)
-    if fault := _left_over(cells, layout, prefix, route[1]):
+    route = named_route(
+        number, cells[layout.prefix], fields or [("asn", cells[layout.origin])], local_as
+    )
+    if fault := _left_over(cells, layout, route):
         raise InputError(f"{trimmed(line)!r} {fault}")
     return route
 
 
-def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object) -> str | None:
+def _left_over(cells: list[str], layout: _Layout, route: Announcement) -> str | None:
     """What the other cells hold that could be another route, or another origin."""
     unknown = (*layout.unknown, *range(layout.columns, len(cells)))
     others = [trimmed(cells[n]) for n in unknown if n < len(cells)]
@@ -168,7 +164,7 @@ def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object
     for cell in others:
         if _SEVERAL_ASNS.fullmatch(cell) or (cell[:2].upper() == "AS" and is_asn(cell)):
             last = cell.split()[-1]
-            if not is_asn(last) or parse_origin(last) != origin:
+            if not is_asn(last) or parse_origin(last) != route.origin:
                 return _SECOND_NUMBER
     # A number right after the origin goes on with a path, or follows a thousands separator.
     following, is_longer = layout.origin + 1, len(cells) > layout.columns
@@ -176,7 +172,7 @@ def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object
     if is_longer or (following in unknown and not is_one_cell):
         found = _NUMBER_FIRST.match(" ".join(cells[following:]))
         if found and is_asn(found[1]) and following not in layout.fields:
-            number = found[0].lstrip("(/")
+            number, prefix = found[0].lstrip("(/"), route.prefix
             is_max_length = number.isdecimal() and prefix.length <= int(number) <= prefix.width
             if is_longer or not is_max_length:
                 return _SECOND_NUMBER
@@ -192,7 +188,7 @@ def _layout_of(lines: list[str]) -> _Layout | None:
             if len(cells) > 1 and any(map(_is_address, cells)):
                 try:
                     return _layout_from(cells, separator, lines[:position])
-                except _AmbiguousError as error:
+                except UnknownFormError as error:  # no later row could settle which column is meant
                     raise UnknownFormError(f"line {position + 1}: {error}") from None
                 except InputError as error:
                     first_error = first_error or f"line {position + 1}: {error}"
@@ -203,10 +199,6 @@ def _layout_of(lines: list[str]) -> _Layout | None:
         if not _is_blank(line, ";") and (_resembles_route(line, ";") or not is_header):
             raise UnknownFormError(f"line {number}: {trimmed(line)!r} {_NOT_A_ROUTE}")
     return None
-
-
-class _AmbiguousError(InputError):
-    """No later row could settle which column is meant."""
 
 
 def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
@@ -232,16 +224,16 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
         is_last = paths == [len(header) - 1] and len(header) == len(fields) + 1
         is_stated = named != paths and named[0] in numbers and len(header) == len(cells)
         if not (is_last or is_stated):
-            raise _AmbiguousError("spaces do not show where the AS path begins; use commas")
+            raise UnknownFormError("spaces do not show where the AS path begins; use commas")
     if not header and not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
-        raise _AmbiguousError("a column looks like an AS path; name it as_path in a header")
+        raise UnknownFormError("a column looks like an AS path; name it as_path in a header")
     if separator == " " and not header and len(numbers) == 1:
         # Among other words, a bare number may be anything: `seq 5`, `metric 100`.
         numbers = [n for n in numbers if n == prefix + 1 or (n, prefix) == (0, 1)]
     others = [n for n in range(len(cells)) if n != prefix] if len(cells) == 2 else []
     candidates = named or marked or (others if header else numbers or others)
     if header and not named and _is_not_an_origin(header, candidates):
-        raise _AmbiguousError("no column is the origin AS; name one asn in the header")
+        raise UnknownFormError("no column is the origin AS; name one asn in the header")
     origin = _only(candidates)
     columns = len(header) if paths else max(len(header), len(cells), origin + 1)
     name = headings[prefix] if prefix < len(header) else ""
@@ -251,7 +243,7 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     elif named:
         known |= {n for n, other in enumerate(headings) if other and not _PREFIX_WORD.search(other)}
     unknown = tuple(n for n in range(columns) if n not in known)
-    return _Layout(separator, prefix, origin, columns, skipped, headings, fields, unknown)
+    return _Layout(separator, prefix, origin, columns, skipped, headings, fields, paths, unknown)
 
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
@@ -275,7 +267,7 @@ def _is_not_an_origin(header: list[str], columns: list[int]) -> bool:
 def _only(columns: list[int]) -> int:
     if len(columns) > 1:
         which = " and ".join(str(column + 1) for column in columns)
-        raise _AmbiguousError(
+        raise UnknownFormError(
             f"columns {which} look alike; add a header that names one prefix and one asn"
         )
     if not columns:

@@ -1,9 +1,10 @@
 """What the output of all routers has in common: numbered lines, prompts and stray text."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
-from rpvalidator.routes.readers.columns import BadRow, trimmed
+from rpvalidator.routes.readers.columns import BadRow, Entry, trimmed
 
 Lines = Iterable[tuple[int, str]]
 """The number and text of each line that is not blank, without its trailing white space."""
@@ -29,7 +30,12 @@ def may_be_route(line: str) -> bool:
     return not is_comment_or_prompt(start) and _MAY_BE_ROUTE.search(start) is not None
 
 
-def stray(number: int, line: str, form: str, *, begins_route: bool = False) -> Iterator[BadRow]:
-    """For a line outside the form's grammar. A heading, legend or total is passed over."""
-    if begins_route or may_be_route(line):
-        yield BadRow(number, f"{trimmed(line)!r} is not a line of {form}")
+class Form(NamedTuple):
+    name: str
+    signature: re.Pattern[str]  # it matches only lines of this form
+    read: Callable[[Lines, int | None], Iterator[Entry]]  # also takes the router's AS
+
+    def stray(self, number: int, line: str, *, is_route: bool = False) -> Iterator[BadRow]:
+        """For a line outside the form's grammar. A heading, legend or total is passed over."""
+        if is_route or may_be_route(line):
+            yield BadRow(number, f"{trimmed(line)!r} is not a line of {self.name}")

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from socket import AF_INET, AF_INET6, inet_ntop
-from typing import IO, NamedTuple
+from typing import IO
 
 from rpvalidator.model.resources import AS_TRANS, IPV4_WIDTH, IPV6_WIDTH, Prefix
 from rpvalidator.model.text import counted
 from rpvalidator.routes.path_segments import AsPathSegment, SegmentType, decode_segments
-from rpvalidator.routes.readers.columns import READ_ERRORS
+from rpvalidator.routes.readers.columns import READ_ERRORS, Announcement, Peer, origin_of
 
 _HEADER = struct.Struct("!4xHHI")
 _TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET = 12, 13, 16, 17
@@ -29,27 +29,18 @@ _ASN_SIZE_OF_MESSAGE = {1: 2, 4: 4, 6: 2, 7: 4, 8: 2, 9: 4, 10: 2, 11: 4}
 _SENT_MESSAGES = frozenset((6, 7, 10, 11))  # the LOCAL subtypes (RFC 6396 4.4.5)
 _WIDTH_OF_AFI = {1: IPV4_WIDTH, 2: IPV6_WIDTH}
 _RIB_ENTRY, _RIB_ENTRY_WITH_PATH_ID = struct.Struct("!H4xH"), struct.Struct("!H8xH")
-_UPDATE, _MP_REACH_NLRI, _UNICAST = 2, 14, 1
+_UPDATE, _UNICAST = 2, 1
 _LONGEST_RECORD = 1 << 24
 # The header of a BGP message that is no UPDATE, wherever damage to its record has left it.
 _OTHER_MESSAGE = re.compile(rb"(?s).{0,48}?\xff{16}[^\xff].[\x01\x03-\x05]")
 _MALFORMED = (ValueError, LookupError, struct.error)
-
-AS_PATH = 2
-
-_AGGREGATOR, _AS4_PATH, _AS4_AGGREGATOR = 7, 17, 18
+_AS_PATH, _AGGREGATOR, _MP_REACH_NLRI, _AS4_PATH, _AS4_AGGREGATOR = 2, 7, 14, 17, 18
 _EXTENDED_LENGTH = 0x10
 
-
-class DumpedPath(NamedTuple):
-    """The AS path of a dumped route, from a speaker of any age (RFC 6793)."""
-
-    origin: int | None  # None if the path ends in an AS_SET, or the route is local
-    local: bool  # its origin is the dumping speaker's own AS (RFC 6811 2)
-    text: str
+_Found = tuple[Prefix, str, Peer]
 
 
-def attributes_by_type(data: bytes) -> dict[int, bytes]:
+def _attributes(data: bytes) -> dict[int, bytes]:
     """Of a repeated attribute, the first counts (RFC 7606 3)."""
     values: dict[int, bytes] = {}
     end, size = 0, len(data)
@@ -67,31 +58,23 @@ def attributes_by_type(data: bytes) -> dict[int, bytes]:
     return values
 
 
-def path_of(attributes: dict[int, bytes], asn_size: int) -> DumpedPath:
+def _path_of(attributes: dict[int, bytes], asn_size: int) -> str:
     """Between speakers of four-octet AS numbers, AS4_PATH is discarded (RFC 6793 4.1)."""
-    as_path = attributes.get(AS_PATH, b"")
-    if asn_size == 4 or _aggregated_by_old_speaker(attributes):
-        return _decoded(as_path, asn_size, b"")
-    return _decoded(as_path, asn_size, attributes.get(_AS4_PATH, b""))
-
-
-def _aggregated_by_old_speaker(attributes: dict[int, bytes]) -> bool:
-    """Then AS4_PATH is out of date (RFC 6793 4.2.3)."""
-    aggregator, new = attributes.get(_AGGREGATOR, b""), attributes.get(_AS4_AGGREGATOR, b"")
-    return (len(aggregator), len(new)) == (6, 8) and int.from_bytes(aggregator[:2]) != AS_TRANS
+    as4_path = attributes.get(_AS4_PATH, b"") if asn_size == 2 else b""
+    if as4_path and len(attributes.get(_AS4_AGGREGATOR, b"")) == 8:
+        aggregator = attributes.get(_AGGREGATOR, b"")
+        if len(aggregator) == 6 and int.from_bytes(aggregator[:2]) != AS_TRANS:
+            as4_path = b""  # an old speaker has aggregated, so it is out of date (4.2.3)
+    return _decoded(attributes.get(_AS_PATH, b""), asn_size, as4_path)
 
 
 @lru_cache(maxsize=1 << 14)
-def _decoded(as_path: bytes, asn_size: int, as4_path: bytes) -> DumpedPath:
+def _decoded(as_path: bytes, asn_size: int, as4_path: bytes) -> str:
     segments = list(decode_segments(as_path, asn_size))
     if as4_path:
         with suppress(ValueError):  # a malformed one is discarded (6)
             segments = _merged(segments, list(decode_segments(as4_path, 4)))
-    text = " ".join(map(str, segments))
-    if not segments or segments[-1].within_confederation:
-        return DumpedPath(None, True, text)
-    kind, asns = segments[-1]
-    return DumpedPath(asns[-1] if kind is SegmentType.AS_SEQUENCE else None, False, text)
+    return " ".join(map(str, segments))
 
 
 def _merged(as_path: list[AsPathSegment], as4_path: list[AsPathSegment]) -> list[AsPathSegment]:
@@ -116,19 +99,6 @@ def _length(segment: AsPathSegment) -> int:
     return len(asns) if kind is SegmentType.AS_SEQUENCE else int(kind is SegmentType.AS_SET)
 
 
-class Peer(NamedTuple):
-    asn: int
-    address: str
-    is_recipient: bool = False  # the dumping speaker sent the route to it
-
-    def is_external(self, local_as: int | None) -> bool:
-        """Whether its routes were received from another AS. A speaker's own have peer AS0."""
-        return not self.is_recipient and self.asn not in (0, local_as)
-
-
-DumpedRoute = tuple[Prefix, DumpedPath, Peer]
-
-
 def is_dump(start: bytes) -> bool:
     """Text in UTF-16 or UTF-32 is ruled out, since its carriage return looks like MRT type 13."""
     if len(start) < 6 or start.startswith((b"\xfe\xff", b"\xff\xfe")):
@@ -139,14 +109,23 @@ def is_dump(start: bytes) -> bool:
 class Dump:
     """Iterate once. After that, the attributes say what could not be read."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream = stream
+    def __init__(self, stream: IO[bytes], local_as: int | None = None) -> None:
+        self._stream, self._local_as = stream, local_as
         self._peers: list[Peer] = []
         self.other_records = 0  # these hold no unicast route
         self.undecoded = 0  # routes
         self.damage: str | None = None  # why the dump could not be read to its end
 
-    def __iter__(self) -> Iterator[DumpedRoute]:
+    def __iter__(self) -> Iterator[Announcement]:
+        for number, (prefix, path, peer) in enumerate(self._routes(), 1):
+            yield Announcement(number, prefix, origin_of(path, self._local_as), path, peer)
+
+    def _peer(self, asn: int, packed: bytes, *, is_recipient: bool = False) -> Peer:
+        """A speaker's own routes have peer AS0."""
+        address = inet_ntop(AF_INET if len(packed) == 4 else AF_INET6, packed)
+        return Peer(asn, address, not is_recipient and asn not in (0, self._local_as))
+
+    def _routes(self) -> Iterator[_Found]:
         for kind, subtype, body in self._records():
             is_bgp4mp = kind in (_BGP4MP, _BGP4MP_ET)
             try:
@@ -154,23 +133,31 @@ class Dump:
                     yield from self._rib_entries(subtype, body)
                 elif kind == _TABLE_DUMP_V2 and subtype == _PEER_INDEX_TABLE:
                     self._peers = []  # if this table is malformed, the last one must not stand in
-                    self._peers = list(_peer_index(body))
+                    self._peers = [self._peer(*each) for each in _peer_index(body)]
                 elif kind == _TABLE_DUMP and subtype in _WIDTH_OF_AFI:
-                    yield _table_entry(_WIDTH_OF_AFI[subtype], body)
+                    yield self._table_entry(_WIDTH_OF_AFI[subtype], body)
                 elif is_bgp4mp and subtype in _ASN_SIZE_OF_MESSAGE:
                     microseconds = 4 if kind == _BGP4MP_ET else 0
                     yield from self._announcements(subtype, body[microseconds:])
                 elif kind in _ADDRESS_SIZE_OF_OLD_TYPE:
                     if subtype == _OLD_UPDATE:
                         size = _ADDRESS_SIZE_OF_OLD_TYPE[kind]
-                        peer = Peer(int.from_bytes(body[:2]), _address(body[2 : 2 + size]))
+                        peer = self._peer(int.from_bytes(body[:2]), body[2 : 2 + size])
                         yield from self._of_update(body[2 * (2 + size) :], peer, 2, add_path=False)
                 elif not (is_bgp4mp and subtype in _STATE_CHANGES):
                     self.other_records += 1
             except _MALFORMED:
                 self.undecoded += not (is_bgp4mp and _OTHER_MESSAGE.match(body))
 
-    def _rib_entries(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
+    def _table_entry(self, width: int, body: bytes) -> _Found:
+        """RFC 6396 4.2."""
+        layout = f"!4x{width // 8}sB5x{width // 8}sH"
+        address, length, peer_address, peer_asn = struct.unpack_from(layout, body)
+        prefix, _ = _prefix_at(bytes([length]) + address, 0, width)
+        attributes, _ = _field_at(body, struct.calcsize(layout))
+        return prefix, _path_of(_attributes(attributes), 2), self._peer(peer_asn, peer_address)
+
+    def _rib_entries(self, subtype: int, body: bytes) -> Iterator[_Found]:
         """RFC 6396 4.3.2 and 4.3.4."""
         prefix, end = _prefix_at(body, 4, _WIDTH_OF_RIB[subtype])
         (count,), end = struct.unpack_from("!H", body, end), end + 2
@@ -183,17 +170,17 @@ class Dump:
                 self.undecoded += count - done
                 return
             try:
-                yield prefix, path_of(attributes_by_type(body[start:end]), 4), self._peers[peer]
+                yield prefix, _path_of(_attributes(body[start:end]), 4), self._peers[peer]
             except _MALFORMED:
                 self.undecoded += 1
 
-    def _announcements(self, subtype: int, body: bytes) -> Iterator[DumpedRoute]:
+    def _announcements(self, subtype: int, body: bytes) -> Iterator[_Found]:
         """RFC 6396 4.4.2 and 4.4.3, around a message of RFC 4271 4.3."""
         asn_size = _ASN_SIZE_OF_MESSAGE[subtype]
         start = 2 * asn_size + 4
         size = _WIDTH_OF_AFI[int.from_bytes(body[start - 2 : start])] // 8
-        address = _address(body[start : start + size])
-        peer = Peer(int.from_bytes(body[:asn_size]), address, subtype in _SENT_MESSAGES)
+        asn, address = int.from_bytes(body[:asn_size]), body[start : start + size]
+        peer = self._peer(asn, address, is_recipient=subtype in _SENT_MESSAGES)
         message = body[start + 2 * size :]
         length, kind = struct.unpack_from("!16xHB", message)
         if length != len(message):
@@ -204,11 +191,11 @@ class Dump:
 
     def _of_update(
         self, message: bytes, peer: Peer, asn_size: int, *, add_path: bool
-    ) -> Iterator[DumpedRoute]:
+    ) -> Iterator[_Found]:
         """`message` is an UPDATE without its header."""
         _withdrawn, end = _field_at(message, 0)
         packed, end = _field_at(message, end)
-        attributes = attributes_by_type(packed)
+        attributes = _attributes(packed)
         prefixes = _nlri(message[end:], IPV4_WIDTH, add_path=add_path)
         if reach := attributes.get(_MP_REACH_NLRI):  # RFC 4760 3
             afi, safi, next_hop_size = struct.unpack_from("!HBB", reach)
@@ -216,10 +203,10 @@ class Dump:
                 prefixes += _nlri(reach[5 + next_hop_size :], _WIDTH_OF_AFI[afi], add_path=add_path)
             else:
                 self.other_records += 1
-        if AS_PATH not in attributes:  # which is not the same as an empty one
+        if _AS_PATH not in attributes:  # which is not the same as an empty one
             self.undecoded += len(prefixes)
             return
-        path = path_of(attributes, asn_size)
+        path = _path_of(attributes, asn_size)
         for prefix in prefixes:
             yield prefix, path, peer
 
@@ -245,7 +232,7 @@ class Dump:
         self.damage = f"the dump is {damage} after {counted(whole, 'record')}"
 
 
-def _peer_index(body: bytes) -> Iterator[Peer]:
+def _peer_index(body: bytes) -> Iterator[tuple[int, bytes]]:
     """RFC 6396 4.3.1."""
     _view_name, end = _field_at(body, 4)
     (count,), end = struct.unpack_from("!H", body, end), end + 2
@@ -253,17 +240,7 @@ def _peer_index(body: bytes) -> Iterator[Peer]:
         layout = f"!5x{16 if body[end] & 1 else 4}s{'I' if body[end] & 2 else 'H'}"
         address, asn = struct.unpack_from(layout, body, end)
         end += struct.calcsize(layout)
-        yield Peer(asn, _address(address))
-
-
-def _table_entry(width: int, body: bytes) -> DumpedRoute:
-    """RFC 6396 4.2."""
-    layout = f"!4x{width // 8}sB5x{width // 8}sH"
-    address, length, peer_address, peer_asn = struct.unpack_from(layout, body)
-    prefix, _ = _prefix_at(bytes([length]) + address, 0, width)
-    attributes, _ = _field_at(body, struct.calcsize(layout))
-    path = path_of(attributes_by_type(attributes), 2)
-    return prefix, path, Peer(peer_asn, _address(peer_address))
+        yield asn, address
 
 
 def _nlri(data: bytes, width: int, *, add_path: bool) -> list[Prefix]:
@@ -301,7 +278,3 @@ def _field_at(data: bytes, start: int) -> tuple[bytes, int]:
     if end > len(data):
         raise ValueError("a field is cut off")
     return data[start + 2 : end], end
-
-
-def _address(packed: bytes) -> str:
-    return inet_ntop(AF_INET if len(packed) == 4 else AF_INET6, packed)

@@ -4,26 +4,37 @@ import re
 from collections.abc import Sequence
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.readers.columns import (
-    ORIGIN_NAMES,
-    PATH_NAMES,
-    AggregateRoute,
-    Route,
+    Announcement,
     is_asn,
     parse_origin,
+    parse_prefix,
     route_with_path,
     trimmed,
-    with_path,
 )
+
+# The headings, normalized. If a list has several for one thing, the earliest here wins.
+PREFIX_NAMES = (
+    *("prefix", "ipprefix", "routeprefix", "announcedprefix", "route", "route6", "network"),
+    *("cidr", "nlri", "subnet", "net", "pfx"),
+)
+ORIGIN_NAMES = (
+    *("originasn", "originas", "originatingas", "sourceas", "asn", "as", "asnumber", "asnum"),
+    *("asid", "autnum", "autonomoussystem", "origin"),
+)
+PATH_NAMES = ("aspath", "path")
 
 _EXPLICIT_NAMES = ORIGIN_NAMES[: ORIGIN_NAMES.index("asn")]
 _ORIGIN_CODES = ("0", "1", "2")  # of the ORIGIN attribute (RFC 4271 4.3)
-_NUMBER = re.compile(r"(?<![0-9.])[0-9][0-9.]*")
+_DIGIT = re.compile("[0-9]")
 _PATH_PART = re.compile(r"[0-9][0-9.]*|[(){}\[\]]")
 # The ORIGIN attribute, or a count of prepends such as `(x3)`.
 _PATH_END = re.compile(r"\s(?:[ie?]|igp|egp|incomplete|\(?x[0-9]+\)?)$", re.IGNORECASE)
 _WRITTEN_PATH = re.compile(r"(?:as|[0-9.\s,;_>→|'\"(){}\[\]-])++", re.IGNORECASE)
+
+
+def normalized(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
 
 
 def origin_fields(names: Sequence[str]) -> tuple[int, ...]:
@@ -43,32 +54,27 @@ def is_same_field(name: str, other: str) -> bool:
 
 
 def named_route(
-    line: int, prefix: Prefix, fields: Sequence[tuple[str, str]], local_as: int | None
-) -> Route | AggregateRoute:
+    line: int, prefix: str, fields: Sequence[tuple[str, str]], local_as: int | None
+) -> Announcement:
     """`fields` has the name and text of each of the `origin_fields`."""
-    name, text = fields[0]
+    network, (name, text) = parse_prefix(prefix), fields[0]
     if len(fields) == 1 and name not in PATH_NAMES:
         if name == "origin" and trimmed(text) == "0":
             raise InputError("origin 0 may be BGP's ORIGIN code; name the AS's column asn")
-        return prefix, parse_origin(text)
+        return Announcement(line, network, parse_origin(text))
     paths = [field for field in fields if field[0] in PATH_NAMES]
     origins = [parse_origin(text) for name, text in fields if _states_origin(name, text)]
-    is_mistyped = name not in PATH_NAMES and _NUMBER.search(text) and not is_asn(text)
+    is_mistyped = name not in PATH_NAMES and _DIGIT.search(text) and not is_asn(text)
     if is_mistyped or not (origins or paths):
         raise InputError(f"{trimmed(text)!r} is not an AS number")
-    route = (prefix, origins[0]) if origins else _from_path(line, prefix, paths.pop(0)[1], local_as)
-    if others := set(origins[1:]) - {route[1]}:
-        raise InputError(f"both AS{route[1]} and AS{min(others)} are given as the origin")
-    for name, path in paths:
-        if not _may_end_in(name, path, route[1]):
-            raise InputError(f"the AS path {trimmed(path)!r} contradicts the origin beside it")
-    if (
-        origins
-        and paths
-        and _WRITTEN_PATH.fullmatch(path := _PATH_END.sub("", paths[0][1].strip()))
-    ):
-        path = path.strip()[1:-1] if _is_bracketed(path) else path
-        return with_path(prefix, origins[0], " ".join(_PATH_PART.findall(path)))
+    if others := set(origins[1:]) - set(origins[:1]):
+        raise InputError(f"both AS{origins[0]} and AS{min(others)} are given as the origin")
+    if origins:
+        shown = [_confirming_path(name, text, origins[0]) for name, text in paths]
+        return Announcement(line, network, origins[0], shown[0] if shown else None)
+    route = route_with_path(line, prefix, _unambiguous(paths[0][1]), local_as)
+    for name, text in paths[1:]:
+        _confirming_path(name, text, route.origin)
     return route
 
 
@@ -79,27 +85,26 @@ def _states_origin(name: str, text: str) -> bool:
     return is_asn(text)
 
 
-def _from_path(
-    line: int, prefix: Prefix, path: str, local_as: int | None
-) -> Route | AggregateRoute:
-    if re.fullmatch(r"[0-9.]+", trimmed(path)):  # a spreadsheet may have formatted it
-        return with_path(prefix, parse_origin(path), trimmed(path))
+def _unambiguous(path: str) -> str:
     if _is_bracketed(path):
         raise InputError(f"{trimmed(path)!r} may be a list or a set; leave out the brackets")
-    return route_with_path(line, prefix, path, local_as)
+    if re.fullmatch(r"[0-9.]+", trimmed(path)):
+        parse_origin(path)  # which refuses what a spreadsheet may have formatted
+    return path
 
 
-def _may_end_in(name: str, path: str, origin: object) -> bool:
-    """A path that only confirms an origin may be written in any style, or be left empty."""
-    path = _PATH_END.sub("", path.strip())
-    numbers = _NUMBER.findall(path)
+def _confirming_path(name: str, text: str, origin: int | None) -> str | None:
+    """Beside an origin, a path may have any style or be empty. Returns it as routers print it."""
+    path = _PATH_END.sub("", text.strip())
+    is_written = _WRITTEN_PATH.fullmatch(path)
     # A mere `path` may be a file's or a circuit's.
-    if not numbers or (name == "path" and not _WRITTEN_PATH.fullmatch(path)):
-        return True
-    if path.endswith((")", "]")) and not _is_bracketed(path):  # from inside a confederation
-        return True
-    is_set = re.search(r"\{[0-9., ]+\}$", path)
-    return not is_set and is_asn(numbers[-1]) and parse_origin(numbers[-1]) == origin
+    if not _DIGIT.search(path) or (name == "path" and not is_written):
+        return None
+    parts = _PATH_PART.findall(path.strip()[1:-1] if _is_bracketed(path) else path)
+    is_own = path.endswith((")", "]")) and not _is_bracketed(path)  # in a confederation
+    if not (is_own or (is_asn(parts[-1]) and parse_origin(parts[-1]) == origin)):
+        raise InputError(f"the AS path {trimmed(text)!r} contradicts the origin beside it")
+    return " ".join(parts) if is_written else None
 
 
 def _is_bracketed(path: str) -> bool:

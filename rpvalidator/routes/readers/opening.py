@@ -5,29 +5,26 @@ import gzip
 import io
 import json
 import lzma
+import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.text import counted
-from rpvalidator.routes.aspa import is_from_confederation
-from rpvalidator.routes.readers.columns import (
-    READ_ERRORS,
-    AggregateRoute,
-    Announcement,
-    BadRow,
-    Entry,
-    Route,
-    own_route_advice,
-)
-from rpvalidator.routes.readers.mrt_dumps import Dump, DumpedRoute, is_dump
-from rpvalidator.routes.readers.recognition import read_text
+from rpvalidator.routes.readers.columns import READ_ERRORS, BadRow, Entry, Route, own_route_advice
+from rpvalidator.routes.readers.mrt_dumps import Dump, is_dump
+from rpvalidator.routes.readers.recognition import read_entries
 
 _START = 12  # bytes, which is an MRT header
 _CHUNK = 1 << 20
+_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], io.BufferedIOBase]] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"BZh.(1AY&SY|\x17rE8P\x90)": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
 
 
 class _RewoundStream(io.RawIOBase):
@@ -46,26 +43,18 @@ class _RewoundStream(io.RawIOBase):
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[bytes, io.BufferedReader]]:
     """Yields the first bytes and a stream of all the bytes, decompressed. `-` is standard input."""
-    with ExitStack() as stack:
-        try:
-            source: Any = (
-                sys.stdin.buffer if path == Path("-") else stack.enter_context(path.open("rb"))
-            )
-            start, stream = _with_start(source)
-            if start.startswith(b"\x1f\x8b\x08"):
-                start, stream = _with_start(gzip.GzipFile(fileobj=stream))
-            elif start.startswith(b"BZh") and start[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
-                start, stream = _with_start(bz2.BZ2File(stream))
-            elif start.startswith(b"\xfd7zXZ\0"):
-                start, stream = _with_start(stack.enter_context(lzma.LZMAFile(stream)))
-        except READ_ERRORS as error:
-            remedy = "; download it first" if str(path).startswith(("http", "ftp:")) else ""
-            raise InputError(f"cannot read it: {_cause(error)}{remedy}") from None
-        yield start, stream
+    is_url = str(path).startswith(("http", "ftp:"))
+    with _reporting_read_errors("; download it first" if is_url else ""):
+        source: Any = nullcontext(sys.stdin.buffer) if path == Path("-") else path.open("rb")
+    with source as file:
+        start, stream = _with_start(file)
+        magic = next((each for each in _DECOMPRESSORS if re.match(each, start)), None)
+        yield _with_start(_DECOMPRESSORS[magic](stream)) if magic else (start, stream)
 
 
 def _with_start(stream: io.BufferedIOBase) -> tuple[bytes, io.BufferedReader]:
-    start = stream.read(_START)
+    with _reporting_read_errors():
+        start = stream.read(_START)
     return start, io.BufferedReader(_RewoundStream(start, stream), 1 << 16)
 
 
@@ -83,33 +72,18 @@ def whole_content(path: Path, most_bytes: Callable[[bytes], int]) -> bytes:
 
 def listed_routes(start: bytes, stream: io.BufferedReader) -> Iterator[Route | BadRow]:
     """The routes of a file in any form. A route whose origin is not known is a bad row."""
-    for entry in _dump_entries(stream) if is_dump(start) else text_entries(start, stream, None):
-        if isinstance(entry, AggregateRoute):
-            yield BadRow(entry.line, f"{entry.prefix} has no origin: its path ends in an AS_SET")
-        else:
-            yield entry
-
-
-def announcements(
-    start: bytes, stream: io.BufferedReader, local_as: int | None
-) -> Iterator[Announcement | BadRow]:
-    """The routes of a file in any form, with what it says of their paths."""
-    if is_dump(start):
-        for number, (prefix, (origin, local, path), peer) in _whole_dump(stream):
-            if local and local_as is None:
-                yield BadRow(number, own_route_advice(prefix))
-            else:
-                is_external = peer.is_external(local_as) and not is_from_confederation(path)
-                yield prefix, local_as if local else origin, path if is_external else None, peer.asn
-        return
-    for entry in text_entries(start, stream, local_as):
+    dump = Dump(stream) if is_dump(start) else None
+    for entry in dump or text_entries(start, stream, None):
         if isinstance(entry, BadRow):
             yield entry
-        elif isinstance(entry, AggregateRoute):
-            yield entry.prefix, None, None, None
+        elif entry.origin is not None:
+            yield entry.prefix, entry.origin
+        elif entry.lacks_local_as:
+            yield BadRow(entry.line, own_route_advice(entry.prefix))
         else:
-            path = getattr(entry, "path", "").strip()
-            yield *entry, path if path and not is_from_confederation(path) else None, None
+            yield BadRow(entry.line, f"{entry.prefix} has no origin: its path ends in an AS_SET")
+    if dump and (dump.damage or dump.undecoded):
+        raise InputError(dump.damage or f"{counted(dump.undecoded, 'route')} could not be decoded")
 
 
 def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) -> Iterator[Entry]:
@@ -121,34 +95,15 @@ def text_entries(start: bytes, stream: io.BufferedReader, local_as: int | None) 
     # Prefixes and AS numbers are ASCII, so a legacy code page cannot change one.
     text = io.TextIOWrapper(stream, json.detect_encoding(start), "replace")
     with _reporting_read_errors():
-        yield from read_text(text, local_as)
-
-
-def _dump_entries(stream: io.BufferedReader) -> Iterator[Entry]:
-    for number, (prefix, path, _) in _whole_dump(stream):
-        if path.local:
-            yield BadRow(number, own_route_advice(prefix))
-        else:
-            yield AggregateRoute(number, prefix) if path.origin is None else (prefix, path.origin)
-
-
-def _whole_dump(stream: io.BufferedReader) -> Iterator[tuple[int, DumpedRoute]]:
-    """A dump has no lines, so its routes are numbered instead."""
-    dump = Dump(stream)
-    yield from enumerate(dump, 1)
-    if dump.damage or dump.undecoded:
-        raise InputError(dump.damage or f"{counted(dump.undecoded, 'route')} could not be decoded")
+        yield from read_entries(text, local_as)
 
 
 @contextmanager
-def _reporting_read_errors() -> Iterator[None]:
+def _reporting_read_errors(remedy: str = "") -> Iterator[None]:
     try:
         yield
+    except EOFError:
+        raise InputError("cannot read it to the end: it is cut off") from None
     except READ_ERRORS as error:
-        raise InputError(f"cannot read it to the end: {_cause(error)}") from None
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, EOFError):
-        return "it is cut off"
-    return getattr(error, "strerror", None) or str(error)
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read it: {cause}{remedy}") from None

@@ -7,8 +7,8 @@ from itertools import chain
 from typing import TextIO
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.routes.readers import bgpctl, bgpdump, bird, frr_json, ris_whois, rpsl, show_bgp
-from rpvalidator.routes.readers.columns import Entry, UnknownFormError
+from rpvalidator.routes.readers.bird import BIRD
+from rpvalidator.routes.readers.columns import BadRow, Entry, UnknownFormError
 from rpvalidator.routes.readers.csv_lists import read_list
 from rpvalidator.routes.readers.json_lists import read_json
 from rpvalidator.routes.readers.lines import (
@@ -17,18 +17,19 @@ from rpvalidator.routes.readers.lines import (
     is_comment_or_prompt,
     may_be_route,
 )
+from rpvalidator.routes.readers.one_line_forms import BGPCTL, BGPDUMP, RIS
+from rpvalidator.routes.readers.rpsl import RPSL
+from rpvalidator.routes.readers.show_bgp import SHOW_BGP
 
 LONGEST_LINE = 65_536
 """In characters. JSON may be one long line, so there a comma also ends the count."""
 
 _LINES_TO_STUDY = 200
-
-# Each has a `NAME`, a `SIGNATURE` that matches only lines of that form, and `read`.
-_LINE_FORMS = (rpsl, show_bgp, bird, bgpctl, bgpdump, ris_whois)
+_LINE_FORMS = (RPSL, SHOW_BGP, BIRD, BGPCTL, BGPDUMP, RIS)
 
 KNOWN_FORMS = (
     "The known forms are CSV, JSON, `prefix => asn`, "
-    f"{', '.join(form.NAME for form in _LINE_FORMS)} and MRT"
+    f"{', '.join(form.name for form in _LINE_FORMS)} and MRT"
 )
 
 _PREFIX_LIST = re.compile(
@@ -37,7 +38,13 @@ _PREFIX_LIST = re.compile(
 )
 
 
-def read_text(text: TextIO, local_as: int | None) -> Iterator[Entry]:
+def read_text(text: TextIO, local_as: int | None) -> Iterator[tuple[object, ...]]:
+    """Only the prefix and the origin of each route."""
+    for entry in read_entries(text, local_as):
+        yield entry if isinstance(entry, BadRow) else entry[1:3]
+
+
+def read_entries(text: TextIO, local_as: int | None) -> Iterator[Entry]:
     """`local_as` is the origin of a route whose AS path is empty."""
     try:
         yield from _reader(text, local_as)
@@ -50,16 +57,15 @@ def _reader(text: TextIO, local_as: int | None) -> Iterator[Entry]:
     content: list[int] = []  # the positions of the lines that are not blank, comments or prompts
     for position, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 1), "")):
         first.append(line)
-        if _is_too_long(line):
+        if len(line.rstrip("\n")) > LONGEST_LINE:
             content.append(position)
             break
         start = line[:COLUMNS_TO_STUDY].rstrip()
         for form in _LINE_FORMS:
-            if form.SIGNATURE.match(start):
+            if form.signature.match(start):
                 above = (each if may_be_route(each) else "" for each in first[:-1])
                 lines = enumerate(map(str.rstrip, _bounded([*above, line], text)), 1)
-                entries: Iterator[Entry] = form.read((each for each in lines if each[1]), local_as)
-                return entries
+                return form.read((each for each in lines if each[1]), local_as)
         if not start or is_comment_or_prompt(start):
             continue
         if _PREFIX_LIST.match(start):
@@ -68,23 +74,17 @@ def _reader(text: TextIO, local_as: int | None) -> Iterator[Entry]:
         if len(content) == _LINES_TO_STUDY:
             break
     if content and first[content[0]].lstrip().startswith(("[", "{")):
-        document = "".join(["\n" * content[0], *first[content[0] :], *_json_pieces(text)])
-        if frr_json.SIGNATURE.match(document, 0, content[0] + COLUMNS_TO_STUDY):
-            return frr_json.read(document, local_as)
-        return read_json(document, local_as)
+        pieces = ["\n" * content[0], *first[content[0] :], *_json_pieces(text)]
+        return read_json("".join(pieces), local_as)
     if any(first[position].strip() in ("[", "{") for position in content[1:]):
         raise UnknownFormError(f"line {content[0] + 1}: only comments may come before JSON")
     return read_list(_bounded(first, text), local_as)
 
 
-def _is_too_long(line: str) -> bool:
-    return len(line) > LONGEST_LINE and not line.endswith("\n")
-
-
 def _bounded(first: list[str], rest: TextIO) -> Iterator[str]:
     lines = chain(first, iter(partial(rest.readline, LONGEST_LINE + 1), ""))
     for number, line in enumerate(lines, 1):
-        if _is_too_long(line):
+        if len(line) > LONGEST_LINE and not line.endswith("\n"):
             raise InputError(f"line {number} has over {LONGEST_LINE:,} characters")
         yield line
 

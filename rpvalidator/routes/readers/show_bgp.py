@@ -12,17 +12,9 @@ import re
 from collections.abc import Iterator
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import Prefix, parse_asn
-from rpvalidator.routes.readers.columns import (
-    BadRow,
-    Entry,
-    UnknownFormError,
-    parse_prefix,
-    route_with_path,
-)
-from rpvalidator.routes.readers.lines import ADDRESS, Lines, may_be_route, stray
-
-NAME = "`show ip bgp`"
+from rpvalidator.model.resources import parse_asn
+from rpvalidator.routes.readers.columns import BadRow, Entry, UnknownFormError, route_with_path
+from rpvalidator.routes.readers.lines import ADDRESS, Form, Lines, may_be_route
 
 _HEADER = r"\s*Network\s+(?P<hop>Next Hop)\s+Metric\s+LocPrf\s+(?P<weight>Weight)\s+Path$"
 _LOCAL_AS = r"(Default local pref|BGP router identifier) \S+, local AS (number )?(?P<asn>[0-9.]+)$"
@@ -33,7 +25,7 @@ _FAMILY = re.compile(
 _OUR_FAMILY = re.compile(r"IPv[46] (Labeled[ -])?Unicast", re.IGNORECASE)
 # NX-OS has three marks. The last may be a hexadecimal digit, and an IPv6 network follows at once.
 _MARKS = r"(?:[ *sxSdh][ >|&2][ieclarI])?+[ *>=|&a-zA-Z]*"
-SIGNATURE = re.compile(
+_SIGNATURE = re.compile(
     rf"{_HEADING.pattern}|{_FAMILY.pattern}"
     rf"| ?[VIN]?[*sdhr][ >=|&2a-zI]{{0,4}}{ADDRESS}(/[0-9]+)?(\s+{ADDRESS}|\s.*\s[ie?])?$"
 )
@@ -44,9 +36,10 @@ _NEXT_HOP = re.compile(r"(?: *(?![0-9]+(?!\S))\S+)?")  # absent if it ended the 
 # The metric and local preference, a gap, and then single spaces from the weight to the end.
 _ATTRIBUTES = re.compile(r"(?: +[0-9]+){0,2} {2,}([0-9]+)((?: \S+)*) [ie?]")
 _DRIFT = 4  # columns by which a row may be out of line with the header
+_CUT_OFF = "this row ends before its path"
 
 
-def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
+def _read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
     """`local_as` overrides the AS that the table's heading names."""
     hop_column, weight_end = 20, 60  # where they are if the header was left out
     router_as, network = local_as, None
@@ -58,7 +51,7 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
             named = None  # that is the next hop
         continues = not named and _STATUS.fullmatch(line, 0, hop_column - _DRIFT)
         if unfinished and (not continues or line[: hop_column - _DRIFT].strip()):
-            yield _cut_off(unfinished)
+            yield BadRow(unfinished, _CUT_OFF)
         began, unfinished = unfinished if continues and unfinished else number, 0
         try:
             if named or (continues and (began < number or re.search("[0-9]", line))):
@@ -78,11 +71,11 @@ def read(lines: Lines, local_as: int | None) -> Iterator[Entry]:
                 elif local_as is None:
                     router_as = parse_asn(heading["asn"])
             else:
-                yield from stray(number, line, NAME)
+                yield from SHOW_BGP.stray(number, line)
         except InputError as error:
             yield BadRow(began, str(error))
     if unfinished:
-        yield _cut_off(unfinished)
+        yield BadRow(unfinished, _CUT_OFF)
 
 
 def _of_unicast_tables(lines: Lines) -> Lines:
@@ -95,11 +88,7 @@ def _of_unicast_tables(lines: Lines) -> Lines:
             has_table = has_table or bool(re.match(_HEADER, line) or may_be_route(line))
             yield number, line
     if not has_table:
-        raise UnknownFormError(f"this has no IPv4 or IPv6 unicast table of {NAME}")
-
-
-def _cut_off(number: int) -> BadRow:
-    return BadRow(number, "this row ends before its path")
+        raise UnknownFormError(f"this has no IPv4 or IPv6 unicast table of {SHOW_BGP.name}")
 
 
 def _path(line: str, start: int, weight_end: int) -> str:
@@ -109,15 +98,20 @@ def _path(line: str, start: int, weight_end: int) -> str:
         # A weight of six digits leaves no gap after the LocPrf.
         if attributes.end(1) == weight_end - 7 and line.find(" ", weight_end - 6) == weight_end:
             return line[weight_end : attributes.end(2)]
-    raise InputError(f"the weight and the path are not in the columns of {NAME}; keep its spacing")
+    raise InputError(
+        f"the weight and path are not in the columns of {SHOW_BGP.name}; keep its spacing"
+    )
 
 
-def _prefix(network: str | None) -> Prefix:
+def _prefix(network: str | None) -> str:
     if network is None:
         raise InputError("this path has no network above it")
     if "/" in network or ":" in network:
-        return parse_prefix(network)
+        return network
     # Cisco leaves out the length of the default route, and of a class A, B or C network.
     octet = int(network.partition(".")[0][:4])
     length = 0 if network == "0.0.0.0" else 8 if octet < 128 else 16 if octet < 192 else 24
-    return parse_prefix(f"{network}/{length}")
+    return f"{network}/{length}"
+
+
+SHOW_BGP = Form("`show ip bgp`", _SIGNATURE, _read)
