@@ -11,13 +11,13 @@ from rpvalidator.cli.route_lists import BAD_INPUT, print_routes, role_option, ro
 from rpvalidator.cli.value_types import FILE, Parsed
 from rpvalidator.model.errors import reading
 from rpvalidator.model.payloads import VrpRow
+from rpvalidator.routes import what_if
 from rpvalidator.routes.aspa import Role
-from rpvalidator.routes.what_if import COLUMNS, Proposal, Rehearsal, parse_aspa, parse_roa
 from rpvalidator.slurm.reader import Slurm, decode_slurm, unite
 
 _WOULD_BREAK = 3
 
-_roa_option = partial(click.option, type=Parsed("roa", parse_roa), multiple=True)
+_roa_option = partial(click.option, type=Parsed("roa", what_if.parse_roa), multiple=True)
 
 
 @click.command("what-if")
@@ -33,7 +33,7 @@ _roa_option = partial(click.option, type=Parsed("roa", parse_roa), multiple=True
 @_roa_option("--remove-roa", help="Withdraw this VRP. Write it as for --add-roa.")
 @click.option(
     "--set-aspa",
-    type=Parsed("aspa", parse_aspa),
+    type=Parsed("aspa", what_if.parse_aspa),
     multiple=True,
     help="Replace a customer's providers, such as 'AS64496 AS64510 AS64511'.",
 )
@@ -67,11 +67,13 @@ def command(
         raise click.UsageError("--set-aspa needs --from, which says what the neighbours are to you")
     if len(dict(set_aspa)) < len(set_aspa):
         raise click.UsageError("give all of a customer's providers in one --set-aspa")
-    proposal = Proposal(add_roa, remove_roa, dict(set_aspa), unite(list(map(_read_slurm, slurm))))
+    exceptions = unite(list(map(_read_slurm, slurm)))
     with last_result(data_dir) as published:
-        rehearsal = Rehearsal(published, proposal, role)
+        origins = what_if.OriginChanges(published, add_roa, remove_roa, exceptions)
+        paths = what_if.PathChanges(published, dict(set_aspa), exceptions, role) if role else None
+    rehearsal = what_if.Rehearsal(origins, paths)
     with route_list(source, local_as) as routes:
-        print_routes(rehearsal.changes(routes), COLUMNS, style, mark="")
+        print_routes(rehearsal.changes(routes), what_if.COLUMNS, style, mark="")
         say(rehearsal.summary(routes))
     return _WOULD_BREAK if rehearsal.broken else BAD_INPUT if routes.losses() else 0
 

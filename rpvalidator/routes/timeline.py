@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from math import inf
 from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
@@ -51,32 +52,29 @@ def timeline(
     periods: list[Period] = []
     last_why, listed = None, 0
     instants = sorted(each for each in {*happenings, *edges} if each <= max(now, begins))
-    waiting: tuple[int, Why | None, Why | None, list[Event]] | None = None  # not yet described
-
-    def describe(start: int, why: Why | None, before: Why | None, causes: list[Event]) -> Period:
-        if why:
-            state = "no-data" if why.means_no_data else "unknown"
-            return Period(start, None, state, None, why.words, None)
-        vrps = tuple(sorted(served))
-        cause = _cause(published, prefix, origin, causes, before)
-        return Period(start, None, _state(prefix, origin, vrps), vrps, *cause)
-
-    for instant in instants:
-        if waiting and instant > since:
-            periods.append(describe(*waiting))
-            waiting, listed = None, listed + len(served)
-            if listed > _MOST_LISTED:
-                raise TooLongError(f"the VRPs of {prefix} changed too often; give a later --since")
+    # The period that began last. Finding causes is dear, so it waits until it reaches `since`.
+    waiting: tuple[int, Why | None, list[Event]] | None = None
+    for instant, following in zip(instants, [*instants[1:], inf], strict=True):
         reasons.update(edges[instant])
         why = next((each for each in Why if reasons[each]), None)
         _apply(happenings[instant], served, changed)
         if instant == begins or (why and not why.means_no_data):
             changed = {vrp: each for vrp, each in changed.items() if each.at >= instant and not why}
         if instant == begins or why != last_why or (changed and not why):
-            waiting = instant, why, last_why, [] if why else list(changed.values())
+            waiting = instant, last_why, [] if why else list(changed.values())
             changed, last_why = changed if why else {}, why
-    if waiting:
-        periods.append(describe(*waiting))
+        if not waiting or following <= since:
+            continue
+        if listed > _MOST_LISTED:
+            raise TooLongError(f"the VRPs of {prefix} changed too often; give a later --since")
+        start, before, causes = waiting
+        if why:
+            state = "no-data" if why.means_no_data else "unknown"
+            periods.append(Period(start, None, state, None, why.words, None))
+        else:
+            vrps, cause = tuple(sorted(served)), _cause(published, prefix, origin, causes, before)
+            periods.append(Period(start, None, _state(prefix, origin, vrps), vrps, *cause))
+        waiting, listed = None, listed + len(served)
     ends = [*(each.start for each in periods[1:]), None]
     return [each._replace(end=end) for each, end in zip(periods, ends, strict=True)]
 

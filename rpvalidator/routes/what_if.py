@@ -1,9 +1,8 @@
 """`what-if`: the routes whose state a proposed ROA, ASPA or SLURM file would change."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import ProviderRow, Vrp, VrpRow
@@ -56,61 +55,24 @@ def parse_aspa(text: str) -> tuple[int, frozenset[int]]:
     return asns[0], frozenset(asns[1:]) - {0}
 
 
-class Proposal(NamedTuple):
-    added: Sequence[VrpRow]
-    removed: Sequence[VrpRow]
-    aspas: aspa.Providers
-    exceptions: LocalExceptions  # these apply last
+class OriginChanges:
+    """Most routes are under no VRP that comes or goes, and cost two looks in small indexes."""
 
-
-class Rehearsal:
-    """If `role` is given, every neighbour has that role, and AS paths are verified too."""
-
-    def __init__(self, published: Published, proposal: Proposal, role: aspa.Role | None) -> None:
-        self._origins = _Origins(published, proposal)
-        self._paths = _Paths(published, proposal, role) if role else None
-        self.routes = self.changed = self.broken = 0
-
-    def changes(self, routes: RouteList) -> Iterator[Row]:
-        for route in routes:
-            line, prefix, origin, path, _ = route
-            if route.lacks_local_as:
-                routes.leave_out(BadRow(line, own_route_advice(prefix)))
-                continue
-            self.routes += 1
-            of_origin = self._origins.change(prefix, origin)
-            of_path = self._paths and routes.check_path(route, self._paths.change)
-            if of_origin or of_path:
-                self.changed += 1
-                is_broken = False
-                for check, change in ("origin", of_origin), ("aspa", of_path):
-                    if change:
-                        before, after, remedy = change
-                        is_broken |= after == "invalid"
-                        yield prefix, origin, (before, after, check, path, remedy)
-                self.broken += is_broken
-
-    def summary(self, routes: RouteList) -> str:
-        losses = routes.losses()
-        if self._paths and not routes.paths:
-            raise InputError(NO_PATHS)
-        of_paths = f", {routes.paths:,} with a path" if self._paths else ""
-        totals = f"{self.changed:,} would change, {self.broken:,} would become invalid"
-        return "; ".join([f"{counted(self.routes, 'route')}{of_paths}: {totals}", *losses])
-
-
-class _Origins:
-    """Most routes are under no VRP that comes or goes, and cost one look in a small index."""
-
-    def __init__(self, published: Published, proposal: Proposal) -> None:
-        going = {_signed(published, roa)[:3] for roa in proposal.removed}
-        for bounds in proposal.exceptions.filters_of(VrpRow):
+    def __init__(
+        self,
+        published: Published,
+        added: Iterable[VrpRow],
+        removed: Iterable[VrpRow],
+        exceptions: LocalExceptions,
+    ) -> None:
+        going = {_signed(published, roa)[:3] for roa in removed}
+        for bounds in exceptions.filters_of(VrpRow):
             going.update(vrp[:3] for vrp in _within(published, bounds))
         going -= {vrp[:3] for vrp in served_payloads.vrps(published, ta=ASSERTED_BY)}
-        added = sorted(proposal.exceptions.applied_to(VrpRow, proposal.added))
-        coming = [Vrp(row.asn, row.prefix, row.max_length, "", NEVER) for row in added]
+        rows = sorted(exceptions.applied_to(VrpRow, added))
+        coming = [Vrp(row.asn, row.prefix, row.max_length, "", NEVER) for row in rows]
 
-        near = _near(published, {prefix for _, prefix, _ in going} | {row.prefix for row in added})
+        near = _near(published, {prefix for _, prefix, _ in going} | {row.prefix for row in rows})
         self._staying = VrpIndex(vrp for vrp in near if vrp[:3] not in going)
         self._going = VrpIndex(vrp for vrp in near if vrp[:3] in going)
         self._coming = VrpIndex(coming)
@@ -155,13 +117,21 @@ def _near(published: Published, prefixes: set[str]) -> list[Vrp]:
     return list(served_payloads.selected_vrps(published, selection)) if prefixes else []
 
 
-class _Paths:
-    def __init__(self, published: Published, proposal: Proposal, role: aspa.Role) -> None:
+class PathChanges:
+    """Every neighbour has the `role`. The exceptions apply after the ASPAs are `replaced`."""
+
+    def __init__(
+        self,
+        published: Published,
+        replaced: aspa.Providers,
+        exceptions: LocalExceptions,
+        role: aspa.Role,
+    ) -> None:
         self._role = role
         self._before = aspa.providers_by_customer(served_payloads.aspas(published))
-        stated = (self._before | proposal.aspas).items()
+        stated = (self._before | replaced).items()
         rows = (ProviderRow(asn, each) for asn, providers in stated for each in providers or [0])
-        applied = sorted(proposal.exceptions.applied_to(ProviderRow, rows))
+        applied = sorted(exceptions.applied_to(ProviderRow, rows))
         aspas = served_payloads.united_aspas(applied, published.run.most_providers)
         self._after = after = aspa.providers_by_customer(aspas)
         self._customers = {str(asn) for asn, _ in self._before.items() ^ after.items()}
@@ -181,3 +151,38 @@ class _Paths:
             hop = next(each for each in after.hops if str(each.customer) in self._customers)
             remedy = f"list AS{hop.provider} in the ASPA of AS{hop.customer}"
         return before.state, after.state, remedy
+
+
+class Rehearsal:
+    """Lists and counts the routes that would change."""
+
+    def __init__(self, origins: OriginChanges, paths: PathChanges | None) -> None:
+        self._origins, self._paths = origins, paths
+        self.routes = self.changed = self.broken = 0
+
+    def changes(self, routes: RouteList) -> Iterator[Row]:
+        for route in routes:
+            line, prefix, origin, path, _ = route
+            if route.lacks_local_as:
+                routes.leave_out(BadRow(line, own_route_advice(prefix)))
+                continue
+            self.routes += 1
+            of_origin = self._origins.change(prefix, origin)
+            of_path = self._paths and routes.check_path(route, self._paths.change)
+            if of_origin or of_path:
+                self.changed += 1
+                is_broken = False
+                for check, change in ("origin", of_origin), ("aspa", of_path):
+                    if change:
+                        before, after, remedy = change
+                        is_broken |= after == "invalid"
+                        yield prefix, origin, (before, after, check, path, remedy)
+                self.broken += is_broken
+
+    def summary(self, routes: RouteList) -> str:
+        losses = routes.losses()
+        if self._paths and not routes.paths:
+            raise InputError(NO_PATHS)
+        of_paths = f", {routes.paths:,} with a path" if self._paths else ""
+        totals = f"{self.changed:,} would change, {self.broken:,} would become invalid"
+        return "; ".join([f"{counted(self.routes, 'route')}{of_paths}: {totals}", *losses])

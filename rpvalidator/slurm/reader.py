@@ -3,29 +3,29 @@
 import base64
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from difflib import get_close_matches
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Rejection
-from rpvalidator.model.payloads import ProviderRow, RouterKeyRow, VrpRow
+from rpvalidator.model.payloads import PayloadRow, ProviderRow, RouterKeyRow, VrpRow
 from rpvalidator.model.resources import MAX_ASN, Prefix
 from rpvalidator.model.text import decode_text
 from rpvalidator.objects.keys import router_key_identifier
 from rpvalidator.slurm.local_exceptions import LocalExceptions, Selector
 
 _PLACEHOLDER = re.compile(r"<[^<>]*>")  # as in the example of RFC 8416 3.5
+# How a message begins to name a resource of each kind.
+_KINDS = {VrpRow: "", RouterKeyRow: "the router keys of AS", ProviderRow: "the providers of AS"}
 
 
-@dataclass(slots=True)
-class Slurm:
+class Slurm(NamedTuple):
     name: str
-    exceptions: LocalExceptions = field(default_factory=LocalExceptions)
-    unusable_keys: list[str] = field(default_factory=list)  # their places
-    asserted: list[Selector] = field(default_factory=list)  # the resource of each assertion
+    exceptions: LocalExceptions
+    unusable_keys: list[str]  # their places
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,18 +99,28 @@ def decode_slurm(name: str, data: bytes) -> Slurm:
     version = top["slurmVersion"].number(1, 2)
     lists = _lists(top["validationOutputFilters"], "Filters", version)
     lists |= _lists(top["locallyAddedAssertions"], "Assertions", version)
-    slurm = Slurm(name)
-    for list_name, entries in lists.items():
-        for entry in entries.items():
-            _READERS[list_name](entry, slurm)
-    return slurm
+
+    filters = [
+        *(_filter(each, VrpRow, "prefix", "asn") for each in lists["prefixFilters"]),
+        *(_filter(each, RouterKeyRow, "asn", "SKI") for each in lists["bgpsecFilters"]),
+        *map(_aspa_filter, lists.get("aspaFilters", ())),
+    ]
+    keys = {each.place: _router_key(each) for each in lists["bgpsecAssertions"]}
+    assertions: list[PayloadRow] = [
+        *map(_vrp, lists["prefixAssertions"]),
+        *filter(None, keys.values()),
+        *chain.from_iterable(map(_providers, lists.get("aspaAssertions", ()))),
+    ]
+    unusable = [place for place, key in keys.items() if key is None]
+    return Slurm(name, LocalExceptions(filters, assertions), unusable)
 
 
-def _lists(part: _Node, suffix: str, version: int) -> dict[str, _Node]:
+def _lists(part: _Node, suffix: str, version: int) -> dict[str, Iterator[_Node]]:
     names, of_aspas = [f"prefix{suffix}", f"bgpsec{suffix}"], f"aspa{suffix}"
     if version == 1 and part.has(of_aspas):
         raise part.fault(f"{of_aspas!r} is not allowed in version 1; set slurmVersion to 2")
-    return part.members(names if version == 1 else [*names, of_aspas])
+    members = part.members(names if version == 1 else [*names, of_aspas])
+    return {name: each.items() for name, each in members.items()}
 
 
 def _parse(data: bytes) -> Any:
@@ -134,64 +144,47 @@ def _parse(data: bytes) -> Any:
         raise InputError(str(error)) from None
 
 
-def _filter_members(entry: _Node, one: str, other: str) -> tuple[_Node | None, _Node | None]:
+def _filter(entry: _Node, row_type: type[PayloadRow], one: str, other: str) -> Selector:
     members = entry.members([], [one, other, "comment"])
     if not members:
         raise entry.fault(f"a filter needs {one!r}, {other!r} or both")
-    return members.get(one), members.get(other)
-
-
-def _prefix_filter(entry: _Node, slurm: Slurm) -> None:
-    prefix, asn = _filter_members(entry, "prefix", "asn")
-    covering = prefix.prefix() if prefix else None
-    slurm.exceptions.filters.append(Selector(VrpRow, asn.number() if asn else None, covering))
-
-
-def _bgpsec_filter(entry: _Node, slurm: Slurm) -> None:
-    asn, ski = _filter_members(entry, "asn", "SKI")
+    asn, prefix, ski = map(members.get, ("asn", "prefix", "SKI"))
     if ski and re.fullmatch(r"[0-9a-fA-F]{40}", ski.text()):  # it would quietly match nothing
         raise ski.fault("it is hexadecimal; write it in base64")
-    slurm.exceptions.filters.append(
-        Selector(RouterKeyRow, asn.number() if asn else None, ski=ski.octets() if ski else None)
-    )
+    number, covering = asn.number() if asn else None, prefix.prefix() if prefix else None
+    return Selector(row_type, number, covering, ski.octets() if ski else None)
 
 
-def _aspa_filter(entry: _Node, slurm: Slurm) -> None:
+def _aspa_filter(entry: _Node) -> Selector:
     # An earlier draft had the first spelling.
     name = "customerAsid" if entry.has("customerAsid") else "customerAsn"
-    customer = entry.members([name], ["comment"])[name].number()
-    slurm.exceptions.filters.append(Selector(ProviderRow, customer))
+    return Selector(ProviderRow, entry.members([name], ["comment"])[name].number())
 
 
-def _prefix_assertion(entry: _Node, slurm: Slurm) -> None:
+def _vrp(entry: _Node) -> VrpRow:
     members = entry.members(["prefix", "asn"], ["maxPrefixLength", "comment"])
     prefix, most = members["prefix"].prefix(), members.get("maxPrefixLength")
     max_length = most.number(prefix.length, prefix.width) if most else prefix.length
-    asn = members["asn"].number()
-    slurm.exceptions.assertions.append(VrpRow(prefix.pack(), str(prefix), max_length, asn))
-    slurm.asserted.append(Selector(VrpRow, prefix=prefix))
+    return VrpRow(prefix.pack(), str(prefix), max_length, members["asn"].number())
 
 
-def _bgpsec_assertion(entry: _Node, slurm: Slurm) -> None:
+def _router_key(entry: _Node) -> RouterKeyRow | None:
     """Example files hold dummy keys. Those load, but must never be sent to a router."""
     members = entry.members(["asn", "SKI", "routerPublicKey"], ["comment"])
     asn = members["asn"].number()
     if _PLACEHOLDER.fullmatch(members["SKI"].text()):
-        slurm.unusable_keys.append(entry.place)
-        return
+        return None
     ski, key_info = members["SKI"].octets(), members["routerPublicKey"].octets()
     if len(ski) != 20:
         raise members["SKI"].fault(f"it must be 20 octets in base64, not {len(ski)}")
     try:
         router_key_identifier(key_info)
     except Rejection:
-        slurm.unusable_keys.append(entry.place)
-    else:
-        slurm.exceptions.assertions.append(RouterKeyRow(asn, ski, key_info))
-        slurm.asserted.append(Selector(RouterKeyRow, asn))
+        return None
+    return RouterKeyRow(asn, ski, key_info)
 
 
-def _aspa_assertion(entry: _Node, slurm: Slurm) -> None:
+def _providers(entry: _Node) -> list[ProviderRow]:
     members = entry.members(["customerAsn", "providerAsns"], ["comment"])
     customer, listed = members["customerAsn"].number(1), members["providerAsns"]
     providers = [each.number() for each in listed.items()]
@@ -199,23 +192,18 @@ def _aspa_assertion(entry: _Node, slurm: Slurm) -> None:
         raise listed.fault("it is empty; write [0] for an AS that has no providers")
     if customer in providers or any(lower >= higher for lower, higher in pairwise(providers)):
         raise listed.fault("it must be in ascending order, without repeats or the customer")
-    slurm.exceptions.assertions += (ProviderRow(customer, each) for each in providers)
-    slurm.asserted.append(Selector(ProviderRow, customer))
-
-
-_READERS = {
-    "prefixFilters": _prefix_filter,
-    "bgpsecFilters": _bgpsec_filter,
-    "aspaFilters": _aspa_filter,
-    "prefixAssertions": _prefix_assertion,
-    "bgpsecAssertions": _bgpsec_assertion,
-    "aspaAssertions": _aspa_assertion,
-}
+    return [ProviderRow(customer, each) for each in providers]
 
 
 def unite(files: Sequence[Slurm]) -> LocalExceptions:
     """RFC 8416 4.2: the union of the files, provided that no resource is in two files."""
-    _refuse_overlaps(claim for file in files for claim in _claims(file))
+    outer = None  # in this order, a prefix comes just before all that it covers
+    for claim in sorted(each for file in files for each in _claims(file)):
+        if outer is None or not outer.covers(claim):
+            outer = claim
+        elif outer.file != claim.file:
+            both = " and ".join(sorted(map(str, (outer, claim))))
+            raise InputError(f"SLURM files overlap: {both}; keep each resource in one file")
     return LocalExceptions(
         [each for file in files for each in file.exceptions.filters],
         [each for file in files for each in file.exceptions.assertions],
@@ -223,35 +211,25 @@ def unite(files: Sequence[Slurm]) -> LocalExceptions:
 
 
 class _Claim(NamedTuple):
-    """A range of resources that a file filters or asserts."""
+    """A resource that a file filters or asserts."""
 
-    space: str  # ranges in different spaces never overlap
-    first: int
-    last: int
+    kind: str
+    resource: Prefix | int
     file: str
-    words: str
+
+    def covers(self, other: "_Claim") -> bool:
+        if isinstance(self.resource, Prefix) and isinstance(other.resource, Prefix):
+            return self.resource.covers(other.resource)
+        return (self.kind, self.resource) == (other.kind, other.resource)
+
+    def __str__(self) -> str:
+        return f"{self.file} has {self.kind}{self.resource}"
 
 
 def _claims(file: Slurm) -> Iterator[_Claim]:
-    for row_type, asn, prefix, _ in (*file.exceptions.filters, *file.asserted):
-        if prefix:
-            space = f"{prefix.width}-bit addresses"
-            yield _Claim(space, prefix.address, prefix.last, file.name, str(prefix))
-        elif asn is not None and row_type is RouterKeyRow:
-            yield _Claim("keys", asn, asn, file.name, f"the router keys of AS{asn}")
-        elif asn is not None and row_type is ProviderRow:
-            yield _Claim("providers", asn, asn, file.name, f"the providers of AS{asn}")
-
-
-def _refuse_overlaps(claims: Iterable[_Claim]) -> None:
-    furthest: _Claim | None = None  # of the claims so far, the claim that ends last
-    for claim in sorted(claims):
-        if furthest and furthest.space == claim.space and claim.first <= furthest.last:
-            if furthest.file != claim.file:
-                raise InputError(
-                    f"SLURM files overlap: {furthest.file} has {furthest.words} and "
-                    f"{claim.file} has {claim.words}; keep each resource in one file"
-                )
-            if claim.last <= furthest.last:
-                continue
-        furthest = claim
+    for row_type, asn, prefix, _ in file.exceptions.filters:
+        if (resource := prefix if row_type is VrpRow else asn) is not None:
+            yield _Claim(_KINDS[row_type], resource, file.name)
+    for row in file.exceptions.assertions:
+        resource = Prefix.unpack(row.packed) if isinstance(row, VrpRow) else row[0]
+        yield _Claim(_KINDS[type(row)], resource, file.name)

@@ -53,10 +53,10 @@ class _Layout(NamedTuple):
     origin: int
     columns: int
     skipped: int  # the lines of title and header
-    header: tuple[str, ...]
+    header: list[str]  # normalized
     fields: tuple[int, ...]  # the columns whose headings say that they tell the origin
     paths: list[int]  # those of the `fields` that hold an AS path
-    unknown: tuple[int, ...]  # the columns of which no heading says that they hold no route
+    unknown: list[int]  # the columns of which no heading says that they hold no route
 
 
 def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Entry]:
@@ -207,43 +207,48 @@ def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     rows = (n for n, line in enumerate(above) if _resembles_route(line, separator))
     skipped = next(rows, len(above))
     for number, line in enumerate(above, 1):
-        names = _split_header(line, separator, len(cells))
+        names = list(map(normalized, _split_header(line, separator, len(cells))))
         fits = len(names) == len(cells) and number <= skipped
         if _is_header(names) or (fits and _named(names, PREFIX_NAMES + ORIGIN_NAMES)):
             header, skipped = names, number
 
     prefixes = [n for n, cell in enumerate(cells) if _is_address(cell)]
     prefix = _only([n for n in _named(header, PREFIX_NAMES) if n in prefixes][:1] or prefixes)
-    numbers = [n for n, cell in enumerate(cells) if is_asn(cell)]
-    marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
-    headings = tuple(map(normalized, header))
-    fields = origin_fields(headings)
-    named = list(fields[:1])
-    paths = [n for n in fields if headings[n] in PATH_NAMES]
+    fields = origin_fields(header)
+    paths = [n for n in fields if header[n] in PATH_NAMES]
+    origin = fields[0] if fields else _unnamed_origin(cells, separator, header, prefix)
     if paths and separator == " ":
         is_last = paths == [len(header) - 1] and len(header) == len(fields) + 1
-        is_stated = named != paths and named[0] in numbers and len(header) == len(cells)
+        is_stated = origin not in paths and len(header) == len(cells) and is_asn(cells[origin])
         if not (is_last or is_stated):
             raise UnknownFormError("spaces do not show where the AS path begins; use commas")
-    if not header and not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
-        raise UnknownFormError("a column looks like an AS path; name it as_path in a header")
-    if separator == " " and not header and len(numbers) == 1:
-        # Among other words, a bare number may be anything: `seq 5`, `metric 100`.
-        numbers = [n for n in numbers if n == prefix + 1 or (n, prefix) == (0, 1)]
-    others = [n for n in range(len(cells)) if n != prefix] if len(cells) == 2 else []
-    candidates = named or marked or (others if header else numbers or others)
-    if header and not named and _is_not_an_origin(header, candidates):
-        raise UnknownFormError("no column is the origin AS; name one asn in the header")
-    origin = _only(candidates)
-    columns = len(header) if paths else max(len(header), len(cells), origin + 1)
-    name = headings[prefix] if prefix < len(header) else ""
+
+    columns = len(header) if paths else max(len(header), len(cells))
+    name = header[prefix] if prefix < len(header) else ""
     known = {prefix, origin, *fields}
     if name in PREFIX_NAMES:
-        known |= {n for n, other in enumerate(headings) if other and not is_same_field(name, other)}
-    elif named:
-        known |= {n for n, other in enumerate(headings) if other and not _PREFIX_WORD.search(other)}
-    unknown = tuple(n for n in range(columns) if n not in known)
-    return _Layout(separator, prefix, origin, columns, skipped, headings, fields, paths, unknown)
+        known |= {n for n, other in enumerate(header) if other and not is_same_field(name, other)}
+    elif fields:
+        known |= {n for n, other in enumerate(header) if other and not _PREFIX_WORD.search(other)}
+    unknown = [n for n in range(columns) if n not in known]
+    return _Layout(separator, prefix, origin, columns, skipped, header, fields, paths, unknown)
+
+
+def _unnamed_origin(cells: list[str], separator: str, header: list[str], prefix: int) -> int:
+    numbers = [n for n, cell in enumerate(cells) if is_asn(cell)]
+    marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
+    others = [1 - prefix] if len(cells) == 2 else []
+    if header:
+        names = [header[n] for n in marked or others if n < len(header)]
+        if not names or any(map(_OTHER_NUMBERS.search, names)):
+            raise UnknownFormError("no column is the origin AS; name one asn in the header")
+        return _only(marked or others)
+    if not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
+        raise UnknownFormError("a column looks like an AS path; name it as_path in a header")
+    if separator == " " and len(numbers) == 1:
+        # Among other words, a bare number may be anything: `seq 5`, `metric 100`.
+        numbers = [n for n in numbers if n == prefix + 1 or (n, prefix) == (0, 1)]
+    return _only(marked or numbers or others)
 
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
@@ -257,11 +262,6 @@ def _split_header(line: str, separator: str, columns: int) -> list[str]:
         return joined  # a path has any number of words
     readings = _split(line, " "), re.split(r"\s{2,}", line), joined
     return next((names for names in readings if len(names) == columns), [])
-
-
-def _is_not_an_origin(header: list[str], columns: list[int]) -> bool:
-    names = [normalized(header[n]) for n in columns if n < len(header)]
-    return not names or any(map(_OTHER_NUMBERS.search, names))
 
 
 def _only(columns: list[int]) -> int:

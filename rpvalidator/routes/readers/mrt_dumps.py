@@ -211,25 +211,19 @@ class Dump:
             yield prefix, path, peer
 
     def _records(self) -> Iterator[tuple[int, int, bytes]]:
-        whole, damage = 0, "cut off"
+        whole = 0
         try:
             while header := self._stream.read(_HEADER.size):
                 kind, subtype, length = _HEADER.unpack(header)
                 if length > _LONGEST_RECORD:
-                    damage = "damaged"
-                    break
-                body = self._stream.read(length)
-                if len(body) < length:
-                    break
+                    raise ValueError("a record is too long")
+                if len(body := self._stream.read(length)) < length:
+                    raise EOFError
                 whole += 1
                 yield kind, subtype, body
-            else:
-                return
-        except (EOFError, struct.error):
-            pass
-        except READ_ERRORS:
-            damage = "damaged"
-        self.damage = f"the dump is {damage} after {counted(whole, 'record')}"
+        except (ValueError, struct.error, *READ_ERRORS) as error:
+            damage = "cut off" if isinstance(error, EOFError | struct.error) else "damaged"
+            self.damage = f"the dump is {damage} after {counted(whole, 'record')}"
 
 
 def _peer_index(body: bytes) -> Iterator[tuple[int, bytes]]:
