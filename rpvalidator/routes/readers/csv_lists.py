@@ -3,27 +3,31 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
+from typing import NamedTuple
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import Prefix
 from rpvalidator.routes.readers.columns import (
-    ORIGIN_NAMES,
-    PATH_NAMES,
-    PREFIX_NAMES,
-    AggregateRoute,
+    Announcement,
     BadRow,
     Entry,
-    Route,
     UnknownFormError,
     is_asn,
-    normalized,
+    or_bad_row,
     parse_origin,
     parse_prefix,
     trimmed,
 )
-from rpvalidator.routes.readers.named_fields import is_same_field, named_route, origin_fields
+from rpvalidator.routes.readers.named_fields import (
+    ORIGIN_NAMES,
+    PATH_NAMES,
+    PREFIX_NAMES,
+    is_same_field,
+    named_route,
+    normalized,
+    origin_fields,
+)
 
 _LINES_TO_STUDY = 200
 _SEPARATORS = ("\t", ",", ";", "|", " ")  # a space stands for any run of blanks, or an arrow
@@ -40,20 +44,19 @@ _ADVICE = "write each route like 192.0.2.0/24,AS64496"
 _NOT_A_ROUTE = f"is not a prefix and an AS number; {_ADVICE}"
 _SECOND_NUMBER = "may have a second AS number; give one, or name the columns in a header"
 
+_announcement = partial(tuple.__new__, Announcement)  # twice as quick as calling the class
 
-@dataclass(frozen=True, slots=True)
-class _Layout:
+
+class _Layout(NamedTuple):
     separator: str
     prefix: int
     origin: int
     columns: int
     skipped: int  # the lines of title and header
-    header: tuple[str, ...]
+    header: list[str]  # normalized
     fields: tuple[int, ...]  # the columns whose headings say that they tell the origin
-    unknown: tuple[int, ...]  # the columns of which no heading says that they hold no route
-
-    def heading(self, column: int) -> str:
-        return self.header[column] if column < len(self.header) else ""
+    paths: list[int]  # those of the `fields` that hold an AS path
+    unknown: list[int]  # the columns of which no heading says that they hold no route
 
 
 def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Entry]:
@@ -73,20 +76,18 @@ def read_list(lines: Iterable[str], local_as: int | None = None) -> Iterator[Ent
         if _PREFIX_FIRST.match(line):
             yield BadRow(number, f"{trimmed(line)!r} stands above the header")
     prefix, origin, columns = layout.prefix, layout.origin, layout.columns
-    is_plain = not layout.unknown and len(layout.fields) < 2
-    is_plain &= layout.heading(origin) not in PATH_NAMES
+    is_plain = not (layout.unknown or layout.paths or layout.fields[1:])
     for number, cells in _rows(islice(chain(first, remaining), layout.skipped, None), layout):
         try:
             if is_plain and len(cells) == columns and (asn := parse_origin(cells[origin])):
-                yield parse_prefix(cells[prefix]), asn
+                yield _announcement((number, parse_prefix(cells[prefix]), asn, None, None))
                 continue
         except InputError:
             pass
-        try:
-            if route := _read_row(number, cells, layout, local_as):
-                yield route
-        except InputError as error:
-            yield BadRow(number, str(error))
+        line = layout.separator.join(cells)
+        is_header = "/" not in line and normalized(line) == "".join(layout.header)
+        if not (is_header or _is_blank(line, layout.separator)):
+            yield or_bad_row(_read_row, number, cells, layout, local_as)
 
 
 def _rows(lines: Iterator[str], layout: _Layout) -> Iterator[tuple[int, list[str]]]:
@@ -126,15 +127,9 @@ def _holds_route(line: str, layout: _Layout) -> bool:
     return line.count('"') % 2 == 0 and any(map(_is_address, _split(line, layout.separator)))
 
 
-def _read_row(
-    number: int, cells: list[str], layout: _Layout, local_as: int | None
-) -> Route | AggregateRoute | None:
-    """The slow path for a row. Returns None for a blank line, a comment or a repeated header."""
-    line = layout.separator.join(cells)
-    is_header = "/" not in line and normalized(line) == "".join(layout.header)
-    if is_header or _is_blank(line, layout.separator):
-        return None
-    paths = [n for n in layout.fields if layout.header[n] in PATH_NAMES]
+def _read_row(number: int, cells: list[str], layout: _Layout, local_as: int | None) -> Announcement:
+    """For a row that is more than a clean prefix and origin."""
+    line, paths = layout.separator.join(cells), layout.paths
     if layout.separator == " ":
         cells = _split(re.sub(r"\s#.*", "", line), " ")
         if paths == [len(layout.header) - 1]:
@@ -151,15 +146,16 @@ def _read_row(
             cells = words if "/" in words[layout.prefix] else words[::-1]
     if len(cells) <= max(layout.prefix, layout.origin):
         raise InputError(f"{trimmed(line)!r} {_NOT_A_ROUTE}")
-    prefix = parse_prefix(cells[layout.prefix])
     fields = [(layout.header[n], cells[n]) for n in layout.fields if n < len(cells)]
-    route = named_route(number, prefix, fields or [("asn", cells[layout.origin])], local_as)
-    if fault := _left_over(cells, layout, prefix, route[1]):
+    route = named_route(
+        number, cells[layout.prefix], fields or [("asn", cells[layout.origin])], local_as
+    )
+    if fault := _left_over(cells, layout, route):
         raise InputError(f"{trimmed(line)!r} {fault}")
     return route
 
 
-def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object) -> str | None:
+def _left_over(cells: list[str], layout: _Layout, route: Announcement) -> str | None:
     """What the other cells hold that could be another route, or another origin."""
     unknown = (*layout.unknown, *range(layout.columns, len(cells)))
     others = [trimmed(cells[n]) for n in unknown if n < len(cells)]
@@ -168,7 +164,7 @@ def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object
     for cell in others:
         if _SEVERAL_ASNS.fullmatch(cell) or (cell[:2].upper() == "AS" and is_asn(cell)):
             last = cell.split()[-1]
-            if not is_asn(last) or parse_origin(last) != origin:
+            if not is_asn(last) or parse_origin(last) != route.origin:
                 return _SECOND_NUMBER
     # A number right after the origin goes on with a path, or follows a thousands separator.
     following, is_longer = layout.origin + 1, len(cells) > layout.columns
@@ -176,7 +172,7 @@ def _left_over(cells: list[str], layout: _Layout, prefix: Prefix, origin: object
     if is_longer or (following in unknown and not is_one_cell):
         found = _NUMBER_FIRST.match(" ".join(cells[following:]))
         if found and is_asn(found[1]) and following not in layout.fields:
-            number = found[0].lstrip("(/")
+            number, prefix = found[0].lstrip("(/"), route.prefix
             is_max_length = number.isdecimal() and prefix.length <= int(number) <= prefix.width
             if is_longer or not is_max_length:
                 return _SECOND_NUMBER
@@ -192,7 +188,7 @@ def _layout_of(lines: list[str]) -> _Layout | None:
             if len(cells) > 1 and any(map(_is_address, cells)):
                 try:
                     return _layout_from(cells, separator, lines[:position])
-                except _AmbiguousError as error:
+                except UnknownFormError as error:  # no later row could settle which column is meant
                     raise UnknownFormError(f"line {position + 1}: {error}") from None
                 except InputError as error:
                     first_error = first_error or f"line {position + 1}: {error}"
@@ -205,53 +201,54 @@ def _layout_of(lines: list[str]) -> _Layout | None:
     return None
 
 
-class _AmbiguousError(InputError):
-    """No later row could settle which column is meant."""
-
-
 def _layout_from(cells: list[str], separator: str, above: list[str]) -> _Layout:
     header: list[str] = []
     # Without a header, what looks like a mistyped route is a row and not a title.
     rows = (n for n, line in enumerate(above) if _resembles_route(line, separator))
     skipped = next(rows, len(above))
     for number, line in enumerate(above, 1):
-        names = _split_header(line, separator, len(cells))
+        names = list(map(normalized, _split_header(line, separator, len(cells))))
         fits = len(names) == len(cells) and number <= skipped
         if _is_header(names) or (fits and _named(names, PREFIX_NAMES + ORIGIN_NAMES)):
             header, skipped = names, number
 
     prefixes = [n for n, cell in enumerate(cells) if _is_address(cell)]
     prefix = _only([n for n in _named(header, PREFIX_NAMES) if n in prefixes][:1] or prefixes)
-    numbers = [n for n, cell in enumerate(cells) if is_asn(cell)]
-    marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
-    headings = tuple(map(normalized, header))
-    fields = origin_fields(headings)
-    named = list(fields[:1])
-    paths = [n for n in fields if headings[n] in PATH_NAMES]
+    fields = origin_fields(header)
+    paths = [n for n in fields if header[n] in PATH_NAMES]
+    origin = fields[0] if fields else _unnamed_origin(cells, separator, header, prefix)
     if paths and separator == " ":
         is_last = paths == [len(header) - 1] and len(header) == len(fields) + 1
-        is_stated = named != paths and named[0] in numbers and len(header) == len(cells)
+        is_stated = origin not in paths and len(header) == len(cells) and is_asn(cells[origin])
         if not (is_last or is_stated):
-            raise _AmbiguousError("spaces do not show where the AS path begins; use commas")
-    if not header and not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
-        raise _AmbiguousError("a column looks like an AS path; name it as_path in a header")
-    if separator == " " and not header and len(numbers) == 1:
-        # Among other words, a bare number may be anything: `seq 5`, `metric 100`.
-        numbers = [n for n in numbers if n == prefix + 1 or (n, prefix) == (0, 1)]
-    others = [n for n in range(len(cells)) if n != prefix] if len(cells) == 2 else []
-    candidates = named or marked or (others if header else numbers or others)
-    if header and not named and _is_not_an_origin(header, candidates):
-        raise _AmbiguousError("no column is the origin AS; name one asn in the header")
-    origin = _only(candidates)
-    columns = len(header) if paths else max(len(header), len(cells), origin + 1)
-    name = headings[prefix] if prefix < len(header) else ""
+            raise UnknownFormError("spaces do not show where the AS path begins; use commas")
+
+    columns = len(header) if paths else max(len(header), len(cells))
+    name = header[prefix] if prefix < len(header) else ""
     known = {prefix, origin, *fields}
     if name in PREFIX_NAMES:
-        known |= {n for n, other in enumerate(headings) if other and not is_same_field(name, other)}
-    elif named:
-        known |= {n for n, other in enumerate(headings) if other and not _PREFIX_WORD.search(other)}
-    unknown = tuple(n for n in range(columns) if n not in known)
-    return _Layout(separator, prefix, origin, columns, skipped, headings, fields, unknown)
+        known |= {n for n, other in enumerate(header) if other and not is_same_field(name, other)}
+    elif fields:
+        known |= {n for n, other in enumerate(header) if other and not _PREFIX_WORD.search(other)}
+    unknown = [n for n in range(columns) if n not in known]
+    return _Layout(separator, prefix, origin, columns, skipped, header, fields, paths, unknown)
+
+
+def _unnamed_origin(cells: list[str], separator: str, header: list[str], prefix: int) -> int:
+    numbers = [n for n, cell in enumerate(cells) if is_asn(cell)]
+    marked = [n for n in numbers if trimmed(cells[n])[0] in "Aa"]
+    others = [1 - prefix] if len(cells) == 2 else []
+    if header:
+        names = [header[n] for n in marked or others if n < len(header)]
+        if not names or any(map(_OTHER_NUMBERS.search, names)):
+            raise UnknownFormError("no column is the origin AS; name one asn in the header")
+        return _only(marked or others)
+    if not marked and any(map(_SEVERAL_ASNS.fullmatch, map(trimmed, cells))):
+        raise UnknownFormError("a column looks like an AS path; name it as_path in a header")
+    if separator == " " and len(numbers) == 1:
+        # Among other words, a bare number may be anything: `seq 5`, `metric 100`.
+        numbers = [n for n in numbers if n == prefix + 1 or (n, prefix) == (0, 1)]
+    return _only(marked or numbers or others)
 
 
 def _split_header(line: str, separator: str, columns: int) -> list[str]:
@@ -267,15 +264,10 @@ def _split_header(line: str, separator: str, columns: int) -> list[str]:
     return next((names for names in readings if len(names) == columns), [])
 
 
-def _is_not_an_origin(header: list[str], columns: list[int]) -> bool:
-    names = [normalized(header[n]) for n in columns if n < len(header)]
-    return not names or any(map(_OTHER_NUMBERS.search, names))
-
-
 def _only(columns: list[int]) -> int:
     if len(columns) > 1:
         which = " and ".join(str(column + 1) for column in columns)
-        raise _AmbiguousError(
+        raise UnknownFormError(
             f"columns {which} look alike; add a header that names one prefix and one asn"
         )
     if not columns:
