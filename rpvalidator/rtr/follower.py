@@ -11,12 +11,9 @@ from pathlib import Path
 from rpvalidator.listening.log import log
 from rpvalidator.model.errors import Error, NoResultError
 from rpvalidator.model.payloads import Aspa
-from rpvalidator.model.resources import IPV4_WIDTH, IPV6_WIDTH
 from rpvalidator.model.times import format_time
-from rpvalidator.rtr.cache_version import CacheVersion
-from rpvalidator.rtr.payload_pdus import MOST_PROVIDERS
-from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.table import Prefixes, Table, is_too_long, other_records
+from rpvalidator.rtr.payload_pdus import ADDRESS_SIZES, MOST_PROVIDERS, other_records
+from rpvalidator.rtr.table import CacheVersion, Table
 from rpvalidator.store.result import all_vrps
 from rpvalidator.store.result.all_vrps import VrpRecords
 from rpvalidator.store.result.published import Published, Results, Stamp
@@ -36,11 +33,13 @@ class ExpiringPayloads:
 
     def __init__(self, published: Published) -> None:
         self.run, self._database = published.run, published.database
-        self._ipv4 = list(all_vrps.vrp_records(published, IPV4_WIDTH))
-        self._ipv6 = list(all_vrps.vrp_records(published, IPV6_WIDTH))
+        self._vrps = {
+            kind: list(all_vrps.vrp_records(published, 8 * size))
+            for kind, size in ADDRESS_SIZES.items()
+        }
         self._keys, self._providers = all_vrps.router_keys(published), all_vrps.providers(published)
         of_others = {row.not_after for rows in (self._keys, self._providers) for row in rows}
-        of_vrps = (part.expiries for part in self._ipv4 + self._ipv6)
+        of_vrps = (part.expiries for parts in self._vrps.values() for part in parts)
         self._expiries = array("q", sorted(of_others.union(*of_vrps)))
 
     def is_of(self, published: Published) -> bool:
@@ -55,11 +54,9 @@ class ExpiringPayloads:
         return list(united_aspas(rows, self.run.most_providers))
 
     def table(self, now: int) -> Table:
-        return Table(
-            Prefixes(Type.IPV4_PREFIX, tuple(_unexpired(part, now) for part in self._ipv4)),
-            Prefixes(Type.IPV6_PREFIX, tuple(_unexpired(part, now) for part in self._ipv6)),
-            other_records((row for row in self._keys if row.not_after >= now), self.aspas(now)),
-        )
+        vrps = {kind: [_unexpired(part, now) for part in self._vrps[kind]] for kind in self._vrps}
+        keys = (row for row in self._keys if row.not_after >= now)
+        return Table(vrps, frozenset(other_records(keys, self.aspas(now))))
 
 
 def _unexpired(part: VrpRecords, now: int) -> bytes:
@@ -84,7 +81,7 @@ class Follower:
         self._offered: int | None = None  # `expiries_before`, of the table made of those payloads
         self._stamp: Stamp | None = None  # of the files at the last look, unless that failed
         self._retry_at = 0.0
-        self._left_out: frozenset[int] = frozenset()  # the customers that have been logged
+        self._left_out: set[int] = set()  # the customers that have been logged
 
     @property
     def cache_version(self) -> CacheVersion | None:
@@ -138,7 +135,9 @@ class Follower:
 
     def _update_table(self, payloads: ExpiringPayloads, now: int) -> None:
         before, table = self._version, payloads.table(now)
-        left_out = frozenset(aspa.customer for aspa in payloads.aspas(now) if is_too_long(aspa))
+        left_out = {
+            each.customer for each in payloads.aspas(now) if each.providers[MOST_PROVIDERS:]
+        }
         for customer in sorted(left_out - self._left_out):
             why = f"it has more than {MOST_PROVIDERS:,} providers"
             log.warning("the ASPA of AS%d is not sent to routers, because %s", customer, why)

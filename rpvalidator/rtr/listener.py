@@ -6,18 +6,17 @@ import socket
 import time
 from collections import Counter
 from contextlib import suppress
-from dataclasses import replace
 from ipaddress import ip_address
+from typing import Any
 
 from rpvalidator.listening.connection_cap import ConnectionCap
 from rpvalidator.listening.endpoint import Endpoint
 from rpvalidator.listening.log import client_log
 from rpvalidator.model.times import DAY
-from rpvalidator.rtr.cache_version import CacheVersion, Pdus
 from rpvalidator.rtr.pdu import LONGEST_PDU
-from rpvalidator.rtr.session import Answer, Session, Terms
-from rpvalidator.rtr.settings import RouterSettings
-from rpvalidator.rtr.tls import load_context, names_address
+from rpvalidator.rtr.session import Answer, Reply, Session, Terms
+from rpvalidator.rtr.settings import RouterSettings, load_context
+from rpvalidator.rtr.table import CacheVersion, Pdus
 
 _FIRST_QUERY_WITHIN = 60
 _WRITE_SIZE = 64 << 10  # a connection buffers little more than this
@@ -41,6 +40,15 @@ def _keep_alive(connection: socket.socket) -> None:
     for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # macOS has TCP_KEEPALIVE
         if hasattr(socket, name):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), _KEEP_ALIVE_AFTER)
+
+
+def _names_address(certificate: dict[str, Any], address: str) -> bool:
+    """Whether one of a router's iPAddress identities is the address it connects from."""
+    for kind, value in certificate.get("subjectAltName", ()):
+        with suppress(ValueError):
+            if kind == "IP Address" and ip_address(value.strip()) == ip_address(address):
+                return True
+    return False
 
 
 class _Reader(asyncio.StreamReader):
@@ -70,17 +78,18 @@ class _Reader(asyncio.StreamReader):
 
 
 class RouterConnection:
+    """One task does all the writing, so a Serial Notify cannot land inside an answer."""
+
     def __init__(self, routers: "Routers", plain: socket.socket, peer: Endpoint) -> None:
         self.address, self.peer = peer.host, peer
         self.session = Session(routers.terms_for(peer.host))
         self.sent = 0
-        self.answers: Counter[Answer] = Counter()
+        self.tables = 0
         self.answered_at: float | None = None
         self.transferring: int | None = None  # the serial whose table is on its way
-        self.changed = asyncio.Event()
         self._routers, self._plain = routers, plain
         self._writer: asyncio.StreamWriter | None = None
-        self._writing = asyncio.Lock()  # a Serial Notify must not land inside an answer
+        self._waiting: asyncio.Timeout | None = None  # set while it waits for a query
 
     @property
     def is_idle(self) -> bool:
@@ -94,8 +103,12 @@ class RouterConnection:
         client_log.warning("router %s is dropped: %s", self.peer, reason)
         self.task.cancel()
 
+    def plan_notify(self) -> None:
+        if self._waiting and not self._waiting.expired():
+            self._waiting.reschedule(self.session.notify_due(self._routers.cache_version))
+
     def announce_restart(self) -> None:
-        if self._writer and not self._writing.locked() and (report := self.session.cache_restart()):
+        if self._writer and self._waiting and (report := self.session.cache_restart()):
             self._writer.write(report)
 
     def _release(self, task: object) -> None:
@@ -110,18 +123,19 @@ class RouterConnection:
         try:
             async with asyncio.timeout(_FIRST_QUERY_WITHIN) as first_query:
                 reader = await self._open(secure)
-                async with asyncio.TaskGroup() as tasks:
-                    notifier = tasks.create_task(self._notify())
-                    await self._answer_queries(reader, first_query)
-                    notifier.cancel()
+                while data := await self._next_input(reader):
+                    self.session.receive(data)
+                    while reply := self.session.next_reply(self._routers.cache_version):
+                        if not self.is_idle and first_query.when() is not None:
+                            first_query.reschedule(None)
+                            self._log_version()
+                        await self._answer(reply)
             if not self.is_idle:
                 client_log.info("router %s left", self.peer)
-        except* TimeoutError:
-            why = "it sent no query" if self.is_idle else "it stopped reading"
-            client_log.warning("router %s is dropped: %s", self.peer, why)
-        except* (Dropped, OSError) as group:
-            why = str(group.exceptions[0]) or "the connection was lost"
-            client_log.warning("router %s is dropped: %s", self.peer, why)
+        except TimeoutError:
+            self.drop("it sent no query" if self.is_idle else "it stopped reading")
+        except (Dropped, OSError) as error:
+            self.drop(str(error) or "the connection was lost")
 
     async def _open(self, secure: bool) -> asyncio.StreamReader:
         _keep_alive(self._plain)
@@ -135,55 +149,46 @@ class RouterConnection:
         transport.set_write_buffer_limits(1)  # so that `drain` waits until every byte is sent
         self._writer = asyncio.StreamWriter(transport, protocol, reader, loop)
         certificate = transport.get_extra_info("peercert")
-        if certificate and not names_address(certificate, self.address):
+        if certificate and not _names_address(certificate, self.address):
             raise Dropped("its certificate does not name its IP address")
         return reader
 
-    async def _answer_queries(
-        self, reader: asyncio.StreamReader, first_query: asyncio.Timeout
-    ) -> None:
-        while data := await reader.read(_READ_SIZE):
-            self.session.receive(data)
-            while await self._answer_next(first_query):
-                pass
-
-    async def _answer_next(self, first_query: asyncio.Timeout) -> bool:
-        async with self._writing:
-            was_idle = self.is_idle
-            reply = self.session.next_reply(self._routers.cache_version)
-            if reply is None:
-                return False
-            if was_idle and not self.is_idle:
-                first_query.reschedule(None)
-                client_log.info("router %s speaks version %s", self.peer, self.session.version)
-                if self.session.withholds_aspas:
-                    client_log.warning("router %s gets no ASPAs, since it rejected one", self.peer)
-            self.answers[reply.answer] += 1
-            self._routers.answers[reply.answer] += 1
-            self.transferring = self.session.serial if reply.answer is Answer.TABLE else None
-            with suppress(ConnectionError):  # reading on tells why
-                await self._send(reply.pdus)
-            self.transferring = None
-            if reply.rejects_aspa:
-                self._routers.withhold_aspas(self.address)
-                raise Dropped(
-                    f"{reply.ends_because}; its next session gets no ASPAs, and waits a minute"
-                )
-            if reply.ends_because:
-                raise Dropped(reply.ends_because)
-            if reply.answer in (Answer.TABLE, Answer.DELTA):
-                self.answered_at = time.time()
-        return True
-
-    async def _notify(self) -> None:
+    async def _next_input(self, reader: asyncio.StreamReader) -> bytes:
+        """Meanwhile, each Serial Notify is sent when it is due."""
         loop = asyncio.get_running_loop()
         while True:
-            self.changed.clear()
-            async with self._writing:
-                await self._send((self.session.notify(self._routers.cache_version, loop.time()),))
-            with suppress(TimeoutError):
-                async with asyncio.timeout_at(self.session.notify_due(self._routers.cache_version)):
-                    await self.changed.wait()
+            try:
+                async with asyncio.timeout(None) as waiting:
+                    self._waiting = waiting
+                    self.plan_notify()
+                    return await reader.read(_READ_SIZE)
+            except TimeoutError:
+                if not waiting.expired():  # the connection itself has timed out
+                    raise
+            finally:
+                self._waiting = None
+            await self._send((self.session.notify(self._routers.cache_version, loop.time()),))
+
+    def _log_version(self) -> None:
+        client_log.info("router %s speaks version %s", self.peer, self.session.version)
+        if self.session.withholds_aspas:
+            client_log.warning("router %s gets no ASPAs, since it rejected one", self.peer)
+
+    async def _answer(self, reply: Reply) -> None:
+        self._routers.answers[reply.answer] += 1
+        if reply.answer is Answer.TABLE:
+            self.tables += 1
+            self.transferring = self.session.serial
+        with suppress(ConnectionError):  # reading on tells why
+            await self._send(reply.pdus)
+        self.transferring = None
+        if reason := reply.ends_because:
+            if reply.rejects_aspa:
+                self._routers.withhold_aspas(self.address)
+                reason += "; its next session gets no ASPAs, and waits a minute"
+            raise Dropped(reason)
+        if reply.answer in (Answer.TABLE, Answer.DELTA):
+            self.answered_at = time.time()
 
     async def _send(self, pdus: Pdus) -> None:
         """Send in slices, so that the table is never copied whole and no other router waits."""
@@ -225,7 +230,7 @@ class Routers:
             del self._rejected_aspa_at[next(iter(self._rejected_aspa_at))]
 
     def terms_for(self, address: str) -> Terms:
-        return replace(self.terms, has_aspas=self._since_rejection(address) >= _WITHOUT_ASPAS_FOR)
+        return self.terms._replace(has_aspas=self._since_rejection(address) >= _WITHOUT_ASPAS_FOR)
 
     def pause_for(self, address: str) -> float:
         """The seconds for which a new session from this address must wait."""
@@ -243,7 +248,7 @@ class Routers:
         serials = {each.transferring for each in connections if each.transferring is not None}
         newest_first = sorted(serials, key=lambda serial: (cache_version.serial - serial) % 2**32)
         for connection in connections:
-            connection.changed.set()
+            connection.plan_notify()
             if connection.transferring in newest_first[_TABLES_IN_TRANSFER:]:
                 connection.drop("it is too slow to take the table")
 

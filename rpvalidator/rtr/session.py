@@ -1,24 +1,23 @@
 """One router's session: bytes in, replies out. The caller brings the data and the time."""
 
-from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 from rpvalidator.rtr import pdu
-from rpvalidator.rtr.cache_version import CacheVersion, Pdus
 from rpvalidator.rtr.pdu import HEADER, ErrorCode, Timers, Type
+from rpvalidator.rtr.table import CacheVersion, Pdus
 
 NOTIFY_INTERVAL = 60  # seconds (8.2)
 
 _QUERY_LENGTHS: dict[int, int] = {Type.SERIAL_QUERY: 12, Type.RESET_QUERY: 8}
 
 
-@dataclass(frozen=True, slots=True)
-class Terms:
+class Terms(NamedTuple):
     """What the cache offers to every router."""
 
     first_session_id: int
     highest_version: int = pdu.HIGHEST_VERSION
-    timers: Timers = Timers()  # noqa: RUF009  (it is frozen)
+    timers: Timers = Timers()
     has_aspas: bool = True  # false for a router that cannot read our ASPA PDU
 
     def session_id(self, version: int) -> int:
@@ -38,8 +37,7 @@ class Answer(StrEnum):
     ERROR = "error"
 
 
-@dataclass(frozen=True, slots=True)
-class Reply:
+class Reply(NamedTuple):
     answer: Answer
     pdus: Pdus
     ends_because: str | None = None  # if set, the connection is to be closed after the PDUs
@@ -182,5 +180,5 @@ class Session:
         return Reply(Answer.ERROR, (pdu.error_report(version, code, cause, text),), text)
 
 
-def _has_aspas(part: bytes | bytearray) -> bool:
+def _has_aspas(part: bytes) -> bool:
     return part.startswith(bytes([Type.ASPA]), 1)

@@ -23,10 +23,9 @@ from rpvalidator.export.routinator import generated
 from rpvalidator.export.slurm import unpadded_base64
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.model.streaming import json_array
-from rpvalidator.rtr.cache_version import CacheVersion, Delta
-from rpvalidator.rtr.payload_pdus import ADDRESS_SIZES
+from rpvalidator.rtr.payload_pdus import ADDRESS_SIZES, Delta, announced_and_withdrawn, key_fields
 from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.table import Table
+from rpvalidator.rtr.table import CacheVersion, Table
 from rpvalidator.store.runs import Run
 from rpvalidator.web.file_answers import FileAnswer, UnsharedAnswers
 from rpvalidator.web.parameters import Parameters
@@ -48,38 +47,32 @@ def delta_head(run: Run, session: int, serial: int, from_serial: int | None) -> 
 
 
 def whole_table(table: Table) -> Iterator[str]:
-    families = table.ipv4, table.ipv6
-    vrps = (_origins(family.kind, part) for family in families for part in family.parts)
+    vrps = (_origins(kind, part) for kind, parts in table.vrps.items() for part in parts)
     yield '"announced": '
-    yield from json_array(chain(chain.from_iterable(vrps), _items(table.others)))
+    yield from json_array(chain(chain.from_iterable(vrps), _items(sorted(table.others))))
     yield "\n}\n"
 
 
 def changes(delta: Delta) -> Iterator[str]:
-    """As in RTR, an announced ASPA replaces the customer's, and a withdrawal has no providers."""
-    replaced = set(map(_without_providers, delta.announced))
+    announced, withdrawn = announced_and_withdrawn(delta)
     yield '"announced": '
-    yield from json_array(_items(delta.announced))
+    yield from json_array(_items(announced))
     yield ',\n"withdrawn": '
-    yield from json_array(_items(set(map(_without_providers, delta.withdrawn)) - replaced))
+    yield from json_array(_items(withdrawn))
     yield "\n}\n"
 
 
-def _without_providers(record: bytes) -> bytes:
-    return record[:5] if record[0] == Type.ASPA else record
-
-
 def _items(records: Iterable[bytes]) -> Iterator[str]:
-    for record in sorted(records):
+    for record in records:
         kind, fields = Type(record[0]), record[1:]
         if kind is Type.ASPA:
             customer, *providers = (f"AS{asn}" for (asn,) in iter_unpack("!I", fields))
             yield json.dumps({"type": "aspa", "customerAsn": customer, "providerAsns": providers})
         elif kind is Type.ROUTER_KEY:
-            ski, public_key, asn = fields[:20], fields[22:-4], int.from_bytes(fields[-4:])
+            ski, asn, public_key = key_fields(record)
             yield (
                 f'{{"type": "routerKey", "keyIdentifier": "{ski.hex().upper()}", '
-                f'"asn": "AS{asn}", "keyInfo": "{unpadded_base64(public_key)}"}}'
+                f'"asn": "AS{int.from_bytes(asn)}", "keyInfo": "{unpadded_base64(public_key)}"}}'
             )
         else:
             yield from _origins(kind, fields)
@@ -151,7 +144,7 @@ class Deltas:
     def _changes(self, version: CacheVersion, held: int) -> FileAnswer:
         with self._state.result() as published:
             head = delta_head(published.run, self._session, version.serial, held)
-        return _written(head, changes(version.deltas.get(held, Delta())))
+        return _written(head, changes(version.deltas.get(held, {})))
 
     def _current_reset(self) -> FileAnswer:
         version = self._version()

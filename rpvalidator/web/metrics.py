@@ -109,7 +109,7 @@ def _router_metrics(routers: Routers) -> Iterator[Metric]:
             min(-1 if each.session.serial is None else each.session.serial for each in own),
             min(each.answered_at or 0 for each in own),
             sum(each.sent for each in own),
-            sum(each.answers[Answer.TABLE] for each in own),
+            sum(each.tables for each in own),
             any(each.session.withholds_aspas for each in own),
         )
         for family, value in zip(families, values, strict=True):

@@ -1,5 +1,4 @@
 import struct
-from dataclasses import replace
 from functools import cache
 from itertools import groupby, product
 
@@ -10,11 +9,11 @@ from hypothesis import strategies as st
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Aspa, RouterKeyRow
 from rpvalidator.model.resources import Prefix
-from rpvalidator.rtr import cache_version as cache_versions
-from rpvalidator.rtr.cache_version import CacheVersion
+from rpvalidator.rtr import table as tables
+from rpvalidator.rtr.payload_pdus import other_records
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.session import Session, Terms
-from rpvalidator.rtr.table import Prefixes, Table, other_records
+from rpvalidator.rtr.table import CacheVersion, Table
 from tests.support import router
 from tests.support.router import TERMS, Holdings, ask, exchange, loaded, reset_query, serial_query
 
@@ -24,7 +23,7 @@ parse_prefix = cache(Prefix.parse)
 
 
 def table(vrps=(), keys=(), aspas=None):
-    families = []
+    families = {}
     for kind, width in ((Type.IPV4_PREFIX, 32), (Type.IPV6_PREFIX, 128)):
         rows = sorted(
             prefix.pack()[1:-1] + struct.pack("!BBI", most, prefix.length, asn)
@@ -32,12 +31,12 @@ def table(vrps=(), keys=(), aspas=None):
             if (prefix := parse_prefix(text)).width == width
         )
         parts = (b"".join(part) for _, part in groupby(rows, lambda row: (row[:-1], row[-1] // 16)))
-        families.append(Prefixes(kind, tuple(parts)))
+        families[kind] = list(parts)
     others = other_records(
         [RouterKeyRow(*key) for key in keys],
         [Aspa(customer, providers, 100) for customer, providers in (aspas or {}).items()],
     )
-    return Table(*families, others)
+    return Table(families, frozenset(others))
 
 
 ONE = CacheVersion(table([VRP]), 0)
@@ -148,7 +147,7 @@ def test_an_unknown_serial_or_an_earlier_session_gets_cache_reset():
     [("MOST_SERIALS", 2, {2, 3}), ("MOST_CHANGES", 6, {1, 2, 3}), ("MOST_CHANGES", 0, set())],
 )
 def test_history_is_bounded(monkeypatch, limit, most, kept):
-    monkeypatch.setattr(cache_versions, limit, most)
+    monkeypatch.setattr(tables, limit, most)
     cache_version = CacheVersion(table(), 0)
     for count in range(1, 5):
         cache_version = cache_version.followed_by(
@@ -159,7 +158,7 @@ def test_history_is_bounded(monkeypatch, limit, most, kept):
 
 
 def test_a_router_above_the_cap_may_try_again_lower():
-    session = Session(replace(TERMS, highest_version=1))
+    session = Session(TERMS._replace(highest_version=1))
     (report,), ended = exchange(session, ONE, reset_query(2))
     assert (report.version, report.field, ended) == (1, 4, None)
     assert not session.notify(ONE, 0)

@@ -7,10 +7,9 @@ from contextlib import ExitStack, contextmanager
 
 from rpvalidator.listening.endpoint import Endpoint, listen
 from rpvalidator.rtr import listener as adapter
-from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.settings import RouterSettings
-from rpvalidator.rtr.table import Prefixes, Table
+from rpvalidator.rtr.table import CacheVersion, Table
 from tests.support import router
 from tests.support.outside import eventually
 from tests.support.router import Router, reset_query
@@ -21,8 +20,8 @@ COUNT = 20_000
 def cache_version(serial):
     """Its table is far more than the sockets' buffers hold."""
     fields = b"".join(bytes(6) + asn.to_bytes(4) for asn in range(COUNT))
-    families = Prefixes(Type.IPV4_PREFIX, (fields,)), Prefixes(Type.IPV6_PREFIX, ())
-    return CacheVersion(Table(*families, frozenset()), serial)
+    families = {Type.IPV4_PREFIX: [fields], Type.IPV6_PREFIX: []}
+    return CacheVersion(Table(families, frozenset()), serial)
 
 
 @contextmanager

@@ -18,8 +18,8 @@ from rpvalidator.cli.sync import command as sync_command
 from rpvalidator.listening.connection_cap import ConnectionCap
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.rtr import follower as following
-from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.follower import Follower
+from rpvalidator.rtr.table import CacheVersion
 from rpvalidator.serve import service
 from rpvalidator.store.result import all_vrps
 from rpvalidator.store.result.published import open_published

@@ -6,10 +6,10 @@ import time
 import pytest
 
 from rpvalidator.rtr import listener as adapter
-from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers
 from rpvalidator.rtr.session import Session
 from rpvalidator.rtr.settings import RouterSettings
+from rpvalidator.rtr.table import CacheVersion
 from tests.rtr.test_protocol import VRP, table
 from tests.server.test_connections import listening
 from tests.support import router, serving

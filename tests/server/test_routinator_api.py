@@ -24,7 +24,7 @@ from starlette.responses import Response
 from rpvalidator.export import formats
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.model.version import VERSION
-from rpvalidator.rtr import cache_version
+from rpvalidator.rtr import table
 from rpvalidator.rtr.follower import Follower
 from rpvalidator.web import api, app, deltas, file_answers, validity
 from tests.support.outside import ROOT, eventually
@@ -158,7 +158,7 @@ def test_a_mirror_follows_changes_expiry_and_the_clock(store, site):
 
 
 def test_a_mirror_survives_pruning_a_rebuilt_database_and_a_restart(store, monkeypatch):
-    monkeypatch.setattr(cache_version, "MOST_SERIALS", 2)
+    monkeypatch.setattr(table, "MOST_SERIALS", 2)
     mirror, laggard, early = Mirror(), Mirror(), Mirror()
     with running(store.data_dir) as site:
         for each in (mirror, laggard, early):
