@@ -27,7 +27,7 @@ from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION
 from rpvalidator.monitoring.health import Health
 from rpvalidator.store.result.published import Published
-from rpvalidator.web import api, metrics, validity
+from rpvalidator.web import api, validity
 from rpvalidator.web.api import StatusAnswer
 from rpvalidator.web.deltas import Deltas
 from rpvalidator.web.downloads import Download
@@ -185,6 +185,10 @@ def application(state: RunningServer) -> Starlette:
         view = partial(validity.of_posted_routes, await validity.posted_body(request))
         return await to_thread.run_sync(answer, view, request, limiter=selected)
 
+    async def metrics(request: Request) -> Response:
+        text = await to_thread.run_sync(state.metrics, limiter=quick)
+        return Response(text, media_type="text/plain; version=0.0.4")
+
     async def version(request: Request) -> Response:
         return PlainTextResponse(VERSION)
 
@@ -195,7 +199,7 @@ def application(state: RunningServer) -> Starlette:
     made.router.routes = [
         *(route(path, pages, page_view(state, page)) for path, page in PAGES.items()),
         route("/healthz", quick, health),
-        Route("/metrics", metrics.endpoint(state, quick)),
+        Route("/metrics", metrics),
         Route("/version", version),
         route("/validity", quick, validity.of_one_route),
         Route("/validity", posted_routes, methods=["POST"]),
