@@ -1,12 +1,19 @@
-"""The queries as JSON, with the fields that the commands of the same names give."""
+"""The queries as JSON. Each list has the fields that the command of the same name gives.
 
+The queries for the origin state of one route, and of a posted list, are Routinator's.
+"""
+
+import asyncio
+import ipaddress
+import json
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 
 from rpvalidator.ccr import cache_state
@@ -15,15 +22,15 @@ from rpvalidator.explain import question as explaining
 from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
 from rpvalidator.model import uri
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, naming
 from rpvalidator.model.findings import Status
 from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule, Severity
-from rpvalidator.model.times import parse_since, parse_time
+from rpvalidator.model.times import format_time, parse_since, parse_time
 from rpvalidator.monitoring.status_json import status_record
 from rpvalidator.routes import timeline as periods
-from rpvalidator.routes.one_route import announced_prefix
+from rpvalidator.routes.one_route import announced_prefix, validated_route
 from rpvalidator.store.result import browsing, listings, served_payloads
 from rpvalidator.store.result.listings import ObjectStatus, PublishedFinding, finding_record
 from rpvalidator.store.result.past import as_of
@@ -35,6 +42,11 @@ from rpvalidator.web.running_server import RunningServer
 
 T = TypeVar("T")
 
+LARGEST_BODY = 100_000  # as in Routinator
+LARGEST_ANSWER = 16 << 20  # each route lists the VRPs that cover it, and a CA can issue many
+
+_TIME_TO_SEND = 30  # seconds
+_EXAMPLE = '{"routes": [{"asn": "AS64496", "prefix": "192.0.2.0/24"}]}'
 _PAGING = ("limit", "offset", "run")
 _USUAL_PAGE, _LARGEST_PAGE = 1000, 10_000
 _USUAL_TRACES = 100
@@ -104,10 +116,8 @@ def objects(request: Request, published: Published) -> Response:
 
 def explain(request: Request, published: Published) -> Response:
     given = Parameters(request, "q", "more_specifics", "limit")
-    question, more_specifics = (
-        given.get("q", explaining.parse_question),
-        given.flag("more_specifics"),
-    )
+    question = given.get("q", explaining.parse_question)
+    more_specifics = given.flag("more_specifics")
     if question is None:
         raise InputError("give a prefix, an AS or a URI, as in /api/v1/explain?q=192.0.2.0/24")
     if more_specifics and not isinstance(question.query, Prefix):
@@ -176,3 +186,75 @@ class StatusAnswer:
                 period = range(published.now, cache_state.next_expiry(published) + 1)
                 self._hashes, self._result, self._period = state_hashes(published), result, period
             return self._hashes
+
+
+def validity(request: Request, published: Published) -> Response:
+    given = request.path_params or request.query_params
+    if not given.get("asn") or not given.get("prefix"):
+        raise InputError("give both, as in /validity?asn=64496&prefix=192.0.2.0/24")
+    asn, published = parse_asn(given["asn"]), _as_asked(request, published)
+    prefix = _prefix(published, given["prefix"])
+    generated = {"generatedTime": format_time(published.run.validated_at)}
+    return JSONResponse(validated_route(published, prefix, asn) | generated)
+
+
+async def posted_body(request: Request) -> bytes:
+    """Read on the event loop, so that a slow client holds no thread."""
+    media = request.headers.get("Content-Type", "").partition(";")[0]
+    if media.strip().lower() != "application/json":
+        raise HTTPException(415, "send the header Content-Type: application/json")
+    body = bytearray()
+    try:
+        async with asyncio.timeout(_TIME_TO_SEND):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > LARGEST_BODY:
+                    raise HTTPException(413, f"send at most {LARGEST_BODY} bytes at a time")
+    except (TimeoutError, ClientDisconnect):
+        raise HTTPException(408, f"the body did not arrive in {_TIME_TO_SEND} seconds") from None
+    return bytes(body)
+
+
+def posted_validities(body: bytes, request: Request, published: Published) -> Response:
+    routes, answers, size = _routes(published, body), [], 0
+    published = _as_asked(request, published)
+    for prefix, asn in routes:
+        answers.append(json.dumps(validated_route(published, prefix, asn)["validated_route"]))
+        size += len(answers[-1])
+        if size > LARGEST_ANSWER:
+            raise HTTPException(413, "too many VRPs cover these routes; send fewer at a time")
+    generated = format_time(published.run.validated_at)
+    document = f'{{"validated_routes": [{", ".join(answers)}], "generatedTime": "{generated}"}}'
+    return Response(document, media_type="application/json")
+
+
+def _as_asked(request: Request, published: Published) -> Published:
+    at = request.query_params.get("at", "").strip()
+    return as_of(published, parse_time(at) if at else None)
+
+
+def _routes(published: Published, body: bytes) -> list[tuple[Prefix, int]]:
+    try:
+        document = json.loads(body, parse_int=str)
+    except (ValueError, RecursionError):
+        raise InputError(f"the body is not JSON; write it like {_EXAMPLE}") from None
+    match document:
+        case {"routes": list(items)}:
+            return [_route(published, number, item) for number, item in enumerate(items, 1)]
+    raise InputError(f"the body has no list of routes; write it like {_EXAMPLE}")
+
+
+def _route(published: Published, number: int, item: object) -> tuple[Prefix, int]:
+    match item:
+        case {"prefix": str(prefix), "asn": str(asn)}:
+            with naming(f"route {number}"):
+                return _prefix(published, prefix), parse_asn(asn)
+    raise InputError(f"route {number} needs a prefix and an asn, as in {_EXAMPLE}")
+
+
+def _prefix(published: Published, text: str) -> Prefix:
+    """As in Routinator, bits beyond the length are ignored."""
+    if "/" in text:
+        with suppress(ValueError):  # `announced_prefix` says what is wrong
+            text = str(ipaddress.ip_interface(text.strip()).network)
+    return announced_prefix(published, text)

@@ -27,12 +27,10 @@ from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION
 from rpvalidator.monitoring.health import Health
 from rpvalidator.store.result.published import Published
-from rpvalidator.web import api, validity
-from rpvalidator.web.api import StatusAnswer
+from rpvalidator.web import api
 from rpvalidator.web.deltas import Deltas
-from rpvalidator.web.downloads import Download
+from rpvalidator.web.downloads import Download, write_origins
 from rpvalidator.web.file_answers import UnsharedAnswers
-from rpvalidator.web.origins import write_origins
 from rpvalidator.web.pages.site import PAGES, not_found, page_view, render
 from rpvalidator.web.running_server import RunningServer
 
@@ -182,7 +180,7 @@ def application(state: RunningServer) -> Starlette:
             return view(request, published)
 
     async def posted_routes(request: Request) -> Response:
-        view = partial(validity.of_posted_routes, await validity.posted_body(request))
+        view = partial(api.posted_validities, await api.posted_body(request))
         return await to_thread.run_sync(answer, view, request, limiter=selected)
 
     async def metrics(request: Request) -> Response:
@@ -201,10 +199,10 @@ def application(state: RunningServer) -> Starlette:
         route("/healthz", quick, health),
         Route("/metrics", metrics),
         Route("/version", version),
-        route("/validity", quick, validity.of_one_route),
+        route("/validity", quick, api.validity),
         Route("/validity", posted_routes, methods=["POST"]),
-        route("/api/v1/validity/{asn}/{prefix:path}", quick, validity.of_one_route),
-        route("/api/v1/status", status, StatusAnswer(state).respond),
+        route("/api/v1/validity/{asn}/{prefix:path}", quick, api.validity),
+        route("/api/v1/status", status, api.StatusAnswer(state).respond),
         *(route(f"/api/v1/{name}", queries, view) for name, view in api.QUERIES.items()),
         *map(download, FORMATS),
         Route("/api/v1/origins/", origins.respond),

@@ -3,7 +3,7 @@
 That table already follows expiry, the clock and a replaced database, and needs no stored history.
 Its serials start again with the server, so each start has a new session.
 
-The JSON is Routinator's. Each document follows `delta_head`.
+The JSON is Routinator's.
 """
 
 import asyncio
@@ -11,6 +11,7 @@ import json
 import secrets
 import time
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 from socket import AF_INET, AF_INET6, inet_ntop
 from struct import iter_unpack
@@ -22,12 +23,10 @@ from starlette.responses import JSONResponse, Response
 from rpvalidator.export.routinator import generated
 from rpvalidator.export.slurm import unpadded_base64
 from rpvalidator.model.errors import BusyError, Error, InputError
-from rpvalidator.model.streaming import json_array
-from rpvalidator.rtr.payload_pdus import ADDRESS_SIZES, Delta, announced_and_withdrawn, key_fields
+from rpvalidator.rtr.payload_pdus import ADDRESS_SIZES, announced_and_withdrawn, key_fields
 from rpvalidator.rtr.pdu import Type
-from rpvalidator.rtr.table import CacheVersion, Table
-from rpvalidator.store.runs import Run
-from rpvalidator.web.file_answers import FileAnswer, UnsharedAnswers
+from rpvalidator.rtr.table import CacheVersion
+from rpvalidator.web.file_answers import FileAnswer, UnsharedAnswers, write_json
 from rpvalidator.web.parameters import Parameters
 from rpvalidator.web.running_server import RunningServer
 
@@ -36,30 +35,6 @@ LONGEST_WAIT = 50  # seconds; reverse proxies usually give up after 60
 
 _POLL_INTERVAL = 0.2
 _SESSION_BITS = 48  # JavaScript and jq round numbers of over 53 bits
-
-
-def delta_head(run: Run, session: int, serial: int, from_serial: int | None) -> str:
-    """Without a serial to start from, the document is a reset."""
-    members = {"reset": from_serial is None, "session": str(session), "serial": serial}
-    if from_serial is not None:
-        members["fromSerial"] = from_serial
-    return json.dumps(members | generated(run)).removesuffix("}") + ",\n"
-
-
-def whole_table(table: Table) -> Iterator[str]:
-    vrps = (_origins(kind, part) for kind, parts in table.vrps.items() for part in parts)
-    yield '"announced": '
-    yield from json_array(chain(chain.from_iterable(vrps), _items(sorted(table.others))))
-    yield "\n}\n"
-
-
-def changes(delta: Delta) -> Iterator[str]:
-    announced, withdrawn = announced_and_withdrawn(delta)
-    yield '"announced": '
-    yield from json_array(_items(announced))
-    yield ',\n"withdrawn": '
-    yield from json_array(_items(withdrawn))
-    yield "\n}\n"
 
 
 def _items(records: Iterable[bytes]) -> Iterator[str]:
@@ -91,7 +66,7 @@ class Deltas:
     def __init__(self, state: RunningServer, threads: CapacityLimiter) -> None:
         self._state, self._threads, self._unshared = state, threads, UnsharedAnswers(threads)
         self._session = secrets.randbits(_SESSION_BITS)
-        self._reset: tuple[str, FileAnswer] | None = None  # with its head, which has the serial
+        self._reset: tuple[object, FileAnswer] | None = None  # with its head, which has the serial
         self._lock = asyncio.Lock()
         self._waiting = 0
 
@@ -128,10 +103,8 @@ class Deltas:
     def _held_serial(self, request: Request) -> int | None:
         """None if the client holds nothing of this session."""
         given = Parameters(request, "session", "serial")
-        session, serial = (
-            given.number("session", 0, 2**64 - 1),
-            given.number("serial", 0, 2**32 - 1),
-        )
+        session = given.number("session", 0, 2**64 - 1)
+        serial = given.number("serial", 0, 2**32 - 1)
         if (session is None) != (serial is None):
             raise InputError("give both session and serial, or neither")
         return serial if session == self._session else None
@@ -141,20 +114,24 @@ class Deltas:
             return version
         raise Error("there is no usable result yet")
 
-    def _changes(self, version: CacheVersion, held: int) -> FileAnswer:
+    def _head(self, version: CacheVersion, held: int | None) -> dict[str, object]:
+        """Without a serial to start from, the document is a reset."""
+        head = {"reset": held is None, "session": str(self._session), "serial": version.serial}
+        if held is not None:
+            head["fromSerial"] = held
         with self._state.result() as published:
-            head = delta_head(published.run, self._session, version.serial, held)
-        return _written(head, changes(version.deltas.get(held, {})))
+            return head | generated(published.whole().run)
+
+    def _changes(self, version: CacheVersion, held: int) -> FileAnswer:
+        announced, withdrawn = announced_and_withdrawn(version.deltas.get(held, {}))
+        lists = {"announced": _items(announced), "withdrawn": _items(withdrawn)}
+        return FileAnswer(partial(write_json, self._head(version, held), lists))
 
     def _current_reset(self) -> FileAnswer:
         version = self._version()
-        with self._state.result() as published:
-            published.whole()
-            head = delta_head(published.run, self._session, version.serial, None)
+        head, table = self._head(version, None), version.table
         if self._reset is None or self._reset[0] != head:
-            self._reset = head, _written(head, whole_table(version.table))
+            vrps = (_origins(kind, part) for kind, parts in table.vrps.items() for part in parts)
+            items = chain(chain.from_iterable(vrps), _items(sorted(table.others)))
+            self._reset = head, FileAnswer(partial(write_json, head, {"announced": items}))
         return self._reset[1]
-
-
-def _written(head: str, texts: Iterable[str]) -> FileAnswer:
-    return FileAnswer(lambda file: file.writelines(map(str.encode, chain([head], texts))))

@@ -1,11 +1,12 @@
 """Each export format at the path of its name. All clients of a whole export share one file."""
 
 import asyncio
+import json
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import IO
 
 from anyio import CapacityLimiter, to_thread
@@ -13,14 +14,19 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from rpvalidator.export.formats import export_to_stream, media_type, next_expiry
+from rpvalidator.export.routinator import generated
+from rpvalidator.export.slurm import unpadded_base64
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.times import MINUTE, parse_time
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY
+from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
+from rpvalidator.store.result.stating_objects import StatingObjects
 from rpvalidator.store.runs import Run
-from rpvalidator.web.file_answers import FileAnswer, UnsharedAnswers
+from rpvalidator.web.file_answers import FileAnswer, UnsharedAnswers, write_json
 from rpvalidator.web.parameters import Parameters
 from rpvalidator.web.running_server import RunningServer
 
@@ -63,25 +69,25 @@ class Download:
 
     async def respond(self, request: Request) -> Response:
         given = Parameters(request, "at", repeatable=_SELECTORS)
-        selection, at = _selection(given), given.get("at", parse_time)
-        if at is not None:
-            answer = await self._unshared.make(partial(self._past, selection, at))
-        elif not selection.is_everything or self._name == "openmetrics":  # it has the result's age
-            answer = await self._unshared.make(partial(self._selected, selection))
+        selection = Selection(
+            given.each("select-asn", parse_asn),
+            given.each("select-prefix", Prefix.parse),
+            any(given.each("include", _is_more_specifics)),
+        )
+        at = given.get("at", parse_time)
+        # `openmetrics` has the result's age, so no two clients get the same.
+        if at is not None or not selection.is_everything or self._name == "openmetrics":
+            answer = await self._unshared.make(partial(self._selected, selection, at))
         else:
             async with self._writing:
                 answer = await to_thread.run_sync(self._whole, limiter=self._threads)
         return answer.response(request, media_type(self._name))
 
-    def _past(self, selection: Selection, at: int) -> FileAnswer:
+    def _selected(self, selection: Selection, at: int | None) -> FileAnswer:
         with self._state.result() as published:
+            is_dated = at is None and not selection.is_everything
+            modified = self._edition_of(published).modified if is_dated else None
             selected = replace(as_of(published, at), selection=selection)
-            return FileAnswer(partial(self._write, selected), None)
-
-    def _selected(self, selection: Selection) -> FileAnswer:
-        with self._state.result() as published:
-            modified = None if selection.is_everything else self._edition_of(published).modified
-            selected = replace(published, selection=selection)
             return FileAnswer(partial(self._write, selected), modified)
 
     def _whole(self) -> FileAnswer:
@@ -107,15 +113,30 @@ class Download:
             return self._edition
 
 
-def _selection(given: Parameters) -> Selection:
-    return Selection(
-        given.each("select-asn", parse_asn),
-        given.each("select-prefix", Prefix.parse),
-        any(given.each("include", _is_more_specifics)),
-    )
-
-
 def _is_more_specifics(text: str) -> bool:
     if set(text.split(",")) != {"more-specifics"}:
         raise InputError(f"{text!r} is unknown; only more-specifics can be included")
     return True
+
+
+def write_origins(published: Published, file: IO[bytes]) -> None:
+    """`/api/v1/origins/` is Routinator's `json` format. Our own `json` is rpki-client's."""
+    if published.is_past:
+        raise InputError("the history does not keep the trust anchors of ASPAs; use /json")
+    quoted = cache(lambda ta: json.dumps("N/A" if ta == ASSERTED_BY else ta))
+    roas = (
+        f'{{"asn": "AS{asn}", "prefix": "{prefix}", "maxLength": {most}, "ta": {quoted(ta)}}}'
+        for asn, prefix, most, ta, _ in served_payloads.vrps(published)
+    )
+    keys = (
+        f'{{"asn": "AS{key.asn}", "SKI": "{key.ski.hex().upper()}", '
+        f'"routerPublicKey": "{unpadded_base64(key.public_key)}", "ta": {quoted(key.ta)}}}'
+        for key in served_payloads.router_keys(published)
+    )
+    aspas = (
+        f'{{"customer": "AS{customer}", "providers": {json.dumps([f"AS{n}" for n in providers])}, '
+        f'"ta": {quoted(stated.sources[0].ta if stated.sources else ASSERTED_BY)}}}'
+        for (customer, providers), stated in StatingObjects(published).aspas()
+    )
+    lists = {"roas": roas, "routerKeys": keys, "aspas": aspas}
+    write_json({"metadata": generated(published.run)}, lists, file)

@@ -8,10 +8,11 @@ starlette's `FileResponse` is not used.
 import asyncio
 import hashlib
 import io
+import json
 import os
 import time
 import weakref
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import suppress
 from email.utils import formatdate, mktime_tz, parsedate_tz
 from functools import partial
@@ -23,6 +24,7 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from rpvalidator.model.errors import BusyError, Error
+from rpvalidator.model.streaming import json_array
 
 _CHUNK_SIZE = 128 << 10  # starlette gzips a chunk of this size in a thread
 _MOST_UNSHARED = 256 << 20  # bytes; at this, no further answer is written for a single client
@@ -97,6 +99,15 @@ class UnsharedAnswers:
         self._sizes.append(answer.size)
         _when_request_ends(partial(self._sizes.remove, answer.size))
         return answer
+
+
+def write_json(head: dict[str, Any], lists: Mapping[str, Iterable[str]], file: IO[bytes]) -> None:
+    """An object with the members of `head`, and then long lists whose items are JSON already."""
+    file.write(json.dumps(head).removesuffix("}").encode())
+    for name, items in lists.items():
+        file.write(f',\n"{name}": '.encode())
+        file.writelines(map(str.encode, json_array(items)))
+    file.write(b"\n}\n")
 
 
 def _when_request_ends(then: Callable[[], None]) -> None:

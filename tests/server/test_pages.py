@@ -24,7 +24,7 @@ from rpvalidator.store.result import history, listings, served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.web import paging
-from rpvalidator.web.pages import findings
+from rpvalidator.web.pages import lists
 from rpvalidator.web.pages.site import PAGES, render
 from tests.support.lab import Lab
 from tests.support.work import work_of
@@ -156,7 +156,7 @@ def test_a_page_beyond_the_last_vrp_counts_them(varied):
 
 
 def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
-    monkeypatch.setattr(findings, "MOST_VRPS_SORTED", 5)
+    monkeypatch.setattr(lists, "MOST_VRPS_SORTED", 5)
     assert rows(varied, "/expiring?prefix=10.4.0.0/16&within=400d")
     with pytest.raises(InputError, match="over 5 VRPs"):
         ask(varied, "/expiring?prefix=10.0.0.0/8")

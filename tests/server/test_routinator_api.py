@@ -26,7 +26,7 @@ from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.model.version import VERSION
 from rpvalidator.rtr import table
 from rpvalidator.rtr.follower import Follower
-from rpvalidator.web import api, app, deltas, file_answers, validity
+from rpvalidator.web import api, app, deltas, file_answers
 from tests.support.outside import ROOT, eventually
 from tests.support.publisher import Publishing
 
@@ -431,7 +431,7 @@ def test_a_posted_list_gets_the_answers_of_single_queries(site):
 
 
 def test_a_posted_list_is_bounded_and_checked(site, monkeypatch):
-    largest = b'{"routes": [{"asn": 1, "prefix": "10.1.0.0/16"}]}'.ljust(validity.LARGEST_BODY)
+    largest = b'{"routes": [{"asn": 1, "prefix": "10.1.0.0/16"}]}'.ljust(api.LARGEST_BODY)
     assert site.post(largest).status_code == 200
     assert site.post(largest + b" ").status_code == 413
     assert site.post(iter([largest, b" "])).status_code == 413  # with no Content-Length
@@ -445,12 +445,12 @@ def test_a_posted_list_is_bounded_and_checked(site, monkeypatch):
     ):
         answer = site.post(body)
         assert answer.status_code == 400 and words in answer.json()["error"]
-    monkeypatch.setattr(validity, "LARGEST_ANSWER", 100)
+    monkeypatch.setattr(api, "LARGEST_ANSWER", 100)
     assert "send fewer" in site.post(largest).json()["error"]
 
 
 def test_a_body_that_never_arrives_is_given_up(site, monkeypatch):
-    monkeypatch.setattr(validity, "_TIME_TO_SEND", 0.05)
+    monkeypatch.setattr(api, "_TIME_TO_SEND", 0.05)
     for stays in (False, True):
         with closing(HTTPConnection("127.0.0.1", site.port, timeout=30)) as connection:
             connection.request("POST", "/validity", b"{", JSON | {"Content-Length": "9"})

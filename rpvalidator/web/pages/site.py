@@ -12,26 +12,26 @@ from rpvalidator.model.times import NEVER
 from rpvalidator.monitoring.report.html import environment
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result.published import Published
-from rpvalidator.web.pages import Content, findings, payload_lists, repositories, runs, search, tree
+from rpvalidator.web.pages import Content, details, lists
 from rpvalidator.web.running_server import RunningServer
 
 Page = Callable[[Request, Published], Content]
 
 # Each export format's name is a path too, so no page may take one.
 PAGES: dict[str, Page] = {
-    "/": runs.overview,
-    "/changes": runs.changes,
-    "/search": search.search,
-    "/vrps": payload_lists.vrps,
-    "/aspas": payload_lists.aspas,
-    "/keys": payload_lists.keys,
-    "/ca": tree.ca,
-    "/object": tree.decoded_object,
-    "/warnings": findings.warnings,
-    "/expiring": findings.lapses,
-    "/watched": findings.watched,
-    "/repositories": repositories.listing,
-    "/repository": repositories.repository,
+    "/": lists.overview,
+    "/changes": lists.changes,
+    "/search": details.search,
+    "/vrps": lists.vrps,
+    "/aspas": lists.aspas,
+    "/keys": lists.keys,
+    "/ca": details.ca,
+    "/object": details.decoded_object,
+    "/warnings": lists.warnings,
+    "/expiring": lists.lapses,
+    "/watched": lists.watched,
+    "/repositories": lists.repositories,
+    "/repository": lists.repository,
 }
 # Each has a template of its own name, whose block `form` needs only the run.
 _WITH_FORM = ("/vrps", "/aspas", "/keys", "/warnings", "/expiring", "/watched")

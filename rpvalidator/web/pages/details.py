@@ -1,36 +1,94 @@
-"""The page of a CA, and the page of a decoded object. Each is found by a file's URI."""
+"""The pages about one thing: the answer to the search box, a CA, and a decoded object."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from hashlib import sha256
 from operator import attrgetter
 from typing import NamedTuple
 
 from starlette.requests import Request
 
+from rpvalidator.explain.by_payload import explain
 from rpvalidator.explain.by_uri import explain_uri
 from rpvalidator.explain.chain import Explainer, kind_of
+from rpvalidator.explain.explanation import Explanation
+from rpvalidator.explain.question import is_only_asserted, parse_question
 from rpvalidator.explain.result_index import content_at
 from rpvalidator.inspection.fields import Fields, decode_object, field_text
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Status
-from rpvalidator.model.resources import Resources
+from rpvalidator.model.resources import Prefix, Resources
+from rpvalidator.model.times import parse_time
 from rpvalidator.objects import lenient
-from rpvalidator.store.result import listings, provenance
+from rpvalidator.routes.one_route import route_validity
+from rpvalidator.routes.timeline import Period, TooLongError, timeline
+from rpvalidator.store.result import listings, provenance, served_payloads
 from rpvalidator.store.result.listings import ObjectStatus
+from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.web.pages import Content
-from rpvalidator.web.pages.search import explanation_page
-from rpvalidator.web.paging import part_of
+from rpvalidator.web.paging import ROWS, part_of
 from rpvalidator.web.parameters import Parameters
 
+_TRACES = 25
+_TIME = re.compile(r"(?i)\s(?:at\s|@)?\s{0,9}(\d{4}-\d\d-\d\d.*)")
+_EXAMPLE = "192.0.2.0/24 AS64496 at 2026-01-31T02:30Z"
 _LISTS = ("children", "objects", "resources")
 _TYPES = ("roa", "asa", "cer", "mft", "crl", "gbr", "spl", "tak")
 _RANGES_IN_A_ROW = 3  # of each family
 _SHORT_LIST = 8
 _SPELLINGS = {each: each.upper() for each in ("aki", "asn", "ca", "crl", "ski", "uri")}
 _SPELLINGS |= {"asid": "AS", "uris": "URIs"}
+
+
+def search(request: Request, published: Published) -> Content:
+    given = Parameters(request, "q", "more_specifics", "at")
+    text, *when = _TIME.split(request.query_params.get("q", ""), maxsplit=1)
+    at = parse_time(when[0]) if when else given.get("at", parse_time)
+    query, origin, is_route = parse_question(text)
+    if at is not None and not isinstance(query, Prefix):
+        raise InputError(f"a time goes with a prefix or a route, as in {_EXAMPLE}")
+    then = published if at is None else as_of(published, at)
+    is_prefix = isinstance(query, Prefix)
+    more_specifics = is_prefix and given.flag("more_specifics")
+    validity, covering = None, None
+    periods: list[Period] = []
+    if isinstance(query, Prefix):
+        if is_route:
+            validity = route_validity(then.whole(), query, origin)
+        elif origin is not None or at is not None:
+            covering = list(served_payloads.vrps(then, prefix=query))
+        with suppress(TooLongError):
+            periods = timeline(published, query, origin if is_route else None)
+    answer = explain(published, query, more_specifics=more_specifics, most=_TRACES)
+    template, values = _explanation_page(answer)
+    return template, values | {
+        "query": query,
+        "origin": origin,
+        "at": at,
+        "periods": periods[-ROWS:],
+        "earlier_periods": len(periods[:-ROWS]),
+        "validity": validity,
+        "is_only_asserted": validity and is_only_asserted(validity),
+        "covering": covering,
+        "can_widen": is_prefix and origin is None and not more_specifics,
+    }
+
+
+def _explanation_page(answer: Explanation) -> Content:
+    return (
+        "search.html",
+        {
+            "answer": replace(answer, findings=()),  # a repository may have thousands
+            "found": answer.findings[:ROWS],
+            "unshown": len(answer.findings[ROWS:]),
+            **dict.fromkeys(("validity", "covering", "can_widen", "at", "periods")),
+        },
+    )
 
 
 class _File(NamedTuple):
@@ -89,7 +147,7 @@ def _object_page(given: Parameters, explainer: Explainer, location: str) -> Cont
     elif stored:
         content = (explainer.in_use(stored) or stored[0]).content
     else:
-        return explanation_page(answer)
+        return _explanation_page(answer)
     directory, name = uri.split_file(location)
     listed = list(listings.objects(published, directory=directory, name=name))
     decoded = decode_object(location.rpartition(".")[2], content)
@@ -144,10 +202,13 @@ def _describe(published: Published, point: PublishedPoint, file: ObjectStatus) -
         return _File(name, file.status, kind, [], 0, None)
     if kind == "certificate":
         kind = "CA" if certificate.is_ca else "router certificate"
-    held = certificate.resources or Resources()
-    first = held.first(_RANGES_IN_A_ROW).items()
-    count = sum(1 if ranges is None else len(ranges) for ranges in held)
-    return _File(name, file.status, kind, first, count, certificate.not_after)
+    held = first_ranges(certificate.resources or Resources(), _RANGES_IN_A_ROW)
+    return _File(name, file.status, kind, *held, certificate.not_after)
+
+
+def first_ranges(held: Resources, most: int) -> tuple[list[str], int]:
+    """The first few ranges of each family, and the number of all ranges."""
+    return held.first(most).items(), sum(1 if ranges is None else len(ranges) for ranges in held)
 
 
 def _flattened(fields: Fields, *owner: str) -> Iterator[tuple[str, list[object], str]]:
