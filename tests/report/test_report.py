@@ -1,6 +1,5 @@
 import re
 import shlex
-from dataclasses import replace
 
 import pytest
 
@@ -8,9 +7,8 @@ from rpvalidator.explain.by_payload import explain
 from rpvalidator.lab.repository import Repository
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import HOUR
-from rpvalidator.monitoring.report.chart import VrpHistory, chart_of
 from rpvalidator.monitoring.report.contents import FindingGroup, build_report
-from rpvalidator.monitoring.report.html import environment, report_page
+from rpvalidator.monitoring.report.html import environment, report_page, steps
 from rpvalidator.monitoring.report.text import report_text
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
@@ -153,10 +151,9 @@ def test_output_never_replaces_the_cache(troubled, cli, tmp_path):
 
 def test_chart_keeps_a_dip_of_one_run():
     samples = [Sample(600 * number, 0 if number == 2222 else 1000) for number in range(4320)]
-    line = chart_of(VrpHistory(samples, len(samples))).line
+    line = steps(samples, 0, 1000)
     heights = [point.split(",")[1] for point in line.split()]
-    assert heights.count("95.0") == 1
-    assert len(heights) < 400
+    assert heights == ["5.0", "5.0", "95.0", "95.0", "5.0", "5.0"]
 
 
 @pytest.fixture
@@ -168,12 +165,14 @@ def crowded(troubled):
     groups = []
     for host in (f"rpki.host{number}.example" for number in range(50)):
         uris = (f"rsync://{host}/{'long' * 30}/{number}.mft" for number in range(100))
-        items = [replace(item, finding=item.finding._replace(uri=each)) for each in uris]
-        groups.append(FindingGroup(host, items, 100, 0, 200))
+        items = [item._replace(finding=item.finding._replace(uri=each)) for each in uris]
+        groups.append(FindingGroup(host, items, item.cost._replace(lost=100, at_risk=200)))
     everything = FindingGroup(
-        "", [item for group in groups for item in group.items], 5000, 0, 10000
+        "",
+        [item for group in groups for item in group.items],
+        item.cost._replace(lost=5000, at_risk=10000),
     )
-    return replace(built, repositories=groups, publishers=everything)
+    return built._replace(repositories=groups, publishers=everything)
 
 
 def test_mail_of_5000_findings_is_short_and_names_every_host(crowded):

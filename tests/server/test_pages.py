@@ -226,8 +226,9 @@ def test_the_affected_prefixes_are_the_report_s(varied):
         effects |= values["effects"]
         held |= {f.uri.rpartition("/")[2]: values["held_at"](f) for f in values["part"].rows}
     items = build_report(varied, Selection()).publishers.items
-    assert effects == {item.finding: item for item in items}
-    assert all(any(getattr(i, name) for i in items) for name in ("lost", "never_served", "at_risk"))
+    assert effects == {item.finding: item.cost for item in items}
+    for name in ("lost", "never_served", "at_risk"):
+        assert any(getattr(item.cost, name) for item in items)
     assert held["rejected.cer"][1:] == (["12.0.0.0/8"], 1)
     assert (
         REGISTRY.replace("test/registry", "registry/c03"),

@@ -1,15 +1,13 @@
 """What `report` shows, as data and as JSON: the findings of a period, most urgent first."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from functools import cache
-from heapq import nsmallest
-from typing import Any
+from typing import NamedTuple, Self
 
 from rpvalidator.explain.advice import advice_for
 from rpvalidator.explain.chain import Explainer
-from rpvalidator.explain.claims import VrpClaim, in_words
+from rpvalidator.explain.claims import in_words
 from rpvalidator.explain.contacts import MOST_CONTACTS, Contact
 from rpvalidator.model import uri
 from rpvalidator.model.policy import ManifestPolicy
@@ -17,20 +15,20 @@ from rpvalidator.model.rules import OUR_OWN, WATCHED, Rule, Severity
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import DAY, format_time
 from rpvalidator.monitoring.health import Health, judge_health
-from rpvalidator.monitoring.report.chart import VrpHistory, vrps_over_time
-from rpvalidator.monitoring.report.effects import MOST_EXAMPLES, Effect, Effects, Key, key_of
+from rpvalidator.monitoring.report.effects import Cost, Effects
 from rpvalidator.store.result import listings
 from rpvalidator.store.result.hosts import known_host
-from rpvalidator.store.result.listings import PastFinding, PublishedFinding, finding_record
-from rpvalidator.store.result.payload_sources import VrpKey
+from rpvalidator.store.result.listings import PublishedFinding, finding_record
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
-from rpvalidator.store.runs import Run
+from rpvalidator.store.run_history import count_runs, sample_vrps
+from rpvalidator.store.runs import Run, Sample
 
 NEW, CONTINUING, RESOLVED = "new", "continuing", "resolved"
 
-# The letters come from a draft. These clauses say the same in the RFC that publishers know.
+_SAMPLED_PERIODS = 300
 _OUR_FAILED_FETCH = (Rule.LOCAL_PROXY, Rule.LOCAL_CA_BUNDLE, Rule.LOCAL_DISK)
+# The letters come from a draft. These clauses say the same in the RFC that publishers know.
 _IN_RFC_9286 = {
     Rule.MANIFEST_STALE.code: "6.3",
     Rule.MANIFEST_EXPIRED.code: "6.3",
@@ -40,19 +38,13 @@ _IN_RFC_9286 = {
 _IN_RFC_9286_OTHERWISE = "6.2"
 
 
-@dataclass(frozen=True, slots=True)
-class ReportItem:
+class ReportItem(NamedTuple):
     finding: PublishedFinding
     state: str
+    cost: Cost
     started_at: int  # the first time, of those that touch the report's period
-    ended_at: int | None = None  # the last time, if the finding is resolved
-    times: int = 1
-    lost: int = 0  # VRPs that were served, and are not now
-    never_served: int = 0  # VRPs that an object claims, and that no run in the history served
-    at_risk: int = 0  # VRPs that are served from a point or repository in trouble
-    lost_examples: Sequence[VrpClaim] = ()
-    never_served_examples: Sequence[VrpClaim] = ()
-    at_risk_examples: Sequence[VrpClaim] = ()
+    ended_at: int | None  # the last time, if the finding is resolved
+    times: int
     contacts: Sequence[Contact] = ()
 
     @property
@@ -65,15 +57,10 @@ class ReportItem:
         return f"{last}; {self.times:,} times since {start}" if self.times > 1 else last
 
 
-@dataclass(frozen=True, slots=True)
-class FindingGroup:
-    """Several findings with their totals. A VRP that several of them cost is counted once."""
-
+class FindingGroup(NamedTuple):
     name: str
     items: Sequence[ReportItem]  # the most urgent first
-    lost: int
-    never_served: int
-    at_risk: int
+    cost: Cost
 
     @property
     def new(self) -> int:
@@ -91,8 +78,17 @@ class FindingGroup:
         return list(together.values())
 
 
-@dataclass(frozen=True, slots=True)
-class Report:
+class VrpHistory(NamedTuple):
+    samples: Sequence[Sample]  # oldest first
+    runs: int  # in all, of which the samples may be a part
+
+    @classmethod
+    def of(cls, published: Published) -> Self:
+        connection = published.connection
+        return cls(sample_vrps(connection, _SAMPLED_PERIODS), count_runs(connection))
+
+
+class Report(NamedTuple):
     run: Run
     since: int  # the start of the period that the report covers
     is_stale: bool
@@ -141,10 +137,11 @@ class Report:
             where = counted(len(self.repositories), "repository", "repositories")
             findings = f"{counted(len(found.items), 'finding')} ({found.new:,} new)"
             parts.append(findings if self.host else f"{findings} at {where}")
-        if found.lost or found.at_risk:
-            parts.append(f"{counted(found.lost, 'VRP')} lost and {found.at_risk:,} at risk")
-        if found.never_served:
-            parts.append(f"{counted(found.never_served, 'VRP')} claimed but never served")
+        lost, never_served, at_risk, _ = found.cost
+        if lost or at_risk:
+            parts.append(f"{counted(lost, 'VRP')} lost and {at_risk:,} at risk")
+        if never_served:
+            parts.append(f"{counted(never_served, 'VRP')} claimed but never served")
         parts = parts or ["Nothing needs action"]
         if self.resolved:
             past = {each.finding.uri for each in self.resolved if each.finding.code in WATCHED}
@@ -186,16 +183,30 @@ def build_report(
         ]
     resolved.sort(key=lambda each: (each.code not in WATCHED, not is_own(each), host_of(each)))
 
-    found = report_items(explainer, effects, current, since)
-    items = sorted(
-        (_with_earlier_times(each, past.get(each.finding.identity)) for each in found), key=_urgency
-    )
+    @cache
+    def contacts(directory: str | None) -> Sequence[Contact]:
+        points = explainer.index.points_at(directory) if directory else []
+        found = dict.fromkeys(c for each in points for c in explainer.contacts(each))
+        return list(found)[:MOST_CONTACTS]
+
+    def item(finding: PublishedFinding) -> ReportItem:
+        """A finding that has come back is one entry."""
+        _, start, _, times = past.get(finding.identity, (finding, finding.first_seen, 0, 0))
+        state = NEW if finding.first_seen >= since else CONTINUING
+        people = contacts(finding.publication_point)
+        return ReportItem(finding, state, effects.cost([finding]), start, None, times + 1, people)
+
+    def group(name: str, items: list[ReportItem]) -> FindingGroup:
+        return FindingGroup(name, items, effects.cost(each.finding for each in items))
+
+    items = sorted(map(item, current), key=_urgency)
     theirs = [each for each in items if not is_own(each.finding)]
     watched = (each for each in items if each.finding.code in WATCHED)
     by_host = defaultdict[str, list[ReportItem]](list)
-    for item in theirs:
-        by_host[host or host_of(item.finding)].append(item)
-    groups = [_group(name, found, effects) for name, found in by_host.items()]
+    for each in theirs:
+        by_host[host or host_of(each.finding)].append(each)
+    groups = [group(name, found) for name, found in by_host.items()]
+    nothing = effects.cost([])
     return Report(
         published.run,
         since,
@@ -205,18 +216,11 @@ def build_report(
         host,
         sorted(watched, key=lambda each: each.finding.code != Rule.WATCH_INVALID),
         [each for each in items if host is None and each.finding.code in OUR_OWN],
-        _group("", theirs, effects),
-        sorted(groups, key=lambda each: (_urgency(each.items[0])[:2], _cost(each), each.name)),
-        [ReportItem(each, RESOLVED, *past[each.identity][1:]) for each in resolved],
-        vrps_over_time(published),
+        group("", theirs),
+        sorted(groups, key=lambda each: (_urgency(each.items[0])[:2], each.cost.rank, each.name)),
+        [ReportItem(each, RESOLVED, nothing, *past[each.identity][1:]) for each in resolved],
+        VrpHistory.of(published),
     )
-
-
-def _with_earlier_times(item: ReportItem, earlier: PastFinding | None) -> ReportItem:
-    """A finding that has come back is one entry."""
-    if earlier is None:
-        return item
-    return replace(item, started_at=earlier.started_at, times=earlier.times + 1)
 
 
 def _for_letter(
@@ -237,60 +241,10 @@ def _citing_rfc_9286(finding: PublishedFinding) -> PublishedFinding:
     return finding._replace(reference=f"{cited}; the letter is from {finding.reference}")
 
 
-def report_items(
-    explainer: Explainer,
-    effects: Effects,
-    findings: list[PublishedFinding],
-    since: int | None = None,
-) -> Iterable[ReportItem]:
-    since = explainer.published.now - DAY if since is None else since
-
-    @cache
-    def contacts(directory: str | None) -> Sequence[Contact]:
-        points = explainer.index.points_at(directory) if directory else []
-        found = dict.fromkeys(c for each in points for c in explainer.contacts(each))
-        return list(found)[:MOST_CONTACTS]
-
-    @cache  # many paths may lead to one file, each with a finding of its own
-    def cost(key: Key) -> dict[str, Any]:
-        effect = effects.of(key)
-        return {
-            "lost": len(effect.lost),
-            "never_served": len(effect.never_served),
-            "at_risk": effects.count(effect.points_at_risk),
-            "lost_examples": _examples(effect.lost),
-            "never_served_examples": _examples(effect.never_served),
-            "at_risk_examples": effects.examples(effect.points_at_risk),
-        }
-
-    for finding in findings:
-        people, costs = contacts(finding.publication_point), cost(key_of(finding))
-        state = NEW if finding.first_seen >= since else CONTINUING
-        yield ReportItem(finding, state, finding.first_seen, contacts=people, **costs)
-
-
-def _examples(vrps: set[VrpKey]) -> list[VrpClaim]:
-    return list(map(VrpClaim.of_key, nsmallest(MOST_EXAMPLES, vrps)))
-
-
-def _cost(each: ReportItem | FindingGroup) -> tuple[int, int, int]:
-    """Sorts the most costly first."""
-    return -each.lost, -each.never_served, -each.at_risk
-
-
 def _urgency(item: ReportItem) -> tuple[bool, bool, tuple[int, int, int], bool]:
-    is_harmless = item.finding.severity == Severity.NOTICE and not (item.lost or item.never_served)
-    return is_harmless, item.state != NEW, _cost(item), item.finding.letter is None
-
-
-def _group(name: str, items: list[ReportItem], effects: Effects) -> FindingGroup:
-    total = Effect()
-    for effect in map(effects.of, {key_of(each.finding) for each in items}):
-        total.lost |= effect.lost
-        total.never_served |= effect.never_served
-        total.points_at_risk |= effect.points_at_risk
-    at_risk = effects.count(total.points_at_risk)
-    return FindingGroup(name, items, len(total.lost), len(total.never_served), at_risk)
+    finding, cost = item.finding, item.cost
+    is_harmless = finding.severity == Severity.NOTICE and not (cost.lost or cost.never_served)
+    return is_harmless, item.state != NEW, cost.rank, finding.letter is None
 
 
 def report_record(report: Report) -> dict[str, object]:
@@ -322,12 +276,7 @@ def report_record(report: Report) -> dict[str, object]:
 
 
 def _totals(group: FindingGroup) -> dict[str, int]:
-    return {"new": group.new, "continuing": group.continuing} | _vrp_counts(group)
-
-
-def _vrp_counts(each: ReportItem | FindingGroup) -> dict[str, int]:
-    names = ("lost", "never_served", "at_risk")
-    return {f"vrps_{name}": getattr(each, name) for name in names}
+    return {"new": group.new, "continuing": group.continuing} | group.cost.counts()
 
 
 def _item_record(item: ReportItem) -> dict[str, object]:
@@ -337,9 +286,7 @@ def _item_record(item: ReportItem) -> dict[str, object]:
         "ended_at": None if item.ended_at is None else format_time(item.ended_at),
         "times": item.times,
         "advice": advice_for(item.finding.code),
-        **_vrp_counts(item),
-        "lost": [each.record() for each in item.lost_examples],
-        "never_served": [each.record() for each in item.never_served_examples],
-        "at_risk": [each.record() for each in item.at_risk_examples],
+        **item.cost.counts(),
+        **{name: [each.record() for each in vrps] for name, vrps in item.cost.examples.items()},
         "contacts": [each._asdict() for each in item.contacts],
     }

@@ -1,11 +1,12 @@
 """What each finding costs: the VRPs that are lost, and the VRPs that are served but at risk."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from heapq import merge, nsmallest
 from itertools import chain, islice
+from typing import NamedTuple
 
 from rpvalidator.explain.by_payload import holders_in_trouble, unused_holders
 from rpvalidator.explain.chain import Explainer
@@ -28,14 +29,27 @@ Key = tuple[str, str]
 """A finding's code and URI."""
 
 
-def key_of(finding: PublishedFinding) -> Key:
-    return finding.code, finding.uri
+class Cost(NamedTuple):
+    """Of one or more findings. A VRP that several of them cost is counted once."""
+
+    lost: int  # VRPs that were served, and are not now
+    never_served: int  # VRPs that an object claims, and that no run in the history served
+    at_risk: int  # VRPs that are served from a point or repository in trouble
+    examples: dict[str, list[VrpClaim]]  # by the name of each count
+
+    @property
+    def rank(self) -> tuple[int, int, int]:
+        """Sorts the most costly first."""
+        return -self.lost, -self.never_served, -self.at_risk
+
+    def counts(self) -> dict[str, int]:
+        return {f"vrps_{name}": getattr(self, name) for name in self.examples}
 
 
 @dataclass(slots=True)
-class Effect:
-    lost: set[VrpKey] = field(default_factory=set)  # served by a run that is in the history
-    never_served: set[VrpKey] = field(default_factory=set)  # only claimed by an object
+class _Effect:
+    lost: set[VrpKey] = field(default_factory=set)
+    never_served: set[VrpKey] = field(default_factory=set)
     points_at_risk: set[int] = field(default_factory=set)  # with VRPs in scope at or below them
 
 
@@ -46,14 +60,17 @@ class Effects:
         self._published, self._index = explainer.published, explainer.index
         self._scope = scope = explainer.selection
         self._points = {each.id: each for each in provenance.points(self._published)}
-        self._in_scope = None if scope.is_everything else self._vrps_by_point()
-        self._by_key = defaultdict[Key, Effect](Effect)
+        self._in_scope: dict[int, set[VrpClaim]] = {}  # by point, unless the scope is everything
+        for source in payload_sources.vrp_sources(self._published, scope):
+            if source.point_id:
+                self._in_scope.setdefault(source.point_id, set()).add(VrpClaim.of(source))
+        self._by_key = defaultdict[Key, _Effect](_Effect)
         self._children = defaultdict[int | None, list[int]](list)
         for point in self._points.values():
             self._children[point.parent_id].append(point.id)
-        # Cached, since many findings can put the same point at risk.
-        self._count_below = cache(self._count_subtree)
-        self._first_below = cache(self._first_points_of_subtree)
+        # Cached, since many findings can be about one file, or put the same point at risk.
+        self._cost_of = cache(self._add_up)
+        self._subtree = cache(self._sum_up_subtree)
         self._examples_at = cache(self._first_vrps)
         self._served = explainer.served
         self._once_served = cache(partial(payload_sources.once_served, self._published))
@@ -68,30 +85,35 @@ class Effects:
         if finding.code in WATCHED:
             prefix, asn = finding.uri.split()
             return selects(self._scope, VrpClaim(Prefix.parse(prefix), 0, parse_asn(asn)))
-        return key_of(finding) in self._by_key
+        return (finding.code, finding.uri) in self._by_key
 
-    def of(self, key: Key) -> Effect:
-        return self._by_key.get(key) or Effect()
-
-    def count(self, point_ids: set[int]) -> int:
-        """The VRPs at and below these points. If too many to list, each ROA's are counted."""
-        stated = sum(map(self._count_below, self._topmost(point_ids)))
-        return stated if stated > MOST_EXAMPLES else len(self.examples(point_ids))
-
-    def examples(self, point_ids: set[int]) -> list[VrpClaim]:
-        points = merge(*map(self._first_below, self._topmost(point_ids)))
-        vrps = (vrp for each in points for vrp in self._examples_at(each))
-        return sorted(set(islice(vrps, MOST_EXAMPLES)))
+    def cost(self, findings: Iterable[PublishedFinding]) -> Cost:
+        return self._cost_of(frozenset((each.code, each.uri) for each in findings))
 
     def paths_in_scope(self) -> set[str]:
         """The directories and repositories on the way to each VRP in scope."""
-        points = (self._points[each] for each in self._in_scope or ())
+        points = (self._points[each] for each in self._in_scope)
         return {
             address
             for point in points
             for each in self._index.lineage(point)
             for address in (each.directory, each.repository, uri.module(each.directory))
         }
+
+    def _add_up(self, keys: frozenset[Key]) -> Cost:
+        effects = [self._by_key[key] for key in keys if key in self._by_key]
+        lost = set[VrpKey]().union(*(each.lost for each in effects))
+        never_served = set[VrpKey]().union(*(each.never_served for each in effects))
+        count, at_risk = self._at_risk({point for each in effects for point in each.points_at_risk})
+        examples = {"lost": _first(lost), "never_served": _first(never_served), "at_risk": at_risk}
+        return Cost(len(lost), len(never_served), count, examples)
+
+    def _at_risk(self, point_ids: set[int]) -> tuple[int, list[VrpClaim]]:
+        """The VRPs at and below these points. If too many to list, each ROA's are counted."""
+        stated, points = self._sum_up(self._topmost(point_ids))
+        vrps = chain.from_iterable(map(self._examples_at, points))
+        examples = sorted(set(islice(vrps, MOST_EXAMPLES)))
+        return stated if stated > MOST_EXAMPLES else len(examples), examples
 
     def _topmost(self, point_ids: set[int]) -> Iterator[int]:
         for each in point_ids:
@@ -101,31 +123,22 @@ class Effects:
             if not above:
                 yield each
 
-    def _count_at(self, point_id: int) -> int:
-        if self._in_scope is None:
-            return self._points[point_id].vrp_count
-        return len(self._in_scope.get(point_id, ()))
+    def _sum_up(self, tops: Iterable[int]) -> tuple[int, Iterator[int]]:
+        """The number of VRPs in these subtrees, and enough of their points to give the examples."""
+        subtrees = list(map(self._subtree, tops))
+        return sum(count for count, _ in subtrees), merge(*(points for _, points in subtrees))
 
-    def _count_subtree(self, top: int) -> int:
-        return self._count_at(top) + sum(map(self._count_below, self._children.get(top, ())))
-
-    def _first_points_of_subtree(self, top: int) -> list[int]:
-        """The first points with VRPs at or below `top`: enough to give the examples."""
-        below = merge(*map(self._first_below, self._children.get(top, ())))
-        return list(islice(merge([top] if self._count_at(top) else [], below), MOST_EXAMPLES))
+    def _sum_up_subtree(self, top: int) -> tuple[int, list[int]]:
+        is_all = self._scope.is_everything
+        own = self._points[top].vrp_count if is_all else len(self._in_scope.get(top, ()))
+        count, below = self._sum_up(self._children[top])
+        return own + count, list(islice(merge([top] if own else [], below), MOST_EXAMPLES))
 
     def _first_vrps(self, point_id: int) -> list[VrpClaim]:
-        if self._in_scope is not None:
+        if point_id in self._in_scope:
             return nsmallest(MOST_EXAMPLES, self._in_scope[point_id])
         sources = payload_sources.sources_at(self._published, point_id)
         return list(map(VrpClaim.of, islice(sources, MOST_EXAMPLES)))
-
-    def _vrps_by_point(self) -> dict[int, set[VrpClaim]]:
-        by_point = defaultdict[int, set[VrpClaim]](set)
-        for source in payload_sources.vrp_sources(self._published, self._scope):
-            if source.point_id:
-                by_point[source.point_id].add(VrpClaim.of(source))
-        return dict(by_point)
 
     def _add_all_losses(self) -> set[int]:
         """Returns the ids of the unused ROAs that the history does not account for.
@@ -135,9 +148,8 @@ class Effects:
         """
         last_losses: dict[int, tuple[int, set[VrpKey]]] = {}
         for key in payload_sources.costly_findings(self._published):
-            for (point_id, run_id), vrps in payload_sources.lost_through(
-                self._published, *key
-            ).items():
+            lost = payload_sources.lost_through(self._published, *key)
+            for (point_id, run_id), vrps in lost.items():
                 self._by_key[key].lost |= vrps
                 if point_id not in last_losses or last_losses[point_id][0] < run_id:
                     last_losses[point_id] = run_id, vrps
@@ -149,7 +161,7 @@ class Effects:
             if is_recorded and point.directory not in in_tree and not unused.isdisjoint(used):
                 unused.difference_update(used)
                 for finding in self._keeping_from_use(self._index.path_to_departed(point)):
-                    self._by_key[key_of(finding)].lost |= vrps
+                    self._by_key[finding.code, finding.uri].lost |= vrps
         return unused
 
     def _add_unused_roas(self, ids: set[int]) -> None:
@@ -184,7 +196,7 @@ class Effects:
             if VrpClaim.of_key(key) not in self._served:
                 (lost if key in self._once_served(key[2]) else never_served).add(key)
         for finding in findings:
-            effect = self._by_key[key_of(finding)]
+            effect = self._by_key[finding.code, finding.uri]
             effect.lost |= lost
             effect.never_served |= never_served
 
@@ -196,9 +208,9 @@ class Effects:
 
     def _add_risks(self) -> None:
         for point in search.troubled_points(self._published):
-            if self._count_below(point.id):
+            if self._subtree(point.id)[0]:
                 for finding in self._index.trouble(point):
-                    self._by_key[key_of(finding)].points_at_risk.add(point.id)
+                    self._by_key[finding.code, finding.uri].points_at_risk.add(point.id)
 
     def _add_holders(self, explainer: Explainer) -> None:
         """Adds the findings of the CAs that hold resources in scope, even if no VRP is lost."""
@@ -207,11 +219,15 @@ class Effects:
             *map(self._index.why_unused, unused_holders(explainer)),
         ]
         # A point that gives only VRPs in scope is the reader's own, so all its findings count.
-        for point_id, vrps in (self._in_scope or {}).items():
+        for point_id, vrps in self._in_scope.items():
             if len(vrps) >= self._points[point_id].vrp_count:
                 findings.append(self._index.findings(point_id))
         for finding in chain.from_iterable(findings):
-            self._by_key.setdefault(key_of(finding), Effect())
+            self._by_key.setdefault((finding.code, finding.uri), _Effect())
+
+
+def _first(vrps: set[VrpKey]) -> list[VrpClaim]:
+    return list(map(VrpClaim.of_key, nsmallest(MOST_EXAMPLES, vrps)))
 
 
 def concerning(

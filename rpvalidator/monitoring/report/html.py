@@ -6,7 +6,7 @@ has a script, a style attribute or anything to fetch.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -16,15 +16,14 @@ from rpvalidator.explain.text import first_few
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_duration, format_time
 from rpvalidator.model.version import VERSION
-from rpvalidator.monitoring.report.chart import chart_of
 from rpvalidator.monitoring.report.contents import Report
 from rpvalidator.monitoring.report.text import notice_opening
+from rpvalidator.store.runs import Sample
 
 
 def report_page(report: Report) -> Iterator[str]:
     opening = notice_opening(report) if report.host else None
-    template = environment().get_template("report.html")
-    return template.generate(report=report, opening=opening, chart=chart_of(report.vrp_history))
+    return environment().get_template("report.html").generate(report=report, opening=opening)
 
 
 def environment(*loaders: BaseLoader) -> Environment:
@@ -46,8 +45,23 @@ def environment(*loaders: BaseLoader) -> Environment:
         "advice": lambda code: _prose(advice_for(code)),
         "prose": _prose,
         "first_few": first_few,
+        "steps": steps,
     }
     return pages
+
+
+def steps(samples: Sequence[Sample], low: int, high: int) -> str:
+    """SVG points with a step for each change in the number of VRPs, in a box 100 wide and high."""
+    start, span = samples[0].at, samples[-1].at - samples[0].at
+    points, level = [], samples[0].vrps
+    for number, (at, vrps) in enumerate(samples):
+        share = (at - start) / span if span else number / len(samples)
+        points += [(share, level), (share, vrps)] if vrps != level else []
+        level = vrps
+    return " ".join(
+        f"{99 * share:.1f},{95 - 90 * (vrps - low) / (high - low) if high > low else 50:.1f}"
+        for share, vrps in [(0, samples[0].vrps), *points, (1, level)]
+    )
 
 
 def _prose(text: str) -> Markup:

@@ -20,6 +20,7 @@ _MOST_OF_A_RULE = 2
 _MOST_FINDINGS = 20  # in each of three sections: watched, our own and resolved
 _MOST_LISTED = 8
 _CHART_WIDTH, _CHART_HEIGHT = 60, 4
+_LABELS = {"lost": "lost", "never_served": "claimed", "at_risk": "at risk"}
 
 
 def report_text(report: Report) -> Iterator[str]:
@@ -47,16 +48,12 @@ def _overview(report: Report) -> Iterator[str]:
     yield f"Health: {report.health.state.name}"
     if report.watched:
         yield from _heading("Watched routes")
-        for item in report.watched[:_MOST_FINDINGS]:
-            yield from _rule([item], None)
-        yield from _and_more(len(report.watched) - _MOST_FINDINGS, "finding", "`rpvalidator watch`")
+        yield from _first_in_full(report.watched, "`rpvalidator watch`")
     if report.own or report.other_problems:
         yield from _heading("Our own problems")
         for warning in report.other_problems:
             yield from _wrapped(warning, "  ")
-        for item in report.own[:_MOST_FINDINGS]:
-            yield from _rule([item], None)
-        yield from _and_more(len(report.own) - _MOST_FINDINGS, "finding", "`rpvalidator warnings`")
+        yield from _first_in_full(report.own, "`rpvalidator warnings`")
     if report.repositories:
         yield from _heading("Publishers' problems")
         yield from _table(report.repositories)
@@ -107,10 +104,16 @@ def _and_more(count: int, noun: str, command: str) -> Iterator[str]:
         yield from ("", *_wrapped(f"And {counted(count, f'more {noun}')}: see {command}.", "  "))
 
 
+def _first_in_full(items: Sequence[ReportItem], command: str) -> Iterator[str]:
+    for item in items[:_MOST_FINDINGS]:
+        yield from _rule([item], None)
+    yield from _and_more(len(items) - _MOST_FINDINGS, "finding", command)
+
+
 def _table(groups: Sequence[FindingGroup]) -> Iterator[str]:
     yield "    new continuing  VRPs lost   claimed   at risk  repository"
     for each in groups:
-        vrps = f"{each.lost:10,} {each.never_served:9,} {each.at_risk:9,}"
+        vrps = f"{each.cost.lost:10,} {each.cost.never_served:9,} {each.cost.at_risk:9,}"
         yield f"{each.new:7,} {each.continuing:10,} {vrps}  {each.name}"
 
 
@@ -142,15 +145,10 @@ def _item(item: ReportItem, most: int | None) -> Iterator[str]:
     if finding.files:
         yield from _field("files", first_few(finding.files[:most], len(finding.files)))
     yield from _field("action", finding.action)
-    for label, count, examples in (
-        ("lost", item.lost, item.lost_examples),
-        ("claimed", item.never_served, item.never_served_examples),
-        ("at risk", item.at_risk, item.at_risk_examples),
-    ):
-        if count:
-            yield from _field(
-                label, f"{counted(count, 'VRP')}: {first_few(examples[:most], count)}"
-            )
+    for name, examples in item.cost.examples.items():
+        if count := getattr(item.cost, name):
+            listed = first_few(examples[:most], count)
+            yield from _field(_LABELS[name], f"{counted(count, 'VRP')}: {listed}")
     yield from _field("since", item.period)
     for contact in item.contacts:
         yield from _field("contact", str(contact))

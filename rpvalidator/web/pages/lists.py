@@ -18,8 +18,7 @@ from rpvalidator.model.payloads import parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import WATCHED
 from rpvalidator.model.times import DAY, NEVER, parse_duration
-from rpvalidator.monitoring.report.chart import chart_of, vrps_over_time
-from rpvalidator.monitoring.report.contents import report_items
+from rpvalidator.monitoring.report.contents import VrpHistory
 from rpvalidator.monitoring.report.effects import Effects
 from rpvalidator.monitoring.watch.listing import listed_routes
 from rpvalidator.objects import lenient
@@ -51,7 +50,7 @@ def overview(request: Request, published: Published) -> Content:
         "slurm": slurm_share(published),
         "repositories": len(fetches),
         "failing": sum(each.state == "failed" for each in fetches),
-        "chart": chart_of(vrps_over_time(published)),
+        "chart": VrpHistory.of(published),
         "certificates": {each.ta: each.name for each in provenance.anchor_points(published)},
         "clock": time.time(),
     }
@@ -63,7 +62,7 @@ def changes(request: Request, published: Published) -> Content:
     if number is None:
         part = part_of(given, run_history.runs_since(connection, -NEVER))
         return "runs.html", {
-            "chart": chart_of(vrps_over_time(published)),
+            "chart": VrpHistory.of(published),
             "part": part,
             "others": browsing.other_changes(published, (each.id for each in part.rows)),
         }
@@ -122,12 +121,12 @@ def warnings(request: Request, published: Published) -> Content:
     given = Parameters(request, "severity", "letter", "code", "repository", "new", "offset")
     part = part_of(given, chosen_findings(given, published, partial(known_host, published)))
     explainer = Explainer(published)
-    items = report_items(explainer, Effects(explainer), part.rows) if part.rows else ()
+    effects = Effects(explainer) if part.rows else None
     letters = Counter(each.letter for each in listings.findings(published, letters="ABCDEFG"))
     return "warnings.html", {
         "letters": sorted(letters.items()),
         "part": part,
-        "effects": {each.finding: each for each in items},
+        "effects": {each: effects.cost([each]) for each in part.rows if effects},
         "held_at": partial(_held_at, explainer),
         "shown": SHOWN,
     }
