@@ -25,9 +25,5 @@ def command(
     if asns:
         routes = [each for each in routes if each.asn in asns]
     if prefixes:
-        routes = [
-            each
-            for each in routes
-            if any(asked.covers(each.prefix) or each.prefix.covers(asked) for asked in prefixes)
-        ]
+        routes = [each for each in routes if any(map(each.prefix.overlaps, prefixes))]
     print_records(map(route_record, routes), FIELDS, style)

@@ -8,7 +8,7 @@ import pytest
 
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.times import DAY, HOUR
-from rpvalidator.monitoring.watch import checks, lateness, route_lists
+from rpvalidator.monitoring.watch import checks, paths, route_lists
 from tests.support.catalogue import provokes
 from tests.support.serving import following
 from tests.support.slurm import slurm_file
@@ -267,8 +267,8 @@ def test_each_habit_has_its_own_threshold(usual, quiet, late):
     def is_late(issued, hours_left):
         nonlocal link
         expires = issued + DAY
-        link = lateness.seen_again(link, "isp.mft", expires, expires - int(hours_left * HOUR))
-        return lateness.is_late(link, lambda: issued)
+        link = paths.seen_again(link, "isp.mft", expires, expires - int(hours_left * HOUR))
+        return paths.is_late(link, lambda: issued)
 
     for renewals in range(4):
         issued = renewals * (24 - usual) * HOUR

@@ -14,13 +14,12 @@ from rpvalidator.model.findings import Action, Finding, Reason
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import printable
-from rpvalidator.monitoring.watch.lost_vrps import lapsed_vrps, why_unused
-from rpvalidator.monitoring.watch.overlapping_vrps import NEW_FOR, NearbyVrps
+from rpvalidator.monitoring.watch.overlapping_vrps import NEW_FOR, OverlappingVrps
 from rpvalidator.monitoring.watch.paths import Danger, Paths
 from rpvalidator.routes.one_route import route_validity
 from rpvalidator.routes.readers.columns import Route
 from rpvalidator.store.publishing.watching import save_watched
-from rpvalidator.store.result import history, served_payloads
+from rpvalidator.store.result import history, provenance, served_payloads
 from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.slurm_share import slurm_share
@@ -51,21 +50,17 @@ class _Watch:
         self._explainer = Explainer(published)
         self.paths = Paths(self._explainer)
         self._before = {each[:2]: each for each in watched_routes(published.connection)}
-        added = {route[0] for route in routes if route not in self._before}
-        lapsed = lapsed_vrps(self._explainer, added)
-        self._lapsed = {(vrp.prefix, vrp.asn): (vrp, roa) for vrp, roa in sorted(lapsed.items())}
-        known = {prefix for prefix, _ in self._before}
-        self._nearby = NearbyVrps(published, routes, known, lapsed)
+        self._vrps = OverlappingVrps(self._explainer, routes, self._before)
         self._has_slurm = any(slurm_share(published)[:2])
         self._of_providers = cache(self._lost_providers)
 
     def check(self, prefix: Prefix, asn: int) -> tuple[WatchedRoute, list[Finding]]:
         before, now = self._before.get((prefix, asn)), self._published.now
-        matching = sorted(self._nearby.matching(prefix, asn), key=attrgetter("expires"))
+        matching = sorted(self._vrps.matching(prefix, asn), key=attrgetter("expires"))
         if matching:
             roa: str | None = self.paths.uri_of(matching[-1])
         else:
-            roa = before.roa if before else self._lapsed_roa(prefix, asn)
+            roa = before.roa if before else self._vrps.lapsed_roa(prefix, asn)
         dangers = [*self._of_state(prefix, asn, matching, roa), *self._of_newcomers(prefix, asn)]
         dangers += self._of_providers(asn)
         is_invalid = any(rule is Rule.WATCH_INVALID for rule, _ in dangers)
@@ -84,18 +79,10 @@ class _Watch:
         )
         return record, [self._finding(f"{prefix} AS{asn}", *each) for each in dangers]
 
-    def _lapsed_roa(self, prefix: Prefix, asn: int) -> str | None:
-        """A ROA that would make the route valid, but was lost before the route was listed."""
-        for length in range(prefix.length + 1) if asn and self._lapsed else ():
-            match self._lapsed.get((prefix.shortened(length), asn)):
-                case (vrp, roa) if prefix.length <= vrp.max_length:
-                    return roa
-        return None
-
     def _of_state(
         self, prefix: Prefix, asn: int, matching: list[VrpSource], roa: str | None
     ) -> Iterator[tuple[Rule, Danger]]:
-        if not matching and (nearest := self._nearby.nearest(prefix, asn)):
+        if not matching and (nearest := self._vrps.nearest(prefix, asn)):
             yield Rule.WATCH_INVALID, self._why_invalid(prefix, asn, nearest, roa)
             return
         if self._has_slurm and route_validity(self._published, prefix, asn).state == "invalid":
@@ -132,17 +119,16 @@ class _Watch:
             and Prefix.parse(each.prefix or "").length <= prefix.length <= (each.max_length or 0)
         )
         if loss := max(losses, key=attrgetter("run_id"), default=None):
-            cause, place = loss.cause, loss.cause_uri or roa
-        elif unused := why_unused(self._explainer, roa):
-            cause, place = unused.message, unused.uri
-        else:
-            return Danger(f"its ROA {roa} is no longer in use", uri.split_file(roa)[0])
-        return Danger(f"its VRP was lost: {cause} ({place})", uri.split_file(place)[0])
+            return _at(loss.cause_uri or roa, f"its VRP was lost: {loss.cause}")
+        for file in provenance.stored_at(self._published, roa)[:1]:
+            if causes := self._explainer.of_file(self._explainer.index.path_to(file), ()).causes:
+                return _at(causes[0].uri, f"its VRP was lost: {causes[0].message}")
+        return Danger(f"its ROA {roa} is no longer in use", uri.split_file(roa)[0])
 
     def _of_newcomers(self, prefix: Prefix, asn: int) -> Iterator[tuple[Rule, Danger]]:
         """One danger for each CA."""
         by_point = defaultdict[int, list[VrpSource]](list)
-        new = list(islice(self._nearby.newcomers(prefix, asn), _MOST_NEWCOMERS))
+        new = list(islice(self._vrps.newcomers(prefix, asn), _MOST_NEWCOMERS))
         for source in new:
             by_point[source.point_id].append(source)
         for first, *others in list(by_point.values())[:_MOST_NAMED]:
@@ -166,27 +152,28 @@ class _Watch:
         if not lost:
             return []
         last = max(lost, key=attrgetter("at"))
-        place = last.cause_uri or last.uri or ""
         if listed:
             gone = _some_ases({each.provider or 0 for each in lost})
             cause = f"the ASPA of AS{asn} lists {_some_ases(listed)}, and no longer {gone}"
         else:
             cause = f"the ASPA of AS{asn} was lost: {last.cause}"
-        return [(Rule.WATCH_PROVIDER_LOST, Danger(f"{cause} ({place})", uri.split_file(place)[0]))]
+        return [(Rule.WATCH_PROVIDER_LOST, _at(last.cause_uri or last.uri or "", cause))]
 
     def _finding(self, route: str, rule: Rule, danger: Danger) -> Finding:
         reason = Reason(rule.code, f"{route}: {self._with_contact(danger)}")
         return Finding(reason, route, Action.PROCEEDED, danger.directory)
 
     def _with_contact(self, danger: Danger) -> str:
-        return printable(f"{danger.cause}; tell {self._whom(danger.directory)}")
+        whom = "whoever keeps those files"
+        if danger.directory is not None:
+            points = self._explainer.index.points_at(danger.directory)
+            contacts = self._explainer.contacts(points[0]) if points else ()
+            whom = str(contacts[0]) if contacts else f"the CA that publishes at {danger.directory}"
+        return printable(f"{danger.cause}; tell {whom}")
 
-    def _whom(self, directory: str | None) -> str:
-        if directory is None:
-            return "whoever keeps those files"
-        points = self._explainer.index.points_at(directory)
-        contacts = self._explainer.contacts(points[0]) if points else ()
-        return str(contacts[0]) if contacts else f"the CA that publishes at {directory}"
+
+def _at(place: str, cause: str) -> Danger:
+    return Danger(f"{cause} ({place})", uri.split_file(place)[0])
 
 
 def _some_ases(asns: Collection[int]) -> str:

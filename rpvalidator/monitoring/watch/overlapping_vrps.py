@@ -6,33 +6,35 @@ VRPs are kept. Each VRP is read once, however many routes it covers.
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
+from functools import cache
 from itertools import chain
 
-from rpvalidator.explain.claims import VrpClaim
-from rpvalidator.model.resources import Prefix
+from rpvalidator.explain.chain import Explainer
+from rpvalidator.explain.claims import VrpClaim, claims_in
+from rpvalidator.explain.lost_payloads import claim_of
+from rpvalidator.model.resources import Prefix, Resources
 from rpvalidator.model.times import DAY
 from rpvalidator.routes.readers.columns import Route
 from rpvalidator.store.publishing.watching import note_vrps
-from rpvalidator.store.result import payload_sources
+from rpvalidator.store.result import history, payload_sources
 from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.published import Published
 
 NEW_FOR = 7 * DAY
 
 
-class NearbyVrps:
+class OverlappingVrps:
     def __init__(
-        self,
-        published: Published,
-        routes: Collection[Route],
-        watched_before: Collection[Prefix],
-        lapsed: Iterable[VrpClaim],
+        self, explainer: Explainer, routes: Collection[Route], watched_before: Collection[Route]
     ) -> None:
-        """What was there, or had `lapsed`, when a prefix was first watched is not new."""
+        """What was there, or had lapsed, when a prefix was first watched is not new."""
+        published, known = explainer.published, {prefix for prefix, _ in watched_before}
+        lapsed = _lapsed(explainer, {route[0] for route in routes if route not in watched_before})
+        self._lapsed = {(vrp.prefix, vrp.asn): (vrp, roa) for vrp, roa in sorted(lapsed.items())}
         self._ancestry = {prefix: prefix.packed_ancestry() for prefix, _ in routes}
-        old = self._read(published, self._ancestry.keys() & watched_before)
-        sources = old | self._read(published, self._ancestry.keys() - watched_before)
+        old = self._read(published, self._ancestry.keys() & known)
+        sources = old | self._read(published, self._ancestry.keys() - known)
         self._by_origin = defaultdict[tuple[bytes, int], list[VrpSource]](list)
         self._one_with: dict[bytes, VrpSource] = {}
         present: dict[tuple[int, bytes, int], VrpSource] = {}
@@ -59,6 +61,14 @@ class NearbyVrps:
         """RFC 6811 2."""
         of_origin = self._of_origin(prefix, asn) if asn else ()
         return [each for each in of_origin if prefix.length <= each.max_length]
+
+    def lapsed_roa(self, prefix: Prefix, asn: int) -> str | None:
+        """A ROA that would make the route valid, but was lost before the route was listed."""
+        for length in range(prefix.length + 1) if asn and self._lapsed else ():
+            match self._lapsed.get((prefix.shortened(length), asn)):
+                case (vrp, roa) if prefix.length <= vrp.max_length:
+                    return roa
+        return None
 
     def nearest(self, prefix: Prefix, asn: int) -> VrpSource | None:
         """A covering VRP: one of the same AS if there is one, and the most specific."""
@@ -96,3 +106,23 @@ class NearbyVrps:
                 outermost = prefix
                 spans.add(prefix.packed_span())
         return set(payload_sources.signed_sources(published, spans))
+
+
+def _lapsed(explainer: Explainer, prefixes: Collection[Prefix]) -> dict[VrpClaim, str]:
+    """Each lost VRP that covers one of the prefixes or lies within one, with the URI of its ROA.
+
+    The history has those that were served. The cache has those that lapsed before the first run.
+    Anyone can publish a ROA that fails, so it counts only under a CA that holds its prefix.
+    """
+    lapsed: dict[VrpClaim, str] = {}
+    watched, resources_of = Resources.parse(*map(str, prefixes)), cache(explainer.resources)
+    for file in explainer.index.unused_files(".roa") if prefixes else ():
+        claims = (each for each in claims_in(file.name, file.content) if isinstance(each, VrpClaim))
+        vrps = [each for each in claims if any(Resources.parse(str(each.prefix)).touching(watched))]
+        if vrps and (point := explainer.index.path_to(file).point):
+            lapsed |= {vrp: file.uri for vrp in vrps if resources_of(point).holds(vrp.prefix)}
+    for prefix in prefixes:
+        for loss in history.losses(explainer.published, prefix=prefix):
+            if loss.uri and loss.cause_uri and isinstance(vrp := claim_of(loss), VrpClaim):
+                lapsed[vrp] = loss.uri
+    return lapsed

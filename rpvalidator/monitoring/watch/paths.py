@@ -1,23 +1,30 @@
-"""What endangers a VRP that is still served: a failed point or a late link on its path."""
+"""What endangers a VRP that is still served: a failed point or a late link on its path.
+
+CAs differ: one renews a manifest with 16 hours left, and another with one hour left. So no fixed
+time before expiry would be both quiet and early. The margin of each link is learned instead.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from statistics import median_low
 from typing import NamedTuple
 
 from rpvalidator.explain.chain import Explainer
 from rpvalidator.explain.expiring import Expiries, Expiry
 from rpvalidator.explain.result_index import affects_whole_point
 from rpvalidator.model import uri
-from rpvalidator.model.times import HOUR, NEVER, format_duration, format_time
-from rpvalidator.monitoring.watch.lateness import is_late, seen_again, usual_margin
+from rpvalidator.model.times import DAY, HOUR, NEVER, format_duration, format_time
 from rpvalidator.objects import lenient
 from rpvalidator.store.publishing.watching import watched_links
 from rpvalidator.store.result import listings, provenance
 from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.provenance import PublishedPoint
-from rpvalidator.store.watched import WatchedLink
+from rpvalidator.store.watched import Renewal, WatchedLink
 
 _FETCH_MAY_FAIL_FOR = HOUR  # a poll that fails now and then is no danger
+_LONGEST_NOTICE = 7 * DAY
+_RENEWALS_KEPT = 3
+_RENEWAL_COUNTS_FOR = 30 * DAY
 _LINK_NAMES = {
     "ee-certificate": "the ROA",
     "ca-certificate": "the CA certificate",
@@ -108,3 +115,29 @@ class Paths:
 def _not_before(data: bytes) -> int:
     certificate = lenient.certificate_in(data)
     return (certificate and certificate.not_before) or 0
+
+
+def seen_again(known: WatchedLink | None, uri: str, expires: int, now: int) -> WatchedLink:
+    """Keeps the renewals with the least margin. A CA also renews early, with each new object."""
+    renewals = known.renewals if known else ()
+    if known and now < known.expires < expires:
+        recent = [each for each in renewals if each.at > now - _RENEWAL_COUNTS_FOR]
+        renewals = tuple(sorted([*recent, Renewal(known.expires - now, now)])[:_RENEWALS_KEPT])
+    return WatchedLink(uri, expires, now, renewals)
+
+
+def usual_margin(link: WatchedLink) -> int | None:
+    """Among several renewals, one late renewal is not yet a habit."""
+    return median_low(each.margin for each in link.renewals) if link.renewals else None
+
+
+def is_late(link: WatchedLink, issued: Callable[[], int]) -> bool:
+    """Late is under half the usual margin, and in the last quarter of the link's life.
+
+    Until a renewal has been seen, late is the last tenth of its life.
+    """
+    left, usual = link.expires - link.checked_at, usual_margin(link)
+    if left >= _LONGEST_NOTICE:
+        return False
+    life = link.expires - issued()
+    return left < (life / 10 if usual is None else min(usual / 2, life / 4))

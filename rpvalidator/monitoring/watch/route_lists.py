@@ -1,7 +1,6 @@
 """Reads the files of `--watch`. A fault in one is a finding, and never keeps a result back."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable
 from pathlib import Path
 
 from rpvalidator.model.errors import InputError
@@ -30,22 +29,16 @@ def read_watch_files(paths: Iterable[Path]) -> tuple[list[Route], list[Finding]]
 
 def _add_routes(path: Path, routes: set[Route]) -> None:
     """A bad row raises, but only after the good rows are added."""
+    listed: set[Route | BadRow] = set()
     with opened(path.absolute()) as (start, stream):  # so that "-" is not standard input
-        listed = list(islice(_distinct(listed_routes(start, stream)), MOST_ROUTES + 1))
-    if len(listed) > MOST_ROUTES:
-        raise InputError(f"it has over {MOST_ROUTES:,} routes; list only your own")
+        for row in listed_routes(start, stream):
+            listed.add(row)
+            if len(listed) > MOST_ROUTES:
+                raise InputError(f"it has over {MOST_ROUTES:,} routes; list only your own")
     routes.update(each for each in listed if not isinstance(each, BadRow))
-    if bad := [each for each in listed if isinstance(each, BadRow)]:
+    if bad := sorted(each for each in listed if isinstance(each, BadRow)):
         unit = "route" if is_dump(start) else "line"
         more = f" (and {counted(len(bad) - 1, f'more {unit}')})" if bad[1:] else ""
         raise InputError(f"{unit} {bad[0].line}: {bad[0].message}{more}")
     if not listed:
         raise InputError("it lists no route")
-
-
-def _distinct(rows: Iterable[Route | BadRow]) -> Iterator[Route | BadRow]:
-    seen: set[Route | BadRow] = set()
-    for row in rows:
-        if row not in seen:
-            seen.add(row)
-            yield row
