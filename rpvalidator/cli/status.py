@@ -1,4 +1,4 @@
-"""`rpvalidator status`."""
+"""`rpvalidator status`, which with `--check` is a Nagios plugin."""
 
 import json
 import time
@@ -11,18 +11,18 @@ from rpvalidator.ccr.export import StateHashes, hash_fields, state_hashes
 from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import last_result, print_records, print_table
-from rpvalidator.model.errors import InputError
+from rpvalidator.model.errors import InputError, StoreError
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.text import printable
+from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_duration, format_time
-from rpvalidator.monitoring.health import CRITICAL_AGE, Health, judge_health
-from rpvalidator.monitoring.nagios import plugin_answer, unknown_answer
+from rpvalidator.monitoring.health import CRITICAL_AGE, Health, judge_health, without_result
 from rpvalidator.monitoring.status_json import status_record
 from rpvalidator.store.result import listings
-from rpvalidator.store.result.published import STALE_AFTER, Published
+from rpvalidator.store.result.published import STALE_AFTER, Published, open_published
 from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.store.runs import AnchorReport
 
+_UNKNOWN = 3  # the check could not be made, which says nothing about the validator
 _NESTED = ("key_rolls", "slurm")
 _OF_KEY_ROLLS = (Rule.TA_KEY_SWITCHED, Rule.TA_SUCCESSOR_SEEN, Rule.TA_SUCCESSOR_FAILED)
 
@@ -37,9 +37,7 @@ class _Status(click.Command):
             if not is_check:
                 raise
             why = error.format_message() if isinstance(error, click.UsageError) else str(error)
-            code, line = unknown_answer(why)
-            print(line)
-            ctx.exit(code)
+            ctx.exit(_answer_nagios(_UNKNOWN, why))
 
 
 @click.command("status", cls=_Status)
@@ -50,9 +48,7 @@ class _Status(click.Command):
 def command(check: bool, warning_age: int, critical_age: int, style: str, data_dir: Path) -> int:
     """Show the health, and the age, counts, CCR hashes and repositories of the last run."""
     if check:
-        state, line = plugin_answer(data_dir, int(time.time()), warning_age, critical_age)
-        print(line)
-        return state
+        return _check(data_dir, warning_age, critical_age)
 
     with last_result(data_dir, to_examine=True) as published:
         health = judge_health(published, warning_age=warning_age, critical_age=critical_age)
@@ -69,6 +65,31 @@ def command(check: bool, warning_age: int, critical_age: int, style: str, data_d
             case _:
                 _print_tables(published, health, hashes)
     return 0
+
+
+def _check(data_dir: Path, warning_age: int, critical_age: int) -> int:
+    try:
+        with open_published(data_dir, int(time.time())) as published:
+            health = judge_health(published, warning_age=warning_age, critical_age=critical_age)
+            failed = sum(each.state == "failed" for each in listings.fetches(published))
+    except StoreError as error:
+        health = without_result(error)
+        return _answer_nagios(health.state, health.reasons)
+
+    run = published.run
+    fixed = f"as of {format_time(run.validated_at)} (--at)"
+    when = fixed if run.fixed_time else published.age_in_words
+    text = ", ".join(filter(None, [counted(run.counts.vrps, "VRP"), when, health.reasons]))
+    age = f"age={published.age}s;{warning_age};{critical_age}"
+    counts = (f"{name}={value}" for name, value in run.counts._asdict().items())
+    return _answer_nagios(health.state, text, "|", age, *counts, f"failed_repositories={failed}")
+
+
+def _answer_nagios(code: int, text: str, *performance_data: str) -> int:
+    """A bar would begin the performance data, and a publisher chooses some of this text."""
+    state = ("OK", "WARNING", "CRITICAL", "UNKNOWN")[code]
+    print(f"RPKI {state} -", printable(text).replace("|", "%7C"), *performance_data)
+    return code
 
 
 def _csv_fields(published: Published) -> dict[str, object]:
