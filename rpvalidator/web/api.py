@@ -24,7 +24,7 @@ from rpvalidator.export.json_csv import aspa_record, key_record, vrp_record
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError, naming
 from rpvalidator.model.findings import Status
-from rpvalidator.model.payloads import parse_ski
+from rpvalidator.model.payloads import Vrp, parse_ski
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.model.times import format_time, parse_since, parse_time
@@ -54,27 +54,28 @@ _USUAL_TRACES = 100
 
 def vrps(request: Request, published: Published) -> Response:
     given = Parameters(request, "asn", "prefix", "more_specifics", "ta", "at", *_PAGING)
-    prefix, more_specifics = given.get("prefix", Prefix.parse), given.flag("more_specifics")
-    if more_specifics and prefix is None:
+    more_specifics = given.flag("more_specifics")
+    if more_specifics and not given.get("prefix", str):
         raise InputError("more_specifics needs prefix")
-    ta = given.get("ta", str)
     published = as_of(published, given.get("at", parse_time))
+    return _page(given, published, chosen_vrps(given, published, more_specifics), vrp_record)
+
+
+def chosen_vrps(given: Parameters, published: Published, more_specifics: bool) -> Rows[Vrp]:
+    asn, prefix = given.get("asn", parse_asn), given.get("prefix", Prefix.parse)
+    ta = given.get("ta", str)
     served_payloads.check_trust_anchor(published, ta)
-    selection = Selection.of(given.get("asn", parse_asn), prefix, more_specifics, ta)
+    selection = Selection.of(asn, prefix, more_specifics, ta)
     if published.is_past:  # `vrps_after` skips among the VRPs of the present
-        return _page(
-            given, published, served_payloads.selected_vrps(published, selection), vrp_record
-        )
-    return _page(given, published, partial(browsing.vrps_after, published, selection), vrp_record)
+        return served_payloads.selected_vrps(published, selection)
+    return partial(browsing.vrps_after, published, selection)
 
 
 def keys(request: Request, published: Published) -> Response:
     given = Parameters(request, "asn", "ski", "at", *_PAGING)
     published = as_of(published, given.get("at", parse_time))
-    found = served_payloads.router_keys(
-        published, given.get("asn", parse_asn), given.get("ski", parse_ski)
-    )
-    return _page(given, published, found, key_record)
+    asn, ski = given.get("asn", parse_asn), given.get("ski", parse_ski)
+    return _page(given, published, served_payloads.router_keys(published, asn, ski), key_record)
 
 
 def aspas(request: Request, published: Published) -> Response:
@@ -86,16 +87,15 @@ def aspas(request: Request, published: Published) -> Response:
 
 def warnings(request: Request, published: Published) -> Response:
     given = Parameters(request, "severity", "letter", "code", "repository", "new", *_PAGING)
-    return _page(
-        given, published, chosen_findings(given, published, uri.host_named), finding_record
-    )
+    found = chosen_findings(given, published, uri.host_named)
+    return _page(given, published, found, finding_record)
 
 
 def chosen_findings(
     given: Parameters, published: Published, host_in: Callable[[str], str]
 ) -> Iterator[PublishedFinding]:
     values = (
-        given.choice("severity", [each.value for each in Severity]),
+        given.choice("severity", list(map(str, Severity))),
         given.choice("letter", "ABCDEFG"),
         given.choice("code", [rule.code for rule in Rule]),
         given.get("repository", host_in),
@@ -109,7 +109,7 @@ def chosen_findings(
 
 def objects(request: Request, published: Published) -> Response:
     given = Parameters(request, "status", "type", *_PAGING)
-    status = given.choice("status", [each.value for each in Status])
+    status = given.choice("status", list(map(str, Status)))
     found = listings.objects(published, status, given.get("type", str))
     return _page(given, published, found, ObjectStatus._asdict)
 
@@ -130,9 +130,8 @@ def explain(request: Request, published: Published) -> Response:
 def timeline(request: Request, published: Published) -> Response:
     given = Parameters(request, "prefix", "asn", "since", *_PAGING)
     asn = given.get("asn", parse_asn)
-    prefix = given.get(
-        "prefix", Prefix.parse if asn is None else partial(announced_prefix, published)
-    )
+    parse = Prefix.parse if asn is None else partial(announced_prefix, published)
+    prefix = given.get("prefix", parse)
     if prefix is None:
         raise InputError("give a prefix, as in /api/v1/timeline?prefix=192.0.2.0/24&asn=64496")
     since = given.get("since", partial(parse_since, now=published.now)) or 0

@@ -28,9 +28,8 @@ from rpvalidator.store.result import browsing, listings, provenance, served_payl
 from rpvalidator.store.result.hosts import known_host
 from rpvalidator.store.result.listings import PublishedFinding
 from rpvalidator.store.result.published import Published
-from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.result.slurm_share import slurm_share
-from rpvalidator.web.api import chosen_findings
+from rpvalidator.web.api import chosen_findings, chosen_vrps
 from rpvalidator.web.pages import Content
 from rpvalidator.web.pages.details import first_ranges
 from rpvalidator.web.paging import part_of
@@ -76,10 +75,7 @@ def changes(request: Request, published: Published) -> Content:
 
 def vrps(request: Request, published: Published) -> Content:
     given = Parameters(request, "prefix", "asn", "ta", "offset")
-    asn, prefix = given.get("asn", parse_asn), given.get("prefix", Prefix.parse)
-    ta = given.get("ta", str)
-    served_payloads.check_trust_anchor(published, ta)
-    found = partial(browsing.vrps_after, published.whole(), Selection.of(asn, prefix, True, ta))
+    found = chosen_vrps(given, published.whole(), more_specifics=True)
     return "vrps.html", {"part": part_of(given, found)}
 
 
