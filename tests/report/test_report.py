@@ -145,8 +145,9 @@ def test_stale_result_and_large_drop_are_our_own(lab):
 
 def test_output_never_replaces_the_cache(troubled, cli, tmp_path):
     assert cli("report", "--output", troubled.data_dir / "rpki.sqlite").code == 2
-    assert cli("report", "--output", tmp_path / "report.txt").out == ""
-    assert (tmp_path / "report.txt").read_text() == cli("report").out
+    command = "report", "--since", "2001-01-01T00:00:00Z"  # the default moves with the clock
+    assert cli(*command, "--output", tmp_path / "report.txt").out == ""
+    assert (tmp_path / "report.txt").read_text() == cli(*command).out
 
 
 def test_chart_keeps_a_dip_of_one_run():

@@ -63,6 +63,18 @@ def test_a_client_that_never_asks_is_dropped_and_one_that_has_asked_is_not(monke
         assert steady.update() == 0
 
 
+def test_a_notify_that_must_wait_comes_by_itself_even_within_a_query(monkeypatch):
+    monkeypatch.setattr("rpvalidator.rtr.session.NOTIFY_INTERVAL", 0.3)
+    with listening() as (port, offer), Router(port) as client:
+        client.reset()
+        client.socket.sendall(reset_query(2)[:3])
+        for serial in (1, 2):
+            offer(cache_version(serial))
+            notify = client.read()
+            assert (notify.type, int.from_bytes(notify.body)) == (router.NOTIFY, serial)
+        assert client.ask(reset_query(2)[3:])[-1].type == router.END
+
+
 def test_a_client_that_closes_its_own_side_still_gets_all_of_the_answer():
     with listening() as (port, _), Router(port) as client:
         client.socket.sendall(reset_query(2))

@@ -29,6 +29,7 @@ def prometheus(folder, target):
         f"--config.file={folder}/prometheus.yml",
         f"--storage.tsdb.path={folder}/series",
         f"--web.listen-address=127.0.0.1:{port}",
+        "--scrape.discovery-reload-interval=100ms",  # or the first scrape waits five seconds
     ]
 
     def get(path, **parameters):

@@ -19,7 +19,7 @@ from tests.support import router
 from tests.support.outside import eventually, free_port, program
 from tests.support.router import Router, reset_query, serial_query
 from tests.support.routers import bird, running, vrps_in_bird
-from tests.support.serving import following, serving
+from tests.support.serving import following, program_after, serving
 
 FIRST = {(64496, "192.0.2.0/24", 26), (64496, "2001:db8::/32", 48)}
 ADDED = (64497, "198.51.100.0/24", 24)
@@ -113,6 +113,7 @@ def test_rtrclient_gets_vrps_and_keys_at_every_cap(lab, isp, tmp_path):
 def test_a_bird_that_connects_before_the_first_result_fills_soon(lab, isp, tmp_path, documented):
     with following(lab) as server:
         configuration = documented("bird").replace("3323", str(server.rtr))
+        configuration = configuration.replace("retry keep 5;", "retry keep 1;")
         with bird(tmp_path, "router id 192.0.2.1;\n" + configuration) as ask:
             eventually(lambda: "No-Data" in ask("show protocols"))
             lab.validate()
@@ -151,16 +152,23 @@ def test_bird_fills_its_tables_and_follows_a_change(lab, isp, tmp_path, document
     assert f'rpvalidator_router_serial{{address="127.0.0.1"}} {serial}\n' in metrics
 
 
-def test_a_payload_is_withdrawn_when_it_expires_with_no_sync(lab, isp):
+def test_a_payload_is_withdrawn_when_it_expires_with_no_sync(lab, isp, monkeypatch):
+    hurried = program_after(
+        "import signal, time\n"
+        "def skip_an_hour(*_, real=time.time): time.time = lambda: real() + 3600\n"
+        "signal.signal(signal.SIGUSR1, skip_an_hour)"
+    )
+    monkeypatch.setattr("tests.support.serving.PROGRAM", hurried)
     isp.roa(*ADDED[:2])
     lab.validate()
     with following(lab) as server, Router(server.rtr) as client:
         client.reset()
-        isp.roa(64498, "198.51.100.0/24", not_after=int(time.time()) + 6)
+        isp.roa(64498, "198.51.100.0/24", not_after=int(time.time()) + 1800)
         lab.validate()
         eventually(client.update)
         brief = server.get("/csv")
         assert (64498, *ADDED[1:]) in client.held.vrps and "AS64498" in brief.text
+        server.process.send_signal(signal.SIGUSR1)
         eventually(client.update)
         assert client.held.vrps == FIRST | {ADDED}
         after = server.get("/csv", **{"If-None-Match": brief.headers["ETag"]})
