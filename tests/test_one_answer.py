@@ -11,7 +11,7 @@ from starlette.requests import Request
 import rpvalidator
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.result.published import open_published
-from rpvalidator.web import api, paging
+from rpvalidator.web import api, parameters
 from rpvalidator.web.pages.site import PAGES
 from tests.simulation.checks import operating
 from tests.support.outside import data
@@ -123,7 +123,7 @@ def check_findings(doors):
 
 @pytest.fixture
 def check(cli, monkeypatch):
-    monkeypatch.setattr(paging, "ROWS", 10_000)
+    monkeypatch.setattr(parameters, "ROWS", 10_000)
 
     def check_every_door(data_dir):
         """The views read the real clock, unless the run's time is fixed."""

@@ -8,7 +8,7 @@ import click
 from rpvalidator.cli.options import state_options
 from rpvalidator.cli.setting_options import DEFAULT_RTR, setting
 from rpvalidator.cli.value_types import Parsed
-from rpvalidator.listening.endpoint import Endpoint
+from rpvalidator.listening import Endpoint
 from rpvalidator.model.errors import InputError
 from rpvalidator.rtr.ssh_relay import relay
 

@@ -19,8 +19,7 @@ from rpvalidator.cli.setting_options import (
     sync_options,
 )
 from rpvalidator.export.atomic_file import descriptor_of
-from rpvalidator.listening.endpoint import Endpoint
-from rpvalidator.listening.log import log, start_logging
+from rpvalidator.listening import Endpoint, log, start_logging
 from rpvalidator.model.errors import Error, InputError, StoreError
 from rpvalidator.rtr.pdu import Timers
 from rpvalidator.rtr.settings import RouterSettings, TlsFiles
@@ -29,7 +28,7 @@ from rpvalidator.store.database import upgrade
 from rpvalidator.store.locks import check_owner
 
 if TYPE_CHECKING:
-    from rpvalidator.monitoring.receivers import Receivers
+    from rpvalidator.monitoring.notifications import Receivers
 
 
 @click.command("serve", params=[*serve_options(), *sync_options(), *notify_options()])

@@ -202,7 +202,7 @@ reconfigure_option = click.option(
 
 
 def serve_options() -> list[click.Option]:
-    from rpvalidator.listening.endpoint import Endpoint  # queries should not wait for `socket`
+    from rpvalidator.listening import Endpoint  # queries should not wait for `socket`
 
     endpoints: dict[str, Any] = {"type": Parsed("host:port", Endpoint.parse), "multiple": True}
     number = partial(setting, metavar="N", show_default=True)

@@ -25,8 +25,13 @@ from rpvalidator.model.rules import Severity
 from rpvalidator.model.text import counted
 from rpvalidator.model.times import format_time
 from rpvalidator.monitoring import systemd
-from rpvalidator.monitoring.health_changes import HealthChange, holding_outbox, look_after_a_sync
-from rpvalidator.monitoring.receivers import Receivers, receivers
+from rpvalidator.monitoring.notifications import (
+    HealthChange,
+    Receivers,
+    holding_outbox,
+    look_after_a_sync,
+    receivers,
+)
 from rpvalidator.serve.sync_child import run_child
 from rpvalidator.store.attempts import Origin
 from rpvalidator.store.database import upgrade

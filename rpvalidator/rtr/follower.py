@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from pathlib import Path
 
-from rpvalidator.listening.log import log
+from rpvalidator.listening import log
 from rpvalidator.model.errors import Error, NoResultError
 from rpvalidator.model.payloads import Aspa
 from rpvalidator.model.times import format_time

@@ -9,9 +9,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
 
-from rpvalidator.listening.connection_cap import ConnectionCap
-from rpvalidator.listening.endpoint import Endpoint
-from rpvalidator.listening.log import client_log
+from rpvalidator.listening import ConnectionCap, Endpoint, client_log
 from rpvalidator.model.times import DAY
 from rpvalidator.rtr.pdu import LONGEST_PDU
 from rpvalidator.rtr.session import Answer, Reply, Session, Terms

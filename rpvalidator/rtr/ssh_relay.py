@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import IO
 
-from rpvalidator.listening.endpoint import Endpoint
+from rpvalidator.listening import Endpoint
 from rpvalidator.model.errors import Error
 
 _CONNECT_WITHIN = 10  # seconds

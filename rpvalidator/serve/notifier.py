@@ -10,17 +10,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Event, Thread
 
-from rpvalidator.listening.log import log
+from rpvalidator.listening import log
 from rpvalidator.model.errors import Error
 from rpvalidator.model.times import MINUTE
-from rpvalidator.monitoring.health_changes import (
+from rpvalidator.monitoring.notifications import (
     HealthChange,
     Look,
     Outbox,
+    Receivers,
     holding_outbox,
     look_at,
 )
-from rpvalidator.monitoring.receivers import Receivers
 from rpvalidator.web.running_server import RunningServer
 
 _PAUSE = 1.0  # seconds; a killed child is not replaced sooner

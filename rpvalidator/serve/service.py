@@ -8,8 +8,7 @@ import sys
 import time
 from contextlib import ExitStack
 
-from rpvalidator.listening.endpoint import Endpoint, listen
-from rpvalidator.listening.log import log
+from rpvalidator.listening import Endpoint, listen, log
 from rpvalidator.model.errors import Error
 from rpvalidator.monitoring import systemd
 from rpvalidator.rtr.follower import Follower

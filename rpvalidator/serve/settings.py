@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rpvalidator.listening.endpoint import Endpoint
+from rpvalidator.listening import Endpoint
 from rpvalidator.rtr.settings import RouterSettings
 
 if TYPE_CHECKING:
-    from rpvalidator.monitoring.receivers import Receivers
+    from rpvalidator.monitoring.notifications import Receivers
 
 
 @dataclass(frozen=True, slots=True)

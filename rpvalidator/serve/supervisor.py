@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
-from rpvalidator.listening.log import log
+from rpvalidator.listening import log
 from rpvalidator.model.errors import BusyError, Error, NotPublishedError
 from rpvalidator.model.times import MINUTE, format_duration
 from rpvalidator.serve.settings import ServeSettings

@@ -36,8 +36,7 @@ from rpvalidator.store.result.listings import ObjectStatus, PublishedFinding, fi
 from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
-from rpvalidator.web.paging import Rows, part_of
-from rpvalidator.web.parameters import Parameters
+from rpvalidator.web.parameters import Parameters, Rows
 from rpvalidator.web.running_server import RunningServer
 
 T = TypeVar("T")
@@ -152,7 +151,7 @@ def _page(
     if given.number("run") not in (None, run):
         raise HTTPException(409, f"run {run} has been published since; start again without `run`")
     limit = given.number("limit", 1, _LARGEST_PAGE) or _USUAL_PAGE
-    part, path = part_of(given, found, limit, run=run), given.request.url.path
+    part, path = given.page(found, limit, run=run), given.request.url.path
     return JSONResponse(
         {
             "run": run,

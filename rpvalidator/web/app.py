@@ -21,7 +21,7 @@ from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.export.formats import FORMATS
-from rpvalidator.listening.connection_cap import ConnectionCap
+from rpvalidator.listening import ConnectionCap
 from rpvalidator.model.errors import Error, InputError, PastError
 from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION

@@ -1,14 +1,35 @@
-"""Reading a query string. A mistyped filter is refused, or it would select everything."""
+"""A query string: its filters, and the page of a list that it asks for.
+
+A mistyped filter is refused, or it would select everything.
+"""
 
 import re
-from collections.abc import Callable, Collection
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterable
+from itertools import islice
+from typing import Generic, NamedTuple, TypeVar
 
 from starlette.requests import Request
 
 from rpvalidator.model.errors import InputError, naming
 
 T = TypeVar("T")
+
+Rows = Iterable[T] | Callable[[int], tuple[int, Iterable[T]]]
+"""A long list is a function. It skips up to so many rows, and gives their number and the rest."""
+
+ROWS = 100
+MOST_COUNTED = 10_000  # rows after the page, so that a first page never reads a million VRPs
+
+
+class Part(NamedTuple, Generic[T]):
+    """One page of a list. Each link is a query string."""
+
+    rows: list[T]
+    offset: int
+    counted: int  # the matches on all pages, or fewer if there are too many to count
+    is_all_counted: bool
+    previous: str | None
+    next: str | None
 
 
 class Parameters:
@@ -50,3 +71,24 @@ class Parameters:
             return int(text)
 
         return self.get(name, read)
+
+    def page(self, found: Rows[T], size: int | None = None, **kept: int) -> Part[T]:
+        """The page that `offset` asks for. The links have the `kept` parameters too."""
+
+        def link(start: int) -> str:
+            return "?" + self.request.url.include_query_params(offset=start, **kept).query
+
+        size, offset = size or ROWS, self.number("offset") or 0
+        before, rest = found(offset) if callable(found) else (0, found)
+        rest = iter(rest)
+        before += sum(1 for _ in islice(rest, offset - before))
+        rows = list(islice(rest, size))
+        after = sum(1 for _ in islice(rest, MOST_COUNTED + 1))
+        return Part(
+            rows,
+            offset,
+            before + len(rows) + after,
+            after <= MOST_COUNTED,
+            link(max(0, before - size)) if offset else None,
+            link(offset + size) if after else None,
+        )

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from rpvalidator.model.times import HOUR
-from rpvalidator.monitoring import hooks, receivers
+from rpvalidator.monitoring import hooks, notifications
 from rpvalidator.store.locks import is_locked
 from tests.support.outside import eventually
 from tests.support.serving import following, serving
@@ -87,7 +87,7 @@ def test_a_receiver_that_was_down_hears_of_an_incident_that_ended(
     sync()
     lab.anchor.withdraw("1.roa")
     with monkeypatch.context() as patch:
-        patch.setattr(receivers, "POST_SECONDS", 0.2)
+        patch.setattr(notifications, "POST_SECONDS", 0.2)
         hook.status = status
         output = sync("--notify-url", hook.url)
     assert (output.code, "gets its message later" in output.err) == (0, True)

@@ -5,7 +5,7 @@ import socket
 import threading
 from contextlib import ExitStack, contextmanager
 
-from rpvalidator.listening.endpoint import Endpoint, listen
+from rpvalidator.listening import Endpoint, listen
 from rpvalidator.rtr import listener as adapter
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.settings import RouterSettings

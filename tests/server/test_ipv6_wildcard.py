@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from unittest.mock import MagicMock
 
-from rpvalidator.listening.endpoint import Endpoint
+from rpvalidator.listening import Endpoint
 from rpvalidator.serve import service
 
 

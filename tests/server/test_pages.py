@@ -23,7 +23,7 @@ from rpvalidator.store.fetch_history import fetch_hours
 from rpvalidator.store.result import history, listings, served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
-from rpvalidator.web import paging
+from rpvalidator.web import parameters
 from rpvalidator.web.pages import lists
 from rpvalidator.web.pages.site import PAGES, render
 from tests.support.lab import Lab
@@ -36,7 +36,7 @@ ROWS = 3
 
 @pytest.fixture(autouse=True)
 def short_pages(monkeypatch):
-    monkeypatch.setattr(paging, "ROWS", ROWS)
+    monkeypatch.setattr(parameters, "ROWS", ROWS)
 
 
 def registry_with(lab, count):
@@ -166,7 +166,7 @@ def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
 def test_a_page_counts_the_matches_and_leads_back(varied, monkeypatch):
     assert "4 to 6 of 8 Previous page Next page" in text_of(varied, "/keys?offset=3")
     assert ask(varied, "/keys?offset=6")[0]["part"].previous == "?offset=3"
-    monkeypatch.setattr(paging, "MOST_COUNTED", 2)
+    monkeypatch.setattr(parameters, "MOST_COUNTED", 2)
     assert "1 to 3 of at least 6 Next page" in text_of(varied, "/keys")
 
 

@@ -15,7 +15,7 @@ from rpvalidator import Error
 from rpvalidator.cli import serve
 from rpvalidator.cli.setting_options import sync_options
 from rpvalidator.cli.sync import command as sync_command
-from rpvalidator.listening.connection_cap import ConnectionCap
+from rpvalidator.listening import ConnectionCap
 from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.rtr import follower as following
 from rpvalidator.rtr.follower import Follower

@@ -31,8 +31,7 @@ from rpvalidator.store.result.past import as_of
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.web.pages import Content
-from rpvalidator.web.paging import ROWS, part_of
-from rpvalidator.web.parameters import Parameters
+from rpvalidator.web.parameters import ROWS, Parameters
 
 _TRACES = 25
 _TIME = re.compile(r"(?i)\s(?:at\s|@)?\s{0,9}(\d{4}-\d\d-\d\d.*)")
@@ -125,10 +124,10 @@ def ca(request: Request, published: Published) -> Content:
         "types": _TYPES,
     }
     if show == "resources":
-        return "ca.html", values | {"part": part_of(given, explainer.resources(point).items())}
+        return "ca.html", values | {"part": given.page(explainer.resources(point).items())}
     kind = "cer" if show == "children" else extension
     chosen = (each for each in files if kind in (None, each.type) and status in (None, each.status))
-    part = part_of(given, chosen)
+    part = given.page(chosen)
     described = [_describe(published, point, each) for each in part.rows]
     return "ca.html", values | {"part": part, "files": described}
 
@@ -165,8 +164,8 @@ def _object_page(given: Parameters, explainer: Explainer, location: str) -> Cont
         "reason": decoded and decoded.reason,
         "fields": [each for each in fields if len(each[1]) <= _SHORT_LIST],
         "counts": {label: len(items) for label, items, _ in long_lists},
-        "part": part_of(
-            given, ((label, item, name) for label, items, name in long_lists for item in items)
+        "part": given.page(
+            ((label, item, name) for label, items, name in long_lists for item in items)
         ),
         "field_text": field_text,
     }

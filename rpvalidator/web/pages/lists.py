@@ -32,7 +32,6 @@ from rpvalidator.store.result.slurm_share import slurm_share
 from rpvalidator.web.api import chosen_findings, chosen_vrps
 from rpvalidator.web.pages import Content
 from rpvalidator.web.pages.details import first_ranges
-from rpvalidator.web.paging import part_of
 from rpvalidator.web.parameters import Parameters
 
 MOST_VRPS_SORTED = 10_000
@@ -59,7 +58,7 @@ def changes(request: Request, published: Published) -> Content:
     given, connection = Parameters(request, "run", "offset"), published.connection
     number = given.number("run")
     if number is None:
-        part = part_of(given, run_history.runs_since(connection, -NEVER))
+        part = given.page(run_history.runs_since(connection, -NEVER))
         return "runs.html", {
             "chart": VrpHistory.of(published),
             "part": part,
@@ -70,13 +69,13 @@ def changes(request: Request, published: Published) -> Content:
         oldest = run_history.oldest_run_id(connection)
         raise InputError(f"the history has runs {oldest} to {published.run.id}, not {number}")
     found = browsing.changes(published, number)
-    return "changes.html", {"chosen": chosen, "part": part_of(given, found)}
+    return "changes.html", {"chosen": chosen, "part": given.page(found)}
 
 
 def vrps(request: Request, published: Published) -> Content:
     given = Parameters(request, "prefix", "asn", "ta", "offset")
     found = chosen_vrps(given, published.whole(), more_specifics=True)
-    return "vrps.html", {"part": part_of(given, found)}
+    return "vrps.html", {"part": given.page(found)}
 
 
 def aspas(request: Request, published: Published) -> Content:
@@ -84,19 +83,19 @@ def aspas(request: Request, published: Published) -> Content:
     customer, provider = given.get("customer", parse_asn), given.get("provider", parse_asn)
     united = served_payloads.aspas(published.whole(), customer)
     found = (each for each in united if provider is None or provider in each.providers)
-    return "aspas.html", {"part": part_of(given, found)}
+    return "aspas.html", {"part": given.page(found)}
 
 
 def keys(request: Request, published: Published) -> Content:
     given = Parameters(request, "asn", "ski", "offset")
     asn, ski = given.get("asn", parse_asn), given.get("ski", parse_ski)
     found = served_payloads.router_keys(published.whole(), asn, ski)
-    return "keys.html", {"part": part_of(given, found)}
+    return "keys.html", {"part": given.page(found)}
 
 
 def repositories(request: Request, published: Published) -> Content:
     failed_first = sorted(listings.fetches(published), key=lambda each: each.state != "failed")
-    return "repositories.html", {"part": part_of(Parameters(request, "offset"), failed_first)}
+    return "repositories.html", {"part": Parameters(request, "offset").page(failed_first)}
 
 
 def repository(request: Request, published: Published) -> Content:
@@ -108,14 +107,14 @@ def repository(request: Request, published: Published) -> Content:
     for fetch in listings.fetches(published):
         if fetch.uri == location and via in (None, fetch.transport):
             hours = list(fetch_hours(published.connection, fetch))
-            part = part_of(given, hours)
+            part = given.page(hours)
             return "repository.html", {"fetch": fetch, "hours": hours, "part": part}
     raise HTTPException(404, f"the last run did not use the repository {location}")
 
 
 def warnings(request: Request, published: Published) -> Content:
     given = Parameters(request, "severity", "letter", "code", "repository", "new", "offset")
-    part = part_of(given, chosen_findings(given, published, partial(known_host, published)))
+    part = given.page(chosen_findings(given, published, partial(known_host, published)))
     explainer = Explainer(published)
     effects = Effects(explainer) if part.rows else None
     letters = Counter(each.letter for each in listings.findings(published, letters="ABCDEFG"))
@@ -159,10 +158,10 @@ def lapses(request: Request, published: Published) -> Content:
                 f"over {MOST_VRPS_SORTED:,} VRPs match; give a longer prefix, "
                 "or use the command `rpvalidator expiring`"
             )
-        payloads = part_of(given, expiring(published, within, *chosen))
+        payloads = given.page(expiring(published, within, *chosen))
         return "expiring.html", {"within": within, "part": payloads, "cas": None}
     expiries, index = Expiries(published, published.now + within), ResultIndex(published)
-    part, cas = part_of(given, expiries.cas()), []
+    part, cas = given.page(expiries.cas()), []
     for point in part.rows:
         first = expiries.of_ca(point, _LAPSES_OF_A_CA)[:_LAPSES_OF_A_CA]
         objects = browsing.objects_ending(published, point.id, expiries.horizon, sys.maxsize)
@@ -177,5 +176,5 @@ def watched(request: Request, published: Published) -> Content:
     routes, state = listed_routes(published), given.choice("state", _ROUTE_STATES)
     return "watched.html", {
         "watched": routes,
-        "part": part_of(given, (each for each in routes if state in (None, each.state))),
+        "part": given.page(each for each in routes if state in (None, each.state)),
     }
