@@ -21,18 +21,16 @@ from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from rpvalidator.export.formats import FORMATS
-from rpvalidator.listening.connection_cap import ConnectionCap
+from rpvalidator.listening import ConnectionCap
 from rpvalidator.model.errors import Error, InputError, PastError
 from rpvalidator.model.text import printable
 from rpvalidator.model.version import VERSION
 from rpvalidator.monitoring.health import Health
 from rpvalidator.store.result.published import Published
-from rpvalidator.web import api, metrics, validity
-from rpvalidator.web.api import StatusAnswer
+from rpvalidator.web import api
 from rpvalidator.web.deltas import Deltas
-from rpvalidator.web.downloads import Download
+from rpvalidator.web.downloads import Download, write_origins
 from rpvalidator.web.file_answers import UnsharedAnswers
-from rpvalidator.web.origins import write_origins
 from rpvalidator.web.pages.site import PAGES, not_found, page_view, render
 from rpvalidator.web.running_server import RunningServer
 
@@ -182,8 +180,12 @@ def application(state: RunningServer) -> Starlette:
             return view(request, published)
 
     async def posted_routes(request: Request) -> Response:
-        view = partial(validity.of_posted_routes, await validity.posted_body(request))
+        view = partial(api.posted_validities, await api.posted_body(request))
         return await to_thread.run_sync(answer, view, request, limiter=selected)
+
+    async def metrics(request: Request) -> Response:
+        text = await to_thread.run_sync(state.metrics, limiter=quick)
+        return Response(text, media_type="text/plain; version=0.0.4")
 
     async def version(request: Request) -> Response:
         return PlainTextResponse(VERSION)
@@ -195,12 +197,12 @@ def application(state: RunningServer) -> Starlette:
     made.router.routes = [
         *(route(path, pages, page_view(state, page)) for path, page in PAGES.items()),
         route("/healthz", quick, health),
-        Route("/metrics", metrics.endpoint(state, quick)),
+        Route("/metrics", metrics),
         Route("/version", version),
-        route("/validity", quick, validity.of_one_route),
+        route("/validity", quick, api.validity),
         Route("/validity", posted_routes, methods=["POST"]),
-        route("/api/v1/validity/{asn}/{prefix:path}", quick, validity.of_one_route),
-        route("/api/v1/status", status, StatusAnswer(state).respond),
+        route("/api/v1/validity/{asn}/{prefix:path}", quick, api.validity),
+        route("/api/v1/status", status, api.StatusAnswer(state).respond),
         *(route(f"/api/v1/{name}", queries, view) for name, view in api.QUERIES.items()),
         *map(download, FORMATS),
         Route("/api/v1/origins/", origins.respond),

@@ -5,12 +5,11 @@ import socket
 import threading
 from contextlib import ExitStack, contextmanager
 
-from rpvalidator.listening.endpoint import Endpoint, listen
+from rpvalidator.listening import Endpoint, listen
 from rpvalidator.rtr import listener as adapter
-from rpvalidator.rtr.cache_version import CacheVersion
 from rpvalidator.rtr.pdu import Timers, Type
 from rpvalidator.rtr.settings import RouterSettings
-from rpvalidator.rtr.table import Prefixes, Table
+from rpvalidator.rtr.table import CacheVersion, Table
 from tests.support import router
 from tests.support.outside import eventually
 from tests.support.router import Router, reset_query
@@ -21,8 +20,8 @@ COUNT = 20_000
 def cache_version(serial):
     """Its table is far more than the sockets' buffers hold."""
     fields = b"".join(bytes(6) + asn.to_bytes(4) for asn in range(COUNT))
-    families = Prefixes(Type.IPV4_PREFIX, (fields,)), Prefixes(Type.IPV6_PREFIX, ())
-    return CacheVersion(Table(*families, frozenset()), serial)
+    families = {Type.IPV4_PREFIX: [fields], Type.IPV6_PREFIX: []}
+    return CacheVersion(Table(families, frozenset()), serial)
 
 
 @contextmanager
@@ -62,6 +61,18 @@ def test_a_client_that_never_asks_is_dropped_and_one_that_has_asked_is_not(monke
         with Router(port) as silent:
             assert silent.read() is None
         assert steady.update() == 0
+
+
+def test_a_notify_that_must_wait_comes_by_itself_even_within_a_query(monkeypatch):
+    monkeypatch.setattr("rpvalidator.rtr.session.NOTIFY_INTERVAL", 0.3)
+    with listening() as (port, offer), Router(port) as client:
+        client.reset()
+        client.socket.sendall(reset_query(2)[:3])
+        for serial in (1, 2):
+            offer(cache_version(serial))
+            notify = client.read()
+            assert (notify.type, int.from_bytes(notify.body)) == (router.NOTIFY, serial)
+        assert client.ask(reset_query(2)[3:])[-1].type == router.END
 
 
 def test_a_client_that_closes_its_own_side_still_gets_all_of_the_answer():

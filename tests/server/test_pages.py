@@ -23,8 +23,8 @@ from rpvalidator.store.result import history, listings, served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.store.result.selection import Selection
 from rpvalidator.store.run_history import fetch_hours
-from rpvalidator.web import paging
-from rpvalidator.web.pages import findings
+from rpvalidator.web import parameters
+from rpvalidator.web.pages import lists
 from rpvalidator.web.pages.site import PAGES, render
 from tests.support.lab import Lab
 from tests.support.work import work_of
@@ -36,7 +36,7 @@ ROWS = 3
 
 @pytest.fixture(autouse=True)
 def short_pages(monkeypatch):
-    monkeypatch.setattr(paging, "ROWS", ROWS)
+    monkeypatch.setattr(parameters, "ROWS", ROWS)
 
 
 def registry_with(lab, count):
@@ -156,7 +156,7 @@ def test_a_page_beyond_the_last_vrp_counts_them(varied):
 
 
 def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
-    monkeypatch.setattr(findings, "MOST_VRPS_SORTED", 5)
+    monkeypatch.setattr(lists, "MOST_VRPS_SORTED", 5)
     assert rows(varied, "/expiring?prefix=10.4.0.0/16&within=400d")
     with pytest.raises(InputError, match="over 5 VRPs"):
         ask(varied, "/expiring?prefix=10.0.0.0/8")
@@ -166,7 +166,7 @@ def test_lapses_are_not_sorted_for_too_wide_a_prefix(varied, monkeypatch):
 def test_a_page_counts_the_matches_and_leads_back(varied, monkeypatch):
     assert "4 to 6 of 8 Previous page Next page" in text_of(varied, "/keys?offset=3")
     assert ask(varied, "/keys?offset=6")[0]["part"].previous == "?offset=3"
-    monkeypatch.setattr(paging, "MOST_COUNTED", 2)
+    monkeypatch.setattr(parameters, "MOST_COUNTED", 2)
     assert "1 to 3 of at least 6 Next page" in text_of(varied, "/keys")
 
 
@@ -226,8 +226,9 @@ def test_the_affected_prefixes_are_the_report_s(varied):
         effects |= values["effects"]
         held |= {f.uri.rpartition("/")[2]: values["held_at"](f) for f in values["part"].rows}
     items = build_report(varied, Selection()).publishers.items
-    assert effects == {item.finding: item for item in items}
-    assert all(any(getattr(i, name) for i in items) for name in ("lost", "never_served", "at_risk"))
+    assert effects == {item.finding: item.cost for item in items}
+    for name in ("lost", "never_served", "at_risk"):
+        assert any(getattr(item.cost, name) for item in items)
     assert held["rejected.cer"][1:] == (["12.0.0.0/8"], 1)
     assert (
         REGISTRY.replace("test/registry", "registry/c03"),
