@@ -3,21 +3,21 @@
 A CA is known by its key here, since a CCR does not say which path reached it.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
 from rpvalidator.ccr import cache_state, writer
 from rpvalidator.ccr.reader import Ccr
-from rpvalidator.ccr.unused_files import HeldFiles
 from rpvalidator.ccr.writer import ManifestInstance
+from rpvalidator.explain.chain import Explainer
+from rpvalidator.explain.result_index import cached_method, grouped
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import format_time
-from rpvalidator.store.result import listings, provenance
+from rpvalidator.objects import lenient
+from rpvalidator.store.result import provenance
 from rpvalidator.store.result.listings import PublishedFinding
-from rpvalidator.store.result.provenance import PublishedPoint
-from rpvalidator.store.result.published import Published
+from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
 
 ONLY_OURS, ONLY_THEIRS = "only-ours", "only-theirs"
 
@@ -55,16 +55,17 @@ class CaDifference(NamedTuple):
 
 
 class CaComparison:
-    def __init__(self, published: Published, theirs: Ccr, files: HeldFiles) -> None:
-        self._published, self._their_ccr, self._files = published, theirs, files
-        self.points = {each.id: each for each in provenance.points(published)}
+    def __init__(self, explainer: Explainer, theirs: Ccr) -> None:
+        self._explainer, self._index, self._their_ccr = explainer, explainer.index, theirs
+        self._published = published = explainer.published
         self.our_manifests = cache_state.manifests_by_point(published)
         self.their_hashes = {each.sha256 for each in theirs.manifests}
-        self._points_of: dict[bytes, list[PublishedPoint]] = defaultdict(list)
-        for point in self.points.values():
-            self._points_of[point.key_id].append(point)
-        self._ours = _by_key(cache_state.united_manifests(self.our_manifests.values()))
-        self._theirs = _by_key(theirs.manifests)
+        self._points_of = dict(
+            grouped((each.key_id, each) for each in provenance.points(published))
+        )
+        ours = cache_state.united_manifests(self.our_manifests.values())
+        self._ours = dict(grouped((each.aki, each) for each in ours))
+        self._theirs = dict(grouped((each.aki, each) for each in theirs.manifests))
         self._their_issuer = {
             key: each.aki for each in theirs.manifests for key in each.subordinates
         }
@@ -92,22 +93,16 @@ class CaComparison:
             )
             point = self._points_of[issuer][0]
             for key in sorted(ours ^ theirs):
-                change = ONLY_OURS if key in ours else ONLY_THEIRS
-                location, cause = self._of_certificate(key, point, is_ours=key in ours)
-                yield CaDifference(change, "ca", key, point.ta, location, cause)
+                yield self._of_certificate(key, point, is_ours=key in ours)
 
     def why_one_side_accepts(
-        self,
-        issuer: PublishedPoint,
-        validity: range,
-        finding: PublishedFinding | None,
-        *,
-        is_ours: bool,
+        self, issuer: PublishedPoint, file_id: int, finding: PublishedFinding | None, is_ours: bool
     ) -> tuple[Cause, CaDifference | None]:
         """Of a file on a manifest that both use. Also gives the difference that it follows from.
 
         Only the time or the issuer's resources can explain that.
         """
+        validity = self._validity(file_id)
         then, now = self._their_ccr.produced_at in validity, self._published.now in validity
         above = self._issuer_difference(issuer)
         if above and finding and finding.code == Rule.RESOURCES_OVERCLAIM.code:
@@ -120,6 +115,19 @@ class CaComparison:
             if above:
                 text += " (the issuer's manifest differs, so the CA's resources may differ)"
         return Cause(text).with_finding(finding), None
+
+    @cached_method
+    def _validity(self, file_id: int) -> range:
+        """The instants at which the file's own certificate is current."""
+        file = provenance.stored_file(self._published, file_id)
+        own = lenient.certificate_in(file.content) if file else None
+        return range(own.not_before or 0, (own.not_after or 0) + 1) if own else range(0)
+
+    def finding(self, point: PublishedPoint, file: StoredFile) -> PublishedFinding | None:
+        found = (
+            each for each in self._index.findings_about(point, file.name) if each.uri == file.uri
+        )
+        return next((each for each in found if each.severity != "notice"), None)
 
     def point_with_key(self, key: bytes) -> PublishedPoint | None:
         return next(iter(self._points_of.get(key, ())), None)
@@ -152,35 +160,32 @@ class CaComparison:
         ta = next((point.ta for point in self.certified_under(key)), "")
         return CaDifference(change, "manifest", key, ta, location, cause.at(location))
 
-    def _of_certificate(
-        self, key: bytes, issuer: PublishedPoint, *, is_ours: bool
-    ) -> tuple[str, Cause]:
-        """Its URI, or else its directory, and why only one side accepts it."""
+    def _of_certificate(self, key: bytes, issuer: PublishedPoint, *, is_ours: bool) -> CaDifference:
         used = (
-            self._files.certificate(each)
+            provenance.judged_file(self._published, each.parent_id, each.name)
             for each in self._points_of.get(key, ())
-            if each.parent_id and self.points[each.parent_id].key_id == issuer.key_id
+            if each.parent_id and self._index.point(each.parent_id).key_id == issuer.key_id
         )
         unused = (
-            each
-            for each in self._files.unused_certificates(key)
-            if each.directory == issuer.directory
+            f for f in self._index.unused_certificates[key] if f.directory == issuer.directory
         )
         file = next(filter(None, chain(used, unused)), None)
-        validity = self._files.validity(file.id) if file else range(0)
         finding = None if is_ours else self._rejection(key, issuer.key_id)
-        cause, _ = self.why_one_side_accepts(issuer, validity, finding, is_ours=is_ours)
-        return (file.uri, cause.at(file.uri)) if file else (issuer.directory, cause)
+        cause, _ = self.why_one_side_accepts(issuer, file.id if file else 0, finding, is_ours)
+        location, cause = (file.uri, cause.at(file.uri)) if file else (issuer.directory, cause)
+        change = ONLY_OURS if is_ours else ONLY_THEIRS
+        return CaDifference(change, "ca", key, issuer.ta, location, cause)
 
+    @cached_method
     def _issuer_difference(self, point: PublishedPoint) -> CaDifference | None:
         """A differing manifest that lists the certificate from which this CA has its resources."""
-        while point.parent_id is not None:
-            issuer = self.points[point.parent_id]
-            difference = self.manifests.get(issuer.key_id)
-            if difference or not self._files.own_resources(point).inherits:
-                return difference
-            point = issuer
-        return None
+        if point.parent_id is None:
+            return None
+        issuer = self._index.point(point.parent_id)
+        if difference := self.manifests.get(issuer.key_id):
+            return difference
+        inherits = lenient.resources_in(self._explainer.certificate(point)).inherits
+        return self._issuer_difference(issuer) if inherits else None
 
     def _of_two(self, ours: ManifestInstance, theirs: ManifestInstance) -> tuple[str, Cause]:
         """RFC 9981 2: numbers can be compared only while the file keeps its name."""
@@ -212,40 +217,26 @@ class CaComparison:
                 return Cause("our copy of this CA has expired since the run")
             return Cause("only they use a manifest of this CA").with_finding(finding)
         if top not in self._points_of:
-            unusable = listings.findings(self._published, codes=[Rule.TA_UNUSABLE.code])
-            key_of = self._files.anchor_key_id
-            finding = next((each for each in unusable if key_of(each.found) == top), None)
+            finding = next(iter(self._index.unusable_anchors[top]), None)
             return Cause("only they use this CA's trust anchor").with_finding(finding)
         cause = Cause("only they have this CA, since we have no valid certificate for it")
         return cause.with_finding(self._rejection(unknown[-1], top) or self._fault(top))
 
     def _fault(self, key: bytes) -> PublishedFinding | None:
         """What was wrong with the CA's manifest, CRL or files, or else with its repository."""
-        points = self._points_of.get(key, ())
-        findings = [
-            each
-            for point in points
-            for each in provenance.point_findings(self._published, point.id)
-            if each.severity != "notice" and (each.letter or not point.usable)
-        ]
-        fetches = (self._files.fetch_finding(point) for point in points)
-        return next(filter(None, (*findings, *fetches)), None)
+        found = (
+            each for point in self._points_of.get(key, ()) for each in self._index.trouble(point)
+        )
+        return next(found, None)
 
     def _rejection(self, key: bytes, issuer: bytes) -> PublishedFinding | None:
         """Why we rejected this issuer's certificate for the key."""
         found = (
-            self._files.finding(point, file)
-            for file in self._files.unused_certificates(key)
+            self.finding(point, file)
+            for file in self._index.unused_certificates[key]
             for point in self._points_of[issuer]
         )
         return next(filter(None, found), None)
-
-
-def _by_key(manifests: list[ManifestInstance]) -> dict[bytes, list[ManifestInstance]]:
-    found: dict[bytes, list[ManifestInstance]] = {}
-    for each in manifests:
-        found.setdefault(each.aki, []).append(each)
-    return found
 
 
 def _recency(manifest: ManifestInstance) -> tuple[int, int]:

@@ -6,22 +6,11 @@ A manifest is in use for as long as its point's payloads are, which is until its
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cache
 from itertools import groupby, starmap
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
-from sqlalchemy import (
-    ColumnElement,
-    Executable,
-    Select,
-    Table,
-    bindparam,
-    func,
-    select,
-    union,
-    union_all,
-)
+from sqlalchemy import ColumnElement, Select, Table, func, select, union
 
 from rpvalidator.ccr.writer import ManifestInstance, RoaAddress
 from rpvalidator.model.payloads import ProviderRow
@@ -36,14 +25,6 @@ from rpvalidator.store.schema import metadata, path_expiries, point_manifests, p
 _ADDRESS = re.compile(rb"\x20.{6}|\x80.{18}", re.DOTALL)
 
 _point, _path = points.c, path_expiries.c
-
-
-class StatedPayload(NamedTuple):
-    """One object's statement of a payload, which may have expired."""
-
-    point_id: int
-    file_id: int
-    expires: int
 
 
 def manifests_by_point(published: Published) -> dict[int, ManifestInstance]:
@@ -121,31 +102,12 @@ def router_keys(published: Published) -> Iterator[tuple[int, list[tuple[bytes, b
 def _unexpired(published: Published, kind: PayloadKind) -> Iterable[Any]:
     """The distinct payloads, in order."""
     selects = (
-        _signed(table, *table.c[kind.key]).where(_expires(table) >= published.now)
+        select(*table.c[kind.key])
+        .where(table.c.point_id == _path.point_id, table.c.point_id != ASSERTING_POINT)
+        .where(func.min(table.c.not_after, _path.expires) >= published.now)
         for table in _tables(kind)
     )
     return published.rows(union(*selects).order_by(*kind.key))
-
-
-def sources(
-    published: Published, kind: PayloadKind, key: tuple[object, ...]
-) -> list[StatedPayload]:
-    """`key` has a value for each column of `kind.key`. The last source to expire comes first."""
-    rows = published.connection.run(
-        _sources_of(_tables(kind), kind.key), dict(zip(kind.key, key, strict=True))
-    )
-    return sorted(map(StatedPayload._make, rows), key=lambda each: (-each.expires, each))
-
-
-@cache
-def _sources_of(tables: tuple[Table, Table], key: tuple[str, ...]) -> Executable:
-    selects = (
-        _signed(table, table.c.point_id, table.c.file_id, _expires(table)).where(
-            *(table.c[name] == bindparam(name) for name in key)
-        )
-        for table in tables
-    )
-    return union_all(*selects)
 
 
 def next_expiry(published: Published) -> int:
@@ -156,15 +118,6 @@ def next_expiry(published: Published) -> int:
         for end in (*ends, _point.not_after, _path.expires)
     )
     return min(each.scalar() or NEVER for each in found)
-
-
-def _signed(table: Table, *columns: ColumnElement[Any]) -> Select[Any]:
-    point_id = table.c.point_id
-    return select(*columns).where(point_id == _path.point_id, point_id != ASSERTING_POINT)
-
-
-def _expires(table: Table) -> ColumnElement[int]:
-    return func.min(table.c.not_after, _path.expires)
 
 
 def _tables(kind: PayloadKind) -> tuple[Table, Table]:

@@ -1,9 +1,9 @@
 """Writing a Canonical Cache Representation (draft-ietf-sidrops-rpki-ccr-11)."""
 
-from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from hashlib import sha256
-from itertools import islice
+from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -29,9 +29,6 @@ ADDRESS_FAMILIES = {IPV4_WIDTH: bytes.fromhex("0402 0001"), IPV6_WIDTH: bytes.fr
 
 RoaAddress = bytes
 """A packed prefix, then its maxLength in one octet. These sort as RFC 9582 4.3.3 requires."""
-
-_FIRST_IPV6 = bytes([IPV6_WIDTH])
-_ITEMS_IN_A_PIECE = 256
 
 
 class Aspect(NamedTuple):
@@ -63,21 +60,15 @@ class ManifestInstance(NamedTuple):
 
 
 class EncodedState(NamedTuple):
-    """An encoded state. Its list is kept in pieces, so that it is never copied."""
-
     aspect: Aspect
-    pieces: list[bytes]
+    listed: bytes  # the element that the hash covers
     sha256: bytes
     metadata: bytes
 
     @classmethod
     def of(cls, aspect: Aspect, items: Iterable[bytes], metadata: bytes = b"") -> "EncodedState":
-        remaining, digest = iter(items), sha256()
-        batches = iter(lambda: b"".join(islice(remaining, _ITEMS_IN_A_PIECE)), b"")
-        pieces = _enclosed(SEQUENCE, list(batches))
-        for piece in pieces:
-            digest.update(piece)
-        return cls(aspect, pieces, digest.digest(), metadata)
+        listed = _sequence(items)
+        return cls(aspect, listed, sha256(listed).digest(), metadata)
 
 
 def split_roa_address(address: RoaAddress) -> tuple[Prefix, int]:
@@ -85,12 +76,12 @@ def split_roa_address(address: RoaAddress) -> tuple[Prefix, int]:
 
 
 def encode_ccr(produced_at: int, states: Iterable[EncodedState]) -> list[bytes]:
-    """The file, in pieces. Each function below takes its items in the draft's order."""
+    """The file, in pieces so that no list is copied. The functions below take sorted items."""
     fields = [SHA256_ALGORITHM, generalized_time(produced_at)]
     for state in states:
-        if state.aspect is TRUST_ANCHORS and state.pieces == _enclosed(SEQUENCE, []):
+        if state.aspect is TRUST_ANCHORS and state.listed == _sequence([]):
             continue  # this list alone is SIZE(1..MAX)
-        own = [*state.pieces, state.metadata, element(OCTET_STRING, state.sha256)]
+        own = [state.listed, state.metadata, element(OCTET_STRING, state.sha256)]
         fields += _enclosed(EXPLICIT | state.aspect.tag, _enclosed(SEQUENCE, own))
     return _enclosed(SEQUENCE, [CONTENT_TYPE, *_enclosed(EXPLICIT, _enclosed(SEQUENCE, fields))])
 
@@ -110,9 +101,7 @@ def roa_payload_state(by_asn: Iterable[tuple[int, Sequence[RoaAddress]]]) -> Enc
 
 
 def aspa_payload_state(by_customer: Iterable[tuple[int, Sequence[int]]]) -> EncodedState:
-    return EncodedState.of(
-        ASPAS, (_of_asn(asn, b"".join(map(integer, each))) for asn, each in by_customer)
-    )
+    return EncodedState.of(ASPAS, (_of_asn(asn, map(integer, each)) for asn, each in by_customer))
 
 
 def trust_anchor_state(key_ids: Iterable[bytes]) -> EncodedState:
@@ -121,57 +110,50 @@ def trust_anchor_state(key_ids: Iterable[bytes]) -> EncodedState:
 
 def router_key_state(by_asn: Iterable[tuple[int, Sequence[tuple[bytes, bytes]]]]) -> EncodedState:
     """Each key is an SKI and a SubjectPublicKeyInfo."""
+    return EncodedState.of(ROUTER_KEYS, (_of_asn(asn, map(_key, keys)) for asn, keys in by_asn))
 
-    def encoded(keys: Sequence[tuple[bytes, bytes]]) -> bytes:
-        return b"".join(element(SEQUENCE, element(OCTET_STRING, ski) + key) for ski, key in keys)
 
-    return EncodedState.of(ROUTER_KEYS, (_of_asn(asn, encoded(keys)) for asn, keys in by_asn))
+def _key(key: tuple[bytes, bytes]) -> bytes:
+    return element(SEQUENCE, element(OCTET_STRING, key[0]) + key[1])
 
 
 def _manifest_instance(instance: ManifestInstance) -> bytes:
     digest, size, aki, number, this_update, locations, subordinates = instance
     fields = element(OCTET_STRING, digest) + integer(size) + element(OCTET_STRING, aki)
     fields += integer(number) + generalized_time(this_update)
-    descriptions = b""
-    for location in locations:
-        descriptions += element(SEQUENCE, SIGNED_OBJECT + element(URI, location.encode("latin-1")))
-    fields += element(SEQUENCE, descriptions)
+    uris = (element(URI, each.encode("latin-1")) for each in locations)
+    fields += _sequence(element(SEQUENCE, SIGNED_OBJECT + each) for each in uris)
     if subordinates:
-        key_ids = [element(OCTET_STRING, each) for each in subordinates]
-        fields += element(SEQUENCE, b"".join(key_ids))
+        fields += _sequence(element(OCTET_STRING, each) for each in subordinates)
     return element(SEQUENCE, fields)
 
 
-def _of_asn(asn: int, items: bytes) -> bytes:
-    return element(SEQUENCE, integer(asn) + element(SEQUENCE, items))
+def _of_asn(asn: int, items: Iterable[bytes]) -> bytes:
+    return element(SEQUENCE, integer(asn) + _sequence(items))
 
 
-class _AddressLayouts(dict[bytes, bytes]):
-    """For a length and a maxLength, the `%` format that makes a ROAIPAddress of an address."""
-
-    def __missing__(self, lengths: bytes) -> bytes:
-        length, max_length = lengths
-        octets = (length + 7) // 8
-        bits = header(BIT_STRING, 1 + octets) + bytes([-length % 8])
-        after = integer(max_length) if max_length > length else b""  # RFC 9582 4.3.2.2
-        before = header(SEQUENCE, len(bits) + octets + len(after)) + bits
-        layout = before + b"%%.%db" % octets + after.replace(b"%", b"%%")  # 37 is a `%`
-        return self.setdefault(lengths, layout)
+def _address_blocks(addresses: Sequence[RoaAddress]) -> Iterator[bytes]:
+    for width, family in groupby(addresses, itemgetter(0)):
+        yield element(SEQUENCE, ADDRESS_FAMILIES[width] + _sequence(map(_address, family)))
 
 
-_LAYOUTS = _AddressLayouts()
-_lengths, _without_width = itemgetter(slice(-2, None)), itemgetter(slice(1, None))
+def _address(address: RoaAddress) -> bytes:
+    before, octets, after = _address_layout(address[-2:])
+    return before + address[octets] + after
 
 
-def _address_blocks(addresses: Sequence[RoaAddress]) -> bytes:
-    """There are a million addresses, so no Python code runs for each."""
-    split, blocks = bisect_left(addresses, _FIRST_IPV6), b""
-    for width, family in ((IPV4_WIDTH, addresses[:split]), (IPV6_WIDTH, addresses[split:])):
-        if family:
-            layout = b"".join(map(_LAYOUTS.__getitem__, map(_lengths, family)))
-            listed = layout % tuple(map(_without_width, family))
-            blocks += element(SEQUENCE, ADDRESS_FAMILIES[width] + element(SEQUENCE, listed))
-    return blocks
+@cache  # there are a million addresses, with few pairs of length and maxLength
+def _address_layout(lengths: bytes) -> tuple[bytes, slice, bytes]:
+    """A ROAIPAddress has some octets of the address, and these before and after them."""
+    length, max_length = lengths
+    octets = (length + 7) // 8
+    bits = header(BIT_STRING, 1 + octets) + bytes([-length % 8])
+    after = integer(max_length) if max_length > length else b""  # RFC 9582 4.3.2.2
+    return header(SEQUENCE, len(bits) + octets + len(after)) + bits, slice(1, 1 + octets), after
+
+
+def _sequence(items: Iterable[bytes]) -> bytes:
+    return element(SEQUENCE, b"".join(items))
 
 
 def _enclosed(tag: int, pieces: list[bytes]) -> list[bytes]:

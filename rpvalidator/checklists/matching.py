@@ -1,19 +1,10 @@
 """Comparing files with the entries of a valid checklist (RFC 9323 6 and 7)."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from enum import StrEnum
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from rpvalidator.objects.checklist import Entry
-
-
-class FileState(StrEnum):
-    VALID = "valid"
-    WRONG_HASH = "wrong-hash"  # its name is listed, with another hash
-    WRONG_NAME = "wrong-name"  # its hash is listed, but not as its mode requires
-    UNLISTED = "unlisted"
-    UNCHECKED = "unchecked"  # the checklist is not valid
 
 
 class GivenFile(NamedTuple):
@@ -22,40 +13,59 @@ class GivenFile(NamedTuple):
 
 
 class CheckedFile(NamedTuple):
-    given: GivenFile
-    state: FileState
-    listed_as: tuple[str | None, ...] = ()  # the name of each entry that has its hash
+    file: str
+    name: str | None
+    sha256: str
+    state: str  # valid, wrong-hash, wrong-name or unlisted. If the checklist is invalid, unchecked
+    listed_as: tuple[str | None, ...]  # the name of each entry that has its hash
+
+    def __str__(self) -> str:
+        if self.state == "valid" or not self.listed_as:
+            return self.file
+        need = "" if self.name else ", which needs that file without --filename-unaware"
+        forms = (
+            "without a name, which needs --filename-unaware" if name is None else f"as {name}{need}"
+            for name in self.listed_as
+        )
+        return f"{self.file} (its content is listed {' and '.join(forms)})"
 
 
 class UnusedEntry(NamedTuple):
-    entry: Entry
+    name: str | None
+    sha256: str
     same_content: tuple[str, ...]  # the given files that have its hash (section 7)
 
+    def __str__(self) -> str:
+        text = f"SHA-256 {self.sha256}" if self.name is None else self.name
+        same = ", ".join(self.same_content)
+        return f"{text} (the same content as {same})" if same else text
 
-def check_files(entries: Sequence[Entry], files: Sequence[GivenFile]) -> list[CheckedFile]:
-    """Steps 3 and 4. No two entries are equal (4.4.1), so a match is exactly one match."""
+
+def check_files(entries: Sequence[Entry], files: Sequence[GivenFile]) -> Iterator[CheckedFile]:
+    """Steps 3 and 4. No two entries are equal (4.4.1), so a match is exactly one match.
+
+    A valid checklist has an entry. With no entries, the files are `unchecked`.
+    """
     names = {entry.name for entry in entries} - {None}
     names_by_hash = defaultdict[bytes, list[str | None]](list)
     for name, digest in entries:
         names_by_hash[digest].append(name)
-
-    def check(file: GivenFile) -> CheckedFile:
-        listed_as = tuple(names_by_hash[file.entry.sha256])
-        if file.entry.name in listed_as:
-            state = FileState.VALID
-        elif file.entry.name in names:
-            state = FileState.WRONG_HASH
+    for path, (name, digest) in files:
+        listed_as = tuple(names_by_hash[digest])
+        if name in listed_as:
+            state = "valid"
+        elif name in names:
+            state = "wrong-hash"
         else:
-            state = FileState.WRONG_NAME if listed_as else FileState.UNLISTED
-        return CheckedFile(file, state, listed_as)
-
-    return list(map(check, files))
+            state = "wrong-name" if listed_as else "unlisted" if entries else "unchecked"
+        yield CheckedFile(path, name, digest.hex(), state, listed_as)
 
 
-def unused_entries(entries: Sequence[Entry], files: Sequence[GivenFile]) -> list[UnusedEntry]:
+def unused_entries(entries: Sequence[Entry], files: Sequence[GivenFile]) -> Iterator[UnusedEntry]:
     used = {file.entry for file in files}
     paths_by_hash = defaultdict[bytes, list[str]](list)
     for path, entry in files:
         paths_by_hash[entry.sha256].append(path)
-    unused = (entry for entry in entries if entry not in used)
-    return [UnusedEntry(entry, tuple(paths_by_hash[entry.sha256])) for entry in unused]
+    for name, digest in entries:
+        if (name, digest) not in used:
+            yield UnusedEntry(name, digest.hex(), tuple(paths_by_hash[digest]))

@@ -2,20 +2,19 @@
 
 import re
 from collections.abc import Iterable
-from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
 import click
 
-from rpvalidator.ccr.ca_differences import ONLY_OURS, ONLY_THEIRS
+from rpvalidator.ccr.ca_differences import ONLY_OURS, ONLY_THEIRS, UNEXPLAINED
 from rpvalidator.ccr.payload_differences import Difference, compare_with_ccr
-from rpvalidator.ccr.reader import MOST_BYTES, Ccr, decode_ccr, is_ccr
+from rpvalidator.ccr.reader import MOST_BYTES, decode_ccr, is_ccr
 from rpvalidator.cli.options import input_name, query_options, resource_options
 from rpvalidator.cli.output import Record, last_result, print_records, print_table, say
 from rpvalidator.cli.value_types import FILE
 from rpvalidator.compare.differences import differences
-from rpvalidator.compare.other_validators import Payloads, decode_output
+from rpvalidator.compare.other_validators import decode_output
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted, decode_text
@@ -27,7 +26,6 @@ from rpvalidator.store.result.history import Change, gaps, held_changes, net_cha
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.run_history import last_run_before, oldest_run_id
 
-_SIDES = ONLY_THEIRS, ONLY_OURS
 _MOST_GAPS_NAMED = 5
 _SUBJECTS = {
     "vrp": "AS{asn} {prefix}-{maxLength}",
@@ -74,23 +72,17 @@ def command(
     if sum([earlier is not None, bool(against), held, since is not None]) > 1:
         raise InputError("give only one of --against, --held, --since and run numbers")
     with last_result(data_dir, to_examine=True) as published:
-        changes: Iterable[Change]
         if against:
-            theirs = _read(against)
-            published = published if isinstance(theirs, Ccr) else published.whole()
-            if isinstance(theirs, Ccr):
-                _print_comparison(published, theirs, asns, prefixes, style)
-                return
-            changes = differences(published, theirs)
-        elif held:
+            _print_differences(published, _compare(published, against, asns, prefixes), style)
+            return
+        if held:
             changes = _held(published)
         else:
             runs = _runs(published, earlier, later) if since is None else _since(published, since)
             changes = net_changes(published, *runs)
             _warn_of_gaps(published, *runs)
         chosen = (each for each in changes if each.concerns(asns, prefixes))
-        words = _SIDES if against else ("lost", "gained")
-        _print((change_record(each, words[each.gained]) for each in chosen), style)
+        _print((change_record(each, "gained" if each.gained else "lost") for each in chosen), style)
 
 
 def _warn_of_gaps(published: Published, earlier: int, later: int) -> None:
@@ -140,27 +132,27 @@ def _runs(published: Published, earlier: int | None, later: int | None) -> tuple
     return earlier, later
 
 
-def _read(path: Path) -> Payloads | Ccr:
+def _compare(
+    published: Published, path: Path, asns: tuple[int, ...], prefixes: tuple[Prefix, ...]
+) -> Iterable[Difference]:
     with reading(input_name(path)):
         data = whole_content(path, _most_bytes)
-        return decode_ccr(data) if is_ccr(data) else decode_output(data)
+        theirs = decode_ccr(data) if is_ccr(data) else decode_output(data)
+    if isinstance(theirs, dict):
+        found = differences(published.whole(), theirs)
+        return (each for each in found if each.concerns(asns, prefixes))
+    return compare_with_ccr(published, theirs, asns, prefixes)
 
 
-def _print_comparison(
-    published: Published,
-    theirs: Ccr,
-    asns: tuple[int, ...],
-    prefixes: tuple[Prefix, ...],
-    style: str,
-) -> None:
-    explained, unexplained = compare_with_ccr(published, theirs, asns, prefixes)
-    record = partial(_difference_record, published)
+def _print_differences(published: Published, found: Iterable[Difference], style: str) -> None:
+    """Those that are unexplained come last."""
+    records = [_difference_record(published, each) for each in found]
+    unexplained = [each for each in records if str(each["cause"]).startswith(UNEXPLAINED)]
     if style == "table" and unexplained:
-        _print(map(record, explained), style)
+        _print(records[: -len(unexplained)], style)
         print("\nThe manifests do not explain these:")
-        _print(map(record, unexplained), style)
-    else:
-        _print(map(record, explained + unexplained), style)
+        records = unexplained
+    _print(records, style)
     if unexplained:
         count = counted(len(unexplained), "difference")
         say(f"rpvalidator: warning: the manifests do not explain {count}; a validator may be wrong")
@@ -168,7 +160,7 @@ def _print_comparison(
 
 def _difference_record(published: Published, difference: Difference) -> Record:
     if isinstance(difference, Change):
-        return change_record(difference, _SIDES[difference.gained])
+        return change_record(difference, ONLY_OURS if difference.gained else ONLY_THEIRS)
     change, kind, key_id, ta, uri, cause = difference
     return dict.fromkeys(CHANGE_FIELDS) | {
         "change": change,

@@ -13,10 +13,13 @@ from rpvalidator.cli.options import text_or_json
 from rpvalidator.cli.output import last_result, say
 from rpvalidator.cli.value_types import choice
 from rpvalidator.explain.outside_file import Assessment
-from rpvalidator.inspection.assessment import assess, inspection_record
+from rpvalidator.inspection.assessment import (
+    assess,
+    inspection_record,
+    inspection_text,
+    tal_from_tak,
+)
 from rpvalidator.inspection.reading import InspectedFile, is_uri, read_cached, read_file
-from rpvalidator.inspection.tak import tal_from_tak
-from rpvalidator.inspection.text import inspection_text
 from rpvalidator.model.errors import InputError, NoResultError, StoreError
 from rpvalidator.model.findings import Status
 from rpvalidator.store.connection import DATABASE_NAME, translated_errors
@@ -57,15 +60,19 @@ def command(names: tuple[str, ...], role: str | None, style: str, data_dir: Path
                 say(f"rpvalidator: warning: {error}")
         for name in names:
             try:
-                inspected = _read_uri(name, published) if is_uri(name) else _read(Path(name))
+                inspected = _read(name, published)
             except InputError as error:
                 say(f"rpvalidator: {error}")
                 continue
             assessment = _assess(inspected, published, data_dir)
             if role:
                 _print_tal(inspected, assessment, role, published)
+            elif style == "json":
+                json.dump(inspection_record(inspected, assessment), sys.stdout, indent=2)
+                print()
             else:
-                _print(inspected, assessment, style, is_first=not shown)
+                print(end="\n" if shown else "")
+                sys.stdout.writelines(inspection_text(inspected, assessment))
             shown += 1
     if not shown:
         raise click.exceptions.Exit(_BAD_INPUT)  # raising keeps the old --output file
@@ -79,16 +86,6 @@ def _assess(inspected: InspectedFile, published: Published | None, data_dir: Pat
     except StoreError as error:
         say(f"rpvalidator: warning: {error}")
         return assess(inspected, None)
-
-
-def _print(inspected: InspectedFile, assessment: Assessment, style: str, *, is_first: bool) -> None:
-    if style == "json":
-        json.dump(inspection_record(inspected, assessment), sys.stdout, indent=2)
-        print()
-        return
-    if not is_first:
-        print()
-    sys.stdout.writelines(inspection_text(inspected, assessment))
 
 
 def _print_tal(
@@ -107,13 +104,12 @@ def _print_tal(
         )
 
 
-def _read_uri(name: str, published: Published | None) -> InspectedFile:
-    if published is None:
-        raise InputError(f"{name}: there is no result to look it up in")
-    return read_cached(published, name)
-
-
-def _read(file: Path) -> InspectedFile:
+def _read(name: str, published: Published | None) -> InspectedFile:
+    if is_uri(name):
+        if published is None:
+            raise InputError(f"{name}: there is no result to look it up in")
+        return read_cached(published, name)
+    file = Path(name)
     if file != Path("-") and not file.is_fifo():
         return read_file(file, str(file))
     with NamedTemporaryFile() as copy:  # a pipe cannot be read twice

@@ -1,18 +1,19 @@
 """`rpvalidator verify-checklist`."""
 
 import json
-import sys
 import time
 from pathlib import Path
 
 import click
 
 from rpvalidator.checklists.hashing import PATH_AS_TYPED, check_standard_input, hash_files
-from rpvalidator.checklists.verification import verification_record, verification_text, verify
+from rpvalidator.checklists.verification import verify
 from rpvalidator.cli.options import text_or_json
 from rpvalidator.cli.output import say
+from rpvalidator.explain.explanation import explanation_record
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.limits import Limits
+from rpvalidator.model.text import printable
 from rpvalidator.store.result.published import open_published
 
 
@@ -47,9 +48,9 @@ def command(
     for warning in verification.warnings:
         say(f"rpvalidator: warning: {warning}")
     if style == "json":
-        print(json.dumps(verification_record(verification), indent=2))
+        print(json.dumps(explanation_record(verification), indent=2))
     else:
-        sys.stdout.writelines(verification_text(verification))
+        print(*map(printable, verification.lines(name)), sep="\n")
     return 0 if verification.state == "valid" else 1
 
 

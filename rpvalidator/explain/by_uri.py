@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rpvalidator.explain.chain import Explainer, as_filtered, as_left_out, kind_of
+from rpvalidator.explain.chain import Explainer, kind_of
 from rpvalidator.explain.claims import VrpClaim, claims_in
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Explanation, Link
 from rpvalidator.explain.lost_payloads import LostPayloads
@@ -103,8 +103,8 @@ def _as_file(explainer: Explainer, answer: Explanation) -> Explanation | None:
             summary = f"An earlier version of {location} is in use. The newest is not."
         claims = present[0].payloads
         if filtered := {each for each in claims if each not in explainer.served}:
-            mark = as_left_out if explainer.served.leaves_out(claims[0]) else as_filtered
-            missing.append(mark(replace(present[0], payloads=tuple(sorted(filtered)))))
+            withheld = replace(present[0], payloads=tuple(sorted(filtered)))
+            missing.append(explainer.as_withheld(withheld))
             summary += f" Routers do not get {counted(len(filtered), 'payload')} of it: "
             summary += f"{missing[-1].causes[0].message}."
             served = tuple(each for each in claims if each not in filtered)

@@ -1,8 +1,7 @@
 """`Explainer` describes one object or CA: its chain, why it is not used, and whom to contact."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 
 from rpvalidator.explain.claims import Claim, ServedPayloads, claims_in, selects
 from rpvalidator.explain.contacts import Contact, contacts_of
@@ -13,6 +12,7 @@ from rpvalidator.explain.result_index import (
     VANISHED,
     PathToFile,
     ResultIndex,
+    cached_method,
     content_at,
 )
 from rpvalidator.model.findings import Status
@@ -56,12 +56,6 @@ class Explainer:
         self._selected = Resources.parse(*map(str, (*selection.asns, *selection.prefixes)))
         self.index = ResultIndex(published)
         self.served = ServedPayloads(published)
-        self._link_of_point = cache(self._describe_point)
-        self._inheritable: Callable[[PublishedPoint], Resources] = cache(self.resources)
-        self._contacts_of_point = cache(self._read_contacts)
-        # An unused CA certificate is shown again above each object of that CA.
-        self._link_of_unused = cache(self._link_of_file)
-        self._contacts_of_unused = cache(self._read_contacts_of_unused)
 
     def selects_any(self, resources: Resources) -> bool:
         """Searches `resources` without reading them all, since many CAs may inherit them."""
@@ -82,7 +76,8 @@ class Explainer:
 
     def _chain_along(self, path: PathToFile) -> tuple[Link, ...]:
         point, files = path
-        top, *below = (*map(self._link_of_unused, files[:-1]), self._link_of_file(files[-1]))
+        last = self._link(files[-1].uri, files[-1].content, UNREACHED)
+        top, *below = *map(self._link_of_unused, files[:-1]), last
         findings = self.index.findings_about(point, files[0].name) if point else ()
         return (
             *(self.chain_to(point) if point else ()),
@@ -99,8 +94,12 @@ class Explainer:
         """The CA's resources, including those that it inherits."""
         own = lenient.resources_in(self.certificate(point))
         if own.inherits and point.parent_id:
-            return own.under(self._inheritable(self.index.point(point.parent_id)))
+            return own.under(self._inheritable(point.parent_id))
         return own
+
+    @cached_method
+    def _inheritable(self, issuer_id: int) -> Resources:
+        return self.resources(self.index.point(issuer_id))
 
     def contacts(
         self, point: PublishedPoint | None, below: tuple[StoredFile, ...] = ()
@@ -111,32 +110,34 @@ class Explainer:
         above = reversed(self.index.lineage(point)) if point else ()
         return (*found, *next(filter(None, map(self._contacts_of_point, above)), ()))
 
-    def _read_contacts(self, point: PublishedPoint) -> list[Contact]:
-        return contacts_of(self.index, point.directory, self.certificate(point), point)
+    @cached_method
+    def _contacts_of_point(self, point: PublishedPoint) -> list[Contact]:
+        return contacts_of(self.index, self.certificate(point), point)
 
-    def _read_contacts_of_unused(self, file: StoredFile) -> list[Contact]:
-        certificate = lenient.certificate_in(file.content)
-        if certificate is None or certificate.publication is None:
-            return []
-        return contacts_of(self.index, certificate.publication.directory, file.content, None)
+    @cached_method
+    def _contacts_of_unused(self, file: StoredFile) -> list[Contact]:
+        return contacts_of(self.index, file.content, None)
 
-    def _describe_point(self, point: PublishedPoint) -> Link:
+    @cached_method
+    def _link_of_point(self, point: PublishedPoint) -> Link:
         location = point.certificate_uri(self.index.point)
         manifest = provenance.manifest_in_use(self.published, point.id) if point.usable else None
-        return self._link_of_bytes(location, self.certificate(point), Status.VALID.value)._replace(
+        return self._link(location, self.certificate(point), Status.VALID.value)._replace(
             kind="CA" if point.parent_id else "trust anchor",
             not_after=point.not_after,
             findings=_shortened(self.index.trouble(point)),
             ta=point.ta,
             publication_point=point.directory,
             crl_next_update=None if point.crl_expires == NEVER else point.crl_expires,
-            manifest_next_update=manifest[1] if manifest else None,
+            manifest_next_update=manifest.next_update if manifest else None,
         )
 
-    def _link_of_file(self, file: StoredFile) -> Link:
-        return self._link_of_bytes(file.uri, file.content, UNREACHED)
+    @cached_method
+    def _link_of_unused(self, file: StoredFile) -> Link:
+        """An unused CA certificate is shown again above each object of that CA."""
+        return self._link(file.uri, file.content, UNREACHED)
 
-    def _link_of_bytes(self, location: str, data: bytes, status: str) -> Link:
+    def _link(self, location: str, data: bytes, status: str) -> Link:
         kind, certificate = kind_of(location), lenient.certificate_in(data)
         if certificate is None:
             return Link(kind, location, status)
@@ -200,9 +201,8 @@ class Explainer:
             message = "no certificate under a trust anchor in use leads to this directory"
             advice = "Check that the CA's TAL is in use, and that its parent has certified it."
             return Cause(None, message, top.directory, advice)
-        if top.name.endswith(".crl") and provenance.is_on_manifest(
-            self.published, point.id, top.id
-        ):
+        is_crl = top.name.endswith(".crl")
+        if is_crl and provenance.is_on_manifest(self.published, point.id, top.id):
             rule = Rule.MANIFEST_SECOND_CRL  # tolerated by default, and then not reported
             detail = "only the CRL that the manifest's certificate names is used"
             return Cause.of_rule(rule, f"{rule.summary}: {detail}", top.uri)
@@ -210,21 +210,15 @@ class Explainer:
         advice = f"{_SYNC} If that changes nothing, the file's CA has no valid certificate."
         return Cause(None, message, top.uri, advice)
 
-
-def as_filtered(explained: ExplainedObject) -> ExplainedObject:
-    """Marks a valid object whose payloads the operator has chosen not to serve."""
-    advice = "Remove the filter from your SLURM file if the payload should be served."
-    message = "a SLURM filter removes it"
-    cause = Cause(None, message, explained.uri or "", advice, None, "RFC 8416 3.3")
-    return replace(explained, expires=None, causes=(cause,))
-
-
-def as_left_out(explained: ExplainedObject) -> ExplainedObject:
-    """Marks a valid ASPA whose customer has too many providers to be served."""
-    rule = Rule.LIMIT_ASPA_PROVIDERS
-    message = f"{rule.summary}, so all its ASPAs are left out"
-    cause = Cause.of_rule(rule, message, explained.uri or "")
-    return replace(explained, expires=None, causes=(cause,))
+    def as_withheld(self, explained: ExplainedObject) -> ExplainedObject:
+        """Says why routers do not get the payloads of an object that is in use."""
+        location, rule = explained.uri or "", Rule.LIMIT_ASPA_PROVIDERS
+        if self.served.leaves_out(explained.payloads[0]):
+            cause = Cause.of_rule(rule, f"{rule.summary}, so all its ASPAs are left out", location)
+        else:
+            advice = "Remove the filter from your SLURM file if the payload should be served."
+            cause = Cause(None, "a SLURM filter removes it", location, advice, None, "RFC 8416 3.3")
+        return replace(explained, expires=None, causes=(cause,))
 
 
 def _expiries(chain: tuple[Link, ...]) -> Iterable[tuple[int, str]]:

@@ -1,6 +1,7 @@
-"""The payloads that an object claims, valid or not, and which of them a `Selection` has."""
+"""A payload as a value, valid or not: which objects claim it, and whether it is served."""
 
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from itertools import groupby, islice
 from typing import NamedTuple
 
@@ -69,6 +70,50 @@ class AspaClaim(NamedTuple):
 Claim = VrpClaim | RouterKeyClaim | AspaClaim
 
 
+class Source(NamedTuple):
+    """One valid object's statement of one payload or provider. An assertion has point 0."""
+
+    claim: Claim
+    point_id: int
+    file_id: int
+    not_after: int
+    expires: int  # which may have passed since the run
+
+    @classmethod
+    def of(cls, source: VrpSource) -> "Source":
+        return cls(VrpClaim.of(source), *source[3:])
+
+
+def parts_of(claim: Claim) -> list[Claim]:
+    """The result and the history have a separate row for each provider of an ASPA."""
+    if isinstance(claim, AspaClaim):
+        return [AspaClaim(claim.asn, (each,)) for each in claim.providers]
+    return [claim]
+
+
+def united(parts: Sequence[Claim]) -> tuple[Claim, ...]:
+    """The claims that these parts of one object make."""
+    providers = tuple(n for each in parts if isinstance(each, AspaClaim) for n in each.providers)
+    return (AspaClaim(parts[0].asn, providers),) if providers else tuple(parts)
+
+
+def sources_in(published: Published, scope: Selection, withheld: bool = False) -> Iterator[Source]:
+    """With `withheld`, those that a SLURM filter removes."""
+    yield from map(Source.of, payload_sources.vrp_sources(published, scope, withheld=withheld))
+    if scope.asns:
+        yield from key_and_aspa_sources(published, scope.asns, withheld)
+
+
+def key_and_aspa_sources(
+    published: Published, asns: tuple[int, ...], withheld: bool = False
+) -> Iterator[Source]:
+    """The sources of one claim are neighbours. With no ASes, those of every AS."""
+    for asn, ski, *where in payload_sources.key_sources(published, asns, withheld):
+        yield Source(RouterKeyClaim(asn, ski), *where)
+    for asn, provider, *where in payload_sources.provider_sources(published, asns, withheld):
+        yield Source(AspaClaim(asn, (provider,)), *where)
+
+
 def claims_in(name: str, data: bytes) -> list[Claim]:
     if name.endswith(".roa") and (origins := lenient.origins_in(data)):
         asn, entries = origins
@@ -88,34 +133,30 @@ class ServedPayloads:
     """Tells whether routers get a payload from any object. Each look-up is cached."""
 
     def __init__(self, published: Published) -> None:
-        self._published = published
-        self._vrps = cache(
-            lambda asn: {
-                (each.prefix, each.max_length) for each in served_payloads.vrps(published, asn)
-            }
-        )
-        self._keys = cache(
-            lambda asn: {each.ski for each in served_payloads.router_keys(published, asn)}
-        )
-        self._providers = cache(self._look_up_providers)
-        self._left_out = cache(lambda asn: payload_sources.customers_left_out(published, asn))
+        self._vrps = cache(partial(_served_vrps, published))
+        self._others = cache(partial(_served_keys_and_providers, published))
+        self._left_out = cache(lambda asn: payload_sources.customers_left_out(published, (asn,)))
 
     def __contains__(self, claim: Claim) -> bool:
         if isinstance(claim, VrpClaim):
             return (str(claim.prefix), claim.max_length) in self._vrps(claim.asn)
-        if isinstance(claim, RouterKeyClaim):
-            return claim.ski in self._keys(claim.asn)
-        listed = self._providers(claim.asn)
-        return bool(listed) and listed.issuperset(claim.providers) and not self.leaves_out(claim)
+        parts = parts_of(claim)
+        is_stated = bool(parts) and self._others(claim.asn).issuperset(parts)
+        return is_stated and not self.leaves_out(claim)
 
     def leaves_out(self, claim: Claim) -> bool:
         """Whether this is an ASPA that is dropped because its customer has too many providers."""
         return isinstance(claim, AspaClaim) and bool(self._left_out(claim.asn))
 
-    def _look_up_providers(self, customer: int) -> set[bytes | int]:
-        """With AS0, which the served ASPA leaves out beside other providers."""
-        sources = payload_sources.provider_sources(self._published, customer)
-        return {each.detail for each in sources if each.expires >= self._published.now}
+
+def _served_vrps(published: Published, asn: int) -> set[tuple[str, int]]:
+    return {(each.prefix, each.max_length) for each in served_payloads.vrps(published, asn)}
+
+
+def _served_keys_and_providers(published: Published, asn: int) -> set[Claim]:
+    """With AS0, which the served ASPA leaves out beside other providers."""
+    sources = key_and_aspa_sources(published, (asn,))
+    return {each.claim for each in sources if each.expires >= published.now}
 
 
 def selects(selection: Selection, claim: Claim) -> bool:

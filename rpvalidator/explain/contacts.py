@@ -1,13 +1,11 @@
 """A CA's contacts, read from its Ghostbusters records (RFC 6493)."""
 
 import re
-from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
 from typing import NamedTuple
 
 from rpvalidator.explain.result_index import ResultIndex
 from rpvalidator.model.findings import Rejection, Status
-from rpvalidator.model.rules import Rule
 from rpvalidator.objects import lenient
 from rpvalidator.objects.certificate import read_any_certificate
 from rpvalidator.objects.ghostbusters import decode_ghostbusters
@@ -36,29 +34,29 @@ class Contact(NamedTuple):
 
 
 def contacts_of(
-    index: ResultIndex, directory: str, certificate: bytes, point: PublishedPoint | None
+    index: ResultIndex, certificate: bytes, point: PublishedPoint | None
 ) -> list[Contact]:
     """Contacts are most needed when a point has failed, so the CA's signature is enough."""
-    found: dict[str, Contact] = {}
+    directory = point.directory if point else lenient.directory_in(certificate)
     key_id = point.key_id if point else lenient.subject_key_id(certificate)
-    authority = cache(lambda: lenient.attempt(lambda: _authority(certificate)))
-    for file in index.ghostbusters_in(directory).get(key_id, ()):
+    files = index.ghostbusters_in(directory).get(key_id, ()) if directory else ()
+    issuer = lenient.attempt(lambda: _authority(certificate)) if files else None
+    found: dict[str, Contact] = {}
+    for file in files:
         status = index.status(point, file)
-        if status == Status.INVALID or (file.name in found and status != Status.VALID):
-            continue
-        try:
-            found[file.name] = _read(file, authority, status == Status.VALID)
-        except Rejection:
-            continue
+        if status == Status.VALID or (
+            issuer and status != Status.INVALID and file.name not in found
+        ):
+            with suppress(Rejection):
+                found[file.name] = _read(file, None if status == Status.VALID else issuer)
     validated = [each for each in found.values() if each.validated]
     return (validated or list(found.values()))[:MOST_CONTACTS]
 
 
-def _read(file: StoredFile, authority: Callable[[], Authority | None], validated: bool) -> Contact:
+def _read(file: StoredFile, issuer: Authority | None) -> Contact:
+    """`issuer` is given for a record that the last run did not validate."""
     signed, properties = decode_ghostbusters(file.content)
-    if not validated:
-        if (issuer := authority()) is None:
-            raise Rejection(Rule.PATH_ISSUER_KEY)
+    if issuer:
         check_issued_by(signed.certificate.signature, issuer)
 
     def values(name: str) -> tuple[str, ...]:
@@ -68,7 +66,7 @@ def _read(file: StoredFile, authority: Callable[[], Authority | None], validated
     name, organization = values("FN")[0], next(iter(values("ORG")), None)
     email, address = values("EMAIL"), values("ADR")
     telephone = tuple(each.removeprefix("tel:") for each in values("TEL"))
-    return Contact(name, organization, email, telephone, address, file.uri, validated)
+    return Contact(name, organization, email, telephone, address, file.uri, issuer is None)
 
 
 def _unescaped(value: str) -> str:
@@ -77,8 +75,6 @@ def _unescaped(value: str) -> str:
     return re.sub(r"\\(.)", lambda each: ", " if each[1] in "nN" else each[1], ", ".join(parts))
 
 
-def _authority(data: bytes) -> Authority:
+def _authority(data: bytes) -> Authority | None:
     certificate = read_any_certificate(data)
-    if certificate.publication is None:
-        raise Rejection(Rule.CERT_BASIC_CONSTRAINTS)
-    return Authority.at_end_of([Subject.of(certificate)], ())
+    return Authority.at_end_of([Subject.of(certificate)], ()) if certificate.publication else None

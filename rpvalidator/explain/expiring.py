@@ -1,18 +1,27 @@
 """`expiring`: the payloads that will expire soon, and what on each path expires first."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
-from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, VrpClaim, selects
+from rpvalidator.explain.claims import (
+    AspaClaim,
+    Claim,
+    Source,
+    VrpClaim,
+    key_and_aspa_sources,
+    selects,
+    united,
+)
 from rpvalidator.explain.result_index import content_at
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects import lenient
 from rpvalidator.store.result import browsing, payload_sources, provenance
-from rpvalidator.store.result.payload_sources import AsSource, VrpSource
+from rpvalidator.store.result.payload_sources import VrpSource
 from rpvalidator.store.result.provenance import PublishedPoint
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
@@ -43,27 +52,26 @@ def expiring(
 ) -> list[ExpiringPayload]:
     """Soonest first. A payload that several objects give lasts as long as the last of them."""
     expiries = Expiries(published, published.now + within)
-    sources: Iterable[VrpSource]
+    vrps: Iterable[VrpSource]
     if asns or prefixes:
         chosen = matching_sources(published, asns, prefixes)
-        sources = sorted(chosen, key=lambda each: (each.packed, each.max_length, each.asn))
+        vrps = sorted(chosen, key=lambda each: (each.packed, each.max_length, each.asn))
     else:
-        sources = payload_sources.sources_ending(
+        vrps = payload_sources.sources_ending(
             published, expiries.horizon, expiries.expiring_points()
         )
-    payloads = [
-        ExpiringPayload(last[0], VrpClaim(Prefix.unpack(packed), max_length, origin), last[1])
-        for (origin, packed, max_length), same in groupby(sources, lambda each: each[:3])
-        if (last := expiries.last_of(same))
-    ]
-    owners: Iterable[int | None] = () if prefixes else sorted(set(asns)) or [None]
-    for asn in owners:
-        payloads += _of_keys(expiries, payload_sources.key_sources(published, asn))
-    for asn in owners:
-        left_out = payload_sources.customers_left_out(published, asn)
-        providers = payload_sources.provider_sources(published, asn)
-        served = (each for each in providers if each.asn not in left_out)
-        payloads += _of_providers(expiries, served)
+    others = () if prefixes else key_and_aspa_sources(published, asns)
+    left_out = payload_sources.customers_left_out(published, asns)
+    by_object = defaultdict[tuple[Expiry, str], list[Claim]](list)
+    for claim, same in groupby(chain(map(Source.of, vrps), others), lambda each: each.claim):
+        is_served = not (isinstance(claim, AspaClaim) and claim.asn in left_out)
+        if is_served and (last := expiries.last_of(same)):
+            by_object[last].append(claim)
+    payloads = (
+        ExpiringPayload(expiry, claim, location)
+        for (expiry, location), parts in by_object.items()
+        for claim in united(parts)
+    )
     return sorted(payloads, key=lambda each: each.expiry)
 
 
@@ -74,21 +82,6 @@ def matching_sources(
     near = Selection((), prefixes, more_specifics=True)
     found = payload_sources.vrp_sources(published, Selection(asns) if asns else near)
     return (each for each in found if selects(near, VrpClaim.of(each)))
-
-
-def _of_keys(expiries: "Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
-    for (asn, ski), same in groupby(sources, lambda each: (each.asn, each.detail)):
-        if isinstance(ski, bytes) and (last := expiries.last_of(same)):
-            yield ExpiringPayload(last[0], RouterKeyClaim(asn, ski), last[1])
-
-
-def _of_providers(expiries: "Expiries", sources: Iterable[AsSource]) -> Iterator[ExpiringPayload]:
-    together: dict[tuple[int, Expiry, str], list[int]] = {}
-    for (asn, provider), same in groupby(sources, lambda each: (each.asn, each.detail)):
-        if last := expiries.last_of(same):
-            together.setdefault((asn, *last), []).append(int(provider))
-    for (asn, expiry, location), providers in together.items():
-        yield ExpiringPayload(expiry, AspaClaim(asn, tuple(providers)), location)
 
 
 class Expiries:
@@ -105,7 +98,7 @@ class Expiries:
         self._points = {each.id: each for each in provenance.points(self._published)}
         return [each for each in self._points if self._of_path(each).at <= self.horizon]
 
-    def last_of(self, sources: Iterable[VrpSource | AsSource]) -> tuple[Expiry, str] | None:
+    def last_of(self, sources: Iterable[Source]) -> tuple[Expiry, str] | None:
         """The expiry and URI of the last source to expire. None if it is past `horizon`."""
         last, at_last = None, -NEVER
         for source in sources:
@@ -163,7 +156,7 @@ class Expiries:
         in_use = provenance.manifest_in_use(self._published, point.id)
         if in_use is None:
             return
-        name, at = in_use
+        name, _, at = in_use
         if point.until <= min(at, point.crl_expires):  # its EE certificate may expire sooner
             certificate = lenient.certificate_in(content_at(self._published, point.id, name))
             at = min(at, (certificate and certificate.not_after) or at)

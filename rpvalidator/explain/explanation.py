@@ -1,15 +1,18 @@
-"""The answer of `explain`, as data classes and as its documented JSON."""
+"""The answer of `explain`. The names of the fields are the documented keys of its JSON."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, NamedTuple
 
 from rpvalidator.explain.advice import advice_for
 from rpvalidator.explain.claims import Claim
 from rpvalidator.explain.contacts import Contact
+from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
-from rpvalidator.model.times import NEVER, format_time
+from rpvalidator.model.times import format_time
 from rpvalidator.objects.lenient import ListedPrefixes
 from rpvalidator.store.result.listings import PublishedFinding, finding_record
+
+_TIMES = {"as_of", "since", "lost_at", "not_after", "signing_time"}
 
 
 class Link(NamedTuple):
@@ -25,9 +28,7 @@ class Link(NamedTuple):
     publication_point: str | None = None
     crl_next_update: int | None = None
     manifest_next_update: int | None = None
-    findings: tuple[
-        PublishedFinding, ...
-    ] = ()  # of the file itself, and of a CA's publication point
+    findings: tuple[PublishedFinding, ...] = ()  # of the file, and of a CA's publication point
 
 
 class Cause(NamedTuple):
@@ -87,42 +88,24 @@ class Explanation:
     prefix_lists: tuple[ExplainedObject, ...] = ()  # that name the AS or prefix, valid or not
 
 
-def explanation_record(explanation: Explanation) -> dict[str, object]:
-    return {
-        "query": explanation.query,
-        "summary": explanation.summary,
-        "as_of": format_time(explanation.as_of),
-        "present": list(map(_object_record, explanation.present)),
-        "missing": list(map(_object_record, explanation.missing)),
-        "suspects": list(map(_object_record, explanation.suspects)),
-        "prefix_lists": list(map(_object_record, explanation.prefix_lists)),
-        "findings": list(map(finding_record, explanation.findings)),
-        "omitted": explanation.omitted,
-    }
+def explanation_record(answer: Any) -> dict[str, object]:
+    """The JSON of an answer, or of a part of one. Each is a data class or a named tuple."""
+    names = [each.name for each in fields(answer)] if is_dataclass(answer) else answer._fields
+    return {name: _as_json(name, getattr(answer, name)) for name in names}
 
 
-def _object_record(explained: ExplainedObject) -> dict[str, object]:
-    listed = explained.prefix_list
-    return {
-        "uri": explained.uri,
-        "payloads": [each.record() for each in explained.payloads],
-        "prefix_list": listed and {"asn": listed.asn, "prefixes": list(map(str, listed.prefixes))},
-        "expires": None if explained.expires == NEVER else explained.expires,
-        "lost_at": time_or_none(explained.lost_at),
-        "causes": list(map(cause_record, explained.causes)),
-        "contacts": [each._asdict() for each in explained.contacts],
-        "chain": list(map(link_record, explained.chain)),
-    }
-
-
-def cause_record(cause: Cause) -> dict[str, object]:
-    return cause._asdict() | {"since": time_or_none(cause.since)}
-
-
-def link_record(link: Link) -> dict[str, object]:
-    times = ("not_after", "crl_next_update", "manifest_next_update")
-    formatted = {name: time_or_none(getattr(link, name)) for name in times}
-    return link._asdict() | formatted | {"findings": list(map(finding_record, link.findings))}
+def _as_json(name: str, value: Any) -> object:
+    if name in _TIMES or name.endswith("_next_update"):
+        return time_or_none(value)
+    if isinstance(value, Prefix):
+        return str(value)
+    if isinstance(value, Claim):
+        return value.record()
+    if isinstance(value, PublishedFinding):
+        return finding_record(value)
+    if is_dataclass(value) or hasattr(value, "_fields"):
+        return explanation_record(value)
+    return [_as_json(name, each) for each in value] if isinstance(value, tuple) else value
 
 
 def time_or_none(instant: int | None) -> str | None:

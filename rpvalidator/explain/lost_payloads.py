@@ -1,14 +1,21 @@
 """Payloads that earlier runs served, with when and why each was lost, from the history."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from rpvalidator.explain.advice import advice_for
 from rpvalidator.explain.chain import Explainer, kind_of
-from rpvalidator.explain.claims import AspaClaim, Claim, RouterKeyClaim, VrpClaim, selects
+from rpvalidator.explain.claims import (
+    AspaClaim,
+    Claim,
+    RouterKeyClaim,
+    VrpClaim,
+    parts_of,
+    selects,
+    united,
+)
 from rpvalidator.explain.explanation import Cause, ExplainedObject, Link
-from rpvalidator.explain.result_index import VANISHED
+from rpvalidator.explain.result_index import VANISHED, grouped
 from rpvalidator.model import uri
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.rules import Rule
@@ -26,19 +33,23 @@ def claim_of(change: Change) -> Claim:
     return AspaClaim(change.asn, (change.provider or 0,))
 
 
+def change_of(published: Published, part: Claim, gained: bool) -> Change:
+    """The reverse of `claim_of`: as if the last run had gained or lost this payload."""
+    run = published.run
+    change = Change("", part.asn, None, None, None, None, gained, run.id, run.validated_at, "")
+    if isinstance(part, VrpClaim):
+        return change._replace(kind="vrp", prefix=str(part.prefix), max_length=part.max_length)
+    if isinstance(part, RouterKeyClaim):
+        return change._replace(kind="router_key", ski=part.ski)
+    return change._replace(kind="aspa", provider=part.providers[0])
+
+
 def losses_in(published: Published, scope: Selection) -> Iterator[Change]:
     for asn in scope.asns:
         yield from history.losses(published, asn=asn)
     for prefix in scope.prefixes:
         found = history.losses(published, prefix=prefix)
         yield from (each for each in found if selects(scope, claim_of(each)))
-
-
-def parts_of(claim: Claim) -> list[Claim]:
-    """The history has a separate row for each provider of an ASPA."""
-    if isinstance(claim, AspaClaim):
-        return [AspaClaim(claim.asn, (each,)) for each in claim.providers]
-    return [claim]
 
 
 class LostPayloads:
@@ -65,10 +76,8 @@ class LostPayloads:
     def others(self, explained: Iterable[Claim] = ()) -> list[list[Change]]:
         """The losses outside `explained`, grouped by object and cause, newest first."""
         known = {part for claim in explained for part in parts_of(claim)}
-        together = defaultdict[tuple[object, ...], list[Change]](list)
-        for claim, change in self._changes.items():
-            if claim not in known:
-                together[change.uri, change.run_id, change.cause].append(change)
+        unknown = (change for claim, change in self._changes.items() if claim not in known)
+        together = grouped(((each.uri, each.run_id, each.cause), each) for each in unknown)
         return sorted(together.values(), key=lambda each: -each[0].run_id)
 
     def explain(self, changes: list[Change]) -> ExplainedObject:
@@ -79,18 +88,20 @@ class LostPayloads:
             return ExplainedObject(None, claims, (), None, (cause,), (), change.at)
         directory, name = uri.split_file(change.uri)
         nearest = directory if index.points_at(directory) else uri.split_file(cause.uri)[0]
-        point = index.point_under(change.ta, nearest)
+        point = index.point_with(change.ta, nearest)
         above = self._explainer.chain_to(point) if point else ()
         chain = (*above, Link(kind_of(name), change.uri, VANISHED))
-        finding = index.finding(point, cause.code, cause.uri) if point else None
-        causes = (Cause.of(finding) if finding else cause,)
+        findings = index.findings_about(point, uri.split_file(cause.uri)[1]) if point else ()
+        same = (
+            Cause.of(each) for each in findings if (each.code, each.uri) == (cause.code, cause.uri)
+        )
+        causes = (next(same, cause),)
         contacts = self._explainer.contacts(point)
         return ExplainedObject(change.uri, claims, chain, None, causes, contacts, change.at)
 
 
 def claims_of(changes: list[Change]) -> tuple[Claim, ...]:
-    providers = tuple(each.provider for each in changes if each.provider is not None)
-    return (AspaClaim(changes[0].asn, providers),) if providers else tuple(map(claim_of, changes))
+    return united(list(map(claim_of, changes)))
 
 
 def _cause(change: Change) -> Cause:

@@ -5,10 +5,11 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from rpvalidator.explain.by_payload import Query, explain, parse_query
+from rpvalidator.explain.by_payload import Query, explain
 from rpvalidator.explain.explanation import Explanation
+from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import Prefix
+from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes.one_route import route_validity
 from rpvalidator.routes.origin import RouteValidity
 from rpvalidator.routes.readers.columns import BadRow, UnknownFormError, trimmed
@@ -17,6 +18,7 @@ from rpvalidator.routes.readers.recognition import read_text
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result.published import Published
 
+_HOST_NAME = re.compile(r"(localhost|([\w-]+\.)+[a-z][\w-]*)(:[0-9]+)?", re.ASCII | re.IGNORECASE)
 _ADVICE = "give one prefix, AS or URI, or a route such as 192.0.2.0/24 AS64496"
 
 
@@ -29,7 +31,7 @@ class Question(NamedTuple):
 def parse_question(text: str) -> Question:
     """A route is read as a line of a list is."""
     try:
-        return Question(parse_query(text))
+        return Question(_parse_query(text))
     except InputError:
         if "://" in text or not re.search(r"[\s,;|>]", text.strip()):
             raise
@@ -45,6 +47,25 @@ def parse_question(text: str) -> Question:
         case [(Prefix() as prefix, int(origin))]:
             return Question(prefix, origin, has_length)
     raise InputError(f"{trimmed(text)!r} is not understood; {_ADVICE}")
+
+
+def _parse_query(text: str) -> Query:
+    text = text.strip()
+    if "://" in text:
+        if location := uri.rsync_uri(text) or uri.https_uri(text):
+            return location
+        raise InputError(f"{text!r} is not the rsync or HTTPS URI of an object or a repository")
+    if _HOST_NAME.fullmatch(text):
+        return text
+    if ":" in text or text.count(".") > 1:
+        return Prefix.parse(text)
+    try:
+        return parse_asn(text)
+    except InputError:
+        raise InputError(
+            f"{text!r} is not a prefix, an AS number, a host or a URI; write it like 192.0.2.0/24, "
+            "AS64496 or rsync://host/module/file.roa"
+        ) from None
 
 
 def answer(

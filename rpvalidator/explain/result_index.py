@@ -1,17 +1,16 @@
 """Cached look-ups in the last result: each file's path, its status and its findings."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from functools import cache, cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, cached_property, partial
 from itertools import islice
-from typing import NamedTuple, TypeVar, cast
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
 from rpvalidator.model import uri
-from rpvalidator.model.findings import Action, Rejection, Status
+from rpvalidator.model.findings import Action, Status
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule, Severity
 from rpvalidator.objects import lenient
-from rpvalidator.objects.certificate import Role, decode_certificate
 from rpvalidator.store.attempts import published_setup
 from rpvalidator.store.result import listings, provenance, search
 from rpvalidator.store.result.listings import PublishedFinding
@@ -20,6 +19,7 @@ from rpvalidator.store.result.published import Published
 
 K = TypeVar("K")
 V = TypeVar("V")
+P = ParamSpec("P")
 
 UNREACHED = "unreached"
 VANISHED = "vanished"
@@ -29,6 +29,11 @@ _POINT_FAILED = (Action.NOTHING, Action.LAST_GOOD, Action.EARLIER_MANIFEST)
 
 MOST_REPEATED = 20
 """The limit on any list that is repeated for many objects, such as a CA's findings."""
+
+
+def cached_method(method: Callable[Concatenate[K, P], V]) -> "cached_property[Callable[P, V]]":
+    """As `functools.cache`, but each instance has its own cache, which goes when it does."""
+    return cached_property(lambda self: cast(Callable[P, V], cache(partial(method, self))))
 
 
 class PathToFile(NamedTuple):
@@ -46,18 +51,10 @@ class ResultIndex:
 
     def __init__(self, published: Published) -> None:
         self.published = published
-        self.point = cache(lambda point_id: provenance.point(published, point_id))
-        self.points_at = cache(lambda directory: provenance.points_at(published, directory))
-        self.findings = cache(lambda point_id: provenance.point_findings(published, point_id))
-        self.trouble = cache(self._find_trouble)
-        self.ghostbusters_in = cache(self._index_ghostbusters)
-        self._statuses = cache(lambda point_id: provenance.file_statuses(published, point_id))
-        self._point_failures = cache(self._find_point_failures)
-        self._findings_by_name = cache(self._index_findings)
-        self._findings_by_key = cache(self._index_findings_by_key)
-        self._first_points = cache(self._index_points)
-        self._points_by_file = cache(self._index_files)
-        self._certificates_of = cache(self._index_certificates)
+        self.point = cache(partial(provenance.point, published))
+        self.points_at = cache(partial(provenance.points_at, published))
+        self.findings = cache(partial(provenance.point_findings, published))
+        self._statuses = cache(partial(provenance.file_statuses, published))
         self._paths_by_key: dict[tuple[str | None, bytes], PathToFile] = {}
 
     def unused_files(self, *extensions: str) -> Iterator[StoredFile]:
@@ -67,6 +64,17 @@ class ResultIndex:
     @cached_property
     def unused_ids(self) -> dict[str, list[int]]:
         return search.unused_file_ids(self.published)
+
+    @cached_property
+    def unused_certificates(self) -> dict[bytes | None, list[StoredFile]]:
+        files = self.unused_files(".cer")
+        return grouped((lenient.subject_key_id(file.content), file) for file in files)
+
+    @cached_method
+    def ghostbusters_in(self, directory: str) -> dict[bytes | None, list[StoredFile]]:
+        """The Ghostbusters records by their issuer's key, since CAs may share a directory."""
+        files = provenance.stored_in(self.published, directory, ".gbr")
+        return grouped((lenient.authority_key_id(file.content), file) for file in files)
 
     @cached_property
     def _most_depth(self) -> int:
@@ -89,9 +97,7 @@ class ResultIndex:
     def path_to(self, file: StoredFile, depth: int = 0) -> PathToFile:
         issuer = lenient.authority_key_id(file.content)
         points = self.points_at(file.directory)
-        checked_by = (
-            self._points_by_file(file.directory).get(file.id, []) if len(points) > 1 else []
-        )
+        checked_by = self._points_by_file(file.directory)[file.id] if len(points) > 1 else []
         own = next((each for each in checked_by if each.key_id == issuer), None)
         if own := own or self.point_with(issuer, file.directory):
             return PathToFile(own, (file,))
@@ -107,22 +113,22 @@ class ResultIndex:
         above, files = self._path_to_certificate(point.directory, point.key_id, 0)
         return PathToFile(above, (*files, StoredFile(0, point.directory, "", False, b"")))
 
-    def point_with(self, key_id: bytes | None, directory: str) -> PublishedPoint | None:
-        return self._first_points(directory).get(key_id or b"")
+    def point_with(self, key_or_ta: bytes | str | None, directory: str) -> PublishedPoint | None:
+        """The first CA in the directory that has this key, or is under this trust anchor."""
+        return self._first_points(directory).get(key_or_ta)
 
-    def point_under(self, ta: str, directory: str) -> PublishedPoint | None:
-        return self._first_points(directory).get(ta)
-
-    def _index_points(self, directory: str) -> dict[bytes | str, PublishedPoint]:
-        """The first CA with each key, and the first CA under each trust anchor."""
+    @cached_method
+    def _first_points(self, directory: str) -> dict[bytes | str | None, PublishedPoint]:
         points = reversed(self.points_at(directory))
         return {key: each for each in points for key in (each.key_id, each.ta)}
 
-    def _index_files(self, directory: str) -> dict[int, list[PublishedPoint]]:
+    @cached_method
+    def _points_by_file(self, directory: str) -> dict[int, list[PublishedPoint]]:
         """For each file, the points that gave it a status, with the best status first."""
-        statuses = provenance.statuses_at(self.published, directory)
-        best_first = sorted(statuses, key=lambda each: -listings.BY_RANK.index(each[1].status))
-        return _grouped((file.file_id, self.point(point_id)) for point_id, file in best_first)
+        points = self.points_at(directory)
+        judged = [(file, each) for each in points for file in self._statuses(each.id).values()]
+        judged.sort(key=lambda each: -listings.BY_RANK.index(each[0].status))
+        return grouped((file.file_id, point) for file, point in judged)
 
     def _path_to_certificate(self, directory: str | None, key_id: bytes, depth: int) -> PathToFile:
         """The path to an unused certificate for this key. A path from a reached CA is preferred.
@@ -133,7 +139,7 @@ class ResultIndex:
         if key in self._paths_by_key or depth > self._most_depth:
             return self._paths_by_key.get(key, PathToFile(None, ()))
         self._paths_by_key[key] = PathToFile(None, ())  # ends a loop of certificates
-        for file in self._certificates_of(key_id).get(directory, ()):
+        for file in self._certificates_of(key_id)[directory]:
             self._paths_by_key[key] = self.path_to(file, depth + 1)
             if self._paths_by_key[key].point:
                 return self._paths_by_key[key]
@@ -143,62 +149,44 @@ class ResultIndex:
                 self._paths_by_key[key] = for_any
         return self._paths_by_key[key]
 
-    def _index_certificates(self, key_id: bytes) -> dict[str | None, list[StoredFile]]:
+    @cached_method
+    def _certificates_of(self, key_id: bytes) -> dict[str | None, list[StoredFile]]:
         """The unused certificates for this key, by the directory that they name."""
-        files = self._unused_certificates.get(key_id, ())
-        return _grouped((lenient.directory_in(file.content), file) for file in files)
-
-    def _index_ghostbusters(self, directory: str) -> dict[bytes | None, list[StoredFile]]:
-        """The Ghostbusters records by their issuer's key, since CAs may share a directory."""
-        files = provenance.stored_in(self.published, directory, ".gbr")
-        return _grouped((lenient.authority_key_id(file.content), file) for file in files)
-
-    @cached_property
-    def _unused_certificates(self) -> dict[bytes | None, list[StoredFile]]:
-        files = self.unused_files(".cer")
-        return _grouped((lenient.subject_key_id(file.content), file) for file in files)
+        files = self.unused_certificates[key_id]
+        return grouped((lenient.directory_in(file.content), file) for file in files)
 
     def why_unused(self, path: PathToFile) -> list[PublishedFinding]:
         """The findings that kept the path's first file from use, the most direct first."""
         point, file = path.point, path.files[0]
         if point is None:
-            return self._unusable_anchors.get(file.directory, [])
+            return self.unusable_anchors[file.directory][:1]
         status = self.status(point, file)
         if status == Status.VALID:
             return []
         named = [
             each for each in self.findings_about(point, file.name) if each.action != Action.ACCEPTED
         ]
-        if status == Status.INVALID or named:
-            return named
-        return self._point_failures(point)
+        return named if named or status == Status.INVALID else self._failures(point)
 
-    def _find_point_failures(self, point: PublishedPoint) -> list[PublishedFinding]:
+    @cached_method
+    def _failures(self, point: PublishedPoint) -> list[PublishedFinding]:
         found = [each for each in self.trouble(point) if each.action in _POINT_FAILED]
         return found[:MOST_REPEATED]
 
-    def finding(
-        self, point: PublishedPoint, code: str | None, location: str
-    ) -> PublishedFinding | None:
-        return self._findings_by_key(point.id).get((code, location))
-
-    def _index_findings_by_key(
-        self, point_id: int
-    ) -> dict[tuple[str | None, str], PublishedFinding]:
-        return {(each.code, each.uri): each for each in reversed(self.findings(point_id))}
-
     def findings_about(self, point: PublishedPoint, name: str) -> list[PublishedFinding]:
         """The point's findings that are about this file."""
-        return self._findings_by_name(point.id).get(name, [])
+        return self._findings_by_name(point.id)[name]
 
-    def _index_findings(self, point_id: int) -> dict[str, list[PublishedFinding]]:
-        return _grouped(
+    @cached_method
+    def _findings_by_name(self, point_id: int) -> dict[str, list[PublishedFinding]]:
+        return grouped(
             (name, finding)
             for finding in self.findings(point_id)
             for name in {*finding.files, uri.split_file(finding.uri)[1]}
         )
 
-    def _find_trouble(self, point: PublishedPoint) -> list[PublishedFinding]:
+    @cached_method
+    def trouble(self, point: PublishedPoint) -> list[PublishedFinding]:
         """The findings about the whole publication point, then those about fetching it."""
         own = [each for each in self.findings(point.id) if affects_whole_point(each)]
         return sorted(own, key=lambda each: each.letter is None) + self.fetch_trouble(point)
@@ -207,7 +195,7 @@ class ResultIndex:
         if point.notify in self._fetched:  # RRDP worked, so an rsync failure does not matter
             return []
         addresses = (point.notify, uri.module(point.directory))
-        failed = (each for address in addresses for each in self._failed_fetches.get(address, ()))
+        failed = (each for address in addresses for each in self._failed_fetches[address])
         return list(islice(failed, MOST_REPEATED))
 
     @cached_property
@@ -217,22 +205,17 @@ class ResultIndex:
     @cached_property
     def _failed_fetches(self) -> dict[str | None, list[PublishedFinding]]:
         failed = (Action.HELD, Action.NOTHING)
-        return _grouped((each.uri, each) for each in self.findings(None) if each.action in failed)
+        return grouped((each.uri, each) for each in self.findings(None) if each.action in failed)
 
     @cached_property
-    def _unusable_anchors(self) -> dict[str, list[PublishedFinding]]:
-        """The `ta.unusable` findings, by the directory that the stored certificate names."""
-        by_directory: dict[str, list[PublishedFinding]] = {}
-        for finding in self.findings(None):
-            if finding.code == Rule.TA_UNUSABLE:
-                data = provenance.anchor_certificate(self.published, finding.found)
-                try:
-                    publication = decode_certificate(data, Role.TRUST_ANCHOR).publication
-                except Rejection:
-                    continue
-                if publication:
-                    by_directory.setdefault(publication.directory, [finding])
-        return by_directory
+    def unusable_anchors(self) -> dict[bytes | str | None, list[PublishedFinding]]:
+        """The `ta.unusable` findings, by the key and by the directory of the stored certificate."""
+        return grouped(
+            (read(provenance.anchor_certificate(self.published, finding.found)), finding)
+            for finding in self.findings(None)
+            if finding.code == Rule.TA_UNUSABLE
+            for read in (lenient.subject_key_id, lenient.directory_in)
+        )
 
 
 def affects_whole_point(finding: PublishedFinding) -> bool:
@@ -241,12 +224,12 @@ def affects_whole_point(finding: PublishedFinding) -> bool:
 
 def content_at(published: Published, point_id: int, name: str) -> bytes:
     """The file that the point validated under this name. Empty if there is no such file."""
-    status = provenance.file_status(published, point_id, name)
-    file = provenance.stored_file(published, status.file_id) if status else None
+    file = provenance.judged_file(published, point_id, name)
     return file.content if file else b""
 
 
-def _grouped(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
+def grouped(pairs: Iterable[tuple[K, V]]) -> defaultdict[K, list[V]]:
+    """A key that no pair has gives an empty list."""
     groups = defaultdict[K, list[V]](list)
     for key, value in pairs:
         groups[key].append(value)

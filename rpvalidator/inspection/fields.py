@@ -1,19 +1,22 @@
-"""Decodes an object, TAL or RRDP file into fields to show, even if the file is broken."""
+"""Decodes an object, TAL, CCR or RRDP file into fields to show, even if the file is broken."""
 
 from base64 import b64decode, b64encode
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from hashlib import sha256
 from typing import NamedTuple
 
+from rpvalidator.ccr import writer
+from rpvalidator.ccr.export import hash_fields
+from rpvalidator.ccr.reader import Ccr
 from rpvalidator.explain.explanation import time_or_none
 from rpvalidator.fetch import rrdp_xml
-from rpvalidator.inspection.tak import check_tak_alone, tak_fields
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.findings import Reason, Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import decode_text
-from rpvalidator.objects import checklist, lenient, oids
+from rpvalidator.model.times import format_time
+from rpvalidator.objects import checklist, lenient, oids, signatures
 from rpvalidator.objects.aspa import decode_aspa
 from rpvalidator.objects.certificate import read_any_certificate
 from rpvalidator.objects.crl import TbsCertList, decode_crl
@@ -26,11 +29,13 @@ from rpvalidator.objects.names import read_issuer
 from rpvalidator.objects.prefix_list import decode_prefix_list
 from rpvalidator.objects.roa import decode_roa
 from rpvalidator.objects.signed import SignedData, decode_signed_object
+from rpvalidator.objects.tak import Tak, TaKey, decode_tak, read_keys
 from rpvalidator.objects.tal import Tal
 
 Fields = dict[str, object]
 
 _LIMITS = Limits()
+_LABEL_WIDTH = 21
 _LONGEST_NUMBER = 512  # bits; Python refuses to print an integer of a few thousand digits
 _TYPE_OF_CONTENT = {
     oids.ROA: "roa",
@@ -50,7 +55,7 @@ _CHECKS: dict[str, Callable[[bytes], tuple[str, ...]]] = {
     "sig": lambda data: checklist.decode_checklist(data).signed.deviations,
     "spl": lambda data: decode_prefix_list(data).signed.deviations,
     "gbr": lambda data: decode_ghostbusters(data).signed.deviations,
-    "tak": check_tak_alone,
+    "tak": lambda data: check_tak_alone(data).signed.deviations,
 }
 
 
@@ -96,6 +101,29 @@ def decode_object(extension: str, data: bytes) -> DecodedFile | None:
         return DecodedFile(kind, fields, None, _CHECKS[kind](data))
     except Rejection as rejection:
         return DecodedFile(kind, fields, rejection.reason)
+
+
+def check_tak_alone(data: bytes) -> Tak:
+    """A TAK holds its issuer's key, so that signature needs no cache."""
+    tak = signed, keys = decode_tak(data)
+    issued = signed.certificate.signature
+    if (issued.authority_key_id or b"").hex().upper() != keys.current.key_id:
+        raise Rejection(Rule.TAK_CURRENT_KEY, keys.current.key_id, issued.authority_key_id)
+    signatures.verify(keys.current.key_info, issued.value, issued.signed_bytes, Rule.PATH_SIGNATURE)
+    return tak
+
+
+def field_lines(fields: Fields, margin: str = "") -> Iterator[str]:
+    for name, value in fields.items():
+        label = margin + name.replace("_", " ")
+        if isinstance(value, dict):
+            yield label
+            yield from field_lines(value, margin + "  ")
+            continue
+        for item in value if isinstance(value, list | tuple) else [value]:
+            if item is not None:
+                yield f"{label:<{_LABEL_WIDTH}}{field_text(name, item)}"
+                label = ""
 
 
 def field_text(name: str, item: object) -> str:
@@ -174,51 +202,95 @@ def _signed_fields(wrapped: SignedData, data: bytes) -> Fields:
             for value in attribute.values.as_list():
                 if attribute.type == oids.SIGNING_TIME and isinstance(value, Time):
                     fields["signing_time"] = _time(value)
-    if content_type == oids.ROA and (origins := lenient.origins_in(data)):
-        prefixes = [{"prefix": str(prefix), "maxLength": most} for prefix, most in origins[1]]
-        fields |= {"asn": origins[0], "prefixes": prefixes}
-    elif content_type == oids.ASPA and (providers := lenient.providers_in(data)):
-        fields |= {"customer_asid": providers[0], "providers": providers[1]}
-    elif content_type == oids.PREFIX_LIST and (listed := lenient.prefix_list_in(data)):
-        fields |= {"asn": listed.asn, "prefixes": list(map(str, listed.prefixes))}
-    elif content_type == oids.CHECKLIST:
-        fields |= lenient.attempt(lambda: _checklist_fields(content)) or {}
-    elif content_type == oids.MANIFEST:
-        fields |= lenient.attempt(lambda: _manifest_fields(content)) or {}
-    elif content_type == oids.TAK:
-        fields |= lenient.attempt(lambda: tak_fields(content)) or {}
-    elif content_type == oids.GHOSTBUSTERS:
-        fields["vcard"] = content.decode(errors="replace").splitlines()
+    fields |= lenient.attempt(lambda: _content_fields(content_type, content, data)) or {}
     certificate = lenient.certificate_in(data)
     return fields | {"certificate": certificate and _certificate_fields(certificate)}
 
 
-def _checklist_fields(content: bytes) -> Fields:
-    decoded = decode(checklist.RpkiSignedChecklist, content, Rule.RSC_MALFORMED)
-    resources = lenient.attempt(lambda: checklist.read_resource_block(decoded.resources))
-    entries = checklist.read_entries(decoded)
-    return {
-        "resources": resources and resources.items(),
-        "entries": [{"sha256": digest.hex(), "name": name} for name, digest in entries],
-    }
+def _content_fields(content_type: oids.Oid, content: bytes, data: bytes) -> Fields:
+    if content_type == oids.ROA and (origins := lenient.origins_in(data)):
+        prefixes = [{"prefix": str(prefix), "maxLength": most} for prefix, most in origins[1]]
+        return {"asn": origins[0], "prefixes": prefixes}
+    if content_type == oids.ASPA and (providers := lenient.providers_in(data)):
+        return {"customer_asid": providers[0], "providers": providers[1]}
+    if content_type == oids.PREFIX_LIST and (listed := lenient.prefix_list_in(data)):
+        return {"asn": listed.asn, "prefixes": list(map(str, listed.prefixes))}
+    if content_type == oids.GHOSTBUSTERS:
+        return {"vcard": content.decode(errors="replace").splitlines()}
+    if content_type == oids.TAK:
+        return {
+            role: key and _key_fields(key) for role, key in read_keys(content)._asdict().items()
+        }
+    if content_type == oids.CHECKLIST:
+        decoded = decode(checklist.RpkiSignedChecklist, content, Rule.RSC_MALFORMED)
+        resources = lenient.attempt(lambda: checklist.read_resource_block(decoded.resources))
+        entries = checklist.read_entries(decoded)
+        return {
+            "resources": resources and resources.items(),
+            "entries": [{"sha256": digest.hex(), "name": name} for name, digest in entries],
+        }
+    if content_type == oids.MANIFEST:
+        manifest = decode(ManifestContent, content, Rule.MANIFEST_MALFORMED)
+        return {
+            "number": _number(manifest.number),
+            "this_update": _time(manifest.this_update),
+            "next_update": _time(manifest.next_update),
+            "files": [
+                {"name": each.file.as_str(), "sha256": each.hash.as_bytes().hex()}
+                for each in manifest.files
+            ],
+        }
+    return {}
 
 
-def _manifest_fields(content: bytes) -> Fields:
-    manifest = decode(ManifestContent, content, Rule.MANIFEST_MALFORMED)
-    return {
-        "number": _number(manifest.number),
-        "this_update": _time(manifest.this_update),
-        "next_update": _time(manifest.next_update),
-        "files": [
-            {"name": each.file.as_str(), "sha256": each.hash.as_bytes().hex()}
-            for each in manifest.files
-        ],
-    }
+def _key_fields(key: TaKey) -> Fields:
+    pubkey = b64encode(key.key_info).decode()
+    return {"comments": key.comments, "uris": key.uris, "ski": key.key_id, "pubkey": pubkey}
 
 
 def tal_fields(tal: Tal) -> Fields:
     ski, pubkey = _hex(rsa_key_identifier(tal.key_info)), b64encode(tal.key_info).decode()
     return {"name": tal.name, "uris": tal.uris, "ski": ski, "pubkey": pubkey}
+
+
+def ccr_fields(found: Ccr) -> Fields:
+    """A state that the file lacks has no fields."""
+    fields: Fields = {"produced_at": format_time(found.produced_at), **hash_fields(found.hashes)}
+    if writer.MANIFESTS in found.hashes:
+        fields["most_recent_update"] = format_time(writer.most_recent_update(found.manifests))
+        fields["manifests"] = list(map(_manifest_fields, found.manifests))
+    if writer.VRPS in found.hashes:
+        fields["vrps"] = [
+            {"prefix": str(prefix), "maxLength": max_length, "asn": asn}
+            for asn, addresses in found.vrps.items()
+            for prefix, max_length in map(writer.split_roa_address, addresses)
+        ]
+    if writer.ASPAS in found.hashes:
+        fields["aspas"] = [
+            {"customer_asid": customer, "providers": providers}
+            for customer, providers in found.aspas.items()
+        ]
+    if writer.TRUST_ANCHORS in found.hashes:
+        fields["trust_anchors"] = [each.hex().upper() for each in found.trust_anchors]
+    if writer.ROUTER_KEYS in found.hashes:
+        fields["router_keys"] = [
+            {"ski": ski.hex().upper(), "asn": asn, "pubkey": b64encode(key).decode()}
+            for asn, keys in found.router_keys.items()
+            for ski, key in keys
+        ]
+    return fields
+
+
+def _manifest_fields(manifest: writer.ManifestInstance) -> Fields:
+    return {
+        "uri": manifest.locations[0],
+        "number": str(manifest.number),
+        "this_update": format_time(manifest.this_update),
+        "aki": manifest.aki.hex().upper(),
+        "sha256": manifest.sha256.hex(),
+        "size": manifest.size,
+        "subordinates": [each.hex().upper() for each in manifest.subordinates],
+    }
 
 
 def decode_rrdp(chunks: Callable[[], Iterable[bytes]]) -> DecodedFile:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
-from rpvalidator.ccr.fields import ccr_fields
-from rpvalidator.ccr.reader import MOST_BYTES, is_ccr
+from rpvalidator.ccr.reader import MOST_BYTES, decode_ccr, is_ccr
 from rpvalidator.explain.chain import Explainer
 from rpvalidator.inspection.fields import (
     DecodedFile,
+    ccr_fields,
     decode_object,
     decode_rrdp,
     der_from_pem,
@@ -22,7 +22,7 @@ from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.text import decode_text
-from rpvalidator.objects.tal import Tal, decode_tal
+from rpvalidator.objects.tal import decode_tal
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.published import Published
 
@@ -38,7 +38,6 @@ class InspectedFile:
     size: int
     decoded: DecodedFile
     data: bytes = b""  # of an object
-    tal: Tal | None = None
 
 
 def read_file(file: Path, name: str) -> InspectedFile:
@@ -101,20 +100,16 @@ def _read(file: Path, name: str) -> InspectedFile:
     if is_xml:
         return InspectedFile(name, digest.hexdigest(), size, decode_rrdp(chunks))
     if is_ccr(start):
-        decoded = DecodedFile("ccr", ccr_fields(b"".join(parts)))
+        decoded = DecodedFile("ccr", ccr_fields(decode_ccr(b"".join(parts))))
         return InspectedFile(name, digest.hexdigest(), size, decoded)
     return _read_object(name, der_from_pem(b"".join(parts)))
 
 
 def _read_object(name: str, data: bytes) -> InspectedFile:
     extension, digest = Path(name).suffix[1:].lower(), sha256(data).hexdigest()
-    is_text_with_a_uri = data[:1] != b"\x30" and _BEGINS_AS_A_TAL.match(
-        decode_text(data, replace=True)
-    )
-    decoded = decode_object(extension, data)
-    if decoded is None and (extension == "tal" or is_text_with_a_uri):
-        tal = decode_tal(Path(name).stem, data)
-        return InspectedFile(name, digest, len(data), DecodedFile("tal", tal_fields(tal)), tal=tal)
-    if decoded is None:
-        raise InputError("it is not a certificate, CRL, signed object, TAL, CCR or RRDP file")
-    return InspectedFile(name, digest, len(data), decoded, data)
+    if decoded := decode_object(extension, data):
+        return InspectedFile(name, digest, len(data), decoded, data)
+    if extension == "tal" or _BEGINS_AS_A_TAL.match(decode_text(data, replace=True)):
+        fields = tal_fields(decode_tal(Path(name).stem, data))
+        return InspectedFile(name, digest, len(data), DecodedFile("tal", fields))
+    raise InputError("it is not a certificate, CRL, signed object, TAL, CCR or RRDP file")

@@ -7,9 +7,8 @@ import sys
 
 import pytest
 
-from rpvalidator.inspection.assessment import assess, inspection_record
+from rpvalidator.inspection.assessment import assess, inspection_record, inspection_text
 from rpvalidator.inspection.reading import read_file
-from rpvalidator.inspection.text import inspection_text
 from rpvalidator.lab.warnings import publish_with_warning
 from tests.support.outside import data
 
@@ -180,3 +179,11 @@ def test_an_unpublished_object_is_checked_with_the_crl_that_it_names(lab, isp, l
     publish_with_warning(isp, "D")
     lab.validate()
     assert outcome(look(roa)) == ("valid",)
+
+
+def test_an_unpublished_object_is_told_why_its_issuer_is_not_in_the_tree(lab, isp, look):
+    lab.anchor.revoke("isp.cer")
+    lab.validate()
+    record = look(isp.products[isp.roa(64496, "10.1.0.0/16")])
+    assert outcome(record) == ("unknown", "path.revoked")
+    assert record["verdict"]["chain"][-1]["uri"] == isp.certificate_uri

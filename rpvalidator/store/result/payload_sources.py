@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Select, Table, bindparam, exists, func, select, union_all
+from sqlalchemy import Select, Table, bindparam, exists, func, select, union_all
 
 from rpvalidator.store import schema
 from rpvalidator.store.result import served_payloads
@@ -28,25 +28,12 @@ class VrpSource(NamedTuple):
     expires: int
 
 
-class AsSource(NamedTuple):
-    """A router key with its SKI, or one provider of an ASPA's customer."""
-
-    asn: int
-    detail: bytes | int
-    point_id: int
-    file_id: int
-    not_after: int
-    expires: int
-
-
-def _expires(table: Table) -> ColumnElement[int]:
-    return func.min(table.c.not_after, schema.path_expiries.c.expires)
-
-
 def _sources(table: Table, *payload: str) -> Select[Any]:
+    """The columns `payload`, and then those that end a `VrpSource`."""
     paths = schema.path_expiries
     columns = table.c[*payload, "point_id", "file_id", "not_after"]
-    return select(*columns, _expires(table)).join(paths, paths.c.point_id == table.c.point_id)
+    expires = func.min(table.c.not_after, paths.c.expires)
+    return select(*columns, expires).join(paths, paths.c.point_id == table.c.point_id)
 
 
 def _vrp_sources(table: Table) -> Select[Any]:
@@ -138,29 +125,29 @@ def once_served(published: Published, asn: int) -> set[VrpKey]:
     return set(map(tuple, bound_rows(published, _ONCE_SERVED, asn=asn)))
 
 
-def key_sources(published: Published, asn: int | None, withheld: bool = False) -> list[AsSource]:
+def key_sources(published: Published, asns: tuple[int, ...], withheld: bool) -> Iterable[Any]:
+    """Each row has an AS and an SKI, and ends as a `VrpSource` does."""
     table = schema.withheld_router_keys if withheld else schema.point_router_keys
-    return _as_sources(published, _sources(table, "asn", "ski"), asn)
+    return _of_ases(published, _sources(table, "asn", "ski"), asns)
 
 
-def provider_sources(
-    published: Published, asn: int | None, withheld: bool = False
-) -> list[AsSource]:
+def provider_sources(published: Published, asns: tuple[int, ...], withheld: bool) -> Iterable[Any]:
+    """Each row has a customer and a provider, and ends as a `VrpSource` does."""
     table = schema.withheld_providers if withheld else schema.point_providers
     listed = _sources(table, "customer", "provider").where(table.c.provider >= 0)
-    return _as_sources(published, listed, asn)  # for the others, see `UNKEPT_PROVIDERS`
+    return _of_ases(published, listed, asns)  # for the others, see `UNKEPT_PROVIDERS`
 
 
-def _as_sources(published: Published, sources: Select[Any], asn: int | None) -> list[AsSource]:
+def _of_ases(published: Published, sources: Select[Any], asns: tuple[int, ...]) -> Iterable[Any]:
+    """In order. With no ASes, those of every AS."""
     owner, detail, *_ = sources.selected_columns
-    chosen = sources if asn is None else sources.where(owner == asn)
-    return list(map(AsSource._make, published.rows(chosen.order_by(owner, detail))))
+    chosen = sources.where(among(owner, asns)) if asns else sources
+    return published.rows(chosen.order_by(owner, detail))
 
 
-def customers_left_out(published: Published, customer: int | None) -> set[int]:
+def customers_left_out(published: Published, asns: tuple[int, ...]) -> set[int]:
     """The customers that have no ASPA, because they list too many providers."""
-    rows = _as_sources(
-        published, _sources(schema.point_providers, "customer", "provider"), customer
-    )
-    stated = {each.asn for each in rows if each.expires >= published.now}
-    return stated - {each.customer for each in served_payloads.aspas(published, customer)}
+    rows = _of_ases(published, _sources(schema.point_providers, "customer", "provider"), asns)
+    stated = {customer for customer, *_, expires in rows if expires >= published.now}
+    served = served_payloads.selected_aspas(published, Selection(asns))
+    return stated - {each.customer for each in served}

@@ -2,18 +2,10 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
-from sqlalchemy import (
-    ColumnElement,
-    CursorResult,
-    Executable,
-    Text,
-    bindparam,
-    column,
-    func,
-    select,
-)
+from sqlalchemy import ColumnElement, CursorResult, Executable, bindparam, column, func, select
 
 from rpvalidator.model import uri
 from rpvalidator.model.findings import FileStatus, Status
@@ -65,6 +57,14 @@ class StoredFile(NamedTuple):
         return self.id
 
 
+class ManifestInUse(NamedTuple):
+    """The manifest whose files a point uses."""
+
+    name: str
+    this_update: int
+    next_update: int
+
+
 def among(field: ColumnElement[Any], values: Iterable[int | str]) -> ColumnElement[bool]:
     """For more values than SQLite takes parameters."""
     listed = func.json_each(json.dumps(list(values))).table_valued("value")
@@ -80,20 +80,19 @@ _POINT = POINTS.where(_point.id == bindparam("id"))
 _POINTS_AT = POINTS.where(_point.directory == bindparam("directory"))
 
 _STATUSES = select(*_status[FileStatus._fields]).where(_status.point_id == bindparam("point"))
-_STATUS = _STATUSES.where(_status.name == bindparam("name"))
 _VALID_FILES = _STATUSES.where(
     _status.status == Status.VALID.value, _status.name.op("GLOB")(bindparam("pattern"))
-)
-_STATUSES_AT = (
-    select(*_status["point_id", *FileStatus._fields])
-    .join(schema.points, _point.id == _status.point_id)
-    .where(_point.directory == bindparam("directory"), _point.dormant_since.is_(None))
 )
 
 _FILES = select(_file.id, _directory.uri, _file.name, _file.retired, _file.content).join_from(
     schema.files, schema.directories, _directory.id == _file.directory_id
 )
 _FILE = _FILES.where(_file.id == bindparam("id"))
+_JUDGED_FILE = _FILES.where(
+    _file.id == _status.file_id,
+    _status.point_id == bindparam("point"),
+    _status.name == bindparam("name"),
+)
 _FILE_NAME = select(_file.name).where(_file.id == bindparam("id"))
 # A directory of a forgotten repository has a negative one; see `cache/cleaning.py`.
 _HELD = _FILES.where(_directory.repository_id > 0, _directory.uri == bindparam("directory"))
@@ -107,13 +106,6 @@ _FINDINGS = (
     select(*schema.findings.c[PublishedFinding._fields])
     .where(schema.findings.c.point_id.is_(bindparam("point")))
     .order_by(column("rowid"))
-)
-_MEMORY = select(_memory.memory).where(_memory.point_id == bindparam("point"))
-_COPY_IN_USE = _MEMORY.with_only_columns(
-    *(
-        func.json_extract(_memory.memory, bindparam("copy", type_=Text) + f"[{n}]")
-        for n in (0, 3, 4)
-    )
 )
 
 
@@ -151,22 +143,15 @@ def anchor_certificate(published: Published, ta: str) -> bytes:
     return max(certificates, key=lambda data: any(key in data for key in keys), default=b"")
 
 
-def file_status(published: Published, point_id: int, name: str) -> FileStatus | None:
-    """The file that the point judged under this name, and what that point made of it."""
-    row = bound_rows(published, _STATUS, point=point_id, name=name).first()
-    return FileStatus._make(row) if row else None
-
-
 def file_statuses(published: Published, point_id: int) -> dict[str, FileStatus]:
-    """All of them, by name."""
+    """What the point made of each file that it judged, by name."""
     found = map(FileStatus._make, bound_rows(published, _STATUSES, point=point_id))
     return {each.name: each for each in found}
 
 
-def statuses_at(published: Published, directory: str) -> list[tuple[int, FileStatus]]:
-    """Each status that any point gave to a file in this directory, after the id of that point."""
-    rows = bound_rows(published, _STATUSES_AT, directory=directory)
-    return [(row.point_id, FileStatus._make(row[1:])) for row in rows]
+def judged_file(published: Published, point_id: int, name: str) -> StoredFile | None:
+    row = bound_rows(published, _JUDGED_FILE, point=point_id, name=name).first()
+    return StoredFile._make(row) if row else None
 
 
 def valid_names(published: Published, point_id: int, extension: str) -> list[str]:
@@ -190,9 +175,8 @@ def file_name(published: Published, file_id: int) -> str:
 def stored_at(published: Published, location: str) -> list[StoredFile]:
     """Every repository's copy, those still published first."""
     directory, name = uri.split_file(location)
-    return list(
-        map(StoredFile._make, bound_rows(published, _HELD_AT, directory=directory, name=name))
-    )
+    rows = bound_rows(published, _HELD_AT, directory=directory, name=name)
+    return list(map(StoredFile._make, rows))
 
 
 def stored_in(published: Published, directory: str, extension: str) -> Iterator[StoredFile]:
@@ -213,42 +197,42 @@ def point_findings(published: Published, point_id: int | None) -> list[Published
     return list(map(PublishedFinding.of_row, bound_rows(published, _FINDINGS, point=point_id)))
 
 
-def _path_of_copy_in_use(published: Published) -> str:
-    """Within the JSON that `cache/encoding.py` makes of a memory."""
-    return "$[0]" if published.run.manifest_policy == "warn" else "$[#-1]"
+def _of_copy_in_use(policy: str, place: int) -> ColumnElement[Any]:
+    """A field within the JSON that `cache/encoding.py` makes of a memory."""
+    copy = "$[0]" if policy == "warn" else "$[#-1]"
+    return func.json_extract(_memory.memory, f"{copy}[{place}]")
 
 
 def ids_in_use(published: Published) -> ColumnElement[str]:
     """A JSON list of the files in a point's copy in use. It is taken from `point_memories`."""
-    return func.json_extract(_memory.memory, f"{_path_of_copy_in_use(published)}[6]")
+    return _of_copy_in_use(published.run.manifest_policy, 6)
 
 
-def _copy_in_use(published: Published, point_id: int) -> tuple[str, int, int] | None:
-    rows = bound_rows(published, _COPY_IN_USE, point=point_id, copy=_path_of_copy_in_use(published))
-    return next((tuple(row) for row in rows.all() if row[0]), None)
+@cache
+def _manifest_under(policy: str) -> Executable:
+    fields = (_of_copy_in_use(policy, place) for place in (0, 3, 4))
+    return select(*fields).where(_memory.point_id == bindparam("point"))
 
 
-def manifest_in_use(published: Published, point_id: int) -> tuple[str, int] | None:
-    """The name and nextUpdate of the manifest whose files the point uses."""
-    copy = _copy_in_use(published, point_id)
-    return copy and (copy[0], copy[2])
+def manifest_in_use(published: Published, point_id: int) -> ManifestInUse | None:
+    statement = _manifest_under(published.run.manifest_policy)
+    row = bound_rows(published, statement, point=point_id).first()
+    return ManifestInUse._make(row) if row and row[0] else None
 
 
 def manifest_issued(published: Published, point_id: int) -> int:
-    """The thisUpdate of that manifest, or 0 if there is none."""
-    copy = _copy_in_use(published, point_id)
-    return copy[1] if copy else 0
+    """The thisUpdate of the manifest in use, or 0 if there is none."""
+    manifest = manifest_in_use(published, point_id)
+    return manifest.this_update if manifest else 0
 
 
 def is_on_manifest(published: Published, point_id: int, file_id: int) -> bool:
     """Whether the point uses a valid manifest that lists this file."""
     manifest = manifest_in_use(published, point_id)
-    status = file_status(published, point_id, manifest[0]) if manifest else None
-    if status is None or status.status != Status.VALID:
+    if manifest is None or manifest.name not in valid_names(published, point_id, ".mft"):
         return False
-    ids = ids_in_use(published)
-    listed = bound_rows(published, _MEMORY.with_only_columns(ids), point=point_id).scalar_one()
-    return file_id in json.loads(listed)
+    listed = select(ids_in_use(published)).where(_memory.point_id == point_id)
+    return file_id in json.loads(published.rows(listed).scalar_one())
 
 
 def repository_in_session(published: Published, session: str) -> tuple[str, int] | None:

@@ -3,13 +3,12 @@
 The result holds no notBefore, so that is read from the certificates in the cache.
 """
 
-import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Select, TableClause, bindparam, func, select, text
+from sqlalchemy import ColumnElement, TableClause, select, text
 
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects.validity_start import not_before
@@ -17,22 +16,14 @@ from rpvalidator.store import schema
 from rpvalidator.store.result import provenance, served_payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.unexpired import ASSERTING_POINT
-from rpvalidator.store.schema import directories, file_statuses, files, points
 
 _PAYLOADS_AT_ONCE = 4096  # their files are read together. The prefixes of a ROA are usually near
 
-_WANTED = select(func.json_each(bindparam("ids")).table_valued("value").c.value)
-_FILES = select(files.c.id, directories.c.uri + files.c.name, files.c.content).where(
-    files.c.id.in_(_WANTED), directories.c.id == files.c.directory_id
+_point, _status, _file = schema.points.c, schema.file_statuses.c, schema.files.c
+_CERTIFICATE = select(_file.content).where(
+    _status.point_id == _point.parent_id, _status.name == _point.name, _file.id == _status.file_id
 )
-_CERTIFICATE = select(files.c.content).where(
-    file_statuses.c.point_id == points.c.parent_id,
-    file_statuses.c.name == points.c.name,
-    files.c.id == file_statuses.c.file_id,
-)
-_POINTS = select(
-    points.c.id, points.c.parent_id, points.c.ta, _CERTIFICATE.scalar_subquery()
-).where(points.c.id.in_(_WANTED))
+_POINTS = select(_point.id, _point.parent_id, _point.ta, _CERTIFICATE.scalar_subquery())
 
 _Statement = tuple[int, int, str, int, int]  # point, file, trust anchor, notAfter, the path's end
 
@@ -116,8 +107,8 @@ class StatingObjects:
         signed = [each for each in statements if each[0] != ASSERTING_POINT]
         self._read_paths({each[0] for each in signed})
         held = {
-            file_id: (uri, not_before(content, is_certificate=uri.endswith(".cer")))
-            for file_id, uri, content in self._rows(_FILES, {each[1] for each in signed})
+            file.id: (file.uri, not_before(file.content, is_certificate=file.name.endswith(".cer")))
+            for file in provenance.stored_files(self._published, {each[1] for each in signed})
         }
         found = {}
         for each in signed:
@@ -133,17 +124,13 @@ class StatingObjects:
         published, wanted = self._published, [each for each in point_ids if each not in self._paths]
         if not wanted:
             return
-        rows = list(self._rows(_POINTS, wanted))
+        rows: list[Any] = list(published.rows(_POINTS.where(provenance.among(_point.id, wanted))))
         self._read_paths({row.parent_id for row in rows})
         for point, parent, ta, certificate in rows:
             if parent is None:
                 certificate = provenance.anchor_certificate(published, ta)
-            _, next_update = provenance.manifest_in_use(published, point) or ("", NEVER)
-            above = self._paths[parent]
+            above, manifest = self._paths[parent], provenance.manifest_in_use(published, point)
             self._paths[point] = _Path(
                 max(above.not_before, not_before(certificate or b"", is_certificate=True) or 0),
-                min(above.next_update, next_update),
+                min(above.next_update, manifest.next_update if manifest else NEVER),
             )
-
-    def _rows(self, query: Select[Any], ids: Iterable[int]) -> Iterable[Any]:
-        return self._published.connection.run(query, {"ids": json.dumps(list(ids))})
