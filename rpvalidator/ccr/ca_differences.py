@@ -18,6 +18,7 @@ from rpvalidator.objects import lenient
 from rpvalidator.store.result import provenance
 from rpvalidator.store.result.listings import PublishedFinding
 from rpvalidator.store.result.provenance import PublishedPoint, StoredFile
+from rpvalidator.store.result.published import Published
 
 ONLY_OURS, ONLY_THEIRS = "only-ours", "only-theirs"
 
@@ -30,6 +31,7 @@ class Cause(NamedTuple):
     text: str
     uri: str | None = None
     code: str | None = None  # of our finding
+    follows: bytes = b""  # the key of the CA whose manifest differs, if that is the cause
 
     @property
     def is_unexplained(self) -> bool:
@@ -42,7 +44,8 @@ class Cause(NamedTuple):
     def with_finding(self, finding: PublishedFinding | None) -> "Cause":
         if finding is None:
             return self
-        return Cause(f"{self.text}; our finding: {finding.message}", finding.uri, finding.code)
+        text = f"{self.text}; our finding: {finding.message}"
+        return self._replace(text=text, uri=finding.uri, code=finding.code)
 
 
 class CaDifference(NamedTuple):
@@ -55,9 +58,9 @@ class CaDifference(NamedTuple):
 
 
 class CaComparison:
-    def __init__(self, explainer: Explainer, theirs: Ccr) -> None:
-        self._explainer, self._index, self._their_ccr = explainer, explainer.index, theirs
-        self._published = published = explainer.published
+    def __init__(self, published: Published, theirs: Ccr) -> None:
+        self.published, self.ccr, self.explainer = published, theirs, Explainer(published)
+        self.index = self.explainer.index
         self.our_manifests = cache_state.manifests_by_point(published)
         self.their_hashes = {each.sha256 for each in theirs.manifests}
         self._points_of = dict(
@@ -74,9 +77,9 @@ class CaComparison:
         self.manifests = {key: found for key in keys if (found := self._compare(key))}
 
     def trust_anchors(self) -> Iterator[CaDifference]:
-        if writer.TRUST_ANCHORS not in self._their_ccr.hashes:
+        if writer.TRUST_ANCHORS not in self.ccr.hashes:
             return
-        ours = set(cache_state.trust_anchors(self._published))
+        ours = set(cache_state.trust_anchors(self.published))
         for key in sorted(ours ^ self._their_anchors):
             point, is_ours = self.point_with_key(key), key in ours
             cause = Cause(f"only {'we' if is_ours else 'they'} use this trust anchor")
@@ -97,16 +100,13 @@ class CaComparison:
 
     def why_one_side_accepts(
         self, issuer: PublishedPoint, file_id: int, finding: PublishedFinding | None, is_ours: bool
-    ) -> tuple[Cause, CaDifference | None]:
-        """Of a file on a manifest that both use. Also gives the difference that it follows from.
-
-        Only the time or the issuer's resources can explain that.
-        """
+    ) -> Cause:
+        """Of a file on a manifest that both use. Only the time or resources can explain that."""
         validity = self._validity(file_id)
-        then, now = self._their_ccr.produced_at in validity, self._published.now in validity
+        then, now = self.ccr.produced_at in validity, self.published.now in validity
         above = self._issuer_difference(issuer)
         if above and finding and finding.code == Rule.RESOURCES_OVERCLAIM.code:
-            return above.cause.with_finding(finding), above
+            return above.cause.with_finding(finding)
         if then != now and now == is_ours:
             text = f"it was {'current' if then else 'not current'} when their CCR was made"
         else:
@@ -114,20 +114,18 @@ class CaComparison:
             text = f"{UNEXPLAINED}both use the same manifest, but only {who} accept this"
             if above:
                 text += " (the issuer's manifest differs, so the CA's resources may differ)"
-        return Cause(text).with_finding(finding), None
+        return Cause(text).with_finding(finding)
 
     @cached_method
     def _validity(self, file_id: int) -> range:
         """The instants at which the file's own certificate is current."""
-        file = provenance.stored_file(self._published, file_id)
+        file = provenance.stored_file(self.published, file_id)
         own = lenient.certificate_in(file.content) if file else None
         return range(own.not_before or 0, (own.not_after or 0) + 1) if own else range(0)
 
     def finding(self, point: PublishedPoint, file: StoredFile) -> PublishedFinding | None:
-        found = (
-            each for each in self._index.findings_about(point, file.name) if each.uri == file.uri
-        )
-        return next((each for each in found if each.severity != "notice"), None)
+        found = self.index.findings_about(point, file.name)
+        return next((f for f in found if f.uri == file.uri and f.severity != "notice"), None)
 
     def point_with_key(self, key: bytes) -> PublishedPoint | None:
         return next(iter(self._points_of.get(key, ())), None)
@@ -158,20 +156,20 @@ class CaComparison:
             change, cause = ONLY_THEIRS, self._why_only_theirs(key)
         location = (held[0] or held[1])[0].locations[0]
         ta = next((point.ta for point in self.certified_under(key)), "")
-        return CaDifference(change, "manifest", key, ta, location, cause.at(location))
+        cause = cause.at(location)._replace(follows=key)
+        return CaDifference(change, "manifest", key, ta, location, cause)
 
     def _of_certificate(self, key: bytes, issuer: PublishedPoint, *, is_ours: bool) -> CaDifference:
         used = (
-            provenance.judged_file(self._published, each.parent_id, each.name)
+            provenance.judged_file(self.published, each.parent_id, each.name)
             for each in self._points_of.get(key, ())
-            if each.parent_id and self._index.point(each.parent_id).key_id == issuer.key_id
+            if each.parent_id and self.index.point(each.parent_id).key_id == issuer.key_id
         )
-        unused = (
-            f for f in self._index.unused_certificates[key] if f.directory == issuer.directory
-        )
+        certificates = self.index.unused_certificates[key]
+        unused = (each for each in certificates if each.directory == issuer.directory)
         file = next(filter(None, chain(used, unused)), None)
         finding = None if is_ours else self._rejection(key, issuer.key_id)
-        cause, _ = self.why_one_side_accepts(issuer, file.id if file else 0, finding, is_ours)
+        cause = self.why_one_side_accepts(issuer, file.id if file else 0, finding, is_ours)
         location, cause = (file.uri, cause.at(file.uri)) if file else (issuer.directory, cause)
         change = ONLY_OURS if is_ours else ONLY_THEIRS
         return CaDifference(change, "ca", key, issuer.ta, location, cause)
@@ -181,10 +179,10 @@ class CaComparison:
         """A differing manifest that lists the certificate from which this CA has its resources."""
         if point.parent_id is None:
             return None
-        issuer = self._index.point(point.parent_id)
+        issuer = self.index.point(point.parent_id)
         if difference := self.manifests.get(issuer.key_id):
             return difference
-        inherits = lenient.resources_in(self._explainer.certificate(point)).inherits
+        inherits = lenient.resources_in(self.explainer.certificate(point)).inherits
         return self._issuer_difference(issuer) if inherits else None
 
     def _of_two(self, ours: ManifestInstance, theirs: ManifestInstance) -> tuple[str, Cause]:
@@ -217,23 +215,21 @@ class CaComparison:
                 return Cause("our copy of this CA has expired since the run")
             return Cause("only they use a manifest of this CA").with_finding(finding)
         if top not in self._points_of:
-            finding = next(iter(self._index.unusable_anchors[top]), None)
+            finding = next(iter(self.index.unusable_anchors[top]), None)
             return Cause("only they use this CA's trust anchor").with_finding(finding)
         cause = Cause("only they have this CA, since we have no valid certificate for it")
         return cause.with_finding(self._rejection(unknown[-1], top) or self._fault(top))
 
     def _fault(self, key: bytes) -> PublishedFinding | None:
         """What was wrong with the CA's manifest, CRL or files, or else with its repository."""
-        found = (
-            each for point in self._points_of.get(key, ()) for each in self._index.trouble(point)
-        )
-        return next(found, None)
+        troubles = map(self.index.trouble, self._points_of.get(key, ()))
+        return next(chain.from_iterable(troubles), None)
 
     def _rejection(self, key: bytes, issuer: bytes) -> PublishedFinding | None:
         """Why we rejected this issuer's certificate for the key."""
         found = (
             self.finding(point, file)
-            for file in self._index.unused_certificates[key]
+            for file in self.index.unused_certificates[key]
             for point in self._points_of[issuer]
         )
         return next(filter(None, found), None)

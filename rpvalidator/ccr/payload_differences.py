@@ -8,14 +8,12 @@ only they have is traced by a file that we hold, then by our history, and last b
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
 from rpvalidator.ccr import cache_state, writer
 from rpvalidator.ccr.ca_differences import ONLY_OURS, UNEXPLAINED, CaComparison, CaDifference, Cause
 from rpvalidator.ccr.reader import Ccr
-from rpvalidator.explain.chain import Explainer
 from rpvalidator.explain.claims import (
     AspaClaim,
     Claim,
@@ -49,9 +47,8 @@ class _Payload(NamedTuple):
 
 class _Trace(NamedTuple):
     cause: Cause
-    follows: CaDifference | None = None
-    ta: str = ""
     uri: str | None = None  # of the object that states the payload
+    ta: str = ""
 
 
 class _Holder(NamedTuple):
@@ -68,30 +65,26 @@ def compare_with_ccr(
 
     With `asns` or `prefixes`, a CA is listed only if a selected payload follows from it.
     """
-    explainer, is_everything = Explainer(published), not asns and not prefixes
-    cas = CaComparison(explainer, theirs)
+    cas, is_everything = CaComparison(published, theirs), not asns and not prefixes
     differing = _differing_payloads(published, theirs)
     payloads = [each for each in differing if change_of(published, *each).concerns(asns, prefixes)]
-    traces = _Tracer(explainer, theirs, cas).trace(payloads)
-    following = defaultdict[CaDifference | None, list[Change]](list)
+    traces = _trace(cas, payloads)
+    following = defaultdict[bytes, list[Change]](list)
     explained: list[Difference] = []
     unexplained: list[Difference] = []
     for each in (*cas.trust_anchors(), *cas.certificates()) if is_everything else ():
         (unexplained if each.cause.is_unexplained else explained).append(each)
     for payload in payloads:
-        cause, follows, ta, location = traces[payload]
+        cause, location, ta = traces[payload]
+        ta = ta or (cas.manifests[cause.follows].ta if cause.follows else "")
         change = change_of(published, *payload)._replace(
-            ta=ta or (follows.ta if follows else ""),
-            uri=location,
-            cause=cause.text,
-            cause_uri=cause.uri,
-            cause_code=cause.code,
+            ta=ta, uri=location, cause=cause.text, cause_uri=cause.uri, cause_code=cause.code
         )
-        (unexplained if cause.is_unexplained else following[follows]).append(change)
-    for difference in sorted(cas.manifests.values(), key=lambda each: (each.uri, each.key_id)):
-        if is_everything or difference in following:
-            explained += [difference, *following[difference]]
-    return [*explained, *following[None], *unexplained]
+        (unexplained if cause.is_unexplained else following[cause.follows]).append(change)
+    for each in sorted(cas.manifests.values(), key=lambda each: (each.uri, each.key_id)):
+        if is_everything or each.key_id in following:
+            explained += [each, *following[each.key_id]]
+    return [*explained, *following[b""], *unexplained]
 
 
 def _differing_payloads(published: Published, theirs: Ccr) -> Iterator[_Payload]:
@@ -120,124 +113,109 @@ def _on_one_side(
     yield from ((each, asn, False) for asn, others in unmatched.items() for each in others)
 
 
-class _Tracer:
-    def __init__(self, explainer: Explainer, theirs: Ccr, cas: CaComparison) -> None:
-        self._explainer, self._index, self._published = (
-            explainer,
-            explainer.index,
-            explainer.published,
-        )
-        self._theirs, self._cas = theirs, cas
-        # Those where they use a manifest that we do not, in a fixed order.
-        self._their_differences = [
-            each for _, each in sorted(cas.manifests.items()) if each.change != ONLY_OURS
-        ]
+def _trace(cas: CaComparison, payloads: list[_Payload]) -> dict[_Payload, _Trace]:
+    if writer.MANIFESTS not in cas.ccr.hashes:
+        return dict.fromkeys(payloads, _Trace(Cause("their CCR lists no manifests")))
+    found: dict[_Payload, _Trace] = {}
+    for method in (_by_files, _by_history, _by_resources):
+        if untraced := [each for each in payloads if each not in found]:
+            found |= method(cas, untraced)
+    nowhere = _Trace(Cause(f"{UNEXPLAINED}no CA whose manifest differs holds this resource"))
+    found = {each: found.get(each, nowhere) for each in payloads}
+    return found | _of_overridden_as0(found)
 
-    def trace(self, payloads: list[_Payload]) -> dict[_Payload, _Trace]:
-        if writer.MANIFESTS not in self._theirs.hashes:
-            return dict.fromkeys(payloads, _Trace(Cause("their CCR lists no manifests")))
-        found = dict(self._by_files(payloads))
-        found |= self._by_history([each for each in payloads if each not in found])
-        found |= self._by_resources([each for each in payloads if each not in found])
-        nowhere = _Trace(Cause(f"{UNEXPLAINED}no CA whose manifest differs holds this resource"))
-        found = {each: found.get(each, nowhere) for each in payloads}
-        return found | _of_overridden_as0(found)
 
-    def _by_files(self, payloads: list[_Payload]) -> Iterator[tuple[_Payload, _Trace]]:
-        wanted = {each.claim for each in payloads}
-        scope = Selection(tuple({each.asn for each in wanted}))
-        sources = chain(
-            sources_in(self._published, scope), sources_in(self._published, scope, True)
-        )
-        signed = [each for each in sources if each.point_id and each.claim in wanted]
-        signed.sort(key=lambda each: (-each.expires, each.point_id, each.file_id))
-        used = grouped((each.claim, each) for each in signed)
-        for claim, is_ours in payloads:
-            current = (s for s in used[claim] if not is_ours or s.expires >= self._published.now)
-            traces = [self._of_used_file(each, is_ours) for each in current]
-            if not is_ours:
-                traces += filter(None, map(self._of_unused_file, self._unused_files[claim]))
-            # They lack our payload only if they lack each file. One file is enough to give theirs.
-            if traces:
-                choose = max if is_ours else min
-                yield _Payload(claim, is_ours), choose(traces, key=lambda t: t.cause.is_unexplained)
+def _by_files(cas: CaComparison, payloads: list[_Payload]) -> Iterator[tuple[_Payload, _Trace]]:
+    traces: dict[_Payload, list[_Trace]] = {each: [] for each in payloads}
+    published, wanted = cas.published, {each.claim for each in payloads}
+    scope = Selection(tuple({each.asn for each in wanted}))
+    sources = chain(sources_in(published, scope), sources_in(published, scope, withheld=True))
+    signed = (each for each in sources if each.point_id and each.claim in wanted)
+    for source in sorted(signed, key=lambda each: (-each.expires, each.point_id, each.file_id)):
+        is_ours = source.expires >= published.now and (source.claim, True) in traces
+        if (payload := _Payload(source.claim, is_ours)) in traces:
+            traces[payload].append(_of_used_file(cas, source, is_ours))
+    is_any_theirs = not all(each.is_ours for each in payloads)
+    for file in cas.index.unused_files(".roa", ".asa", ".cer") if is_any_theirs else ():
+        parts = (part for claim in claims_in(file.name, file.content) for part in parts_of(claim))
+        for payload in (_Payload(each, False) for each in parts):
+            if payload in traces and (trace := _of_unused_file(cas, file)):
+                traces[payload].append(trace)
+    for payload, found in traces.items():
+        # They lack our payload only if they lack each file. One file is enough to give them theirs.
+        choose = max if payload.is_ours else min
+        if found:
+            yield payload, choose(found, key=lambda each: each.cause.is_unexplained)
 
-    def _of_used_file(self, source: Source, is_ours: bool) -> _Trace:
-        point, has_expired = (
-            self._index.point(source.point_id),
-            source.expires < self._published.now,
-        )
-        location = point.directory + provenance.file_name(self._published, source.file_id)
-        manifest = self._cas.our_manifests.get(point.id)
-        difference = self._cas.manifests.get(point.key_id)
-        if has_expired and self._theirs.produced_at <= source.expires:
-            trace = _Trace(Cause("it has expired since their CCR was made", location))
-        elif difference and not (manifest and manifest.sha256 in self._cas.their_hashes):
-            trace = _Trace(difference.cause, difference)
-        elif manifest is None and not has_expired:
-            trace = _Trace(Cause("we use this CA's files without a manifest", point.directory))
-        else:
-            cause, _ = self._cas.why_one_side_accepts(point, source.file_id, None, is_ours)
-            trace = _Trace(cause.at(location))
-        return trace._replace(ta=point.ta, uri=location)
 
-    @cached_property
-    def _unused_files(self) -> dict[Claim, list[StoredFile]]:
-        files = self._index.unused_files(".roa", ".asa", ".cer")
-        claims = ((each, file) for file in files for each in claims_in(file.name, file.content))
-        return grouped((part, file) for claim, file in claims for part in parts_of(claim))
+def _of_used_file(cas: CaComparison, source: Source, is_ours: bool) -> _Trace:
+    point, has_expired = cas.index.point(source.point_id), source.expires < cas.published.now
+    location = point.directory + provenance.file_name(cas.published, source.file_id)
+    manifest, difference = cas.our_manifests.get(point.id), cas.manifests.get(point.key_id)
+    if has_expired and cas.ccr.produced_at <= source.expires:
+        cause = Cause("it has expired since their CCR was made")
+    elif difference and not (manifest and manifest.sha256 in cas.their_hashes):
+        cause = difference.cause
+    elif manifest is None and not has_expired:
+        cause = Cause("we use this CA's files without a manifest", point.directory)
+    else:
+        cause = cas.why_one_side_accepts(point, source.file_id, None, is_ours)
+    return _Trace(cause.at(location), location, point.ta)
 
-    def _of_unused_file(self, file: StoredFile) -> _Trace | None:
-        key = lenient.authority_key_id(file.content) or b""
-        point, difference = self._cas.point_with_key(key), self._cas.manifests.get(key)
-        if difference and difference.change != ONLY_OURS:
-            return _Trace(difference.cause, difference, uri=file.uri)
-        if difference or point is None or not (finding := self._cas.finding(point, file)):
-            return None
-        cause, above = self._cas.why_one_side_accepts(point, file.id, finding, is_ours=False)
-        return _Trace(cause, above, point.ta, file.uri)
 
-    def _by_history(self, payloads: list[_Payload]) -> Iterator[tuple[_Payload, _Trace]]:
-        """A payload that we lost came from a directory that we know."""
-        by_directory = {uri.split_file(each.uri or "")[0]: each for each in self._their_differences}
-        lost = history.losses_of_ases(self._published, {each.claim.asn for each in payloads})
-        origins = {claim_of(each): each.uri for each in lost}
-        for each in payloads:
-            origin = origins.get(each.claim)
-            if origin and (difference := by_directory.get(uri.split_file(origin)[0])):
-                yield each, _Trace(difference.cause, difference, uri=origin)
+def _of_unused_file(cas: CaComparison, file: StoredFile) -> _Trace | None:
+    key = lenient.authority_key_id(file.content) or b""
+    if difference := cas.manifests.get(key):
+        return None if difference.change == ONLY_OURS else _Trace(difference.cause, file.uri)
+    if (point := cas.point_with_key(key)) and (finding := cas.finding(point, file)):
+        return _Trace(cas.why_one_side_accepts(point, file.id, finding, False), file.uri, point.ta)
+    return None
 
-    def _by_resources(self, payloads: list[_Payload]) -> Iterator[tuple[_Payload, _Trace]]:
-        """Of the differing CAs that could have signed a payload, the deepest is the likeliest.
 
-        A CA that we have not certified may hold whatever the nearest certificate above it holds.
-        """
-        differences = self._their_differences if payloads else ()
-        by_holder = grouped(
-            (holder, each) for each in differences for holder in self._holders(each)
-        )
-        in_order = sorted(payloads, key=_span)
-        for holder in sorted(by_holder, key=self._depth):  # so a deeper CA replaces its issuers
-            # An issuer's manifest changes whenever it gains a CA, so that CA is the likelier.
-            difference = min(
-                by_holder[holder], key=lambda d: bool(self._cas.point_with_key(d.key_id))
-            )
-            cause = difference.cause._replace(text=f"probably because {difference.cause.text}")
-            resources = self._explainer.resources(holder.point) if holder.point else _ALL_RESOURCES
-            if holder.certificate:
-                resources = lenient.resources_in(holder.certificate.content).under(resources)
-            yield from ((each, _Trace(cause, difference)) for each in _within(resources, in_order))
+def _their_manifests(cas: CaComparison) -> list[CaDifference]:
+    """Those that they use and we do not, in a fixed order."""
+    return [each for _, each in sorted(cas.manifests.items()) if each.change != ONLY_OURS]
 
-    def _holders(self, difference: CaDifference) -> list[_Holder]:
-        *uncertified, top = self._cas.their_lineage(difference.key_id)
-        held = (file for each in uncertified for file in self._index.unused_certificates[each])
-        certificate = next(held, None)
-        found = [_Holder(point, certificate) for point in self._cas.certified_under(top)]
-        return found or [_Holder(None, certificate)]
 
-    def _depth(self, holder: _Holder) -> int:
-        above = self._index.lineage(holder.point) if holder.point else ()
+def _by_history(cas: CaComparison, payloads: list[_Payload]) -> Iterator[tuple[_Payload, _Trace]]:
+    """A payload that we lost came from a directory that we know."""
+    by_directory = {uri.split_file(each.uri or "")[0]: each for each in _their_manifests(cas)}
+    lost = history.losses_of_ases(cas.published, {each.claim.asn for each in payloads})
+    origins = {claim_of(each): each.uri for each in lost}
+    for each in payloads:
+        origin = origins.get(each.claim)
+        if origin and (difference := by_directory.get(uri.split_file(origin)[0])):
+            yield each, _Trace(difference.cause, origin)
+
+
+def _by_resources(cas: CaComparison, payloads: list[_Payload]) -> Iterator[tuple[_Payload, _Trace]]:
+    """Of the differing CAs that could have signed a payload, the deepest is the likeliest.
+
+    A CA that we have not certified may hold whatever the nearest certificate above it holds.
+    """
+
+    def depth(holder: _Holder) -> int:
+        above = cas.index.lineage(holder.point) if holder.point else ()
         return len(above) + bool(holder.certificate)
+
+    by_holder = grouped((at, each) for each in _their_manifests(cas) for at in _holders(cas, each))
+    in_order = sorted(payloads, key=_span)
+    for holder in sorted(by_holder, key=depth):  # so a deeper CA replaces its issuers
+        # An issuer's manifest changes whenever it gains a CA, so that CA is the likelier.
+        cause = min(by_holder[holder], key=lambda each: bool(cas.point_with_key(each.key_id))).cause
+        trace = _Trace(cause._replace(text=f"probably because {cause.text}"))
+        resources = cas.explainer.resources(holder.point) if holder.point else _ALL_RESOURCES
+        if holder.certificate:
+            resources = lenient.resources_in(holder.certificate.content).under(resources)
+        yield from ((each, trace) for each in _within(resources, in_order))
+
+
+def _holders(cas: CaComparison, difference: CaDifference) -> list[_Holder]:
+    *uncertified, top = cas.their_lineage(difference.key_id)
+    held = (file for each in uncertified for file in cas.index.unused_certificates[each])
+    certificate = next(held, None)
+    found = [_Holder(point, certificate) for point in cas.certified_under(top)]
+    return found or [_Holder(None, certificate)]
 
 
 def _of_overridden_as0(traces: dict[_Payload, _Trace]) -> dict[_Payload, _Trace]:
@@ -255,9 +233,8 @@ def _within(resources: Resources, in_order: list[_Payload]) -> Iterator[_Payload
     """The payloads that a holder of these resources could sign. They are sorted by `_span`."""
     for width, ranges in zip((IPV4_WIDTH, IPV6_WIDTH, 0), resources, strict=True):
         for first, last in ranges or ():
-            start, end = (
-                bisect_left(in_order, (width, n, 0), key=_span) for n in (first, last + 1)
-            )
+            start = bisect_left(in_order, (width, first, 0), key=_span)
+            end = bisect_left(in_order, (width, last + 1, 0), key=_span)
             yield from (each for each in in_order[start:end] if _span(each)[2] <= last)
 
 

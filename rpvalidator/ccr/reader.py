@@ -5,9 +5,10 @@ can be checked, so a small gzip file of repeated elements would take gigabytes t
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from hashlib import sha256
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,6 +29,7 @@ from rpvalidator.objects.der_writer import (
 )
 
 T = TypeVar("T")
+_Reader = Callable[["_Elements"], T]
 
 MOST_BYTES = 100_000_000  # once unpacked; a million VRPs with their manifests take about 25 MB
 
@@ -137,31 +139,24 @@ class _Elements:
         if self:
             raise InputError(f"more follows {what}, at byte {self._at:,}")
 
-    def ascending(
-        self,
-        what: str,
-        read: Callable[["_Elements"], T],
-        key: Callable[[T], Any] | None = None,
-        *,
-        may_repeat: bool = False,
-    ) -> Iterator[T]:
+    def ascending(self, what: str, read: _Reader[T], *, may_repeat: bool = False) -> list[T]:
+        """An item with several fields is ordered by the first."""
+        items: list[T] = []
         previous: Any = None
         while self:
             start, item = self._at, read(self)
-            rank = key(item) if key else item
-            if may_repeat and rank == previous:
-                continue
-            if previous is not None and rank <= previous:
+            rank = item[0] if isinstance(item, tuple) else item
+            if previous is None or rank > previous:
+                items.append(item)
+            elif rank < previous or not may_repeat:
                 fault = "has a repeat" if rank == previous else "is not in ascending order"
                 raise InputError(f"the list of {what} {fault}, at byte {start:,}")
             previous = rank
-            yield item
+        return items
 
-    def some(
-        self, what: str, read: Callable[["_Elements"], T], *, may_repeat: bool = False
-    ) -> list[T]:
+    def some(self, what: str, read: _Reader[T], *, may_repeat: bool = False) -> list[T]:
         """The last field, which is an ascending SEQUENCE (SIZE(1..MAX))."""
-        items = list(self.only(f"the list of {what}").ascending(what, read, may_repeat=may_repeat))
+        items = self.only(f"the list of {what}").ascending(what, read, may_repeat=may_repeat)
         if not items:
             raise InputError(f"the list of {what} before byte {self._at:,} is empty")
         return items
@@ -180,11 +175,17 @@ def _read_ccr(file: _Elements) -> Ccr:
         raise InputError("it states a version; only version 0 is known, which DER leaves out")
     if fields.whole("hashAlg", SEQUENCE) != writer.SHA256_ALGORITHM:
         raise InputError("its hashAlg is not SHA-256 without parameters")
-    found = Ccr(fields.time("producedAt"), {}, [], {}, {}, [], {})
-    for aspect in writer.ASPECTS:
-        if fields.next_tag == EXPLICIT | aspect.tag:
-            what = f"the state of {aspect.title}"
-            _read_state(fields.inside(what, fields.next_tag).only(what), aspect, found)
+    hashes: dict[Aspect, bytes] = {}
+    state = partial(_read_state, fields, hashes)
+    found = Ccr(
+        fields.time("producedAt"),
+        hashes,
+        state(writer.MANIFESTS, "manifests", _manifest_instance),
+        dict(state(writer.VRPS, "origin ASes", _roa_payload_set)),
+        dict(state(writer.ASPAS, "customers", _aspa_payload_set)),
+        state(writer.TRUST_ANCHORS, "trust anchors", _key_id),
+        dict(state(writer.ROUTER_KEYS, "routers' ASes", _router_key_set)),
+    )
     # 3.4: later versions may add states.
     for tag in range(EXPLICIT | len(writer.ASPECTS) + 1, EXPLICIT | 0x1F):
         if fields.next_tag == tag:
@@ -195,32 +196,23 @@ def _read_ccr(file: _Elements) -> Ccr:
     return found
 
 
-def _read_state(state: _Elements, aspect: Aspect, found: Ccr) -> None:
-    title = aspect.title
-    items, found.hashes[aspect] = state.hashed_list(title)
+def _read_state(
+    fields: _Elements, hashes: dict[Aspect, bytes], aspect: Aspect, what: str, read: _Reader[Any]
+) -> list[Any]:
+    """Its items, or none if the file lacks this state. Its hash is added to `hashes`."""
+    title, tag = aspect.title, EXPLICIT | aspect.tag
+    if fields.next_tag != tag:
+        return []
+    state = fields.inside(f"the state of {title}", tag).only(f"the state of {title}")
+    items, hashes[aspect] = state.hashed_list(title)
     stated_update = state.time("mostRecentUpdate") if aspect is writer.MANIFESTS else None
-    if state.octets(f"the hash of the {title}", _HASH_SIZE) != found.hashes[aspect]:
+    if state.octets(f"the hash of the {title}", _HASH_SIZE) != hashes[aspect]:
         raise InputError(f"the {title} do not match their hash, so the file is damaged")
     state.finish(f"the hash of the {title}")
-
-    match aspect:
-        case writer.MANIFESTS:
-            found.manifests.extend(items.ascending(title, _manifest_instance, _first))
-            newest = writer.most_recent_update(found.manifests)
-            if stated_update != newest:
-                raise InputError(f"mostRecentUpdate is not {format_time(newest)}")
-        case writer.VRPS:
-            found.vrps.update(items.ascending("origin ASes", _roa_payload_set, _first))
-        case writer.ASPAS:
-            found.aspas.update(items.ascending("customers", _aspa_payload_set, _first))
-        case writer.TRUST_ANCHORS:
-            found.trust_anchors.extend(items.ascending(title, _key_id))
-        case writer.ROUTER_KEYS:
-            found.router_keys.update(items.ascending("routers' ASes", _router_key_set, _first))
-
-
-def _first(item: tuple[Any, ...]) -> Any:
-    return item[0]
+    found = items.ascending(what, read)
+    if stated_update is not None and stated_update != (newest := writer.most_recent_update(found)):
+        raise InputError(f"mostRecentUpdate is not {format_time(newest)}")
+    return found
 
 
 def _key_id(elements: _Elements) -> bytes:
@@ -265,8 +257,6 @@ def _roa_payload_set(elements: _Elements) -> tuple[int, list[RoaAddress]]:
     asn = _asn(fields)
     try:
         families = fields.some("address families", _address_family)
-        if len({width for width, _ in families}) < len(families):
-            raise InputError("an address family is repeated")
     except InputError as error:
         raise InputError(f"in the VRPs of AS{asn}, {error}") from None
     return asn, [address for _, addresses in families for address in addresses]
@@ -302,11 +292,13 @@ def _aspa_payload_set(elements: _Elements) -> tuple[int, list[int]]:
 
 def _router_key_set(elements: _Elements) -> tuple[int, list[tuple[bytes, bytes]]]:
     fields = elements.inside("a RouterKeySet")
-    return _asn(fields), fields.some("router keys", _router_key)
+    asn, keys = _asn(fields), fields.some("router keys", _router_key)
+    return asn, [(each[:_KEY_ID_SIZE], each[_KEY_ID_SIZE:]) for each in keys]
 
 
-def _router_key(elements: _Elements) -> tuple[bytes, bytes]:
+def _router_key(elements: _Elements) -> bytes:
+    """The SKI and the key as one value, since 3.4.5 does not forbid two keys with one SKI."""
     fields = elements.inside("a RouterKey")
-    key = _key_id(fields), fields.whole("a SubjectPublicKeyInfo", SEQUENCE)
+    key = _key_id(fields) + fields.whole("a SubjectPublicKeyInfo", SEQUENCE)
     fields.finish("a SubjectPublicKeyInfo")
     return key

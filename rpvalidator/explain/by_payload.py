@@ -67,15 +67,6 @@ def explain(
 def _of_valid_objects(explainer: Explainer) -> tuple[list[_Found], list[_Found]]:
     """What is served. Then what has expired since the run, or is withheld from routers."""
     published, served, missing = explainer.published, list[_Found](), list[_Found]()
-
-    def explained(
-        point_id: int, file_id: int, claims: Sequence[Claim], is_withheld: bool
-    ) -> ExplainedObject:
-        result = ExplainedObject(None, tuple(claims), ())
-        if file := provenance.stored_file(published, file_id):
-            result = explainer.of_file(PathToFile(explainer.index.point(point_id), (file,)), claims)
-        return explainer.as_withheld(result) if is_withheld else result
-
     for is_filtered in (False, True):
         sources = sources_in(published, explainer.selection, is_filtered)
         by_object = grouped(
@@ -87,19 +78,13 @@ def _of_valid_objects(explainer: Explainer) -> tuple[list[_Found], list[_Found]]
             is_withheld = is_filtered or explainer.served.leaves_out(claims[0])
             is_served = expires >= published.now and not is_withheld
             if shown := [each for each in claims if is_served or each not in explainer.served]:
-                found = _Found(shown, partial(explained, point_id, file_id, shown, is_withheld))
-                (served if is_served else missing).append(found)
+                explained = partial(_explained, explainer, file_id, shown, point_id, is_withheld)
+                (served if is_served else missing).append(_Found(shown, explained))
     return served, missing
 
 
 def _of_unused_files(explainer: Explainer) -> Iterator[_Found]:
     """Each unused file, with its claims that are selected and that no other object serves."""
-
-    def explained(file_id: int, claims: list[Claim]) -> ExplainedObject:
-        file = provenance.stored_file(explainer.published, file_id)
-        assert file
-        return explainer.of_file(explainer.index.path_to(file), claims)
-
     # A URI may be stored twice, as an earlier version or from another transport.
     seen: set[tuple[str, Claim]] = set()
     found = [(file._replace(content=b""), claims) for file, claims in explainer.unused_claims()]
@@ -107,7 +92,18 @@ def _of_unused_files(explainer: Explainer) -> Iterator[_Found]:
         unserved = (each for each in claims if each not in explainer.served)
         if new := [each for each in unserved if (file.uri, each) not in seen]:
             seen.update((file.uri, each) for each in new)
-            yield _Found(new, partial(explained, file.id, new))
+            yield _Found(new, partial(_explained, explainer, file.id, new, None, False))
+
+
+def _explained(
+    explainer: Explainer, file_id: int, claims: list[Claim], point_id: int | None, is_withheld: bool
+) -> ExplainedObject:
+    """The point of an unused file is not known yet. A local assertion has no file."""
+    index, result = explainer.index, ExplainedObject(None, tuple(claims), ())
+    if file := provenance.stored_file(explainer.published, file_id):
+        path = PathToFile(index.point(point_id), (file,)) if point_id else index.path_to(file)
+        result = explainer.of_file(path, claims)
+    return explainer.as_withheld(result) if is_withheld else result
 
 
 def _prefix_lists(explainer: Explainer) -> list[StoredFile]:

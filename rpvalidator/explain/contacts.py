@@ -44,9 +44,8 @@ def contacts_of(
     found: dict[str, Contact] = {}
     for file in files:
         status = index.status(point, file)
-        if status == Status.VALID or (
-            issuer and status != Status.INVALID and file.name not in found
-        ):
+        may_be_signed = issuer and status != Status.INVALID and file.name not in found
+        if status == Status.VALID or may_be_signed:
             with suppress(Rejection):
                 found[file.name] = _read(file, None if status == Status.VALID else issuer)
     validated = [each for each in found.values() if each.validated]

@@ -57,9 +57,8 @@ def expiring(
         chosen = matching_sources(published, asns, prefixes)
         vrps = sorted(chosen, key=lambda each: (each.packed, each.max_length, each.asn))
     else:
-        vrps = payload_sources.sources_ending(
-            published, expiries.horizon, expiries.expiring_points()
-        )
+        points = expiries.expiring_points()
+        vrps = payload_sources.sources_ending(published, expiries.horizon, points)
     others = () if prefixes else key_and_aspa_sources(published, asns)
     left_out = payload_sources.customers_left_out(published, asns)
     by_object = defaultdict[tuple[Expiry, str], list[Claim]](list)

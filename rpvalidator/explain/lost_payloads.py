@@ -92,10 +92,8 @@ class LostPayloads:
         above = self._explainer.chain_to(point) if point else ()
         chain = (*above, Link(kind_of(name), change.uri, VANISHED))
         findings = index.findings_about(point, uri.split_file(cause.uri)[1]) if point else ()
-        same = (
-            Cause.of(each) for each in findings if (each.code, each.uri) == (cause.code, cause.uri)
-        )
-        causes = (next(same, cause),)
+        same = (each for each in findings if (each.code, each.uri) == (cause.code, cause.uri))
+        causes = (next(map(Cause.of, same), cause),)
         contacts = self._explainer.contacts(point)
         return ExplainedObject(change.uri, claims, chain, None, causes, contacts, change.at)
 

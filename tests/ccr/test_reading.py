@@ -97,7 +97,7 @@ def test_the_abandoned_order_is_refused(cli):
         (families(), "address families before byte"),
         (families([IPV4]), "prefixes before byte"),
         (families([IPV6, address("00")], [IPV4, address("00")]), "families is not in ascending"),
-        (families([IPV4, address("00")], [IPV4, address("000a")]), "family is repeated"),
+        (families([IPV4, address("00")], [IPV4, address("000a")]), "families has a repeat"),
         (families([der.octet_string(b"\0\3"), address("00")]), "neither IPv4 nor IPv6"),
         (families([IPV4, address("000a"), address("000a", 8)]), "prefixes has a repeat"),
         (families([IPV4, address("000a", 7)]), "not from 8 to 32"),
@@ -140,6 +140,11 @@ def test_a_later_state_is_skipped_and_as0_may_stand_beside_providers():
 def test_a_ca_with_two_certificates_may_be_a_subordinate_twice():
     read = decode_ccr(file_of(manifests({"subordinates": (LOW, LOW, HIGH, HIGH)})))
     assert read.manifests[0].subordinates == (LOW, HIGH)
+
+
+def test_two_router_keys_may_have_one_ski():
+    keys = [(LOW, der.sequence()), (LOW, der.sequence(der.NULL))]
+    assert decode_ccr(file_of(writer.router_key_state([(1, keys)]))).router_keys == {1: keys}
 
 
 def test_a_file_may_not_unpack_without_end(lab, cli, tmp_path, monkeypatch):
