@@ -13,8 +13,7 @@ from rpvalidator.ccr.reader import MOST_BYTES, decode_ccr, is_ccr
 from rpvalidator.cli.options import input_name, query_options, resource_options
 from rpvalidator.cli.output import Record, last_result, print_records, print_table, say
 from rpvalidator.cli.value_types import FILE
-from rpvalidator.compare.differences import differences
-from rpvalidator.compare.other_validators import decode_output
+from rpvalidator.compare import decode_output, differences
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.text import counted, decode_text

@@ -1,1 +1,0 @@
-"""Comparing our payloads with another validator's JSON or CSV: `diff --against`."""
