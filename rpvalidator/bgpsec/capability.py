@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
-from rpvalidator.bgpsec.messages import MalformedError, MessageType, message_body
-from rpvalidator.bgpsec.nlri import AFI_OF_WIDTH, UNICAST
+from rpvalidator.bgpsec.messages import MalformedError, message_body
+from rpvalidator.bgpsec.update import AFI_OF_WIDTH, UNICAST
 from rpvalidator.model.errors import InputError
 
 _MULTIPROTOCOL = 1  # RFC 4760 8
@@ -62,7 +62,7 @@ class Capabilities:
     @classmethod
     def from_open(cls, message: bytes) -> Self:
         """Read the capabilities of one whole OPEN message (RFC 4271 4.2)."""
-        body = message_body(message, MessageType.OPEN)
+        body = message_body(message, "OPEN")
         length, parameters = body[_FIXED_FIELDS_OF_OPEN - 1], body[_FIXED_FIELDS_OF_OPEN:]
         size = 1
         if length and parameters[:1] == b"\xff":  # RFC 9072 2: every length has two octets

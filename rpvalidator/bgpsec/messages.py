@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from enum import IntEnum
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
@@ -15,24 +14,14 @@ EXTENDED_MAXIMUM_LENGTH = 65535  # RFC 8654
 
 _HEADER = re.compile(rb"\xff{16}(?!\x00[\x00-\x12])..[\x01-\x05]", re.DOTALL)
 
-
-class MessageType(IntEnum):
-    OPEN = 1
-    UPDATE = 2
-    NOTIFICATION = 3
-    KEEPALIVE = 4
-    ROUTE_REFRESH = 5
-
-
-_TYPES = {kind.value: kind for kind in MessageType}  # quicker than calling the class
-
-# RFC 4271 4 and 6.1. An OPEN and a KEEPALIVE are never extended (RFC 8654 4).
-_LENGTHS = {
-    MessageType.OPEN: range(29, MAXIMUM_LENGTH + 1),
-    MessageType.UPDATE: range(23, EXTENDED_MAXIMUM_LENGTH + 1),
-    MessageType.NOTIFICATION: range(21, EXTENDED_MAXIMUM_LENGTH + 1),
-    MessageType.KEEPALIVE: range(HEADER_LENGTH, HEADER_LENGTH + 1),
-    MessageType.ROUTE_REFRESH: range(HEADER_LENGTH, EXTENDED_MAXIMUM_LENGTH + 1),
+# The name, and the least and greatest length (RFC 4271 4 and 6.1).
+# An OPEN and a KEEPALIVE are never extended (RFC 8654 4).
+_TYPES = {
+    1: ("OPEN", 29, MAXIMUM_LENGTH),
+    2: ("UPDATE", 23, EXTENDED_MAXIMUM_LENGTH),
+    3: ("NOTIFICATION", 21, EXTENDED_MAXIMUM_LENGTH),
+    4: ("KEEPALIVE", HEADER_LENGTH, HEADER_LENGTH),
+    5: ("ROUTE_REFRESH", HEADER_LENGTH, EXTENDED_MAXIMUM_LENGTH),
 }
 
 
@@ -48,8 +37,8 @@ class TooLargeError(InputError):
     """A message would exceed the size limit, so its route cannot be sent (RFC 4271 9.2)."""
 
 
-def message_type(message: bytes) -> MessageType:
-    """The type of one whole message, once its header is checked (RFC 4271 6.1)."""
+def message_type(message: bytes) -> str:
+    """The name of the type of one whole message, once its header is checked (RFC 4271 6.1)."""
     if not _HEADER.match(message):
         raise MalformedError(
             f"{counted(len(message), 'octet')} with no BGP header's marker, length and type"
@@ -58,16 +47,16 @@ def message_type(message: bytes) -> MessageType:
     if length != len(message):
         cut = "the message is cut off: " if len(message) < length else ""
         raise MalformedError(f"{cut}the header gives {length} octets, and there are {len(message)}")
-    kind = _TYPES[message[18]]
-    if length not in _LENGTHS[kind]:
-        raise MalformedError(f"a message of type {kind.name} cannot have {length:,} octets")
+    kind, least, most = _TYPES[message[18]]
+    if not least <= length <= most:
+        raise MalformedError(f"a message of type {kind} cannot have {length:,} octets")
     return kind
 
 
-def message_body(message: bytes, expected: MessageType) -> bytes:
+def message_body(message: bytes, expected: str) -> bytes:
     found = message_type(message)
-    if found is not expected:
-        raise MalformedError(f"the message is of type {found.name}, not {expected.name}")
+    if found != expected:
+        raise MalformedError(f"the message is of type {found}, not {expected}")
     return message[HEADER_LENGTH:]
 
 
@@ -79,12 +68,12 @@ def with_length(value: bytes, *, inclusive: bool = False) -> bytes:
     return length.to_bytes(2) + value
 
 
-def frame(kind: MessageType, body: bytes, *, extended: bool = False) -> bytes:
+def frame_update(body: bytes, *, extended: bool) -> bytes:
     length = HEADER_LENGTH + len(body)
     limit = EXTENDED_MAXIMUM_LENGTH if extended else MAXIMUM_LENGTH
     if length > limit:
         raise TooLargeError(f"the message would have {length:,} octets, and the limit is {limit:,}")
-    return MARKER + length.to_bytes(2) + bytes([kind]) + body
+    return MARKER + length.to_bytes(2) + b"\x02" + body
 
 
 def split_messages(chunks: Iterable[bytes]) -> Iterator[bytes]:

@@ -1,26 +1,29 @@
 """Validates a received UPDATE (RFC 8205 5.2). A bad message gets a verdict and raises nothing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
-from cryptography.exceptions import InvalidSignature
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_der_public_key
 
-from rpvalidator.bgpsec.attributes import AS_PATH
-from rpvalidator.bgpsec.key_set import ECDSA_WITH_SHA256, KeySet
 from rpvalidator.bgpsec.messages import MalformedError
-from rpvalidator.bgpsec.nlri import Reach
-from rpvalidator.bgpsec.path import BgpsecPath, Segment, Signature, algorithm_class, signed_octets
-from rpvalidator.bgpsec.reception import check_as_path, receive
-from rpvalidator.bgpsec.session import Session
-from rpvalidator.bgpsec.update import Update, decode_update
+from rpvalidator.bgpsec.path import SKI_LENGTH, Signature, algorithm_class, signed_octets
+from rpvalidator.bgpsec.reception import Session, check_path, check_peer, without_discarded
+from rpvalidator.bgpsec.update import Reach, Update, decode_update
+from rpvalidator.model.payloads import RouterKey
 from rpvalidator.model.resources import Prefix
-from rpvalidator.model.text import counted
 
+Name = TypeVar("Name")
 State = Literal["valid", "not-valid", "malformed", "unsigned"]
 HopState = Literal["valid", "no-key", "bad-signature", "not-checked"]
 
+ECDSA_WITH_SHA256 = ec.ECDSA(SHA256())
 _MESSAGES_AT_ONCE = 100
 
 
@@ -46,12 +49,52 @@ class Verdict:
     hops: tuple[Hop, ...] = ()
 
 
-class _SignedUpdate(NamedTuple):
-    """A well-formed message. Each hop has its signature and the octets that it must cover."""
+class KeySet:
+    """Keys by AS and SKI. Anyone can certify any SKI, so a pair may have several keys."""
 
-    update: Update
-    prefixes: tuple[Prefix, ...]
-    hops: list[tuple[Segment, Signature, memoryview]]
+    def __init__(self, keys: Iterable[RouterKey]) -> None:
+        self.encoded: dict[tuple[int, bytes], set[bytes]] = {}
+        for key in keys:
+            ski = key.ski[:SKI_LENGTH].ljust(SKI_LENGTH, b"\0")  # RFC 8205 6.2
+            self.encoded.setdefault((key.asn, ski), set()).add(key.public_key)
+
+    def check(self, asn: int, signature: Signature, octets: memoryview) -> HopState:
+        state: HopState = "no-key"
+        for key in filter(None, map(_load_p256_key, self.encoded.get((asn, signature.ski), ()))):
+            try:
+                key.verify(signature.value, octets, ECDSA_WITH_SHA256)
+                return "valid"
+            except InvalidSignature:
+                state = "bad-signature"
+        return state
+
+
+@lru_cache(maxsize=1 << 18)  # a few keys for each AS in the world
+def _load_p256_key(key_info: bytes) -> ec.EllipticCurvePublicKey | None:
+    """None if this is not a P-256 key. No other key can verify a signature of suite 1."""
+    with suppress(ValueError, UnsupportedAlgorithm):
+        key = load_der_public_key(key_info)
+        if isinstance(key, ec.EllipticCurvePublicKey) and isinstance(key.curve, ec.SECP256R1):
+            return key
+    return None
+
+
+def affected_routes(routes: Mapping[Name, Update], before: KeySet, after: KeySet) -> list[Name]:
+    """The routes with a signature whose keys were added, removed or changed (RFC 8205 5)."""
+    old, new = before.encoded, after.encoded
+    if old == new:
+        return []
+    return [
+        name
+        for name, update in routes.items()
+        if any(old.get(pair) != new.get(pair) for pair in _keys_used(update))
+    ]
+
+
+def _keys_used(update: Update) -> Iterator[tuple[int, bytes]]:
+    if path := update.bgpsec_path:
+        for segment, signature in zip(path.segments, path.signatures, strict=False):
+            yield segment.asn, signature.ski
 
 
 def verify(message: bytes, session: Session, keys: KeySet) -> Verdict:
@@ -64,148 +107,50 @@ def verify_many(messages: Iterable[bytes], session: Session, keys: KeySet) -> It
     That is quicker than alternating between the interpreter and the curve arithmetic.
     """
     remaining = iter(messages)
-    while batch := [_prepare(each, session) for each in islice(remaining, _MESSAGES_AT_ONCE)]:
-        checked = [
-            _verify_signatures(each, keys) if isinstance(each, _SignedUpdate) else []
-            for each in batch
+    while batch := [_received(each, session) for each in islice(remaining, _MESSAGES_AT_ONCE)]:
+        yield from [
+            _verified(each, session, keys) if isinstance(each, Update) else each for each in batch
         ]
-        for each, states in zip(batch, checked, strict=True):
-            yield _verdict_from(each, states, session) if isinstance(each, _SignedUpdate) else each
 
 
-def _prepare(message: bytes, session: Session) -> _SignedUpdate | Verdict:
+def _received(message: bytes, session: Session) -> Update | Verdict:
     """Decodes and checks the message. Returns a verdict if no signature needs verifying."""
     try:
         update = decode_update(message, session.attribute_type)
     except MalformedError as error:
         return Verdict("malformed", str(error), error.prefixes)
     try:
-        update = receive(update, session.peer_kind)
+        update = without_discarded(update, session.peer_kind)
         path = update.bgpsec_path
-        if path is None:
-            return _without_bgpsec_path(update, session)
-        reach = check_received(update, path, session)
+        if not path and not update.announces:
+            return Verdict("unsigned", "the message announces no route", (), update)
+        check_path(update, session, session.peer_kind)
+        if not path:
+            return Verdict("unsigned", "there is no BGPsec_PATH", update.prefixes, update)
+        check_peer(path.segments[0], session)
     except MalformedError as error:
         return Verdict("malformed", str(error), update.prefixes, update)
-    block = path.supported_block
-    if block is None:
-        return Verdict("unsigned", _unsupported(path), reach.prefixes, update)
-    sequences = signed_octets(
-        session.announced_as, path.segments, block.signatures[1:], reach.signed_route()
-    )
-    hops = zip(path.segments, block.signatures, sequences, strict=True)
-    return _SignedUpdate(update, reach.prefixes, list(hops))
+    if path.signatures:
+        return update
+    suites = ", ".join(f"{suite} ({algorithm_class(suite)})" for suite, _ in path.blocks)
+    reason = f"no algorithm suite is supported: {suites}"
+    return Verdict("unsigned", reason, update.prefixes, update)
 
 
-def _verify_signatures(signed: _SignedUpdate, keys: KeySet) -> list[HopState]:
+def _verified(update: Update, session: Session, keys: KeySet) -> Verdict:
     """Steps 2 to 4, from the newest signature as far as the first that fails."""
-    states: list[HopState] = []
-    for segment, signature, octets in signed.hops:
-        candidates = keys.find(segment.asn, signature.ski)
-        for key in candidates:
-            try:
-                key.verify(signature.value, octets, ECDSA_WITH_SHA256)
-            except InvalidSignature:
-                continue
-            states.append("valid")
-            break
-        else:
-            return [*states, "bad-signature" if candidates else "no-key"]
-    return states
-
-
-def _verdict_from(signed: _SignedUpdate, states: list[HopState], session: Session) -> Verdict:
-    target_as, remaining, hops = session.announced_as, iter(states), []
-    for segment, (ski, _), _ in signed.hops:
-        state: HopState = next(remaining, "not-checked")
-        hops.append(Hop(segment.asn, segment.pcount, segment.confed_segment, target_as, ski, state))
-        target_as = segment.asn
-    if hops[-1].verdict == "valid":  # the origin is checked only if all the others are valid
-        return Verdict("valid", None, signed.prefixes, signed.update, tuple(hops))
-    reason = _why_not_valid(hops[len(states) - 1])
-    return Verdict("not-valid", reason, signed.prefixes, signed.update, tuple(hops))
-
-
-def _why_not_valid(hop: Hop) -> str:
-    if hop.verdict == "no-key":
-        return f"AS{hop.asn} has no router key with the SKI {hop.ski.hex().upper()}"
-    return f"the signature of AS{hop.asn} does not match this route as sent to AS{hop.target_as}"
-
-
-def _unsupported(path: BgpsecPath) -> str:
-    suites = (f"{block.algorithm} ({algorithm_class(block.algorithm)})" for block in path.blocks)
-    return f"no algorithm suite is supported: {', '.join(suites)}"
-
-
-def _without_bgpsec_path(update: Update, session: Session) -> Verdict:
-    if not update.announces:
-        return Verdict("unsigned", "the message announces no route", (), update)
-    check_as_path(update, session.peer_kind, inside=session.within_confederation)
-    return Verdict("unsigned", "there is no BGPsec_PATH", update.prefixes, update)
-
-
-def check_received(update: Update, path: BgpsecPath, session: Session) -> Reach:
-    """Makes all eight checks of RFC 8205 5.2. Returns the route that the signatures cover."""
-    reach = check_path(update, path, session, inside=session.within_confederation)
-    # An internal peer adds no segment, and may pass on a pCount of 0 (RFC 8206 5.3).
-    if not session.internal:
-        _check_peer(path.segments[0], session)
-    return reach
-
-
-def check_path(update: Update, path: BgpsecPath, session: Session, *, inside: bool) -> Reach:
-    """The checks that do not depend on the peer. `inside` allows Confed_Segment flags."""
-    reach = update.value_of(Reach)
-    if reach is None or len(reach.prefixes) != 1 or update.nlri:  # RFC 8205 4.1
-        raise _failed_check(
-            1, "a BGPsec UPDATE has exactly one IPv4 or IPv6 prefix, in MP_REACH_NLRI"
-        )
-    _check_blocks(path)
-    if update.has(AS_PATH):
-        raise _failed_check(4, "there is an AS_PATH beside the BGPsec_PATH")
-    own = session.local_as, session.confederation  # RFC 5065 4
-    for segment in path.segments:
-        if not inside and segment.confed_segment:
-            raise _failed_check(5, f"AS{segment.asn} set Confed_Segment, outside our confederation")
-        if segment.pcount and not segment.asn:  # the AS_PATH's rules apply (RFC 8205 5)
-            raise MalformedError("AS0 is in the Secure_Path (RFC 7607 2)")
-        if segment.pcount and segment.asn in own:
-            raise _failed_check(8, f"our own AS{segment.asn} is in the path")
-    return reach
-
-
-def _check_blocks(path: BgpsecPath) -> None:
-    if len(path.blocks) == 2 and path.blocks[0].algorithm == path.blocks[1].algorithm:  # 3
-        raise _failed_check(
-            1, f"both Signature_Blocks are of algorithm suite {path.blocks[0].algorithm}"
-        )
-    for algorithm, signatures in path.blocks:
-        if algorithm_class(algorithm) == "reserved":
-            raise MalformedError(f"algorithm suite {algorithm} is reserved (RFC 8608 2.1)")
-        if len(signatures) != len(path.segments):
-            raise _failed_check(
-                3,
-                f"the block of algorithm suite {algorithm} has "
-                f"{counted(len(signatures), 'signature')} "
-                f"for {counted(len(path.segments), 'segment')}",
-            )
-
-
-def _check_peer(newest: Segment, session: Session) -> None:
-    if session.peer_as not in (None, newest.asn):
-        raise _failed_check(2, f"the newest segment is AS{newest.asn}'s, not AS{session.peer_as}'s")
-    if session.peer_in_confederation:
-        check_member_segment(newest)
-    if not newest.pcount and not session.allow_pcount_zero:
-        raise _failed_check(7, f"AS{newest.asn} set pCount to 0, which is not allowed of this peer")
-
-
-def check_member_segment(newest: Segment) -> None:
-    if not newest.confed_segment:
-        raise _failed_check(
-            6, f"AS{newest.asn} is in our confederation, and did not set Confed_Segment"
-        )
-
-
-def _failed_check(number: int, found: str) -> MalformedError:
-    return MalformedError(f"{found} (RFC 8205 5.2, check {number})")
+    path, reach = update.bgpsec_path, update.value_of(Reach)
+    assert path and reach
+    target_as, signatures = session.announced_as, path.signatures
+    sequences = signed_octets(target_as, path.segments, signatures[1:], reach.signed_route())
+    hops, reason = [], None
+    for segment, signature, octets in zip(path.segments, signatures, sequences, strict=True):
+        asn, ski = segment.asn, signature.ski
+        state: HopState = "not-checked" if reason else keys.check(asn, signature, octets)
+        if state == "no-key":
+            reason = f"AS{asn} has no router key with the SKI {ski.hex().upper()}"
+        elif state == "bad-signature":
+            reason = f"the signature of AS{asn} does not match this route as sent to AS{target_as}"
+        hops.append(Hop(asn, segment.pcount, segment.confed_segment, target_as, ski, state))
+        target_as = asn
+    return Verdict("not-valid" if reason else "valid", reason, reach.prefixes, update, tuple(hops))

@@ -1,6 +1,7 @@
 """`rpvalidator bgpsec keygen`."""
 
 import os
+from contextlib import ExitStack
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -45,27 +46,22 @@ def command(
     if os.path.abspath(request) == os.path.abspath(key):
         raise InputError(f"the key and the request cannot both be {key}; give another --request")
     private = credentials.generate_private_key()
-    _create(key, credentials.encode_private_key(private), 0o600)
-    try:
-        _create(request, credentials.certificate_request(private, asn, router_id), 0o666)
-    except BaseException:
-        key.unlink()  # the key is unused, and its file would block a second try
-        raise
+    with ExitStack() as undo:  # a key without its request is unused, and would block a second try
+        _create(key, credentials.encode_private_key(private), 0o600, undo)
+        _create(request, credentials.certificate_request(private, asn, router_id), 0o666, undo)
+        undo.pop_all()
     say(f"Wrote the private key to {key} and its request to {request}")
     print(credentials.key_identifier(private.public_key()).hex().upper())
 
 
-def _create(path: Path, content: bytes, mode: int) -> None:
+def _create(path: Path, content: bytes, mode: int, undo: ExitStack) -> None:
     """The file is created with its final mode. No symbolic link is followed."""
     try:
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb", 0) as file:
-            try:
-                while content:
-                    content = content[file.write(content) :]
-                os.fsync(file)
-            except BaseException:
-                path.unlink()
-                raise
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            undo.callback(path.unlink)
+            file.write(content)
+            file.flush()
+            os.fsync(file)
     except FileExistsError:
         raise InputError(f"{path} exists and is left untouched; choose another name") from None
     except OSError as error:

@@ -8,11 +8,10 @@ from typing import Any, get_args
 import click
 
 from rpvalidator.bgpsec import Session, Signer, decode_update, forward, originate, read_private_key
-from rpvalidator.bgpsec.input_files import Numbered, may_be_update, read_credential, read_messages
-from rpvalidator.bgpsec.sending import parse_next_hop
-from rpvalidator.bgpsec.session import PeerKind
-from rpvalidator.bgpsec.signing import came_unsigned
-from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
+from rpvalidator.bgpsec.reception import PeerKind
+from rpvalidator.bgpsec.signing import came_unsigned, parse_next_hop
+from rpvalidator.cli.bgpsec import inputs
+from rpvalidator.cli.bgpsec.inputs import Numbered, may_be_update, read_credential, read_messages
 from rpvalidator.cli.options import format_option, output_option
 from rpvalidator.cli.output import say, write_result
 from rpvalidator.cli.value_types import ASN, FILE, PATH, PREFIX, choice
@@ -28,7 +27,7 @@ from rpvalidator.model.text import counted
 )
 @click.option("--next-hop", metavar="ADDRESS", help="[default: the one in FILE]")
 @click.option("--key", type=FILE, help="The router's private key.")
-@speaker_options
+@inputs.speaker_options
 @click.option(
     "--confederation-key",
     type=FILE,
@@ -49,7 +48,7 @@ from rpvalidator.model.text import counted
 )
 @click.option("--unsigned", is_flag=True, help="The peer has no BGPsec: send it an AS_PATH.")
 @click.option("--extended-messages", is_flag=True, help="The peer takes 65,535 octets, not 4,096.")
-@attribute_type_option
+@inputs.attribute_type_option
 @format_option(
     ["hex", "binary"],
     default="hex",
@@ -87,17 +86,23 @@ def command(
     if next_hop is not None:
         parse_next_hop(next_hop)
 
+    refused: list[int] = []
+    messages: Iterable[bytes]
     if file:
-        forwarder = _Forwarder(
-            session, signer, pcount=pcount, next_hop=next_hop, received_from=received_from
-        )
-        _write(forwarder.forward_all(read_messages(file)), style, output)
-        return 1 if forwarder.refused else 0
-    if next_hop is None:
+        options = {"pcount": pcount, "next_hop": next_hop, "received_from": received_from}
+        messages = _forwarded(read_messages(file), session, signer, refused, **options)
+    elif next_hop is None:
         raise InputError("--prefix needs --next-hop")
-    routes = [originate(str(each), next_hop, session, signer, pcount=pcount) for each in prefix]
-    _write(routes, style, output)
-    return 0
+    else:
+        messages = [
+            originate(str(each), next_hop, session, signer, pcount=pcount) for each in prefix
+        ]
+    if style == "hex":
+        messages = (message.hex().upper().encode() + b"\n" for message in messages)
+    elif output is None and sys.stdout.isatty():
+        raise InputError("binary is not for a terminal; give --output, or use --format hex")
+    write_result(messages, output)
+    return 1 if refused else 0
 
 
 def _read_signer(key: Path | None, confederation_key: Path | None) -> Signer:
@@ -107,44 +112,33 @@ def _read_signer(key: Path | None, confederation_key: Path | None) -> Signer:
     return Signer(read_credential(key, read_private_key), confederation_key=outer)
 
 
-class _Forwarder:
-    """Forwards a stream, and reports the messages that could not be signed or sent."""
-
-    def __init__(self, session: Session, signer: Signer | None, **options: Any) -> None:
-        self._session, self._signer, self._options = session, signer, options
-        self._left_unsigned = 0
-        self.refused = 0
-
-    def forward_all(self, messages: Iterable[Numbered]) -> Iterator[bytes]:
-        sent = 0
-        for number, message in messages:
-            try:
-                outgoing = self._forward(message) if may_be_update(message) else []
-            except InputError as error:
-                self.refused += 1
-                say(f"rpvalidator: message {number} is left out: {error}")
-                continue
-            sent += len(outgoing)
-            yield from outgoing
-        if not sent:
-            raise Error("there is no UPDATE to forward, so nothing is written")
-        if self._left_unsigned:
-            say(
-                f"rpvalidator: {counted(self._left_unsigned, 'message')} had no signatures to "
-                "add to, and went on with an AS_PATH (RFC 8205 4.1 and 4.2)"
-            )
-
-    def _forward(self, message: bytes) -> list[bytes]:
-        update = decode_update(message, self._session.attribute_type)
-        outgoing = forward(update, self._session, self._signer, **self._options)
-        if self._signer and update.announces and came_unsigned(update):
-            self._left_unsigned += 1
-        return outgoing
-
-
-def _write(messages: Iterable[bytes], style: str, output: Path | None) -> None:
-    if style == "hex":
-        messages = (message.hex().upper().encode() + b"\n" for message in messages)
-    elif output is None and sys.stdout.isatty():
-        raise InputError("binary is not for a terminal; give --output, or use --format hex")
-    write_result(messages, output)
+def _forwarded(
+    messages: Iterable[Numbered],
+    session: Session,
+    signer: Signer | None,
+    refused: list[int],
+    **options: Any,
+) -> Iterator[bytes]:
+    """Reports the messages that could not be sent, and adds their numbers to `refused`."""
+    sent = left_unsigned = 0
+    for number, message in messages:
+        if not may_be_update(message):
+            continue
+        try:
+            update = decode_update(message, session.attribute_type)
+            outgoing = forward(update, session, signer, **options)
+        except InputError as error:
+            refused.append(number)
+            say(f"rpvalidator: message {number} is left out: {error}")
+            continue
+        if signer and update.announces and came_unsigned(update):
+            left_unsigned += 1
+        sent += len(outgoing)
+        yield from outgoing
+    if not sent:
+        raise Error("there is no UPDATE to forward, so nothing is written")
+    if left_unsigned:
+        say(
+            f"rpvalidator: {counted(left_unsigned, 'message')} had no signatures to "
+            "add to, and went on with an AS_PATH (RFC 8205 4.1 and 4.2)"
+        )

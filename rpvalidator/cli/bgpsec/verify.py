@@ -1,21 +1,19 @@
 """`rpvalidator bgpsec verify`."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, get_args
 
 import click
 
-from rpvalidator.bgpsec import KeySet, Session, read_router_certificates
-from rpvalidator.bgpsec.input_files import Numbered, read_credential, read_messages
-from rpvalidator.bgpsec.route_states import Route, verify_routes, with_origin_state
+from rpvalidator.bgpsec import KeySet, Session, Verdict, read_router_certificates, verify_many
+from rpvalidator.bgpsec.route_states import Route, routes_of
 from rpvalidator.bgpsec.validation import State
-from rpvalidator.cli.bgpsec.options import attribute_type_option, speaker_options
+from rpvalidator.cli.bgpsec import inputs
 from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import last_result, print_records, print_table, say
 from rpvalidator.cli.setting_options import setting
@@ -29,8 +27,6 @@ from rpvalidator.sync.processes import usable_cores
 _BATCH = 200
 _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")
 _HEADINGS = ("message", "prefix", "path", "origin", "hop", "pcount", "key", "signature", "reason")
-
-
 _JOBS = setting(
     "--jobs",
     "Threads that verify.  [default: one for each core]",
@@ -41,7 +37,7 @@ _JOBS = setting(
 
 @click.command("verify", params=[_JOBS])
 @click.argument("file", type=PATH)
-@speaker_options
+@inputs.speaker_options
 @click.option("--peer-as", type=ASN, help="The sender's AS.  [default: the newest segment's AS]")
 @click.option("--allow-pcount-zero", is_flag=True, help="Let the peer set pCount to 0.")
 @click.option(
@@ -50,7 +46,7 @@ _JOBS = setting(
     multiple=True,
     help="Take this certificate's key on trust, in place of the last run's keys.",
 )
-@attribute_type_option
+@inputs.attribute_type_option
 @query_options
 def command(
     file: Path,
@@ -62,9 +58,8 @@ def command(
 ) -> None:
     """Validate the path of each UPDATE in FILE: binary or hex, or - for standard input."""
     session = Session(**peering)
-    trusted = [
-        key for path in router_cert for key in read_credential(path, read_router_certificates)
-    ]
+    certified = (inputs.read_credential(path, read_router_certificates) for path in router_cert)
+    trusted = list(chain.from_iterable(certified))
     with ExitStack() as stack:
         try:
             published = stack.enter_context(last_result(data_dir))
@@ -75,49 +70,46 @@ def command(
         keys = KeySet(
             served_payloads.router_keys(published) if published and not trusted else trusted
         )
-        judged = _in_threads(
-            partial(verify_routes, session, keys), read_messages(file), jobs or usable_cores()
-        )
-        counts, origins = _StateCounts(), OriginChecker(published) if published else None
-        routes = (with_origin_state(each, origins) for each in judged)
-        _print_routes(map(counts.count, routes), style)
-    counts.report()
+        origins = OriginChecker(published) if published else None
+        verdicts = _in_threads(inputs.read_messages(file), session, keys, jobs or usable_cores())
+        routes = (route for each in verdicts for route in routes_of(*each, session, origins))
+        _print_with_summary(routes, style)
 
 
 def _in_threads(
-    verify: Callable[[list[Numbered]], list[Route]], messages: Iterator[Numbered], jobs: int
-) -> Iterator[Route]:
+    messages: Iterator[inputs.Numbered], session: Session, keys: KeySet, jobs: int
+) -> Iterator[tuple[int, Verdict]]:
     """The curve arithmetic lets go of the GIL. `Executor.map` would read the whole stream first."""
-    pending: deque[Future[list[Route]]] = deque()
+    updates = (each for each in messages if inputs.may_be_update(each[1]))
+    pending: deque[Future[list[tuple[int, Verdict]]]] = deque()
     with ThreadPoolExecutor(jobs) as pool:
-        while batch := list(islice(messages, _BATCH)):
-            pending.append(pool.submit(verify, batch))
+        while batch := dict(islice(updates, _BATCH)):
+            verdicts = zip(batch, verify_many(batch.values(), session, keys), strict=True)
+            pending.append(pool.submit(list, verdicts))
             if len(pending) > jobs:
                 yield from pending.popleft().result()
         for each in pending:
             yield from each.result()
 
 
-class _StateCounts:
-    def __init__(self) -> None:
-        self._states: Counter[str] = Counter()
-        self._remedies: set[str] = set()
+def _print_with_summary(routes: Iterable[Route], style: str) -> None:
+    states: Counter[str] = Counter()
+    remedies = set()
 
-    def count(self, route: Route) -> Route:
-        self._states[route["state"]] += 1
+    def count(route: Route) -> Route:
+        states[route["state"]] += 1
         if "--attribute-type" in (route["reason"] or ""):
-            self._remedies.add(route["reason"])
+            remedies.add(route["reason"])
         return route
 
-    def report(self) -> None:
-        for remedy in sorted(self._remedies):
-            say(f"rpvalidator: {remedy}")
-        states = self._states
-        if not states:
-            say("rpvalidator: none of the messages is an UPDATE")
-        elif states.total() > 1:
-            parts = (f"{states[state]:,} {state}" for state in get_args(State) if states[state])
-            say(f"{counted(states.total(), 'result')}: {', '.join(parts)}")
+    _print_routes(map(count, routes), style)
+    for remedy in sorted(remedies):
+        say(f"rpvalidator: {remedy}")
+    if not states:
+        say("rpvalidator: none of the messages is an UPDATE")
+    elif states.total() > 1:
+        parts = (f"{states[state]:,} {state}" for state in get_args(State) if states[state])
+        say(f"{counted(states.total(), 'result')}: {', '.join(parts)}")
 
 
 def _print_routes(routes: Iterable[Route], style: str) -> None:

@@ -1,4 +1,4 @@
-"""Reads BGP messages from binary or hexadecimal files, and keys or certificates from files."""
+"""What the BGPsec commands read: shared options, files of messages, keys and certificates."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -8,14 +8,13 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
+import click
+
 from rpvalidator.bgpsec.hex_text import read_hex
-from rpvalidator.bgpsec.messages import (
-    MARKER,
-    MalformedError,
-    MessageType,
-    message_type,
-    split_messages,
-)
+from rpvalidator.bgpsec.messages import MARKER, MalformedError, message_type, split_messages
+from rpvalidator.bgpsec.update import BGPSEC_PATH, check_bgpsec_type
+from rpvalidator.cli.options import Function, input_name
+from rpvalidator.cli.value_types import ASN
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text
 
@@ -37,6 +36,36 @@ _OTHER_FORMATS = {
 }
 
 
+def _checked_type(context: click.Context, option: click.Parameter, value: int) -> int:
+    check_bgpsec_type(value)
+    return value
+
+
+attribute_type_option = click.option(
+    "--attribute-type",
+    type=int,
+    default=BGPSEC_PATH,
+    show_default=True,
+    metavar="N",
+    callback=_checked_type,
+    help="The type code of BGPsec_PATH. The examples of RFC 8608 use 30.",
+)
+
+
+def speaker_options(function: Function) -> Function:
+    for option in (
+        click.option(
+            "--peer-in-confederation", is_flag=True, help="The peer is in our confederation."
+        ),
+        click.option("--confederation", type=ASN, help="The public AS of our confederation."),
+        click.option(
+            "--local-as", type=ASN, required=True, help="Our AS; in a confederation, our Member-AS."
+        ),
+    ):
+        function = option(function)
+    return function
+
+
 def read_credential(path: Path, read: Callable[[bytes], T]) -> T:
     with reading(path), path.open("rb") as file:
         return read(file.read(_LARGEST_CREDENTIAL))
@@ -49,10 +78,9 @@ def read_messages(path: Path) -> Iterator[Numbered]:
 
 
 def _messages(path: Path) -> Iterator[bytes]:
-    piped = str(path) == "-"
     with (
-        reading("standard input" if piped else path),
-        nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file,
+        reading(input_name(path)),
+        nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file,
     ):
         start = file.read(_CHUNK)
         for magic, remedy in _OTHER_FORMATS.items():
@@ -73,6 +101,6 @@ def _messages(path: Path) -> Iterator[bytes]:
 def may_be_update(message: bytes) -> bool:
     """False only for a well-formed message of another type."""
     try:
-        return message_type(message) is MessageType.UPDATE
+        return message_type(message) == "UPDATE"
     except MalformedError:
         return True
