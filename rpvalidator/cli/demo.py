@@ -16,10 +16,12 @@ from rpvalidator.cli.sync import summary_line
 from rpvalidator.cli.value_types import PATH
 from rpvalidator.cli.vrps import print_vrps
 from rpvalidator.cli.warnings import print_findings
-from rpvalidator.lab.demo import Demo, holder_name
+from rpvalidator.lab.authority import Authority, Practice, trust_anchor
 from rpvalidator.lab.https_server import Server
-from rpvalidator.lab.warnings import LETTERS
+from rpvalidator.lab.repository import Repository
+from rpvalidator.lab.warnings import LETTERS, publish_with_warning
 from rpvalidator.model.errors import InputError
+from rpvalidator.model.times import DAY, HOUR
 from rpvalidator.store.connection import DATABASE_NAME
 from rpvalidator.store.result import listings, served_payloads
 from rpvalidator.sync.run import synchronise
@@ -36,8 +38,11 @@ def command(data_dir: Path | None) -> None:
     os.environ["no_proxy"] = "127.0.0.1"
     with TemporaryDirectory() as scratch, Server(Path(scratch)) as server:
         _heading(f"Issuing a small RPKI, and serving it over RRDP at {server.url}")
-        demo = Demo(server.root, server.url, int(time.time()))
-        tal.write_text(demo.tal)
+        anchor = _trust_anchor(server)
+        holders = {letter: _holder(anchor, letter) for letter in LETTERS if letter != "B"}
+        anchor.publish_changes()
+        anchor.repository.write_rrdp(server.root)
+        tal.write_text(anchor.tal(server.url + "demo.cer"))
         bundle = server.root / "ca.pem"
         server.issuer.cert_pem.write_to_path(str(bundle))
         settings = Settings(
@@ -46,9 +51,13 @@ def command(data_dir: Path | None) -> None:
         print(summary_line(synchronise(replace(settings, reconfigure=True))))  # the keys are new
 
         _heading("Breaking seven publication points, and syncing again")
+        anchor.practice.now += HOUR
+        holders["B"] = _holder(anchor, "B")
+        anchor.publish()
         for letter, what in LETTERS.items():
-            print(f"{holder_name(letter)}: {what}")
-        demo.break_every_way()
+            print(f"{holders[letter].name}: {what}")
+            publish_with_warning(holders[letter], letter)
+        anchor.repository.write_rrdp(server.root)
         print(summary_line(synchronise(settings)))
     _show(data_dir)
 
@@ -62,6 +71,28 @@ def command(data_dir: Path | None) -> None:
     print(
         f"rpvalidator sync {place} --tal {shlex.quote(str(tal))} --offline --manifest-policy warn"
     )
+
+
+def _trust_anchor(server: Server) -> Authority:
+    """With one valid ISP below it."""
+    practice = Practice(int(time.time()) - 2 * HOUR, manifest_life=30 * DAY)
+    repository = Repository("rsync://rpki.demo.invalid/repository/", server.url)
+    resources = "10.0.0.0/8", "192.0.2.0/24", "2001:db8::/32", "AS64496-AS64511"
+    anchor = trust_anchor("demo", practice, repository, *resources)
+    (server.root / "demo.cer").write_bytes(repository.files[anchor.certificate_uri])
+    isp = anchor.ca("isp", "192.0.2.0/24", "2001:db8::/32", "AS64496")
+    isp.roa(64496, "192.0.2.0/24", "2001:db8::/32-48")
+    isp.router(64496)
+    isp.aspa(64496, 64510, 64511)
+    return anchor
+
+
+def _holder(anchor: Authority, letter: str) -> Authority:
+    """The CA that will cause one of the warnings."""
+    number = list(LETTERS).index(letter) + 1
+    holder = anchor.ca(f"holder-{letter.lower()}", f"10.{number}.0.0/16")
+    holder.roa(64496 + number, f"10.{number}.0.0/16")
+    return holder
 
 
 def _own_directory(chosen: Path | None) -> Path:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 
-from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.keys import Key, Keyring
-from rpvalidator.lab.plan import Plan
+from rpvalidator.lab.directory import Delta, LabDirectory, State
+from rpvalidator.lab.keys import Key
+from rpvalidator.lab.plan_file import Plan
 from rpvalidator.lab.renewing import Issuance
 from rpvalidator.lab.repository import Repository
-from rpvalidator.lab.state import Delta, State
 from rpvalidator.model.errors import Error
 
 
@@ -27,27 +26,26 @@ class Built:
 def build(plan: Plan, lab: LabDirectory, clock: int, new_key: Callable[[], Key] = Key) -> Built:
     try:
         with lab.locked():
-            return _build(plan, lab, clock, Keyring(lab.keys, new_key))
+            return _build(plan, lab, Issuance(plan, lab, clock, new_key))
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         raise Error(f"cannot build in {lab.root}: {where}{error.strerror or error}") from None
 
 
-def _build(plan: Plan, lab: LabDirectory, clock: int, keyring: Keyring) -> Built:
-    earlier = lab.state() or State()
-    lab.check_room_for(anchor.name for anchor in plan.anchors)
-    repository = Repository(plan.rsync, plan.rrdp, bounds_deltas=True)
-    issuance = Issuance(plan, earlier, repository, keyring, clock)
-    cas, now = issuance.run(), issuance.practice.now
+def _build(plan: Plan, lab: LabDirectory, issuance: Issuance) -> Built:
+    lab.check_room_for(anchor.name for anchor in issuance.anchors)
+    earlier, repository, now = issuance.earlier, issuance.repository, issuance.now
+    cas = issuance.run()
 
     with lab.staging() as draft:
         _write_tree(lab, draft, repository, now)
         if (earlier.rsync, earlier.rrdp) == (plan.rsync, plan.rrdp):
             _resume_session(lab, draft, repository, earlier)
         repository.write_rrdp(draft / "rrdp")
-        for anchor in plan.anchors:
+        for anchor in issuance.anchors:
             (draft / "rrdp" / anchor.file).write_bytes(repository.files[plan.rsync + anchor.file])
-            (draft / lab.tal(anchor.name).name).write_text(issuance.tal(anchor))
+            tal = issuance.authorities[anchor.name].tal(plan.rrdp + anchor.file)
+            (draft / f"{anchor.name}.tal").write_text(tal)
         state = State(
             build=earlier.build + 1,
             issued_at=now,
@@ -56,7 +54,7 @@ def _build(plan: Plan, lab: LabDirectory, clock: int, keyring: Keyring) -> Built
             session=repository.session,
             serial=repository.serial,
             deltas=[Delta(*each) for each in repository.deltas.items()],
-            anchors=[anchor.name for anchor in plan.anchors if not anchor.predecessor],
+            anchors=[anchor.name for anchor in issuance.anchors if not anchor.predecessor],
             cas=cas,
             files=repository.files,
         )
@@ -67,7 +65,7 @@ def _build(plan: Plan, lab: LabDirectory, clock: int, keyring: Keyring) -> Built
         for ca in plan.cas
         if ca.warning == "B" and f"{plan.rsync}{ca.name}/{ca.name}.mft" in earlier.files
     ]
-    return Built(state, issuance.tally, now + issuance.practice.manifest_life, too_late)
+    return Built(state, issuance.tally, issuance.next_update, too_late)
 
 
 def _write_tree(lab: LabDirectory, draft: Path, repository: Repository, now: int) -> None:

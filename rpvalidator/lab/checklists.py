@@ -4,12 +4,10 @@ import secrets
 from collections.abc import Sequence
 
 from rpvalidator.lab.authority import Authority, Practice
-from rpvalidator.lab.directory import LabDirectory
+from rpvalidator.lab.directory import LabDirectory, State
 from rpvalidator.lab.document import suggestion
-from rpvalidator.lab.keys import Key, Keyring
 from rpvalidator.lab.renewing import BACKDATE
 from rpvalidator.lab.repository import Repository
-from rpvalidator.lab.state import State
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.resources import Resources
@@ -37,7 +35,7 @@ def sign_checklist(
         current = {name: each for name, each in state.cas.items() if each.issued}
         if ca not in current:
             raise InputError(f"there is no CA {ca!r}; {suggestion(ca, current)}")
-        key = Keyring(lab.keys, Key).of_ca(ca, current[ca].key_id)
+        key = lab.ca_key(ca, current[ca].key_id)
     location, certificate = _certificate_of(state, key.identifier)
     held = _resources_of(state, certificate)
     if not held.encompasses(resources):

@@ -16,12 +16,12 @@ from urllib.parse import urlsplit
 
 import trustme
 
-from rpvalidator.lab.directory import LabDirectory
-from rpvalidator.lab.disk import replace_file
+from rpvalidator.lab.directory import LabDirectory, replace_file
 from rpvalidator.model import uri
 from rpvalidator.model.errors import Error, InputError
 
 _LARGEST_TO_COMPRESS = 4 << 20
+_PUBLIC = re.compile(r"notification\.xml|[\w-]+\.cer|[0-9a-f-]{36}/(snapshot|delta)-[0-9]+\.xml")
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -35,10 +35,7 @@ class Handler(BaseHTTPRequestHandler):
         self.server.answers.get(self.path, Handler.send_file)(self)
 
     def send_file(self) -> None:
-        self.send_named(self.path.lstrip("/"))
-
-    def send_named(self, name: str) -> None:
-        root = self.server.root.resolve()
+        root, name = self.server.root.resolve(), self.server.file_name(self.path)
         path = (root / name).resolve()
         if not (path.is_relative_to(root) and path.is_file()):
             self.reply(404)
@@ -73,28 +70,26 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class Server(ThreadingHTTPServer):
-    """Clients need the certificate of `issuer`, which is generated if none is given."""
+    """Clients need the certificate of `issuer`, a CA that is made for this server."""
 
     request_queue_size = 256
 
-    def __init__(
-        self,
-        root: Path,
-        port: int = 0,
-        issuer: trustme.CA | None = None,
-        names: tuple[str, ...] = (),
-    ) -> None:
+    def __init__(self, root: Path, port: int = 0, names: tuple[str, ...] = ()) -> None:
         super().__init__(("127.0.0.1", port), Handler)
         self.root = root
         self.answers: dict[str, Callable[[Handler], object]] = {}  # by path, in place of the file
         self.log: Callable[[str, int], object] = lambda path, status: None
-        self.issuer = issuer or trustme.CA()
+        self.issuer = trustme.CA()
         self.tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.issuer.issue_cert(*(names or ("localhost", "127.0.0.1"))).configure_cert(self.tls)
 
     @property
     def url(self) -> str:
         return f"https://127.0.0.1:{self.server_address[1]}/"
+
+    def file_name(self, path: str) -> str:
+        """The file under `root` that a request names. An empty name is not found."""
+        return path.lstrip("/")
 
     def server_bind(self) -> None:
         TCPServer.server_bind(self)  # HTTPServer's own would ask the resolver for our name
@@ -111,20 +106,6 @@ class Server(ThreadingHTTPServer):
     def __exit__(self, *exception: object) -> None:
         self.shutdown()
         self.server_close()
-
-
-_PUBLIC = re.compile(r"notification\.xml|[\w-]+\.cer|[0-9a-f-]{36}/(snapshot|delta)-[0-9]+\.xml")
-
-
-class _PublicFiles(Handler):
-    server: "Site"
-
-    def do_GET(self) -> None:
-        name = self.path.removeprefix(self.server.prefix)
-        if self.path.startswith(self.server.prefix) and _PUBLIC.fullmatch(name):
-            self.send_named(name)
-        else:
-            self.reply(404)
 
 
 class Site(Server):
@@ -147,8 +128,11 @@ class Site(Server):
                 f"cannot listen on 127.0.0.1:{port}: {error.strerror}; "
                 "stop the program on that port, or change rrdp in the plan and build again"
             ) from None
-        self.RequestHandlerClass = _PublicFiles
         self.state, self.prefix = state, urlsplit(state.rrdp).path
         # The key of this CA is never stored, so nothing can use it after this process ends.
         self.bundle = lab.root / "https-ca.pem"
         replace_file(self.bundle, self.issuer.cert_pem.bytes())
+
+    def file_name(self, path: str) -> str:
+        name = path.removeprefix(self.prefix)
+        return name if path.startswith(self.prefix) and _PUBLIC.fullmatch(name) else ""

@@ -2,28 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from hashlib import sha256
 from os.path import expanduser
 from pathlib import Path
+from typing import NamedTuple
 
-from rpvalidator.lab.certificate_request import read_request
+from rpvalidator.lab.authority import Authority
+from rpvalidator.lab.certificate_request import RouterRequest, read_request
 from rpvalidator.lab.document import Node, read_document, suggestion
-from rpvalidator.lab.plan import (
-    Aspa,
-    Ca,
-    Contact,
-    NamedDefect,
-    Plan,
-    PrefixList,
-    Product,
-    Roa,
-    Router,
-    Tak,
-)
 from rpvalidator.lab.warnings import LETTERS
 from rpvalidator.model import uri
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.resources import INHERIT, Prefix, Resources, canonical, parse_asn
+from rpvalidator.model.resources import INHERIT, Prefix, Resources, parse_asn
 from rpvalidator.model.times import DAY, MINUTE, parse_duration
 
 _RSYNC = "rsync://127.0.0.1:8873/lab/"
@@ -32,34 +22,75 @@ _CERTIFICATE_LIFE = 365 * DAY
 _MANIFEST_LIFE = 7 * DAY
 _LONGEST_LIFE = 36_500 * DAY
 
-_ANCHOR_DEFECTS = NamedDefect.EXPIRED, NamedDefect.NOT_YET_VALID, NamedDefect.BAD_SIGNATURE
-_PRODUCT_DEFECTS = *_ANCHOR_DEFECTS, NamedDefect.REVOKED
-_RESOURCE_DEFECTS = *_PRODUCT_DEFECTS, NamedDefect.OVERCLAIM
+# The lab adds these defects while issuing. A plan's own values cause the others.
+_ANCHOR_DEFECTS = "expired", "not-yet-valid", "bad-signature"
+_ADDED_DEFECTS = *_ANCHOR_DEFECTS, "revoked"
 
 _VCARD = {"name": "FN", "organization": "ORG", "address": "ADR", "phone": "TEL", "email": "EMAIL"}
 _IPV4_MAPPED = Prefix.parse("::ffff:0:0/96")
 
-Fault = tuple[Node, str]
-"""A value in the plan that a validator would reject, and the reason."""
+Faults = dict[str, list[tuple[Node, str]]]
+"""For each defect that a table's values can cause, the values that do, with the reasons."""
+
+
+class SignedObject(NamedTuple):
+    file: str
+    defect: str | None
+    description: str  # a change causes the object to be issued again
+    issue: Callable[..., str]  # a method of `Authority`
+    arguments: tuple[object, ...]
+
+
+class Router(NamedTuple):
+    file: str
+    defect: str | None
+    name: str
+    asns: list[int]
+    request: RouterRequest | None  # without one, the lab makes the key
+
+
+class Tak(NamedTuple):
+    file: str
+    defect: str | None
+    comments: list[str]  # of each key
+    successor: str | None  # the name of a trust anchor that the lab adds
+
+
+Product = SignedObject | Router | Tak
+
+
+class Ca(NamedTuple):
+    name: str
+    issuer: str | None  # None for a trust anchor
+    resources: Resources
+    products: list[Product]
+    defect: str | None
+    warning: str | None
+    predecessor: str | None = None  # the trust anchor whose CAs and objects it also issues
+
+    @property
+    def file(self) -> str:
+        return f"{self.name}.cer"
+
+
+class Plan(NamedTuple):
+    rsync: str
+    rrdp: str
+    certificate_life: int
+    manifest_life: int
+    cas: list[Ca]  # each after its issuer
 
 
 def read_plan(path: Path) -> Plan:
     top = read_document(path)
     top.expect_keys("rsync", "rrdp", "certificate-life", "manifest-life", "ca")
-    return Plan(
-        top["rsync"].read_or(_parse_rsync, _RSYNC),
-        top["rrdp"].read_or(_parse_rrdp, _RRDP),
-        *_read_lives(top["certificate-life"], top["manifest-life"]),
-        tuple(_read_cas(top)),
-    )
-
-
-def _read_lives(certificate: Node, manifest: Node) -> tuple[int, int]:
-    longer = certificate.read_or(parse_life, _CERTIFICATE_LIFE)
-    shorter = manifest.read_or(parse_life, min(_MANIFEST_LIFE, longer))
+    rsync = top["rsync"].read_or(_parse_rsync, _RSYNC)
+    rrdp = top["rrdp"].read_or(_parse_rrdp, _RRDP)
+    longer = top["certificate-life"].read_or(parse_life, _CERTIFICATE_LIFE)
+    shorter = top["manifest-life"].read_or(parse_life, min(_MANIFEST_LIFE, longer))
     if shorter > longer:
-        manifest.refuse("it is longer than certificate-life; raise certificate-life")
-    return longer, shorter
+        top["manifest-life"].refuse("it is longer than certificate-life; raise certificate-life")
+    return Plan(rsync, rrdp, longer, shorter, list(_read_cas(top)))
 
 
 def _read_cas(top: Node) -> Iterator[Ca]:
@@ -97,9 +128,9 @@ def _successor_of(ca: Ca, table: Node, taken: set[str]) -> Iterator[Ca]:
         if tak.successor.lower() in taken:
             node["successor"].refuse("another CA has this name; the lab adds the successor itself")
         taken.add(tak.successor.lower())
-        answer = Tak(tak.comments, None, None, predecessor=ca.name)
-        products = tuple(answer if each is tak else each for each in ca.products)
-        yield replace(ca, name=tak.successor, products=products, predecessor=ca.name)
+        answer = tak._replace(defect=None, successor=None)
+        products = [answer if each is tak else each for each in ca.products]
+        yield ca._replace(name=tak.successor, products=products, predecessor=ca.name)
 
 
 def _by_name(top: Node) -> dict[str, Node]:
@@ -122,12 +153,13 @@ def _read_ca(table: Node, available: Resources, children: list[str]) -> Ca:
     resources = _read_resources(table["resources"])
     if issuer is None and resources.inherits:
         table["resources"].refuse("a trust anchor cannot inherit; list them, or name an issuer")
-    defect = _read_defect(table, *(_RESOURCE_DEFECTS if issuer else _ANCHOR_DEFECTS))
     if issuer:
         claims = [] if resources.inherits else table["resources"].items()
-        _check_claims(table, defect, claims, available, f"its issuer {issuer!r}")
+        defect = _read_defect(table, _overclaims(claims, available, f"its issuer {issuer!r}"))
+    else:
+        defect = table["defect"].choice(_ANCHOR_DEFECTS)
 
-    products = tuple(_read_products(table, resources.under(available), children))
+    products = list(_read_products(table, resources.under(available), children))
     warning = table["warning"].choice(LETTERS)
     if warning in ("C", "D") and not (products or children):
         table["warning"].refuse(f"warning {warning} needs a file to damage; give this CA a ROA")
@@ -138,9 +170,7 @@ def _read_resources(node: Node) -> Resources:
     items = node.items()
     if [each.text().lower() for each in items] == ["inherit"]:
         return INHERIT
-    parts = [each.read(_parse_resource) for each in items]
-    families = zip(*parts, strict=True)
-    return Resources(*(canonical(r for part in each for r in part or ()) for each in families))
+    return Resources.parse(*(each.read(_checked_resource) for each in items))
 
 
 def _read_products(ca: Node, held: Resources, children: list[str]) -> Iterator[Product]:
@@ -154,63 +184,59 @@ def _read_products(ca: Node, held: Resources, children: list[str]) -> Iterator[P
             yield product
 
 
-def _read_roa(table: Node, held: Resources) -> Roa:
+def _read_roa(table: Node, held: Resources) -> SignedObject:
     table.expect_keys("asn", "prefixes", "max-length", "defect")
     asn = table["asn"].read(parse_asn)
     claims, limit = table["prefixes"].items(), table["max-length"]
     prefixes = sorted({each.read(_parse_roa_prefix) for each in claims})
     entries = [(each, limit.read_or(_parse_length, each.length)) for each in prefixes]
-
-    defect = _read_defect(table, *_RESOURCE_DEFECTS, NamedDefect.MAX_LENGTH)
     faults = [
         (limit, f"{most} does not suit {prefix}, which allows {prefix.length} to {prefix.width}")
         for prefix, most in entries
         if not prefix.length <= most <= prefix.width
     ]
-    _allow_if_named(table, defect, NamedDefect.MAX_LENGTH, faults)
-    _check_claims(table, defect, claims, held, "this CA")
-    return Roa(asn, tuple(entries), defect)
+    defect = _read_defect(table, _overclaims(claims, held) | {"max-length": faults})
+    listed = [f"{prefix}-{most}" for prefix, most in entries]
+    description = " ".join([f"AS{asn}", *listed])
+    file = f"AS{asn}-{_digest(description)}.roa"
+    return SignedObject(file, defect, description, Authority.roa, (asn, *listed))
 
 
-def _read_aspa(table: Node, held: Resources) -> Aspa:
+def _read_aspa(table: Node, held: Resources) -> SignedObject:
     table.expect_keys("customer", "providers", "defect")
     customer, listed = table["customer"].read(_parse_nonzero_asn), table["providers"]
     providers = sorted({each.read(parse_asn) for each in listed.items()})
-
-    defect = _read_defect(table, *_RESOURCE_DEFECTS, NamedDefect.PROVIDERS)
     faults = []
     if customer in providers:
         faults.append((listed, f"AS{customer} cannot be its own provider"))
     if 0 in providers and len(providers) > 1:
         faults.append((listed, "AS0 says that there is no provider, so it must stand alone"))
-    _allow_if_named(table, defect, NamedDefect.PROVIDERS, faults)
-    _check_claims(table, defect, [table["customer"]], held, "this CA")
-    return Aspa(customer, tuple(providers), defect)
+    defect = _read_defect(table, _overclaims([table["customer"]], held) | {"providers": faults})
+    asns = customer, *providers
+    description = " ".join(f"AS{asn}" for asn in asns)
+    return SignedObject(f"AS{customer}.asa", defect, description, Authority.aspa, asns)
 
 
-def _read_prefix_list(table: Node, held: Resources) -> PrefixList:
+def _read_prefix_list(table: Node, held: Resources) -> SignedObject:
     table.expect_keys("asn", "prefixes", "defect")
     asn, listed = table["asn"].read(_parse_nonzero_asn), table["prefixes"]
     items = [] if listed.value == [] else listed.items()  # an AS may originate nothing
-    prefixes = sorted({each.read(_parse_prefix) for each in items})
-
-    defect = _read_defect(table, *_RESOURCE_DEFECTS)
-    _check_claims(table, defect, [table["asn"]], held, "this CA")
-    return PrefixList(asn, tuple(map(str, prefixes)), defect)
+    prefixes = list(map(str, sorted({each.read(_parse_prefix) for each in items})))
+    defect = _read_defect(table, _overclaims([table["asn"]], held))
+    description, issue = " ".join([f"AS{asn}", *prefixes]), Authority.prefix_list
+    return SignedObject(f"AS{asn}.spl", defect, description, issue, (asn, *prefixes))
 
 
 def _read_router(table: Node, held: Resources) -> Router:
     table.expect_keys("name", "asns", "request", "defect")
     name, claims = table["name"].read(_parse_name), table["asns"].items()
     asns = sorted({each.read(_parse_nonzero_asn) for each in claims})
-    request = table["request"].read_or(lambda text: read_request(_path_in(table.file, text)), None)
-
-    defect = _read_defect(table, *_RESOURCE_DEFECTS)
-    _check_claims(table, defect, claims, held, "this CA")
-    return Router(name, tuple(asns), request, defect)
+    request = table["request"].read_or(lambda text: _read_request(table.file, text), None)
+    defect = _read_defect(table, _overclaims(claims, held))
+    return Router(f"router-{name}.cer", defect, name, asns, request)
 
 
-def _read_contact(table: Node, held: Resources) -> Contact:
+def _read_contact(table: Node, held: Resources) -> SignedObject:
     table.expect_keys(*_VCARD, "defect")
     properties = {
         name: table[key].read(_parse_printable)
@@ -223,17 +249,17 @@ def _read_contact(table: Node, held: Resources) -> Contact:
         table["email"].refuse("it is not an address; write it like noc@example.net")
     if "ADR" in properties:  # RFC 6350 6.3.1: seven parts, of which the street is the third
         properties["ADR"] = f";;{properties['ADR'].replace(';', ',')};;;;"
-    return Contact(tuple(properties.items()), _read_defect(table, *_PRODUCT_DEFECTS))
+    description = "\n".join(map(":".join, properties.items()))
+    file, defect = f"contact-{_digest(description)}.gbr", _read_defect(table, {})
+    return SignedObject(file, defect, description, Authority.ghostbusters, (properties,))
 
 
 def _read_tak(table: Node, held: Resources) -> Tak:
     table.expect_keys("comments", "successor", "defect")
-    comments = table["comments"].items() if table["comments"].given else []
-    return Tak(
-        tuple(each.read(_parse_comment) for each in comments),
-        table["successor"].read_or(_parse_name, None),
-        _read_defect(table, *_PRODUCT_DEFECTS),
-    )
+    listed = table["comments"].items() if table["comments"].given else []
+    comments = [each.read(_parse_comment) for each in listed]
+    successor = table["successor"].read_or(_parse_name, None)
+    return Tak("keys.tak", _read_defect(table, {}), comments, successor)
 
 
 # ROAs come last, because warnings C and D damage a CA's last file.
@@ -247,38 +273,33 @@ _READERS: dict[str, Callable[[Node, Resources], Product]] = {
 }
 
 
-def _read_defect(table: Node, *possible: NamedDefect) -> NamedDefect | None:
-    name = table["defect"].choice(possible)
-    return NamedDefect(name) if name else None
+def _read_defect(table: Node, faults: Faults) -> str | None:
+    named = table["defect"].choice([*_ADDED_DEFECTS, *faults])
+    for defect, found in faults.items():
+        if found and named != defect:
+            node, cause = found[0]
+            node.refuse(f'{cause}; correct it, or ask for it with defect = "{defect}"')
+    if named in faults and not faults[named]:
+        table["defect"].refuse(f"the values here do not have the defect {named}; change them")
+    return named
 
 
-def _check_claims(
-    table: Node, named: NamedDefect | None, claims: list[Node], held: Resources, holder: str
-) -> None:
-    faults = [
+def _overclaims(claims: list[Node], held: Resources, holder: str = "this CA") -> Faults:
+    found = [
         (claim, f"{claimed} is not within the resources of {holder}")
         for claim in claims
         if not held.encompasses(claimed := claim.read(Resources.parse))
     ]
-    _allow_if_named(table, named, NamedDefect.OVERCLAIM, faults)
+    return {"overclaim": found}
 
 
-def _allow_if_named(
-    table: Node, named: NamedDefect | None, defect: NamedDefect, faults: list[Fault]
-) -> None:
-    if faults and named is not defect:
-        node, cause = faults[0]
-        node.refuse(f'{cause}; correct it, or ask for it with defect = "{defect}"')
-    if named is defect and not faults:
-        table["defect"].refuse(f"the values here do not have the defect {defect}; change them")
+def _digest(text: str) -> str:
+    return sha256(text.encode()).hexdigest()[:16]
 
 
-def _path_in(plan: Path, text: str) -> Path:
+def _read_request(plan: Path, text: str) -> RouterRequest:
     """A relative path starts at the plan's directory, so that builds also work from cron."""
-    try:
-        return plan.parent / expanduser(_parse_printable(text))
-    except RuntimeError:
-        raise InputError(f"{text!r} names an unknown user's home; give the full path") from None
+    return read_request(plan.parent / expanduser(_parse_printable(text)))
 
 
 def _parse_name(text: str) -> str:
@@ -300,15 +321,14 @@ def _parse_comment(text: str) -> str:
     return text
 
 
-def _parse_resource(text: str) -> Resources:
+def _checked_resource(text: str) -> str:
     if text.lower() == "inherit":
         raise InputError('"inherit" cannot be mixed with resources; keep one or the other')
     if text.endswith("-"):
         raise InputError(f"the range {text!r} has no end; add it")
-    resources = Resources.parse(text)
-    if not resources.asns and "-" not in text:
+    if not Resources.parse(text).asns and "-" not in text:
         _parse_prefix(text)
-    return resources
+    return text
 
 
 def _parse_prefix(text: str) -> Prefix:

@@ -21,8 +21,8 @@ OWN = roa(64513, "10.2.0.0/16") + '[[ca.router]]\nname = "edge"\nasns = 64513\n'
 BELOW = ISP + roa(64512)
 
 
-def test_a_whole_roll_loses_nothing(tmp_path):
-    planned, tal = Planned(tmp_path), tmp_path / "local.tal"
+def test_a_whole_roll_loses_nothing(planned):
+    tal = planned.root / "local.tal"
 
     def codes_after(days, *plan):
         planned.clock += days * DAY
