@@ -4,9 +4,9 @@ import secrets
 from collections.abc import Sequence
 
 from rpvalidator.lab.authority import Authority, Practice
+from rpvalidator.lab.build import BACKDATE
 from rpvalidator.lab.directory import LabDirectory, State
 from rpvalidator.lab.document import suggestion
-from rpvalidator.lab.renewing import BACKDATE
 from rpvalidator.lab.repository import Repository
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.findings import Rejection

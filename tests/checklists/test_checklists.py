@@ -11,7 +11,7 @@ import pytest
 from rpvalidator.checklists.hashing import hash_files
 from rpvalidator.lab import der, drafts
 from rpvalidator.lab import extensions as x
-from rpvalidator.lab.renewing import BACKDATE
+from rpvalidator.lab.build import BACKDATE
 from rpvalidator.lab.warnings import publish_with_warning
 from rpvalidator.model.resources import Resources
 from rpvalidator.model.times import DAY, HOUR

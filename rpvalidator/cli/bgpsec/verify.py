@@ -11,7 +11,6 @@ from typing import Any, get_args
 import click
 
 from rpvalidator.bgpsec import KeySet, Session, Verdict, read_router_certificates, verify_many
-from rpvalidator.bgpsec.route_states import Route, routes_of
 from rpvalidator.bgpsec.validation import State
 from rpvalidator.cli.bgpsec import inputs
 from rpvalidator.cli.options import query_options
@@ -23,6 +22,8 @@ from rpvalidator.model.text import counted
 from rpvalidator.routes.route_states import OriginChecker
 from rpvalidator.store.result import served_payloads
 from rpvalidator.sync.processes import usable_cores
+
+Route = dict[str, Any]
 
 _BATCH = 200
 _COLUMNS = ("message", "prefix", "state", "origin_asn", "origin_state", "as_path", "hops", "reason")
@@ -72,7 +73,7 @@ def command(
         )
         origins = OriginChecker(published) if published else None
         verdicts = _in_threads(inputs.read_messages(file), session, keys, jobs or usable_cores())
-        routes = (route for each in verdicts for route in routes_of(*each, session, origins))
+        routes = (route for each in verdicts for route in _routes_of(*each, session, origins))
         _print_with_summary(routes, style)
 
 
@@ -90,6 +91,28 @@ def _in_threads(
                 yield from pending.popleft().result()
         for each in pending:
             yield from each.result()
+
+
+def _routes_of(
+    number: int, verdict: Verdict, session: Session, origins: OriginChecker | None
+) -> Iterator[Route]:
+    """A record for each prefix announced, or one for an UPDATE that has none."""
+    usable = verdict.update if verdict.state != "malformed" and verdict.prefixes else None
+    as_path = usable.as_path if usable else None
+    origin = as_path.origin(session.public_as) if as_path else None
+    hops = [hop._asdict() | {"ski": hop.ski.hex().upper()} for hop in verdict.hops]
+    for prefix in verdict.prefixes or [None]:
+        checked = origins.state_of(prefix, origin) if origins and usable and prefix else None
+        yield {
+            "message": number,
+            "prefix": str(prefix) if prefix else None,
+            "state": verdict.state,
+            "reason": verdict.reason,
+            "as_path": str(as_path) if as_path else None,
+            "origin_asn": origin,
+            "origin_state": checked[0] if checked else None,
+            "hops": hops,
+        }
 
 
 def _print_with_summary(routes: Iterable[Route], style: str) -> None:
