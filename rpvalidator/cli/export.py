@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import at_option, format_option, output_option, state_options
+from rpvalidator.cli.options import at_option, format_option, printed_result
 from rpvalidator.cli.output import last_result, say
 from rpvalidator.cli.value_types import ASN, PREFIX
-from rpvalidator.export.formats import FORMATS, export_to_file, export_to_stream, with_aspas
+from rpvalidator.export.formats import FORMATS, export_to_stream, with_aspas
 from rpvalidator.export.router_tables import omissions
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
@@ -20,7 +20,6 @@ _BINARY = {"ccr": "a CCR", "sqlite": "a database"}
 
 @click.command("export")
 @format_option(FORMATS, required=True, help="The format to write.")
-@output_option
 @click.option("--aspa", is_flag=True, help="Add the ASPAs to bird, openbgpd or slurm.")
 @click.option(
     "--select-asn",
@@ -39,10 +38,9 @@ _BINARY = {"ccr": "a CCR", "sqlite": "a database"}
 )
 @click.option("--more-specifics", is_flag=True, help="Also the VRPs within each selected prefix.")
 @at_option
-@state_options
+@printed_result
 def command(
     style: str,
-    output: Path | None,
     aspa: bool,
     asns: tuple[int, ...],
     prefixes: tuple[Prefix, ...],
@@ -52,13 +50,10 @@ def command(
 ) -> None:
     """Write the result for another program to read."""
     name = with_aspas(style) if aspa else style
-    if not output and name in _BINARY and sys.stdout.isatty():
+    if name in _BINARY and sys.stdout.isatty():
         raise InputError(f"{_BINARY[name]} cannot be shown on a terminal; give --output FILE")
     with last_result(data_dir, at, to_examine=style == "openmetrics") as whole:
         published = replace(whole, selection=Selection(asns, prefixes, more_specifics))
-        if output:
-            export_to_file(published, name, output)
-        else:
-            export_to_stream(published, name, sys.stdout.buffer)
+        export_to_stream(published, name, sys.stdout.buffer)
         for omission in omissions(published, name):
             say(f"rpvalidator: warning: {omission}")

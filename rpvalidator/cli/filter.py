@@ -1,11 +1,12 @@
 """`rpvalidator filter`."""
 
+import sys
 from pathlib import Path
 
 import click
 
-from rpvalidator.cli.options import asn_selector, format_option, output_option, state_options
-from rpvalidator.cli.output import last_result, say, write_result
+from rpvalidator.cli.options import asn_selector, format_option, printed_result
+from rpvalidator.cli.output import last_result, say
 from rpvalidator.cli.value_types import ASN
 from rpvalidator.export.prefix_filters import DIALECTS, as_filters, permits_by_origin
 
@@ -17,14 +18,12 @@ from rpvalidator.export.prefix_filters import DIALECTS, as_filters, permits_by_o
 @click.option(
     "--two-byte-asn", is_flag=True, help="For a router that sees four-byte ASes as AS23456."
 )
-@output_option
-@state_options
+@printed_result
 def command(
     asns: tuple[int, ...],
     more_asns: tuple[int, ...],
     style: str,
     two_byte_asn: bool,
-    output: Path | None,
     data_dir: Path,
 ) -> None:
     """Write a prefix filter for each origin AS, from its VRPs."""
@@ -38,4 +37,4 @@ def command(
             say(
                 f"rpvalidator: warning: no VRP authorizes AS{asn}, so its filter denies every route"
             )
-    write_result(map(str.encode, as_filters(by_origin, style)), output)
+    sys.stdout.writelines(as_filters(by_origin, style))

@@ -4,7 +4,7 @@ import fcntl
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from secrets import token_hex
 from typing import IO
@@ -14,8 +14,14 @@ from rpvalidator.model.errors import Error
 _MOST_LINKS = 40
 
 
+def writing(path: Path) -> AbstractContextManager[IO[bytes]]:
+    if (number := descriptor_of(path)) is not None:  # to open it anew would empty a log
+        return open(number, "wb", closefd=False)
+    return path.open("wb") if is_special(path) else _replacing(path)
+
+
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
     """Yield an empty file that takes the place of `path` if the block ends well."""
     target = path.resolve()  # write through a link, and leave the link
     draft = target.with_name(f".{target.name}.{token_hex(4)}.part")
@@ -24,7 +30,8 @@ def replacing(path: Path) -> Iterator[Path]:
         with draft.open("xb") as handle:
             try:
                 fcntl.flock(handle, fcntl.LOCK_EX)
-                yield draft
+                yield handle
+                handle.flush()
                 _copy_ownership(target, draft)
                 os.fsync(handle)
                 draft.replace(target)
@@ -50,17 +57,6 @@ def _copy_ownership(old: Path, new: Path) -> None:
         new.chmod(stat.S_IMODE(status.st_mode))
         os.chown(new, -1, status.st_gid)
         os.chown(new, status.st_uid, -1)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[IO[bytes]]:
-    if (number := descriptor_of(path)) is not None:  # to open it anew would empty a log
-        with open(number, "wb", closefd=False) as stream:
-            yield stream
-        return
-    place = nullcontext(path) if is_special(path) else replacing(path)
-    with place as target, target.open("wb") as stream:
-        yield stream
 
 
 def is_special(path: Path) -> bool:

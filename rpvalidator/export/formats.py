@@ -1,16 +1,12 @@
 """The export formats, by name. What needs SQLAlchemy is imported on demand, since that is slow."""
 
-import shutil
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from tempfile import NamedTemporaryFile
+from functools import partial
 from typing import IO
 
 from rpvalidator.ccr.export import as_ccr
 from rpvalidator.export import router_tables, routinator, slurm
-from rpvalidator.export.atomic_file import is_special, replacing, writing
 from rpvalidator.export.json_csv import as_csv, as_json
-from rpvalidator.export.rpsl import as_rpsl
 from rpvalidator.model.errors import InputError
 from rpvalidator.store.result.published import Published
 
@@ -21,10 +17,10 @@ def _as_openmetrics(published: Published) -> Iterator[str]:
     return as_openmetrics(published)
 
 
-def _write_standalone(published: Published, path: Path) -> None:
-    from rpvalidator.export.sqlite import write_standalone
+def _as_sqlite(published: Published) -> Iterator[bytes]:
+    from rpvalidator.export.sqlite import as_sqlite
 
-    write_standalone(published, path)
+    return as_sqlite(published)
 
 
 # A format with ASPAs has a name of its own, so that FORMAT:PATH can ask for it.
@@ -36,16 +32,17 @@ _TEXT_FORMATS: dict[str, Callable[[Published], Iterator[str]]] = {
     "openbgpd": router_tables.as_openbgpd,
     "openbgpd-aspa": router_tables.as_openbgpd_with_aspas,
     "slurm": slurm.as_slurm,
-    "slurm-aspa": slurm.as_slurm_with_aspas,
-    "rpsl": as_rpsl,
+    "slurm-aspa": partial(slurm.as_slurm, version=2),
+    "rpsl": routinator.as_rpsl,
     "csvcompat": routinator.as_csvcompat,
     "csvext": routinator.as_csvext,
     "jsonext": routinator.as_jsonext,
     "bird2": routinator.as_bird2,
     "openmetrics": _as_openmetrics,
 }
-FORMATS = (*_TEXT_FORMATS, "ccr", "sqlite")
-WITHOUT_SELECTORS = ("ccr", "openmetrics")
+_BINARY_FORMATS = {"ccr": as_ccr, "sqlite": _as_sqlite}
+FORMATS = (*_TEXT_FORMATS, *_BINARY_FORMATS)
+_WITHOUT_SELECTORS = ("ccr", "openmetrics")
 _WITHOUT_A_PAST = ("csvext", "jsonext", "ccr", "sqlite", "openmetrics")  # more than the payloads
 
 _MEDIA_TYPES = {
@@ -58,8 +55,7 @@ _MEDIA_TYPES = {
 
 
 def media_type(name: str) -> str:
-    usual = "text/plain" if name in _TEXT_FORMATS else "application/octet-stream"
-    return _MEDIA_TYPES.get(name, usual)
+    return _MEDIA_TYPES.get(name, "text/plain")
 
 
 def next_expiry(published: Published, name: str) -> int:
@@ -79,32 +75,14 @@ def with_aspas(name: str) -> str:
     return f"{name}-aspa"
 
 
-def _check_time(published: Published, name: str) -> None:
+def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
     if published.is_past and name in _WITHOUT_A_PAST:
         raise InputError(f"the history keeps only payloads, and {name} has more; use json or csv")
-
-
-def export_to_file(published: Published, name: str, path: Path) -> None:
-    _check_time(published, name)
-    if name != "sqlite" or is_special(path):
-        with writing(path) as stream:
-            export_to_stream(published, name, stream)
-        return
-    with replacing(path) as draft:
-        _write_standalone(published.whole(), draft)
-
-
-def export_to_stream(published: Published, name: str, stream: IO[bytes]) -> None:
-    _check_time(published, name)
-    if name in WITHOUT_SELECTORS and not published.selection.is_everything:
+    if name in _WITHOUT_SELECTORS and not published.selection.is_everything:
         raise InputError(f"{name} describes the whole run; leave out the selectors")
     if name != "openmetrics":  # monitoring needs the metrics to learn that the result is old
         published.whole()
     if name in _TEXT_FORMATS:
         stream.writelines(text.encode() for text in _TEXT_FORMATS[name](published))
-    elif name == "ccr":
-        stream.writelines(as_ccr(published))
     else:
-        with NamedTemporaryFile() as scratch:
-            _write_standalone(published, Path(scratch.name))
-            shutil.copyfileobj(scratch, stream)
+        stream.writelines(_BINARY_FORMATS[name](published))

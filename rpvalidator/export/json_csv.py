@@ -14,8 +14,6 @@ from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.runs import Counts
 
-CSV_HEADER = "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
-
 # Many spreadsheets split at semicolons, and then our quotes protect nothing.
 _BEFORE_A_FORMULA = re.compile(r'(?:^|(?<=;))(?=[ "]*[-=+@])')
 _LATEST_KEY_EXPIRY = 2**32 - 1  # StayRTR 0.5 refuses the whole file if a key expires later
@@ -88,7 +86,7 @@ def as_csv(published: Published) -> Iterator[str]:
 
 
 def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
-    yield CSV_HEADER
+    yield "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
     cell = cache(csv_cell)
     yield from in_batches(
         f"AS{asn},{prefix},{most},{cell(ta)},{end}\n" for asn, prefix, most, ta, end in vrps

@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
 from hashlib import sha256
 from math import inf
 from os.path import abspath
 from pathlib import Path
 
 from rpvalidator.export import router_tables, slurm
-from rpvalidator.export.formats import export_to_file
+from rpvalidator.export.atomic_file import writing
+from rpvalidator.export.formats import export_to_stream
 from rpvalidator.model.errors import Error
 from rpvalidator.model.times import MINUTE
 from rpvalidator.monitoring.hooks import run_command
@@ -51,7 +53,8 @@ class Exports:
             with open_published(self._data_dir, run.validated_at) as published:
                 for name, path in self._files:
                     try:
-                        export_to_file(published, name, path)
+                        with writing(path) as stream:
+                            export_to_stream(published, name, stream)
                     except Error as error:
                         failures.append(str(error))
                         continue
@@ -92,6 +95,6 @@ class Exports:
 
 def _digest(published: Published, name: str, command: str) -> str:
     digest = sha256(repr((name, command)).encode())
-    for text in _PAYLOADS_OF.get(name, slurm.as_slurm_with_aspas)(published):
+    for text in _PAYLOADS_OF.get(name, partial(slurm.as_slurm, version=2))(published):
         digest.update(text.encode())
     return digest.hexdigest()

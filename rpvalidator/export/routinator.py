@@ -3,11 +3,14 @@
 import json
 from collections.abc import Iterator
 from functools import cache, lru_cache
+from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from rpvalidator.export.json_csv import csv_cell
 from rpvalidator.export.slurm import unpadded_base64
 from rpvalidator.model.streaming import in_batches, json_array
+from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result import served_payloads
@@ -26,6 +29,21 @@ def as_bird2(published: Published) -> Iterator[str]:
         f"route {prefix} max {max_length} as {asn};\n"
         for asn, prefix, max_length, _, _ in served_payloads.vrps(published)
     )
+
+
+def as_rpsl(published: Published) -> Iterator[str]:
+    """One object for each prefix and origin. RPSL cannot forbid a route, so AS0 is left out."""
+    for prefix, vrps in groupby(served_payloads.vrps(published), attrgetter("prefix")):
+        longest = {vrp.asn: vrp for vrp in vrps if vrp.asn}  # they come in order of maxLength
+        kind = "route6:" if ":" in prefix else "route:"
+        for asn, vrp in sorted(longest.items()):
+            yield (
+                f"{kind:16}{prefix}\n"
+                f"origin:         AS{asn}\n"
+                f"descr:          Validated ROA payload from {printable(vrp.ta)}\n"
+                f"remarks:        maxLength {vrp.max_length}\n"
+                "source:         RPKI\n\n"
+            )
 
 
 def as_csvcompat(published: Published) -> Iterator[str]:

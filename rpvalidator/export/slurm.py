@@ -10,20 +10,14 @@ from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import Published
 
 
-def as_slurm(published: Published) -> Iterator[str]:
-    return _document(1, {"prefix": _prefixes(published), "bgpsec": _keys(published)})
-
-
-def as_slurm_with_aspas(published: Published) -> Iterator[str]:
-    """Version 2 (draft-ietf-sidrops-aspa-slurm), which a reader of version 1 must refuse."""
-    aspas = (
-        json.dumps({"customerAsn": aspa.customer, "providerAsns": aspa.providers})
-        for aspa in served_payloads.aspas(published)
-    )
-    return _document(2, {"prefix": _prefixes(published), "bgpsec": _keys(published), "aspa": aspas})
-
-
-def _document(version: int, assertions: dict[str, Iterator[str]]) -> Iterator[str]:
+def as_slurm(published: Published, version: int = 1) -> Iterator[str]:
+    """Version 2 (draft-ietf-sidrops-aspa-slurm) has ASPAs. A reader of version 1 must refuse it."""
+    assertions = {"prefix": _prefixes(published), "bgpsec": _keys(published)}
+    if version == 2:
+        assertions["aspa"] = (
+            json.dumps({"customerAsn": aspa.customer, "providerAsns": aspa.providers})
+            for aspa in served_payloads.aspas(published)
+        )
     filters = json.dumps({f"{kind}Filters": [] for kind in assertions})
     yield f'{{\n"slurmVersion": {version},\n"validationOutputFilters": {filters},\n'
     opening = '"locallyAddedAssertions": {'

@@ -1,10 +1,11 @@
 """A small database that holds four of the public views as tables, and nothing else."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from operator import itemgetter
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 from sqlalchemy import Column, MetaData, Table, TableClause, insert
@@ -17,8 +18,14 @@ from rpvalidator.store.result.published import Published
 from rpvalidator.store.statements import DIALECT
 
 
-def write_standalone(published: Published, path: Path) -> None:
-    """`path` is a new, empty file."""
+def as_sqlite(published: Published) -> Iterator[bytes]:
+    with NamedTemporaryFile() as scratch:
+        _fill(Path(scratch.name), published)
+        while chunk := scratch.read(2**20):
+            yield chunk
+
+
+def _fill(path: Path, published: Published) -> None:
     keys, aspas = served_payloads.router_keys(published), served_payloads.aspas(published)
     warning_row = itemgetter(*schema.warnings.c.keys())
     contents: dict[TableClause, Iterable[Any]] = {
@@ -35,8 +42,7 @@ def write_standalone(published: Published, path: Path) -> None:
             for each in listings.findings(published)
         ),
     }
-    # On macOS, the BSDs and NFS, SQLite's lock would clash with our `flock` on the draft.
-    with translated_errors(path), closing(connect(path, "nolock=1")) as target:
+    with translated_errors(path), closing(connect(path, "mode=rw")) as target:
         target.execute("PRAGMA journal_mode = OFF")
         target.execute("BEGIN")
         for view, rows in contents.items():
