@@ -1,7 +1,6 @@
 """The TOML configuration file. Its keys are the long options of `sync` and `serve`."""
 
 import tomllib
-from collections.abc import Iterable
 from datetime import date
 from os.path import expanduser
 from pathlib import Path
@@ -9,12 +8,14 @@ from pathlib import Path
 import click
 
 from rpvalidator.cli.routinator_config import refuse_routinators_keys
+from rpvalidator.cli.setting_options import notify_options, serve_options, sync_options
+from rpvalidator.cli.value_types import DIRECTORY
 from rpvalidator.model.errors import InputError, reading
 from rpvalidator.model.text import decode_text, suggestion
 
 
-def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, object]:
-    """The file's values by option name, in the form that each would have on the command line."""
+def read_config(path: Path) -> dict[str, object]:
+    """The file's values by option name, as on the command line. A path is a `Path`."""
     with reading(path, "configuration"):
         data = path.read_bytes()
     try:
@@ -22,6 +23,8 @@ def read_config(path: Path, settings: Iterable[click.Option]) -> dict[str, objec
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
+    data_dir = click.Option(["--data-dir"], type=DIRECTORY)
+    settings = data_dir, *sync_options(), *notify_options(), *serve_options()
     options = {option.opts[0].removeprefix("--"): option for option in settings}
     refuse_routinators_keys(path, document, {*options, "limits"})
     values: dict[str, object] = {}
@@ -57,8 +60,8 @@ def _scalar(option: click.Option, value: object, base: Path) -> object:
     text = str(value)
     # A relative path starts from the file's directory, because cron may run us from anywhere.
     if isinstance(option.type, click.Path):
-        text = str(base / expanduser(text))
-    elif option.name == "export" and ":" in text:
+        return base / expanduser(text)
+    if option.name == "export" and ":" in text:
         name, _, place = text.partition(":")
         text = f"{name}:{base / expanduser(place)}"
     option.type.convert(text, option, None)  # so that the error names the file

@@ -57,11 +57,15 @@ def _is_read_as(kind: str, place: Path, path: Path) -> bool:
     return target == real or (kind == "tal" and target == Path(realpath(beside)))
 
 
-def _named(context: click.Context) -> Iterator[tuple[str, str]]:
+def _named(context: click.Context) -> Iterator[tuple[str, Path | str]]:
     """Each path in the command's arguments, and in its configuration file."""
     if config := context.meta.get("config_in_use"):
         yield "config", config
-    yield from context.meta.get("config_paths", ())
+    for name, given in context.meta.get("configured", {}).items():
+        places = given if isinstance(given, list) else [given]
+        yield from (
+            (name, each) for each in places if isinstance(each, Path) and name not in _NOT_READ
+        )
     for parameter in context.command.params:
         given = context.params.get(str(parameter.name))
         if isinstance(parameter.type, click.Path) and parameter.name not in _NOT_READ and given:

@@ -29,17 +29,23 @@ _COLUMNS = (
 
 
 @click.command("history")
-@click.option("--since", metavar="WHEN", help="A duration or a time.  [default: 30d]")
-@click.option("--within", metavar="WHEN", default="30d", help="The same as --since.")
+@click.option(
+    "--since",
+    "--within",
+    metavar="WHEN",
+    default="30d",
+    show_default=True,
+    help="A duration or a time.",
+)
 @click.option("--attempts", "of_attempts", is_flag=True, help="Also those that did not publish.")
 @query_options
-def command(since: str | None, within: str, of_attempts: bool, style: str, data_dir: Path) -> None:
+def command(since: str, of_attempts: bool, style: str, data_dir: Path) -> None:
     """List the published runs, or every attempt with its outcome. The newest comes first."""
     if of_attempts:
         with closing(Results(data_dir)) as results:
-            recent = results.attempts_since(parse_since(since or within, int(time.time())))
+            recent = results.attempts_since(parse_since(since, int(time.time())))
         print_records(map(attempt_record, recent), Attempt._fields[:-1], style)
         return
     with last_result(data_dir, to_examine=True) as published:
-        runs = runs_since(published.connection, parse_since(since or within, published.now))
+        runs = runs_since(published.connection, parse_since(since, published.now))
         print_records(map(run_record, runs), _COLUMNS, style)

@@ -12,8 +12,8 @@ from typing import Any, NoReturn, cast
 
 import click
 
-from rpvalidator.cli.options import state_options, verbose_before_command
 from rpvalidator.cli.output import say
+from rpvalidator.cli.value_types import DIRECTORY, FILE
 from rpvalidator.model.errors import BusyError, Error, InputError
 from rpvalidator.model.version import VERSION
 
@@ -67,13 +67,16 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(VERSION, "--version", "-V", message="rpvalidator %(version)s")
-@verbose_before_command
-@state_options
-def program(data_dir: object) -> None:
+@click.option("--verbose", "-v", is_flag=True, help="With sync or serve, log each fetch and why.")
+@click.option("--data-dir", type=DIRECTORY, help="The command's data directory.")
+@click.option("--config", type=FILE, help="Read the command's settings from this TOML file.")
+@click.pass_context
+def program(context: click.Context, /, **typed: object) -> None:
     """An RPKI relying-party validator.
 
     Start with `rpvalidator sync`, or with `rpvalidator demo`, which needs no network.
     """
+    context.meta.update({name: value for name, value in typed.items() if value})
 
 
 def run(arguments: list[str] | None = None) -> int:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,80 +11,25 @@ import click
 
 from rpvalidator.cli.destinations import check_destination
 from rpvalidator.cli.output import printing_to
-from rpvalidator.cli.setting_options import (
-    SettingOption,
-    notify_options,
-    remembered,
-    remembered_verbose,
-    serve_options,
-    sync_options,
-)
+from rpvalidator.cli.setting_options import SettingOption
 from rpvalidator.cli.system_config import fallback_config
-from rpvalidator.cli.value_types import ASN, DURATION, FILE, PATH, PREFIX, Parsed, choice
+from rpvalidator.cli.value_types import ASN, DIRECTORY, DURATION, FILE, PREFIX, Parsed, choice
 from rpvalidator.model.times import parse_time
 from rpvalidator.store.connection import default_data_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _STANDARD_STREAM = Path("-")
-
-
-def _data_dir(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
-    path = remembered(context, "data_dir", path)
-    if path or context.resilient_parsing or isinstance(context.command, click.Group):
-        return path
-    return default_data_dir()
-
-
 _DATA_DIR_VARIABLE = "RPVALIDATOR_DATA_DIR"
-_data_dir_option = click.option(
-    "--data-dir",
-    cls=SettingOption,
-    envvar=_DATA_DIR_VARIABLE,
-    type=PATH,
-    metavar="DIR",
-    callback=_data_dir,
-    help="The data directory.  [default: $XDG_STATE_HOME/rpvalidator]",
-)
-
-
-verbose_before_command = click.option(
-    "--verbose",
-    "-v",
-    is_flag=True,
-    expose_value=False,
-    callback=remembered_verbose,
-    help="With sync or serve, log what is being fetched and why.",
-)
-
-
-class _ConfigOption(SettingOption):
-    def handle_parse_result(
-        self, ctx: click.Context, opts: Mapping[str, Any], args: list[str]
-    ) -> tuple[Any, list[str]]:
-        """The file gives the other options their defaults, so none of them is processed yet."""
-        is_named = "data_dir" in opts or "data_dir" in ctx.meta
-        ctx.meta["names_data_dir"] = is_named or bool(os.environ.get(_DATA_DIR_VARIABLE))
-        return super().handle_parse_result(ctx, opts, args)
 
 
 def _load_config(context: click.Context, option: click.Parameter, path: Path | None) -> None:
-    path = remembered(context, "config", path)
-    if context.resilient_parsing or isinstance(context.command, click.Group):
-        return
-    if not path and not context.meta["names_data_dir"]:
-        path = fallback_config()
-    context.meta["config_in_use"] = path
+    """Both options are eager, so a typed `--data-dir` comes before an untyped `--config`."""
+    is_named = "data_dir" in context.params | context.meta or os.environ.get(_DATA_DIR_VARIABLE)
+    path = context.meta["config_in_use"] = path or (None if is_named else fallback_config())
     if path:
         from rpvalidator.cli.config_file import read_config
 
-        settings = [*sync_options(), *notify_options(), *serve_options()]
-        values = read_config(path, [click.Option(["--data-dir"], type=PATH), *settings])
-        context.meta["config_paths"] = [
-            (each.name, place)
-            for each in settings
-            if each.type in (PATH, FILE) and (given := values.get(str(each.name)))
-            for place in (given if isinstance(given, list) else [given])
-        ]
+        values = context.meta["configured"] = read_config(path)
         # A query's own option may share a setting's name without being that setting.
         names = {each.name for each in context.command.params if each.envvar}
         context.default_map = {name: value for name, value in values.items() if name in names}
@@ -92,18 +37,27 @@ def _load_config(context: click.Context, option: click.Parameter, path: Path | N
 
 _config_option = click.option(
     "--config",
-    cls=_ConfigOption,
-    help="Read settings from this TOML file.",
+    cls=SettingOption,
     envvar="RPVALIDATOR_CONFIG",
     type=FILE,
     is_eager=True,
     expose_value=False,
     callback=_load_config,
+    help="Read settings from this TOML file.",
+)
+_data_dir_option = click.option(
+    "--data-dir",
+    cls=SettingOption,
+    envvar=_DATA_DIR_VARIABLE,
+    type=DIRECTORY,
+    is_eager=True,
+    default=default_data_dir,
+    help="The data directory.  [default: $XDG_STATE_HOME/rpvalidator]",
 )
 
 
 def state_options(function: Function) -> Function:
-    return _data_dir_option(_config_option(function))
+    return _config_option(_data_dir_option(function))
 
 
 _output = click.option(
@@ -136,22 +90,19 @@ def printed_result(function: Function) -> Function:
     return cast(Function, output_option(state_options(redirected)))
 
 
-class _FormatOption(click.Option):
-    def handle_parse_result(
-        self, ctx: click.Context, opts: Mapping[str, Any], args: list[str]
-    ) -> tuple[Any, list[str]]:
-        chosen = {"style": "json"} if opts.get("json") else {}
-        return super().handle_parse_result(ctx, {**opts, **chosen}, args)
-
-
 _json_option = click.option(
-    "--json", "-j", is_flag=True, expose_value=False, help="The same as --format json."
+    "--json",
+    "-j",
+    "style",
+    flag_value="json",
+    expose_value=False,
+    help="The same as --format json.",
 )
 
 
 def format_option(styles: Collection[str], **details: Any) -> Callable[[Function], Function]:
     """Adds `--format`, and also `--json` if that is one of the formats."""
-    add = click.option("--format", "-f", "style", cls=_FormatOption, type=choice(styles), **details)
+    add = click.option("--format", "-f", "style", type=choice(styles), **details)
     return lambda function: add(_json_option(function) if "json" in styles else function)
 
 

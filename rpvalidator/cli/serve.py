@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from ipaddress import ip_network
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -18,6 +18,7 @@ from rpvalidator.cli.setting_options import (
     serve_options,
     sync_options,
 )
+from rpvalidator.cli.sync import checked_exports, receivers_from, settings_from
 from rpvalidator.export.atomic_file import descriptor_of
 from rpvalidator.listening.endpoint import Endpoint
 from rpvalidator.listening.log import log, start_logging
@@ -27,9 +28,8 @@ from rpvalidator.rtr.settings import RouterSettings, TlsFiles
 from rpvalidator.serve.settings import ServeSettings
 from rpvalidator.store.database import upgrade
 from rpvalidator.store.locks import check_owner
-
-if TYPE_CHECKING:
-    from rpvalidator.monitoring.receivers import Receivers
+from rpvalidator.sync.inputs import load_inputs
+from rpvalidator.sync.setup import admitted
 
 
 @click.command("serve", params=[*serve_options(), *sync_options(), *notify_options()])
@@ -67,7 +67,7 @@ def command(context: click.Context, /, **options: Any) -> None:
         sync_arguments=None if options["no_sync"] else tuple(_sync_arguments(context)),
         interval=options["interval"],
         reconfigure=options["reconfigure"],
-        receivers=_receivers(context),
+        receivers=receivers_from(context),
     )
     with suppress(Error):  # whoever holds or owns the directory upgrades it
         upgrade(settings.data_dir)
@@ -82,20 +82,8 @@ def command(context: click.Context, /, **options: Any) -> None:
     serve(settings)
 
 
-def _receivers(context: click.Context) -> "Receivers":
-    if not (context.params["notify_url"] or context.params["notify_command"]):
-        return {}
-    from rpvalidator.cli.sync import receivers_from  # with --no-sync, nothing else needs the engine
-
-    return receivers_from(context)
-
-
 def _refuse_a_slip(context: click.Context) -> None:
     """Any other fault is the child's to report, while routers get the stored result."""
-    from rpvalidator.cli.sync import checked_exports, settings_from
-    from rpvalidator.sync.inputs import load_inputs
-    from rpvalidator.sync.setup import admitted
-
     check_owner(context.params["data_dir"])
     for _, path in checked_exports(context):
         if descriptor_of(path) is not None:
@@ -135,5 +123,4 @@ def _sync_arguments(context: click.Context) -> Iterator[str]:
 
 
 def _is_typed(context: click.Context, name: str) -> bool:
-    """The `meta` has what was typed before the command's name."""
-    return name in context.meta or context.get_parameter_source(name) is ParameterSource.COMMANDLINE
+    return context.get_parameter_source(name) is ParameterSource.COMMANDLINE

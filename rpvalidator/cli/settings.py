@@ -40,13 +40,13 @@ def _in_force(context: click.Context) -> Iterator[Record]:
     for option in sorted(context.command.params, key=lambda each: not each.is_eager):
         name = str(option.name)
         source = context.get_parameter_source(name)
-        if name in context.meta or source is ParameterSource.COMMANDLINE:
+        if source is ParameterSource.COMMANDLINE:
             where = "flag"
         elif source is ParameterSource.ENVIRONMENT:
             where = str(option.envvar)
         else:
             where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
-        if name not in ("style", "json", "output"):
+        if name not in ("style", "output"):
             value = as_configured(name, config if name == "config" else context.params[name])
             if value and name in ("notify_url", "notify_command"):  # the command may hold a URL
                 value = "(secret)"

@@ -2,8 +2,8 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from os.path import abspath
@@ -115,8 +115,8 @@ def command(
     is_watched = sys.stderr.isatty()
     with _telling(data_dir, receivers_from(context), cron=quiet and not is_watched):
         settings, exports = _prepared(context)
-        with _progress_bars(shown=is_watched and not (quiet or verbose)) as show:
-            observer = _SingleSyncObserver(exports, show)
+        observer = _SingleSyncObserver(exports)
+        with observer.bars if is_watched and not (quiet or verbose) else nullcontext():
             summary = synchronise(settings, observer)
         if observer.export_failure:
             raise Error(observer.export_failure)
@@ -144,17 +144,26 @@ def _prepared(context: click.Context) -> tuple[Settings, Exports]:
 class _SingleSyncObserver(Observer):
     patience = 0.5
 
-    def __init__(self, exports: Exports, show: Callable[[Progress], None]) -> None:
+    def __init__(self, exports: Exports) -> None:
+        from rich import console, progress  # `serve` need not hold these in memory
+
         self.export_failure: str | None = None
-        self._exports, self._show = exports, show
-        self._beat = systemd.Beat(systemd.keep_starting)
+        self._exports, self._beat = exports, systemd.Beat(systemd.keep_starting)
+        columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+        self.bars = progress.Progress(
+            "{task.description}", *columns, console=console.Console(stderr=True), transient=True
+        )
+        self._fetching = self.bars.add_task("Repositories", total=None)
+        self._judging = self.bars.add_task("Publication points", total=None)
 
     def wants_to_stop(self) -> bool:
         self._beat()
         return False
 
-    def progress(self, progress: Progress) -> None:
-        self._show(progress)
+    def progress(self, now: Progress) -> None:
+        show = self.bars.update
+        show(self._fetching, completed=now.repositories_done, total=now.repositories or None)
+        show(self._judging, completed=now.points_done, total=now.points or None)
 
     def published(self, summary: Summary) -> str | None:
         self.export_failure = _export(self._exports, summary)
@@ -290,29 +299,3 @@ def summary_line(summary: Summary) -> str:
     if counts.errors or counts.warnings:
         parts.append("see `rpvalidator warnings`")
     return "; ".join(parts)
-
-
-@contextmanager
-def _progress_bars(*, shown: bool) -> Iterator[Callable[[Progress], None]]:
-    if not shown:
-        yield lambda progress: None
-        return
-
-    from rich import progress as rich
-    from rich.console import Console
-
-    columns = (
-        "{task.description}",
-        rich.BarColumn(),
-        rich.MofNCompleteColumn(),
-        rich.TimeElapsedColumn(),
-    )
-    with rich.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
-        fetching = bars.add_task("Repositories", total=None)
-        judging = bars.add_task("Publication points", total=None)
-
-        def show(now: Progress) -> None:
-            bars.update(fetching, completed=now.repositories_done, total=now.repositories or None)
-            bars.update(judging, completed=now.points_done, total=now.points or None)
-
-        yield show

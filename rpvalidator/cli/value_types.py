@@ -32,9 +32,15 @@ def choice(words: Iterable[str]) -> click.Choice[str]:
     return click.Choice([str(word) for word in words], case_sensitive=False)
 
 
+def _path(name: str) -> click.Path:
+    kind = click.Path(path_type=Path, readable=False)
+    kind.name = name  # the word that --help shows
+    return kind
+
+
 ASN = Parsed("asn", parse_asn)
 PREFIX = Parsed("prefix", Prefix.parse)
 DURATION = Parsed("duration", parse_duration)
-PATH = click.Path(path_type=Path, readable=False)
-FILE = click.Path(path_type=Path, readable=False)
-FILE.name = "file"  # the word that --help shows
+PATH = _path("path")
+FILE = _path("file")
+DIRECTORY = _path("dir")

@@ -27,9 +27,9 @@ def test_every_option_is_explained_and_has_the_same_short_form_everywhere():
     spellings = {}
     for command, option in options_below(program):
         assert option.help or option.hidden, f"{command} {option.opts[0]}"
-        assert spellings.setdefault(option.opts[0], option.opts) == option.opts, command
-    assert spellings["--output"] == ["--output", "-o"]
-    assert spellings["--format"] == ["--format", "-f"]
+        short = [flag for flag in option.opts if len(flag) == 2]
+        assert spellings.setdefault(option.opts[0], short) == short, command
+    assert (spellings["--output"], spellings["--format"]) == (["-o"], ["-f"])
 
 
 def test_help_lists_every_command_once_under_a_task(cli):
