@@ -10,6 +10,7 @@ from click.core import ParameterSource
 
 from rpvalidator.cli.options import query_options
 from rpvalidator.cli.output import Record, last_result, print_records
+from rpvalidator.cli.routinator_config import ADVICE
 from rpvalidator.cli.setting_options import (
     as_configured,
     notify_options,
@@ -24,13 +25,18 @@ from rpvalidator.sync.setup import in_force
 
 
 @click.command("settings", params=[*sync_options(), *notify_options(), *serve_options()])
+@click.option("--routinator", is_flag=True, help="Instead, list what becomes of Routinator's keys.")
 @query_options
 @click.pass_context
-def command(context: click.Context, /, style: str, **options: Any) -> None:
+def command(context: click.Context, /, style: str, routinator: bool, **options: Any) -> None:
     """Show each setting and where it came from, the last run's files, and the set-up.
 
     Give it the options that you give `sync` or `serve`. It changes nothing.
     """
+    if routinator:
+        rows = ({"key": key, "advice": advice} for key, advice in sorted(ADVICE.items()))
+        print_records(rows, ("key", "advice"), style)
+        return
     records = [*_in_force(context), *_of_the_last_run(options["data_dir"])]
     print_records(records, ("name", "value", "source"), style)
 
@@ -46,7 +52,7 @@ def _in_force(context: click.Context) -> Iterator[Record]:
             where = str(option.envvar)
         else:
             where = str(config) if source is ParameterSource.DEFAULT_MAP else "default"
-        if name not in ("style", "output"):
+        if name not in ("routinator", "style", "output"):
             value = as_configured(name, config if name == "config" else context.params[name])
             if value and name in ("notify_url", "notify_command"):  # the command may hold a URL
                 value = "(secret)"

@@ -8,7 +8,7 @@ import click
 import pytest
 
 from rpvalidator.cli.main import COMMANDS, program
-from rpvalidator.cli.routinator_config import COUNTERPARTS
+from rpvalidator.cli.routinator_config import ADVICE
 from rpvalidator.cli.setting_options import serve_options, sync_options
 from rpvalidator.export.formats import FORMATS
 from rpvalidator.model.limits import Limits
@@ -72,9 +72,16 @@ def test_every_name_of_ours_exists(lab, monkeypatch):
 
 
 def test_a_key_that_both_programs_have_says_how_it_differs():
-    shared = KEYS & COUNTERPARTS.keys()
+    shared = KEYS & ADVICE.keys()
     assert shared == {"strict", "allow-dubious-hosts"}
-    assert all(COUNTERPARTS[key].key == key and COUNTERPARTS[key].note for key in shared)
+    assert all(ADVICE[key].startswith("keep it. ") for key in shared)
+
+
+def test_every_key_is_listed_without_a_file_and_names_only_what_exists(cli):
+    listed = {each["key"]: each["advice"] for each in cli("settings", "--routinator", "-j").json}
+    assert listed == ADVICE
+    named = set(re.findall(r"`([^` ]+)[^`]*`", " ".join(listed.values())))
+    assert named - {*KEYS, *LIMITS, *COMMANDS} == {"PATH", "https_proxy"}
 
 
 @pytest.fixture
@@ -112,5 +119,6 @@ def test_routinator_s_values_suit_the_keys_that_are_only_renamed(configured):
     values = {"exceptions": '["a.json"]', "disable-rsync": "true", "rrdp-fallback-time": "3600"}
     values |= {"refresh": "600", "retry": "600", "expire": "7200", "validation-threads": "4"}
     values |= {"rtr-listen": '["[::1]:3323"]', "max-ca-depth": "32", "rrdp-timeout": "600"}
-    output = configured("".join(f"{COUNTERPARTS[k].key} = {v}\n" for k, v in values.items()))
+    ours = {key: re.match("use `(.*?)`", ADVICE[key])[1] for key in values}
+    output = configured("".join(f"{ours[key]} = {value}\n" for key, value in values.items()))
     assert output.code == 0 and "\nrtr-expire,7200," in output.out
