@@ -19,6 +19,7 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.payloads import Vrp
 from rpvalidator.model.resources import Prefix
 from rpvalidator.store.result import served_payloads
+from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
 
@@ -46,10 +47,14 @@ def command(
             served_payloads.check_trust_anchor(published, ta)
         selection = Selection(asns, prefixes, more_specifics, needs_both=True, tas=tas)
         print_vrps(served_payloads.selected_vrps(published, selection), style)
-        if prefixes and not more_specifics:
-            near = served_payloads.selected_vrps(published, selection._replace(more_specifics=True))
-            if any(not any(map(Prefix.parse(each.prefix).covers, prefixes)) for each in near):
-                say("rpvalidator: more specific VRPs are left out; add --more-specifics")
+        tell_of_more_specifics(published, selection)
+
+
+def tell_of_more_specifics(published: Published, selection: Selection) -> None:
+    if selection.prefixes and not selection.more_specifics:
+        near = served_payloads.selected_vrps(published, selection._replace(more_specifics=True))
+        if any(not any(map(Prefix.parse(each.prefix).covers, selection.prefixes)) for each in near):
+            say("rpvalidator: more specific VRPs are left out; add --more-specifics")
 
 
 def print_vrps(vrps: Iterable[Vrp], style: str) -> None:

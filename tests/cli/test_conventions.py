@@ -41,7 +41,8 @@ def test_help_lists_every_command_once_under_a_task(cli):
 
 
 def test_a_short_option_has_one_meaning_and_is_never_missing():
-    meanings = {"-j": {"--json"}, "-a": {"--asn", "--select-asn"}, "-p": {"--prefix"}}
+    meanings = {"-j": {"--json"}, "-a": {"--asn"}, "-p": {"--prefix"}}
+    meanings |= {"-f": {"--format"}, "-i": {"--input"}, "-o": {"--output"}, "-v": {"--verbose"}}
     options = list(options_below(program))
     for command, option in options:
         for short, names in meanings.items():
@@ -88,6 +89,13 @@ def test_a_and_p_select_aspas_and_watched_routes(lab, cli):
     assert [each["customer_asid"] for each in cli("aspas", "-ja2").json] == [2]
     for line, asns in (("-a2", [2]), ("-p10.1.1.1", [1]), ("-p10.0.0.0/8 -a1", [1])):
         assert [each["asn"] for each in cli("watch", "-j", *line.split()).json] == asns
+
+
+def test_a_and_p_select_the_same_in_export_as_in_vrps(result, cli):
+    for line in ("-p 10.1.1.1", "-a1 -p 11.0.0.0/8", "-a2 -p 10.0.0.0/8", "-p 0.0.0.0/0"):
+        assert cli("export", "-f", "csv", *line.split()) == cli("vrps", *line.split()), line
+    assert "AS1," in cli("export", "-f", "csv", "--select-asn=2", "--select-prefix=10.0.0.0/8").out
+    assert cli("export", "-f", "csv", "-a1", "--select-prefix=10.0.0.0/8").code == 2
 
 
 def test_vrps_says_when_it_leaves_out_more_specifics(result, cli):
