@@ -30,12 +30,7 @@ _COLUMNS = (
 
 @click.command("history")
 @click.option(
-    "--since",
-    "--within",
-    metavar="WHEN",
-    default="30d",
-    show_default=True,
-    help="A duration or a time.",
+    "--since", "--within", metavar="WHEN", default="30d", help="A duration or time.  [default: 30d]"
 )
 @click.option("--attempts", "of_attempts", is_flag=True, help="Also those that did not publish.")
 @query_options
