@@ -85,6 +85,8 @@ class Wholeness:
         if is_tried is None:
             return whole_until(roots, lambda point: excused)
         missing = sum(self._missing(name, now, is_tried, has_time) for name in self._anchors)
+        if missing == inf:  # the tree need not be read
+            return 0
         return whole_until(roots, lambda point: excused if is_tried(point) else 0, missing)
 
     def _missing(
