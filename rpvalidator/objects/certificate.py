@@ -23,7 +23,6 @@ from rpvalidator.objects.der import (
 )
 from rpvalidator.objects.names import RdnSequence, read_issuer, read_name
 from rpvalidator.objects.oids import Oid
-from rpvalidator.objects.steps import Stepwise, next_step
 
 
 @asn1.sequence
@@ -103,10 +102,9 @@ class Certificate(NamedTuple):
     deviations: tuple[str, ...]
 
 
-@Stepwise
-async def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
+def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
     """Decode a `.cer` file. If `role` is None, the content decides between CA and router."""
-    return await read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
+    return read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
 
 
 def read_unchecked(signed: Signed) -> tuple[TbsCertificate, dict[Oid, bytes]]:
@@ -126,26 +124,22 @@ def is_self_issued(data: bytes) -> bool:
     return not has_crl and read_issuer(fields.issuer) == read_name(fields.subject)
 
 
-async def read_certificate(signed: Signed, role: Role | None) -> Certificate:
+def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
-    await next_step()
     not_before, not_after = _check_fields(fields, role)
     signature = keys.signature_value(signed, fields.algorithm)
     issuer, subject = read_issuer(fields.issuer), read_name(fields.subject)
     key_info = asn1.encode_der(fields.key_info)
     role = role or _role_of(fields.extensions or (), key_info)
     values, has_unknown = _index_extensions(fields.extensions or (), role)
-    await next_step()
     is_router = role is Role.ROUTER
     key_id = (keys.router_key_identifier if is_router else keys.rsa_key_identifier)(key_info)
     extensions.check_subject_key_identifier(values[oids.SUBJECT_KEY_IDENTIFIER], key_id)
     extensions.check_key_usage(values[oids.KEY_USAGE], ca=role.is_ca)
     extensions.check_policies(values[oids.CERTIFICATE_POLICIES])
     resources = read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
-    await next_step()
     publication, locations = _read_for_role(role, values, resources)
     authority_key_id, crl_uris, issuer_uri = _read_issuer_references(values)
-    await next_step()
     deviations: tuple[str, ...] = (Rule.CERT_EXTENSION_UNKNOWN.code,) if has_unknown else ()
     if not issuer.printable or not (subject.printable or is_router):  # RFC 8209 3.1.1
         deviations += (Rule.NAME_NOT_PRINTABLE.code,)

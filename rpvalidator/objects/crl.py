@@ -20,7 +20,6 @@ from rpvalidator.objects.der import (
 )
 from rpvalidator.objects.extensions import read_authority_key_identifier
 from rpvalidator.objects.names import read_issuer
-from rpvalidator.objects.steps import Stepwise, next_step
 
 
 @asn1.sequence
@@ -67,11 +66,9 @@ class Crl(NamedTuple):
     deviations: tuple[str, ...]
 
 
-@Stepwise
-async def decode_crl(data: bytes) -> Crl:
+def decode_crl(data: bytes) -> Crl:
     signed = decode(Signed, data, Rule.CRL_MALFORMED)
     fields = decode(TbsCertList, signed.to_be_signed, Rule.CRL_MALFORMED)
-    await next_step()
     if fields.version != 1:
         raise Rejection(Rule.CRL_VERSION, (fields.version or 0) + 1, 2)
     signature = keys.signature_value(signed, fields.algorithm)

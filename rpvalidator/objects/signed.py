@@ -12,7 +12,7 @@ from rpvalidator.objects.ber import wrapper_as_der
 from rpvalidator.objects.certificate import Certificate, Role, read_certificate
 from rpvalidator.objects.der import AlgorithmIdentifier, Signed, Time, decode, instant
 from rpvalidator.objects.oids import Oid
-from rpvalidator.objects.steps import Stepwise, next_step
+from rpvalidator.objects.steps import Stepwise
 
 _ATTRIBUTE_NAMES = {
     oids.CONTENT_TYPE: "content-type",
@@ -87,9 +87,7 @@ async def decode_signed_object(
     """RFC 6488 3, steps 1 and 2. Step 3, the path, needs the issuer."""
     signed_data, deviations = _decode_wrapper(data)
     content, signed_certificate, signer = _check_signed_data(signed_data, content_type)
-    await next_step()
-    certificate = await read_certificate(signed_certificate, role)
-    await next_step()
+    certificate = read_certificate(signed_certificate, role)
     _check_signer(signer, certificate)
 
     attributes = _index_attributes(signer.signed_attributes)
@@ -107,9 +105,9 @@ async def decode_signed_object(
 
     # RFC 5652 5.4: the signature covers the attributes encoded as a SET OF.
     signed_bytes = asn1.encode_der(signer.signed_attributes)
-    await next_step()
-    signatures.verify(certificate.key_info, signer.signature, signed_bytes, Rule.CMS_SIGNATURE)
-    await next_step()
+    await signatures.verify.steps(
+        certificate.key_info, signer.signature, signed_bytes, Rule.CMS_SIGNATURE
+    )
     signed_at = None if signing_time is None else instant(signing_time)
     return SignedObject(content, certificate, signed_at, deviations + certificate.deviations)
 

@@ -1,8 +1,7 @@
-"""Work in steps, so that many objects can take each step together.
+"""Work in steps, so that the signatures of many objects are verified in one go.
 
-The code that decodes and verifies one object does not fit in a processor's caches. Taking one step
-for some dozens of objects, and then the next step, is much quicker than finishing each in turn.
-So that code is written as coroutines. They wait for nothing, and need no event loop.
+RSA and the interpreter push each other out of the processor's caches. So the code that checks an
+object is a coroutine, which hands over each verification and waits for it. It needs no event loop.
 """
 
 from collections.abc import Callable, Coroutine, Generator, Iterable
@@ -12,13 +11,14 @@ from typing import Any, Generic, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Steps = Coroutine[None, None, T]
+Call = Callable[[], None]
+Steps = Coroutine[list[Call], None, T]
 
 
 @coroutine
-def next_step() -> Generator[None, None, None]:
-    """Lets the other objects catch up."""
-    yield
+def hand_over(calls: list[Call]) -> Generator[list[Call], None, None]:
+    """Ends a step. The calls have been made when this returns."""
+    yield calls
 
 
 async def together(works: Iterable[Steps[T]]) -> list[T]:
@@ -27,13 +27,15 @@ async def together(works: Iterable[Steps[T]]) -> list[T]:
     results: list[Any] = [None] * len(unfinished)
     try:
         while unfinished:
+            calls: list[Call] = []
             for index, work in list(unfinished.items()):
                 try:
-                    work.send(None)
+                    calls += work.send(None)
                 except StopIteration as end:
                     results[index] = end.value
                     del unfinished[index]
-            await next_step()
+            if unfinished:
+                await hand_over(calls)
     finally:
         for work in unfinished.values():
             work.close()
@@ -43,7 +45,8 @@ async def together(works: Iterable[Steps[T]]) -> list[T]:
 def finish(work: Steps[T]) -> T:
     try:
         while True:
-            work.send(None)
+            for call in work.send(None):
+                call()
     except StopIteration as end:
         result: T = end.value
         return result

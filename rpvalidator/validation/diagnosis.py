@@ -18,7 +18,7 @@ from rpvalidator.objects.manifest import Manifest, decode_manifest
 from rpvalidator.objects.steps import Stepwise
 from rpvalidator.validation.cache_interface import Cache, Copy, File, Listing
 from rpvalidator.validation.clock import Clock
-from rpvalidator.validation.decoded import decoded_in_steps
+from rpvalidator.validation.decoded import decoded, decoded_in_steps
 from rpvalidator.validation.path import Authority, check_deviations, check_issued_by
 from rpvalidator.validation.proofs import as_reason
 
@@ -91,7 +91,7 @@ async def diagnose(context: Context, name: str, listing: Listing, newest: Copy |
 async def acquire_crl(context: Context, file: File) -> Crl | Reason:
     data = context.cache.read(file)
     try:
-        crl = await decoded_in_steps(decode_crl, data)
+        crl = decoded(decode_crl, data)
         await check_issued_by.steps(crl.signature, context.authority)
         check_deviations(crl.deviations, context.policy)
         if context.clock.before(crl.this_update):

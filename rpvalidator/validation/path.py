@@ -12,7 +12,7 @@ from rpvalidator.model.times import format_time
 from rpvalidator.objects import keys, signatures
 from rpvalidator.objects.certificate import Certificate
 from rpvalidator.objects.names import same_name
-from rpvalidator.objects.steps import Stepwise, next_step
+from rpvalidator.objects.steps import Stepwise
 from rpvalidator.validation.clock import Clock
 
 
@@ -65,9 +65,9 @@ async def check_issued_by(signature: keys.IssuerSignature, issuer: Authority) ->
         raise Rejection(Rule.PATH_ISSUER_KEY, signature.authority_key_id, subject.key_id)
     if not same_name(signature.issuer, subject.name):
         raise Rejection(Rule.PATH_ISSUER_NAME, signature.issuer, subject.name)
-    await next_step()
-    signatures.verify(issuer.key, signature.value, signature.signed_bytes, Rule.PATH_SIGNATURE)
-    await next_step()
+    await signatures.verify.steps(
+        issuer.key, signature.value, signature.signed_bytes, Rule.PATH_SIGNATURE
+    )
 
 
 def check_validity(not_before: int, not_after: int, clock: Clock) -> None:

@@ -18,7 +18,6 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.objects.crl import Crl
 from rpvalidator.objects.extensions import first_written_location
 from rpvalidator.objects.manifest import Manifest
-from rpvalidator.objects.steps import next_step
 from rpvalidator.validation.cache_interface import File, Listing
 from rpvalidator.validation.diagnosis import Context
 from rpvalidator.validation.path import Subject, check_deviations, check_resources, check_validity
@@ -85,7 +84,6 @@ class ProductChecker:
         for group in prove_in_groups(files, known, self._context.authority, self._context.cache):
             for name, proof in await group:
                 self._take(name, files[name], proof, listed)
-            await next_step()
 
     def _take(self, name: str, file: File, proof: Proof | Reason, listed: Collection[str]) -> None:
         key = proof_key(name, file)

@@ -21,7 +21,7 @@ from rpvalidator.objects.roa import Roa, decode_roa
 from rpvalidator.objects.steps import Steps, Stepwise, together
 from rpvalidator.objects.tak import decode_tak
 from rpvalidator.validation.cache_interface import Cache, File, Listing
-from rpvalidator.validation.decoded import decoded_in_steps
+from rpvalidator.validation.decoded import decoded, decoded_in_steps
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
 
@@ -64,14 +64,13 @@ Proofs = dict[bytes, Proof | Reason]
 Named = tuple[str, Proof | Reason]
 
 _DECODERS: dict[str, Stepwise[[bytes], Any]] = {
-    ".cer": decode_certificate,
     ".roa": decode_roa,
     ".asa": decode_aspa,
     ".gbr": decode_ghostbusters,
     ".spl": decode_prefix_list,
     ".tak": decode_tak,
 }
-PRODUCT_EXTENSIONS = tuple(_DECODERS)
+PRODUCT_EXTENSIONS = ".cer", *_DECODERS
 
 _BYTES_IN_A_GROUP = 128 << 10
 _LEAST_BYTES = 1000  # that a file counts for
@@ -84,10 +83,14 @@ def proof_key(name: str, file: File) -> bytes:
 
 @Stepwise
 async def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
+    product: Any
     try:
-        product = await decoded_in_steps(_DECODERS[name[-4:]], data)
-        is_certificate = isinstance(product, Certificate)
-        certificate = product if is_certificate else product.signed.certificate
+        if name.endswith(".cer"):
+            product = certificate = decoded(decode_certificate, data)
+            deviations = certificate.deviations
+        else:
+            product = await decoded_in_steps(_DECODERS[name[-4:]], data)
+            certificate, deviations = product.signed.certificate, product.signed.deviations
         await check_issued_by.steps(certificate.signature, issuer)
         statement = _statement(product)
     except Exception as error:
@@ -99,7 +102,7 @@ async def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
         certificate.crl_uris,
         certificate.locations,
         certificate.resources,
-        product.deviations if is_certificate else product.signed.deviations,
+        deviations,
         statement,
     )
 

@@ -345,18 +345,21 @@ def _stand_ins(operator):
             operator.waited_until = operator.timeline.now
         return waits
 
-    async def decoded(decode, data, *arguments):
+    def decoded(decode, data, *arguments):
         return (_remembering(decode) if operator.is_revalidating else decode)(data, *arguments)
 
-    def verify(key, signature, message, rule, real=signatures.verify):
+    async def decoded_in_steps(*arguments):
+        return decoded(*arguments)
+
+    async def verify(key, signature, message, rule, real=signatures.verify.steps):
         if not (operator.is_revalidating and (signature, message) in verified):
-            real(key, signature, message, rule)
+            await real(key, signature, message, rule)
             verified.add((signature, message))
 
     verified = set()
     return [
         (Point, "__hash__", lambda self: self.id),  # so that a seed's sets keep their order
-        (signatures, "verify", verify),
+        (signatures.verify, "steps", verify),
         (Deadline, "__enter__", lambda self: self),  # its timer would count real seconds
         (https, "Client", operator.network.client),
         (fetcher, "Rsync", operator.network.rsync),
@@ -371,8 +374,10 @@ def _stand_ins(operator):
         (Engine, "_should_wait_to_be_whole", note_waiting),
         (fair_tries, "LONGEST_PACE", POLL),
         (Publisher, "finish", finish_unless_killed),
-        (diagnosis, "decoded_in_steps", decoded),
-        (proofs, "decoded_in_steps", decoded),
+        (diagnosis, "decoded", decoded),
+        (diagnosis, "decoded_in_steps", decoded_in_steps),
+        (proofs, "decoded", decoded),
+        (proofs, "decoded_in_steps", decoded_in_steps),
         (validator, "fingerprint", lambda policy: "simulated"),
         (run, "_is_check_due", lambda *arguments: False),
     ]

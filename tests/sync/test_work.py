@@ -95,9 +95,9 @@ def test_a_large_file_is_decoded_once_however_many_certificates_name_it(lab, mon
     large.roa(1, "10.0.0.0/8")
     for number in range(3):
         lab.anchor.certify(large, file=f"{number}.cer")
-    sizes, decode = [], diagnosis.decode_crl.steps
+    sizes, decode = [], diagnosis.decode_crl
     monkeypatch.setattr(
-        diagnosis.decode_crl, "steps", lambda data: sizes.append(len(data)) or decode(data)
+        diagnosis, "decode_crl", lambda data: sizes.append(len(data)) or decode(data)
     )
     seen = lab.validate()
     assert (seen.asns, seen.summary.points_judged) == ({1}, 5)
