@@ -25,16 +25,21 @@ class Metrics(Collector):
         self.families: dict[str, Metric] = {}
 
     def add(self, name: str, meaning: str, value: float, **labels: str) -> None:
-        """A name that ends in `_total` is a counter, and any other a gauge."""
-        name = f"rpvalidator_{name}"
-        if name not in self.families:
-            kind = "counter" if name.endswith("_total") else "gauge"
-            self.families[name] = Metric(name.removesuffix("_total"), meaning, kind)
-        self.families[name].add_sample(name, labels, value)
+        self._family(name, meaning).add_sample(f"rpvalidator_{name}", labels, value)
 
     def add_each(self, name: str, meaning: str, label: str, values: Mapping[Any, float]) -> None:
+        """The metric is described even if there are no values."""
+        self._family(name, meaning)
         for key, value in values.items():
             self.add(name, meaning, value, **{label: str(key)})
+
+    def _family(self, name: str, meaning: str) -> Metric:
+        """A name that ends in `_total` is a counter, and any other a gauge."""
+        if name not in self.families:
+            stem = name.removesuffix("_total")
+            kind = "gauge" if stem == name else "counter"
+            self.families[name] = Metric(f"rpvalidator_{stem}", meaning, kind)
+        return self.families[name]
 
     def collect(self) -> Iterable[Metric]:
         return self.families.values()

@@ -108,10 +108,11 @@ def _add_rtr_metrics(metrics: Metrics, routers: Routers) -> None:
 def _add_router_metrics(metrics: Metrics, routers: Routers) -> None:
     """The label is the address without the port, so that reconnecting makes no new series."""
     speaking = (each for each in routers.cap.clients() if not each.is_idle)
+    by_address = {}
     for address, group in groupby(speaking, attrgetter("address")):
         own = list(group)
         serials = (each.session.serial for each in own)
-        values = {
+        by_address[address] = {
             "connections": len(own),
             "version": min(each.session.version or 0 for each in own),
             "serial": min(-1 if serial is None else serial for serial in serials),
@@ -120,5 +121,6 @@ def _add_router_metrics(metrics: Metrics, routers: Routers) -> None:
             "tables": sum(each.tables for each in own),
             "aspas_withheld": any(each.session.withholds_aspas for each in own),
         }
-        for name, value in values.items():
-            metrics.add(f"router_{name}", _ROUTER_METRICS[name], value, address=address)
+    for name, meaning in _ROUTER_METRICS.items():
+        values = {address: figures[name] for address, figures in by_address.items()}
+        metrics.add_each(f"router_{name}", meaning, "address", values)
