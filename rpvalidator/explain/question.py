@@ -12,9 +12,9 @@ from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix, parse_asn
 from rpvalidator.routes.one_route import route_validity
 from rpvalidator.routes.origin import RouteValidity
-from rpvalidator.routes.readers.columns import BadRow, UnknownFormError, trimmed
+from rpvalidator.routes.readers.columns import Announcement, BadRow, UnknownFormError, trimmed
 from rpvalidator.routes.readers.lines import ADDRESS
-from rpvalidator.routes.readers.recognition import read_text
+from rpvalidator.routes.readers.recognition import read_entries
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.result.published import Published
 
@@ -38,13 +38,13 @@ def parse_question(text: str) -> Question:
     has_length = "/" in text
     line = text if has_length else re.sub(ADDRESS, _with_length, text)
     try:
-        entries = list(read_text(io.StringIO(re.sub(r"(?i)\sfrom\s", " ", line)), None))
+        entries = list(read_entries(io.StringIO(re.sub(r"(?i)\sfrom\s", " ", line)), None))
     except UnknownFormError:
         entries = []
     match entries:
         case [BadRow(message=message)]:
             raise InputError(message)
-        case [(Prefix() as prefix, int(origin))]:
+        case [Announcement(prefix=prefix, origin=int(origin))]:
             return Question(prefix, origin, has_length)
     raise InputError(f"{trimmed(text)!r} is not understood; {_ADVICE}")
 

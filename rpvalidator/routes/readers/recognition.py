@@ -8,7 +8,7 @@ from typing import TextIO
 
 from rpvalidator.model.errors import InputError
 from rpvalidator.routes.readers.bird import BIRD
-from rpvalidator.routes.readers.columns import BadRow, Entry, UnknownFormError
+from rpvalidator.routes.readers.columns import Entry, UnknownFormError
 from rpvalidator.routes.readers.csv_lists import read_list
 from rpvalidator.routes.readers.json_lists import read_json
 from rpvalidator.routes.readers.lines import (
@@ -36,12 +36,6 @@ _PREFIX_LIST = re.compile(
     rf"\s*((no )?ip(v6)? prefix-list |((seq )?[0-9]+ )?(permit|deny) +{PREFIX}"
     rf"|(\S+ +)?{PREFIX}[\s,;]+(le|ge|upto|orlonger|exact|prefixlen)\b)"
 )
-
-
-def read_text(text: TextIO, local_as: int | None) -> Iterator[tuple[object, ...]]:
-    """Only the prefix and the origin of each route."""
-    for entry in read_entries(text, local_as):
-        yield entry if isinstance(entry, BadRow) else entry[1:3]
 
 
 def read_entries(text: TextIO, local_as: int | None) -> Iterator[Entry]:

@@ -9,7 +9,7 @@ from hashlib import sha256
 from sqlalchemy import ColumnElement, Table, select
 
 from rpvalidator.model.times import NEVER
-from rpvalidator.slurm.local_exceptions import ASSERTED_BY, LocalExceptions, Selector
+from rpvalidator.slurm.local_exceptions import ASSERTED_BY, Bounds, LocalExceptions
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.payload_kinds import ASSERTING_POINT, KINDS, PayloadKind
 from rpvalidator.store.publishing.points import insert_rows
@@ -30,9 +30,8 @@ def apply_exceptions(
         _replace_exceptions(connection, exceptions)
     if are_new or has_new_payloads:
         for kind in KINDS:
-            for selector in exceptions.filters:
-                if selector.row_type is kind.row_type:
-                    _withhold(connection, kind, selector)
+            for bounds in exceptions.filters_of(kind.row_type):
+                _withhold(connection, kind, bounds)
 
 
 def forget_exceptions(connection: Connection) -> None:
@@ -53,16 +52,11 @@ def _replace_exceptions(connection: Connection, exceptions: LocalExceptions) -> 
     connection.run(replacing(path_expiries), path)
 
 
-def _withhold(connection: Connection, kind: PayloadKind, selector: Selector) -> None:
+def _withhold(connection: Connection, kind: PayloadKind, bounds: Bounds) -> None:
     """RFC 8416 3.2: a filter never removes an assertion."""
     served = metadata.tables[kind.table]
     tests = [served.c.point_id != ASSERTING_POINT]
-    if selector.asn is not None:
-        tests.append(served.c[kind.asn_column] == selector.asn)
-    if selector.ski is not None:
-        tests.append(served.c.ski == selector.ski)
-    if selector.prefix:
-        tests.append(served.c.packed.between(*selector.prefix.packed_span()))
+    tests += (served.c[name].between(low, high) for name, low, high in bounds)
     _move(connection, served, metadata.tables[kind.withheld_table], *tests)
 
 
