@@ -17,8 +17,8 @@ from rpvalidator.ccr.reader import Ccr
 from rpvalidator.explain.claims import (
     AspaClaim,
     Claim,
+    ClaimSource,
     RouterKeyClaim,
-    Source,
     VrpClaim,
     claims_in,
     parts_of,
@@ -148,7 +148,7 @@ def _by_files(cas: CaComparison, payloads: list[_Payload]) -> Iterator[tuple[_Pa
             yield payload, choose(found, key=lambda each: each.cause.is_unexplained)
 
 
-def _of_used_file(cas: CaComparison, source: Source, is_ours: bool) -> _Trace:
+def _of_used_file(cas: CaComparison, source: ClaimSource, is_ours: bool) -> _Trace:
     point, has_expired = cas.index.point(source.point_id), source.expires < cas.published.now
     location = point.directory + provenance.file_name(cas.published, source.file_id)
     manifest, difference = cas.our_manifests.get(point.id), cas.manifests.get(point.key_id)

@@ -70,7 +70,7 @@ class AspaClaim(NamedTuple):
 Claim = VrpClaim | RouterKeyClaim | AspaClaim
 
 
-class Source(NamedTuple):
+class ClaimSource(NamedTuple):
     """One valid object's statement of one payload or provider. An assertion has point 0."""
 
     claim: Claim
@@ -80,7 +80,7 @@ class Source(NamedTuple):
     expires: int  # which may have passed since the run
 
     @classmethod
-    def of(cls, source: VrpSource) -> "Source":
+    def of(cls, source: VrpSource) -> "ClaimSource":
         return cls(VrpClaim.of(source), *source[3:])
 
 
@@ -97,21 +97,23 @@ def united(parts: Sequence[Claim]) -> tuple[Claim, ...]:
     return (AspaClaim(parts[0].asn, providers),) if providers else tuple(parts)
 
 
-def sources_in(published: Published, scope: Selection, withheld: bool = False) -> Iterator[Source]:
+def sources_in(
+    published: Published, scope: Selection, withheld: bool = False
+) -> Iterator[ClaimSource]:
     """With `withheld`, those that a SLURM filter removes."""
-    yield from map(Source.of, payload_sources.vrp_sources(published, scope, withheld=withheld))
+    yield from map(ClaimSource.of, payload_sources.vrp_sources(published, scope, withheld=withheld))
     if scope.asns:
         yield from key_and_aspa_sources(published, scope.asns, withheld)
 
 
 def key_and_aspa_sources(
     published: Published, asns: tuple[int, ...], withheld: bool = False
-) -> Iterator[Source]:
+) -> Iterator[ClaimSource]:
     """The sources of one claim are neighbours. With no ASes, those of every AS."""
     for asn, ski, *where in payload_sources.key_sources(published, asns, withheld):
-        yield Source(RouterKeyClaim(asn, ski), *where)
+        yield ClaimSource(RouterKeyClaim(asn, ski), *where)
     for asn, provider, *where in payload_sources.provider_sources(published, asns, withheld):
-        yield Source(AspaClaim(asn, (provider,)), *where)
+        yield ClaimSource(AspaClaim(asn, (provider,)), *where)
 
 
 def claims_in(name: str, data: bytes) -> list[Claim]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from rpvalidator.explain.claims import (
     AspaClaim,
     Claim,
-    Source,
+    ClaimSource,
     VrpClaim,
     key_and_aspa_sources,
     selects,
@@ -62,7 +62,7 @@ def expiring(
     others = () if prefixes else key_and_aspa_sources(published, asns)
     left_out = payload_sources.customers_left_out(published, asns)
     by_object = defaultdict[tuple[Expiry, str], list[Claim]](list)
-    for claim, same in groupby(chain(map(Source.of, vrps), others), lambda each: each.claim):
+    for claim, same in groupby(chain(map(ClaimSource.of, vrps), others), lambda each: each.claim):
         is_served = not (isinstance(claim, AspaClaim) and claim.asn in left_out)
         if is_served and (last := expiries.last_of(same)):
             by_object[last].append(claim)
@@ -97,7 +97,7 @@ class Expiries:
         self._points = {each.id: each for each in provenance.points(self._published)}
         return [each for each in self._points if self._of_path(each).at <= self.horizon]
 
-    def last_of(self, sources: Iterable[Source]) -> tuple[Expiry, str] | None:
+    def last_of(self, sources: Iterable[ClaimSource]) -> tuple[Expiry, str] | None:
         """The expiry and URI of the last source to expire. None if it is past `horizon`."""
         last, at_last = None, -NEVER
         for source in sources:

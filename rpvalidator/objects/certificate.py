@@ -95,7 +95,7 @@ class Certificate(NamedTuple):
     resources: Resources
     crl_uris: tuple[str, ...]
     issuer_uri: str | None
-    publication: extensions.Publication | None  # of a CA
+    publication: extensions.PublicationUris | None  # of a CA
     locations: tuple[str, ...]  # of an EE certificate's signed object
     access: bytes  # the DER of the SIA, or empty
     signature: keys.IssuerSignature
@@ -217,7 +217,7 @@ def _role_of(listed: Iterable[Extension], key_info: bytes) -> Role:
 
 def _read_for_role(
     role: Role, values: dict[Oid, bytes], resources: Resources
-) -> tuple[extensions.Publication | None, tuple[str, ...]]:
+) -> tuple[extensions.PublicationUris | None, tuple[str, ...]]:
     """Check the extensions that are specific to this role. Returns the contents of the SIA."""
     if role is Role.END_ENTITY:
         access = values[oids.SUBJECT_INFORMATION_ACCESS]

@@ -63,7 +63,7 @@ class PolicyInformation:
 _ACCESS_DESCRIPTIONS = list[AccessDescription]
 
 
-class Publication(NamedTuple):
+class PublicationUris(NamedTuple):
     """Where a CA publishes."""
 
     directory: str
@@ -127,7 +127,7 @@ def read_authority_information_access(value: bytes) -> str:
     return _rsync_uris(issuers, Rule.CERT_AIA, "caIssuers")[0]
 
 
-def read_publication(value: bytes) -> Publication:
+def read_publication(value: bytes) -> PublicationUris:
     """The SIA of a CA certificate: RFC 6487 4.8.8.1, RFC 8182 3.2 and RFC 9286 6.1."""
     repositories, manifests, notifications = _locations(
         value, Rule.CERT_SIA, oids.CA_REPOSITORY, oids.RPKI_MANIFEST, oids.RPKI_NOTIFY
@@ -142,7 +142,7 @@ def read_publication(value: bytes) -> Publication:
         directory = preferred.rstrip("/") + "/"
         if directory in with_a_manifest:
             names = tuple(name for place, name in files if place == directory and name)
-            return Publication(directory, names, notify)
+            return PublicationUris(directory, names, notify)
     raise Rejection(Rule.CERT_SIA, "".join(files[0]), f"a manifest in {directories[0]}")
 
 

@@ -51,7 +51,7 @@ class PartialObject(NamedTuple):
     key_id: bytes | None
     authority_key_id: bytes | None
     resources: Resources | None
-    publication: extensions.Publication | None
+    publication: extensions.PublicationUris | None
     crl_uris: tuple[str, ...] | None
     issuer_uri: str | None
     locations: tuple[str, ...] | None

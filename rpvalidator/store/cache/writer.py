@@ -96,12 +96,6 @@ class CacheWriter:
                 self._save(repository, health=asdict(health), used_at=int(self._clock()))
             repository.health = health
 
-    def note_error(self, repository: Repository, health: FetchHealth, error: Reason) -> None:
-        """Record the error of a fetch that began with `health`, unless that fetch has ended."""
-        with self._database.turn():
-            if repository.health is health:
-                self.save_health(repository, replace(health, error=error))
-
     def _add(self, repository: Repository) -> None:
         row = repositories.insert().values(
             transport=str(repository.address.transport),
