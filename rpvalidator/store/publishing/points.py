@@ -18,8 +18,8 @@ from rpvalidator.store import schema
 from rpvalidator.store.connection import Connection
 from rpvalidator.store.payload_kinds import KINDS
 from rpvalidator.store.publishing.findings import Findings
-from rpvalidator.store.publishing.rows import PointRows, decode_payloads
-from rpvalidator.store.schema import metadata, points
+from rpvalidator.store.publishing.rows import PointRows, decode_payloads, flatten
+from rpvalidator.store.schema import file_statuses, metadata, points
 from rpvalidator.store.statements import among, compiled, replacing, slot, taking
 
 _PAYLOAD_TABLES = [
@@ -36,6 +36,8 @@ _SAVE_EXPIRY = taking(replacing(schema.path_expiries), "point_id", "expires", "t
 _SAVE_MEMORY = taking(replacing(schema.point_memories), "point_id", "memory")
 _SAVE_PROOFS = taking(replacing(schema.point_proofs), "point_id", "proofs")
 _DELETE_PROOFS = compiled(schema.point_proofs.delete().filter_by(point_id=slot(1)))
+_STATUSES = compiled(select(*file_statuses.c[FileStatus._fields]).filter_by(point_id=slot(1)))
+_DELETE_STATUS = compiled(file_statuses.delete().filter_by(point_id=slot(1), name=slot(2)))
 
 _ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
 
@@ -53,9 +55,9 @@ def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[
     replaced = [*(each for each, _ in stored), *lost]
     forgotten = [point.id for point in changes.forgotten if point.stored]
     for tables, point_ids in (
-        ([schema.file_statuses, schema.point_manifests], replaced),
+        ([schema.point_manifests], replaced),
         (_PAYLOAD_TABLES, [each for each in replaced if each not in kept]),
-        ([schema.point_proofs, schema.point_subjects, schema.path_expiries], lost),
+        ([file_statuses, schema.point_proofs, schema.point_subjects, schema.path_expiries], lost),
         ([schema.point_memories], forgotten),
     ):
         for table in tables if point_ids else ():
@@ -90,7 +92,7 @@ def insert_results(
         for kind in KINDS:
             if values := payloads.get(kind.name):
                 insert_rows(cursor, kind.table, kind.row_type._fields, point_id, values)
-        insert_rows(cursor, "file_statuses", FileStatus._fields, point_id, rows.statuses)
+        _replace_statuses(cursor, point_id, rows.statuses)
         insert_rows(cursor, "point_manifests", ManifestRow._fields, point_id, rows.manifest)
         if rows.memory:
             cursor.execute(_SAVE_MEMORY, (point_id, rows.memory))
@@ -102,6 +104,15 @@ def insert_results(
             findings.add((finding, repository, point_id) for finding in rows.findings)
     for index in indexes:
         connection.run(CreateIndex(index))
+
+
+def _replace_statuses(cursor: Cursor, point_id: int, values: Sequence[Any]) -> None:
+    """A registry has tens of thousands, and its new manifest changes few of them."""
+    if stored := set(cursor.execute(_STATUSES, (point_id,))):
+        current = set(zip(*[iter(values)] * len(FileStatus._fields), strict=True))
+        cursor.executemany(_DELETE_STATUS, ((point_id, name) for *_, name in stored - current))
+        values = flatten(current - stored)
+    insert_rows(cursor, file_statuses.name, FileStatus._fields, point_id, values)
 
 
 def insert_rows(
