@@ -79,6 +79,10 @@ class Point:
             yield (point := pending.pop())
             pending += point.children
 
+    def vrps_below(self) -> int:
+        """Those that it and the CAs below it give, or are owed."""
+        return sum(each.vrp_count + each.owed for each in self.subtree())
+
     def ids_from_the_top(self) -> tuple[int, ...]:
         return tuple([each.id for each in self.lineage()][::-1])
 

@@ -186,6 +186,24 @@ def test_a_provider_comes_back_with_its_customers(lab, server, customer):
     assert 2 not in tables.sizes and tables.sizes[-1] == 3
 
 
+@pytest.mark.parametrize("who_rolls", ["provider", "customer"])
+def test_a_key_rollover_during_downtime_waits_for_a_slow_repository(
+    lab, server, customer, who_rolls
+):
+    lab.anchor.withdraw("customer.cer")
+    (provider := lab.ca("provider")).certify(customer)
+    be_away(lab, customer)
+    if who_rolls == "provider":
+        lab.anchor.withdraw("provider.cer")
+        lab.ca("new-provider").certify(customer)
+    else:
+        provider.withdraw("customer.cer")
+        provider.ca("new-customer", repository=customer.repository).roa(2, "10.2.0.0/16")
+    server.answers[FAR] = slowly
+    lab.validate(observer=(tables := Tables()))
+    assert tables.sizes == [2]
+
+
 def test_a_ca_cannot_spoil_the_result_between_two_syncs_that_come_on_time(lab, server, customer):
     for _ in range(2):
         lab.validate()

@@ -4,7 +4,8 @@ A CA publishes first and its parent then follows, as in a key rollover (RFC 6489
 certificate comes, changes or goes, a copy of its repository that was fetched earlier may be behind.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from itertools import chain
 
 from rpvalidator.model.ca_tree import Point
@@ -21,6 +22,7 @@ class Moves:
         self._collector, self._sources, self._reader = collector, collector.sources, reader
         self._has_lost_products = False
         self._departed = defaultdict[Point, set[Resources]](set)  # of CAs with products, by issuer
+        self._departed_vrps = Counter[str]()  # at and below the CAs that left, by repository
         self._had_products: dict[Point, bool] = {}  # as published, for each point judged since
 
     @property
@@ -40,6 +42,15 @@ class Moves:
             if point.dormant_since and point.reached and point.parent and not point.usable
         )
 
+    def vrps_under_way(self, is_tried: Callable[[Point], bool]) -> int:
+        """Those that have left a repository, where a CA without a result has had no fair try.
+
+        After a key rollover every path below the key is new, and nothing is owed to a new path.
+        """
+        waiting = (each for each in self._sources.wanted_by if not (each.usable or each.owed))
+        untried = {each.repository for each in waiting if not is_tried(each)}
+        return sum(self._departed_vrps[each] for each in untried)
+
     def note_judged(self, point: Point, *, had_products: bool) -> None:
         self._had_products[point] = had_products
         self._has_lost_products |= point.owed > 0
@@ -53,11 +64,14 @@ class Moves:
             self._collector.distrust_copy(source, is_needed=False)
 
     def note_departure(self, child: Point, issuer: Point) -> None:
+        for point in child.subtree():
+            self._departed_vrps[point.repository] += point.vrps_below()
         if issuer.usable and child.reached and _has_products(child):
             self._departed[issuer].add(self._resources_of(child))
 
     def note_published(self) -> None:
         self._has_lost_products, self._had_products = False, {}
+        self._departed_vrps.clear()
 
     def look_for_new_keys(self) -> None:
         """A CA's new key has the old key's resources, and no products until it is activated."""

@@ -317,7 +317,7 @@ class Walk:
             point.lapses = min(point.lapses, outcome.lapses)
             # A CA that names another repository is owed nothing, or it could hold up the result.
             has_stayed = point.usable or point.owed or directory.id == point.directory_id
-            point.owed = _vrps_from(point) if has_stayed else 0
+            point.owed = point.vrps_below() if has_stayed else 0
         self.moves.note_judged(point, had_products=before[0] > 0)
         point.directory_id, point.version = directory[:2]
         point.usable, point.since, point.until = outcome.usable, outcome.since, outcome.until
@@ -391,7 +391,3 @@ class Walk:
 
 def _stands(point: Point, directory: Directory) -> bool:
     return bool(point.until) and (point.directory_id, point.version) == directory[:2]
-
-
-def _vrps_from(point: Point) -> int:
-    return sum(each.vrp_count + each.owed for each in point.subtree())

@@ -87,6 +87,7 @@ class Wholeness:
         missing = sum(self._missing(name, now, is_tried, has_time) for name in self._anchors)
         if missing == inf:  # the tree need not be read
             return 0
+        missing += self._walk.moves.vrps_under_way(is_tried)
         return whole_until(roots, lambda point: excused if is_tried(point) else 0, missing)
 
     def _missing(
