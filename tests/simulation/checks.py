@@ -240,10 +240,14 @@ class Operator(Observer):
                 self._known.add(holder)
             elif holder in self._known and (COVERING_ASN, "10.0.0.0/8") in served:
                 servers = (server for each in holder.lineage() for server in each.servers)
-                assert not all(server.is_reliable for server in servers), (
-                    f"at {format_time(int(self.timeline.now))}, the good route {holder.announced} "
-                    f"is invalid; {self._findings_about(holder)}"
-                )
+                if all(server.is_reliable for server in servers):
+                    findings = self._findings_about(holder)
+                    # The manual's limit: a small clock error that harms few CAs is not detected.
+                    is_early = any(code == "manifest.premature" for code, _ in findings)
+                    assert is_early and self._is_unwell, (
+                        f"at {format_time(int(self.timeline.now))}, the good route "
+                        f"{holder.announced} is invalid; {findings}"
+                    )
 
     def _note_schedule(self, has_ended=False):
         now, since = self.timeline.now, self._running_since
@@ -323,7 +327,7 @@ def _stand_ins(operator):
             return [jobs.Killed("was killed by signal 9")] * len(batch)
         answers = judge(self, batch)
         if bombs and not operator.is_revalidating:
-            operator.timeline.now += LIMITS.point_seconds
+            operator.timeline.pass_time(LIMITS.point_seconds)
         return [
             jobs.Overrun("too long") if job in bombs else answer
             for job, answer in zip(batch, answers, strict=True)

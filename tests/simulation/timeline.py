@@ -32,6 +32,13 @@ class Timeline:
             self.now = max(self.now, instant)
             action()
 
+    def pass_time(self, seconds):
+        """Fetches go on meanwhile, unless the engine has the writer."""
+        if self.is_held:
+            self.now += seconds
+        else:
+            self.run_until(self.now + seconds)
+
     def _wait(self, calls, seconds):
         end = self.now + max(seconds, 0.001)
         if not self.is_held:
