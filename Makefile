@@ -6,6 +6,7 @@ SCALE ?= 1
 SEEDS ?= 1000
 SECONDS_EACH ?= 300
 BIN := $(VENV)/bin
+NEW_PYTHON := $(abspath $(VENV))/python-3.14
 OLD_SQLITE := $(abspath $(VENV))/sqlite-3.34
 # Python also links to two newer functions, which we never call. The system's library supplies them.
 ON_OLD_SQLITE = LD_PRELOAD="$(OLD_SQLITE)/lib/libsqlite3.so.0 $(wildcard /usr/lib/*/libsqlite3.so.0)" \
@@ -14,7 +15,7 @@ SQL_TESTS := tests/store tests/released tests/export tests/ccr/test_writing.py t
 	tests/report tests/watch tests/sync/test_slurm.py tests/sync/test_stored_shares.py
 CORES = $$($(BIN)/python -c 'from rpvalidator.sync.processes import usable_cores; print(usable_cores())')
 
-.PHONY: sync demo test limits lint deb deb-check wheel-check lowest-check sqlite-check soak fuzz bench bench-serve bench-manual clean
+.PHONY: sync demo test limits lint deb deb-check wheel-check lowest-check sqlite-check newest-check soak fuzz bench bench-serve bench-manual clean
 
 sync: $(VENV)/.product
 	$(BIN)/rpvalidator sync $(ARGS)
@@ -56,6 +57,10 @@ sqlite-check: $(VENV)/.development | $(OLD_SQLITE)/bin/sqlite3
 
 $(OLD_SQLITE)/bin/sqlite3:
 	micromamba create -q -y -p $(OLD_SQLITE) -c conda-forge sqlite=3.34
+
+newest-check:
+	test -d $(NEW_PYTHON) || micromamba create -q -y -p $(NEW_PYTHON) -c conda-forge python=3.14
+	$(MAKE) test PYTHON=$(NEW_PYTHON)/bin/python VENV=$(NEW_PYTHON)/venv ARGS="tests/store tests/simulation $(ARGS)"
 
 wheel-check: $(VENV)/.development
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \

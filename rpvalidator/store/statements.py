@@ -36,6 +36,8 @@ class _Compiler(SQLiteCompiler):
 class _Guest(SQLiteDialect_pysqlite):
     supports_statement_cache = True
     statement_compiler = _Compiler
+    # SQLAlchemy would add RETURNING by itself, and Python 3.14 then fails in `executemany`.
+    insert_returning = False
 
     def do_rollback(self, dbapi_connection: Any) -> None: ...
 

@@ -131,6 +131,7 @@ def test_only_the_rows_of_a_bad_page_are_lost(tmp_path, shape):
     with closing(connect(old, "mode=rwc")) as source, closing(connect(new, "mode=rwc")) as target:
         for each in (source, target):
             each.executescript(f"PRAGMA page_size = {PAGE}; CREATE TABLE t {shape}; BEGIN")
+        source.execute("PRAGMA secure_delete = ON")  # so that the file has each row only once
         rows = {(10**9 + 3 * n, f"<{n}>".ljust(300)) for n in range(1000)}
         source.executemany("INSERT INTO t VALUES (?,?)", sorted(rows))
         source.commit()
