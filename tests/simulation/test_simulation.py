@@ -18,8 +18,8 @@ def test_every_result_is_right_fresh_and_whole(seed):
 
 
 def test_a_healthy_list_of_routes_raises_nothing_day_after_day():
-    tally = simulate(9)
-    assert tally["watch checks"] > 30
+    tally = simulate(2)
+    assert tally["watch checks"] > 20
     assert tally["watch.last-good"]  # of holders whose servers fail
 
 

@@ -67,7 +67,10 @@ class AnyDigest:
 
 
 def signatures_waived():
-    return patch.object(signatures, "verify", lambda *arguments: None), patch.object(
+    async def verify(*arguments):
+        pass
+
+    return patch.object(signatures.verify, "steps", verify), patch.object(
         signed, "sha256", AnyDigest
     )
 
