@@ -24,7 +24,7 @@ from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.store.result import served_payloads
 from rpvalidator.store.result.published import open_published
 from rpvalidator.sync import run
-from rpvalidator.sync.collector import fair_tries, fetcher, slots
+from rpvalidator.sync.collector import backoff, fair_tries, fetcher, slots
 from rpvalidator.sync.engine import Engine, Observer
 from rpvalidator.sync.events import SystemClock
 from rpvalidator.sync.inputs import load_inputs
@@ -376,7 +376,8 @@ def _stand_ins(operator):
         (jobs, "WORTH_KEEPING", 2),
         (Engine, "_settle", settle_alone),
         (Engine, "_should_wait_to_be_whole", note_waiting),
-        (fair_tries, "LONGEST_PACE", POLL),
+        # Long enough for POLL. Any longer would excuse a lapse before rsync has been tried.
+        (fair_tries, "LONGEST_PACE", backoff.LONGEST_PAUSE),
         (Publisher, "finish", finish_unless_killed),
         (diagnosis, "decoded", decoded),
         (diagnosis, "decoded_in_steps", decoded_in_steps),
