@@ -6,8 +6,10 @@ makes short enough for the system.
 
 import os
 import stat
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +20,10 @@ from rpvalidator.model.findings import Rejection
 from rpvalidator.model.limits import Limits
 from rpvalidator.model.repository import HeldVersion
 from rpvalidator.model.rules import Rule
+
+_FOR_READING = os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW
+_ENTRIES_AHEAD = 1000
+_BYTES_AHEAD = 64 << 10  # of each file
 
 
 class _Entry(NamedTuple):
@@ -39,7 +45,7 @@ def path_in(root: Path, location: str) -> Path:
 def read_file(path: Path | str, most_bytes: int) -> bytes:
     """Neither waits on a FIFO nor follows a link. `open` would make twice the system calls."""
     try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+        descriptor = os.open(path, _FOR_READING)
         try:
             status = os.fstat(descriptor)
             if not stat.S_ISREG(status.st_mode):
@@ -68,7 +74,8 @@ def store_directory(
 
     with target() as update:
         check_time = deadline.for_storing()
-        for _, directory, name, is_directory, is_file in _walk(root, note_unlistable):
+        entries = _reading_ahead(root, _walk(root, note_unlistable))
+        for _, directory, name, is_directory, is_file in entries:
             check_time()
             if is_directory:
                 continue
@@ -84,6 +91,20 @@ def store_directory(
                 update.publish(location, content)
         update.withdraw_the_rest()
         update.held_version = HeldVersion(notes=skipped.notes())
+
+
+def _reading_ahead(root: Path, entries: Iterator[_Entry]) -> Iterator[_Entry]:
+    """Asks the disk for many small files at once. One at a time, the workers would wait for it."""
+    while group := list(islice(entries, _ENTRIES_AHEAD)):
+        for _, directory, name, _, is_file in group:
+            if is_file and sys.platform == "linux":
+                with suppress(OSError):  # reading the file reports it
+                    descriptor = os.open(f"{root}/{directory}{name}", _FOR_READING)
+                    try:
+                        os.posix_fadvise(descriptor, 0, _BYTES_AHEAD, os.POSIX_FADV_WILLNEED)
+                    finally:
+                        os.close(descriptor)
+        yield from group
 
 
 def measure(copy: Path) -> tuple[int, int]:
