@@ -316,8 +316,9 @@ def _tls_context(ca_bundle: Path | None) -> ssl.SSLContext:
     system = ssl.get_default_verify_paths()
     paths = [named] if named else list(filter(None, (system.cafile, system.capath)))
     try:
+        versions = [(str(each), os.stat(each).st_ctime_ns) for each in paths]
         with _loading:
-            return _load_cas(*((str(each), os.stat(each).st_ctime_ns) for each in paths))
+            return _load_cas(*versions)
     except OSError as error:
         raise Rejection(Rule.LOCAL_CA_BUNDLE, f"{paths[0]}: {error.strerror or error}") from None
 
