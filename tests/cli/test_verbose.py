@@ -105,7 +105,7 @@ def test_back_off_and_its_early_end(lab, server, logged):
     isp.publish(next_update=int(lab.clock) + 14 * HOUR + 10 * MINUTE)
     lab.validate()
     server.answers["/other/notification.xml"] = lambda to: to.reply(500)
-    for pause in (0, 4 * HOUR, 4 * HOUR, MINUTE):
+    for pause in (0, 8 * HOUR, MINUTE, MINUTE):
         lab.wait(pause)
         lab.sync()
     assert logged(dead.notify)[-1].endswith("Z: back-off after 3 failures")

@@ -1,9 +1,11 @@
 """RRDP when all goes well, or needs only the snapshot, over real TLS."""
 
 import threading
+from contextlib import suppress
 
 import pytest
 
+from rpvalidator import NotPublishedError
 from rpvalidator.fetch.rrdp_xml import parse_changes, parse_notification
 from rpvalidator.model.times import HOUR
 from tests.support.catalogue import provokes
@@ -154,6 +156,27 @@ def test_after_an_outage_of_our_own_every_repository_is_tried_at_once(lab, serve
         lab.wait(5 * HOUR)
         lab.sync()
     del server.answers[NOTIFY]
+    assert lab.sync().codes == set()
+
+
+@pytest.mark.parametrize("clock_step", [0, -240 * HOUR])
+def test_a_failure_before_an_outage_of_our_own_starts_no_pause_in_it(lab, server, isp, clock_step):
+    other = lab.new_repository("other")
+    lab.ca("far", repository=other).roa(2, "11.0.0.0/8")
+    lab.validate()
+    server.answers["/other/notification.xml"] = lambda to: to.reply(503)
+    for _ in range(2):
+        lab.wait(HOUR)
+        lab.sync()
+    server.answers[NOTIFY] = lambda to: to.reply(503)
+    lab.clock += clock_step
+    with suppress(NotPublishedError):  # under a wrong clock, no trust anchor is valid
+        lab.sync()
+    lab.clock -= clock_step
+    for _ in range(2):
+        lab.wait(5 * HOUR)
+        lab.sync()
+    server.answers.clear()
     assert lab.sync().codes == set()
 
 

@@ -19,12 +19,13 @@ def after_failure(
 ) -> FetchHealth:
     """A repository that has been dead for over an hour rests for a quarter of that time.
 
-    Unless others have answered meanwhile, the outage may be ours, and may end at any moment.
+    Both times are counted at the last answer from another repository. What has failed since then
+    may be our own network, which may come back at any moment.
     """
     since, failures = min(health.failing_since or now, now), health.failures + 1
     pause: float = min(retry_after, _LONGEST_RETRY_AFTER)
-    if failures >= 3 and now - since > HOUR and since + 10 * MINUTE < others_answered_at:
-        pause = max(pause, min((now - since) / 4, LONGEST_PAUSE))
+    if failures >= 3 and (dead_for := others_answered_at - since) > HOUR:
+        pause = max(pause, others_answered_at + min(dead_for / 4, LONGEST_PAUSE) - now)
     return replace(
         health,
         attempted_at=now,
