@@ -23,6 +23,7 @@ from rpvalidator.objects.der import (
 )
 from rpvalidator.objects.names import RdnSequence, read_issuer, read_name
 from rpvalidator.objects.oids import Oid
+from rpvalidator.objects.steps import Stepwise, next_step
 
 
 @asn1.sequence
@@ -102,9 +103,10 @@ class Certificate(NamedTuple):
     deviations: tuple[str, ...]
 
 
-def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
+@Stepwise
+async def decode_certificate(data: bytes, role: Role | None = None) -> Certificate:
     """Decode a `.cer` file. If `role` is None, the content decides between CA and router."""
-    return read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
+    return await read_certificate(decode(Signed, data, Rule.CERT_MALFORMED), role)
 
 
 def read_unchecked(signed: Signed) -> tuple[TbsCertificate, dict[Oid, bytes]]:
@@ -124,8 +126,10 @@ def is_self_issued(data: bytes) -> bool:
     return not has_crl and read_issuer(fields.issuer) == read_name(fields.subject)
 
 
-def read_certificate(signed: Signed, role: Role | None) -> Certificate:
+async def read_certificate(signed: Signed, role: Role | None) -> Certificate:
+    await next_step()
     fields = decode(TbsCertificate, signed.to_be_signed, Rule.CERT_MALFORMED)
+    await next_step()
     not_before, not_after = _check_fields(fields, role)
     signature = keys.signature_value(signed, fields.algorithm)
     issuer, subject = read_issuer(fields.issuer), read_name(fields.subject)
@@ -137,6 +141,7 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     extensions.check_subject_key_identifier(values[oids.SUBJECT_KEY_IDENTIFIER], key_id)
     extensions.check_key_usage(values[oids.KEY_USAGE], ca=role.is_ca)
     extensions.check_policies(values[oids.CERTIFICATE_POLICIES])
+    await next_step()
     resources = read_resources(values.get(oids.IP_RESOURCES), values.get(oids.AS_RESOURCES))
     publication, locations = _read_for_role(role, values, resources)
     authority_key_id, crl_uris, issuer_uri = _read_issuer_references(values)
@@ -148,6 +153,7 @@ def read_certificate(signed: Signed, role: Role | None) -> Certificate:
     if authority_key_id == key_id and role is Role.END_ENTITY:  # for a CA, this is a loop
         deviations += (Rule.CERT_KEY_REUSED.code,)
     signed_bytes = asn1.encode_der(signed.to_be_signed)
+    await next_step()
     return Certificate(
         role,
         fields.serial,

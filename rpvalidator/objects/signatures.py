@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from rpvalidator.model.findings import Rejection
 from rpvalidator.model.rules import Rule
 from rpvalidator.objects.keys import RsaKey, load_rsa_key
-from rpvalidator.objects.steps import Stepwise, hand_over
+from rpvalidator.objects.steps import Stepwise, next_step
 
 Key = RsaKey | bytes
 """A loaded key, or the SubjectPublicKeyInfo of a key that is used only once."""
@@ -18,16 +18,10 @@ _HASH = SHA256()
 
 @Stepwise
 async def verify(key: Key, signature: bytes, message: bytes, rule: Rule) -> None:
-    loaded, is_valid = load_rsa_key(key) if isinstance(key, bytes) else key, False
-
-    def check() -> None:
-        nonlocal is_valid
-        try:
-            loaded.verify(signature, message, _PADDING, _HASH)
-        except InvalidSignature:
-            return
-        is_valid = True
-
-    await hand_over([check])
-    if not is_valid:
-        raise Rejection(rule)
+    await next_step()
+    loaded = load_rsa_key(key) if isinstance(key, bytes) else key
+    try:
+        loaded.verify(signature, message, _PADDING, _HASH)
+    except InvalidSignature:
+        raise Rejection(rule) from None
+    await next_step()

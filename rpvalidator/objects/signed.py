@@ -87,7 +87,7 @@ async def decode_signed_object(
     """RFC 6488 3, steps 1 and 2. Step 3, the path, needs the issuer."""
     signed_data, deviations = _decode_wrapper(data)
     content, signed_certificate, signer = _check_signed_data(signed_data, content_type)
-    certificate = read_certificate(signed_certificate, role)
+    certificate = await read_certificate(signed_certificate, role)
     _check_signer(signer, certificate)
 
     attributes = _index_attributes(signer.signed_attributes)

@@ -1,7 +1,7 @@
-"""Work in steps, so that the signatures of many objects are verified in one go.
+"""Work in steps, so that one step is taken for many objects before the next begins.
 
-RSA and the interpreter push each other out of the processor's caches. So the code that checks an
-object is a coroutine, which hands over each verification and waits for it. It needs no event loop.
+RSA, the DER decoder and the interpreter push each other out of the processor's caches. So the code
+that checks an object is a coroutine, which pauses between them. It needs no event loop.
 """
 
 from collections.abc import Callable, Coroutine, Generator, Iterable
@@ -11,14 +11,12 @@ from typing import Any, Generic, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Call = Callable[[], None]
-Steps = Coroutine[list[Call], None, T]
+Steps = Coroutine[None, None, T]
 
 
 @coroutine
-def hand_over(calls: list[Call]) -> Generator[list[Call], None, None]:
-    """Ends a step. The calls have been made when this returns."""
-    yield calls
+def next_step() -> Generator[None, None, None]:
+    yield
 
 
 async def together(works: Iterable[Steps[T]]) -> list[T]:
@@ -27,15 +25,14 @@ async def together(works: Iterable[Steps[T]]) -> list[T]:
     results: list[Any] = [None] * len(unfinished)
     try:
         while unfinished:
-            calls: list[Call] = []
             for index, work in list(unfinished.items()):
                 try:
-                    calls += work.send(None)
+                    work.send(None)
                 except StopIteration as end:
                     results[index] = end.value
                     del unfinished[index]
             if unfinished:
-                await hand_over(calls)
+                await next_step()
     finally:
         for work in unfinished.values():
             work.close()
@@ -45,8 +42,7 @@ async def together(works: Iterable[Steps[T]]) -> list[T]:
 def finish(work: Steps[T]) -> T:
     try:
         while True:
-            for call in work.send(None):
-                call()
+            work.send(None)
     except StopIteration as end:
         result: T = end.value
         return result

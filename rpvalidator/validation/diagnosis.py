@@ -15,7 +15,7 @@ from rpvalidator.model.times import format_time
 from rpvalidator.model.uri import split_file
 from rpvalidator.objects.crl import Crl, decode_crl
 from rpvalidator.objects.manifest import Manifest, decode_manifest
-from rpvalidator.objects.steps import Stepwise
+from rpvalidator.objects.steps import Stepwise, next_step
 from rpvalidator.validation.cache_interface import Cache, Copy, File, Listing
 from rpvalidator.validation.clock import Clock
 from rpvalidator.validation.decoded import decoded, decoded_in_steps
@@ -90,6 +90,7 @@ async def diagnose(context: Context, name: str, listing: Listing, newest: Copy |
 @Stepwise
 async def acquire_crl(context: Context, file: File) -> Crl | Reason:
     data = context.cache.read(file)
+    await next_step()
     try:
         crl = decoded(decode_crl, data)
         await check_issued_by.steps(crl.signature, context.authority)
@@ -118,6 +119,7 @@ async def _acquire_manifest(
     cause = f"{name} is absent"
     if name in listing:
         data = context.cache.read(listing[name])
+        await next_step()
         try:
             manifest = await _verify_manifest(context, name, data)
             if newest and newest.sha256 != listing[name].sha256:

@@ -12,6 +12,7 @@ from rpvalidator.model.rules import Rule
 from rpvalidator.model.times import NEVER
 from rpvalidator.objects.crl import Crl
 from rpvalidator.objects.manifest import decode_manifest
+from rpvalidator.objects.steps import next_step
 from rpvalidator.validation.cache_interface import Copy, Listing, Memory
 from rpvalidator.validation.decoded import decoded
 from rpvalidator.validation.diagnosis import (
@@ -77,6 +78,7 @@ async def _judge(
 ) -> Judgement:
     choice = _choose(context, fresh, present, memory)
     products, crl_expires = await _products_of(context, choice, known)
+    await next_step()
     _report(context, products, fresh, choice, present, memory)
     used = choice.diagnosis.manifest if choice.diagnosis else None
     ends = [used.next_update, used.signed.certificate.not_after] if used else []

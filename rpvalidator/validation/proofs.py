@@ -21,7 +21,7 @@ from rpvalidator.objects.roa import Roa, decode_roa
 from rpvalidator.objects.steps import Steps, Stepwise, together
 from rpvalidator.objects.tak import decode_tak
 from rpvalidator.validation.cache_interface import Cache, File, Listing
-from rpvalidator.validation.decoded import decoded, decoded_in_steps
+from rpvalidator.validation.decoded import decoded_in_steps
 from rpvalidator.validation.path import Authority, Subject, check_issued_by
 
 
@@ -86,7 +86,7 @@ async def prove(name: str, data: bytes, issuer: Authority) -> Proof | Reason:
     product: Any
     try:
         if name.endswith(".cer"):
-            product = certificate = decoded(decode_certificate, data)
+            product = certificate = await decoded_in_steps(decode_certificate, data)
             deviations = certificate.deviations
         else:
             product = await decoded_in_steps(_DECODERS[name[-4:]], data)

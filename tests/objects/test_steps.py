@@ -1,25 +1,24 @@
 """Objects that take their steps together get the verdicts that they would get alone."""
 
 import inspect
-from functools import partial
 
 import pytest
 
-from rpvalidator.objects.steps import finish, hand_over, together
+from rpvalidator.objects.steps import finish, next_step, together
 
 
 async def work(name, steps, taken):
     for step in range(steps):
-        taken.append(name)
-        await hand_over([partial(taken.append, f"{name}{step}")])
+        taken.append(f"{name}{step}")
+        await next_step()
     return name
 
 
-def test_the_calls_of_one_step_are_made_together():
+def test_every_work_takes_a_step_before_any_takes_the_next():
     taken = []
     inner = together([work("b", 1, taken), work("c", 2, taken)])
     assert finish(together([work("a", 3, taken), inner])) == ["a", ["b", "c"]]
-    assert taken == ["a", "b", "c", "a0", "b0", "c0", "a", "c", "a1", "c1", "a", "a2"]
+    assert taken == ["a0", "b0", "c0", "a1", "c1", "a2"]
 
 
 def test_an_error_closes_the_other_works():
