@@ -381,7 +381,6 @@ def _stand_ins(operator):
         (Publisher, "finish", finish_unless_killed),
         (diagnosis, "decoded", decoded),
         (diagnosis, "decoded_in_steps", decoded_in_steps),
-        (proofs, "decoded", decoded),
         (proofs, "decoded_in_steps", decoded_in_steps),
         (validator, "fingerprint", lambda policy: "simulated"),
         (run, "_is_check_due", lambda *arguments: False),
