@@ -366,6 +366,7 @@ def _stand_ins(operator):
         (signatures.verify, "steps", verify),
         (Deadline, "__enter__", lambda self: self),  # its timer would count real seconds
         (https, "Client", operator.network.client),
+        (fetcher, "Lock", operator.timeline.lock),
         (fetcher, "Rsync", operator.network.rsync),
         (fetcher, "find_rsync", lambda: "rsync"),
         (slots, "Thread", operator.timeline.thread),

@@ -56,10 +56,28 @@ class Timeline:
         thread = self._current
         thread.wake_after(seconds)
         deadline.watch(lambda: thread.wake_after(0))
-        self._main.release()
-        thread.turn.acquire()
+        thread.pause()
         deadline.watch(None)
         deadline.check()
+
+    def lock(self):
+        """In place of `threading.Lock`, where its holder may sleep."""
+        return _Lock(self)
+
+
+class _Lock:
+    def __init__(self, timeline):
+        self._timeline, self._is_taken = timeline, False
+
+    def __enter__(self):
+        thread = self._timeline._current
+        while self._is_taken:
+            thread.wake_after(1)
+            thread.pause()
+        self._is_taken = True
+
+    def __exit__(self, *exception):
+        self._is_taken = False
 
 
 class _Thread:
@@ -75,6 +93,10 @@ class _Thread:
     def join(self, timeout):
         while not self._has_ended:
             self._resume(self._wakes)
+
+    def pause(self):
+        self._timeline._main.release()
+        self.turn.acquire()
 
     def wake_after(self, seconds):
         wakes = self._wakes
