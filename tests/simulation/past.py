@@ -56,16 +56,8 @@ class RouterLog:
             then = as_of(published, at)
         except PastError as refusal:
             if Why.CLOCK.words in str(refusal):
-                starts = [start for start, *_ in self._results]
-                assert any(
-                    max(
-                        (each for each in starts[: starts.index(last)] if each <= back),
-                        default=back,
-                    )
-                    <= at
-                    <= last
-                    for back, last in steps
-                ), f"--at blames the clock for {when}"
+                is_doubtful = (self._last_sound(back, last) <= at <= last for back, last in steps)
+                assert any(is_doubtful), f"--at blames the clock for {when}"
                 return "unknown"
             assert not held.run.is_whole_at(at), f"--at refuses, but routers had a table: {refusal}"
             return "of No Data"
@@ -83,6 +75,13 @@ class RouterLog:
             covering = {vrp for vrp in table if _prefix(vrp[1]).covers(route)}
             assert set(period.vrps) == covering, f"the timeline of {route} is wrong at {when}"
         return "answered"
+
+    def _last_sound(self, back, last):
+        """The last recorded time before a step back. A run records only its latest renewal."""
+        starts = [start for start, *_ in self._results]
+        earlier = self._results[: starts.index(last) + 1]
+        renewed = {held.run.published_at: start for start, held, _ in earlier}
+        return max((each for each in (*renewed, *renewed.values()) if each <= back), default=back)
 
 
 def _with_expiries(published):
