@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from rpvalidator import NotPublishedError
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.sync.engine import Observer
 from rpvalidator.sync.events import SystemClock
@@ -100,6 +101,27 @@ def test_a_killed_point_with_no_last_result_stays_unjudged(lab, killer, monkeypa
         patch.setattr(Walk, "fill_in_unjudged", fill_in_twice)
         lab.validate()
     assert unjudged == [(new.directory, False)] * 2
+
+
+@pytest.mark.parametrize("was_known", [False, True])
+def test_a_covering_vrp_is_not_published_without_a_killed_customer(lab, killer, was_known):
+    """The provider's gain hides the loss, so the totals do not show that anything is missing."""
+    provider = lab.ca("provider")
+    provider.roa(5, "13.0.0.0/8")
+    provider.ca("customer").roa(6, "13.6.0.0/16")
+    if was_known:
+        lab.validate()
+        lab.anchor.withdraw("provider.cer")
+        lab.validate()
+        lab.anchor.certify(provider)
+    killer.left = 99
+    killer.wants = lambda jobs: any(b"/customer/" in job.lineage[0] for job in jobs)
+    with pytest.raises(NotPublishedError, match="worker processes were killed"):
+        lab.validate()
+    assert 5 not in read_result(lab.data_dir).asns
+
+    killer.left = 0
+    assert lab.sync().asns == {1, 2, 3, 4, 5, 6}
 
 
 def test_a_server_tries_again_after_a_pause(lab, killer):

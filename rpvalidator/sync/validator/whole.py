@@ -84,6 +84,8 @@ class Wholeness:
         roots, excused = self._walk.roots.values(), now + self._tries.next_sync_within
         if is_tried is None:
             return whole_until(roots, lambda point: excused)
+        if not all(point.usable for point in self._walk.killed):  # it may lack any number
+            return 0
         missing = sum(self._missing(name, now, is_tried, has_time) for name in self._anchors)
         if missing == inf:  # the tree need not be read
             return 0
@@ -101,30 +103,24 @@ class Wholeness:
         points = root.subtree if root else tuple
         before = self._last_counts.by_anchor.get(name, 0) if self._last_counts else 0
 
-        def fall() -> int:
-            return max(before - sum(each.vrp_count for each in points()), 0)
+        if root not in self._served:
+            if name in self._given_up and not (root and root.usable):
+                return 0
+            # The anchor is new, has a new key, or has come back. It joins the result in one piece.
+            is_judging = any(each.ta == name and not each.usable for each in walk.unjudged())
+            if (
+                is_judging
+                or collector.is_anchor_coming(name)
+                or not all(each.usable or is_tried(each) for each in points())
+            ):
+                return inf if has_time and (is_judging or collector.can_fetch) else before
 
-        def lacks_a_copy() -> bool:
-            """Damage may have cost the copy that would have stood in for a failing server."""
-            counts, sources = self._last_counts, map(collector.sources.wanted_by.get, points())
-            if not (self._is_rebuilt and counts and now <= counts.whole_until):
-                return False
-            return root is None or any(source and source.copy is None for source in sources)
-
-        if root in self._served:
-            is_killed = any(each.ta == name and not each.usable for each in walk.killed)
-            return fall() if is_killed or lacks_a_copy() else 0
-        if name in self._given_up and not (root and root.usable):
-            return 0
-        # The anchor is new, has a new key, or has come back. It joins the result in one piece.
-        is_judging = any(each.ta == name and not each.usable for each in walk.unjudged())
-        if (
-            is_judging
-            or collector.is_anchor_coming(name)
-            or not all(each.usable or is_tried(each) for each in points())
-        ):
-            return inf if has_time and (is_judging or collector.can_fetch) else before
-        return fall() if lacks_a_copy() else 0
+        # Damage may have cost the copy that would have stood in for a failing server.
+        if self._is_rebuilt and self._last_counts and now <= self._last_counts.whole_until:
+            sources = map(collector.sources.wanted_by.get, points())
+            if root is None or any(source and source.copy is None for source in sources):
+                return max(before - sum(each.vrp_count for each in points()), 0)
+        return 0
 
 
 def why_not_whole(collector: Collector, walk: Walk, now: int) -> str:
@@ -144,6 +140,6 @@ def why_not_whole(collector: Collector, walk: Walk, now: int) -> str:
             f"really {format_time(now)[:10]}"
         )
     return (
-        "the result would lack over a hundredth of the VRPs, so good routes would be invalid: "
+        "the result could lack over a hundredth of the VRPs, so good routes would be invalid: "
         f"{cause}. `rpvalidator sync --accept-drop` publishes it anyway"
     )
