@@ -79,6 +79,21 @@ def test_a_step_back_that_would_cost_one_ca_of_several(lab, old_anchor):
     assert lab.sync(accept_drop=True).asns == {2, 3}
 
 
+def test_a_step_back_that_would_cost_most_vrps_is_not_outvoted_by_small_cas(lab, old_anchor):
+    large, *small = old_anchor
+    lab.validate()
+    lab.wait(5 * HOUR)
+    large.roa(1, "10.1.0.0/16", "10.2.0.0/16")
+    lab.validate()
+    lab.wait(-2 * HOUR)
+    for ca in small:
+        ca.publish()
+    with pytest.raises(NotPublishedError, match="is the time really"):
+        lab.validate()
+    lab.wait(2 * HOUR)
+    assert lab.sync().asns == {1, 2, 3}
+
+
 def test_a_first_run_with_a_slow_clock(lab, old_anchor):
     lab.clock -= 2 * HOUR
     with pytest.raises(NotPublishedError, match="manifests of 3 CAs are not valid yet"):

@@ -50,7 +50,8 @@ def check_clock(
     if previous and now < previous.validated_at:
         harmed = [each for each in premature if _products(each) < judged[each].products_before]
         share = evidence.share(harmed, Timing.PREMATURE)
-        if share > 1 / 2 or (share and not evidence.outvote(premature)):
+        is_most = share > 1 / 2 or _had_most_vrps(harmed, previous)
+        if is_most or (share and not evidence.outvote(premature)):
             last = format_time(previous.validated_at)
             _refuse(
                 f"the last result is of {last}, and objects that it used are not valid yet", now
@@ -67,8 +68,7 @@ def check_clock(
         silent = [each for each in unanswered if each in judged and not each.usable]
         enough *= 1 - evidence.share(silent)
         is_most = evidence.share(harmed, Timing.LAPSED) > enough and not evidence.outvote(lapsed)
-        has_most_vrps = 2 * sum(each.owed for each in lapsed) > previous.counts.vrps
-        if is_most or (has_most_vrps and not is_confirmed(walk, now)):
+        if is_most or (_had_most_vrps(lapsed, previous) and not is_confirmed(walk, now)):
             _refuse("most manifests have lapsed at once, and no newer ones are current", now)
 
 
@@ -108,6 +108,10 @@ class _Evidence(NamedTuple):
 def _mean(shares: list[float | None]) -> float | None:
     known = [each for each in shares if each is not None]
     return sum(known) / len(known) if known else None
+
+
+def _had_most_vrps(points: list[Point], previous: Run) -> bool:
+    return 2 * sum(each.owed for each in points) > previous.counts.vrps
 
 
 def _products(point: Point) -> int:
