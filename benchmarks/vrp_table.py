@@ -45,19 +45,19 @@ def invented_vrps(count: int) -> list[Triple]:
 
 
 def publish(data_dir: Path, vrps: Iterable[Triple]) -> float:
-    """Add VRPs in one run, over as many points as the RPKI has. Gives the time of the commit."""
+    """Add VRPs in one run, at as many new points as the RPKI has. Gives the time of the commit."""
     now = int(time.time())
-    by_point: dict[int, list[VrpRow]] = {}
-    for asn, prefix, most in vrps:
-        point = 1 + asn % _POINTS
-        row = VrpRow(Prefix.parse(prefix).pack(), prefix, most, asn, now + 365 * DAY)
-        by_point.setdefault(point, []).append(row)
-
     data_dir.mkdir(exist_ok=True)
     with Database(data_dir / DATABASE_NAME) as database:
         previous = last_run(database.reader)
         number = previous.id + 1 if previous else 1
         run = Run(number, now, now, now, False, 0, VERSION, "rfc9286", "", 10_000, Counts(), ())
+        by_point: dict[int, list[VrpRow]] = {}
+        for asn, prefix, most in vrps:
+            point = (number - 1) * _POINTS + 1 + asn % _POINTS
+            row = VrpRow(Prefix.parse(prefix).pack(), prefix, most, asn, now + 365 * DAY)
+            by_point.setdefault(point, []).append(row)
+
         with database.transaction() as connection:
             connection.executemany(
                 "REPLACE INTO path_expiries (point_id, expires, ta) VALUES (?, ?, 'bench')",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from rpvalidator.model.shares import fair_shares
 from rpvalidator.model.times import HOUR, MINUTE
 from rpvalidator.rtr.follower import Follower
-from rpvalidator.store.publishing import slurm, thinning
+from rpvalidator.store.publishing import points, slurm, thinning
 from rpvalidator.store.publishing.publisher import Publisher
 from rpvalidator.sync import stored_tree
 from rpvalidator.sync.engine import Observer
@@ -241,6 +241,25 @@ def test_the_exceptions_may_change_between_two_results_of_one_engine(lab, honest
     monkeypatch.setattr(Publisher, "_settle_payloads", settle)
     serve(lab, Operator())
     assert results == [(set(), 0), ({1, 7}, 2), ({7}, 1), ({1}, 1)]
+
+
+def test_a_change_to_one_roa_rewrites_no_other_payload(lab, monkeypatch):
+    for asn in (1, 2, 3):
+        lab.anchor.roa(asn, f"10.{asn}.0.0/16", file=f"{asn}.roa")
+    lab.anchor.aspa(1, 2)
+    lab.validate()
+    written = []
+
+    def insert_rows(cursor, table, columns, point_id, values, real=points.insert_rows):
+        if table in ("point_vrps", "point_providers"):
+            written.extend(values[1 :: len(columns)])
+        real(cursor, table, columns, point_id, values)
+
+    monkeypatch.setattr(points, "insert_rows", insert_rows)
+    lab.anchor.roa(2, "10.4.0.0/16", file="2.roa")
+    lab.anchor.withdraw("3.roa")
+    assert lab.validate().vrps == {(1, "10.1.0.0/16", 16), (2, "10.4.0.0/16", 16)}
+    assert written == ["10.4.0.0/16"]
 
 
 def test_a_result_with_the_same_payloads_leaves_the_exceptions_alone(lab, honest, monkeypatch):

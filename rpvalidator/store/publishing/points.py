@@ -1,5 +1,6 @@
 """Storing the points that have changed, and the results of those that were judged."""
 
+import json
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import fields
 from functools import cache
@@ -8,7 +9,7 @@ from operator import attrgetter
 from sqlite3 import Cursor
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import func, select
 from sqlalchemy.schema import CreateIndex, DropIndex
 
 from rpvalidator.model.ca_tree import Point, TreeChanges
@@ -22,10 +23,8 @@ from rpvalidator.store.publishing.rows import PointRows, decode_payloads, flatte
 from rpvalidator.store.schema import file_statuses, metadata, points
 from rpvalidator.store.statements import among, compiled, replacing, slot, taking
 
-_PAYLOAD_TABLES = [
-    metadata.tables[name] for kind in KINDS for name in (kind.table, kind.withheld_table)
-]
-
+_PAYLOAD_TABLES = [metadata.tables[kind.table] for kind in KINDS]
+_WITHHELD_TABLES = [metadata.tables[kind.withheld_table] for kind in KINDS]
 
 _NAMES = [each.name for each in fields(Point)]
 COLUMNS = _NAMES[: _NAMES.index("expires")]
@@ -36,14 +35,12 @@ _SAVE_EXPIRY = taking(replacing(schema.path_expiries), "point_id", "expires", "t
 _SAVE_MEMORY = taking(replacing(schema.point_memories), "point_id", "memory")
 _SAVE_PROOFS = taking(replacing(schema.point_proofs), "point_id", "proofs")
 _DELETE_PROOFS = compiled(schema.point_proofs.delete().filter_by(point_id=slot(1)))
-_STATUSES = compiled(select(*file_statuses.c[FileStatus._fields]).filter_by(point_id=slot(1)))
-_DELETE_STATUS = compiled(file_statuses.delete().filter_by(point_id=slot(1), name=slot(2)))
 
 _ROWS_IN_AN_INSERT = 16  # each smaller number is also a statement in the driver's cache of 128
 
 
 def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[Point]) -> set[int]:
-    """Also clears the results that are replaced, and those of points that have left the tree.
+    """Also clears the rows that are written anew, and those of points that have left the tree.
 
     Returns the judged points whose payloads are unchanged, and so have stayed.
     """
@@ -56,7 +53,8 @@ def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[
     forgotten = [point.id for point in changes.forgotten if point.stored]
     for tables, point_ids in (
         ([schema.point_manifests], replaced),
-        (_PAYLOAD_TABLES, [each for each in replaced if each not in kept]),
+        (_WITHHELD_TABLES, [each for each in replaced if each not in kept]),
+        (_PAYLOAD_TABLES, [each for each in replaced if hashes.get(each) is None]),
         ([file_statuses, schema.point_proofs, schema.point_subjects, schema.path_expiries], lost),
         ([schema.point_memories], forgotten),
     ):
@@ -86,13 +84,15 @@ def insert_results(
     for index in indexes:  # building an index afterwards is much quicker
         connection.run(DropIndex(index))
     cursor = connection.cursor()  # saves making a cursor for each of many inserts
+    write = insert_rows if is_first else _replace_rows
     for rows, repository in results:
         point_id = rows.point_id
-        payloads = {} if point_id in kept else decode_payloads(rows.payloads)
-        for kind in KINDS:
-            if values := payloads.get(kind.name):
-                insert_rows(cursor, kind.table, kind.row_type._fields, point_id, values)
-        _replace_statuses(cursor, point_id, rows.statuses)
+        if point_id not in kept:
+            payloads = decode_payloads(rows.payloads)
+            for kind in KINDS:
+                values = payloads.get(kind.name, ())
+                write(cursor, kind.table, kind.row_type._fields, point_id, values)
+        _replace_rows(cursor, file_statuses.name, FileStatus._fields, point_id, rows.statuses)
         insert_rows(cursor, "point_manifests", ManifestRow._fields, point_id, rows.manifest)
         if rows.memory:
             cursor.execute(_SAVE_MEMORY, (point_id, rows.memory))
@@ -106,13 +106,29 @@ def insert_results(
         connection.run(CreateIndex(index))
 
 
-def _replace_statuses(cursor: Cursor, point_id: int, values: Sequence[Any]) -> None:
-    """A registry has tens of thousands, and its new manifest changes few of them."""
-    if stored := set(cursor.execute(_STATUSES, (point_id,))):
-        current = set(zip(*[iter(values)] * len(FileStatus._fields), strict=True))
-        cursor.executemany(_DELETE_STATUS, ((point_id, name) for *_, name in stored - current))
-        values = flatten(current - stored)
-    insert_rows(cursor, file_statuses.name, FileStatus._fields, point_id, values)
+def _replace_rows(
+    cursor: Cursor, table: str, columns: tuple[str, ...], point_id: int, values: Sequence[Any]
+) -> None:
+    """Rewrites only the rows of files that differ. A new manifest changes few of a CA's files."""
+    reading, deleting = _reading_and_deleting(table, columns)
+    if stored := set(cursor.execute(reading, (point_id,))):
+        rows, file = (
+            list(zip(*[iter(values)] * len(columns), strict=True)),
+            columns.index("file_id"),
+        )
+        differing = {row[file] for row in stored.symmetric_difference(rows)}
+        cursor.execute(deleting, (point_id, json.dumps(list(differing))))
+        values = flatten(row for row in rows if row[file] in differing)
+    insert_rows(cursor, table, columns, point_id, values)
+
+
+@cache
+def _reading_and_deleting(name: str, columns: tuple[str, ...]) -> tuple[str, str]:
+    table = metadata.tables[name]
+    is_own = table.c.point_id == slot(1)
+    is_listed = table.c.file_id.in_(select(func.json_each(slot(2)).table_valued("value")))
+    reading, deleting = select(*table.c[columns]), table.delete().where(is_listed)
+    return compiled(reading.where(is_own)), compiled(deleting.where(is_own))
 
 
 def insert_rows(
