@@ -5,7 +5,6 @@ after a new manifest, a new CRL or a change of resources, and under another file
 """
 
 from collections.abc import Iterator
-from itertools import starmap
 from pathlib import PurePath
 from traceback import extract_tb
 from typing import Any, NamedTuple
@@ -125,8 +124,10 @@ def prove_in_groups(
 ) -> Iterator[Steps[list[Named]]]:
     """Each product's name and proof, in order of name. A group is small enough to hold at once."""
 
-    async def named(name: str, proof: Proof | Reason | None, data: bytes) -> Named:
-        return name, proof or await prove.steps(name, data, issuer)
+    async def proved(group: list[tuple[str, Proof | Reason | None, bytes]]) -> list[Named]:
+        works = (prove.steps(name, data, issuer) for name, proof, data in group if not proof)
+        new = iter(await together(works))
+        return [(name, proof or next(new)) for name, proof, _ in group]
 
     group, size = [], 0
     for name in sorted(each for each in files if each.endswith(PRODUCT_EXTENSIONS)):
@@ -135,9 +136,9 @@ def prove_in_groups(
         group.append((name, proof, data))
         size += max(len(data), _LEAST_BYTES)
         if size >= _BYTES_IN_A_GROUP:
-            yield together(starmap(named, group))
+            yield proved(group)
             group, size = [], 0
-    yield together(starmap(named, group))
+    yield proved(group)
 
 
 def _entries(statement: Statement) -> int:
