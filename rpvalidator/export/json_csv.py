@@ -6,7 +6,7 @@ from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from functools import cache
 
-from rpvalidator.model.payloads import Aspa, RouterKey, Vrp
+from rpvalidator.model.payloads import Aspa, RouterKey, Vrp, VrpFields
 from rpvalidator.model.streaming import in_batches, json_array
 from rpvalidator.model.text import printable
 from rpvalidator.model.times import format_time
@@ -58,7 +58,7 @@ def as_json(published: Published) -> Iterator[str]:
     yield from json_array(  # each is a `vrp_record`
         f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
         f'"ta": {quoted(ta)}, "expires": {expires}}}'
-        for asn, prefix, max_length, ta, expires in served_payloads.vrps(published)
+        for asn, prefix, max_length, ta, expires in served_payloads.vrp_fields(published)
     )
     yield ',\n"bgpsec_keys": '
     yield from json_array(
@@ -82,10 +82,10 @@ def _count(published: Published) -> Counts:
 
 
 def as_csv(published: Published) -> Iterator[str]:
-    return vrps_as_csv(served_payloads.vrps(published))
+    return vrps_as_csv(served_payloads.vrp_fields(published))
 
 
-def vrps_as_csv(vrps: Iterable[Vrp]) -> Iterator[str]:
+def vrps_as_csv(vrps: Iterable[VrpFields]) -> Iterator[str]:
     yield "ASN,IP Prefix,Max Length,Trust Anchor,Expires\n"
     cell = cache(csv_cell)
     yield from in_batches(

@@ -45,7 +45,7 @@ def as_openbgpd(published: Published) -> Iterator[str]:
     yield from in_batches(
         f"\t{prefix}{'' if prefix.endswith(f'/{most}') else f' maxlen {most}'} "
         f"source-as {asn}{_expiry(published, expires)}\n"
-        for asn, prefix, most, _, expires in served_payloads.vrps(published)
+        for asn, prefix, most, _, expires in served_payloads.vrp_fields(published)
     )
     yield "}\n"
 

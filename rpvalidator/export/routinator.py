@@ -27,7 +27,7 @@ def as_bird2(published: Published) -> Iterator[str]:
     """Only the routes, of both families. The operator's configuration has the tables."""
     return in_batches(
         f"route {prefix} max {max_length} as {asn};\n"
-        for asn, prefix, max_length, _, _ in served_payloads.vrps(published)
+        for asn, prefix, max_length, _, _ in served_payloads.vrp_fields(published)
     )
 
 
@@ -57,7 +57,7 @@ def as_csvcompat(published: Published) -> Iterator[str]:
     yield '"ASN","IP Prefix","Max Length","Trust Anchor"\n'
     yield from in_batches(
         f'"AS{asn}","{prefix}","{max_length}",{quoted(ta)}\n'
-        for asn, prefix, max_length, ta, _ in served_payloads.vrps(published)
+        for asn, prefix, max_length, ta, _ in served_payloads.vrp_fields(published)
     )
 
 

@@ -30,7 +30,7 @@ def as_slurm(published: Published, version: int = 1) -> Iterator[str]:
 
 def _prefixes(published: Published) -> Iterator[str]:
     quoted = cache(json.dumps)
-    for asn, prefix, max_length, ta, _ in served_payloads.vrps(published):
+    for asn, prefix, max_length, ta, _ in served_payloads.vrp_fields(published):
         yield (
             f'{{"asn": {asn}, "prefix": "{prefix}", "maxPrefixLength": {max_length}, '
             f'"comment": {quoted(ta)}}}'

@@ -25,6 +25,10 @@ class Vrp(NamedTuple):
     expires: int
 
 
+VrpFields = tuple[int, str, int, str, int]
+"""Those of a `Vrp`. An export of a million is a sixth quicker with plain tuples."""
+
+
 class RouterKey(NamedTuple):
     """A BGPsec router key (RFC 8209). `public_key` is a DER SubjectPublicKeyInfo."""
 

@@ -126,7 +126,7 @@ def write_origins(published: Published, file: IO[bytes]) -> None:
     quoted = cache(lambda ta: json.dumps("N/A" if ta == ASSERTED_BY else ta))
     roas = (
         f'{{"asn": "AS{asn}", "prefix": "{prefix}", "maxLength": {most}, "ta": {quoted(ta)}}}'
-        for asn, prefix, most, ta, _ in served_payloads.vrps(published)
+        for asn, prefix, most, ta, _ in served_payloads.vrp_fields(published)
     )
     keys = (
         f'{{"asn": "AS{key.asn}", "SKI": "{key.ski.hex().upper()}", '

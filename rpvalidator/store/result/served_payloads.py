@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import groupby, starmap
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any
 
 from rpvalidator.model.errors import InputError
-from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp
+from rpvalidator.model.payloads import Aspa, ProviderRow, RouterKey, Vrp, VrpFields
 from rpvalidator.model.resources import Prefix
 from rpvalidator.slurm.local_exceptions import ASSERTED_BY
 from rpvalidator.store.payload_kinds import PROVIDERS, ROUTER_KEYS, VRPS, PayloadKind
@@ -24,16 +24,21 @@ _KEYS_SQL = "SELECT asn, ski, public_key, ta, expires FROM stated_router_keys"
 _PROVIDERS_SQL = "SELECT customer, provider, expires FROM stated_providers"
 _PAST_ANCHOR_SQL = "SELECT 1 FROM past_vrps WHERE ta = ? LIMIT 1"
 
-_Payload = TypeVar("_Payload", Vrp, RouterKey)
+_Fields = tuple[Any, ...]
+
+
+def vrp_fields(
+    published: Published, selection: Selection = EVERYTHING, clause: str = "1", *values: object
+) -> Iterator[VrpFields]:
+    """In order of prefix, maxLength and AS. `clause` is further SQL, and takes the `values`."""
+    return _without_repeats(_rows(published, VRPS, _VRPS_SQL, selection, clause, *values))
 
 
 def selected_vrps(
     published: Published, selection: Selection, clause: str = "1", *values: object
 ) -> Iterator[Vrp]:
-    """In order of prefix, maxLength and AS. `clause` is further SQL, and takes the `values`."""
-    rows = _rows(published, VRPS, _VRPS_SQL, selection, clause, *values)
-    found: Iterator[Vrp] = map(partial(tuple.__new__, Vrp), rows)  # twice as quick as `_make`
-    return _without_repeats(found)
+    make = partial(tuple.__new__, Vrp)  # twice as quick as `_make`
+    return map(make, vrp_fields(published, selection, clause, *values))
 
 
 def selected_keys(
@@ -41,7 +46,7 @@ def selected_keys(
 ) -> Iterator[RouterKey]:
     """In order of AS, from the AS `start`."""
     rows = _rows(published, ROUTER_KEYS, _KEYS_SQL, selection, "asn >= ?", start)
-    return _without_repeats(map(RouterKey._make, rows))
+    return map(RouterKey._make, _without_repeats(rows))
 
 
 def selected_aspas(published: Published, selection: Selection, start: int = 0) -> Iterator[Aspa]:
@@ -57,7 +62,7 @@ def _rows(
     chosen: Selection,
     clause: str,
     *values: Any,
-) -> Iterator[tuple[Any, ...]]:
+) -> Iterator[_Fields]:
     """The unexpired rows that are chosen and pass the clause, in order."""
     stated, past, now = kind.stated_view, kind.past_table, published.now
     order = ", ".join(kind.key)
@@ -88,11 +93,11 @@ def _rows(
     return published.query(f"{query.replace(stated, both)} ORDER BY {order}, expires", *values * 2)
 
 
-def _without_repeats(found: Iterator[_Payload]) -> Iterator[_Payload]:
+def _without_repeats(found: Iterator[_Fields]) -> Iterator[_Fields]:
     """The first three fields say which payload it is, and its statements are neighbours."""
     if (held := next(found, None)) is None:
         return
-    repeats: list[_Payload] = []
+    repeats: list[_Fields] = []
     for each in found:
         if each[1] == held[1] and each[:3] == held[:3]:
             repeats.append(each)
@@ -104,12 +109,11 @@ def _without_repeats(found: Iterator[_Payload]) -> Iterator[_Payload]:
     yield _merged(held, repeats)
 
 
-def _merged(first: _Payload, repeats: list[_Payload]) -> _Payload:
+def _merged(first: _Fields, repeats: list[_Fields]) -> _Fields:
     """The trust anchor is that of the signed statement that lasts longest, as in the views."""
-    same: list[_Payload] = [first]
-    same += repeats
-    named = min(same, key=lambda each: (each.ta == ASSERTED_BY, -each.expires, each.ta))
-    return named._replace(expires=max(each.expires for each in same))
+    same = [each[3:] for each in (first, *repeats)]
+    *_, ta = min((ta == ASSERTED_BY, -expires, ta) for ta, expires in same)
+    return *first[:3], ta, max(expires for _, expires in same)
 
 
 def vrps(
@@ -122,9 +126,9 @@ def vrps(
     return selected_vrps(published, Selection.of(asn, prefix, more_specifics, ta))
 
 
-def vrps_of_family(published: Published, width: int) -> Iterator[Vrp]:
+def vrps_of_family(published: Published, width: int) -> Iterator[VrpFields]:
     span = Prefix(width, 0, 0).packed_span()
-    return selected_vrps(published, EVERYTHING, "packed BETWEEN ? AND ?", *span)
+    return vrp_fields(published, EVERYTHING, "packed BETWEEN ? AND ?", *span)
 
 
 def router_keys(
