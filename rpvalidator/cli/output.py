@@ -2,6 +2,8 @@
 
 import io
 import json
+import os
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,7 +11,8 @@ from contextlib import contextmanager, nullcontext, redirect_stdout
 from itertools import chain, islice
 from pathlib import Path
 
-from rpvalidator.cli import colour
+import click
+
 from rpvalidator.export.atomic_file import writing
 from rpvalidator.export.json_csv import csv_cell
 from rpvalidator.model.streaming import json_array
@@ -22,6 +25,11 @@ Record = Mapping[str, object]
 
 _WIDEST_COLUMN = 300  # so that one long cell does not pad every row
 _ROWS_TO_MEASURE = 2000
+_COLOURS = {
+    **dict.fromkeys(("ok", "valid", "usable", "published", "gained"), "green"),
+    **dict.fromkeys(("warning", "not-found", "unknown", "ignored", "held"), "yellow"),
+    **dict.fromkeys(("critical", "error", "invalid", "unusable", "failed", "lost"), "red"),
+}
 
 
 def say(message: str) -> None:
@@ -92,9 +100,22 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     lines = ([printable(_text(cell)) for cell in row] for row in rows)
     first = [[heading.upper() for heading in headings], *islice(lines, _ROWS_TO_MEASURE)]
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*first, strict=True)]
-    pad = colour.coloured if colour.is_wanted() else str.ljust
+    pad = coloured if _wants_colour() else str.ljust
     for cells in chain(first, lines):
         print("  ".join(map(pad, cells, widths)).rstrip())
+
+
+def _wants_colour() -> bool:
+    """Only a terminal gets colour, and `NO_COLOR` turns it off."""
+    is_refused = os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
+    return sys.stdout.isatty() and not is_refused
+
+
+def coloured(text: str, width: int = 0) -> str:
+    """Pads the text to the width. A state may be followed by a letter, as in "warning D"."""
+    colour = _COLOURS.get(re.sub(" [A-G]$", "", text).lower())
+    shown = click.style(text, fg=colour) if colour and _wants_colour() else text
+    return shown + " " * (width - len(text))
 
 
 def _text(value: object) -> str:

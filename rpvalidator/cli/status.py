@@ -8,9 +8,8 @@ from pathlib import Path
 import click
 
 from rpvalidator.ccr.export import StateHashes, hash_fields, state_hashes
-from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import duration_option, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table
+from rpvalidator.cli.output import coloured, last_result, print_records, print_table
 from rpvalidator.model.errors import InputError, StoreError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted, printable

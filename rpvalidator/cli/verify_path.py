@@ -5,9 +5,8 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import at_option, query_options
-from rpvalidator.cli.output import last_result, print_records, print_table
+from rpvalidator.cli.output import coloured, last_result, print_records, print_table
 from rpvalidator.cli.value_types import ASN, choice
 from rpvalidator.routes import aspa
 from rpvalidator.store.result import served_payloads

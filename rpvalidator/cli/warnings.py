@@ -5,9 +5,8 @@ from pathlib import Path
 
 import click
 
-from rpvalidator.cli.colour import coloured
 from rpvalidator.cli.options import query_options, resource_options, selector
-from rpvalidator.cli.output import last_result, print_records
+from rpvalidator.cli.output import coloured, last_result, print_records
 from rpvalidator.cli.value_types import Parsed, choice
 from rpvalidator.model.errors import InputError
 from rpvalidator.model.resources import Prefix
