@@ -1,8 +1,6 @@
 """What the BGPsec commands read: shared options, files of messages, keys and certificates."""
 
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -78,10 +76,7 @@ def read_messages(path: Path) -> Iterator[Numbered]:
 
 
 def _messages(path: Path) -> Iterator[bytes]:
-    with (
-        reading(input_name(path)),
-        nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file,
-    ):
+    with reading(input_name(path)), click.open_file(path, "rb") as file:
         start = file.read(_CHUNK)
         for magic, remedy in _OTHER_FORMATS.items():
             if start.startswith(magic):
