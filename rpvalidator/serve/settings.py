@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rpvalidator.listening import Endpoint
+from rpvalidator.monitoring.notifications import Receivers
 from rpvalidator.rtr.settings import RouterSettings
-
-if TYPE_CHECKING:
-    from rpvalidator.monitoring.notifications import Receivers
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,5 +17,5 @@ class ServeSettings:
     routers: RouterSettings
     sync_arguments: tuple[str, ...] | None  # None if some other process syncs
     interval: int | None
-    reconfigure: bool = False
-    receivers: "Receivers" = field(default_factory=dict, repr=False)
+    reconfigure: bool
+    receivers: Receivers = field(repr=False)
