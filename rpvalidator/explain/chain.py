@@ -187,7 +187,7 @@ class Explainer:
         """The first of these files that the last run found valid."""
         for file in files:
             point, (top, *_) = self.index.path_to(file)
-            if point and self.index.status(point, top) == Status.VALID:
+            if self.index.status(point, top) == Status.VALID:
                 return file
         return None
 

@@ -60,8 +60,7 @@ def invalid(file: str, reason: Reason, chain: tuple[Link, ...] = ()) -> Assessme
 
 def policy_of(published: Published | None) -> Policy:
     """What the last run tolerated."""
-    setup = published_setup(published.connection) if published else None
-    options = setup.options if setup else {}
+    options = published_setup(published.connection).options if published else {}
     tolerated = cast(list[str], options.get("tolerate", []))
     return Policy(strict=bool(options.get("strict")), tolerate=tuple(tolerated))
 
@@ -173,8 +172,7 @@ def _check_updates(start: int, end: int, now: int, premature: Rule, stale: Rule)
 
 def _check_constraints(published: Published, point: PublishedPoint, claimed: Resources) -> None:
     """The result has only the file's path. A file that has gone must not lift the constraints."""
-    setup = published_setup(published.connection)
-    for file in setup.files if setup else ():
+    for file in published_setup(published.connection).files:
         if (file.kind, file.name) == ("constraints", point.ta):
             with reading(file.path, "constraints file"):
                 constraints = Constraints.parse(Path(file.path).read_bytes())

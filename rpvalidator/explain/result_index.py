@@ -80,7 +80,7 @@ class ResultIndex:
     def _most_depth(self) -> int:
         """The run's limit. A low limit must not hide the certificate that it rejected."""
         setup = published_setup(self.published.connection)
-        limits = cast(dict[str, int], setup.options.get("limits", {}) if setup else {})
+        limits = cast(dict[str, int], setup.options.get("limits", {}))
         return max(limits.get("depth", 0), Limits().depth)
 
     def lineage(self, point: PublishedPoint) -> list[PublishedPoint]:
