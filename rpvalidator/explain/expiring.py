@@ -15,7 +15,7 @@ from rpvalidator.explain.claims import (
     selects,
     united,
 )
-from rpvalidator.explain.result_index import content_at
+from rpvalidator.explain.result_index import cached_method, content_at
 from rpvalidator.model.policy import ManifestPolicy
 from rpvalidator.model.resources import Prefix
 from rpvalidator.model.times import NEVER
@@ -90,7 +90,6 @@ class Expiries:
         self.horizon = min(horizon, NEVER - 1)
         self._published = published
         self._points: dict[int, PublishedPoint] = {}
-        self._of_path = cache(self._first_on_path)
         self._name = cache(lambda file_id: provenance.file_name(published, file_id))
 
     def expiring_points(self) -> list[int]:
@@ -118,7 +117,8 @@ class Expiries:
             self._points[point_id] = provenance.point(self._published, point_id)
         return self._points[point_id]
 
-    def _first_on_path(self, point_id: int) -> Expiry:
+    @cached_method
+    def _of_path(self, point_id: int) -> Expiry:
         """In a tie the higher link is named, since renewing only the lower link would not help."""
         point = self._point(point_id)
         above = self._of_path(point.parent_id) if point.parent_id else _NO_EXPIRY
