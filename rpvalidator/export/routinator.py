@@ -84,13 +84,9 @@ def generated(run: Run) -> dict[str, object]:
     return {"generated": run.validated_at, "generatedTime": format_time(run.validated_at)}
 
 
-def jsonext_head(run: Run) -> str:
-    return f'{{\n"metadata": {json.dumps(generated(run))},\n'
-
-
 def as_jsonext(published: Published) -> Iterator[str]:
     sources = _sources(published)
-    yield jsonext_head(published.run) + '"roas": '
+    yield f'{{\n"metadata": {json.dumps(generated(published.run))},\n"roas": '
     yield from json_array(
         f'{{"asn": "AS{asn}", "prefix": "{prefix}", "maxLength": {max_length}, '
         f'"source": {_json_sources("roa", stated)}}}'
