@@ -5,7 +5,7 @@ No payload leads to these files, so whoever asks about them must decode them all
 
 import json
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from itertools import chain
 
 from sqlalchemy import exists, func, or_, select
@@ -58,11 +58,6 @@ def unused_file_ids(published: Published) -> dict[str, list[int]]:
     )
     rows = map(tuple, published.rows(unused.group_by(extension)))
     return defaultdict(list, {name: json.loads(ids) for name, ids in rows})
-
-
-def unused_files(published: Published, extensions: Collection[str]) -> Iterator[StoredFile]:
-    ids = unused_file_ids(published)
-    return provenance.stored_files(published, (n for each in extensions for n in ids[each]))
 
 
 def departed_points(published: Published) -> Iterator[tuple[PublishedPoint, list[int]]]:
