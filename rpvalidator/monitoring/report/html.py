@@ -36,7 +36,7 @@ def environment(*loaders: BaseLoader) -> Environment:
         lstrip_blocks=True,
         finalize=_visible,
     )
-    pages.globals |= {"version": VERSION, "is_served": False}  # a file can link to no other page
+    pages.globals["version"] = VERSION
     pages.filters |= {
         "time": format_time,
         "duration": format_duration,

@@ -37,7 +37,7 @@ PAGES: dict[str, Page] = {
 _WITH_FORM = ("/vrps", "/aspas", "/keys", "/warnings", "/expiring", "/watched")
 
 _TEMPLATES = environment(PackageLoader("rpvalidator.web"))
-_TEMPLATES.globals |= {"is_served": True, "NEVER": NEVER, "ASSERTED_BY": ASSERTED_BY}
+_TEMPLATES.globals |= {"NEVER": NEVER, "ASSERTED_BY": ASSERTED_BY}
 
 
 def render(request: Request, template: str, status: int = 200, **values: object) -> Response:
