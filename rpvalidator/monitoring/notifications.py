@@ -11,7 +11,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import partial
 from os.path import abspath
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -156,14 +155,12 @@ def holding_outbox(data_dir: Path, receiver: str) -> Iterator[Outbox | None]:
 
 
 def receivers(data_dir: Path, url: str | None, command: str | None) -> Receivers:
-    def send(way: Callable[[bytes], None], change: HealthChange) -> None:
-        way(_message(data_dir, change))
-
-    ways = {
-        "notify-url": url and partial(_post, url),
-        "notify-command": command and partial(run_command, command),
-    }
-    return {name: partial(send, way) for name, way in ways.items() if way}
+    chosen: Receivers = {}
+    if url:
+        chosen["notify-url"] = lambda change: _post(url, _message(data_dir, change))
+    if command:
+        chosen["notify-command"] = lambda change: run_command(command, _message(data_dir, change))
+    return chosen
 
 
 def _message(data_dir: Path, change: HealthChange) -> bytes:
