@@ -9,7 +9,7 @@ from rpvalidator.model.payloads import Vrp
 from rpvalidator.store import schema
 from rpvalidator.store.result import provenance, served_payloads
 from rpvalidator.store.result.history import CHANGES, Change
-from rpvalidator.store.result.provenance import POINTS, PublishedPoint
+from rpvalidator.store.result.provenance import POINTS, PublishedPoint, bound_rows
 from rpvalidator.store.result.published import Published
 from rpvalidator.store.result.selection import Selection
 
@@ -55,8 +55,8 @@ def objects_ending(
     published: Published, point_id: int, horizon: int, most: int
 ) -> list[tuple[int, int]]:
     """The notAfter and file id of the point's first objects with payloads to end by `horizon`."""
-    values = {"point": point_id, "horizon": horizon, "most": most}
-    return list(map(tuple, published.connection.run(_OBJECTS_ENDING, values)))
+    rows = bound_rows(published, _OBJECTS_ENDING, point=point_id, horizon=horizon, most=most)
+    return list(map(tuple, rows))
 
 
 def vrps_after(published: Published, selection: Selection, most: int) -> tuple[int, Iterator[Vrp]]:

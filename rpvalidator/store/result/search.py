@@ -109,6 +109,6 @@ def known_host(published: Published, text: str) -> str:
 
 def repositories_of_cas_at(published: Published, host: str) -> set[str]:
     """Of the CAs whose directory is on this host. Their RRDP server may have another name."""
-    near = provenance.POINTS.where(schema.points.c.directory.contains(host, autoescape=True))
+    near = POINTS.where(_point.directory.contains(host, autoescape=True))
     points = provenance.points(published, near)
     return {each.repository for each in points if uri.host(each.directory) == host}

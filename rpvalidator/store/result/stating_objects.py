@@ -51,7 +51,7 @@ class _Path(NamedTuple):
 
 
 class StatingObjects:
-    """Gives what `payloads` gives, in the same order."""
+    """Gives what `served_payloads` gives, in the same order."""
 
     def __init__(self, published: Published) -> None:
         self._published = published
