@@ -58,6 +58,9 @@ class Exports:
                     except Error as error:
                         failures.append(str(error))
                         continue
+                    except OSError as error:  # a pipe or a device
+                        failures.append(f"cannot write {path}: {error.strerror or error}")
+                        continue
                     omitted = router_tables.omissions(published, name)
                     self.omissions += (f"{path}: {each}" for each in omitted)
                     if self._command:

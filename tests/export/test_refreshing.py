@@ -1,3 +1,5 @@
+import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -23,6 +25,17 @@ def test_a_file_that_cannot_be_written_does_not_hold_up_the_others(lab):
     with pytest.raises(Error, match=r"cannot write .*gone/a: .*; cannot write .*gone/b: "):
         exports.write(run)
     assert ("10.0.0.0/8" in routers.read_text(), exports.are_behind(run)) == (True, True)
+
+
+def test_a_closed_pipe_does_not_hold_up_the_other_files(lab):
+    lab.anchor.roa(1, "10.0.0.0/8")
+    run, routers = lab.validate().summary.run, lab.root / "bird.conf"
+    reader, writer = os.pipe()
+    os.close(reader)
+    exports = Exports(lab.data_dir, [("csv", Path(f"/dev/fd/{writer}")), ("bird", routers)])
+    with open(writer, "wb"), pytest.raises(Error, match=r"cannot write /dev/fd/.*: Broken pipe"):
+        exports.write(run)
+    assert "10.0.0.0/8" in routers.read_text()
 
 
 def test_serve_rewrites_a_ccr_for_a_new_manifest_and_else_leaves_it(lab, monkeypatch):
