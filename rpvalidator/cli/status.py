@@ -10,7 +10,7 @@ import click
 from rpvalidator.ccr.export import StateHashes, hash_fields, state_hashes
 from rpvalidator.cli.options import duration_option, query_options
 from rpvalidator.cli.output import coloured, last_result, print_records, print_table
-from rpvalidator.model.errors import InputError, StoreError
+from rpvalidator.model.errors import Error, InputError, StoreError
 from rpvalidator.model.rules import Rule
 from rpvalidator.model.text import counted, printable
 from rpvalidator.model.times import format_duration, format_time
@@ -37,6 +37,15 @@ class _Status(click.Command):
                 raise
             why = error.format_message() if isinstance(error, click.UsageError) else str(error)
             ctx.exit(_answer_nagios(_UNKNOWN, why))
+
+    def invoke(self, ctx: click.Context) -> object:
+        """`--output` is tried only now."""
+        try:
+            return super().invoke(ctx)
+        except Error as error:
+            if not ctx.params["check"]:
+                raise
+            return _answer_nagios(_UNKNOWN, str(error))
 
 
 @click.command("status", cls=_Status)

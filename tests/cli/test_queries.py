@@ -135,6 +135,7 @@ def test_status_as_a_nagios_plugin(lab, isp, cli, monkeypatch, age, code):
         ("status --config absent.toml", "cannot read the configuration"),
         ("status --warning-age a|b", "'a%7Cb'"),
         ("status --warn 1h", "--warn"),
+        ("status --output absent/answer", "absent"),
     ],
 )
 def test_a_plugin_that_is_set_up_wrongly_says_unknown(cli, tmp_path, monkeypatch, arguments, cause):
