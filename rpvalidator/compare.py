@@ -82,7 +82,7 @@ def _from_csv(text: str) -> Iterator[Claim]:
     try:
         if lines[0].startswith("sep="):  # a spreadsheet's
             next(rows)
-        header = [re.sub(r"[^a-z]", "", cell.lower()) for cell in next(rows)]
+        header = [re.sub(r"[^a-z]", "", cell.lower()) for cell in next(rows, [])]
         places = [header.index(name) for names in _CSV_COLUMNS for name in names if name in header]
         if len(places) != len(_CSV_COLUMNS):
             raise InputError(

@@ -36,9 +36,10 @@ def _parse_limit(text: str) -> tuple[str, int]:
 
 
 def _parse_percent(text: str) -> float:
-    if not re.fullmatch(r"[0-9]+(\.[0-9]+)?\s*%?", text.strip()) or float(text.strip(" %")) > 100:
+    match = re.fullmatch(r"([0-9]+(\.[0-9]+)?)\s*%?", text.strip())
+    if not match or float(match[1]) > 100:
         raise InputError(f"{text!r} is not a percentage from 0 to 100")
-    return float(text.strip(" %"))
+    return float(match[1])
 
 
 def _checked_time(text: str) -> str:

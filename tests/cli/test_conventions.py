@@ -184,6 +184,18 @@ def test_diff_reads_a_file_however_it_was_saved(result, cli, tmp_path):
     ]
 
 
+def test_diff_names_what_is_wrong_with_a_file_that_has_only_a_separator(result, cli, tmp_path):
+    (tmp_path / "theirs").write_text("sep=;")
+    output = cli("diff", "--against", tmp_path / "theirs")
+    assert (output.code, "nor CSV headed ASN" in output.err) == (2, True)
+
+
+@pytest.mark.parametrize("typed", ["5%\r", "5\t%", " 5 % "])
+def test_white_space_around_a_percentage_changes_nothing(cli, typed):
+    clean = cli("settings", "--max-drop", "5")
+    assert (clean.code, cli("settings", "--max-drop", typed).out) == (0, clean.out)
+
+
 def test_python_takes_and_refuses_what_the_commands_do(lab, result):
     with rpvalidator.open_result(lab.data_dir) as opened:
         assert list(opened.router_keys(ski=result.keys[0].ski.hex(":"))) == result.keys
