@@ -50,11 +50,12 @@ def store_points(connection: Connection, changes: TreeChanges, judged: Sequence[
     kept = {each for each, held in stored if held == hashes[each]}
     lost = [point.id for point in changes.lost]
     replaced = [*(each for each, _ in stored), *lost]
+    afresh = [point.id for point in judged if point.stored and point.afresh]
     forgotten = [point.id for point in changes.forgotten if point.stored]
     for tables, point_ids in (
         ([schema.point_manifests], replaced),
         (_WITHHELD_TABLES, [each for each in replaced if each not in kept]),
-        (_PAYLOAD_TABLES, [each for each in replaced if hashes.get(each) is None]),
+        (_PAYLOAD_TABLES, [*afresh, *lost]),
         ([file_statuses, schema.point_proofs, schema.point_subjects, schema.path_expiries], lost),
         ([schema.point_memories], forgotten),
     ):
@@ -84,7 +85,7 @@ def insert_results(
     for index in indexes:  # building an index afterwards is much quicker
         connection.run(DropIndex(index))
     cursor = connection.cursor()  # saves making a cursor for each of many inserts
-    write = insert_rows if is_first else _replace_rows
+    write = insert_rows if is_first else _replace_rows  # which needs the index by point
     for rows, repository in results:
         point_id = rows.point_id
         if point_id not in kept:
@@ -112,10 +113,8 @@ def _replace_rows(
     """Rewrites only the rows of files that differ. A new manifest changes few of a CA's files."""
     reading, deleting = _reading_and_deleting(table, columns)
     if stored := set(cursor.execute(reading, (point_id,))):
-        rows, file = (
-            list(zip(*[iter(values)] * len(columns), strict=True)),
-            columns.index("file_id"),
-        )
+        rows = list(zip(*[iter(values)] * len(columns), strict=True))
+        file = columns.index("file_id")
         differing = {row[file] for row in stored.symmetric_difference(rows)}
         cursor.execute(deleting, (point_id, json.dumps(list(differing))))
         values = flatten(row for row in rows if row[file] in differing)
